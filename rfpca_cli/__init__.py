@@ -1,0 +1,23 @@
+"""Find the odd ones out in a pile of same-shaped matrices. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from rfpca_cli.errors import RfpcaError, RfpcaWarning
+from rfpca_cli.version import __version__
+
+if TYPE_CHECKING:
+    from rfpca_cli.api import RFPCA, Row, screen
+
+__all__ = ["RFPCA", "RfpcaError", "RfpcaWarning", "Row", "__version__", "screen"]
+
+
+def __getattr__(name: str) -> object:
+    """Loaded on first use, because the command line starts here too, and its --help must not wait for NumPy."""
+    if name in __all__:
+        return getattr(import_module("rfpca_cli.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from rfpca_cli.cli import main
+
+main()

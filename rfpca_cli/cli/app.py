@@ -1,0 +1,108 @@
+"""The program: its commands, and how every way of ending becomes an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from rfpca_cli.cli import fit, info, project, screen
+from rfpca_cli.cli.groups import with_groups
+from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.version import __version__
+
+ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"rfpca {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Find the odd ones out in a pile of same-shaped images or recordings.
+
+    \b
+    Examples:
+      rfpca detect photos/
+      rfpca fit good/ --output line3.rfpca
+      rfpca detect tonight/ --model line3.rfpca --report tonight.html
+    """
+
+
+def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            command(**options)
+            sys.stdout.flush()
+        except typer.Exit:
+            raise
+        except BrokenPipeError:
+            _leave(PIPE_CLOSED)
+        except KeyboardInterrupt:
+            _leave(INTERRUPTED)
+        except RfpcaError as error:
+            _fail(error.cause, error.remedy)
+        except MemoryError:
+            _fail("out of memory", "Give a smaller --memory, --size or --jobs.")
+        except OSError as error:
+            _fail(
+                f"{error.filename or 'reading or writing failed'}: {describe(error)}",
+                "Check the path and the free space.",
+            )
+        except Exception as error:
+            if os.environ.get("RFPCA_DEBUG"):
+                raise
+            _fail(
+                f"{type(error).__name__}: {error}", "This is a bug. Run with RFPCA_DEBUG=1, and report what it prints."
+            )
+
+    return run
+
+
+for _command in (fit.fit, screen.score, screen.detect, project.project, info.info):
+    app.command()(_ending_cleanly(with_groups(_command)))
+
+
+def _fail(cause: str, remedy: str) -> NoReturn:
+    from rfpca_cli.cli.messages import say
+
+    say(cause, "error")
+    if remedy:
+        say(remedy)
+    _leave(ERROR)
+
+
+def _leave(status: int) -> NoReturn:
+    try:
+        sys.stdout.flush()
+    except OSError:  # or Python would try again as it exits, and complain
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)
+
+
+def main() -> None:
+    # Our own threads share out the work. Said before NumPy loads, this also spares starting BLAS's.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[variable] = "1"
+    # As an exception, a signal unwinds the run, which removes its temporary files.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    app(prog_name="rfpca")

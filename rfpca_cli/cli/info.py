@@ -1,0 +1,46 @@
+"""rfpca info"""
+
+import json
+from typing import Annotated
+
+from typer import Argument
+
+from rfpca_cli.cli.options import option
+from rfpca_cli.settings import shape_text
+
+
+def info(
+    model: Annotated[str, Argument(metavar="MODEL", help="A model from `rfpca fit`.")],
+    as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show what a model was fitted on, and how the fit went.
+
+    \b
+    Example:
+      rfpca info parts.rfpca --json
+    """
+    from rfpca_cli.outputs.model_file import load_model
+    from rfpca_cli.outputs.rows import printable
+    from rfpca_cli.outputs.summary import counted
+
+    facts = load_model(model).summary()
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
+    masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
+    lines = {
+        "fitted on": printable(facts["inputs"]),
+        "items": f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
+        f"{facts['unusable']:,} unreadable or unusable",
+        "input": f"{shape_text(facts['input_shape'])}, {'colour' if facts['channels'] > 1 else 'grey'}{depth}",
+        "working size": shape_text(facts["size"]) + masked,
+        "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "
+        f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",
+        "df": f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})",
+        "log-likelihood": f"{facts['log_likelihood']:.10g}",
+        "calibrated on": counted(facts["calibration_items"], "item") + (", given as clean" if facts["clean"] else ""),
+        "written by": f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}",
+    }
+    for label, value in lines.items():
+        print(f"{label:<16}{value}")

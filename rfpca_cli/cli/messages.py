@@ -1,0 +1,97 @@
+"""Standard error: notes, warnings and, on a terminal, a progress bar."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, Self
+
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.outputs.rows import printable
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+LABEL_COLOURS = {"error": "1;31", "warning": "1;33"}
+BAR_AFTER_SECONDS = 0.5
+
+
+def on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def say(message: str, label: str | None = None) -> None:
+    prefix = f"{label}: " if label else ""
+    if label in LABEL_COLOURS and on_terminal() and not os.environ.get("NO_COLOR"):
+        prefix = f"\x1b[{LABEL_COLOURS[label]}m{label}:\x1b[0m "
+    if sys.stderr is not None:
+        with suppress(OSError):  # a closed or full standard error must not cost the user the results
+            print(prefix + printable(message), file=sys.stderr, flush=True)
+
+
+class Messages(Listener):
+    """A context manager. The bar appears only once the work has lasted a moment, and leaves nothing behind."""
+
+    def __init__(self, quiet: bool) -> None:
+        super().__init__()
+        self._quiet = quiet
+        self._shows_bar = not quiet and on_terminal()
+        self._bar: Progress | None = None
+        self._started = time.monotonic()
+        self._stage, self._done = "", 0
+        self._total: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.end_progress()
+
+    def note(self, message: str) -> None:
+        if not self._quiet:
+            self._clear()
+            say(message)
+
+    def warn(self, message: str) -> None:
+        super().warn(message)
+        self._clear()
+        say(message, "warning")
+
+    def begin(self, stage: str, total: int | None) -> None:
+        self._clear()
+        self._stage, self._total, self._done = stage, total, 0
+        self.advance(0)
+
+    def advance(self, steps: int = 1) -> None:
+        self._done += steps
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
+        elif self._shows_bar and time.monotonic() - self._started > BAR_AFTER_SECONDS:
+            self._bar = self._new_bar()
+
+    def end_progress(self) -> None:
+        self._clear()
+        self._shows_bar = False
+
+    def _new_bar(self) -> "Progress":
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+
+        tail = (TimeElapsedColumn(),) if self._total is None else (MofNCompleteColumn(), TimeRemainingColumn())
+        bar = Progress(
+            self._stage,
+            BarColumn(),
+            *tail,
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        bar.add_task("", total=self._total, completed=self._done)
+        bar.start()
+        return bar
+
+    def _clear(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None

@@ -1,0 +1,108 @@
+"""The options that several commands share."""
+
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.settings import (
+    DEFAULT_MEMORY,
+    FitSettings,
+    PrepareSettings,
+    ReadSettings,
+    Resources,
+    parse_memory,
+    parse_shape,
+    parse_size,
+)
+
+
+def option(*names: str, value: str | None = None, help: str) -> Any:
+    return Option(*names, metavar=value, help=help, show_default=False)
+
+
+ModelPath = Annotated[
+    str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
+]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    paths: Annotated[
+        list[str] | None, Argument(metavar="INPUT...", help="Folders, images, or NPY, NPZ, HDF5 and MATLAB files.")
+    ] = None
+    files_from: Annotated[
+        str | None, option("--files-from", value="FILE|-", help="A list of inputs, separated by line ends or NULs.")
+    ] = None
+    dataset: Annotated[str | None, option("--dataset", value="NAME", help="Which array of a container to read.")] = None
+    axis: Annotated[
+        int | None, option("--axis", value="N", help="The axis that counts items. Default: 0, or MATLAB's last.")
+    ] = None
+    shape: Annotated[str | None, option("--shape", value="RxC", help="Fold each flattened item into this shape.")] = (
+        None
+    )
+    size: Annotated[
+        str | None, option("--size", value="RxC|native", help="The working size. Default: each side is capped at 128.")
+    ] = None
+    gray: Annotated[bool, option("--gray", help="Drop colour.")] = False
+    mask: Annotated[
+        str | None, option("--mask", value="FILE", help="An image or .npy that is non-zero at the cells to ignore.")
+    ] = None
+    strict: Annotated[bool, option("--strict", help="Stop at an unreadable file.")] = False
+
+    def reading(self) -> ReadSettings:
+        shape = None if self.shape is None else parse_shape(self.shape, "--shape")
+        return ReadSettings(self.dataset, self.axis, shape, self.strict)
+
+    def preparing(self) -> PrepareSettings:
+        return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    clean: Annotated[
+        bool, option("--clean", help="The fitted inputs are known to be normal, so calibrate on every one.")
+    ] = False
+    plain: Annotated[bool, option("--plain", help="The published estimator: nothing set aside, no shrinkage.")] = False
+    algorithm: Annotated[str | None, option("--algorithm", value="px-ecme|ecme", help="Default: px-ecme.")] = None
+    df: Annotated[
+        float | None, option("--df", value="N|inf", help="Fix the degrees of freedom; inf is the matrix normal.")
+    ] = None
+    tol: Annotated[
+        float | None,
+        option("--tol", value="T", help=f"Stop at this gain in log-likelihood per cell. Default: {FitSettings.tol}."),
+    ] = None
+    max_iter: Annotated[
+        int | None, option("--max-iter", value="N", help=f"The most iterations. Default: {FitSettings.max_iter}.")
+    ] = None
+    seed: Annotated[int | None, option("--seed", value="N", help="Seeds the sample and the folds. Default: 0.")] = None
+
+    def _given(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None and value is not False}
+
+    def settings(self) -> FitSettings:
+        return FitSettings(**self._given())
+
+    def check_against(self, stored: FitSettings, model: str) -> None:
+        for name, value in self._given().items():
+            if getattr(stored, name) != value:
+                raise RfpcaError(
+                    f"--{name.replace('_', '-')} contradicts {model}, which was fitted otherwise",
+                    "Leave the option out, or fit a new model with it.",
+                )
+
+
+@dataclass(frozen=True)
+class Running:
+    jobs: Annotated[int | None, option("--jobs", value="N", help="Threads. Default: the CPUs that are granted.")] = None
+    memory: Annotated[
+        str, option("--memory", value="SIZE", help=f"The memory budget, such as 512M. Default: {DEFAULT_MEMORY}.")
+    ] = DEFAULT_MEMORY
+    scheduler: Annotated[
+        str | None, option("--scheduler", value="ADDRESS", help="Run the passes on this Dask scheduler's workers.")
+    ] = None
+    quiet: Annotated[bool, option("--quiet", "-q", help="Print only problems to standard error.")] = False
+
+    def resources(self) -> Resources:
+        return Resources(self.jobs, parse_memory(self.memory), self.scheduler)

@@ -1,0 +1,67 @@
+"""Keeping loaded parts: in memory up to a budget, and beyond it in a temporary file."""
+
+import tempfile
+import threading
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.sources.parts import Loaded
+
+
+class Store:
+    """The file has no name, so the system removes it however the process ends."""
+
+    def __init__(self, budget: int) -> None:
+        self._left = budget
+        self._lock = threading.Lock()
+        self._file: IO[bytes] | None = None
+
+    def reserve(self, size: int) -> bool:
+        with self._lock:
+            fits = size <= self._left
+            self._left -= size if fits else 0
+            return fits
+
+    def keep(self, loaded: Loaded) -> "Loaded | Spilled":
+        values = loaded.values
+        if self.reserve(values.nbytes) or not values.size:
+            return loaded
+        try:
+            with self._lock:
+                self._file = self._file or tempfile.TemporaryFile(prefix="rfpca-")  # noqa: SIM115 (see close)
+                offset = self._file.seek(0, 2)
+                self._file.write(values.reshape(-1).view(np.uint8).data)
+                self._file.flush()
+        except OSError as error:
+            raise RfpcaError(
+                f"cannot write prepared items to {tempfile.gettempdir()}: {describe(error)}",
+                "Point TMPDIR at a folder with more room, or raise --memory.",
+            ) from None
+        return Spilled(self, replace(loaded, values=np.empty(0, values.dtype)), values.shape, offset)
+
+    def read_into(self, offset: int, buffer: Any) -> None:
+        file: Any = self._file
+        with self._lock:
+            file.seek(offset)
+            file.readinto(buffer)
+
+    def close(self) -> None:
+        if self._file is not None:
+            file: Any = self._file
+            getattr(file, "raw", file).close()  # not flushed, which after a full disk would fail a second time
+
+
+@dataclass(frozen=True)
+class Spilled:
+    store: Store
+    emptied: Loaded
+    shape: tuple[int, ...]
+    offset: int
+
+    def __call__(self) -> Loaded:
+        values = np.empty(self.shape, self.emptied.values.dtype)
+        self.store.read_into(self.offset, values.reshape(-1).view(np.uint8))
+        return replace(self.emptied, values=values)

@@ -1,0 +1,95 @@
+"""The stack of blocks: a catalog's parts on an engine, seen as the Items that the mathematics asks for."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.engines.engine import Engine, Handle
+from rfpca_cli.engines.threads import Threads
+from rfpca_cli.model.items import Block, Ints, Result, Total
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.parts import PART_CELLS, Loaded
+from rfpca_cli.sources.preparation import Preparation
+
+MIN_SAMPLE_PARTS = 4
+
+
+@dataclass(frozen=True)
+class Stack:
+    preparation: Preparation
+    handles: Sequence[Handle]
+    spans: Sequence[range]  # for each handle, the ids that it may hold
+    engine: Engine
+    local: Threads
+    chosen: Ints | None = None  # the ids, if this is a selection from a larger stack
+
+    @property
+    def shape(self) -> Shape:
+        return self.preparation.matrix_shape
+
+    @property
+    def count(self) -> int:
+        return self.spans[-1].stop if self.chosen is None else len(self.chosen)
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return self.map_loaded(partial(_on_block, function, self.preparation))
+
+    def map_loaded(self, function: Callable[[Loaded], Result]) -> Iterator[Result]:
+        return self.engine.map(function, self.handles)
+
+    def total(self, function: Callable[[Block], Total]) -> Total:
+        return self.engine.total(partial(_on_block, function, self.preparation), self.handles)
+
+    def sample(self, size: int, seed: int) -> "Stack":
+        if size >= self.count and self.engine is self.local:
+            return self
+        picks = np.sort(np.random.default_rng(seed).choice(self.count, min(size, self.count), replace=False))
+        return self.select(picks if self.chosen is None else self.chosen[picks])
+
+    def select(self, ids: Ints) -> "Stack":
+        """The items with these ascending ids, gathered in this process."""
+        starts = [span.start for span in self.spans]
+        needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
+        blocks = self.engine.map(partial(_picked, self.preparation, ids), [self.handles[at] for at in needed])
+        per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
+        handles, spans = [], []
+        for group in _regrouped(blocks, per_part):
+            loaded = self._joined(group)
+            handles.append(self.local.store.keep(loaded))
+            spans.append(loaded.span)
+        chosen = np.concatenate([np.empty(0, np.int64), *self.local.map(lambda loaded: loaded.ids, handles)])
+        return replace(self, handles=handles, spans=spans, engine=self.local, chosen=chosen)
+
+    def _joined(self, blocks: list[Block]) -> Loaded:
+        ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])
+        observed = (~np.isnan(values)).sum(axis=(1, 2)) if any(block.gaps for block in blocks) else None
+        span = range(ids[0], ids[-1] + 1) if len(ids) else range(0)
+        return Loaded(span, ids, values, self.preparation.channels or 1, observed, {}, 0)
+
+
+def _on_block(function: Callable[[Block], Result], preparation: Preparation, loaded: Loaded) -> Result:
+    return function(loaded.finish(preparation)[0])
+
+
+def _picked(preparation: Preparation, ids: Ints, loaded: Loaded) -> Block:
+    return loaded.where(np.isin(loaded.ids, ids)).finish(preparation)[0]
+
+
+def _regrouped(blocks: Iterator[Block], size: int) -> Iterator[list[Block]]:
+    """Groups of `size` items, however the blocks were cut. Only the first can be empty."""
+    group: list[Block] = []
+    held = total = 0
+    for block in blocks:
+        start = 0
+        while start < len(block) or not (group or total):
+            stop = min(start + size - held, len(block))
+            group.append(Block(block.ids[start:stop], block.values[start:stop], block.gaps))
+            held, total, start = held + stop - start, total + stop - start, stop
+            if held == size:
+                yield group
+                group, held = [], 0
+    if group:
+        yield group

@@ -1,0 +1,89 @@
+"""Fitting a model to a run's items."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.errors import FitError, RfpcaError
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.model.fitting import fit_items
+from rfpca_cli.model.items import Bools
+from rfpca_cli.outputs.model_file import Model, Provenance
+from rfpca_cli.screening.training import train_detector
+from rfpca_cli.settings import FitSettings, shape_text
+from rfpca_cli.sources.arrays import Array
+from rfpca_cli.sources.parts import Loaded, Problem
+from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.version import __version__
+
+Findings = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
+
+
+def fit_model(run: Run, settings: FitSettings) -> Model:
+    _refuse_lone_matrix(run)
+    unusable = _survey(run)
+    listener, stack = run.listener, run.stack
+    listener.begin("Fitting", None)
+    try:
+        fitted = fit_items(stack, settings, listener.advance)
+        listener.begin("Calibrating", None)
+        detector = train_detector(fitted, stack.preparation.channels or 1, clean=settings.clean, seed=settings.seed)
+    except FitError as error:
+        raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
+
+    fit = fitted.fit
+    if not fit.converged:
+        listener.warn(f"the fit did not converge in {fit.iterations} iterations; raise --max-iter, or loosen --tol")
+    provenance = Provenance(
+        inputs=run.catalog.label,
+        items=stack.count,
+        set_aside=len(fitted.excluded),
+        unusable=unusable,
+        log_likelihood=fit.history[-1],
+        iterations=fit.iterations,
+        converged=fit.converged,
+        rfpca_version=__version__,
+    )
+    return Model(detector, stack.preparation, settings, provenance)
+
+
+def _refuse_lone_matrix(run: Run) -> None:
+    source, *others = run.catalog.sources
+    if not others and isinstance(source, Array) and len(source.layout.dimensions) == 2 and source.count == 1:
+        raise RfpcaError(
+            f"{source.name} holds a single matrix of {shape_text(source.shape)}, and a fit needs many",
+            "If each row is a flattened item, give the shape that it folds into: --shape ROWSxCOLS",
+        )
+
+
+def _survey(run: Run) -> int:
+    """Settle what only the values can tell: whether there is colour, and which cells are never observed.
+
+    Returns the number of items that cannot be used.
+    """
+    stack = run.stack
+    run.listener.begin("Checking", stack.count)
+    channels, seen, gaps, unusable = 1, np.zeros(stack.preparation.size, bool), False, 0
+    for (part_channels, part_seen, part_gaps), problems in run.reporting(stack.map_loaded(_findings)):
+        channels, seen, gaps = max(channels, part_channels), seen | part_seen, gaps or part_gaps
+        unusable += problems
+    preparation = replace(stack.preparation, channels=channels, unobserved=~seen & ~stack.preparation.mask)
+    run.stack = replace(stack, preparation=preparation)
+    if gaps:
+        run.listener.begin("Checking", stack.count)
+        unusable = sum(run.reporting(stack.map_loaded(partial(_unusable, preparation))))
+    return unusable
+
+
+def _findings(loaded: Loaded) -> tuple[range, dict[int, Problem], tuple[Findings, int]]:
+    seen: Bools | bool = len(loaded.ids) > 0
+    if loaded.observed is not None:
+        never = np.isnan(loaded.values).all(axis=0)
+        seen = ~never.reshape(len(never), loaded.channels, -1).all(axis=1)
+    return loaded.span, loaded.problems, ((loaded.channels, seen, loaded.observed is not None), len(loaded.problems))
+
+
+def _unusable(preparation: Preparation, loaded: Loaded) -> tuple[range, dict[int, Problem], int]:
+    problems = loaded.finish(preparation)[1]
+    return loaded.span, problems, len(problems)

@@ -1,0 +1,75 @@
+"""Gathering what the report shows, while the rows stream past."""
+
+import heapq
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rfpca_cli.jobs.screen import Judged, Screening, explain, severity
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
+from rfpca_cli.outputs.rows import Row
+from rfpca_cli.screening.views import Reason
+
+TYPICAL_SCORE = 0.3  # the median normal item's
+
+
+class Gatherer:
+    def __init__(self, screening: Screening) -> None:
+        self._screening = screening
+        self._weights: list[Floats] = []
+        self._scores: list[Floats] = []
+        self._flagged: list[Bools] = []
+        self._worst: list[tuple[int, Row]] = []
+        self._typical: list[tuple[int, Row]] = []
+        self._unusable: list[tuple[Row, str]] = []
+
+    def watch(self, parts: Iterable[Judged]) -> Iterator[Judged]:
+        screening = self._screening
+        for judged in parts:
+            self._weights.append(judged.weights)
+            self._scores.append(judged.scores)
+            self._flagged.append(judged.flagged)
+            start = judged.span.start
+            worst = self._rows(judged, np.flatnonzero(judged.flagged & ~np.isnan(judged.scores)).tolist())
+            self._worst = heapq.nlargest(
+                GALLERY, self._worst + worst, lambda at: severity(at[1].weight, at[1].score, screening.rule)
+            )
+            usual = np.argsort(np.abs(judged.scores - TYPICAL_SCORE))[:TYPICAL]
+            typical = self._rows(judged, usual[~judged.flagged[usual]].tolist())
+            self._typical = heapq.nsmallest(
+                TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - TYPICAL_SCORE)
+            )
+            for item in sorted(judged.problems)[: UNUSABLE - len(self._unusable)]:
+                self._unusable.append((screening.row(judged, item - start), judged.problems[item].cause))
+            yield judged
+
+    def _rows(self, judged: Judged, positions: list[int]) -> list[tuple[int, Row]]:
+        return [(judged.span[at], self._screening.row(judged, at)) for at in positions]
+
+    def content(self, model_name: str | None) -> Content:
+        screening = self._screening
+        run, detector = screening.run, screening.model.detector
+        run.listener.begin("Drawing the report", None)
+        rows = dict(self._worst + self._typical)
+        reasons = {reason.word: reason for reason in Reason}
+        entries = {}
+        for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
+            departures = detector.judge(block).departures if len(block) else []
+            for at, item in enumerate(block.ids.tolist()):
+                row = rows[item]
+                heat = explain(detector, block, at, reasons[row.reason], departures[at]) if row.outlier else None
+                entries[item] = Entry(row, block.values[at].astype(np.float64), heat, run.catalog.locate(item)[0].count)
+        return Content(
+            inputs=run.catalog.label,
+            model=screening.model,
+            model_name=model_name,
+            counts=screening.counts,
+            warnings=screening.run.listener.warnings,
+            weights=np.concatenate(self._weights),
+            scores=np.concatenate(self._scores),
+            flagged=np.concatenate(self._flagged),
+            worst=[entries[item] for item, _ in self._worst if item in entries],
+            typical=[entries[item] for item, _ in self._typical if item in entries],
+            unusable=self._unusable,
+        )

@@ -1,0 +1,163 @@
+"""One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Self, TypeVar
+
+from rfpca_cli.engines.cpus import granted_cpus
+from rfpca_cli.engines.engine import Engine, Handle
+from rfpca_cli.engines.stack import Stack
+from rfpca_cli.engines.threads import Threads
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, shape_text
+from rfpca_cli.sources.catalog import Catalog, build_catalog, label_of, nothing_readable, unreadable
+from rfpca_cli.sources.discovery import find_files
+from rfpca_cli.sources.layout import Hints
+from rfpca_cli.sources.parts import Problem, cut_into_parts, raw_bytes
+from rfpca_cli.sources.preparation import Preparation, changes, choose_preparation, reuse_preparation
+
+MAX_WARNINGS = 25
+THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
+ALWAYS_ALLOWED = 256 << 20
+CLUSTER_PART_BYTES = 128 << 20
+CLUSTER_PARTS_PER_THREAD = 8
+
+Outcome = TypeVar("Outcome")
+
+
+def hints_for(reading: ReadSettings, model: Model | None) -> Hints:
+    return Hints(reading, model.preparation.input_shape if model else None)
+
+
+def catalog_of(inputs: Sequence[str], hints: Hints, mask: str | None, listener: Listener) -> Catalog:
+    listener.begin("Finding files", None)
+    files = find_files(inputs)
+    listener.begin("Looking at files", len(files))
+    return build_catalog(label_of(inputs), files, hints, mask, listener.advance)
+
+
+class Run:
+    """A context manager. With no `model`, the items are held for the many passes of a fit; with one, they stream."""
+
+    stack: Stack
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        preparing: PrepareSettings,
+        resources: Resources,
+        listener: Listener,
+        *,
+        model: Model | None = None,
+        model_name: str = "the model",
+        strict: bool = False,
+    ) -> None:
+        self.catalog, self.listener = catalog, listener
+        self._resources, self._strict, self._streams = resources, strict, model is not None
+        if model is None:
+            self._preparation = choose_preparation(catalog, preparing)
+        else:
+            self._preparation = reuse_preparation(catalog, preparing, model.preparation, model_name)
+        self._cleanup = ExitStack()
+        self._reported: set[tuple[str, Problem]] = set()
+
+    def __enter__(self) -> Self:
+        self._announce()
+        with ExitStack() as cleanup:
+            self.stack = self._open_stack(cleanup)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+    def _announce(self) -> None:
+        preparation = self._preparation
+        for warning in (*self.catalog.warnings, *changes(self.catalog, preparation)):
+            self.listener.warn(warning)
+        if preparation.size != preparation.input_shape:
+            whose = "the model's size" if self._streams else "--size changes this"
+            self.listener.note(
+                f"items of {shape_text(preparation.input_shape)} are averaged to {shape_text(preparation.size)} ({whose})"
+            )
+
+    def _open_stack(self, cleanup: ExitStack) -> Stack:
+        memory, preparation = self._resources.memory, self._preparation
+        colours = preparation.channels or 3
+        per_thread = (
+            THREAD_BYTES + 3 * max(map(raw_bytes, self.catalog.sound)) + _working_bytes(preparation, colours) // 4
+        )
+        _check_budget(preparation, colours, memory)
+        jobs = max(1, min(self._resources.jobs or granted_cpus(), memory // 2 // per_thread))
+        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
+        engine: Engine = local
+        most_bytes, at_least = memory // 4 // jobs, 1
+        if self._resources.scheduler is not None:
+            from rfpca_cli.engines.cluster import Cluster
+
+            engine = cluster = cleanup.enter_context(Cluster(self._resources.scheduler))
+            most_bytes, at_least = (
+                CLUSTER_PART_BYTES,
+                self.catalog.count // (CLUSTER_PARTS_PER_THREAD * cluster.threads),
+            )
+        parts = cut_into_parts(self.catalog, preparation, most_bytes, at_least)
+        handles: list[Handle] = list(parts)
+        if not self._streams:
+            self.listener.begin("Reading", self.catalog.count)
+            for at, handle in enumerate(engine.hold(parts)):
+                handles[at] = handle
+                self.listener.advance(len(parts[at].span))
+        return Stack(preparation, handles, [part.span for part in parts], engine, local)
+
+    def _report(self, problems: dict[int, Problem]) -> None:
+        """Warn of items that cannot be used, once for each file and cause. Under --strict, an unreadable one stops us."""
+        for item in sorted(problems):
+            source, index = self.catalog.locate(item)
+            problem = problems[item]
+            name = source.name if source.count == 1 and not index else f"{source.name}, item {index}"
+            if self._strict and problem.reason == "unreadable":
+                raise unreadable(name, RfpcaError(problem.cause, problem.remedy))
+            if (source.name, problem) not in self._reported:
+                self._reported.add((source.name, problem))
+                if len(self._reported) <= MAX_WARNINGS:
+                    verb = "read" if problem.reason == "unreadable" else "use"
+                    self.listener.warn(f"cannot {verb} {name}: {problem.cause}")
+                elif len(self._reported) == MAX_WARNINGS + 1:
+                    self.listener.warn("more items cannot be used; the table of `rfpca detect` lists them all")
+
+    def reporting(self, outcomes: Iterator[tuple[range, dict[int, Problem], Outcome]]) -> Iterator[Outcome]:
+        """Pass each part's outcome on, after its problems. Nothing comes out until some item has proved readable."""
+        waiting: list[tuple[dict[int, Problem], Outcome]] = []
+        readable = False
+        for span, problems, outcome in outcomes:
+            self.listener.advance(len(span))
+            waiting.append((problems, outcome))
+            readable = readable or sum(problem.reason == "unreadable" for problem in problems.values()) < len(span)
+            while readable and waiting:
+                problems, outcome = waiting.pop(0)
+                self._report(problems)
+                yield outcome
+        if not readable:
+            problem = waiting[0][0][0]
+            name = self.catalog.sources[0].name
+            raise nothing_readable(
+                self.catalog.label, self.catalog.count, name, RfpcaError(problem.cause, problem.remedy)
+            )
+
+
+def _working_bytes(preparation: Preparation, colours: int) -> int:
+    """A fit holds some dozens of copies of each factor and of the mean."""
+    rows, cols = preparation.size[0], preparation.size[1] * colours
+    return 8 * 40 * (rows**2 + cols**2 + rows * cols)
+
+
+def _check_budget(preparation: Preparation, colours: int, memory: int) -> None:
+    needed = _working_bytes(preparation, colours)
+    if needed > max(memory, ALWAYS_ALLOWED):
+        raise RfpcaError(
+            f"working at {shape_text(preparation.size)} needs more memory than the budget of {memory >> 20}M",
+            f"Give --memory {math.ceil(needed / (1 << 20))}M or more, or fit at a smaller --size.",
+        )

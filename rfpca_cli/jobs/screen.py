@@ -1,0 +1,140 @@
+"""Screening a run's items against a model: a stream of rows, and the counts behind the summary."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.model.items import Block, Bools, Floats, Ints
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.rows import Row, usable_path
+from rfpca_cli.outputs.summary import Counts, counted
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.heat import heat_map
+from rfpca_cli.screening.views import Reason
+from rfpca_cli.settings import Rule, Shape
+from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
+from rfpca_cli.sources.preparation import Preparation
+
+JUDGED_AT_ONCE = 512
+CHANGED_SHARE = 0.2
+CHANGED_COUNT = 5
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A part's verdicts, one for each item of `span`. Those in `problems` have NaN for their numbers."""
+
+    span: range
+    problems: dict[int, Problem]
+    weights: Floats
+    scores: Floats
+    flagged: Bools
+    reasons: Ints
+    peaks: dict[int, tuple[int, int]]  # at the working size
+    colour_dropped: int
+
+
+class Screening:
+    """Iterate over `rows` once. `counts` is complete after that."""
+
+    def __init__(self, run: Run, model: Model, rule: Rule, *, places: bool) -> None:
+        self.run, self.model, self.rule = run, model, rule
+        self.counts = Counts(rule, other_files=len(run.catalog.other_files))
+        self._places = places
+
+    def parts(self) -> Iterator[Judged]:
+        run, counts = self.run, self.counts
+        self._warn_of_few_items()
+        run.listener.begin("Scoring", run.stack.count)
+        judge = partial(_judge, self.model.detector, run.stack.preparation, self.rule, self._places)
+        colour_dropped = 0
+        for judged in run.reporting(run.stack.map_loaded(judge)):
+            counts.items += len(judged.span)
+            counts.flagged += int(judged.flagged.sum())
+            counts.unscored += len(judged.problems)
+            colour_dropped += judged.colour_dropped
+            yield judged
+        if colour_dropped:
+            run.listener.warn(
+                f"the model is grey, so the colour of {counted(colour_dropped, 'item')} was not looked at"
+            )
+        self._warn_of_change()
+
+    def rows(self, parts: Iterable[Judged], *, flagged_only: bool = False) -> Iterator[Row]:
+        for judged in parts:
+            for at in np.flatnonzero(judged.flagged).tolist() if flagged_only else range(len(judged.span)):
+                yield self.row(judged, at)
+
+    def row(self, judged: Judged, at: int) -> Row:
+        item = judged.span[at]
+        source, index = self.run.catalog.locate(item)
+        path = usable_path(source.name)
+        if item in judged.problems:
+            return Row(path, index, None, None, True, judged.problems[item].reason)
+        flagged, peak = bool(judged.flagged[at]), judged.peaks.get(item)
+        place = None if peak is None else original_place(peak, self.model.preparation.size, source.shape)
+        reason = Reason(judged.reasons[at]).word if flagged else ""
+        return Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
+
+    def _warn_of_few_items(self) -> None:
+        rate, count = self.rule.false_alarms, self.model.detector.calibration.count
+        if rate is not None and (count + 1) * rate < 0.95:
+            self.run.listener.warn(
+                f"too few items to check a false-alarm rate of {100 * rate:.3g}%: the scores are calibrated on {count}, "
+                "so the true rate may be several times higher or lower"
+            )
+
+    def _warn_of_change(self) -> None:
+        counts = self.counts
+        flagged, scored = counts.flagged - counts.unscored, counts.items - counts.unscored
+        if flagged >= CHANGED_COUNT and flagged >= scored * max(CHANGED_SHARE, 3 * (self.rule.false_alarms or 0)):
+            self.run.listener.warn(
+                f"{flagged / scored:.0%} of the items are flagged, so the conditions have probably changed "
+                "(lighting, focus, position, units); if these items are normal, fit a new model on them"
+            )
+
+
+def worst_first(rows: Iterable[Row], rule: Rule) -> list[Row]:
+    """Items that could not be scored come last."""
+    return sorted(rows, key=lambda row: -severity(row.weight, row.score, rule))
+
+
+def severity(weight: float | None, score: float | None, rule: Rule) -> float:
+    if weight is None or score is None:
+        return -math.inf
+    return score if rule.weight_below is None else -weight
+
+
+def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[int, int]:
+    return int((peak[0] + 0.5) * shape[0] / size[0]), int((peak[1] + 0.5) * shape[1] / size[1])
+
+
+def explain(detector: Detector, block: Block, at: int, reason: int, departures: Floats) -> Floats:
+    item = Block(block.ids[at : at + 1], block.values[at : at + 1], block.gaps)
+    return heat_map(detector, item, Reason(reason), departures)
+
+
+def _judge(
+    detector: Detector, preparation: Preparation, rule: Rule, places: bool, loaded: Loaded
+) -> tuple[range, dict[int, Problem], Judged]:
+    whole, problems = loaded.finish(preparation)
+    span = loaded.span
+    weights, scores = np.full((2, len(span)), np.nan)
+    flagged, reasons = np.ones(len(span), bool), np.zeros(len(span), np.int8)
+    peaks = {}
+    for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(preparation.matrix_shape))):
+        verdicts = detector.judge(block)
+        at = block.ids - span.start
+        weights[at], scores[at], reasons[at] = verdicts.weights, verdicts.scores, verdicts.reasons
+        if rule.weight_below is None:
+            flagged[at] = verdicts.scores > rule.threshold
+        else:
+            flagged[at], reasons[at] = verdicts.weights < rule.weight_below, Reason.EXTREME
+        for index in np.flatnonzero(flagged[at]).tolist() if places else ():
+            heat = explain(detector, block, index, reasons[at[index]], verdicts.departures[index])
+            peaks[int(block.ids[index])] = divmod(int(heat.argmax()), heat.shape[1])
+    return span, problems, Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped)

@@ -1,0 +1,91 @@
+"""The matrix-t distribution: vec X is multivariate t with scale colcov ⊗ rowcov."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats, Ints
+
+SINGULAR_BELOW = 1e-14
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A covariance factor S taken apart, so that whitener S whitener' = I and root root' = S.
+
+    The roots are the symmetric ones of S's correlation matrix. Whitening then leaves every cell in its place, and
+    does not depend on any row's or column's unit.
+    """
+
+    whitener: Floats
+    root: Floats
+    log_det: float
+    noise_gain: float  # how much whitening amplifies the variance of rounding errors
+
+    @classmethod
+    def of(cls, covariance: Floats) -> "Factor":
+        """Raises LinAlgError if `covariance` is not safely positive definite."""
+        variances = np.diag(covariance)
+        if not (np.isfinite(covariance).all() and (variances > 0).all()):
+            raise np.linalg.LinAlgError("a variance is zero or not finite")
+        unit = np.sqrt(variances)
+        values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+        if values[0] < SINGULAR_BELOW * values[-1]:
+            raise np.linalg.LinAlgError("the factor is singular")
+        return cls(
+            whitener=(vectors / np.sqrt(values)) @ vectors.T / unit,
+            root=unit[:, None] * ((vectors * np.sqrt(values)) @ vectors.T),
+            log_det=float(np.log(values).sum() + np.log(variances).sum()),
+            noise_gain=float(np.mean(1 / values)),
+        )
+
+
+@dataclass(frozen=True)
+class MatrixT:
+    """`df` is inf for the matrix normal. trace(colcov) = cols, by convention."""
+
+    mean: Floats
+    rowcov: Floats
+    colcov: Floats
+    df: float
+
+    @classmethod
+    def normalised(cls, mean: Floats, rowcov: Floats, colcov: Floats, df: float) -> "MatrixT":
+        scale = np.trace(colcov) / len(colcov)
+        return cls(mean, (rowcov + rowcov.T) * (scale / 2), (colcov + colcov.T) / (2 * scale), df)
+
+    @cached_property
+    def rows(self) -> Factor:
+        return Factor.of(self.rowcov)
+
+    @cached_property
+    def cols(self) -> Factor:
+        return Factor.of(self.colcov)
+
+    @property
+    def log_det(self) -> float:
+        """Of colcov ⊗ rowcov."""
+        return len(self.colcov) * self.rows.log_det + len(self.rowcov) * self.cols.log_det
+
+    @property
+    def cell_scale(self) -> Floats:
+        return np.outer(np.sqrt(np.diag(self.rowcov)), np.sqrt(np.diag(self.colcov)))
+
+
+def expected_weights(distances: Floats, df: float, cells: Ints) -> Floats:
+    """Each item's posterior mean precision: near 1 if typical, near 0 if far away."""
+    if math.isinf(df):
+        return np.ones_like(distances)
+    return (df + cells) / (df + distances)
+
+
+def white_log_densities(distances: Floats, df: float, cells: Ints) -> Floats:
+    """Each item's log density, but for the −½ log det of its scale matrix."""
+    if math.isinf(df):
+        return -(cells * math.log(2 * math.pi) + distances) / 2
+    sizes, size_of_item = np.unique(cells, return_inverse=True)
+    constants = np.array([math.lgamma((df + size) / 2) - size / 2 * math.log(df * math.pi) for size in sizes])
+    densities: Floats = constants[size_of_item] - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)
+    return densities

@@ -1,0 +1,103 @@
+"""The driver loop of ECME and PX-ECME."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.errors import FitError
+from rfpca_cli.model.acceleration import MEMORY, Step, extrapolate
+from rfpca_cli.model.distribution import MatrixT, expected_weights
+from rfpca_cli.model.items import Items
+from rfpca_cli.model.moments import Moments, block_moments
+from rfpca_cli.model.update import Rules, gain_of, joint_step, safe_step
+from rfpca_cli.model.whitening import Whitener, single_is_safe
+
+DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
+ESTIMATED_TOL = 1e-5  # a step finer than this is lost in the draws that stand in for large gaps
+NEAR = 1e-2  # steps shorter than this are close enough to linear to extrapolate
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: MatrixT
+    moments: Moments  # of the fitted items, under `model`
+    history: tuple[float, ...]  # the log-likelihood at the start and after each iteration
+    converged: bool
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+
+def fit_matrix_t(
+    items: Items, start: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None] = lambda: None
+) -> Fit:
+    """Iterate until a further step would gain less than `tol` of log-likelihood per cell, whatever the data's unit."""
+    try:
+        return _iterate(items, start, rules, tol, max_iter, on_pass)
+    except np.linalg.LinAlgError:
+        raise _collapse("a row or column is constant or follows from the others, or there are too few items") from None
+
+
+def _iterate(items: Items, model: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None]) -> Fit:
+    double = tol < DOUBLE_BELOW_TOL
+
+    def evaluate(candidate: MatrixT) -> Moments:
+        on_pass()
+        whitener = Whitener(candidate, fitting=True, double=double)
+        return items.total(partial(block_moments, whitener, rules.weight_cap))
+
+    moments = evaluate(model)
+    history = [moments.log_likelihood]
+    steps: list[Step] = []
+    safe_steps, gain = 0, math.inf
+    while True:
+        # ECME's own steps are short even far from the maximum, so PX-ECME's step measures progress for both.
+        target = joint_step(model, moments, replace(rules, expanded=True))
+        previous, gain = gain, gain_of(model, target)
+        stalled = moments.estimated and (gain < ESTIMATED_TOL or 0.8 * previous < gain < NEAR / 10)
+        converged = stalled or gain < max(tol, _resolution(model))
+        if converged or len(history) > max_iter:
+            return Fit(model, moments, tuple(history), converged)
+
+        steps = [*steps[1 - MEMORY :], (model, target)] if rules.expanded and gain < NEAR else []
+        step = target if rules.expanded else joint_step(model, moments, rules)
+        # Where a floor or a cap is at work, the steps lead to a point that is not quite a maximum.
+        climbing = rules.floor is None and not moments.estimated
+        slack = moments.count * model.mean.size * (1e-13 if double or not single_is_safe(model) else 2e-7)
+        for candidate in filter(None, [extrapolate(steps), step]):
+            reached = evaluate(candidate)
+            if reached.log_likelihood >= moments.log_likelihood - slack:
+                break
+            if not climbing and (candidate is step or gain_of(candidate, joint_step(candidate, reached, rules)) < gain):
+                break
+            steps = steps[-1:]
+        else:
+            candidate = safe_step(model, moments, rules, safe_steps)
+            reached = evaluate(candidate)
+            safe_steps += 1
+        model, moments = candidate, reached
+        history.append(moments.log_likelihood)
+        if rules.floor is None:
+            _check_weights(model, moments)
+
+
+def _resolution(model: MatrixT) -> float:
+    """The gain of a step that rounding alone would make: large only far from zero, or near singularity."""
+    offset = float(np.mean((model.mean / model.cell_scale) ** 2))
+    gains = model.rows.noise_gain, model.cols.noise_gain
+    return 1e-30 * (offset * gains[0] * gains[1] + 100 * max(gains) ** 2)
+
+
+def _check_weights(model: MatrixT, moments: Moments) -> None:
+    tally = moments.tally
+    weights = expected_weights(tally.distances, model.df, tally.cells)
+    if tally.counts[weights < 1e-4 * moments.weight / moments.count].sum() > moments.count / 2:
+        raise _collapse("its mean moved onto a few items, as blank frames, copies or too few items make it do")
+
+
+def _collapse(why: str) -> FitError:
+    return FitError(f"the fit collapsed: {why}", "Leave out --plain: the default fit guards against this.")

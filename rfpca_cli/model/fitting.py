@@ -1,0 +1,120 @@
+"""A whole fit: draw a bounded sample, guard against what would break the fit, and run PX-ECME on the rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.errors import FitError
+from rfpca_cli.model.copies import Fingerprints, fingerprints
+from rfpca_cli.model.ecme import Fit, fit_matrix_t
+from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
+from rfpca_cli.model.holdout import Folds, fold_moments, held_out
+from rfpca_cli.model.items import Bools, Floats, Ints, Items, Without
+from rfpca_cli.model.start import robust_start
+from rfpca_cli.model.update import Floor, Rules
+from rfpca_cli.model.whitening import Whitened, Whitener
+from rfpca_cli.settings import FitSettings
+
+SAMPLE_CELLS = 4_000_000
+SAMPLE_RANGE = (512, 4096)
+EIGENVALUE_FLOOR = 1e-3
+PLAIN_HELD_OUT_FLOOR = 1e-8
+WARM_TOL = 1e-5
+WARM_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The distinct items of a random sample, on which all work that must not grow with the data is done."""
+
+    items: Items
+    ids: Ints
+    prints: Fingerprints
+    copies: Ints  # the ids of further copies of those items
+    repeated: Fingerprints
+
+
+@dataclass(frozen=True)
+class Fitted:
+    fit: Fit
+    sample: Sample
+    excluded: Ints  # the ids of the items that were set aside
+    rules: Rules
+    floor: Floor
+
+    @property
+    def sample_inside(self) -> Bools:
+        return ~np.isin(self.sample.ids, self.excluded)
+
+    def held_out(self, measure: Callable[[Whitened], Floats], seed: int) -> Floats:
+        """`measure` of each item of the sample, under a model that has not seen it."""
+        sample, model, rules = self.sample, self.fit.model, replace(self.rules, floor=self.floor)
+        folds = Folds.deal(sample.ids, sample.ids[self.sample_inside], seed)
+        by_fold = fold_moments(Without(sample.items, self.excluded), folds, model, rules)
+        return held_out(sample.items, folds, model, self.fit.moments, by_fold, rules, measure)
+
+
+def sample_size(shape: tuple[int, int]) -> int:
+    return min(max(SAMPLE_CELLS // math.prod(shape), SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
+
+
+def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
+    size = sample_size(items.shape)
+    sample = _draw(items, size, settings.seed)
+    start = robust_start(sample.items, settings.df, settings.seed)
+    floor = Floor(PLAIN_HELD_OUT_FLOOR if settings.plain else EIGENVALUE_FLOOR, start)
+    rules = Rules(expanded=settings.algorithm == "px-ecme", estimate_df=settings.df is None)
+    excluded: Ints = np.empty(0, np.int64)
+
+    if settings.plain:
+        _require_enough_for_plain(items)
+    else:
+        rules = replace(rules, floor=floor)
+        gate, inside = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass)
+        start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inside.sum())))
+        excluded = np.union1d(sample.ids[~inside], sample.copies)
+        if items.count > size:
+            on_pass()
+            rest = Without(items, sample.ids)
+            refused = rest.map(partial(refused_ids, gate, Whitener(gate.model), sample.repeated))
+            excluded = np.union1d(excluded, np.concatenate(list(refused)))
+
+    if items.count > 3 * size:
+        some = Without(sample.items, excluded)
+        warm_rules = replace(rules, expanded=True, floor=floor)
+        start = fit_matrix_t(some, start, warm_rules, WARM_TOL, WARM_ITERATIONS).model
+    fit = fit_matrix_t(Without(items, excluded), start, rules, settings.tol, settings.max_iter, on_pass)
+    return Fitted(fit, sample, excluded, rules, floor)
+
+
+def _draw(items: Items, size: int, seed: int) -> Sample:
+    drawn = items.sample(size, seed)
+    found = list(drawn.map(lambda block: (block.ids, fingerprints(block))))
+    ids, prints = np.concatenate([ids for ids, _ in found]), np.concatenate([prints for _, prints in found])
+    distinct, first, counts = np.unique(prints, return_index=True, return_counts=True)
+    if len(distinct) < MIN_ITEMS:
+        if len(distinct) == 1 and len(ids) > 1:
+            cause = "the items are all identical"
+        else:
+            kind = "different" if len(distinct) < len(ids) else "usable"
+            cause = f"too few items to fit: found {len(distinct)} {kind}"
+        raise FitError(
+            f"{cause}, and a fit needs at least {MIN_ITEMS} different items",
+            "Add more items (100 or more work best), or score these against a model fitted on others.",
+        )
+    first.sort()
+    copies = np.delete(ids, first)
+    return Sample(Without(drawn, copies), ids[first], prints[first], copies, distinct[counts > 1])
+
+
+def _require_enough_for_plain(items: Items) -> None:
+    rows, cols = items.shape
+    needed = math.ceil(max(rows / cols, cols / rows)) + 2
+    if items.count < needed:
+        raise FitError(
+            f"too few items for --plain: found {items.count}, and items of {rows}x{cols} need at least {needed}",
+            "Add more items, or leave out --plain.",
+        )

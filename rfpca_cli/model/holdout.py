@@ -1,0 +1,83 @@
+"""Models that have not seen an item, for judging the very items that were fitted.
+
+A fitted item looks more typical than a new one would. Taking a fold's moments out of the total and stepping once from
+there removes its influence, to first order, for the price of one pass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Block, Floats, Ints, Items
+from rfpca_cli.model.moments import Moments, block_moments
+from rfpca_cli.model.update import Rules, joint_step
+from rfpca_cli.model.whitening import Whitened, Whitener
+
+FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Folds:
+    ids: Ints  # ascending
+    fold: Ints
+
+    @classmethod
+    def deal(cls, ids: Ints, fitted: Ints, seed: int) -> "Folds":
+        """Deal `ids` out at random, with the `fitted` ones spread evenly."""
+        order = np.random.default_rng(seed).permutation(len(ids))
+        order = order[np.argsort(~np.isin(ids, fitted)[order], kind="stable")]
+        return cls(ids, np.argsort(order) % FOLDS)
+
+    def of(self, block: Block) -> Ints:
+        return self.fold[np.searchsorted(self.ids, block.ids)]
+
+
+@dataclass(frozen=True)
+class FoldMoments:
+    parts: tuple[Moments, ...]
+
+    def __add__(self, other: "FoldMoments") -> "FoldMoments":
+        return FoldMoments(tuple(map(add, self.parts, other.parts)))
+
+    @property
+    def total(self) -> Moments:
+        return reduce(add, self.parts)
+
+
+def fold_moments(fitted: Items, folds: Folds, model: MatrixT, rules: Rules) -> FoldMoments:
+    return fitted.total(partial(_block_fold_moments, Whitener(model, fitting=True), rules.weight_cap, folds))
+
+
+def _block_fold_moments(whitener: Whitener, weight_cap: float, folds: Folds, block: Block) -> FoldMoments:
+    fold = folds.of(block)
+    return FoldMoments(tuple(block_moments(whitener, weight_cap, block.where(fold == k)) for k in range(FOLDS)))
+
+
+def held_out(
+    items: Items,
+    folds: Folds,
+    model: MatrixT,
+    total: Moments,
+    by_fold: FoldMoments,
+    rules: Rules,
+    measure: Callable[[Whitened], Floats],
+) -> Floats:
+    """`measure` of each item, in order, under the model that `total` gives without that item's fold."""
+    rules = replace(rules, expanded=True, estimate_df=False)
+    whiteners = [Whitener(joint_step(model, total - part, rules)) for part in by_fold.parts]
+    results = items.map(partial(_measure_block, whiteners, folds, measure))
+    return np.concatenate([result for result in results if len(result)])
+
+
+def _measure_block(
+    whiteners: list[Whitener], folds: Folds, measure: Callable[[Whitened], Floats], block: Block
+) -> Floats:
+    fold = folds.of(block)
+    results = [
+        measure(whitener(chunk)) for k, whitener in enumerate(whiteners) for chunk in block.where(fold == k).chunks()
+    ]
+    return np.concatenate(results)[np.argsort(np.argsort(fold, kind="stable"))] if results else np.empty(0)

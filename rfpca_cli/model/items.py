@@ -1,0 +1,93 @@
+"""What the mathematics asks of a collection of items: that a function can be run over its blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Numbers = NDArray[Any]
+
+CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
+
+
+class Summable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+Result = TypeVar("Result")
+Total = TypeVar("Total", bound=Summable)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Items (n, rows, cols) of any real type, with their ascending places in the whole collection."""
+
+    ids: Ints
+    values: Numbers
+    gaps: bool = False  # whether any cell may be NaN, meaning not observed
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def where(self, keep: Bools) -> "Block":
+        return self if keep.all() else Block(self.ids[keep], self.values[keep], self.gaps)
+
+    def chunks(self, cells: int = CACHE_CELLS) -> Iterator["Block"]:
+        step = max(1, cells // (self.values.shape[1] * self.values.shape[2]))
+        for start in range(0, len(self), step):
+            yield Block(self.ids[start : start + step], self.values[start : start + step], self.gaps)
+
+
+class Items(Protocol):
+    """Functions given to `map` and `total` must be pure and picklable, and must accept an empty block."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def count(self) -> int:
+        """An upper bound on the number of items."""
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        """Each block's result, in order."""
+
+    def total(self, function: Callable[[Block], Total]) -> Total:
+        """The sum of the blocks' results."""
+
+    def sample(self, size: int, seed: int) -> "Items":
+        """At most `size` random items, with their ids, held in this process: cheap to pass over, with no pickling."""
+
+
+@dataclass(frozen=True)
+class Without:
+    """A collection less some of its items."""
+
+    items: Items
+    excluded: Ints
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.items.shape
+
+    @property
+    def count(self) -> int:
+        return self.items.count
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return self.items.map(partial(_on_the_rest, function, self.excluded))
+
+    def total(self, function: Callable[[Block], Total]) -> Total:
+        return self.items.total(partial(_on_the_rest, function, self.excluded))
+
+    def sample(self, size: int, seed: int) -> Items:
+        return Without(self.items.sample(size, seed), self.excluded)
+
+
+def _on_the_rest(function: Callable[[Block], Result], excluded: Ints, block: Block) -> Result:
+    return function(block.where(~np.isin(block.ids, excluded)))

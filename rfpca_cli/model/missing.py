@@ -1,0 +1,145 @@
+"""Missing cells: their conditional mean and covariance, given the observed ones.
+
+With P = colcov⁻¹ ⊗ rowcov⁻¹ and the missing set m, the conditional mean solves P_mm e_m = −P_mo e_o, and the
+conditional covariance is P_mm⁻¹. Small or shared patterns invert P_mm; the others go to conjugate gradients.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.gradients import conjugate_gradients, estimate_log_det
+from rfpca_cli.model.items import Bools, Floats, Ints
+
+DENSE_ALONE = 400
+DENSE_SHARED = 1600
+DENSE_ENTRIES = 1 << 19  # in one batch of inversions
+FITTING_STEPS = 24
+SCORING_STEPS = 2000
+ITEMS_PER_DRAW = 4
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What filling in leaves out, summed over items: of the two whitened scatters, and of log det P_mm."""
+
+    rows: Floats | float = 0.0
+    cols: Floats | float = 0.0
+    log_det: float = 0.0
+    exact: bool = True
+
+    def __add__(self, other: "Uncertainty") -> "Uncertainty":
+        return Uncertainty(
+            self.rows + other.rows, self.cols + other.cols, self.log_det + other.log_det, self.exact and other.exact
+        )
+
+    def times(self, count: float) -> "Uncertainty":
+        return Uncertainty(self.rows * count, self.cols * count, self.log_det * count, self.exact)
+
+
+class Filler:
+    """Fills the holes in residuals. Unless `fitting`, the fill is exact and the uncertainty is not to be used."""
+
+    def __init__(self, model: MatrixT, *, fitting: bool) -> None:
+        self._model, self._fitting = model, fitting
+        # In these units P has a unit diagonal, which conditions both solvers.
+        row_norms, col_norms = (np.linalg.norm(factor.whitener, axis=0) for factor in (model.rows, model.cols))
+        self._row_norms, self._col_norms = row_norms, col_norms
+        self._to_unit = np.outer(row_norms, col_norms)
+        self._left, self._right = model.rows.whitener / row_norms, model.cols.whitener / col_norms
+        self._row_precision, self._col_precision = self._left.T @ self._left, self._right.T @ self._right
+        self._shared: dict[bytes, tuple[Floats, Uncertainty]] = {}
+
+    def fill(self, residuals: Floats, holes: Bools, seed: int) -> Uncertainty:
+        """Overwrite the holes in `residuals` (n, rows, cols) with their conditional means."""
+        np.copyto(residuals, 0, where=holes)
+        patterns: dict[bytes, list[int]] = defaultdict(list)
+        for item, packed in enumerate(np.packbits(holes.reshape(len(holes), -1), axis=1)):
+            patterns[packed.tobytes()].append(item)
+
+        total = Uncertainty()
+        alone: dict[int, list[int]] = defaultdict(list)
+        large: list[int] = []
+        for key, members in patterns.items():
+            size = int(np.count_nonzero(holes[members[0]]))
+            if 0 < size <= DENSE_SHARED and (len(members) > 1 or key in self._shared):
+                total += self._fill_shared(residuals, members, holes[members[0]], key)
+            elif size > DENSE_ALONE:
+                large += members
+            elif size:
+                alone[size] += members
+        for size, members in alone.items():
+            step = max(1, DENSE_ENTRIES // size**2)
+            for start in range(0, len(members), step):
+                total += self._fill_alone(residuals, members[start : start + step], holes)
+        if large:
+            total += self._fill_large(residuals, large, holes[large], seed)
+        return total
+
+    def _fill_shared(self, residuals: Floats, members: list[int], pattern: Bools, key: bytes) -> Uncertainty:
+        rows, cols = np.nonzero(pattern)
+        known = self._shared.get(key)
+        if known is None:
+            known = self._invert(rows[None], cols[None])
+            if len(self._shared) * len(rows) ** 2 < DENSE_ENTRIES and len(self._shared) < 16:
+                self._shared[key] = known
+        covariance, uncertainty = known
+        chosen = residuals if len(members) == len(residuals) else residuals[members]
+        # Of P e, only the entries at the holes are needed: one matrix product, then a dot product for each.
+        right = (self._col_norms[:, None] * self._col_precision).astype(chosen.dtype)
+        left = (self._row_precision[rows] * self._row_norms).astype(chosen.dtype)
+        pull = np.vecdot((right.T @ chosen.mT)[:, cols], left)
+        residuals[np.array(members)[:, None], rows, cols] = -(pull @ covariance[0]) / self._to_unit[rows, cols]
+        return uncertainty.times(len(members))
+
+    def _fill_alone(self, residuals: Floats, members: list[int], holes: Bools) -> Uncertainty:
+        items, rows, cols = (index.reshape(len(members), -1) for index in np.nonzero(holes[members]))
+        covariances, uncertainty = self._invert(rows, cols)
+        pull = (self._row_precision @ (residuals[members] * self._to_unit) @ self._col_precision)[items, rows, cols]
+        fill = -(covariances @ pull[..., None])[..., 0]
+        residuals[np.array(members)[:, None], rows, cols] = fill / self._to_unit[rows, cols]
+        return uncertainty
+
+    def _invert(self, rows: Ints, cols: Ints) -> tuple[Floats, Uncertainty]:
+        """P_mm⁻¹ for each of k patterns, given as (k, m) coordinates."""
+        row_pairs = rows[:, :, None] * len(self._left) + rows[:, None, :]
+        col_pairs = cols[:, :, None] * len(self._right) + cols[:, None, :]
+        row_part, col_part = self._row_precision.take(row_pairs), self._col_precision.take(col_pairs)
+        precisions = row_part * col_part
+        covariances = np.linalg.inv(precisions)
+        if not self._fitting:
+            return covariances, Uncertainty()
+
+        def scatter(pairs: Ints, other_part: Floats, whitener: Floats) -> Floats:
+            sums = np.bincount(pairs.ravel(), (covariances * other_part).ravel(), whitener.size)
+            return whitener @ sums.reshape(whitener.shape) @ whitener.T
+
+        log_det = np.linalg.slogdet(precisions)[1].sum() + 2 * np.log(self._to_unit[rows, cols]).sum()
+        return covariances, Uncertainty(
+            scatter(row_pairs, col_part, self._left), scatter(col_pairs, row_part, self._right), float(log_det)
+        )
+
+    def _fill_large(self, residuals: Floats, members: list[int], holes: Bools, seed: int) -> Uncertainty:
+        dtype = residuals.dtype if self._fitting else np.dtype(np.float64)
+        left, right = self._row_precision.astype(dtype), self._col_precision.astype(dtype)
+        steps = FITTING_STEPS if self._fitting else SCORING_STEPS
+
+        def conditional_mean(emptied: Floats, where: Bools) -> Floats:
+            return -conjugate_gradients(left, right, where, left @ emptied.astype(dtype) @ right, steps).solution
+
+        residuals[members] += conditional_mean(residuals[members] * self._to_unit, holes) / self._to_unit
+        if not self._fitting:
+            return Uncertainty()
+
+        # The covariance is that of the error made in filling simulated items. This also makes up for the few steps.
+        random = np.random.default_rng(seed)
+        some = holes[::ITEMS_PER_DRAW]
+        simulated = self._model.rows.root @ random.standard_normal(some.shape) @ self._model.cols.root.T * self._to_unit
+        draws = self._left @ (simulated * some - conditional_mean(simulated * ~some, some)) @ self._right.T
+        log_det = estimate_log_det(left, right, some, random, steps) + 2 * (some * np.log(self._to_unit)).sum()
+        estimate = Uncertainty(
+            (draws @ draws.mT).sum(axis=0), (draws.mT @ draws).sum(axis=0), float(log_det), exact=False
+        )
+        return estimate.times(float(holes.sum() / some.sum()))

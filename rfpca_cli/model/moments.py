@@ -1,0 +1,84 @@
+"""The fitting pass: one sweep over a block gives every sum that an iteration needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.model.degrees import Tally
+from rfpca_cli.model.distribution import expected_weights, white_log_densities
+from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.model.missing import Uncertainty
+from rfpca_cli.model.whitening import Whitener
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over items of w, w Z, w Z Z' and w Z' Z, where Z is the whitened residual and w the expected weight."""
+
+    count: int
+    weight: float
+    first: Floats
+    rows: Floats
+    cols: Floats
+    log_likelihood: float
+    tally: Tally
+    estimated: bool  # whether random draws stood in for the covariance of large gaps
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return self._joined(other, 1, self.tally + other.tally)
+
+    def __sub__(self, part: "Moments") -> "Moments":
+        """The sums without some of their items. The tally is left as it was."""
+        return self._joined(part, -1, self.tally)
+
+    def _joined(self, other: "Moments", sign: int, tally: Tally) -> "Moments":
+        return Moments(
+            self.count + sign * other.count,
+            self.weight + sign * other.weight,
+            self.first + sign * other.first,
+            self.rows + sign * other.rows,
+            self.cols + sign * other.cols,
+            self.log_likelihood + sign * other.log_likelihood,
+            tally,
+            self.estimated or other.estimated,
+        )
+
+
+def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moments:
+    model = whitener.model
+    rows, cols = model.mean.shape
+    first, row_scatter, col_scatter = np.zeros((rows, cols)), np.zeros((rows, rows)), np.zeros((cols, cols))
+    distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
+    uncertainty, done = Uncertainty(), 0
+    for chunk in block.chunks():
+        whitened = whitener(chunk)
+        weights = np.minimum(expected_weights(whitened.distances, model.df, whitened.observed), weight_cap)
+        white, spare = whitened.white, whitened.residuals
+        if math.isinf(model.df) and whitened.distances.max() > 1e3 * rows * cols:
+            # With no weight to hold it down, one far item would drown the others in float32.
+            white, spare = white.astype(np.float64), np.empty(white.shape)
+        first += ((weights * whitened.stretch).astype(white.dtype) @ white.reshape(len(chunk), -1)).reshape(rows, cols)
+        # Laid out as (rows, n, cols), the chunk gives each scatter in one symmetric product.
+        weighted = spare.reshape(rows, len(chunk), cols)
+        roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
+        np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
+        wide, tall = weighted.reshape(rows, -1), weighted.reshape(-1, cols)
+        row_scatter += wide @ wide.T
+        col_scatter += tall.T @ tall
+        distances[done : done + len(chunk)], observed[done : done + len(chunk)] = whitened.distances, whitened.observed
+        uncertainty += whitened.uncertainty
+        done += len(chunk)
+
+    weights = expected_weights(distances, model.df, observed)
+    log_det = len(block) * model.log_det + uncertainty.log_det
+    return Moments(
+        count=len(block),
+        weight=float(np.minimum(weights, weight_cap).sum()),
+        first=first,
+        rows=row_scatter + uncertainty.rows,
+        cols=col_scatter + uncertainty.cols,
+        log_likelihood=float(white_log_densities(distances, model.df, observed).sum() - log_det / 2),
+        tally=Tally(distances, observed, np.ones(len(block))),
+        estimated=not uncertainty.exact,
+    )

@@ -1,0 +1,130 @@
+"""The CM-steps: from one pass's moments to the next model."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Floats
+from rfpca_cli.model.moments import Moments
+
+
+VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
+
+
+@dataclass(frozen=True)
+class Floor:
+    """Keeps the factors' eigenvalues above `level`, on a scale where each row and column has variance 1.
+
+    A row or column that hardly ever varies has no such scale of its own, and borrows the one in `start`.
+    """
+
+    level: float
+    start: MatrixT
+
+    def units(self, model: MatrixT) -> tuple[Floats, Floats]:
+        return _units(model.rowcov, self.start.rowcov), _units(model.colcov, self.start.colcov)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How a fit may move."""
+
+    expanded: bool = True  # PX-ECME, or else ECME
+    estimate_df: bool = True
+    floor: Floor | None = None
+    weight_cap: float = math.inf
+
+
+def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
+    """Move every parameter at once. This nearly always raises the likelihood, and the caller checks that it did."""
+    mean, row_step, col_step = _targets(model, moments)
+    rowcov, colcov = _carry(model.rows.root, row_step), _carry(model.cols.root, col_step)
+    # Each factor's update holds the whole change of scale, so their product would count it twice.
+    scale = float(np.trace(row_step)) / len(row_step)
+    if not 0 < scale < math.inf:
+        raise np.linalg.LinAlgError("the scale is zero or not finite")
+    correction = 1 / scale
+    if rules.floor is not None:
+        rowcov, row_share = _floored(rowcov, rules.floor.start.rowcov, rules.floor.level)
+        colcov, col_share = _floored(colcov, rules.floor.start.colcov, rules.floor.level)
+        correction *= row_share * col_share
+    damping = 1.0 if rules.expanded else moments.weight / moments.count
+    df = moments.tally.best_df(scale * damping) if rules.estimate_df else model.df
+    return MatrixT.normalised(mean, rowcov, colcov * (correction * damping), df)
+
+
+def safe_step(model: MatrixT, moments: Moments, rules: Rules, turn: int) -> MatrixT:
+    """Move the row factor, the column factor or df, by turns. Each is a true CM-step, so the likelihood cannot fall."""
+    if rules.estimate_df and turn % 3 == 2:
+        return replace(model, df=moments.tally.best_df(1.0))
+    mean, row_step, col_step = _targets(model, moments)
+    damping = 1.0 if rules.expanded else moments.weight / moments.count
+    if turn % (3 if rules.estimate_df else 2) == 0:
+        return MatrixT.normalised(mean, _carry(model.rows.root, row_step * damping), model.colcov, model.df)
+    return MatrixT.normalised(mean, model.rowcov, _carry(model.cols.root, col_step * damping), model.df)
+
+
+def step_vector(frame: MatrixT, before: MatrixT, after: MatrixT) -> Floats:
+    """A move, measured from `frame`, in coordinates whose squared length is about its log-likelihood per cell."""
+    rows, cols = frame.mean.shape
+    row_move = _carry(frame.rows.whitener, after.rowcov - before.rowcov)
+    col_move = _carry(frame.cols.whitener, after.colcov - before.colcov)
+    # How the scale is split between the factors means nothing, so all of its change is given to one.
+    col_scale = np.trace(col_move) / cols
+    col_move -= col_scale * np.eye(cols)
+    row_move += col_scale * np.eye(rows)
+    mean_move = frame.rows.whitener @ (after.mean - before.mean) @ frame.cols.whitener.T
+    df_move = 0.0 if after.df == before.df else math.log(after.df / before.df) * rows * cols / (rows * cols + frame.df)
+    return np.concatenate(
+        [
+            row_move.ravel() / math.sqrt(4 * rows),
+            col_move.ravel() / math.sqrt(4 * cols),
+            mean_move.ravel() / math.sqrt(2 * rows * cols),
+            [df_move / math.sqrt(4 * rows * cols)],
+        ]
+    )
+
+
+def gain_of(model: MatrixT, target: MatrixT) -> float:
+    move = step_vector(model, model, target)
+    return float(move @ move)
+
+
+def _targets(model: MatrixT, moments: Moments) -> tuple[Floats, Floats, Floats]:
+    """The new mean, and each factor's update about it in whitened coordinates, where no change is the identity."""
+    rows, cols = model.mean.shape
+    shift = moments.first / moments.weight
+    return (
+        model.mean + model.rows.root @ shift @ model.cols.root.T,
+        (moments.rows / moments.weight - shift @ shift.T) / cols,
+        (moments.cols / moments.weight - shift.T @ shift) / rows,
+    )
+
+
+def _carry(transform: Floats, covariance: Floats) -> Floats:
+    return transform @ covariance @ transform.T
+
+
+def _units(covariance: Floats, start: Floats) -> Floats:
+    variances, usual = np.diag(covariance), np.diag(start)
+    ratios = variances / usual
+    typical = max(np.sort(ratios)[len(ratios) * 2 // 3], 1e-3 * ratios.max())
+    units: Floats = np.sqrt(np.maximum(variances, usual * typical))
+    return units
+
+
+def _floored(covariance: Floats, start: Floats, level: float) -> tuple[Floats, float]:
+    """The floored factor, and the share of its dimensions that the data still fills."""
+    unit = _units(covariance, start)
+    standard = covariance / unit / unit[:, None]
+    raised = standard + np.diag(np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0))
+    try:
+        np.linalg.cholesky(raised - level * np.eye(len(unit)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(raised)
+        raised = (vectors * np.maximum(values, level)) @ vectors.T
+    if np.array_equal(raised, standard):
+        return covariance, 1.0
+    return raised * unit * unit[:, None], float(np.trace(np.linalg.solve(raised, standard))) / len(unit)

@@ -1,0 +1,89 @@
+"""Writing a file so that, whatever happens, its path holds either the old content or all of the new."""
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from rfpca_cli.errors import RfpcaError, describe
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends without an error."""
+    try:
+        if _is_stream(path):
+            with open(path, "wb") as stream:
+                yield stream
+            return
+        target = os.path.realpath(path)
+        temporary = _temporary_name(target)
+        try:
+            with open(temporary, "x+b") as file:
+                with suppress(FileNotFoundError, PermissionError):
+                    os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            with suppress(OSError):
+                os.unlink(temporary)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise _cannot_write(path, describe(error), "Any earlier file is untouched. Check the free space.") from None
+
+
+def check_writable(path: str) -> None:
+    """Refuse now what would otherwise fail after the long work."""
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise _cannot_write(path, "it names a folder", "Give the name of a file.")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise _cannot_write(path, "it is read-only", "Choose another path.")
+    if _is_stream(path):
+        return
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(path)  # fails for a name that is too long
+        temporary = _temporary_name(os.path.realpath(path))
+        open(temporary, "xb").close()
+        os.unlink(temporary)
+    except OSError as error:
+        raise _cannot_write(path, describe(error), "Create its folder, or choose another path.") from None
+
+
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str]) -> None:
+    """No output may be an input or another output, under any of its names."""
+    files = [path for path in outputs if not _is_stream(path)]
+    if len({os.path.realpath(path) for path in files}) < len(files):
+        raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
+    existing = {_identity(path): path for path in files if os.path.exists(path)}
+    for path in inputs if existing else ():
+        if output := existing.get(_identity(path)):
+            raise _cannot_write(output, "it is one of the inputs", "Choose another path.")
+
+
+def _identity(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _is_stream(path: str) -> bool:
+    """Such as /dev/null, /dev/stdout or a named pipe, which must be written to and never replaced."""
+    return path.startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")) or (
+        os.path.exists(path) and not os.path.isfile(path)
+    )
+
+
+def _temporary_name(target: str) -> str:
+    # Hidden, so that one left by a kill is never taken for an input.
+    return os.path.join(os.path.dirname(target), f".rfpca-{os.urandom(6).hex()}.tmp")
+
+
+def _cannot_write(path: str, cause: str, remedy: str) -> RfpcaError:
+    return RfpcaError(f"cannot write {path}: {cause}", remedy)

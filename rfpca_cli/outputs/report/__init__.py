@@ -1,0 +1,1 @@
+"""The picture report: one HTML page that needs no script and no network."""

@@ -1,0 +1,35 @@
+"""What the report is drawn from."""
+
+from dataclasses import dataclass
+
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.rows import Row
+from rfpca_cli.outputs.summary import Counts
+
+GALLERY = 60
+TYPICAL = 4
+UNUSABLE = 200
+
+
+@dataclass(frozen=True)
+class Entry:
+    row: Row
+    values: Floats  # as prepared, with channels side by side
+    heat: Floats | None
+    items_in_file: int
+
+
+@dataclass(frozen=True)
+class Content:
+    inputs: str
+    model: Model
+    model_name: str | None  # None if it was fitted on these inputs
+    counts: Counts
+    warnings: list[str]
+    weights: Floats
+    scores: Floats
+    flagged: Bools
+    worst: list[Entry]
+    typical: list[Entry]
+    unusable: list[tuple[Row, str]]

@@ -1,0 +1,79 @@
+"""Putting the report together."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
+from rfpca_cli.outputs.report.content import Content, Entry
+from rfpca_cli.outputs.report.drawing import Pictures, Recordings, is_recording
+from rfpca_cli.outputs.rows import printable
+from rfpca_cli.settings import shape_text
+from rfpca_cli.version import __version__
+
+GALLERY_BYTES = 7_000_000
+SENTENCES = {
+    "spot": "A small area around row {row}, column {col} differs from the same area in similar items.",
+    "row": "Row {row} differs from the same row in similar items.",
+    "column": "Column {col} differs from the same column in similar items.",
+    "extreme": "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
+    "Look for noise, glare or a wrong scale.",
+    "too-smooth": "It has much less detail than normal. Look for a blank, blurred, dark or frozen item.",
+    "unfamiliar": "Much of it is unlike any normal item. Look for a wrong, turned, shifted or differently lit one.",
+}
+
+
+def save_report(content: Content, path: str) -> None:
+    page = render(content).encode()
+    with replacing(path) as file:
+        file.write(page)
+
+
+def render(content: Content) -> str:
+    model, rule = content.model, content.counts.rule
+    recordings = Recordings(model) if is_recording(model) else None
+    drawer = recordings or Pictures(model)
+    gallery, size = [], 0
+    for entry in content.worst:
+        card = _card(entry, drawer)
+        size += len(repr(card)) + (len(drawer.normal) if isinstance(drawer, Pictures) else 0)
+        if size > GALLERY_BYTES:
+            break
+        gallery.append(card)
+
+    environment = Environment(
+        loader=PackageLoader("rfpca_cli.outputs.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(printable=printable, shape=shape_text, thousands="{:,}".format)
+    return environment.get_template("page.html").render(
+        content=content,
+        counts=content.counts,
+        info=model.summary(),
+        version=__version__,
+        box=f"0 0 {WIDTH} {HEIGHT}",
+        weights=weight_chart(content.weights, content.flagged, rule.weight_below),
+        scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
+        recordings=recordings,
+        normal=drawer.normal if isinstance(drawer, Pictures) else None,
+        gallery=gallery,
+        typical=[_card(entry, drawer) for entry in content.typical],
+    )
+
+
+def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
+    row, heat = entry.row, entry.heat
+    card: dict[str, Any] = {"row": row, "numbered": entry.items_in_file > 1 or row.index > 0}
+    if isinstance(drawer, Pictures):
+        card["picture"] = drawer.item(entry.values)
+    else:
+        card["traces"] = drawer.traces(entry.values, heat)
+    if heat is not None and row.place is not None:
+        peak = divmod(int(heat.argmax()), heat.shape[1])
+        card["peak"] = [100 * (at + 0.5) / length for at, length in zip(peak, heat.shape, strict=True)]
+        card["heat"] = drawer.heat(entry.values, heat) if isinstance(drawer, Pictures) else drawer.heat(heat)
+        card["sentence"] = SENTENCES[row.reason].format(row=row.place[0], col=row.place[1])
+    return card

@@ -1,0 +1,88 @@
+"""The table's rows, and the formats that programs read."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from rfpca_cli.errors import RfpcaError
+
+COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One item's verdict. `weight` and `score` are None if it could not be scored, and `reason` then says why."""
+
+    source: str
+    index: int
+    weight: float | None
+    score: float | None
+    outlier: bool
+    reason: str
+    place: tuple[int, int] | None = None
+    """For a flagged item, the row and column where it departs most, in its original coordinates."""
+
+
+def usable_path(path: str) -> str:
+    """The same file, spelt so that no spreadsheet takes it for a formula, and no command for an option."""
+    return f"./{path}" if path.startswith(FORMULA_STARTS) else path
+
+
+def printable(text: str) -> str:
+    """For people: control characters and bytes that are not UTF-8 appear as escapes."""
+    if text.isprintable():
+        return text
+    decoded = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in decoded)
+
+
+def quoted(field: str, separator: str) -> str:
+    """As the csv module would, but for a lone carriage return, which it leaves bare when lines end in LF."""
+    if separator in field or '"' in field or "\n" in field or "\r" in field:
+        return '"' + field.replace('"', '""') + '"'
+    return field
+
+
+def encode(rows: Iterable[Row], form: str, *, null: bool = False) -> Iterator[bytes]:
+    """File names keep their own bytes, so that they open the same files."""
+    if form == "paths":
+        return _paths(rows, null)
+    lines = _json_lines(rows) if form == "jsonl" else _delimited(rows, "\t" if form == "tsv" else ",")
+    return map(os.fsencode, lines)
+
+
+def _numbers(row: Row) -> tuple[str, str]:
+    return ("", "") if row.weight is None else (f"{row.weight:#.7g}", f"{row.score:.4f}")
+
+
+def _delimited(rows: Iterable[Row], separator: str) -> Iterator[str]:
+    header = separator.join(COLUMNS) + "\n"  # held back, so that a run that fails at once prints nothing
+    for row in rows:
+        fields = (quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason)
+        yield header + separator.join(fields) + "\n"
+        header = ""
+    yield header
+
+
+def _json_lines(rows: Iterable[Row]) -> Iterator[str]:
+    for row in rows:
+        weight, score = (float(number) if number else None for number in _numbers(row))
+        record: dict[str, object] = dict(
+            zip(COLUMNS, (row.source, row.index, weight, score, int(row.outlier), row.reason), strict=True)
+        )
+        if row.place is not None:
+            record["place"] = {"row": row.place[0], "col": row.place[1]}
+        yield json.dumps(record) + "\n"
+
+
+def _paths(rows: Iterable[Row], null: bool) -> Iterator[bytes]:
+    listed = set()
+    for row in rows:
+        if row.source in listed:
+            continue
+        if "\n" in row.source and not null:
+            raise RfpcaError(f"the name {row.source} holds a line break", "Give -0, and read the list with xargs -0.")
+        listed.add(row.source)
+        yield os.fsencode(row.source) + (b"\0" if null else b"\n")

@@ -1,0 +1,41 @@
+"""The words for how a screening went, which the terminal and the report share."""
+
+from dataclasses import dataclass
+
+from rfpca_cli.settings import Rule
+
+
+@dataclass
+class Counts:
+    rule: Rule
+    items: int = 0
+    flagged: int = 0  # with those that could not be scored
+    unscored: int = 0
+    other_files: int = 0
+
+    @property
+    def expected(self) -> str | None:
+        """How many normal items chance alone would flag."""
+        if self.rule.false_alarms is None:
+            return None
+        expected = (self.items - self.unscored) * self.rule.false_alarms
+        return (
+            "under 0.1"
+            if expected < 0.05
+            else f"about {expected:,.0f}"
+            if expected >= 0.95
+            else f"about {expected:.1f}"
+        )
+
+    def __str__(self) -> str:
+        unscored = f", {self.unscored:,} of them unreadable or unusable" if self.unscored else ""
+        chance = f"; {self.expected} expected by chance" if self.expected else f" ({self.rule})"
+        return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
+
+
+def passed_over(count: int) -> str:
+    return f"; passed over {counted(count, 'file')} of other kinds" if count else ""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""From a fitted model to calibrated verdicts: views of the residual, their tails, and the detector that joins them."""

@@ -1,0 +1,235 @@
+"""The model's eigenbases as a filter bank: a few numbers for each place, row and column of an item."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Floats
+from rfpca_cli.model.update import Floor
+from rfpca_cli.model.whitening import Whitened, log_distances
+
+GRID = 16
+WINDOW = 0.6  # of the grid's spacing
+COARSE_SHARE = 0.25
+ENERGY_FLOOR = 2e-3
+SLOPE_FLOOR = 3e-3
+RAW_ENERGY_FLOOR = 1e-2
+MAGNITUDE_FLOOR = 4e-2
+MAX_MEAN_SLOPE = 4.0
+PLACE_FEATURES = 12  # and the level of each channel
+LINE_FEATURES = 4
+SAME_UNIT_WITHIN = 4.0
+
+# The maps made of each item. The first four are the whitened residual's energy in the coarse or fine band down the
+# rows, by the coarse or fine band across the columns.
+MAPS = 11
+COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, MAGNITUDE, RAW_ENERGY, LEAN, LEVEL = range(
+    MAPS
+)
+
+
+@dataclass(frozen=True)
+class Group:
+    """A run of `sites` (places, rows or columns) in the feature vector, with `width` numbers for each."""
+
+    sites: int
+    width: int
+    features: slice
+    site_range: slice
+
+
+def windows(length: int) -> Floats:
+    """(places, length): Gaussian windows that each sum to 1."""
+    places = min(GRID, length)
+    centres = (np.arange(places) + 0.5) * length / places - 0.5
+    weights = np.exp(-0.5 * ((np.arange(length) - centres[:, None]) / (WINDOW * length / places)) ** 2)
+    weights[weights < 1e-6] = 0  # denormal floats are very slow
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class FilterBank:
+    """Calling it gives, for each item: log δ, each site's observed share, and then the features of three groups."""
+
+    channels: int  # they lie side by side
+    row_units: Floats
+    col_units: Floats
+    row_basis: Floats  # the leading eigenvectors, which span the coarse band
+    col_basis: Floats
+    mean: Floats
+
+    @classmethod
+    def of(cls, model: MatrixT, floor: Floor, channels: int) -> "FilterBank":
+        row_units, col_units = floor.units(model)
+        row_basis, col_basis = _coarse_basis(model.rowcov, row_units), _coarse_basis(model.colcov, col_units)
+        return cls(channels, _evened(row_units), _evened(col_units), row_basis, col_basis, model.mean)
+
+    @cached_property
+    def row_windows(self) -> Floats:
+        return windows(len(self.row_units))
+
+    @cached_property
+    def col_windows(self) -> Floats:
+        return windows(len(self.col_units) // self.channels)
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """Places, rows and columns."""
+        layout = [
+            (len(self.row_windows) * len(self.col_windows), PLACE_FEATURES + self.channels),
+            (len(self.row_units), LINE_FEATURES),
+            (len(self.col_units), LINE_FEATURES),
+        ]
+        groups, feature, site = [], 0, 0
+        for sites, width in layout:
+            groups.append(Group(sites, width, slice(feature, feature + sites * width), slice(site, site + sites)))
+            feature, site = feature + sites * width, site + sites
+        return tuple(groups)
+
+    def split(self, measured: Floats) -> tuple[Floats, Floats, Floats]:
+        """log δ (n,), observed shares (n, sites) and features (n, features)."""
+        sites = self.groups[-1].site_range.stop
+        return measured[:, 0], measured[:, 1 : 1 + sites], measured[:, 1 + sites :]
+
+    @cached_property
+    def _per_unit(self) -> Floats:
+        return 1 / np.outer(self.row_units, self.col_units)
+
+    @cached_property
+    def _per_unit_single(self) -> Floats:
+        return self._per_unit.astype(np.float32)
+
+    @cached_property
+    def _mean_slopes(self) -> Floats:
+        """Capped, because between unrelated sensors the mean's slope says nothing and can be of any size."""
+        slopes = np.empty((3, 1, *self.mean.shape))
+        self._slopes((self.mean - np.median(self.mean))[None] * self._per_unit, slopes)
+        return np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE).astype(np.float32)
+
+    @cached_property
+    def _floors(self) -> Floats:
+        """For the maps whose logs are taken. A band's floor is in proportion to its share of the energy."""
+        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.row_basis, self.col_basis))
+        bands = ENERGY_FLOOR * np.maximum(np.outer([row, 1 - row], [col, 1 - col]).ravel(), 1e-3)
+        floors = np.array([*bands, *[SLOPE_FLOOR] * 3, MAGNITUDE_FLOOR, RAW_ENERGY_FLOOR], np.float32)
+        return floors[:, None, None, None]
+
+    @cached_property
+    def _surroundings(self) -> tuple[Floats, Floats]:
+        return _blur(len(self.row_windows)), _blur(len(self.col_windows))
+
+    def __call__(self, whitened: Whitened) -> Floats:
+        count, rows, cols = whitened.white.shape
+        maps = self._maps(whitened)
+        by_column = self.row_windows @ maps
+        by_channel = by_column.reshape(MAPS, count, -1, cols // self.channels) @ self.col_windows.T
+        by_channel = by_channel.reshape(MAPS, count, len(self.row_windows), self.channels, -1)
+        pooled = by_channel.mean(axis=3)
+        level = pooled[LEVEL]
+        places = [
+            *np.log(pooled[:LEAN] + self._floors),
+            pooled[LEAN] / (pooled[:DOWN].sum(axis=0) + ENERGY_FLOOR),
+            level - self._surroundings[0] @ level @ self._surroundings[1].T,
+            _twist(level),
+            *by_channel[LEVEL].transpose(2, 0, 1, 3),
+        ]
+        row, col = maps @ np.full(cols, 1 / cols, np.float32), by_column.mean(axis=2)
+        features = [
+            np.stack(places, axis=-1),
+            _line(row[COARSE_COARSE] + row[FINE_COARSE], row[COARSE_FINE] + row[FINE_FINE], row[ACROSS], row[LEVEL]),
+            _line(col[COARSE_COARSE] + col[COARSE_FINE], col[FINE_COARSE] + col[FINE_FINE], col[DOWN], col[LEVEL]),
+        ]
+        # With fewer cells observed, δ per cell strays further by chance.
+        distance = log_distances(whitened) * np.sqrt(whitened.observed / (rows * cols))
+        parts = [distance, self._observed_shares(whitened), *features]
+        return np.concatenate([part.reshape(count, -1) for part in parts], axis=1, dtype=np.float32)
+
+    def _maps(self, whitened: Whitened) -> Floats:
+        white = whitened.white.astype(np.float32, copy=False)
+        per_unit = self._per_unit_single if whitened.residuals.dtype == np.float32 else self._per_unit
+        maps = np.empty((MAPS, *white.shape), np.float32)
+        self._tile_energies(white, maps[:DOWN])
+        # Positive for detail that runs along one diagonal, and negative for the other.
+        np.multiply(
+            self._difference(white, 1, 2, maps[DOWN]), self._difference(white, 3, 2, maps[ACROSS]), out=maps[LEAN]
+        )
+        np.abs(white, out=maps[MAGNITUDE])  # beside the energies, this tells a sharp mark from even noise
+        level = np.multiply(whitened.residuals, per_unit, out=maps[LEVEL], casting="same_kind")
+        np.square(level, out=maps[RAW_ENERGY])
+        # The item's own slopes, not the residual's: they vanish where it is flat, clipped or stuck.
+        slopes = maps[DOWN:MAGNITUDE]
+        self._slopes(level, slopes)
+        slopes += self._mean_slopes
+        np.abs(slopes, out=slopes)
+        return maps
+
+    def _slopes(self, items: Floats, out: Floats) -> None:
+        """Down the rows, across the columns, and the finest grain: the mixed difference of adjacent cells."""
+        self._difference(self._difference(items, 1, 1, out[0]), 3, 1, out[2])
+        self._difference(items, 1, 2, out[0])
+        self._difference(items, 3, 2, out[1])
+
+    def _tile_energies(self, white: Floats, tiles: Floats) -> None:
+        left, right = self.row_basis, self.col_basis
+        coarse_rows = left.T @ white
+        np.matmul(left, coarse_rows @ right @ right.T, out=tiles[0])
+        np.matmul(left, coarse_rows, out=tiles[1])
+        np.matmul(white @ right, right.T, out=tiles[2])
+        tiles[2] -= tiles[0]
+        np.subtract(white, tiles[1], out=tiles[3])
+        tiles[3] -= tiles[2]
+        tiles[1] -= tiles[0]
+        np.square(tiles, out=tiles)
+
+    def _difference(self, items: Floats, axis: int, span: int, out: Floats) -> Floats:
+        """Between cells `span` apart, down the rows (axis 1) or across each channel (axis 3). 0 where one is outside."""
+        stride = items.shape[2] if axis == 1 else 1
+        # One sweep over the flat array is much faster than one for each row. It is wrong only at the ends.
+        later = items.ravel()[span * stride :]
+        np.subtract(later, items.ravel()[: len(later)], out=out.ravel()[stride : stride + len(later)])
+        ends = out.reshape(*items.shape[:2], self.channels, -1).swapaxes(0, axis)
+        ends[0] = 0
+        if span > 1:
+            ends[-1] = 0
+        return out
+
+    def _observed_shares(self, whitened: Whitened) -> Floats:
+        count, rows, _ = whitened.white.shape
+        if whitened.holes is None:
+            return np.ones((count, self.groups[-1].site_range.stop), np.float32)
+        holes = whitened.holes.astype(np.float32)
+        places = self.row_windows @ holes.reshape(count, rows, self.channels, -1).mean(axis=2) @ self.col_windows.T
+        missing = np.concatenate([places.reshape(count, -1), holes.mean(axis=2), holes.mean(axis=1)], axis=1)
+        return np.maximum(1 - missing, 0)
+
+
+def _line(coarse: Floats, fine: Floats, slope: Floats, level: Floats) -> Floats:
+    logs = [np.log(coarse + ENERGY_FLOOR), np.log(fine + ENERGY_FLOOR), np.log(slope + SLOPE_FLOOR)]
+    return np.stack([*logs, level], axis=-1)
+
+
+def _blur(places: int) -> Floats:
+    weights = np.exp(-0.5 * (np.subtract.outer(np.arange(places), np.arange(places)) / 1.5) ** 2)
+    weights[weights < 1e-6] = 0
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def _twist(level: Floats) -> Floats:
+    """The mixed derivative. Shading and edges along either axis give none, so it picks out blots and slants."""
+    if min(level.shape[1:]) < 2:
+        return np.zeros_like(level)
+    twist: Floats = np.gradient(np.gradient(level, axis=1), axis=2)
+    return twist
+
+
+def _coarse_basis(covariance: Floats, units: Floats) -> Floats:
+    vectors = np.linalg.eigh(covariance / units / units[:, None])[1][:, ::-1]
+    return np.ascontiguousarray(vectors[:, : max(1, round(COARSE_SHARE * len(units)))], np.float32)
+
+
+def _evened(units: Floats) -> Floats:
+    """Lines of similar spread share one unit, so that a picture keeps its shading. Any other line keeps its own."""
+    usual = np.median(units)
+    return np.clip(usual, units / SAME_UNIT_WITHIN, units * SAME_UNIT_WITHIN)

@@ -1,0 +1,69 @@
+"""Where in an item the evidence for its flag lies."""
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.model.whitening import Whitened
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.views import Reason
+
+WILD_LINE_SHARE = 0.75
+
+
+def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
+    """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
+    return whitened.residuals * (model.rows.whitener.T @ whitened.white @ model.cols.whitener)
+
+
+def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:
+    """(rows, cols) in 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
+    filters = detector.filters
+    whitened = detector.whitener(item)
+    rows = item.values.shape[1]
+
+    def over_channels(cells: Floats) -> Floats:
+        summed: Floats = cells.reshape(-1, filters.channels, cells.shape[-1] // filters.channels).sum(axis=1)
+        return summed
+
+    places, by_row, by_column = (departures[group.site_range] for group in filters.groups)
+    energy = over_channels(whitened.white[0].astype(np.float64) ** 2)
+    if reason is Reason.EXTREME:
+        heat = np.maximum(over_channels(distance_shares(detector.model, whitened)[0]), 0)
+    elif reason is Reason.ROW:
+        heat = _lines(by_row, whitened.white[0].T, detector.model.rows.whitener)[:, None] * _along(energy, axis=1)
+    elif reason is Reason.COLUMN:
+        heat = over_channels(_lines(by_column, whitened.white[0], detector.model.cols.whitener)) * _along(
+            energy, axis=0
+        )
+    else:
+        down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
+        heat = down.T @ places.reshape(len(down), -1) @ across
+        heat = np.maximum(heat - np.quantile(heat, 0.5 if reason is Reason.SPOT else 0.1), 0) + 1e-9 * heat
+        if reason is Reason.SPOT:
+            # The places are several cells apart. Within them, the whitened residual points to the cell.
+            heat *= np.sqrt(_softened(energy) / (energy.mean() + 1e-300) + 1)
+    return (heat / (heat.max() + 1e-300)).reshape(rows, -1)
+
+
+def _lines(departures: Floats, white: Floats, whitener: Floats) -> Floats:
+    """How much each column of `white` is to blame.
+
+    A wild column disturbs the whitened values of those it is correlated with. But leaving it out then removes most of
+    δ, and leaving out any other removes less.
+    """
+    removed = np.square(white @ (whitener / np.linalg.norm(whitener, axis=0))).sum(axis=0)
+    blame: Floats = removed if removed.max() > WILD_LINE_SHARE * np.square(white).sum() else departures
+    return (blame / (blame.max() + 1e-300)) ** 2
+
+
+def _along(energy: Floats, axis: int) -> Floats:
+    """From 0.6 to 1: the whole line stays lit, and its worst cell is the brightest."""
+    shade: Floats = 0.6 + 0.4 * energy / (energy.max(axis=axis, keepdims=True) + 1e-300)
+    return shade
+
+
+def _softened(cells: Floats) -> Floats:
+    padded = np.pad(cells, 1, mode="edge")
+    down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
+    return (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2

@@ -1,0 +1,61 @@
+"""Building a detector from a fit, on items that may themselves hold outliers."""
+
+import math
+
+import numpy as np
+
+from rfpca_cli.model.fitting import Fitted
+from rfpca_cli.model.guard import MIN_ITEMS, within_gate
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.screening.detector import Detector, Seen
+from rfpca_cli.screening.filters import FilterBank
+from rfpca_cli.screening.reference import Candidates
+from rfpca_cli.screening.views import Calibration, evidence
+
+CORE_SHARE = 0.8
+SIFTING_ROUNDS = 3
+CUT_SCORE = 2.6
+
+
+def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> Detector:
+    filters = FilterBank.of(fitted.fit.model, fitted.floor, channels)
+    log_distances, shares, features = filters.split(fitted.held_out(filters, seed))
+    # A plain fit sets nothing aside, but its gross outliers must still stay out of the reference.
+    inside = fitted.sample_inside if fitted.rules.floor else within_gate(fitted.fit.model, log_distances)[1]
+    candidates = Candidates(filters.groups, features, shares, inside, seed)
+
+    members = inside
+    reference, prototypes, departures = candidates.build(members)
+    found = evidence(filters.groups, log_distances, departures)
+    normal = np.ones(len(found), bool)
+    if not clean:
+        # Faults that resemble one another pass as each other's neighbours. So start from a core that has lost most of
+        # them, and let back in whatever that core can account for.
+        normal = _least_odd(Calibration.fit(found[inside]).scores(found), inside, CORE_SHARE)
+        for _ in range(SIFTING_ROUNDS):
+            if np.array_equal(normal & inside, members):
+                break
+            members = normal & inside
+            reference, prototypes, departures = candidates.build(members)
+            found = evidence(filters.groups, log_distances, departures)
+            normal = _grown(found, normal)
+
+    slots = np.full(len(found), -1)
+    slots[prototypes] = np.arange(len(prototypes))
+    seen = Seen.of(fitted.sample.prints, found, slots)
+    return Detector(fitted.fit.model, filters, reference.rounded(), Calibration.fit(found[normal]), seen)
+
+
+def _least_odd(scores: Floats, among: Bools, share: float) -> Bools:
+    count = min(max(math.ceil(share * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
+    return among & (scores <= np.sort(scores[among])[count - 1])
+
+
+def _grown(found: Floats, normal: Bools) -> Bools:
+    """Grow from the centre until the next item is too far out for the tail of those already in."""
+    normal = _least_odd(Calibration.fit(found[normal]).scores(found), normal, CORE_SHARE)
+    while True:
+        grown = normal | (Calibration.fit(found[normal]).scores(found) < CUT_SCORE)
+        if np.array_equal(grown, normal):
+            return normal
+        normal = grown

@@ -1,0 +1,104 @@
+"""The views of an item, how they are joined in one score, and the reason that a flag is given."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.screening.filters import GRID, Group
+from rfpca_cli.screening.tails import Tail
+
+
+class Reason(IntEnum):
+    SPOT = 0
+    ROW = 1
+    COLUMN = 2
+    EXTREME = 3
+    TOO_SMOOTH = 4
+    UNFAMILIAR = 5
+
+    @property
+    def word(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+# The columns of the evidence: seven views, then two that only help to name the reason.
+VIEWS = 7
+PLACES, SPECK, BROAD, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(VIEWS + 2)
+
+# The places' view is the best alone on most data, and every further vote costs it power. So the others start behind,
+# by this many powers of ten.
+HANDICAPS = np.array([0.0, 0.7, 0.7, 1.5, 1.5, 1.0, 1.0])
+MIN_SCALES = (0.01, 0.01, 0.01, 0.01, 0.01, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
+MIN_JOINT_SCALE = 0.3
+PLACES_SHARE = 0.05
+SPECK_SHARE = 0.015
+SPECK_CONTRAST = 0.7
+POWER = 0.2  # on this power of a squared distance, normal items' tails are close to exponential
+CLEAR_SCORE = 2.0
+CLEAR_LEAD = 2.0
+LINE_COVERAGE = 0.25
+
+
+def evidence(groups: tuple[Group, ...], log_distances: Floats, departures: Floats) -> Floats:
+    """(n, 9), from each item's log δ and the departures of its places, rows and columns."""
+    places, rows, cols = (np.sort(np.ascontiguousarray(departures[:, g.site_range]))[:, ::-1] + 1e-6 for g in groups)
+
+    def top(share: float) -> Floats:
+        largest: Floats = places[:, : max(1, round(share * places.shape[1]))].mean(axis=1)
+        return largest
+
+    def lead(lines: Floats, across: Floats) -> Floats:
+        """How far the worst line stands above the others. The edge of a blot does too, but not along its length."""
+        along = np.median(across, axis=2).max(axis=1) > LINE_COVERAGE * places[:, 0]
+        # Whitening spreads a fault onto a line's neighbours, so the runner-up says little.
+        return lines[:, 0] / lines[:, min(4, lines.shape[1] // 2)] / np.where(along, 1, 3)
+
+    grid = departures[:, groups[0].site_range].reshape(len(places), min(GRID, rows.shape[1]), -1)
+    broad = places[:, places.shape[1] // 2]
+    squared = [top(PLACES_SHARE), top(SPECK_SHARE) / broad**SPECK_CONTRAST, broad, rows[:, 0], cols[:, 0]]
+    views = [*(view**POWER / POWER for view in squared), log_distances, -log_distances]
+    return np.stack([*views, lead(rows, grid), lead(cols, grid.mT)], axis=1, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    views: tuple[Tail, ...]
+    joint: Tail
+    count: int  # the items that it rests on
+
+    @classmethod
+    def fit(cls, normal: Floats) -> "Calibration":
+        views = tuple(Tail.fit(normal[:, view], least, exact=True) for view, least in enumerate(MIN_SCALES))
+        return cls(views, Tail.fit(_strongest(_view_scores(views, normal)), MIN_JOINT_SCALE), len(normal))
+
+    def scores(self, evidence: Floats) -> Floats:
+        return self.joint(_strongest(_view_scores(self.views, evidence)))
+
+    def reasons(self, evidence: Floats) -> Ints:
+        scores = _view_scores(self.views, evidence)
+        strongest = (scores - HANDICAPS).argmax(axis=1)
+        clear = (scores > CLEAR_SCORE) | (np.arange(VIEWS) == strongest[:, None])
+        row_lead, column_lead = (
+            np.where(clear[:, view], evidence[:, lead], 0) for view, lead in ((ROWS, ROW_LEAD), (COLUMNS, COLUMN_LEAD))
+        )
+        whole = clear[:, BROAD] | (strongest == FAR) | (strongest == NEAR)
+        # A single bad cell leads in its row and in its column alike, so a line must also lead the other direction.
+        rules = {
+            Reason.COLUMN: column_lead > CLEAR_LEAD * np.maximum(row_lead / 1.5, 1),
+            Reason.ROW: row_lead > CLEAR_LEAD * np.maximum(column_lead / 1.5, 1),
+            Reason.TOO_SMOOTH: whole & clear[:, NEAR],
+            Reason.EXTREME: whole & clear[:, FAR],
+            Reason.UNFAMILIAR: whole,
+        }
+        return np.select(list(rules.values()), list(map(int, rules)), int(Reason.SPOT))
+
+
+def _view_scores(views: tuple[Tail, ...], evidence: Floats) -> Floats:
+    return np.stack([tail(evidence[:, view]) for view, tail in enumerate(views)], axis=1)
+
+
+def _strongest(scores: Floats) -> Floats:
+    strongest: Floats = (scores - HANDICAPS).max(axis=1)
+    return strongest

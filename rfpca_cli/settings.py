@@ -1,0 +1,125 @@
+"""The choices that a caller can make, with their defaults and their checks. This module imports nothing heavy."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from rfpca_cli.errors import RfpcaError
+
+Shape = tuple[int, int]
+Size = Shape | Literal["native"]
+
+ALGORITHMS = ("px-ecme", "ecme")
+DEFAULT_THRESHOLD = 2.0
+DEFAULT_MEMORY = "1G"
+MIN_MEMORY = 16 << 20
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    plain: bool = False
+    clean: bool = False
+    algorithm: str = "px-ecme"
+    df: float | None = None  # None: estimate it
+    tol: float = 1e-10
+    max_iter: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _require(self.algorithm in ALGORITHMS, "--algorithm", self.algorithm, "px-ecme or ecme")
+        _require(self.df is None or self.df > 0, "--df", self.df, "a number above 0, or inf")
+        _require(0 < self.tol < math.inf, "--tol", self.tol, "a number above 0, such as 1e-10")
+        _require(self.max_iter >= 1, "--max-iter", self.max_iter, "1 or more")
+        _require(0 <= self.seed < 1 << 63, "--seed", self.seed, "a whole number from 0 to 2^63 − 1")
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """How to find the items in the files."""
+
+    dataset: str | None = None
+    axis: int | None = None
+    shape: Shape | None = None
+    strict: bool = False
+
+
+@dataclass(frozen=True)
+class PrepareSettings:
+    size: Size | None = None
+    gray: bool = False
+    mask: str | None = None
+
+
+@dataclass(frozen=True)
+class Resources:
+    jobs: int | None = None  # None: every CPU that this process is granted
+    memory: int = 1 << 30
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        _require(self.jobs is None or self.jobs >= 1, "--jobs", self.jobs, "1 or more")
+        _require(self.memory >= MIN_MEMORY, "--memory", f"{self.memory} bytes", "at least 16M")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """When an item is flagged: by its score, or else by its weight."""
+
+    threshold: float = DEFAULT_THRESHOLD
+    weight_below: float | None = None
+
+    @classmethod
+    def choose(cls, threshold: float | None, false_alarms: float | None, weight_below: float | None) -> "Rule":
+        options = {"--threshold": threshold, "--false-alarms": false_alarms, "--weight-below": weight_below}
+        given = [name for name, value in options.items() if value is not None]
+        if len(given) > 1:
+            raise RfpcaError(f"{' and '.join(given)} each set the rule for flagging", "Give only one of them.")
+        if weight_below is not None:
+            _require(0 < weight_below < math.inf, "--weight-below", weight_below, "a number above 0, such as 0.5")
+            return cls(weight_below=weight_below)
+        if false_alarms is not None:
+            _require(0 < false_alarms < 1, "--false-alarms", false_alarms, "a rate between 0 and 1: 0.01 is 1%")
+            return cls(-math.log10(false_alarms))
+        if threshold is not None:
+            _require(0 <= threshold < math.inf, "--threshold", threshold, "a score of 0 or more, such as 2")
+            return cls(threshold)
+        return cls()
+
+    @property
+    def false_alarms(self) -> float | None:
+        return 10**-self.threshold if self.weight_below is None else None
+
+    def __str__(self) -> str:
+        return f"score above {self.threshold:.3g}" if self.weight_below is None else f"weight under {self.weight_below}"
+
+
+def parse_shape(text: str, option: str, expected: str = "ROWSxCOLS, such as 64x48") -> Shape:
+    match = re.fullmatch(r"\s*0*([1-9]\d*)\s*[xX×]\s*0*([1-9]\d*)\s*", text)
+    if match is None:
+        raise _invalid(option, text, expected)
+    return int(match[1]), int(match[2])
+
+
+def parse_size(text: str) -> Size:
+    return "native" if text.lower() == "native" else parse_shape(text, "--size", "ROWSxCOLS, such as 64x48, or native")
+
+
+def parse_memory(text: str) -> int:
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([KMGT])i?)?B?\s*", text, re.IGNORECASE)
+    if match is None:
+        raise _invalid("--memory", text, "a size, such as 512M or 2G")
+    return int(float(match[1]) * 1024 ** " KMGT".index((match[2] or " ").upper()))
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
+
+
+def _require(holds: bool, option: str, value: object, expected: str) -> None:
+    if not holds:
+        raise _invalid(option, value, expected)
+
+
+def _invalid(option: str, value: object, expected: str) -> RfpcaError:
+    return RfpcaError(f"{option} cannot be {value}", f"Give {expected}.")

@@ -1,0 +1,149 @@
+"""Which axes of an array are its items, rows, columns and channels."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import ReadSettings, Shape, shape_text
+from rfpca_cli.sources.source import NotItemsError
+
+CHANNEL_COUNTS = (1, 3, 4)
+
+
+@dataclass(frozen=True)
+class Hints:
+    settings: ReadSettings
+    expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All in terms of the array as its user sees it, whatever order it is stored in."""
+
+    dimensions: tuple[int, ...]
+    item_axis: int | None  # None: the whole array is one item
+    shape: Shape
+    channel_axis: int | None = None  # within one item: 0 or −1
+    column_major: bool = False  # how a flattened item is folded
+
+    @property
+    def count(self) -> int:
+        return 1 if self.item_axis is None else self.dimensions[self.item_axis]
+
+    @property
+    def channels(self) -> int:
+        return 1 if math.prod(self.dimensions) <= self.count * math.prod(self.shape) else 3
+
+    def arrange(self, slab: Numbers) -> Numbers:
+        """From a run of items, in the array's own axes, to (n, rows, cols, channels)."""
+        items = slab[None] if self.item_axis is None else np.moveaxis(slab, self.item_axis, 0)
+        if self.channel_axis is None:
+            return items.reshape(len(items), *self.shape, 1, order="F" if self.column_major else "C")
+        return (np.moveaxis(items, 1, -1) if self.channel_axis == 0 else items)[..., :3]
+
+
+def check_dtype(dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise UnreadableError("it holds complex numbers", "Save their real part or their magnitude instead.")
+    if dtype.kind == "O":
+        raise UnreadableError(
+            "it holds pickled objects, which can run code and are never loaded", "Save one array of numbers instead."
+        )
+    if dtype.kind not in "buif":
+        raise NotItemsError(f"it holds {dtype}, not numbers", "Save an array of real numbers instead.")
+
+
+def choose_array(name: str, arrays: Mapping[str, tuple[int, ...]], hints: Hints, aside: str = "") -> str:
+    """The name of the array that holds the items, among a container's numeric arrays and their shapes."""
+    wanted = hints.settings.dataset
+    if wanted is not None:
+        if wanted not in arrays:
+            raise RfpcaError(
+                f"{name} holds no array of numbers named {wanted}{aside}",
+                f"It holds: {_listing(arrays)}" if arrays else "Check the file.",
+            )
+        return wanted
+    stacks = {key: shape for key, shape in arrays.items() if len(shape) > 2}
+    stacks = stacks or {key: shape for key, shape in arrays.items() if len(shape) == 2 and min(shape) > 1}
+    if not stacks:
+        kind = UnreadableError if aside else NotItemsError
+        raise kind(f"it holds no stack of matrices{aside}", "Give an array of items × rows × columns.")
+    if len(stacks) > 1:
+        raise RfpcaError(
+            f"{name} holds {len(stacks)} stacks, and none is marked as the default: {_listing(stacks)}",
+            f"Choose one, such as: --dataset {max(stacks, key=lambda key: math.prod(stacks[key]))}",
+        )
+    return next(iter(stacks))
+
+
+def _listing(arrays: Mapping[str, tuple[int, ...]]) -> str:
+    shown = [f"{key} ({shape_text(shape)})" for key, shape in list(arrays.items())[:20]]
+    return ", ".join(shown) + (", ..." if len(arrays) > len(shown) else "")
+
+
+def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab: bool = False) -> Layout:
+    axis, shape = hints.settings.axis, hints.settings.shape
+    what = f"{name} holds an array of {shape_text(dimensions)}"
+    if 0 in dimensions or (len(dimensions) < 2 and shape is None):
+        raise NotItemsError(
+            f"it holds an array of {shape_text(dimensions) or 'one number'}, with no matrix in it",
+            "Give an array of items × rows × columns.",
+        )
+    if axis is not None and not -len(dimensions) <= axis < len(dimensions):
+        raise RfpcaError(f"{what}, which has no axis {axis}", f"Give an --axis from 0 to {len(dimensions) - 1}.")
+
+    if axis is None:
+        if shape is None and len(dimensions) == 2:
+            return Layout(dimensions, None, (dimensions[0], dimensions[1]))
+        default = len(dimensions) - 1 if matlab else 0
+        choices = [default, None, *([1 - default] if len(dimensions) == 2 and matlab else [])]
+    else:
+        choices = [axis % len(dimensions)]
+    one_shape = shape or hints.expected
+    for choice in choices if one_shape else ():
+        rest = tuple(length for at, length in enumerate(dimensions) if at != choice)
+        for channel_axis, plane in _channel_choices(rest):
+            if plane == one_shape:
+                return Layout(dimensions, choice, (plane[0], plane[1]), channel_axis)
+        if shape and math.prod(rest) == math.prod(shape):
+            return Layout(dimensions, choice, shape, column_major=matlab)
+    if shape is not None:
+        raise RfpcaError(
+            f"{what}, whose items do not fold into {shape_text(shape)}",
+            "Give a --shape that fits them, or the --axis that counts them.",
+        )
+    return _default_layout(what, dimensions, choices[0] or 0)
+
+
+def _default_layout(what: str, dimensions: tuple[int, ...], axis: int) -> Layout:
+    rest = dimensions[:axis] + dimensions[axis + 1 :]
+    if len(rest) == 1:
+        raise RfpcaError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
+    options = _channel_choices(rest)
+    options = [option for option in options if math.prod(option[1]) == math.prod(rest)][:1] or options
+    if not options:
+        raise RfpcaError(
+            f"{what}, whose items have no channel axis of 1, 3 or 4, first or last",
+            "Reshape it to items × rows × columns, or give the --axis that counts the items.",
+        )
+    if len(options) > 1:
+        raise RfpcaError(
+            f"{what}, whose channels could come first or last",
+            f"Give the shape of one channel: {' or '.join(f'--shape {shape_text(plane)}' for _, plane in options)}",
+        )
+    channel_axis, plane = options[0]
+    return Layout(dimensions, axis, (plane[0], plane[1]), channel_axis)
+
+
+def _channel_choices(item: tuple[int, ...]) -> list[tuple[int | None, tuple[int, ...]]]:
+    """The ways to see one item's axes as a matrix, perhaps with channels."""
+    if len(item) == 2:
+        return [(None, item)]
+    if len(item) != 3:
+        return []
+    return [(axis, plane) for axis, plane in ((-1, item[:2]), (0, item[1:])) if item[axis] in CHANNEL_COUNTS]

@@ -1,0 +1,51 @@
+"""NPZ archives. A member cannot be read in pieces, so it is unpacked once to a nameless temporary file."""
+
+import os
+import shutil
+import tempfile
+import zipfile
+from dataclasses import dataclass
+from typing import IO, BinaryIO
+
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.sources.arrays import Array, Unpacked
+from rfpca_cli.sources.layout import Hints, check_dtype, choose_array
+from rfpca_cli.sources.npy import Header
+from rfpca_cli.sources.source import Source
+
+IN_MEMORY_BYTES = 1 << 22
+
+_unpacked: Unpacked[IO[bytes]] = Unpacked()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Member(Array):
+    header: Header
+    member: str
+
+    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
+        with _unpacked.lock:
+            file = _unpacked.get((self.path, self.member, os.stat(self.path).st_mtime_ns), self._unpack)
+            return self.header.slab(file, axis, start, stop)
+
+    def _unpack(self) -> IO[bytes]:
+        file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115 (it lives in the cache)
+        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as packed:
+            shutil.copyfileobj(packed, file)
+        return file
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    with zipfile.ZipFile(file) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as packed:
+                    headers[member.removesuffix(".npy")] = Header.read(packed)
+        numeric = {key: header.dimensions for key, header in headers.items() if header.dtype.kind in "buifc"}
+        if not numeric:
+            for header in headers.values():
+                check_dtype(header.dtype)
+        key = choose_array(path, numeric, hints)
+        fields = headers[key].fields(path, archive.getinfo(f"{key}.npy").file_size, hints)
+    return [Member(member=f"{key}.npy", in_container=True, **fields)]

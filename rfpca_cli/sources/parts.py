@@ -1,0 +1,209 @@
+"""Cutting a catalog into parts, and loading a part: read, bring to one size, scale and colour, and mask."""
+
+import errno
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.model.items import Block, Bools, Ints, Numbers
+from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.preparation import Preparation, depth_ratio
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import Source
+
+PART_CELLS = 640_000
+PART_ITEMS = 4096
+PART_FILES = 128
+READ_BYTES = 1 << 22
+MIN_OBSERVED = 0.25
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+CHROMA_NOISE = 2 / 255  # lossy formats leave this much colour in a grey picture
+
+
+class Problem(NamedTuple):
+    """Why an item cannot be scored. `reason` is the table's word for it."""
+
+    reason: str
+    cause: str
+    remedy: str = "Leave it out."
+
+
+INFINITE = Problem("infinite", "it holds infinite values", "Replace them with NaN to treat them as not observed.")
+INCOMPLETE = Problem("incomplete", f"under {MIN_OBSERVED:.0%} of its cells are observed")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The items numbered `span`. Each is either in `ids` or in `problems`."""
+
+    span: range
+    ids: Ints
+    values: Numbers  # (n, rows, cols × channels)
+    channels: int
+    observed: Ints | None  # cells of each item, or None if there are no gaps
+    problems: dict[int, Problem]
+    colour_dropped: int
+
+    def where(self, keep: Bools) -> "Loaded":
+        observed = None if self.observed is None else self.observed[keep]
+        return replace(self, ids=self.ids[keep], values=self.values[keep], observed=observed)
+
+    def finish(self, preparation: Preparation) -> tuple[Block, dict[int, Problem]]:
+        """The last steps, which depend on what the other parts turned out to hold."""
+        part, problems = self, self.problems
+        if self.observed is not None:
+            enough = self.observed >= max(MIN_OBSERVED * np.count_nonzero(~preparation.ignored) * self.channels, 1)
+            if not enough.all():
+                part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
+        values = np.tile(part.values, 3) if self.channels < (preparation.channels or 1) else part.values
+        return Block(part.ids, values, gaps=self.observed is not None), problems
+
+
+class Run(NamedTuple):
+    source: Source
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Part:
+    """Calling it loads it. It is small, and can be sent to a worker."""
+
+    span: range
+    runs: tuple[Run, ...]
+    preparation: Preparation
+
+    @property
+    def direct(self) -> bool:
+        """Whether loading it again is no dearer than keeping a copy."""
+        size = self.preparation.size
+        return all(run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs)
+
+    def __call__(self) -> Loaded:
+        preparation = self.preparation
+        problems: dict[int, Problem] = {}
+        pieces: list[Numbers] = []
+        at, coloured = self.span.start, 0
+        for source, start, stop in self.runs:
+            for outcome in _read(source, start, stop, preparation):
+                if isinstance(outcome, Problem):
+                    problems[at] = outcome
+                    at += 1
+                    continue
+                planes, count = _prepare(outcome, source, preparation)
+                pieces.append(planes)
+                at, coloured = at + len(planes), coloured + count
+
+        channels = preparation.channels or (3 if coloured else 1)
+        rows, cols = preparation.size
+        pieces = [np.broadcast_to(piece, (len(piece), channels, rows, cols)).swapaxes(1, 2) for piece in pieces]
+        joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
+        values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
+        if preparation.ignored.any():
+            values = np.where(np.tile(preparation.ignored, channels), np.float32(np.nan), values)
+        ids = np.delete(np.arange(self.span.start, self.span.stop), [item - self.span.start for item in problems])
+        dropped = coloured if channels == 1 and not preparation.gray else 0
+        return _with_gaps_counted(Loaded(self.span, ids, values, channels, None, problems, dropped))
+
+
+def cut_into_parts(catalog: Catalog, preparation: Preparation, most_bytes: int, at_least: int = 1) -> list[Part]:
+    """Parts of about PART_CELLS, or `at_least` items, that end on their files' chunks where `most_bytes` allows."""
+    cells = math.prod(preparation.size) * (preparation.channels or 3)
+    most = max(1, most_bytes // (8 * cells))
+    usual = max(min(PART_CELLS // cells, PART_ITEMS), min(at_least, most), 1)
+    parts: list[Part] = []
+    runs: list[Run] = []
+    first = count = 0
+    for number, source in enumerate(catalog.sources, 1):
+        grain = min(source.grain, max(most_bytes // max(raw_bytes(source), 1), 1))
+        source = source if grain == source.grain else replace(source, grain=grain)
+        start = 0
+        while start < source.count:
+            stop = min(start + max((usual - count) // grain, 1) * grain, source.count)
+            runs.append(Run(source, start, stop))
+            count, start = count + stop - start, stop
+            full = count + grain > usual or len(runs) >= max(PART_FILES, at_least)
+            if full or (number == len(catalog.sources) and start == source.count):
+                parts.append(Part(range(first, first + count), tuple(runs), preparation))
+                first, count, runs = first + count, 0, []
+    return parts
+
+
+def raw_bytes(source: Source) -> int:
+    """About what one item takes while it is read."""
+    return math.prod(source.shape) * source.channels * source.itemsize
+
+
+def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
+    """Runs of items as stored. Where a run fails, its items are tried one by one."""
+    step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
+    for low in range(start, stop, step):
+        high = min(low + step, stop)
+        try:
+            stored = source.read(low, high, preparation.size)
+        except Exception as error:  # decoders report a damaged file with every kind of exception
+            problem = _problem(error)
+            if high - low == 1:
+                yield problem
+            else:
+                for item in range(low, high):
+                    yield from _read(source, item, item + 1, preparation)
+        else:
+            yield stored
+
+
+def _problem(error: Exception) -> Problem:
+    """Raises the error again if it is no fault of the file's."""
+    if isinstance(error, UnreadableError):
+        return Problem("unreadable", error.cause, error.remedy)
+    ours = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+    if ours or isinstance(error, RfpcaError | MemoryError):
+        raise error
+    return _problem(UnreadableError(describe(error)))
+
+
+def _prepare(stored: Numbers, source: Source, preparation: Preparation) -> tuple[Numbers, int]:
+    """(n, 1 or 3, rows, cols) at the working size, and how many of the items have colour."""
+    dtype = stored.dtype.newbyteorder("=")
+    if dtype.kind == "b" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
+        dtype = np.dtype(np.float64 if dtype.itemsize > 8 else np.float32)
+    planes = resize(stored.astype(dtype, copy=False).transpose(0, 3, 1, 2), preparation.size)
+    coloured = 0
+    if planes.shape[1] > 1:
+        noise = CHROMA_NOISE * source.white if source.picture and source.white == 255 else 0
+        planes, coloured = _settle_colour(planes, noise, keep=preparation.channels != 1)
+    ratio = depth_ratio(source, preparation)
+    return planes if ratio == 1 else (planes * np.float64(ratio)).astype(np.float32), coloured
+
+
+def _settle_colour(planes: Numbers, noise: float, *, keep: bool) -> tuple[Numbers, int]:
+    """Grey that was saved as RGB becomes exactly its green channel. Real colour is kept, or else becomes its luma."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = planes.max(axis=1).astype(np.float64) - planes.min(axis=1)
+        coloured = (spread > noise).any(axis=(1, 2))
+        if not coloured.any():
+            return planes[:, 1:2], 0
+        red, green, blue = planes.swapaxes(0, 1)[:, :, None]
+        kept = planes if keep else LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue
+    return kept if coloured.all() else np.where(coloured[:, None, None, None], kept, green), int(coloured.sum())
+
+
+def _with_gaps_counted(loaded: Loaded) -> Loaded:
+    values = loaded.values
+    if values.dtype.kind != "f" or not len(values):
+        return loaded
+    flat = values.reshape(len(values), -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(np.vecdot(flat, flat)).all():  # the quickest sweep that any NaN or infinity spoils
+            return loaded
+    observed = flat.shape[1] - np.array([np.count_nonzero(item) for item in np.isnan(flat)])
+    loaded = replace(loaded, observed=observed if observed.min() < flat.shape[1] else None)
+    infinite = np.isinf(flat).any(axis=1)
+    if not infinite.any():
+        return loaded
+    problems = loaded.problems | dict.fromkeys(loaded.ids[infinite].tolist(), INFINITE)
+    return replace(loaded.where(~infinite), problems=problems)

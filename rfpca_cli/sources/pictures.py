@@ -1,0 +1,139 @@
+"""The image formats that Pillow decodes: PNG, JPEG, BMP, GIF, WebP, PBM and HEIC."""
+
+import io
+import zlib
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageFile, UnidentifiedImageError
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.layout import Hints
+from rfpca_cli.sources.orientation import upright, upright_shape
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import Source, check_pixels
+
+GREY_MODES = frozenset({"1", "L", "LA", "I", "I;16", "I;16B", "I;16L", "F"})
+ANIMATED = frozenset({"GIF", "PNG", "WEBP"})  # a JPEG's or HEIC's further frames are previews and depth maps
+DRAFT_MARGIN = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Picture(Source):
+    kind: str
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        with open(self.path, "rb", buffering=0) as file:
+            data = file.readall()
+        if self.kind == "PNG":
+            _check_png(data)
+        with open_image(io.BytesIO(data), self.kind, self.name) as image:
+            frames = [self._frame(image, frame, data, target) for frame in range(start, stop)]
+        return frames[0][None] if len(frames) == 1 else np.stack(np.broadcast_arrays(*frames))
+
+    def _frame(self, image: ImageFile.ImageFile, frame: int, data: bytes, target: Shape) -> Numbers:
+        image.seek(frame)
+        check_pixels((image.height, image.width))
+        if self.kind == "JPEG":
+            return _jpeg(image, target)
+        deep_colour = self.kind == "PNG" and self.white == 65535 and image.mode not in GREY_MODES
+        stored = _deep_png(data, frame, image) if deep_colour else pixels(image)
+        if self.kind == "HEIF" and stored.dtype.itemsize > 1 and self.white:
+            stored = stored >> 16 - self.white.bit_length()  # the decoder shifts 10 and 12 bits up to 16
+        return upright(stored, _orientation(image))
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    with open_image(file, kind, path) as image:
+        white = None if image.mode == "F" else 255
+        if kind == "PNG" and ";16" in str(image.tile[0].args):
+            white = 65535
+        elif kind == "HEIF":
+            white = (1 << image.info.get("bit_depth", 8)) - 1
+        return [
+            Picture(
+                name=path,
+                kind=kind,
+                shape=upright_shape((image.height, image.width), _orientation(image)),
+                channels=1 if image.mode in GREY_MODES else 3,
+                count=getattr(image, "n_frames", 1) if kind in ANIMATED else 1,
+                picture=True,
+                white=white,
+            )
+        ]
+
+
+def open_image(file: BinaryIO, kind: str, name: str) -> ImageFile.ImageFile:
+    """Image.open, less its guess at the format and its process-wide pixel limit, since we have our own of both."""
+    if kind == "HEIF":
+        try:
+            import pillow_heif
+        except ImportError:
+            raise RfpcaError(f"{name} is a HEIC image, which needs a plug-in", install_hint("formats")) from None
+        pillow_heif.register_heif_opener()
+    if kind not in Image.OPEN:
+        Image.preinit()
+    if kind not in Image.OPEN:
+        Image.init()
+    try:
+        return Image.OPEN[kind][0](file, "")
+    except (SyntaxError, UnidentifiedImageError, IndexError, EOFError):
+        raise UnreadableError(f"its {kind} header is cut or damaged") from None
+
+
+def pixels(image: Image.Image) -> Numbers:
+    """(rows, cols, 1 or 3). Alpha is dropped, and palettes and CMYK become RGB."""
+    if image.mode == "1":
+        image = image.convert("L")
+    elif image.mode in ("P", "PA"):
+        image = image.convert("RGBA")
+    elif image.mode not in GREY_MODES and not image.mode.startswith("RGB"):
+        image = image.convert("RGB")
+    values = np.atleast_3d(np.asarray(image))
+    return values[..., : 1 if values.shape[2] < 3 else 3]
+
+
+def _orientation(image: Image.Image) -> int:
+    if not {"exif", "Raw profile type exif"} & image.info.keys():
+        return 1
+    # The base class's method, because PNG's own would decode the picture to look for more.
+    orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+    return orientation if isinstance(orientation, int) else 1
+
+
+def _jpeg(image: Image.Image, target: Shape) -> Numbers:
+    """A large JPEG is decoded at a half, a quarter or an eighth of its size, which is several times faster."""
+    orientation = _orientation(image)
+    rows, cols = upright_shape(target, orientation)
+    full_size = image.size
+    draft = image.draft(None, (cols * DRAFT_MARGIN, rows * DRAFT_MARGIN))
+    values = pixels(image)
+    if draft is not None and image.size != full_size:
+        _, (_, _, width, height) = draft
+        values = resize(values.transpose(2, 0, 1), (rows, cols), (height, width)).transpose(1, 2, 0)
+    return upright(values, orientation)
+
+
+def _deep_png(data: bytes, frame: int, image: ImageFile.ImageFile) -> Numbers:
+    """Pillow keeps only the high byte of 16-bit colour. Told the opposite byte order, it keeps the low one."""
+    layout = str(image.tile[0].args)
+    with open_image(io.BytesIO(data), "PNG", "") as again:
+        again.seek(frame)
+        grey = layout.startswith("LA")
+        again.tile = [tile._replace(args="RGBA" if grey else layout.replace("16B", "16L")) for tile in again.tile]
+        low = pixels(again)[..., 1:2] if grey else pixels(again)
+    values: Numbers = pixels(image)[..., : low.shape[2]].astype(np.uint16) << 8 | low
+    return values
+
+
+def _check_png(data: bytes) -> None:
+    """Pillow does not check the pixel data's checksums as it decodes, and a flipped bit can decode without error."""
+    view, at = memoryview(data), 8
+    while at + 12 <= len(data):
+        end = at + 8 + int.from_bytes(view[at : at + 4])
+        if view[at + 4 : at + 8] == b"IDAT" and zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
+            raise UnreadableError("the file is cut short" if end + 4 > len(data) else "its pixel data is damaged")
+        at = end + 4

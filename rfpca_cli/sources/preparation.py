@@ -1,0 +1,155 @@
+"""How items become the matrices that are modelled: their size, colour, scale and mask. A model keeps these."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.model.items import Bools
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Shape, Size, shape_text
+from rfpca_cli.sources.arrays import Array
+from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.formats import look
+from rfpca_cli.sources.layout import Hints
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import Source
+
+SIZE_CAP = 128
+MAX_SIDE = 8192
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Preparation:
+    input_shape: Shape
+    size: Shape
+    channels: int | None  # None until the items have been decoded and show whether they have colour
+    gray: bool  # whether dropping colour was asked for
+    white: int | None  # the full-scale value that integer images are brought to
+    picture: bool  # whether most items came from image files
+    mask: Bools  # at `size`: the cells that the user masked
+    unobserved: Bools  # at `size`: the cells that no fitted item had
+
+    @property
+    def matrix_shape(self) -> Shape:
+        """Colour channels lie side by side."""
+        return self.size[0], self.size[1] * (self.channels or 1)
+
+    @property
+    def ignored(self) -> Bools:
+        return self.mask | self.unobserved
+
+
+def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
+    sources = catalog.sound
+    arrays = [source for source in sources if not source.picture]
+    input_shape = _commonest((source.shape, source.count) for source in arrays or sources)
+    _check_arrays(arrays, input_shape, "the other arrays' items are")
+    size = _working_size(input_shape, settings.size)
+    may_have_colour = not settings.gray and any(source.channels > 1 for source in sources)
+    if max(size[0], size[1] * (3 if may_have_colour else 1)) > MAX_SIDE:
+        raise RfpcaError(
+            f"{catalog.label}: a working size of {shape_text(size)} is over the limit of {MAX_SIDE} a side"
+            + (", which counts the three colours' columns" if may_have_colour else ""),
+            "Give a smaller --size, or leave it out.",
+        )
+    depths = [(source.white, source.count) for source in sources if source.white]
+    return Preparation(
+        input_shape=input_shape,
+        size=size,
+        channels=None if may_have_colour else 1,
+        gray=settings.gray,
+        white=_commonest(depths) if depths else None,
+        picture=_commonest((source.picture, source.count) for source in sources),
+        mask=np.zeros(size, bool) if settings.mask is None else read_mask(settings.mask, input_shape, size),
+        unobserved=np.zeros(size, bool),
+    )
+
+
+def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
+    """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
+    _check_arrays([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
+    refit = "Leave the option out, or fit a new model with it."
+    if settings.size is not None and _working_size(stored.input_shape, settings.size) != stored.size:
+        raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
+    if settings.gray and stored.channels != 1:
+        raise RfpcaError(f"--gray contradicts {model}, which was fitted in colour", refit)
+    mask = stored.mask if settings.mask is None else read_mask(settings.mask, stored.input_shape, stored.size)
+    if (stored.mask & ~mask).any():
+        raise RfpcaError(
+            f"--mask {settings.mask} contradicts {model}: it shows cells that the model's mask hides", refit
+        )
+    return replace(stored, mask=mask, gray=stored.gray or settings.gray)
+
+
+def changes(catalog: Catalog, preparation: Preparation) -> list[str]:
+    """A warning for each kind of image that has to be brought into line with the rest."""
+    pictures = [source for source in catalog.sound if source.picture]
+    warnings = []
+    for odd, what in (
+        (
+            [source for source in pictures if source.shape != preparation.input_shape],
+            f"another size, resized to {shape_text(preparation.input_shape)}",
+        ),
+        (
+            [source for source in pictures if depth_ratio(source, preparation) != 1],
+            f"another bit depth, rescaled to {(preparation.white or 0).bit_length()}-bit",
+        ),
+    ):
+        if odd:
+            count = sum(source.count for source in odd)
+            warnings.append(f"{count} {'image' if count == 1 else 'images'} of {what} (first: {odd[0].name})")
+    return warnings
+
+
+def depth_ratio(source: Source, preparation: Preparation) -> float:
+    return preparation.white / source.white if source.picture and source.white and preparation.white else 1
+
+
+def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
+    """A working cell is masked if any of the pixels that it covers is."""
+    expected = f"Give an image or a .npy array of {shape_text(input_shape)}, non-zero where cells are to be ignored."
+    try:
+        source, *others = look(path, Hints(ReadSettings()))
+        if others or source.count > 1:
+            raise UnreadableError("it holds more than one matrix")
+        hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
+    except (UnreadableError, OSError) as error:
+        cause = error.cause if isinstance(error, UnreadableError) else describe(error)
+        raise RfpcaError(f"cannot read the mask {path}: {cause}", expected) from None
+    if hidden.shape not in (input_shape, size):
+        raise RfpcaError(f"the mask {path} is {shape_text(hidden.shape)}, unlike the items", expected)
+    mask: Bools = resize(hidden, size) > 1e-6
+    if mask.all():
+        raise RfpcaError(f"the mask {path} hides every cell", expected)
+    return mask
+
+
+def _working_size(input_shape: Shape, size: Size | None) -> Shape:
+    # Each side is capped on its own, so that a long recording does not have its few sensors averaged together.
+    if size is None:
+        return min(input_shape[0], SIZE_CAP), min(input_shape[1], SIZE_CAP)
+    return input_shape if size == "native" else size
+
+
+def _commonest(counted: Iterable[tuple[Value, int]]) -> Value:
+    totals: Counter[Value] = Counter()
+    for value, count in counted:
+        totals[value] += count
+    return totals.most_common(1)[0][0]
+
+
+def _check_arrays(arrays: list[Source], shape: Shape, whose: str) -> None:
+    for array in arrays:
+        if array.shape != shape:
+            flat = isinstance(array, Array) and array.count == 1 and shape[0] * shape[1] in array.shape
+            raise RfpcaError(
+                f"{array.name} holds items of {shape_text(array.shape)}, but {whose} {shape_text(shape)}",
+                f"If its rows are flattened items, give --shape {shape_text(shape)}."
+                if flat
+                else "Give items of one shape, with a model fitted on that shape. --axis picks the axis that counts them.",
+            )

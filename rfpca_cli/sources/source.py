@@ -1,0 +1,71 @@
+"""What every reader gives: a description of some items in a file, made from its header, that can read them later."""
+
+import math
+import os
+from dataclasses import dataclass, field
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import Shape, shape_text
+
+MAX_PIXELS = 250_000_000
+OWN_MARK = "rfpca"  # how our own outputs are known, so that a later run does not take them for data
+
+
+class NotItemsError(UnreadableError):
+    """A sound file that holds no matrices. It is an error only if it was asked for by name."""
+
+
+class OwnFileError(NotItemsError):
+    """A model or a projection."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    name: str  # the path as the user would write it
+    count: int
+    shape: Shape
+    channels: int = 1
+    first: int = 0  # the index in the file of the first item here
+    picture: bool = False  # from an image file, and so free to be resized and rescaled
+    white: int | None = None  # the full-scale value of unsigned integers
+    itemsize: int = 4  # bytes for each value
+    grain: int = 1  # reading is cheapest in runs of this many items
+    direct: bool = False  # reading it again costs no more than keeping a copy
+    notes: tuple[str, ...] = ()
+    folder: str = field(default_factory=os.getcwd)  # workers elsewhere have working directories of their own
+
+    def __post_init__(self) -> None:
+        check_pixels(self.shape)
+
+    @property
+    def path(self) -> str:
+        return os.path.join(self.folder, self.name)
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        """(n, rows, cols, 1 or 3), as stored. A reader may reduce the items to `target` if it has a faster way."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Broken(Source):
+    """Stands in for a file that could not be opened, so that it keeps its row."""
+
+    cause: str
+    remedy: str
+    count: int = 1
+    shape: Shape = (0, 0)
+
+    @classmethod
+    def of(cls, name: str, error: UnreadableError, first: int = 0) -> "Broken":
+        return cls(name=name, cause=error.cause, remedy=error.remedy, first=first)
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        raise UnreadableError(self.cause, self.remedy)
+
+
+def check_pixels(shape: Shape) -> None:
+    if math.prod(shape) > MAX_PIXELS:
+        raise UnreadableError(
+            f"an item of {shape_text(shape)} is over the limit of {MAX_PIXELS:,} pixels", "Crop or reduce it first."
+        )

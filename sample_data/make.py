@@ -1,0 +1,114 @@
+"""Make the synthetic sample data in this folder: python sample_data/make.py [FOLDER]"""
+
+import csv
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+SIDE = 96
+PARTS = 200
+RECORDINGS, STEPS, SENSORS = 240, 60, 8
+PART_FAULTS = {
+    17: "scratch",
+    42: "missing bolt hole",
+    73: "out of focus",
+    101: "chipped rim",
+    128: "stain",
+    155: "lamp off",
+    186: "crack",
+}
+RECORDING_FAULTS = {
+    "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 160: "spike at step 40", 207: "reversed in time"},
+    "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 199: "sensor 0 drops out"},
+}
+
+
+def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
+    """A turned steel flange with six bolt holes, on a dark belt, placed and lit a little differently each time."""
+    y, x = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2 + random.normal(0, 0.7, (2, 1, 1))
+    radius = np.hypot(x, y)
+
+    def inside(distance: np.ndarray, edge: float) -> np.ndarray:
+        return np.clip((edge - distance) / 1.4 + 0.5, 0, 1)
+
+    def stroke(x0: float, y0: float, x1: float, y1: float) -> np.ndarray:
+        along = np.clip(((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2), 0, 1)
+        return inside(np.hypot(x - x0 - along * (x1 - x0), y - y0 - along * (y1 - y0)), 0.6)
+
+    metal = inside(radius, 41) * (1 - inside(radius, 11))
+    turn = random.normal(0, 0.02)
+    for hole in range(1 if fault == "missing bolt hole" else 0, 6):
+        angle = turn + hole * np.pi / 3
+        metal *= 1 - inside(np.hypot(x - 31 * np.cos(angle), y - 31 * np.sin(angle)), 4.2)
+    if fault == "chipped rim":
+        metal *= 1 - inside(np.hypot(x + 4, y + 43), 7.5)
+
+    sheen = 16 * np.cos(2 * np.arctan2(y, x) + random.normal(0.9, 0.2))
+    shade = 150 + sheen + 26 * inside(radius, 20) + 3 * np.sin(1.9 * radius + random.uniform(0, 2 * np.pi))
+    shade += gaussian_filter(random.normal(0, 30, x.shape), 4)
+    if fault == "scratch":
+        shade += 70 * stroke(-30, 8, -8, 24)
+    if fault == "crack":
+        shade -= 85 * np.maximum(stroke(9, -8, 17, -12), stroke(17, -12, 24, -20))
+    if fault == "stain":
+        shade -= 75 * np.exp(-(((x - 1) / 6) ** 2) - ((y - 27) / 4) ** 2)
+
+    picture = (38 + (shade - 38) * metal) * random.normal(1, 0.03) * (1 + x * random.normal(0, 0.0006))
+    picture = gaussian_filter(picture, 2.5) if fault == "out of focus" else picture
+    picture = picture * (0.2 if fault == "lamp off" else 1) + random.normal(0, 1.5, x.shape)
+    return np.clip(picture, 0, 255).round().astype(np.uint8)
+
+
+def press_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
+    """One stroke of a press, seen by eight sensors in different units."""
+    time = np.linspace(0, 1, STEPS)[:, None] + random.normal(0, 0.012)
+    peaks, widths = np.linspace(0.25, 0.7, SENSORS), np.array([0.08, 0.15, 0.1, 0.25, 0.06, 0.12, 0.3, 0.1])
+    signals = random.normal(1, 0.06) * np.exp(-(((time - peaks) / widths) ** 2))
+    signals += gaussian_filter(random.normal(0, 0.08, signals.shape), (4, 0)) + random.normal(0, 0.015, signals.shape)
+    match fault:
+        case "sensor 2 stuck":
+            signals[:, 2] = 0.6
+        case "sensor 5 noisy":
+            signals[:, 5] += random.normal(0, 0.15, STEPS)
+        case "spike at step 40":
+            signals[40] += 0.5
+        case "reversed in time":
+            signals = signals[::-1]
+        case "sensor 6 drifts":
+            signals[:, 6] += np.linspace(0, 0.7, STEPS)
+        case "all sensors frozen":
+            signals[:] = signals[0]
+        case "sensor 0 drops out":
+            signals[8:, 0] = 0
+    units, offsets = [900, 35, 4, 12, 0.02, 180, 6, 1.5], [0, 5, 0, 60, 0, 1400, 21, 0]
+    return (signals * units + offsets).astype(np.float32)
+
+
+def main(folder: Path) -> None:
+    random = np.random.default_rng(1)
+    (folder / "parts").mkdir(parents=True, exist_ok=True)
+    planted = []
+    for number in range(PARTS):
+        name, fault = f"parts/part{number:03}.png", PART_FAULTS.get(number)
+        Image.fromarray(flange(random, fault)).save(folder / name, optimize=True)
+        planted += [(name, 0, fault)] if fault else []
+
+    for name, faults in RECORDING_FAULTS.items():
+        stack = np.stack([press_cycle(random, faults.get(number)) for number in range(RECORDINGS)])
+        planted += [(name, number, fault) for number, fault in faults.items()]
+        if name.endswith(".npy"):
+            np.save(folder / name, stack)
+        else:
+            with h5py.File(folder / name, "w") as file:
+                file.create_dataset("press/cycles", data=stack, compression="gzip", shuffle=True, track_times=False)
+
+    with (folder / "planted.csv").open("w", newline="") as table:
+        csv.writer(table, lineterminator="\n").writerows([("source", "index", "fault"), *planted])
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)
