@@ -10,26 +10,26 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 SIDE = 96
-PARTS = 200
-RECORDINGS, STEPS, SENSORS = 240, 60, 8
+PARTS = 160
+RECORDINGS, STEPS, SENSORS = 160, 60, 8
 PART_FAULTS = {
-    17: "scratch",
-    42: "missing bolt hole",
-    73: "out of focus",
-    101: "chipped rim",
-    128: "stain",
-    155: "lamp off",
-    186: "crack",
+    9: "scratch",
+    34: "missing bolt hole",
+    58: "out of focus",
+    77: "chipped rim",
+    102: "stain",
+    125: "lamp off",
+    146: "crack",
 }
 RECORDING_FAULTS = {
-    "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 160: "spike at step 40", 207: "reversed in time"},
-    "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 199: "sensor 0 drops out"},
+    "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
+    "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 139: "sensor 0 drops out"},
 }
 
 
 def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
     """A turned steel flange with six bolt holes, on a dark belt, placed and lit a little differently each time."""
-    y, x = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2 + random.normal(0, 0.7, (2, 1, 1))
+    y, x = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2 + random.uniform(-1, 1, (2, 1, 1))
     radius = np.hypot(x, y)
 
     def inside(distance: np.ndarray, edge: float) -> np.ndarray:
@@ -40,7 +40,7 @@ def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
         return inside(np.hypot(x - x0 - along * (x1 - x0), y - y0 - along * (y1 - y0)), 0.6)
 
     metal = inside(radius, 41) * (1 - inside(radius, 11))
-    turn = random.normal(0, 0.02)
+    turn = random.uniform(-0.03, 0.03)
     for hole in range(1 if fault == "missing bolt hole" else 0, 6):
         angle = turn + hole * np.pi / 3
         metal *= 1 - inside(np.hypot(x - 31 * np.cos(angle), y - 31 * np.sin(angle)), 4.2)
@@ -65,9 +65,9 @@ def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
 
 def press_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
     """One stroke of a press, seen by eight sensors in different units."""
-    time = np.linspace(0, 1, STEPS)[:, None] + random.normal(0, 0.012)
+    time = np.linspace(0, 1, STEPS)[:, None] + random.uniform(-0.02, 0.02)
     peaks, widths = np.linspace(0.25, 0.7, SENSORS), np.array([0.08, 0.15, 0.1, 0.25, 0.06, 0.12, 0.3, 0.1])
-    signals = random.normal(1, 0.06) * np.exp(-(((time - peaks) / widths) ** 2))
+    signals = random.uniform(0.9, 1.1) * np.exp(-(((time - peaks) / widths) ** 2))
     signals += gaussian_filter(random.normal(0, 0.08, signals.shape), (4, 0)) + random.normal(0, 0.015, signals.shape)
     match fault:
         case "sensor 2 stuck":

@@ -183,7 +183,9 @@ class RFPCA:
 
     @contextmanager
     def _run(self, X: ArrayLike, model: Model | None) -> Iterator[Run]:
-        values = X.astype(np.result_type(X, np.float32)).filled(np.nan) if np.ma.isMaskedArray(X) else np.asarray(X)  # type: ignore[union-attr,arg-type]
+        values = np.asarray(X)
+        if isinstance(X, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(X), np.float32(np.nan), values)
         if values.ndim not in (3, 4):
             raise RfpcaError(
                 f"X has the shape {values.shape}", "Give (items, rows, cols). For a single item, give item[None]."

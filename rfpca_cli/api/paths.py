@@ -47,9 +47,8 @@ def screen(
     with warnings_raised() as listener:
         catalog = catalog_of(paths, hints_for(reading, known), preparing.mask, listener)
         if catalog.other_files:
-            listener.warn(
-                f"passed over {counted(len(catalog.other_files), 'file')} of other kinds, such as {catalog.other_files[0]}"
-            )
+            others = counted(len(catalog.other_files), "file")
+            listener.warn(f"passed over {others} of other kinds, such as {catalog.other_files[0]}")
         with Run(catalog, preparing, resources, listener, model=known, strict=strict) as run:
             if known is None:
                 estimator._adopt(fit_model(run, fit_settings(estimator)))

@@ -45,7 +45,8 @@ def _table(rows: Iterable[Row], styled: bool) -> Iterator[bytes]:
     width = max([len(COLUMNS[0]), *(cell_len(printable(row.source)) for row in first)])
 
     def line(source: str, index: str, weight: str, score: str, outlier: str, reason: str, style: Style | None) -> bytes:
-        text = f"{source}{' ' * (width - cell_len(source))}  {index:>5}  {weight:>9}  {score:>6}  {outlier:>7}  {reason}".rstrip()
+        padding = " " * (width - cell_len(source))
+        text = f"{source}{padding}  {index:>5}  {weight:>9}  {score:>6}  {outlier:>7}  {reason}".rstrip()
         return ((style.render(text) if style and styled else text) + "\n").encode(
             sys.stdout.encoding, "backslashreplace"
         )

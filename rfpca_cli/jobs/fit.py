@@ -79,8 +79,8 @@ def _survey(run: Run) -> int:
 def _findings(loaded: Loaded) -> tuple[range, dict[int, Problem], tuple[Findings, int]]:
     seen: Bools | bool = len(loaded.ids) > 0
     if loaded.observed is not None:
-        never = np.isnan(loaded.values).all(axis=0)
-        seen = ~never.reshape(len(never), loaded.channels, -1).all(axis=1)
+        never = np.isnan(loaded.values).min(axis=0, initial=True)
+        seen = ~never.reshape(len(never), loaded.channels, -1).min(axis=1)
     return loaded.span, loaded.problems, ((loaded.channels, seen, loaded.observed is not None), len(loaded.problems))
 
 

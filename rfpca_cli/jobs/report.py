@@ -55,7 +55,9 @@ class Gatherer:
         reasons = {reason.word: reason for reason in Reason}
         entries = {}
         for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
-            departures = detector.judge(block).departures if len(block) else []
+            if not len(block):  # the file has gone since it was scored
+                continue
+            departures = detector.judge(block).departures
             for at, item in enumerate(block.ids.tolist()):
                 row = rows[item]
                 heat = explain(detector, block, at, reasons[row.reason], departures[at]) if row.outlier else None

@@ -80,9 +80,8 @@ class Run:
             self.listener.warn(warning)
         if preparation.size != preparation.input_shape:
             whose = "the model's size" if self._streams else "--size changes this"
-            self.listener.note(
-                f"items of {shape_text(preparation.input_shape)} are averaged to {shape_text(preparation.size)} ({whose})"
-            )
+            before, after = shape_text(preparation.input_shape), shape_text(preparation.size)
+            self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:
         memory, preparation = self._resources.memory, self._preparation
@@ -113,7 +112,7 @@ class Run:
         return Stack(preparation, handles, [part.span for part in parts], engine, local)
 
     def _report(self, problems: dict[int, Problem]) -> None:
-        """Warn of items that cannot be used, once for each file and cause. Under --strict, an unreadable one stops us."""
+        """Warn of unusable items, once for each file and cause. Under --strict, an unreadable one stops the run."""
         for item in sorted(problems):
             source, index = self.catalog.locate(item)
             problem = problems[item]

@@ -84,7 +84,7 @@ class Screening:
         rate, count = self.rule.false_alarms, self.model.detector.calibration.count
         if rate is not None and (count + 1) * rate < 0.95:
             self.run.listener.warn(
-                f"too few items to check a false-alarm rate of {100 * rate:.3g}%: the scores are calibrated on {count}, "
+                f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
                 "so the true rate may be several times higher or lower"
             )
 

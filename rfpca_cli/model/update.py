@@ -9,7 +9,6 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.moments import Moments
 
-
 VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
 
 

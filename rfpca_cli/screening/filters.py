@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.model.update import Floor
 from rfpca_cli.model.whitening import Whitened, log_distances
 
 GRID = 16
 WINDOW = 0.6  # of the grid's spacing
+SURROUNDINGS = 1.5  # likewise
 COARSE_SHARE = 0.25
 ENERGY_FLOOR = 2e-3
 SLOPE_FLOOR = 3e-3
@@ -41,12 +42,17 @@ class Group:
 
 
 def windows(length: int) -> Floats:
-    """(places, length): Gaussian windows that each sum to 1."""
+    """(places, length)"""
     places = min(GRID, length)
-    centres = (np.arange(places) + 0.5) * length / places - 0.5
-    weights = np.exp(-0.5 * ((np.arange(length) - centres[:, None]) / (WINDOW * length / places)) ** 2)
+    return _gaussians((np.arange(places) + 0.5) * length / places - 0.5, length, WINDOW * length / places)
+
+
+def _gaussians(centres: Numbers, length: int, width: float) -> Floats:
+    """A window for each centre, which sums to 1."""
+    weights: Floats = np.exp(-0.5 * ((np.arange(length) - centres[:, None]) / width) ** 2).astype(np.float32)
     weights[weights < 1e-6] = 0  # denormal floats are very slow
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,8 @@ class FilterBank:
 
     @cached_property
     def _surroundings(self) -> tuple[Floats, Floats]:
-        return _blur(len(self.row_windows)), _blur(len(self.col_windows))
+        down, across = len(self.row_windows), len(self.col_windows)
+        return _gaussians(np.arange(down), down, SURROUNDINGS), _gaussians(np.arange(across), across, SURROUNDINGS)
 
     def __call__(self, whitened: Whitened) -> Floats:
         count, rows, cols = whitened.white.shape
@@ -184,7 +191,7 @@ class FilterBank:
         np.square(tiles, out=tiles)
 
     def _difference(self, items: Floats, axis: int, span: int, out: Floats) -> Floats:
-        """Between cells `span` apart, down the rows (axis 1) or across each channel (axis 3). 0 where one is outside."""
+        """Between cells `span` apart, down the rows (axis 1) or across each channel (axis 3). It is 0 at the edges."""
         stride = items.shape[2] if axis == 1 else 1
         # One sweep over the flat array is much faster than one for each row. It is wrong only at the ends.
         later = items.ravel()[span * stride :]
@@ -202,18 +209,13 @@ class FilterBank:
         holes = whitened.holes.astype(np.float32)
         places = self.row_windows @ holes.reshape(count, rows, self.channels, -1).mean(axis=2) @ self.col_windows.T
         missing = np.concatenate([places.reshape(count, -1), holes.mean(axis=2), holes.mean(axis=1)], axis=1)
-        return np.maximum(1 - missing, 0)
+        shares: Floats = np.maximum(1 - missing, 0)
+        return shares
 
 
 def _line(coarse: Floats, fine: Floats, slope: Floats, level: Floats) -> Floats:
     logs = [np.log(coarse + ENERGY_FLOOR), np.log(fine + ENERGY_FLOOR), np.log(slope + SLOPE_FLOOR)]
     return np.stack([*logs, level], axis=-1)
-
-
-def _blur(places: int) -> Floats:
-    weights = np.exp(-0.5 * (np.subtract.outer(np.arange(places), np.arange(places)) / 1.5) ** 2)
-    weights[weights < 1e-6] = 0
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 def _twist(level: Floats) -> Floats:
@@ -231,5 +233,4 @@ def _coarse_basis(covariance: Floats, units: Floats) -> Floats:
 
 def _evened(units: Floats) -> Floats:
     """Lines of similar spread share one unit, so that a picture keeps its shading. Any other line keeps its own."""
-    usual = np.median(units)
-    return np.clip(usual, units / SAME_UNIT_WITHIN, units * SAME_UNIT_WITHIN)
+    return np.clip(np.full_like(units, np.median(units)), units / SAME_UNIT_WITHIN, units * SAME_UNIT_WITHIN)

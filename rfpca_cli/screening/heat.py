@@ -20,7 +20,6 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     """(rows, cols) in 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
     filters = detector.filters
     whitened = detector.whitener(item)
-    rows = item.values.shape[1]
 
     def over_channels(cells: Floats) -> Floats:
         summed: Floats = cells.reshape(-1, filters.channels, cells.shape[-1] // filters.channels).sum(axis=1)
@@ -43,7 +42,7 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
         if reason is Reason.SPOT:
             # The places are several cells apart. Within them, the whitened residual points to the cell.
             heat *= np.sqrt(_softened(energy) / (energy.mean() + 1e-300) + 1)
-    return (heat / (heat.max() + 1e-300)).reshape(rows, -1)
+    return _to_unit_peak(heat)
 
 
 def _lines(departures: Floats, white: Floats, whitener: Floats) -> Floats:
@@ -54,7 +53,11 @@ def _lines(departures: Floats, white: Floats, whitener: Floats) -> Floats:
     """
     removed = np.square(white @ (whitener / np.linalg.norm(whitener, axis=0))).sum(axis=0)
     blame: Floats = removed if removed.max() > WILD_LINE_SHARE * np.square(white).sum() else departures
-    return (blame / (blame.max() + 1e-300)) ** 2
+    return np.square(_to_unit_peak(blame))
+
+
+def _to_unit_peak(values: Floats) -> Floats:
+    return values.astype(np.float64) / (float(values.max()) or 1)
 
 
 def _along(energy: Floats, axis: int) -> Floats:

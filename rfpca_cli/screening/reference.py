@@ -41,7 +41,9 @@ class Scaling:
 
     def keys(self, scaled: Floats) -> Floats:
         """What neighbours are found by. Small whole numbers multiply exactly, so no batch can tip a near tie."""
-        return np.rint(np.clip(scaled[:, self.groups[0].features], -8, 8) * np.float32(8))
+        keys = np.clip(scaled[:, self.groups[0].features], -8, 8)
+        keys *= 8
+        return np.rint(keys, out=keys)
 
 
 @dataclass(frozen=True)

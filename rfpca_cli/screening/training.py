@@ -32,6 +32,7 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> 
         # Faults that resemble one another pass as each other's neighbours. So start from a core that has lost most of
         # them, and let back in whatever that core can account for.
         normal = _least_odd(Calibration.fit(found[inside]).scores(found), inside, CORE_SHARE)
+        among_all = found
         for _ in range(SIFTING_ROUNDS):
             if np.array_equal(normal & inside, members):
                 break
@@ -39,6 +40,8 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> 
             reference, prototypes, departures = candidates.build(members)
             found = evidence(filters.groups, log_distances, departures)
             normal = _grown(found, normal)
+            # A rare kind of normal item can be lost from the core whole. Among its own kind, it looked ordinary.
+            normal |= inside & (Calibration.fit(among_all[normal]).scores(among_all) < CUT_SCORE)
 
     slots = np.full(len(found), -1)
     slots[prototypes] = np.arange(len(prototypes))
@@ -48,7 +51,7 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> 
 
 def _least_odd(scores: Floats, among: Bools, share: float) -> Bools:
     count = min(max(math.ceil(share * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
-    return among & (scores <= np.sort(scores[among])[count - 1])
+    return among & (scores <= float(np.sort(scores[among])[count - 1]))
 
 
 def _grown(found: Floats, normal: Bools) -> Bools:

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
 from importlib import import_module
 from typing import BinaryIO
 
@@ -48,9 +47,9 @@ def look(path: str, hints: Hints) -> list[Source]:
             if kind is None:
                 raise _unknown(path, empty=os.fstat(file.fileno()).st_size == 0)
             file.seek(0)
-            reader: Callable[[str, BinaryIO, str, Hints], list[Source]]
-            reader = import_module(f"rfpca_cli.sources.{READERS.get(kind, 'pictures')}").look
-            return reader(path, file, kind, hints)
+            reader = import_module(f"rfpca_cli.sources.{READERS.get(kind, 'pictures')}")
+            sources: list[Source] = reader.look(path, file, kind, hints)
+            return sources
     except (RfpcaError, MemoryError):
         raise
     except Exception as error:  # decoders report a damaged file with every kind of exception

@@ -26,14 +26,14 @@ class Variable(Array):
         return values[slab_index(axis, start, stop)]
 
     def _load(self) -> Numbers:
-        with open(self.path, "rb") as file:
-            values = np.asarray(scipy.io.loadmat(file, variable_names=[self.variable])[self.variable])
+        values = np.asarray(scipy.io.loadmat(self.path, appendmat=False, variable_names=[self.variable])[self.variable])
         check_dtype(values.dtype)
         return values
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    variables = {name: shape for name, shape, matlab_class in scipy.io.whosmat(file) if matlab_class not in NOT_NUMBERS}
+    listed = scipy.io.whosmat(path, appendmat=False)
+    variables = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
     variable = choose_array(path, variables, hints)
     fields = array_fields(path, variables[variable], np.dtype(np.float64), hints, matlab=True)
     return [Variable(variable=variable, in_container=True, **fields)]

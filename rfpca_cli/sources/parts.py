@@ -202,7 +202,7 @@ def _with_gaps_counted(loaded: Loaded) -> Loaded:
             return loaded
     observed = flat.shape[1] - np.array([np.count_nonzero(item) for item in np.isnan(flat)])
     loaded = replace(loaded, observed=observed if observed.min() < flat.shape[1] else None)
-    infinite = np.isinf(flat).any(axis=1)
+    infinite = np.isinf(flat).max(axis=1)
     if not infinite.any():
         return loaded
     problems = loaded.problems | dict.fromkeys(loaded.ids[infinite].tolist(), INFINITE)

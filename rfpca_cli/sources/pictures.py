@@ -134,6 +134,6 @@ def _check_png(data: bytes) -> None:
     view, at = memoryview(data), 8
     while at + 12 <= len(data):
         end = at + 8 + int.from_bytes(view[at : at + 4])
-        if view[at + 4 : at + 8] == b"IDAT" and zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
+        if data[at + 4 : at + 8] == b"IDAT" and zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
             raise UnreadableError("the file is cut short" if end + 4 > len(data) else "its pixel data is damaged")
         at = end + 4

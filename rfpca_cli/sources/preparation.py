@@ -151,5 +151,5 @@ def _check_arrays(arrays: list[Source], shape: Shape, whose: str) -> None:
                 f"{array.name} holds items of {shape_text(array.shape)}, but {whose} {shape_text(shape)}",
                 f"If its rows are flattened items, give --shape {shape_text(shape)}."
                 if flat
-                else "Give items of one shape, with a model fitted on that shape. --axis picks the axis that counts them.",
+                else "Give items of one shape, and a model fitted on it. --axis picks the axis that counts them.",
             )

@@ -12,7 +12,7 @@ BAND = 16  # output lines in one product: the matrix is banded, and multiplying 
 
 
 def resize(planes: Numbers, shape: Shape, extent: tuple[float, float] | None = None) -> Numbers:
-    """Resize the last two axes, of which `extent` (by default all) holds the picture. Gaps and infinities carry over."""
+    """Resize the last two axes, of which `extent` (by default all) holds the picture. NaN and inf carry over."""
     if planes.shape[-2:] == shape and extent is None:
         return planes
     extent = extent or planes.shape[-2:]

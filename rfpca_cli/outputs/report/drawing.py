@@ -119,7 +119,9 @@ class Recordings:
         line, middle, upper, lower = 94 - (curves - low) / ((high - low) or 1) * 88
         band = _path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z"
         number = int((sensor + 0.5) * self.sensors / len(self._mean))
-        return Trace(number, _path(xs, line), _path(xs, middle), band, f"{low:.3g}", f"{high:.3g}")
+        return Trace(
+            number, _path(xs, line), _path(xs, middle), band, *(f"{float(f'{end:.3g}'):g}" for end in (low, high))
+        )
 
 
 def _path(xs: Floats, ys: Floats) -> str:
