@@ -22,14 +22,14 @@ class FitSettings:
     clean: bool = False
     algorithm: str = "px-ecme"
     df: float | None = None  # None: estimate it
-    tol: float = 1e-10
+    tol: float | None = None  # None: choose by the amount of data
     max_iter: int = 1000
     seed: int = 0
 
     def __post_init__(self) -> None:
         _require(self.algorithm in ALGORITHMS, "--algorithm", self.algorithm, "px-ecme or ecme")
         _require(self.df is None or self.df > 0, "--df", self.df, "a number above 0, or inf")
-        _require(0 < self.tol < math.inf, "--tol", self.tol, "a number above 0, such as 1e-10")
+        _require(self.tol is None or 0 < self.tol < math.inf, "--tol", self.tol, "a number above 0, such as 1e-10")
         _require(self.max_iter >= 1, "--max-iter", self.max_iter, "1 or more")
         _require(0 <= self.seed < 1 << 63, "--seed", self.seed, "a whole number from 0 to 2^63 − 1")
 

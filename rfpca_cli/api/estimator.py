@@ -43,7 +43,7 @@ class RFPCA:
         plain: bool = False,
         algorithm: str = FitSettings.algorithm,
         df: float | None = None,
-        tol: float = FitSettings.tol,
+        tol: float | None = None,
         max_iter: int = FitSettings.max_iter,
         size: ShapeLike | None = None,
         gray: bool = False,
@@ -209,7 +209,7 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         clean=bool(estimator.clean),
         algorithm=estimator.algorithm,
         df=None if estimator.df is None else float(estimator.df),
-        tol=float(estimator.tol),
+        tol=None if estimator.tol is None else float(estimator.tol),
         max_iter=int(estimator.max_iter),
         seed=int(estimator.random_state or 0),
     )

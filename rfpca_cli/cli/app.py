@@ -1,5 +1,6 @@
 """The program: its commands, and how every way of ending becomes an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.version import __version__
 
 ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+COMMANDS = (fit.fit, screen.score, screen.detect, project.project, info.info)
 
 app = typer.Typer(
     add_completion=False,
@@ -76,8 +78,11 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (fit.fit, screen.score, screen.detect, project.project, info.info):
-    app.command()(_ending_cleanly(with_groups(_command)))
+def _register(arguments: list[str]) -> None:
+    """Typer takes a noticeable time over each command's options, so it is shown only the command that was named."""
+    named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
+    for command in named or COMMANDS:
+        app.command()(_ending_cleanly(with_groups(command)))
 
 
 def _fail(cause: str, remedy: str) -> NoReturn:
@@ -105,4 +110,10 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    app(prog_name="rfpca")
+    # Start-up makes many objects and no garbage, and neither is worth sweeping at the exit.
+    gc.set_threshold(50_000)
+    _register(sys.argv[1:])
+    try:
+        app(prog_name="rfpca")
+    finally:
+        gc.freeze()

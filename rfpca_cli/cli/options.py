@@ -71,7 +71,11 @@ class Fitting:
     ] = None
     tol: Annotated[
         float | None,
-        option("--tol", value="T", help=f"Stop at this gain in log-likelihood per cell. Default: {FitSettings.tol}."),
+        option(
+            "--tol",
+            value="T",
+            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or 1e-8 on big data.",
+        ),
     ] = None
     max_iter: Annotated[
         int | None, option("--max-iter", value="N", help=f"The most iterations. Default: {FitSettings.max_iter}.")

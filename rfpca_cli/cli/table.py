@@ -19,15 +19,14 @@ def write_rows(rows: Iterable[Row], form: str, null: bool, path: str | None, mes
         with replacing(path) as file:
             file.writelines(chunks)
         return
-    output = sys.stdout.buffer
     try:
-        for chunk in chunks:
-            if on_screen:
-                messages.end_progress()
-            output.write(chunk)
-            if on_screen:
-                output.flush()
-        output.flush()
+        # A buffer of our own, since PYTHONUNBUFFERED would make a system call of every row.
+        with open(sys.stdout.fileno(), "wb", closefd=False) as output:
+            for chunk in chunks:
+                output.write(chunk)
+                if on_screen:
+                    messages.end_progress()
+                    output.flush()
     except BrokenPipeError:
         raise
     except OSError as error:

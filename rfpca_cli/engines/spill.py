@@ -19,16 +19,12 @@ class Store:
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
 
-    def reserve(self, size: int) -> bool:
-        with self._lock:
-            fits = size <= self._left
-            self._left -= size if fits else 0
-            return fits
-
     def keep(self, loaded: Loaded) -> "Loaded | Spilled":
         values = loaded.values
-        if self.reserve(values.nbytes) or not values.size:
-            return loaded
+        with self._lock:
+            if values.nbytes <= self._left:
+                self._left -= values.nbytes
+                return loaded
         try:
             with self._lock:
                 self._file = self._file or tempfile.TemporaryFile(prefix="rfpca-")  # noqa: SIM115 (see close)

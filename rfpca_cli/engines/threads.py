@@ -1,6 +1,5 @@
 """The local engine: a thread for each CPU, with BLAS held to one thread in each."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,12 +8,15 @@ from functools import partial, reduce
 from operator import add
 from typing import Any, Self
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rfpca_cli.engines.engine import Handle, apply
 from rfpca_cli.engines.spill import Store
 from rfpca_cli.model.items import Result, Total
 from rfpca_cli.sources.parts import Loaded, Part
+
+ALLOCATOR_HINT = 30 << 20
 
 
 class Threads:
@@ -25,6 +27,9 @@ class Threads:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every work array comes
+        # fresh from the kernel, and page faults take a third of a pass.
+        np.empty(ALLOCATOR_HINT, np.uint8)
         self._cleanup.enter_context(threadpool_limits(1, "blas"))
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
@@ -34,21 +39,18 @@ class Threads:
         self._cleanup.close()
 
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
-        return self._in_order(self._hold, parts)
+        return self.in_order(self._hold, parts)
 
     def _hold(self, part: Part) -> Handle:
-        if not part.direct:
-            return self.store.keep(part())
-        itemsize = max(run.source.itemsize for run in part.runs)
-        return part() if self.store.reserve(len(part.span) * math.prod(part.preparation.size) * itemsize) else part
+        return part if part.direct else self.store.keep(part())
 
     def map(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        return self._in_order(partial(apply, function), handles)
+        return self.in_order(partial(apply, function), handles)
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         return reduce(add, self.map(function, handles))
 
-    def _in_order(self, function: Callable[[Any], Result], arguments: Iterable[Any]) -> Iterator[Result]:
+    def in_order(self, function: Callable[[Any], Result], arguments: Iterable[Any]) -> Iterator[Result]:
         pending: deque[Future[Result]] = deque()
         for argument in arguments:
             pending.append(self._pool.submit(function, argument))

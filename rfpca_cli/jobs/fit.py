@@ -13,7 +13,7 @@ from rfpca_cli.outputs.model_file import Model, Provenance
 from rfpca_cli.screening.training import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.arrays import Array
-from rfpca_cli.sources.parts import Loaded, Problem
+from rfpca_cli.sources.parts import Loaded, Part, Problem
 from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.version import __version__
 
@@ -28,7 +28,13 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
     try:
         fitted = fit_items(stack, settings, listener.advance)
         listener.begin("Calibrating", None)
-        detector = train_detector(fitted, stack.preparation.channels or 1, clean=settings.clean, seed=settings.seed)
+        detector = train_detector(
+            fitted,
+            stack.preparation.channels or 1,
+            clean=settings.clean,
+            seed=settings.seed,
+            mapper=stack.local.in_order,
+        )
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
@@ -73,6 +79,9 @@ def _survey(run: Run) -> int:
     if gaps:
         run.listener.begin("Checking", stack.count)
         unusable = sum(run.reporting(stack.map_loaded(partial(_unusable, preparation))))
+    elif not unusable:
+        handles = [replace(handle, complete=True) if isinstance(handle, Part) else handle for handle in stack.handles]
+        run.stack = replace(run.stack, handles=handles)
     return unusable
 
 

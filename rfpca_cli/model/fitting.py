@@ -9,12 +9,14 @@ import numpy as np
 
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.copies import Fingerprints, fingerprints
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
 from rfpca_cli.model.holdout import Folds, fold_moments, held_out
 from rfpca_cli.model.items import Bools, Floats, Ints, Items, Without
+from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
-from rfpca_cli.model.update import Floor, Rules
+from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
 from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.settings import FitSettings
 
@@ -22,8 +24,11 @@ SAMPLE_CELLS = 4_000_000
 SAMPLE_RANGE = (512, 4096)
 EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
-WARM_TOL = 1e-5
-WARM_ITERATIONS = 20
+FINE_TOL = 1e-10
+BIG_TOL = 1e-8  # about the paper's rule. Where passes are cheap, we go further.
+BIG_CELLS = 10_000_000
+WARM_GAIN = 1e-3
+WARM_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -82,12 +87,21 @@ def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] =
             refused = rest.map(partial(refused_ids, gate, Whitener(gate.model), sample.repeated))
             excluded = np.union1d(excluded, np.concatenate(list(refused)))
 
-    if items.count > 3 * size:
-        some = Without(sample.items, excluded)
-        warm_rules = replace(rules, expanded=True, floor=floor)
-        start = fit_matrix_t(some, start, warm_rules, WARM_TOL, WARM_ITERATIONS).model
-    fit = fit_matrix_t(Without(items, excluded), start, rules, settings.tol, settings.max_iter, on_pass)
+    if items.count > 5 * size:
+        start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
+    tol = settings.tol or (FINE_TOL if items.count * start.mean.size < BIG_CELLS else BIG_TOL)
+    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
     return Fitted(fit, sample, excluded, rules, floor)
+
+
+def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
+    """Make the first, long steps on the sample, where they are cheap."""
+    for _ in range(WARM_STEPS):
+        moments = sample.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
+        before, model = model, joint_step(model, moments, rules)
+        if gain_of(before, model) < WARM_GAIN:
+            break
+    return model
 
 
 def _draw(items: Items, size: int, seed: int) -> Sample:

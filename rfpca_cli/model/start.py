@@ -6,7 +6,7 @@ from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats, Items
 
-START_CELLS = 1_000_000
+START_CELLS = 300_000
 START_ITEMS = 15
 START_DF = 8.0
 SCALE_RANGE = 1e140  # a variance must fit in a float64
@@ -20,7 +20,7 @@ def robust_start(items: Items, df: float | None, seed: int) -> MatrixT:
     mean = _or_else(mean, _or_else(_median(mean.T), np.nanmedian(mean)))
 
     # Zeros are left out, so that a column that is nearly always constant still gets a scale in its own unit.
-    deviations = np.abs(values[:: max(1, len(values) // 32)] - mean) if rows * cols > 4096 else np.abs(values - mean)
+    deviations = np.abs(values - mean)
     deviations[deviations == 0] = np.nan
     if np.isnan(deviations).all():
         raise FitError("the items do not vary", "Give at least 5 items that differ from one another.")

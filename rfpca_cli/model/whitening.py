@@ -57,7 +57,11 @@ class Whitener:
         residuals = np.empty(values.shape, self.dtype)
         stretch = np.ones(len(values))
         with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(values, self._mean, out=residuals, casting="same_kind")
+            if self._mean.dtype == self.dtype != values.dtype:
+                np.copyto(residuals, values, "same_kind")  # twice as fast as a subtraction that converts as it goes
+                residuals -= self._mean
+            else:
+                np.subtract(values, self._mean, out=residuals, casting="same_kind")
             white, distances, uncertainty = self._whiten(residuals, holes, block)
             wild = ~(distances < WILD_DISTANCE)
             if wild.any():

@@ -7,9 +7,9 @@ import numpy as np
 from rfpca_cli.model.fitting import Fitted
 from rfpca_cli.model.guard import MIN_ITEMS, within_gate
 from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.screening.candidates import Candidates, Mapper
 from rfpca_cli.screening.detector import Detector, Seen
 from rfpca_cli.screening.filters import FilterBank
-from rfpca_cli.screening.reference import Candidates
 from rfpca_cli.screening.views import Calibration, evidence
 
 CORE_SHARE = 0.8
@@ -17,15 +17,15 @@ SIFTING_ROUNDS = 3
 CUT_SCORE = 2.6
 
 
-def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> Detector:
+def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, mapper: Mapper = map) -> Detector:
     filters = FilterBank.of(fitted.fit.model, fitted.floor, channels)
     log_distances, shares, features = filters.split(fitted.held_out(filters, seed))
     # A plain fit sets nothing aside, but its gross outliers must still stay out of the reference.
     inside = fitted.sample_inside if fitted.rules.floor else within_gate(fitted.fit.model, log_distances)[1]
-    candidates = Candidates(filters.groups, features, shares, inside, seed)
+    candidates = Candidates(filters.groups, features, shares, inside, seed, mapper)
 
     members = inside
-    reference, prototypes, departures = candidates.build(members)
+    prototypes, whiteners, departures = candidates.build(members)
     found = evidence(filters.groups, log_distances, departures)
     normal = np.ones(len(found), bool)
     if not clean:
@@ -37,7 +37,7 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> 
             if np.array_equal(normal & inside, members):
                 break
             members = normal & inside
-            reference, prototypes, departures = candidates.build(members)
+            prototypes, whiteners, departures = candidates.build(members)
             found = evidence(filters.groups, log_distances, departures)
             normal = _grown(found, normal)
             # A rare kind of normal item can be lost from the core whole. Among its own kind, it looked ordinary.
@@ -46,7 +46,9 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int) -> 
     slots = np.full(len(found), -1)
     slots[prototypes] = np.arange(len(prototypes))
     seen = Seen.of(fitted.sample.prints, found, slots)
-    return Detector(fitted.fit.model, filters, reference.rounded(), Calibration.fit(found[normal]), seen)
+    return Detector(
+        fitted.fit.model, filters, candidates.reference(prototypes, whiteners), Calibration.fit(found[normal]), seen
+    )
 
 
 def _least_odd(scores: Floats, among: Bools, share: float) -> Bools:

@@ -76,6 +76,7 @@ class Part:
     span: range
     runs: tuple[Run, ...]
     preparation: Preparation
+    complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
 
     @property
     def direct(self) -> bool:
@@ -107,7 +108,8 @@ class Part:
             values = np.where(np.tile(preparation.ignored, channels), np.float32(np.nan), values)
         ids = np.delete(np.arange(self.span.start, self.span.stop), [item - self.span.start for item in problems])
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        return _with_gaps_counted(Loaded(self.span, ids, values, channels, None, problems, dropped))
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped)
+        return loaded if self.complete else _with_gaps_counted(loaded)
 
 
 def cut_into_parts(catalog: Catalog, preparation: Preparation, most_bytes: int, at_least: int = 1) -> list[Part]:
