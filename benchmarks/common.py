@@ -1,0 +1,54 @@
+"""What the benchmarks share: their arguments, running the real command, and printing tables."""
+
+import argparse
+import csv
+import io
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+RFPCA = (sys.executable, "-m", "rfpca_cli")
+
+
+class MissingDataError(Exception):
+    """A data set or a peer is not installed. The message says how to get it."""
+
+
+def main(description: str, sections: Mapping[str, Callable[[Path, bool], None]]) -> None:
+    """Each section takes a scratch folder, and whether to be quick."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(sections)}")
+    parser.add_argument("--quick", action="store_true", help="a small run, only to check that it works")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    for name in arguments.sections or sections:
+        with TemporaryDirectory() as scratch:
+            try:
+                sections[name](Path(scratch), arguments.quick)
+            except MissingDataError as error:
+                print(f"Skipped {name}: {error}\n")
+
+
+def rfpca(*arguments: object) -> str:
+    done = subprocess.run([*RFPCA, *map(str, arguments)], capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return done.stdout
+
+
+def column(table: str, name: str) -> np.ndarray:
+    return np.array([float(row[name]) for row in csv.DictReader(io.StringIO(table))])
+
+
+def auroc(normal: np.ndarray, faulty: np.ndarray) -> float:
+    return float(np.mean(np.sign(faulty[:, None] - normal)) + 1) / 2
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"### {title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), "", sep="\n", flush=True)

@@ -1,0 +1,134 @@
+"""How well faults are found, and how many false alarms that costs. Everything runs through the command line."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import h5py
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from benchmarks import datasets, faults, synthetic, trials
+from benchmarks.common import auroc, column, main, print_table, rfpca
+from benchmarks.trials import NORMAL, Trial
+
+SEEDS = 5
+REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
+    "faces": (trials.faces, SEEDS),
+    "cells, mono": (partial(trials.cells, "mono"), SEEDS),
+    "cells, poly": (partial(trials.cells, "poly"), SEEDS),
+    "Fashion-MNIST": (trials.fashion, 30),
+    "recordings": (trials.recordings, 3),
+}
+SIMULATED = {
+    "matrix normal": (partial(trials.simulated, np.inf), SEEDS),
+    "matrix-t, df 4": (partial(trials.simulated, 4), SEEDS),
+}
+
+
+def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:
+    def in_scratch(seed: int) -> object:
+        with TemporaryDirectory() as scratch:
+            return measure(Path(scratch), seed)
+
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(in_scratch, range(1 if quick else seeds)))
+
+
+def detection(_: Path, quick: bool) -> None:
+    def measure(make: Callable[[int], Trial], scratch: Path, seed: int) -> dict[str, list[float]]:
+        trial = make(seed)
+        ours = trials.scores(scratch, trial)
+        methods = [ours, *trials.peer_scores(trial)]
+        return {
+            fault: [np.mean(ours[fault] > 2), *(auroc(found[NORMAL], found[fault]) for found in methods)]
+            for fault in list(trial.batches)[1:]
+        }
+
+    rows = []
+    for name, (make, seeds) in list(REAL.items())[: 1 if quick else None]:
+        results = over_seeds(partial(measure, make), seeds, quick)
+        for fault in results[0]:
+            flagged, *areas = np.mean([result[fault] for result in results], axis=0)
+            rows.append([name, fault, f"{flagged:.0%}", *(f"{area:.3f}" for area in areas)])
+    print_table("Detection", ["data", "fault", "flagged", "AUROC", "PyOD KNN", "PyOD IForest"], rows)
+
+
+def false_alarms(_: Path, quick: bool) -> None:
+    def measure(make: Callable[[int], Trial], scratch: Path, seed: int) -> list[list[float]]:
+        trial = make(seed)
+        whole, few = (Trial(trial.reference[:count], {NORMAL: trial.batches[NORMAL]}) for count in (None, 25))
+        runs = [trials.scores(scratch, *run)[NORMAL] for run in ((whole, "--clean"), (whole,), (few,))]
+        return [[np.mean(scores > 2), np.mean(scores > 3)] for scores in runs]
+
+    rows = []
+    for name, (make, seeds) in list((SIMULATED | REAL).items())[: 1 if quick else None]:
+        rates = np.mean(over_seeds(partial(measure, make), min(seeds, 10), quick), axis=0)
+        rows.append([name, *(f"{high:.2%} / {low:.2%}" for high, low in rates)])
+    print_table("False alarms at a nominal 1% / 0.1%", ["data", "`--clean`", "default", "25 reference items"], rows)
+
+
+def mixed(_: Path, quick: bool) -> None:
+    def measure(kinds: list[faults.Fault], scratch: Path, seed: int) -> list[float]:
+        random = np.random.default_rng(seed)
+        pictures = random.permutation(datasets.faces()[0])
+        for at in range(40):
+            pictures[at] = faults.spoil(pictures[at : at + 1], kinds[at % len(kinds)], random)[0]
+        np.save(scratch / "mixed.npy", pictures)
+        flagged = column(rfpca("score", scratch / "mixed.npy"), "outlier")
+        return [flagged[:40].mean(), flagged[40:].mean()]
+
+    mixes = {"all nine": list(faults.STANDARD.values())} | {f"only {k}": [v] for k, v in faults.STANDARD.items()}
+    rows = []
+    for name, kinds in list(mixes.items())[: 1 if quick else None]:
+        found, false = np.mean(over_seeds(partial(measure, kinds), SEEDS if len(kinds) > 1 else 3, quick), axis=0)
+        rows.append([name, f"{found:.0%}", f"{false:.1%}"])
+    print_table("No model, and 10% of the faces faulty", ["faults", "faults flagged", "others flagged"], rows)
+
+
+def breakdown(_: Path, quick: bool) -> None:
+    def measure(share: float, scratch: Path, seed: int) -> list[float]:
+        random = np.random.default_rng(seed)
+        items = synthetic.with_outliers(random, synthetic.draw(random, 1000), round(1000 * share / (1 - share)))
+        found = trials.scores(scratch, Trial(items, {"outliers": items[1000:]}))["outliers"]
+        with h5py.File(scratch / "model.rfpca") as model:
+            error = np.kron(model["colcov"], model["rowcov"]) - np.kron(*synthetic.DATA1[::-1])
+        return [np.linalg.norm(error), np.mean(found > 2)]
+
+    rows = []
+    for share in (0.4,) if quick else (0.09, 0.25, 0.4):
+        errors, flagged = np.transpose(over_seeds(partial(measure, share), SEEDS, quick))
+        rows.append([f"{share:.0%}", f"{errors.mean():.2f}", f"{errors.max():.2f}", f"{flagged.mean():.0%}"])
+    print_table("Breakdown", ["outliers", "mean error", "largest error", "outliers flagged"], rows)
+
+
+def places(_: Path, quick: bool) -> None:
+    hits = defaultdict(list)
+
+    def measure(scratch: Path, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        faces = trials.faces(seed)
+        sound = faces.batches[NORMAL]
+        spoilt = {name: faults.spoil(sound, faults.STANDARD[name], random) for name in ("scratch", "patch")}
+        for name, rows in trials.screen(scratch, Trial(faces.reference, spoilt)).items():
+            for row, before, after in zip(rows, sound, spoilt[name], strict=True):
+                if row["outlier"]:
+                    away = distance_transform_edt(before == after)[row["place"]["row"], row["place"]["col"]]
+                    hits[f"faces, {name}: peak within 5 pixels"].append(away <= 5)
+
+        train, test = (datasets.auslan()[name] for name in ("train", "test"))
+        sensors = {how: faults.spoil_sensor(train, test, how, random) for how in ("stuck", "noisy")}
+        for how, rows in trials.screen(scratch, Trial(train, {how: made[0] for how, made in sensors.items()})).items():
+            named = [row["place"]["col"] == at for row, at in zip(rows, sensors[how][1], strict=True) if row["outlier"]]
+            hits[f"recordings, {how} sensor: its column named"] += named
+
+    over_seeds(measure, 3, quick)
+    rows = [[name, len(found), f"{np.mean(found):.1%}"] for name, found in hits.items()]
+    print_table("The place of a fault", ["test", "flagged items", "right"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, {section.__name__: section for section in (detection, false_alarms, mixed, breakdown, places)})

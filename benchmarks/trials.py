@@ -1,0 +1,94 @@
+"""The detection protocols, and running one through the command line or through a peer."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from benchmarks import datasets, faults, synthetic
+from benchmarks.common import MissingDataError, rfpca
+
+Batch = np.ndarray | list[Path]
+NORMAL = "normal"
+
+
+@dataclass
+class Trial:
+    reference: Batch
+    batches: dict[str, Batch]  # the first is NORMAL
+
+
+def faces(seed: int) -> Trial:
+    random = np.random.default_rng(seed)
+    reference, rest = np.split(random.permutation(datasets.faces()[0]), [250])
+    kinds = faults.STANDARD | faults.FURTHER
+    spoilt = {name: faults.spoil(random.permutation(rest)[:15], fault, random) for name, fault in kinds.items()}
+    return Trial(reference, {NORMAL: rest, **spoilt})
+
+
+def cells(kind: str, seed: int) -> Trial:
+    sound = list(np.random.default_rng(seed).permutation(datasets.cells(kind, 0)))
+    return Trial(sound[:400], {NORMAL: sound[400:], "defective": datasets.cells(kind, 1)})
+
+
+def fashion(seed: int) -> Trial:
+    """The seed's last digit is the class."""
+    random = np.random.default_rng(seed)
+    images, labels = datasets.fashion()
+    own, others = (random.permutation(images[chosen]) for chosen in (labels == seed % 10, labels != seed % 10))
+    return Trial(own[:1000], {NORMAL: own[1000:2000], "other classes": others[:200]})
+
+
+def recordings(seed: int) -> Trial:
+    train, test = (datasets.auslan()[name] for name in ("train", "test"))
+    stuck = faults.spoil_sensor(train, test, "stuck", np.random.default_rng(seed))[0]
+    return Trial(train, {NORMAL: test, "reversed": test[:, ::-1], "stuck sensor": stuck})
+
+
+def simulated(df: float, seed: int) -> Trial:
+    random = np.random.default_rng(seed)
+    return Trial(synthetic.draw(random, 1000, df=df), {NORMAL: synthetic.draw(random, 5000, df=df)})
+
+
+def screen(scratch: Path, trial: Trial, *options: object) -> dict[str, list[dict]]:
+    """Each batch's rows, from `rfpca fit` with these options and then `rfpca score`."""
+    model = scratch / "model.rfpca"
+    rfpca("fit", *_inputs(scratch, [trial.reference]), "--output", model, *options)
+    lines = rfpca("score", *_inputs(scratch, list(trial.batches.values())), "--model", model, "--format", "jsonl")
+    rows = map(json.loads, lines.splitlines())
+    return {name: [next(rows) for _ in batch] for name, batch in trial.batches.items()}
+
+
+def scores(scratch: Path, trial: Trial, *options: object) -> dict[str, np.ndarray]:
+    return {name: np.array([row["score"] for row in rows]) for name, rows in screen(scratch, trial, *options).items()}
+
+
+def _inputs(scratch: Path, batches: Sequence[Batch]) -> list[object]:
+    if isinstance(batches[0], np.ndarray):
+        np.save(scratch / "items.npy", np.concatenate(batches))
+        return [scratch / "items.npy"]
+    (scratch / "files.txt").write_text("".join(f"{path}\n" for batch in batches for path in batch))
+    return ["--files-from", scratch / "files.txt"]
+
+
+def flattened(batch: Batch) -> np.ndarray:
+    """As the peers take them, with image files at 128×128."""
+    if not isinstance(batch, np.ndarray):
+        batch = np.array([Image.open(path).resize((128, 128), Image.Resampling.BOX) for path in batch])
+    return batch.reshape(len(batch), -1).astype(np.float32)
+
+
+def peer_scores(trial: Trial) -> list[dict[str, np.ndarray]]:
+    """From PyOD's KNN and IForest, with their defaults."""
+    try:
+        from pyod.models.iforest import IForest
+        from pyod.models.knn import KNN
+    except ImportError:
+        raise MissingDataError("run: pip install pyod") from None
+    reference, batch = flattened(trial.reference), np.concatenate([*map(flattened, trial.batches.values())])
+    ends = np.cumsum([*map(len, trial.batches.values())])[:-1]
+    results = (peer.fit(reference).decision_function(batch) for peer in (KNN(), IForest(random_state=0)))
+    return [dict(zip(trial.batches, np.split(result, ends), strict=True)) for result in results]
