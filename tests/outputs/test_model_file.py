@@ -1,0 +1,68 @@
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from benchmarks import synthetic
+from rfpca_cli import RFPCA, RfpcaError
+from tests.support import pictures, refused, rfpca, write_hdf5, write_npy
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.mark.parametrize("packed", sorted(FORMATS.glob("*.rfpca.gz")), ids=lambda path: path.name)
+def test_every_released_format_still_gives_its_verdicts(packed):
+    Path("model").write_bytes(gzip.decompress(packed.read_bytes()))
+    expected = json.loads(packed.with_name(packed.name.replace(".rfpca.gz", ".json")).read_text())
+    np.save("items.npy", np.array(expected["items"], float))
+    done = rfpca("score", "items.npy", "-m", "model")
+    assert done.column("weight") == pytest.approx(expected["weights"], rel=1e-5)
+    assert done.column("score") == pytest.approx(expected["scores"], abs=2e-3)
+    assert [row["reason"] for row in done.rows] == expected["reasons"]
+    assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
+
+
+def test_it_is_plain_hdf5_as_the_contract_says(grey_model):
+    with h5py.File(grey_model) as file:
+        assert [file[name].shape for name in ("mean", "rowcov", "colcov")] == [(24, 20), (24, 24), (20, 20)]
+        assert file.attrs.keys() >= {"format_version", "df", "log_likelihood", "iterations"}
+
+
+def test_its_size_does_not_grow_with_the_items():
+    for count in (20, 20_000):
+        RFPCA().fit(synthetic.draw(np.random.default_rng(0), count)).save(f"{count}")
+    assert Path("20000").stat().st_size == pytest.approx(Path("20").stat().st_size, rel=1e-3)
+
+
+def test_a_saved_model_gives_the_rows_of_a_run_without_one(tmp_path):
+    data = write_npy(tmp_path / "a.npy", pictures(80, colour=True))
+    rfpca("fit", data, "-o", "model", "--size", "12x12")
+    assert rfpca("score", data, "-m", "model").out == rfpca("score", data, "--size", "12x12").out
+
+
+def test_no_changed_byte_changes_a_result(grey_model):
+    content, items = grey_model.read_bytes(), pictures(3)
+    expected, caught = RFPCA.load(grey_model).score_samples(items), 0
+    for at in [*range(0, 6000, 61), *range(6000, len(content), len(content) // 40)]:
+        Path("model").write_bytes(content[:at] + bytes([content[at] ^ 16]) + content[at + 1 :])
+        try:
+            assert RFPCA.load("model").score_samples(items).tolist() == expected.tolist()
+        except RfpcaError:
+            caught += 1
+    assert caught > 60
+
+
+def test_cut_altered_newer_and_foreign_files_are_named(grey_model):
+    Path("cut").write_bytes(grey_model.read_bytes()[:50_000])
+    Path("text").write_text("no model")
+    for name, key, value in (("altered", "df", 3.0), ("newer", "format_version", 99)):
+        with h5py.File(shutil.copy(grey_model, name), "a") as file:
+            file.attrs[key] = value
+    write_hdf5("data.h5", data=pictures(3))
+    causes = {"cut": "damaged", "altered": "checksum", "newer": "version 99", "text": "not an", "data.h5": "not an"}
+    for name, cause in {**causes, "absent": "No such file"}.items():
+        refused("info", name, saying=[name, cause])

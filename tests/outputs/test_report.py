@@ -1,0 +1,85 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import synthetic
+from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
+
+HOSTILE = '<img src=x onerror=alert(1)> & "co".png'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
+        pytest.skip("no Chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def opened(browser):
+    """Opens a report on a phone's screen, and checks what must hold of every one."""
+
+    def open_report(*arguments):
+        done = rfpca("detect", *arguments, "--report", "page.html")
+        page, trouble, address = (
+            browser.new_page(viewport={"width": 360, "height": 740}),
+            [],
+            Path("page.html").resolve().as_uri(),
+        )
+        page.on("console", lambda message: trouble.append(message.text))
+        page.on("pageerror", trouble.append)
+        page.on("request", lambda request: request.url.startswith(("data:", address)) or trouble.append(request.url))
+        page.goto(address)
+        assert trouble == []
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert Path("page.html").stat().st_size < 10_000_000
+        return page, done
+
+    return open_report
+
+
+def test_pictures_are_shown_worst_first_with_names_escaped(tmp_path, opened):
+    folder = Path(shutil.copytree(SAMPLES / "parts", "parts"))
+    (folder / "part034.png").rename(folder / HOSTILE)
+    (folder / "empty.png").touch()
+    page, done = opened(folder)
+    assert page.locator("h1").inner_text() == f"{len(done.rows)} of 161 flagged"
+    assert page.locator("article h3").all_inner_texts() == [row["source"] for row in done.rows[:-1]]
+    assert f"parts/{HOSTILE}" in page.locator("article h3").all_inner_texts()
+    assert page.locator("article img").count() == 3 * (len(done.rows) - 1)
+    assert page.locator(".typical img").count() == 4
+    assert "parts/empty.png" in page.locator("#unusable").inner_text()
+
+
+def test_recordings_are_drawn_as_traces_with_the_sensor_named(opened):
+    card = opened(SAMPLES / "sensors.npy")[0].locator("article", has_text="item 31")
+    assert "Column 2 differs" in card.inner_text()
+    assert card.locator(".blamed").inner_text().startswith("column 2")
+
+
+def test_a_hundred_thousand_items_say_what_is_left_out(tmp_path, opened):
+    random = np.random.default_rng(0)
+    items = synthetic.with_outliers(random, synthetic.draw(random, 95_000), 5000)
+    page, done = opened(write_npy(tmp_path / "a.npy", random.permutation(items)))
+    assert f"{len(done.rows) - 60:,} are left out" in page.inner_text("body")
+
+
+def test_large_noisy_colour_pictures_stay_within_the_size(tmp_path, opened):
+    items = np.random.default_rng(0).integers(0, 256, (70, 200, 200, 3), np.uint8)
+    page, _ = opened(write_folder(tmp_path / "f", items), "--size", "native", "--threshold", 0)
+    assert "are left out" in page.inner_text("body")
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 30), (30, 30), (300, 3)])
+@pytest.mark.parametrize("rule", [("--threshold", 1e6), ("--weight-below", 0.5), ()], ids=str)
+def test_gaps_and_wild_values(tmp_path, opened, shape, rule):
+    items = pictures(40, shape).astype(float)
+    items[1, 0, 0], items[2], items[3, 0, 0], items[1, 1:, 1:2] = 1e300, np.nan, np.inf, np.nan
+    page, done = opened(write_npy(tmp_path / "a.npy", items), *rule)
+    assert page.locator("article .reason").count() == len(done.rows) - 2

@@ -1,0 +1,123 @@
+import csv
+
+import numpy as np
+import pytest
+
+from benchmarks import datasets, faults, synthetic, trials
+from benchmarks.common import auroc
+from rfpca_cli import RFPCA
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Block
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.screening.heat import distance_shares
+from rfpca_cli.screening.tails import Tail
+from tests.support import ROOT, pictures, public, rfpca, write_folder, write_npy
+
+
+@pytest.mark.parametrize("name", ["parts", "sensors.npy", "sensors.h5"])
+def test_every_planted_fault_of_the_sample_data_comes_first(name):
+    with (ROOT / "sample_data" / "planted.csv").open() as table:
+        planted = {
+            (f"sample_data/{r['source']}", r["index"]) for r in csv.DictReader(table) if r["source"].startswith(name)
+        }
+    found = [(row["source"], row["index"]) for row in rfpca("detect", f"sample_data/{name}", cwd=ROOT).rows]
+    assert set(found[: len(planted)]) == planted
+    assert len(found) <= len(planted) + 5
+
+
+def test_the_papers_face_experiment(tmp_path):
+    random = np.random.default_rng(0)
+    faces = random.permutation(public(datasets.faces)[0])[:200]
+    noise = faults.spoil(faces[:20], faults.STANDARD["random pixels"], random)
+    write_folder(tmp_path / "faces", np.concatenate([faces, noise]), ".pgm")
+    found = [int(row["source"][len("faces/frame") : -4]) for row in rfpca("detect", "faces").rows]
+    assert sorted(found[:20]) == list(range(200, 220))
+    assert len(found) <= 26
+
+
+def test_faults_in_faces_are_found_and_named(tmp_path):
+    rows = trials.screen(tmp_path, public(trials.faces, 0))
+    scores = {name: np.array([row["score"] for row in batch]) for name, batch in rows.items()}
+    assert min(auroc(scores["normal"], scores[name]) for name in faults.STANDARD) >= 0.99
+    assert np.mean([scores[name] > 2 for name in faults.STANDARD]) >= 0.95
+    reasons = {
+        "noisy": "extreme",
+        "blurred": "too-smooth",
+        "scratch": "spot",
+        "inverted": "unfamiliar",
+        "dead row": "row",
+    }
+    for name, reason in reasons.items():
+        assert sum(row["reason"] == reason for row in rows[name]) >= 12
+
+
+def test_a_stuck_sensor_is_found_and_named(tmp_path):
+    data = public(datasets.auslan)
+    stuck, sensors = faults.spoil_sensor(data["train"], data["test"], "stuck", np.random.default_rng(0))
+    rows = trials.screen(tmp_path, trials.Trial(data["train"], {"normal": data["test"], "stuck": stuck}))
+    assert auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values())) > 0.95
+    named = [
+        row["place"]["col"] == sensor for row, sensor in zip(rows["stuck"], sensors, strict=True) if row["outlier"]
+    ]
+    assert np.mean(named) >= 0.95
+
+
+@pytest.mark.parametrize("df", [4, np.inf])
+@pytest.mark.parametrize(
+    ("count", "clean", "low", "high"), [(1000, True, 0.003, 0.02), (1000, False, 0, 0.03), (25, False, 0, 0.05)]
+)
+def test_false_alarms_are_as_stated(df, count, clean, low, high):
+    rates = []
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        model = RFPCA(clean=clean).fit(synthetic.draw(random, count, df=df))
+        rates.append(np.mean(model.score_samples(synthetic.draw(random, 3000, df=df)) < -2))
+    assert low <= np.mean(rates) <= high
+
+
+def test_fitted_items_score_as_new_ones_do():
+    model = RFPCA(clean=True).fit(pictures(60, (40, 30)))
+    fitted, new = (-model.score_samples(pictures(60, (40, 30), seed)) for seed in (0, 1))
+    assert 0.3 < auroc(fitted, new) < 0.7
+
+
+def test_scores_keep_rising_with_the_size_of_a_fault():
+    items = synthetic.draw(np.random.default_rng(0), 300)
+    scores = -RFPCA().fit(items).score_samples(items[0] * np.logspace(1, 40, 14)[:, None, None])
+    assert np.diff(scores).min() > 0
+
+
+def test_a_row_does_not_depend_on_the_rest_of_the_batch():
+    model, batch = RFPCA().fit(pictures(100, (40, 30))), pictures(40, (40, 30), seed=1).astype(float)
+    batch[3], batch[4, 0, 0], batch[5, 0, 0] = 0, np.nan, 1e200
+    for measure in (model.score_samples, model.expected_weights):
+        assert measure(batch).tolist() == [measure(item[None])[0] for item in batch]
+
+
+def test_the_tail_of_an_exponential_is_recovered():
+    tail = Tail.fit(np.random.default_rng(0).exponential(size=20_000), min_scale=0.01)
+    assert tail(np.log([2, 100, 1e4])) == pytest.approx([np.log10(2), 2, 4], rel=0.03)
+
+
+def test_the_cells_shares_add_up_to_the_distance():
+    model = MatrixT(np.zeros((4, 10)), *synthetic.DATA1, df=5)
+    items = synthetic.draw(np.random.default_rng(0), 3)
+    whitened = Whitener(model)(Block(np.arange(3), items))
+    shares = distance_shares(model, whitened)
+    assert shares == pytest.approx(items * (np.linalg.inv(model.rowcov) @ items @ np.linalg.inv(model.colcov)))
+    assert shares.sum(axis=(1, 2)) == pytest.approx(whitened.distances)
+
+
+def test_the_place_is_in_the_original_coordinates(tmp_path):
+    items = pictures(61, (300, 200))
+    items[-1, 240:252, 30:42] = 255
+    (row,) = trials.screen(tmp_path, trials.Trial(items[:-1], {"marked": items[-1:]}))["marked"]
+    assert row["reason"] == "spot"
+    assert row["place"] == {"row": pytest.approx(246, abs=9), "col": pytest.approx(36, abs=9)}
+
+
+def test_warnings_of_too_few_items_and_of_changed_conditions(tmp_path, grey_model):
+    same, darker = write_npy(tmp_path / "same.npy", pictures(30)), write_npy(tmp_path / "dark.npy", pictures(30) // 2)
+    assert rfpca("score", same, "-m", grey_model, "-q").err == ""
+    assert "too few items" in rfpca("score", same, "-m", grey_model, "--false-alarms", 0.001).err
+    assert "conditions have probably changed" in rfpca("score", darker, "-m", grey_model).err
