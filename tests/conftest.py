@@ -2,12 +2,14 @@ import warnings
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from rfpca_cli import RFPCA, screen
 from tests.support import pictures
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+threadpool_limits(1)  # the tests run side by side
 
 
 @pytest.fixture(autouse=True)

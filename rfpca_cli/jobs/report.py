@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rfpca_cli.jobs.screen import Judged, Screening, explain, severity
+from rfpca_cli.jobs.screen import Judged, Screening, severity
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
+from rfpca_cli.screening.heat import heat_map
 from rfpca_cli.screening.views import Reason
 
 TYPICAL_SCORE = 0.3  # the median normal item's
@@ -60,7 +61,7 @@ class Gatherer:
             departures = detector.judge(block).departures
             for at, item in enumerate(block.ids.tolist()):
                 row = rows[item]
-                heat = explain(detector, block, at, reasons[row.reason], departures[at]) if row.outlier else None
+                heat = heat_map(detector, block.item(at), reasons[row.reason], departures[at]) if row.outlier else None
                 entries[item] = Entry(row, block.values[at].astype(np.float64), heat, run.catalog.locate(item)[0].count)
         return Content(
             inputs=run.catalog.label,

@@ -23,7 +23,7 @@ MAX_WARNINGS = 25
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
 ALWAYS_ALLOWED = 256 << 20
 CLUSTER_PART_BYTES = 128 << 20
-CLUSTER_PARTS_PER_THREAD = 8
+CLUSTER_PARTS_PER_THREAD = 4
 
 Outcome = TypeVar("Outcome")
 
@@ -93,16 +93,14 @@ class Run:
         jobs = max(1, min(self._resources.jobs or granted_cpus(), memory // 2 // per_thread))
         local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
         engine: Engine = local
-        most_bytes, at_least = memory // 4 // jobs, 1
-        if self._resources.scheduler is not None:
+        if self._resources.scheduler is None:
+            parts = cut_into_parts(self.catalog, preparation, memory // 4 // jobs)
+        else:
             from rfpca_cli.engines.cluster import Cluster
 
             engine = cluster = cleanup.enter_context(Cluster(self._resources.scheduler))
-            most_bytes, at_least = (
-                CLUSTER_PART_BYTES,
-                self.catalog.count // (CLUSTER_PARTS_PER_THREAD * cluster.threads),
-            )
-        parts = cut_into_parts(self.catalog, preparation, most_bytes, at_least)
+            wanted = math.ceil(self.catalog.count / (CLUSTER_PARTS_PER_THREAD * cluster.threads))
+            parts = cut_into_parts(self.catalog, preparation, CLUSTER_PART_BYTES, wanted)
         handles: list[Handle] = list(parts)
         if not self._streams:
             self.listener.begin("Reading", self.catalog.count)

@@ -13,7 +13,7 @@ from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.heat import heat_map
+from rfpca_cli.screening.heat import heat_map, settle_reasons
 from rfpca_cli.screening.views import Reason
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
@@ -42,9 +42,8 @@ class Screening:
     """Iterate over `rows` once. `counts` is complete after that."""
 
     def __init__(self, run: Run, model: Model, rule: Rule, *, places: bool) -> None:
-        self.run, self.model, self.rule = run, model, rule
+        self.run, self.model, self.rule, self._places = run, model, rule, places
         self.counts = Counts(rule, other_files=len(run.catalog.other_files))
-        self._places = places
 
     def parts(self) -> Iterator[Judged]:
         run, counts = self.run, self.counts
@@ -113,11 +112,6 @@ def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[in
     return int((peak[0] + 0.5) * shape[0] / size[0]), int((peak[1] + 0.5) * shape[1] / size[1])
 
 
-def explain(detector: Detector, block: Block, at: int, reason: int, departures: Floats) -> Floats:
-    item = Block(block.ids[at : at + 1], block.values[at : at + 1], block.gaps)
-    return heat_map(detector, item, Reason(reason), departures)
-
-
 def _judge(
     detector: Detector, preparation: Preparation, rule: Rule, places: bool, loaded: Loaded
 ) -> tuple[range, dict[int, Problem], Judged]:
@@ -134,7 +128,10 @@ def _judge(
             flagged[at] = verdicts.scores > rule.threshold
         else:
             flagged[at], reasons[at] = verdicts.weights < rule.weight_below, Reason.EXTREME
-        for index in np.flatnonzero(flagged[at]).tolist() if places else ():
-            heat = explain(detector, block, index, reasons[at[index]], verdicts.departures[index])
+        odd = flagged[at]
+        if odd.any():
+            reasons[at[odd]] = settle_reasons(detector, block.where(odd), reasons[at[odd]])
+        for index in np.flatnonzero(odd).tolist() if places else ():
+            heat = heat_map(detector, block.item(index), Reason(reasons[at[index]]), verdicts.departures[index])
             peaks[int(block.ids[index])] = divmod(int(heat.argmax()), heat.shape[1])
     return span, problems, Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,21 +37,22 @@ def fit_matrix_t(
     items: Items, start: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None] = lambda: None
 ) -> Fit:
     """Iterate until a further step would gain less than `tol` of log-likelihood per cell, whatever the data's unit."""
-    try:
-        return _iterate(items, start, rules, tol, max_iter, on_pass)
-    except np.linalg.LinAlgError:
-        raise _collapse("a row or column is constant or follows from the others, or there are too few items") from None
+    # From a start that is far off, float32 can round a thin direction away, which float64 would keep.
+    for double in (True,) if tol < DOUBLE_BELOW_TOL else (False, True):
+        with suppress(np.linalg.LinAlgError):
+            return _iterate(items, start, rules, tol, max_iter, on_pass, double)
+    raise _collapse("a row or column is constant or follows from the others, or there are too few items")
 
 
-def _iterate(items: Items, model: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None]) -> Fit:
-    double = tol < DOUBLE_BELOW_TOL
-
+def _iterate(
+    items: Items, start: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None], double: bool
+) -> Fit:
     def evaluate(candidate: MatrixT) -> Moments:
         on_pass()
         whitener = Whitener(candidate, fitting=True, double=double)
         return items.total(partial(block_moments, whitener, rules.weight_cap))
 
-    moments = evaluate(model)
+    model, moments = start, evaluate(start)
     history = [moments.log_likelihood]
     steps: list[Step] = []
     safe_steps, gain = 0, math.inf
@@ -82,7 +84,7 @@ def _iterate(items: Items, model: MatrixT, rules: Rules, tol: float, max_iter: i
         model, moments = candidate, reached
         history.append(moments.log_likelihood)
         if rules.floor is None:
-            _check_weights(model, moments)
+            _check_for_collapse(start, model, moments)
 
 
 def _resolution(model: MatrixT) -> float:
@@ -92,10 +94,11 @@ def _resolution(model: MatrixT) -> float:
     return 1e-30 * (offset * gains[0] * gains[1] + 100 * max(gains) ** 2)
 
 
-def _check_weights(model: MatrixT, moments: Moments) -> None:
+def _check_for_collapse(start: MatrixT, model: MatrixT, moments: Moments) -> None:
     tally = moments.tally
     weights = expected_weights(tally.distances, model.df, tally.cells)
-    if tally.counts[weights < 1e-4 * moments.weight / moments.count].sum() > moments.count / 2:
+    most_ignored = tally.counts[weights < 1e-4 * moments.weight / moments.count].sum() > moments.count / 2
+    if most_ignored or (model.cell_scale < 1e-4 * start.cell_scale).all():
         raise _collapse("its mean moved onto a few items, as blank frames, copies or too few items make it do")
 
 

@@ -20,7 +20,7 @@ from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
 from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.settings import FitSettings
 
-SAMPLE_CELLS = 4_000_000
+SAMPLE_NUMBERS = 1 << 22
 SAMPLE_RANGE = (512, 4096)
 EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
@@ -63,7 +63,9 @@ class Fitted:
 
 
 def sample_size(shape: tuple[int, int]) -> int:
-    return min(max(SAMPLE_CELLS // math.prod(shape), SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
+    cells = math.prod(shape)
+    numbers = max(cells, 16 * min(cells, 256))  # a small item has more features than cells
+    return min(max(SAMPLE_NUMBERS // numbers, SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
 
 
 def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:

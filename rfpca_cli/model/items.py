@@ -38,6 +38,9 @@ class Block:
     def where(self, keep: Bools) -> "Block":
         return self if keep.all() else Block(self.ids[keep], self.values[keep], self.gaps)
 
+    def item(self, at: int) -> "Block":
+        return Block(self.ids[at : at + 1], self.values[at : at + 1], self.gaps)
+
     def chunks(self, cells: int = CACHE_CELLS) -> Iterator["Block"]:
         step = max(1, cells // (self.values.shape[1] * self.values.shape[2]))
         for start in range(0, len(self), step):

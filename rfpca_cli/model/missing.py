@@ -18,7 +18,7 @@ DENSE_SHARED = 1600
 DENSE_ENTRIES = 1 << 19  # in one batch of inversions
 FITTING_STEPS = 24
 SCORING_STEPS = 2000
-ITEMS_PER_DRAW = 4
+ITEMS_PER_PROBE = 4
 
 
 @dataclass(frozen=True)
@@ -135,11 +135,10 @@ class Filler:
 
         # The covariance is that of the error made in filling simulated items. This also makes up for the few steps.
         random = np.random.default_rng(seed)
-        some = holes[::ITEMS_PER_DRAW]
-        simulated = self._model.rows.root @ random.standard_normal(some.shape) @ self._model.cols.root.T * self._to_unit
-        draws = self._left @ (simulated * some - conditional_mean(simulated * ~some, some)) @ self._right.T
-        log_det = estimate_log_det(left, right, some, random, steps) + 2 * (some * np.log(self._to_unit)).sum()
-        estimate = Uncertainty(
-            (draws @ draws.mT).sum(axis=0), (draws.mT @ draws).sum(axis=0), float(log_det), exact=False
-        )
-        return estimate.times(float(holes.sum() / some.sum()))
+        rows, cols = self._model.rows.root, self._model.cols.root
+        simulated = rows @ random.standard_normal(holes.shape) @ cols.T * self._to_unit
+        draws = self._left @ (simulated * holes - conditional_mean(simulated * ~holes, holes)) @ self._right.T
+        some = holes[::ITEMS_PER_PROBE]
+        log_det = estimate_log_det(left, right, some, random, steps) * holes.sum() / some.sum()
+        log_det += 2 * (holes * np.log(self._to_unit)).sum()
+        return Uncertainty((draws @ draws.mT).sum(axis=0), (draws.mT @ draws).sum(axis=0), float(log_det), exact=False)

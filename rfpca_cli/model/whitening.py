@@ -11,8 +11,8 @@ from rfpca_cli.model.missing import Filler, Uncertainty
 SINGLE_FROM_CELLS = 700  # smaller items gain little from float32
 SINGLE_NOISE_GAIN = 1e7
 SINGLE_RANGE = 1e12
-WILD_DISTANCE = 1e18
-PULL_IN_TO = 1e6
+PULL_IN_TO = 1e6  # deviations of any one cell
+WILD_DISTANCE = PULL_IN_TO**2  # no item with such a cell has a smaller δ
 MAX_STRETCH = 1e100
 
 

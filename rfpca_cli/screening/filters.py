@@ -11,24 +11,21 @@ from rfpca_cli.model.update import Floor
 from rfpca_cli.model.whitening import Whitened, log_distances
 
 GRID = 16
-WINDOW = 0.6  # of the grid's spacing
-SURROUNDINGS = 1.5  # likewise
-COARSE_SHARE = 0.25
-ENERGY_FLOOR = 2e-3
-SLOPE_FLOOR = 3e-3
-RAW_ENERGY_FLOOR = 1e-2
+WINDOW = 0.5  # of the grid's spacing
+SURROUNDINGS = 1.0  # likewise
+COARSE_SHARE = 0.3
+ENERGY_FLOOR = 1e-2
+SLOPE_FLOOR = 1e-2
 MAGNITUDE_FLOOR = 4e-2
 MAX_MEAN_SLOPE = 4.0
 PLACE_FEATURES = 12  # and the level of each channel
 LINE_FEATURES = 4
 SAME_UNIT_WITHIN = 4.0
 
-# The maps made of each item. The first four are the whitened residual's energy in the coarse or fine band down the
+# The maps made of each item. The first four are the whitened residual's magnitude in the coarse or fine band down the
 # rows, by the coarse or fine band across the columns.
 MAPS = 11
-COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, MAGNITUDE, RAW_ENERGY, LEAN, LEVEL = range(
-    MAPS
-)
+COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, ENERGY, RAW_ENERGY, LEAN, LEVEL = range(MAPS)
 
 
 @dataclass(frozen=True)
@@ -116,10 +113,10 @@ class FilterBank:
 
     @cached_property
     def _floors(self) -> Floats:
-        """For the maps whose logs are taken. A band's floor is in proportion to its share of the energy."""
+        """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
         row, col = (basis.shape[1] / basis.shape[0] for basis in (self.row_basis, self.col_basis))
-        bands = ENERGY_FLOOR * np.maximum(np.outer([row, 1 - row], [col, 1 - col]).ravel(), 1e-3)
-        floors = np.array([*bands, *[SLOPE_FLOOR] * 3, MAGNITUDE_FLOOR, RAW_ENERGY_FLOOR], np.float32)
+        bands = MAGNITUDE_FLOOR * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
+        floors = np.array([*bands, *[SLOPE_FLOOR] * 3, ENERGY_FLOOR, ENERGY_FLOOR], np.float32)
         return floors[:, None, None, None]
 
     @cached_property
@@ -137,7 +134,7 @@ class FilterBank:
         level = pooled[LEVEL]
         places = [
             *np.log(pooled[:LEAN] + self._floors),
-            pooled[LEAN] / (pooled[:DOWN].sum(axis=0) + ENERGY_FLOOR),
+            pooled[LEAN] / (pooled[ENERGY] + ENERGY_FLOOR),
             level - self._surroundings[0] @ level @ self._surroundings[1].T,
             _twist(level),
             *by_channel[LEVEL].transpose(2, 0, 1, 3),
@@ -157,16 +154,16 @@ class FilterBank:
         white = whitened.white.astype(np.float32, copy=False)
         per_unit = self._per_unit_single if whitened.residuals.dtype == np.float32 else self._per_unit
         maps = np.empty((MAPS, *white.shape), np.float32)
-        self._tile_energies(white, maps[:DOWN])
+        self._band_magnitudes(white, maps[:DOWN])
         # Positive for detail that runs along one diagonal, and negative for the other.
         np.multiply(
             self._difference(white, 1, 2, maps[DOWN]), self._difference(white, 3, 2, maps[ACROSS]), out=maps[LEAN]
         )
-        np.abs(white, out=maps[MAGNITUDE])  # beside the energies, this tells a sharp mark from even noise
+        np.square(white, out=maps[ENERGY])  # beside the magnitudes, this tells a sharp mark from even noise
         level = np.multiply(whitened.residuals, per_unit, out=maps[LEVEL], casting="same_kind")
         np.square(level, out=maps[RAW_ENERGY])
         # The item's own slopes, not the residual's: they vanish where it is flat, clipped or stuck.
-        slopes = maps[DOWN:MAGNITUDE]
+        slopes = maps[DOWN:ENERGY]
         self._slopes(level, slopes)
         slopes += self._mean_slopes
         np.abs(slopes, out=slopes)
@@ -178,7 +175,7 @@ class FilterBank:
         self._difference(items, 1, 2, out[0])
         self._difference(items, 3, 2, out[1])
 
-    def _tile_energies(self, white: Floats, tiles: Floats) -> None:
+    def _band_magnitudes(self, white: Floats, tiles: Floats) -> None:
         left, right = self.row_basis, self.col_basis
         coarse_rows = left.T @ white
         np.matmul(left, coarse_rows @ right @ right.T, out=tiles[0])
@@ -188,7 +185,7 @@ class FilterBank:
         np.subtract(white, tiles[1], out=tiles[3])
         tiles[3] -= tiles[2]
         tiles[1] -= tiles[0]
-        np.square(tiles, out=tiles)
+        np.abs(tiles, out=tiles)
 
     def _difference(self, items: Floats, axis: int, span: int, out: Floats) -> Floats:
         """Between cells `span` apart, down the rows (axis 1) or across each channel (axis 3). It is 0 at the edges."""
@@ -214,7 +211,7 @@ class FilterBank:
 
 
 def _line(coarse: Floats, fine: Floats, slope: Floats, level: Floats) -> Floats:
-    logs = [np.log(coarse + ENERGY_FLOOR), np.log(fine + ENERGY_FLOOR), np.log(slope + SLOPE_FLOOR)]
+    logs = [np.log(coarse + MAGNITUDE_FLOOR), np.log(fine + MAGNITUDE_FLOOR), np.log(slope + SLOPE_FLOOR)]
     return np.stack([*logs, level], axis=-1)
 
 

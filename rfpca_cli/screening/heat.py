@@ -3,12 +3,12 @@
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.model.items import Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.views import Reason
 
-WILD_LINE_SHARE = 0.75
+WILD_LINE_SHARE = 0.85
 
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
@@ -16,10 +16,20 @@ def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     return whitened.residuals * (model.rows.whitener.T @ whitened.white @ model.cols.whitener)
 
 
+def settle_reasons(detector: Detector, flagged: Block, reasons: Ints) -> Ints:
+    """Where one wild row or column accounts for nearly all of δ, name it, however far its effect has spread."""
+    whitened = detector.whitener(flagged)
+    wild_row, wild_column = (
+        (shares.max(axis=1) > WILD_LINE_SHARE) & (shares.shape[1] > 2)
+        for shares in _removable(detector.model, whitened)
+    )
+    vague = np.isin(reasons, (Reason.SPOT, Reason.UNFAMILIAR))
+    return np.where(vague & (wild_row != wild_column), np.where(wild_row, Reason.ROW, Reason.COLUMN), reasons)
+
+
 def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:
-    """(rows, cols) in 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
-    filters = detector.filters
-    whitened = detector.whitener(item)
+    """(rows, cols) from 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
+    filters, whitened = detector.filters, detector.whitener(item)
 
     def over_channels(cells: Floats) -> Floats:
         summed: Floats = cells.reshape(-1, filters.channels, cells.shape[-1] // filters.channels).sum(axis=1)
@@ -30,11 +40,9 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     if reason is Reason.EXTREME:
         heat = np.maximum(over_channels(distance_shares(detector.model, whitened)[0]), 0)
     elif reason is Reason.ROW:
-        heat = _lines(by_row, whitened.white[0].T, detector.model.rows.whitener)[:, None] * _along(energy, axis=1)
+        heat = _lines(by_row, _removable(detector.model, whitened)[0][0])[:, None] * _along(energy, axis=1)
     elif reason is Reason.COLUMN:
-        heat = over_channels(_lines(by_column, whitened.white[0], detector.model.cols.whitener)) * _along(
-            energy, axis=0
-        )
+        heat = over_channels(_lines(by_column, _removable(detector.model, whitened)[1][0])) * _along(energy, axis=0)
     else:
         down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
         heat = down.T @ places.reshape(len(down), -1) @ across
@@ -45,15 +53,23 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     return _to_unit_peak(heat)
 
 
-def _lines(departures: Floats, white: Floats, whitener: Floats) -> Floats:
-    """How much each column of `white` is to blame.
+def _removable(model: MatrixT, whitened: Whitened) -> list[Floats]:
+    """The share of δ that goes if a row is left out, (n, rows); and likewise for the columns.
 
-    A wild column disturbs the whitened values of those it is correlated with. But leaving it out then removes most of
-    δ, and leaving out any other removes less.
+    A wild column disturbs the whitened values of every column that it is correlated with, and can seem to be
+    everywhere. But leaving it out removes most of δ, and leaving out any other removes less.
     """
-    removed = np.square(white @ (whitener / np.linalg.norm(whitener, axis=0))).sum(axis=0)
-    blame: Floats = removed if removed.max() > WILD_LINE_SHARE * np.square(white).sum() else departures
-    return np.square(_to_unit_peak(blame))
+    white = whitened.white.astype(np.float64)
+    total = np.square(white).sum(axis=(1, 2))[:, None] + 1e-300
+    return [
+        np.square(lines @ (factor.whitener / np.linalg.norm(factor.whitener, axis=0))).sum(axis=1) / total
+        for lines, factor in ((white.mT, model.rows), (white, model.cols))
+    ]
+
+
+def _lines(departures: Floats, removable: Floats) -> Floats:
+    """How much each line is to blame."""
+    return np.square(_to_unit_peak(removable if removable.max() > WILD_LINE_SHARE else departures * removable**0.25))
 
 
 def _to_unit_peak(values: Floats) -> Floats:

@@ -29,13 +29,14 @@ PLACES, SPECK, BROAD, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(VI
 
 # The places' view is the best alone on most data, and every further vote costs it power. So the others start behind,
 # by this many powers of ten.
-HANDICAPS = np.array([0.0, 0.7, 0.7, 1.5, 1.5, 1.0, 1.0])
+HANDICAPS = np.array([0.0, 0.7, 0.7, 1.5, 1.5, 1.5, 1.5])
 MIN_SCALES = (0.01, 0.01, 0.01, 0.01, 0.01, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
 MIN_JOINT_SCALE = 0.3
 PLACES_SHARE = 0.05
 SPECK_SHARE = 0.015
 SPECK_CONTRAST = 0.7
 POWER = 0.2  # on this power of a squared distance, normal items' tails are close to exponential
+WILD_LOG_DISTANCE = 12.0
 CLEAR_SCORE = 2.0
 CLEAR_LEAD = 2.0
 LINE_COVERAGE = 0.25
@@ -58,7 +59,9 @@ def evidence(groups: tuple[Group, ...], log_distances: Floats, departures: Float
     grid = departures[:, groups[0].site_range].reshape(len(places), min(GRID, rows.shape[1]), -1)
     broad = places[:, places.shape[1] // 2]
     squared = [top(PLACES_SHARE), top(SPECK_SHARE) / broad**SPECK_CONTRAST, broad, rows[:, 0], cols[:, 0]]
-    views = [*(view**POWER / POWER for view in squared), log_distances, -log_distances]
+    # A wild item's features were pulled in, so only its δ can say how wild.
+    wildness = 1 + np.maximum(log_distances - WILD_LOG_DISTANCE, 0)
+    views = [*(wildness * view**POWER / POWER for view in squared), log_distances, -log_distances]
     return np.stack([*views, lead(rows, grid), lead(cols, grid.mT)], axis=1, dtype=np.float32)
 
 

@@ -112,11 +112,13 @@ class Part:
         return loaded if self.complete else _with_gaps_counted(loaded)
 
 
-def cut_into_parts(catalog: Catalog, preparation: Preparation, most_bytes: int, at_least: int = 1) -> list[Part]:
-    """Parts of about PART_CELLS, or `at_least` items, that end on their files' chunks where `most_bytes` allows."""
+def cut_into_parts(
+    catalog: Catalog, preparation: Preparation, most_bytes: int, wanted: int | None = None
+) -> list[Part]:
+    """Parts of about PART_CELLS, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
     cells = math.prod(preparation.size) * (preparation.channels or 3)
     most = max(1, most_bytes // (8 * cells))
-    usual = max(min(PART_CELLS // cells, PART_ITEMS), min(at_least, most), 1)
+    usual = max(min(PART_CELLS // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
     parts: list[Part] = []
     runs: list[Run] = []
     first = count = 0
@@ -128,7 +130,7 @@ def cut_into_parts(catalog: Catalog, preparation: Preparation, most_bytes: int, 
             stop = min(start + max((usual - count) // grain, 1) * grain, source.count)
             runs.append(Run(source, start, stop))
             count, start = count + stop - start, stop
-            full = count + grain > usual or len(runs) >= max(PART_FILES, at_least)
+            full = count + grain > usual or len(runs) >= (wanted or PART_FILES)
             if full or (number == len(catalog.sources) and start == source.count):
                 parts.append(Part(range(first, first + count), tuple(runs), preparation))
                 first, count, runs = first + count, 0, []

@@ -66,7 +66,7 @@ def test_it_works_in_a_pipeline_a_search_a_clone_and_a_pickle():
 
 
 def test_scikit_learn_is_optional():
-    script = "import sys, numpy, rfpca_cli; rfpca_cli.RFPCA().fit_predict(numpy.load(sys.argv[1])); print('sklearn' in sys.modules)"
+    script = "import sys, rfpca_cli; rfpca_cli.screen(sys.argv[1], rfpca_cli.RFPCA()); print('sklearn' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script, SAMPLES / "sensors.npy"], text=True) == "False\n"
 
 
