@@ -16,12 +16,14 @@ from PIL import Image
 from benchmarks import datasets, synthetic
 from benchmarks.cluster import local_cluster
 from benchmarks.common import RFPCA, column, main, print_table, rfpca
+from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run, catalog_of, hints_for
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.outputs.model_file import load_model
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources
+from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
+from rfpca_cli.sources.arrays import InMemory
+from rfpca_cli.sources.catalog import Catalog
 
 PYTHON = (sys.executable, "-c")
 # A small launcher, because a child's peak memory is never reported as less than its parent's.
@@ -78,28 +80,28 @@ def fit(scratch: Path, quick: bool) -> None:
 
 def passes(scratch: Path, quick: bool) -> None:
     square = np.ones((200 if quick else 2000,) * 2, np.float32)
+    data, hints = _timing_file(scratch, 40 if quick else 2000, np.float32), hints_for(ReadSettings(), None)
+    catalogs = {
+        "in memory": Catalog("X", [InMemory.of("X", np.load(data), hints)]),
+        "read from an NPY file": catalog_of([str(data)], hints, None, Listener()),
+    }
     rows = []
-    for dtype in (np.float32, np.float64):
-        data = _timing_file(scratch, 40 if quick else 2000, dtype)
-        rfpca("fit", data, "-o", scratch / "model.rfpca")
-        model, listener = load_model(str(scratch / "model.rfpca")), Listener()
-        catalog = catalog_of([str(data)], hints_for(ReadSettings(), model), None, listener)
-        one_pass = partial(block_moments, Whitener(model.detector.model, fitting=True), math.inf)
+    for name, catalog in catalogs.items():
         peak = best = math.inf
-        for _ in range(1 if quick else 8):
+        for _ in range(1 if quick else 5):
             peak = min(peak, _fastest(partial(np.matmul, square, square)))
-            time.sleep(0.3)  # until BLAS's own threads stop spinning
-            with Run(catalog, PrepareSettings(), Resources(), listener, model=model) as run:
-                best = min(best, _fastest(partial(run.stack.total, one_pass)))
+            with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
+                whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
+                best = min(best, _fastest(partial(run.stack.total, partial(block_moments, whitener, math.inf))))
         # Two full products and two symmetric ones, which count half.
         rate, peak_rate = catalog.count * 6 * 100**3 / best / 1e9, 2 * len(square) ** 3 / peak / 1e9
-        rows.append([dtype.__name__, f"{best:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
-    print_table("One pass, reading included", ["file", "seconds", "GFLOP/s", "float32 peak", "share"], rows)
+        rows.append([name, f"{best:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
+    print_table("One pass over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows)
 
 
 def _fastest(work: partial) -> float:
     moments = [time.perf_counter()]
-    for _ in range(3):
+    for _ in range(5):
         work()
         moments.append(time.perf_counter())
     return float(np.diff(moments).min())

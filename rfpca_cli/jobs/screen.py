@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Block, Bools, Floats, Ints
+from rfpca_cli.model.items import Bools, Floats, Ints
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted

@@ -85,7 +85,8 @@ def white_log_densities(distances: Floats, df: float, cells: Ints) -> Floats:
     """Each item's log density, but for the −½ log det of its scale matrix."""
     if math.isinf(df):
         return -(cells * math.log(2 * math.pi) + distances) / 2
-    sizes, size_of_item = np.unique(cells, return_inverse=True)
-    constants = np.array([math.lgamma((df + size) / 2) - size / 2 * math.log(df * math.pi) for size in sizes])
-    densities: Floats = constants[size_of_item] - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)
+    sizes = cells.tolist()
+    by_size = {size: math.lgamma((df + size) / 2) - size / 2 * math.log(df * math.pi) for size in set(sizes)}
+    constants = np.array([by_size[size] for size in sizes])
+    densities: Floats = constants - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)
     return densities

@@ -27,7 +27,7 @@ PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
 BIG_TOL = 1e-8  # about the paper's rule. Where passes are cheap, we go further.
 BIG_CELLS = 10_000_000
-WARM_GAIN = 1e-3
+WARM_GAIN = 0.1
 WARM_STEPS = 10
 
 
@@ -89,7 +89,7 @@ def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] =
             refused = rest.map(partial(refused_ids, gate, Whitener(gate.model), sample.repeated))
             excluded = np.union1d(excluded, np.concatenate(list(refused)))
 
-    if items.count > 5 * size:
+    if items.count > 3 * size:
         start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
     tol = settings.tol or (FINE_TOL if items.count * start.mean.size < BIG_CELLS else BIG_TOL)
     fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)

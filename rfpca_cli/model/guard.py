@@ -69,10 +69,14 @@ def guard(
 def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:
     inside = np.ones(len(logs), bool)
     for _ in range(3):
-        centre = float(np.median(logs[inside]))
-        gate = Gate(model, centre, max(1.4826 * float(np.median(np.abs(logs[inside] - centre))), MIN_SPREAD))
+        gate = Gate(model, *centre_and_spread(logs[inside]))
         inside = gate.admits(logs) | _nearest_the_median(logs, 0.5)
     return gate, inside
+
+
+def centre_and_spread(logs: Floats) -> tuple[float, float]:
+    centre = float(np.median(logs))
+    return centre, max(1.4826 * float(np.median(np.abs(logs - centre))), MIN_SPREAD)
 
 
 def _nearest_the_median(logs: Floats, share: float) -> Bools:

@@ -96,6 +96,12 @@ class FilterBank:
         sites = self.groups[-1].site_range.stop
         return measured[:, 0], measured[:, 1 : 1 + sites], measured[:, 1 + sites :]
 
+    def contrast(self, features: Floats) -> Floats:
+        """Each item's mean log slope."""
+        places = features[:, self.groups[0].features].reshape(len(features), self.groups[0].sites, -1)
+        contrast: Floats = places[..., [DOWN, ACROSS]].mean(axis=(1, 2))
+        return contrast
+
     @cached_property
     def _per_unit(self) -> Floats:
         return 1 / np.outer(self.row_units, self.col_units)

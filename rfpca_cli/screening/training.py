@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rfpca_cli.model.fitting import Fitted
-from rfpca_cli.model.guard import MIN_ITEMS, within_gate
+from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.screening.candidates import Candidates, Mapper
 from rfpca_cli.screening.detector import Detector, Seen
@@ -15,6 +15,7 @@ from rfpca_cli.screening.views import Calibration, evidence
 CORE_SHARE = 0.8
 SIFTING_ROUNDS = 3
 CUT_SCORE = 2.6
+LOW_CONTRAST_DEVIATIONS = 4.0
 
 
 def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, mapper: Mapper = map) -> Detector:
@@ -22,6 +23,8 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, map
     log_distances, shares, features = filters.split(fitted.held_out(filters, seed))
     # A plain fit sets nothing aside, but its gross outliers must still stay out of the reference.
     inside = fitted.sample_inside if fitted.rules.floor else within_gate(fitted.fit.model, log_distances)[1]
+    if not clean:
+        inside = inside & _has_usual_contrast(filters.contrast(features), inside)
     candidates = Candidates(filters.groups, features, shares, inside, seed, mapper)
 
     members = inside
@@ -49,6 +52,12 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, map
     return Detector(
         fitted.fit.model, filters, candidates.reference(prototypes, whiteners), Calibration.fit(found[normal]), seen
     )
+
+
+def _has_usual_contrast(contrast: Floats, among: Bools) -> Bools:
+    """A run of dark or washed-out items is a fault, however many of them there are to vouch for one another."""
+    centre, spread = centre_and_spread(contrast[among])
+    return contrast > centre - LOW_CONTRAST_DEVIATIONS * spread
 
 
 def _least_odd(scores: Floats, among: Bools, share: float) -> Bools:

@@ -1,9 +1,10 @@
-"""Cutting a catalog into parts, and loading a part: read, bring to one size, scale and colour, and mask."""
+"""Cutting a catalog into parts, and loading a part."""
 
 import errno
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +12,16 @@ import numpy as np
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.items import Block, Bools, Ints, Numbers
 from rfpca_cli.sources.catalog import Catalog
-from rfpca_cli.sources.preparation import Preparation, depth_ratio
-from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.planes import prepare
+from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.sources.source import Source
 
 PART_CELLS = 640_000
 PART_ITEMS = 4096
 PART_FILES = 128
 READ_BYTES = 1 << 22
+BATCH_BYTES = 1 << 20
 MIN_OBSERVED = 0.25
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-CHROMA_NOISE = 2 / 255  # lossy formats leave this much colour in a grey picture
 
 
 class Problem(NamedTuple):
@@ -88,16 +88,11 @@ class Part:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
-        at, coloured = self.span.start, 0
-        for source, start, stop in self.runs:
-            for outcome in _read(source, start, stop, preparation):
-                if isinstance(outcome, Problem):
-                    problems[at] = outcome
-                    at += 1
-                    continue
-                planes, count = _prepare(outcome, source, preparation)
-                pieces.append(planes)
-                at, coloured = at + len(planes), coloured + count
+        coloured = 0
+        for stored, source in _batched(self._stored(problems)):
+            planes, count = prepare(stored, source, preparation)
+            pieces.append(planes)
+            coloured += count
 
         channels = preparation.channels or (3 if coloured else 1)
         rows, cols = preparation.size
@@ -106,10 +101,30 @@ class Part:
         values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
         if preparation.ignored.any():
             values = np.where(np.tile(preparation.ignored, channels), np.float32(np.nan), values)
-        ids = np.delete(np.arange(self.span.start, self.span.stop), [item - self.span.start for item in problems])
+        ids = np.arange(self.span.start, self.span.stop)
+        ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
         loaded = Loaded(self.span, ids, values, channels, None, problems, dropped)
         return loaded if self.complete else _with_gaps_counted(loaded)
+
+    def _stored(self, problems: dict[int, Problem]) -> Iterator[tuple[Numbers, Source]]:
+        """Runs of items as stored. Those that cannot be read go into `problems`."""
+        at = self.span.start
+        for source, start, stop in self.runs:
+            for outcome in _read(source, start, stop, self.preparation):
+                if isinstance(outcome, Problem):
+                    problems[at] = outcome
+                else:
+                    yield outcome, source
+                at += 1 if isinstance(outcome, Problem) else len(outcome)
+
+
+def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, Source]]:
+    """Join small runs that are alike: preparing files one at a time would be mostly Python's overhead."""
+    for _, alike in groupby(runs, lambda run: (run[0].shape[1:], run[0].dtype, run[1].white, run[1].picture)):
+        for stored, source in alike:
+            more = [run for run, _ in islice(alike, BATCH_BYTES // stored.nbytes)]
+            yield np.concatenate([stored, *more]) if more else stored, source
 
 
 def cut_into_parts(
@@ -168,32 +183,6 @@ def _problem(error: Exception) -> Problem:
     if ours or isinstance(error, RfpcaError | MemoryError):
         raise error
     return _problem(UnreadableError(describe(error)))
-
-
-def _prepare(stored: Numbers, source: Source, preparation: Preparation) -> tuple[Numbers, int]:
-    """(n, 1 or 3, rows, cols) at the working size, and how many of the items have colour."""
-    dtype = stored.dtype.newbyteorder("=")
-    if dtype.kind == "b" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
-        dtype = np.dtype(np.float64 if dtype.itemsize > 8 else np.float32)
-    planes = resize(stored.astype(dtype, copy=False).transpose(0, 3, 1, 2), preparation.size)
-    coloured = 0
-    if planes.shape[1] > 1:
-        noise = CHROMA_NOISE * source.white if source.picture and source.white == 255 else 0
-        planes, coloured = _settle_colour(planes, noise, keep=preparation.channels != 1)
-    ratio = depth_ratio(source, preparation)
-    return planes if ratio == 1 else (planes * np.float64(ratio)).astype(np.float32), coloured
-
-
-def _settle_colour(planes: Numbers, noise: float, *, keep: bool) -> tuple[Numbers, int]:
-    """Grey that was saved as RGB becomes exactly its green channel. Real colour is kept, or else becomes its luma."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        spread = planes.max(axis=1).astype(np.float64) - planes.min(axis=1)
-        coloured = (spread > noise).any(axis=(1, 2))
-        if not coloured.any():
-            return planes[:, 1:2], 0
-        red, green, blue = planes.swapaxes(0, 1)[:, :, None]
-        kept = planes if keep else LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue
-    return kept if coloured.all() else np.where(coloured[:, None, None, None], kept, green), int(coloured.sum())
 
 
 def _with_gaps_counted(loaded: Loaded) -> Loaded:
