@@ -12,7 +12,7 @@ from operator import add
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Floats, Ints, Items
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints, Items
 from rfpca_cli.model.moments import Moments, block_moments
 from rfpca_cli.model.update import Rules, joint_step
 from rfpca_cli.model.whitening import Whitened, Whitener
@@ -78,6 +78,8 @@ def _measure_block(
 ) -> Floats:
     fold = folds.of(block)
     results = [
-        measure(whitener(chunk)) for k, whitener in enumerate(whiteners) for chunk in block.where(fold == k).chunks()
+        measure(whitener(chunk))
+        for k, whitener in enumerate(whiteners)
+        for chunk in block.where(fold == k).chunks(MEASURE_CELLS)
     ]
     return np.concatenate(results)[np.argsort(np.argsort(fold, kind="stable"))] if results else np.empty(0)

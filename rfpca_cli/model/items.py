@@ -14,6 +14,7 @@ Bools = NDArray[np.bool_]
 Numbers = NDArray[Any]
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
+MEASURE_CELLS = 50_000  # likewise, for work that makes a dozen maps of each item
 
 
 class Summable(Protocol):

@@ -30,8 +30,9 @@ class Candidates:
         self._scaled = self._scaling(features, shares)
         self._pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
         keys = self._scaling.keys(self._scaled)
-        pool_keys = keys if len(self._pool) == len(keys) else keys[self._pool]
-        self._separation = np.vecdot(pool_keys, pool_keys) / 2 - keys @ pool_keys.T
+        # Where every item can be a prototype, the symmetric product takes half the time.
+        products = (keys @ keys.T)[:, self._pool] if len(keys) <= PROTOTYPES else keys @ keys[self._pool].T
+        self._separation = np.diag(products[self._pool]) / 2 - products
 
     def build(self, members: Bools) -> tuple[Ints, tuple[Floats, ...], Floats]:
         """The prototypes and whiteners that `members` give, and every item's departures as if it were new."""
@@ -76,9 +77,7 @@ class Candidates:
 
 
 def _scaling(groups: tuple[Group, ...], features: Floats, usual: Bools) -> Scaling:
-    deviations = features[usual]
-    centre = deviations.mean(axis=0)
-    deviations -= centre
-    variances = np.einsum("nf,nf->f", deviations, deviations) / len(deviations)
+    runs = (features[usual, start : start + RUN_FEATURES] for start in range(0, features.shape[1], RUN_FEATURES))
+    centre, variances = np.hstack([(run.mean(axis=0), run.var(axis=0)) for run in runs])
     spreads = [np.tile(np.sqrt(variances[g.features].reshape(g.sites, -1).mean(axis=0)), g.sites) for g in groups]
     return Scaling(groups, centre, np.maximum(np.concatenate(spreads), MIN_FEATURE_SPREAD))

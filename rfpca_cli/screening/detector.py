@@ -7,13 +7,11 @@ import numpy as np
 
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import Block, Floats, Ints
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.filters import FilterBank
 from rfpca_cli.screening.reference import Reference
 from rfpca_cli.screening.views import Calibration, evidence
-
-FILTER_CELLS = 70_000  # the filter bank works on eight maps of each item
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ class Detector:
     def judge(self, block: Block) -> Verdicts:
         """`block` must not be empty."""
         weights, measured = [], []
-        for chunk in block.chunks(FILTER_CELLS):
+        for chunk in block.chunks(MEASURE_CELLS):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             measured.append(self.filters(whitened))

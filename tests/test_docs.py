@@ -1,0 +1,100 @@
+"""Every command in the manual is run. The README's set-up commands are run by .ci/run."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from benchmarks.cluster import local_cluster
+from rfpca_cli.screening.views import Reason
+from tests.support import ROOT, SAMPLES, rfpca
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, languages):
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def shell(script, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = {**os.environ, "PATH": path, "HOME": os.getcwd(), **variables}
+    done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, f"{script}\n{done.stderr}"
+    return done.stdout
+
+
+def everyday(page):
+    return [block for block in blocks(page, "sh|cron|python") if not re.search("pip install|-m benchmarks", block[1])]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if everyday(page)], ids=lambda page: page.name)
+def test_the_commands_of_a_page_run_in_order(tmp_path, page):
+    shutil.copytree(SAMPLES, "sample_data")
+    for language, code in everyday(page):
+        with ExitStack() as cleanup:
+            address = cleanup.enter_context(local_cluster(tmp_path, 1)).address if "$SCHEDULER" in code else ""
+            Path("snippet.py").write_text(code)
+            script = {"sh": code, "cron": code.split(maxsplit=5)[-1], "python": "python snippet.py"}[language]
+            printed = shell(script, SCHEDULER=address)
+        assert language != "cron" or printed == "see flagged.html\n"
+    if page.name == "recipes.md":
+        assert {"part009.png", "part034.png", "part058.png"} <= set(os.listdir("rejects"))
+
+
+@pytest.mark.parametrize(
+    "line", re.findall(r"^python -m benchmarks\S+$", "".join(map(Path.read_text, PAGES)), re.MULTILINE)
+)
+def test_each_benchmark_runs(monkeypatch, line):
+    monkeypatch.chdir(ROOT)
+    assert "| --- |" in shell(f"{line} --quick")
+
+
+def test_the_examples_in_the_help_run():
+    shutil.copytree(SAMPLES, "sample_data")
+    examples = re.findall(
+        r"^ +(rfpca \w+ (?:sample_data|parts).*)$", (ROOT / "docs/commands.md").read_text(), re.MULTILINE
+    )
+    assert len(examples) == 5
+    shell("\n".join(examples))
+
+
+def test_the_readme_shows_the_real_output():
+    shown = blocks(ROOT / "README.md", "text")[0][1].splitlines()
+    done = rfpca("detect", "sample_data/parts", "--format", "table", cwd=ROOT)
+    for line, expected in zip((done.out + done.err).splitlines(), shown, strict=True):
+        assert re.sub(r" +\d+\.\d+", "", line) == re.sub(r" +\d+\.\d+", "", expected)
+
+
+def test_the_command_reference_is_current():
+    generator = runpy.run_path(str(ROOT / "docs" / "make_commands.py"))
+    assert generator["PAGE"].read_text() == generator["page"]()
+
+
+def test_every_reason_is_explained():
+    assert all(f"`{reason.word}`" in (ROOT / "docs" / "results.md").read_text() for reason in Reason)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
+
+
+def test_the_sample_data_is_what_its_script_makes(tmp_path):
+    subprocess.run([sys.executable, SAMPLES / "make.py", tmp_path], check=True)
+    assert (tmp_path / "planted.csv").read_text() == (SAMPLES / "planted.csv").read_text()
+    assert np.load(tmp_path / "sensors.npy") == pytest.approx(np.load(SAMPLES / "sensors.npy"), rel=1e-5)
+    made, kept = (np.asarray(Image.open(folder / "parts/part034.png"), int) for folder in (tmp_path, SAMPLES))
+    assert np.abs(made - kept).max() <= 1
+    assert sum(path.stat().st_size for path in SAMPLES.rglob("*")) < 2_000_000
