@@ -9,11 +9,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any, Self
 
 from rfpca_cli.engines.engine import Handle, apply
+from rfpca_cli.engines.threads import tune_process
 from rfpca_cli.errors import RfpcaError, describe, install_hint
 from rfpca_cli.model.items import Result, Total
 from rfpca_cli.sources.parts import Loaded, Part
@@ -134,6 +135,9 @@ class Cluster:
             ) from None
 
 
+_tune_worker = cache(tune_process)
+
+
 def _unchanged(loaded: Loaded) -> Loaded:
     return loaded
 
@@ -144,6 +148,7 @@ def _run_packed(function: Callable[[Loaded], Result], part: bytes) -> Result:
 
 def _load(part: Part) -> Loaded:
     """A file that only this worker cannot see is a fault of the cluster's, and must not pass as unreadable."""
+    _tune_worker()
     for source, _, _ in part.runs:
         if not isinstance(source, Broken) and not os.access(source.path, os.R_OK):
             raise RfpcaError(

@@ -19,6 +19,14 @@ from rfpca_cli.sources.parts import Loaded, Part
 ALLOCATOR_HINT = 30 << 20
 
 
+def tune_process() -> Any:
+    """Hold BLAS to one thread, until the context manager that is returned exits."""
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every work array comes fresh
+    # from the kernel, and pays for its page faults.
+    np.empty(ALLOCATOR_HINT, np.uint8)
+    return threadpool_limits(1, "blas")
+
+
 class Threads:
     def __init__(self, jobs: int, store_bytes: int) -> None:
         self._jobs = jobs
@@ -27,10 +35,7 @@ class Threads:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every work array comes
-        # fresh from the kernel, and page faults take a third of a pass.
-        np.empty(ALLOCATOR_HINT, np.uint8)
-        self._cleanup.enter_context(threadpool_limits(1, "blas"))
+        self._cleanup.enter_context(tune_process())
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self
