@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any, NoReturn
@@ -110,6 +111,7 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    warnings.filterwarnings("ignore", module="PIL")  # of odd metadata, with no file named; damage is an error anyway
     # Start-up makes many objects and no garbage, and neither is worth sweeping at the exit.
     gc.set_threshold(50_000)
     _register(sys.argv[1:])

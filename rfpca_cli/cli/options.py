@@ -30,7 +30,7 @@ ModelPath = Annotated[
 @dataclass(frozen=True)
 class Inputs:
     paths: Annotated[
-        list[str] | None, Argument(metavar="INPUT...", help="Folders, images, or NPY, NPZ, HDF5 and MATLAB files.")
+        list[str] | None, Argument(metavar="INPUT", help="Folders, images, or NPY, NPZ, HDF5 and MATLAB files.")
     ] = None
     files_from: Annotated[
         str | None, option("--files-from", value="FILE|-", help="A list of inputs, separated by line ends or NULs.")

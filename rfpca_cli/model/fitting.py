@@ -71,7 +71,7 @@ def sample_size(shape: tuple[int, int]) -> int:
 def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
     size = sample_size(items.shape)
     sample = _draw(items, size, settings.seed)
-    start = robust_start(sample.items, settings.df, settings.seed)
+    start = robust_start(sample.items, sample.ids, settings.df, settings.seed)
     floor = Floor(PLAIN_HELD_OUT_FLOOR if settings.plain else EIGENVALUE_FLOOR, start)
     rules = Rules(expanded=settings.algorithm == "px-ecme", estimate_df=settings.df is None)
     excluded: Ints = np.empty(0, np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Floats, Items
+from rfpca_cli.model.items import Floats, Ints, Items, Without
 
 START_CELLS = 300_000
 START_ITEMS = 15
@@ -12,9 +12,10 @@ START_DF = 8.0
 SCALE_RANGE = 1e140  # a variance must fit in a float64
 
 
-def robust_start(items: Items, df: float | None, seed: int) -> MatrixT:
+def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> MatrixT:
     rows, cols = items.shape
-    some = items.sample(max(START_ITEMS, START_CELLS // (rows * cols)), seed)
+    size = min(max(START_ITEMS, START_CELLS // (rows * cols)), len(ids))
+    some = Without(items, np.delete(ids, np.random.default_rng(seed).choice(len(ids), size, replace=False)))
     values = np.concatenate(list(some.map(lambda block: block.values.astype(np.float64))))
     mean = _median(values.reshape(len(values), -1).T).reshape(rows, cols)
     mean = _or_else(mean, _or_else(_median(mean.T), np.nanmedian(mean)))

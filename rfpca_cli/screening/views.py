@@ -39,6 +39,7 @@ POWER = 0.2  # on this power of a squared distance, normal items' tails are clos
 WILD_LOG_DISTANCE = 12.0
 CLEAR_SCORE = 2.0
 CLEAR_LEAD = 2.0
+SPOT_CONTRAST = 5.0  # of the worst places over the median one
 LINE_COVERAGE = 0.25
 
 
@@ -93,7 +94,7 @@ class Calibration:
             Reason.ROW: row_lead > CLEAR_LEAD * np.maximum(column_lead / 1.5, 1),
             Reason.TOO_SMOOTH: whole & clear[:, NEAR],
             Reason.EXTREME: whole & clear[:, FAR],
-            Reason.UNFAMILIAR: whole,
+            Reason.UNFAMILIAR: whole & (evidence[:, PLACES] < SPOT_CONTRAST**POWER * evidence[:, BROAD]),
         }
         return np.select(list(rules.values()), list(map(int, rules)), int(Reason.SPOT))
 

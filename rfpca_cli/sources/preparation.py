@@ -19,6 +19,7 @@ from rfpca_cli.sources.source import Source
 
 SIZE_CAP = 128
 MAX_SIDE = 8192
+MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 Value = TypeVar("Value")
 
@@ -48,7 +49,7 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
     sources = catalog.sound
     arrays = [source for source in sources if not source.picture]
     input_shape = _commonest((source.shape, source.count) for source in arrays or sources)
-    _check_arrays(arrays, input_shape, "the other arrays' items are")
+    _check_shapes(arrays, input_shape, "the other arrays' items are")
     size = _working_size(input_shape, settings.size)
     may_have_colour = not settings.gray and any(source.channels > 1 for source in sources)
     if max(size[0], size[1] * (3 if may_have_colour else 1)) > MAX_SIDE:
@@ -72,7 +73,10 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
 
 def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
     """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
-    _check_arrays([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
+    _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
+    proportions = stored.input_shape[0] / stored.input_shape[1]
+    if not any(1 / MAX_STRETCH < s.shape[0] / s.shape[1] / proportions < MAX_STRETCH for s in catalog.sound):
+        _check_shapes(catalog.sound, stored.input_shape, f"{model} takes")
     refit = "Leave the option out, or fit a new model with it."
     if settings.size is not None and _working_size(stored.input_shape, settings.size) != stored.size:
         raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
@@ -143,13 +147,13 @@ def _commonest(counted: Iterable[tuple[Value, int]]) -> Value:
     return totals.most_common(1)[0][0]
 
 
-def _check_arrays(arrays: list[Source], shape: Shape, whose: str) -> None:
-    for array in arrays:
-        if array.shape != shape:
-            flat = isinstance(array, Array) and array.count == 1 and shape[0] * shape[1] in array.shape
+def _check_shapes(sources: list[Source], shape: Shape, whose: str) -> None:
+    for source in sources:
+        if source.shape != shape:
+            remedy = "Give items of one shape, and a model fitted on it."
+            if isinstance(source, Array):
+                flat = source.count == 1 and shape[0] * shape[1] in source.shape
+                remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flat else " See also --axis."
             raise RfpcaError(
-                f"{array.name} holds items of {shape_text(array.shape)}, but {whose} {shape_text(shape)}",
-                f"If its rows are flattened items, give --shape {shape_text(shape)}."
-                if flat
-                else "Give items of one shape, and a model fitted on it. --axis picks the axis that counts them.",
+                f"{source.name} holds items of {shape_text(source.shape)}, but {whose} {shape_text(shape)}", remedy
             )

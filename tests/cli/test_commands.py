@@ -94,6 +94,7 @@ def test_any_file_name_comes_out_usable(tmp_path, grey_model):
         (["absent"], ["absent", "No such file"]),
         (["empty"], ["no images or arrays in empty"]),
         (["turned.npy"], ["turned.npy", "20x24", "24x20"]),
+        (["strips"], ["strips/frame0.png", "5x20", "24x20"]),
         (["notes.txt"], ["notes.txt", "not an image"]),
         ([], ["no input"]),
         (["batch.npy", "--threshold", 2, "--false-alarms", 0.1], ["--threshold and --false-alarms"]),
@@ -113,6 +114,7 @@ def test_any_file_name_comes_out_usable(tmp_path, grey_model):
 )
 def test_bad_requests_get_one_clear_message(batch, arguments, saying):
     Path("empty").mkdir()
+    write_folder(Path("strips"), pictures(2, (5, 20)))
     Path("notes.txt").write_text("notes")
     np.save("turned.npy", pictures(3).mT)
     assert refused("score", *batch[1:], *arguments, saying=saying).out == ""

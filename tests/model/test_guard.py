@@ -123,3 +123,8 @@ def test_the_fewest_items(count, shape):
 def test_too_little_to_fit_says_how_much_is_needed(items, cause):
     with pytest.raises(RfpcaError, match=f"{cause}.*at least 5"):
         RFPCA().fit(items)
+
+
+def test_a_few_different_items_among_many_copies():
+    items = pictures(8, (120, 120))[[*range(8), *[0] * 400]]
+    assert screened(items)[0].n_set_aside_ >= 400

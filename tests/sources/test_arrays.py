@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from benchmarks import baseline
 from tests.support import pictures, reference_file, refused, rfpca, write_folder, write_hdf5, write_npy
 
 GREY, COLOUR = pictures(12), pictures(12, colour=True)
@@ -139,3 +140,9 @@ def test_matlab_has_items_last_and_is_not_transposed(reads_as, grey_model, colou
 def test_a_file_that_matlab_wrote():
     found, expected = (rfpca("score", reference_file(f"outliers_5pct.{kind}")) for kind in ("mat", "npy"))
     assert found.column("weight") == pytest.approx(expected.column("weight"))
+
+
+def test_shape_turns_a_stack_into_vectors(tmp_path):
+    items = pictures(200, (4, 3))
+    found = rfpca("score", write_npy(tmp_path / "a.npy", items), "--shape", "12x1", "--plain").column("weight")
+    assert found == pytest.approx(baseline.fit(items.reshape(200, 12, 1), tol=1e-13).weights, rel=1e-3)

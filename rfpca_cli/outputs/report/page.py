@@ -20,7 +20,7 @@ SENTENCES = {
     "extreme": "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
     "Look for noise, or a wrong level or scale.",
     "too-smooth": "It has much less detail than normal. Look for a blank, blurred, dark or frozen item.",
-    "unfamiliar": "Much of it is unlike any normal item. Look for a wrong, turned, shifted or differently lit one.",
+    "unfamiliar": "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one.",
 }
 
 
