@@ -10,6 +10,8 @@ from benchmarks import baseline
 from benchmarks.paper.rivals import fit_bpca, fit_tpca
 from rfpca_cli import RFPCA
 
+TPCA_LARGE_ITERATIONS = 30  # on large items, each takes up to seconds
+
 
 @dataclass
 class Result:
@@ -59,7 +61,7 @@ def _product(items: np.ndarray, *, vector: bool = False, **options: object) -> R
 
 
 def _tpca(items: np.ndarray) -> Result:
-    model, _ = fit_tpca(items)
+    model, _ = fit_tpca(items, max_iter=1000 if items[0].size < 1000 else TPCA_LARGE_ITERATIONS)
     return Result(model.mean, model.rowcov / model.df, model.colcov, model.iterations, model.log_densities)
 
 

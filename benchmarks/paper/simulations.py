@@ -18,7 +18,7 @@ PUBLISHED_ERRORS = {
     7: (5.4, 6.7, 19282.9, 26875.4, 1229.7, 26956.6),
     9: (12.8, 9.0, 22755.3, 33322.2, 1735.7, 33406.0),
 }
-PUBLISHED_TIMES = {500: ((14.2, 22), (203.6, 42), (52.8, 175)), 2000: ((39.1, 18), (834.3, 43), (122.5, 125))}
+PUBLISHED_TIMES = {500: ((14.2, 22), (203.6, 42), (52.8, 175))}
 
 
 def convergence(_: Path, quick: bool) -> None:
@@ -79,7 +79,7 @@ def weights(_: Path, quick: bool) -> None:
 def timing(_: Path, quick: bool) -> None:
     names = ["RFPCA", "TPCA", "FPCA", "default"]
     rows = []
-    for count in (20,) if quick else (200, 500, 2000):
+    for count in (20,) if quick else (200, 500):
         items = synthetic.timing_set(np.random.default_rng(0), count)[
             :, : 10 if quick else None, : 10 if quick else None
         ]
