@@ -66,7 +66,7 @@ def test_large_gaps_give_nearly_the_fit_of_the_complete_items():
     assert (
         relative_error(np.kron(model.colcov_, model.rowcov_), np.kron(whole.colcov_, whole.rowcov_)) < 0.33
     )  # exact EM: 0.23
-    exact = sum(density.logpdf(values) for density, values in (marginal(model, item) for item in gappy[::6])) * 6
+    exact = sum(density.logpdf(values) for density, values in (marginal(model, item) for item in gappy))
     assert model.log_likelihood_ == pytest.approx(exact, rel=0.01)
 
 
