@@ -1,10 +1,12 @@
 """Faults to plant in pictures and recordings."""
 
+import io
 from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter, rotate
+from PIL import Image
+from scipy.ndimage import gaussian_filter, rotate, uniform_filter1d
 
 Fault = Callable[[np.ndarray, Generator], np.ndarray]
 
@@ -34,6 +36,16 @@ def _dead_row(picture: np.ndarray, random: Generator) -> np.ndarray:
     return picture
 
 
+def _bright_column(picture: np.ndarray, random: Generator) -> np.ndarray:
+    picture[:, random.integers(picture.shape[1])] += 30
+    return picture
+
+
+def _jpeg(picture: np.ndarray, _: Generator) -> np.ndarray:
+    Image.fromarray(picture.astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=20)
+    return np.asarray(Image.open(file))
+
+
 def _hot_pixels(picture: np.ndarray, random: Generator) -> np.ndarray:
     picture.flat[random.choice(picture.size, 5)] = 255
     return picture
@@ -60,6 +72,12 @@ FURTHER: dict[str, Fault] = {
     "half resolution": lambda picture, _: np.kron(picture[::2, ::2], np.ones((2, 2))),
     "banding": lambda picture, _: picture + 8 * np.sin(1.3 * np.arange(len(picture)))[:, None],
     "smudge": _square(40, lambda picture: gaussian_filter(picture, 3)),
+    "motion blur": lambda picture, _: uniform_filter1d(picture, 5),
+    "JPEG quality 20": _jpeg,
+    "gamma 2": lambda picture, _: picture**2 / 255,
+    "column brighter by 30": _bright_column,
+    "faint noise, σ 5": lambda picture, random: picture + random.normal(0, 5, picture.shape),
+    "double exposure": lambda picture, _: (picture + np.roll(picture, 8, axis=1)) / 2,
 }
 
 

@@ -17,7 +17,7 @@ NORMAL = "normal"
 
 @dataclass
 class Trial:
-    reference: Batch
+    reference: Batch  # in random order
     batches: dict[str, Batch]  # the first is NORMAL
 
 
@@ -43,9 +43,10 @@ def fashion(seed: int) -> Trial:
 
 
 def recordings(seed: int) -> Trial:
+    random = np.random.default_rng(seed)
     train, test = (datasets.auslan()[name] for name in ("train", "test"))
-    stuck = faults.spoil_sensor(train, test, "stuck", np.random.default_rng(seed))[0]
-    return Trial(train, {NORMAL: test, "reversed": test[:, ::-1], "stuck sensor": stuck})
+    stuck = faults.spoil_sensor(train, test, "stuck", random)[0]
+    return Trial(random.permutation(train), {NORMAL: test, "reversed": test[:, ::-1], "stuck sensor": stuck})
 
 
 def simulated(df: float, seed: int) -> Trial:

@@ -129,7 +129,7 @@ def _judge(
         else:
             flagged[at], reasons[at] = verdicts.weights < rule.weight_below, Reason.EXTREME
         odd = flagged[at]
-        if odd.any():
+        if odd.any() and rule.weight_below is None:
             reasons[at[odd]] = settle_reasons(detector, block.where(odd), reasons[at[odd]])
         for index in np.flatnonzero(odd).tolist() if places else ():
             heat = heat_map(detector, block.item(index), Reason(reasons[at[index]]), verdicts.departures[index])

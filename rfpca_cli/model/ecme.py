@@ -1,6 +1,5 @@
 """The driver loop of ECME and PX-ECME."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,11 +12,13 @@ from rfpca_cli.model.acceleration import MEMORY, Step, extrapolate
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import Items
 from rfpca_cli.model.moments import Moments, block_moments
-from rfpca_cli.model.update import Rules, gain_of, joint_step, safe_step
+from rfpca_cli.model.update import Rules, gain_of, halfway, joint_step, safe_step
 from rfpca_cli.model.whitening import Whitener, single_is_safe
 
 DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
 ESTIMATED_TOL = 1e-5  # a step finer than this is lost in the draws that stand in for large gaps
+DRIFT_GAIN = 1e-7
+PATIENCE = 10
 NEAR = 1e-2  # steps shorter than this are close enough to linear to extrapolate
 
 
@@ -55,13 +56,13 @@ def _iterate(
     model, moments = start, evaluate(start)
     history = [moments.log_likelihood]
     steps: list[Step] = []
-    safe_steps, gain = 0, math.inf
+    gains: list[float] = []
+    safe_steps = 0
     while True:
         # ECME's own steps are short even far from the maximum, so PX-ECME's step measures progress for both.
         target = joint_step(model, moments, replace(rules, expanded=True))
-        previous, gain = gain, gain_of(model, target)
-        stalled = moments.estimated and (gain < ESTIMATED_TOL or 0.8 * previous < gain < NEAR / 10)
-        converged = stalled or gain < max(tol, _resolution(model))
+        gains.append(gain := gain_of(model, target))
+        converged = gain < max(tol, _resolution(model)) or _stalled(gains, rules, moments)
         if converged or len(history) > max_iter:
             return Fit(model, moments, tuple(history), converged)
 
@@ -69,6 +70,8 @@ def _iterate(
         step = target if rules.expanded else joint_step(model, moments, rules)
         # Where a floor or a cap is at work, the steps lead to a point that is not quite a maximum.
         climbing = rules.floor is None and not moments.estimated
+        if not climbing and len(gains) > 1 and gain > max(gains[-2], NEAR):  # the last step overshot
+            step = halfway(model, step)
         slack = moments.count * model.mean.size * (1e-13 if double or not single_is_safe(model) else 2e-7)
         for candidate in filter(None, [extrapolate(steps), step]):
             reached = evaluate(candidate)
@@ -85,6 +88,15 @@ def _iterate(
         history.append(moments.log_likelihood)
         if rules.floor is None:
             _check_for_collapse(start, model, moments)
+
+
+def _stalled(gains: list[float], rules: Rules, moments: Moments) -> bool:
+    """Random draws, or a floor, can keep the steps from ever shrinking below some small length."""
+    gain = gains[-1]
+    if moments.estimated:
+        return gain < ESTIMATED_TOL or (len(gains) > 1 and 0.8 * gains[-2] < gain < NEAR / 10)
+    drifts = rules.floor is not None and rules.expanded and len(gains) > PATIENCE
+    return drifts and gains[-1 - PATIENCE] / 2 < gain < DRIFT_GAIN
 
 
 def _resolution(model: MatrixT) -> float:

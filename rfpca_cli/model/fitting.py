@@ -12,12 +12,12 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
-from rfpca_cli.model.holdout import Folds, fold_moments, held_out
+from rfpca_cli.model.holdout import Folds, Measure, fold_moments, held_out
 from rfpca_cli.model.items import Bools, Floats, Ints, Items, Without
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
 from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
-from rfpca_cli.model.whitening import Whitened, Whitener
+from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.settings import FitSettings
 
 SAMPLE_NUMBERS = 1 << 22
@@ -54,12 +54,12 @@ class Fitted:
     def sample_inside(self) -> Bools:
         return ~np.isin(self.sample.ids, self.excluded)
 
-    def held_out(self, measure: Callable[[Whitened], Floats], seed: int) -> Floats:
-        """`measure` of each item of the sample, under a model that has not seen it."""
+    def held_out(self, measure_under: Callable[[MatrixT], Measure], seed: int) -> Floats:
+        """A measure of each item of the sample, under a model that has not seen it."""
         sample, model, rules = self.sample, self.fit.model, replace(self.rules, floor=self.floor)
         folds = Folds.deal(sample.ids, sample.ids[self.sample_inside], seed)
         by_fold = fold_moments(Without(sample.items, self.excluded), folds, model, rules)
-        return held_out(sample.items, folds, model, self.fit.moments, by_fold, rules, measure)
+        return held_out(sample.items, folds, model, self.fit.moments, by_fold, rules, measure_under)
 
 
 def sample_size(shape: tuple[int, int]) -> int:

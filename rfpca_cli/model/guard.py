@@ -59,7 +59,7 @@ def guard(
         core = _nearest_the_median(logs, CORE_SHARE)
         folds = Folds.deal(ids, ids[core], seed)
         by_fold = fold_moments(Without(sample, ids[~core]), folds, model, rules)
-        logs = held_out(sample, folds, model, by_fold.total, by_fold, rules, log_distances)
+        logs = held_out(sample, folds, model, by_fold.total, by_fold, rules, lambda _: log_distances)
         before, model = model, joint_step(model, by_fold.total, rules)
         if gain_of(before, model) < SETTLED:
             break

@@ -19,6 +19,8 @@ from rfpca_cli.model.whitening import Whitened, Whitener
 
 FOLDS = 5
 
+Measure = Callable[[Whitened], Floats]
+
 
 @dataclass(frozen=True)
 class Folds:
@@ -64,22 +66,20 @@ def held_out(
     total: Moments,
     by_fold: FoldMoments,
     rules: Rules,
-    measure: Callable[[Whitened], Floats],
+    measure_under: Callable[[MatrixT], Measure],
 ) -> Floats:
-    """`measure` of each item, in order, under the model that `total` gives without that item's fold."""
+    """A measure of each item, in order, under the model that `total` gives without that item's fold."""
     rules = replace(rules, expanded=True, estimate_df=False)
-    whiteners = [Whitener(joint_step(model, total - part, rules)) for part in by_fold.parts]
-    results = items.map(partial(_measure_block, whiteners, folds, measure))
+    models = [joint_step(model, total - part, rules) for part in by_fold.parts]
+    results = items.map(partial(_measure_block, [(Whitener(each), measure_under(each)) for each in models], folds))
     return np.concatenate([result for result in results if len(result)])
 
 
-def _measure_block(
-    whiteners: list[Whitener], folds: Folds, measure: Callable[[Whitened], Floats], block: Block
-) -> Floats:
+def _measure_block(judges: list[tuple[Whitener, Measure]], folds: Folds, block: Block) -> Floats:
     fold = folds.of(block)
     results = [
         measure(whitener(chunk))
-        for k, whitener in enumerate(whiteners)
+        for k, (whitener, measure) in enumerate(judges)
         for chunk in block.where(fold == k).chunks(MEASURE_CELLS)
     ]
     return np.concatenate(results)[np.argsort(np.argsort(fold, kind="stable"))] if results else np.empty(0)

@@ -65,6 +65,12 @@ def safe_step(model: MatrixT, moments: Moments, rules: Rules, turn: int) -> Matr
     return MatrixT.normalised(mean, model.rowcov, _carry(model.cols.root, col_step * damping), model.df)
 
 
+def halfway(model: MatrixT, target: MatrixT) -> MatrixT:
+    pairs = (model.mean, target.mean), (model.rowcov, target.rowcov), (model.colcov, target.colcov)
+    mean, rowcov, colcov = ((one + other) / 2 for one, other in pairs)
+    return MatrixT(mean, rowcov, colcov, target.df)
+
+
 def step_vector(frame: MatrixT, before: MatrixT, after: MatrixT) -> Floats:
     """A move, measured from `frame`, in coordinates whose squared length is about its log-likelihood per cell."""
     rows, cols = frame.mean.shape

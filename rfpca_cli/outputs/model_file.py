@@ -26,7 +26,7 @@ from rfpca_cli.sources.source import OWN_MARK
 
 FORMAT_VERSION = 1
 FILTER_ARRAYS = ("row_units", "col_units", "row_basis", "col_basis")
-GROUPS = ("places", "rows", "cols")
+GROUPS = ("places", "rows", "cols", "whole")
 
 
 @dataclass(frozen=True)

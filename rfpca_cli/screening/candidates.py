@@ -12,6 +12,8 @@ from rfpca_cli.screening.reference import PROTOTYPES, Reference, Scaling, neares
 
 SHRINKAGE = 0.1  # of each site's covariance toward its group's
 RIDGE = 1e-3
+# A fold's model rests on fewer items than the final one, which shifts every feature by up to this over their number.
+FOLD_DRIFT = 1.0
 MIN_FEATURE_SPREAD = 1e-3
 RUN_FEATURES = 384
 
@@ -54,7 +56,9 @@ class Candidates:
             covariances = np.concatenate(scatters, dtype=np.float64) / count
             shrinkage = max(SHRINKAGE, group.width / (group.width + count))
             pooled = covariances.mean(axis=0)
-            covariances = (1 - shrinkage) * covariances + shrinkage * pooled + RIDGE * np.diag(np.diag(pooled) + RIDGE)
+            drift = FOLD_DRIFT / count / self._scaling.spread[group.features][: group.width]
+            ridge = np.diag(RIDGE * (np.diag(pooled) + RIDGE) + drift**2)
+            covariances = (1 - shrinkage) * covariances + shrinkage * pooled + ridge
             whiteners.append(np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32))
             squared = np.concatenate(list(map(squared_lengths, (whiteners[-1][run] for run in runs), deviations)))
             # Sherman and Morrison's formula takes each member out of the covariance that judges it.

@@ -19,7 +19,8 @@ SLOPE_FLOOR = 1e-2
 MAGNITUDE_FLOOR = 4e-2
 MAX_MEAN_SLOPE = 4.0
 PLACE_FEATURES = 12  # and the level of each channel
-LINE_FEATURES = 4
+LINE_FEATURES = 5
+WHOLE_SHARE = 0.5  # of what all of an item's places have in common, this much is judged once and not at each place
 SAME_UNIT_WITHIN = 4.0
 
 # The maps made of each item. The first four are the whitened residual's magnitude in the coarse or fine band down the
@@ -30,7 +31,7 @@ COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, ENERGY,
 
 @dataclass(frozen=True)
 class Group:
-    """A run of `sites` (places, rows or columns) in the feature vector, with `width` numbers for each."""
+    """A run of `sites` (such as places or rows) in the feature vector, with `width` numbers for each."""
 
     sites: int
     width: int
@@ -54,7 +55,7 @@ def _gaussians(centres: Numbers, length: int, width: float) -> Floats:
 
 @dataclass(frozen=True)
 class FilterBank:
-    """Calling it gives, for each item: log δ, each site's observed share, and then the features of three groups."""
+    """Calling it gives, for each item: log δ, each site's observed share, and then the features of each group."""
 
     channels: int  # they lie side by side
     row_units: Floats
@@ -79,11 +80,12 @@ class FilterBank:
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
-        """Places, rows and columns."""
+        """Places, rows, columns, and the whole item."""
         layout = [
             (len(self.row_windows) * len(self.col_windows), PLACE_FEATURES + self.channels),
             (len(self.row_units), LINE_FEATURES),
             (len(self.col_units), LINE_FEATURES),
+            (1, PLACE_FEATURES + self.channels),
         ]
         groups, feature, site = [], 0, 0
         for sites, width in layout:
@@ -96,11 +98,9 @@ class FilterBank:
         sites = self.groups[-1].site_range.stop
         return measured[:, 0], measured[:, 1 : 1 + sites], measured[:, 1 + sites :]
 
-    def contrast(self, features: Floats) -> Floats:
-        """Each item's mean log slope."""
-        places = features[:, self.groups[0].features].reshape(len(features), self.groups[0].sites, -1)
-        contrast: Floats = places[..., [DOWN, ACROSS]].mean(axis=(1, 2))
-        return contrast
+    def whole(self, features: Floats) -> Floats:
+        """(n, width): each item's mean over its places. The first numbers are in the order of the maps."""
+        return features[:, self.groups[-1].features]
 
     @cached_property
     def _per_unit(self) -> Floats:
@@ -138,22 +138,29 @@ class FilterBank:
         by_channel = by_channel.reshape(MAPS, count, len(self.row_windows), self.channels, -1)
         pooled = by_channel.mean(axis=3)
         level = pooled[LEVEL]
-        places = [
-            *np.log(pooled[:LEAN] + self._floors),
-            pooled[LEAN] / (pooled[ENERGY] + ENERGY_FLOOR),
-            level - self._surroundings[0] @ level @ self._surroundings[1].T,
-            _twist(level),
-            *by_channel[LEVEL].transpose(2, 0, 1, 3),
-        ]
+        places = np.stack(
+            [
+                *np.log(pooled[:LEAN] + self._floors),
+                pooled[LEAN] / (pooled[ENERGY] + ENERGY_FLOOR),
+                level - self._surroundings[0] @ level @ self._surroundings[1].T,
+                _twist(level),
+                *by_channel[LEVEL].transpose(2, 0, 1, 3),
+            ],
+            axis=-1,
+        ).reshape(count, self.groups[0].sites, -1)
+        shares = self._observed_shares(whitened)
+        trust = np.square(np.square(shares[:, None, self.groups[0].site_range]))
+        whole = (trust @ places) / np.maximum(trust.sum(axis=2, keepdims=True), 1e-30)
+        places -= np.float32(WHOLE_SHARE) * whole
         row, col = maps @ np.full(cols, 1 / cols, np.float32), by_column.mean(axis=2)
-        features = [
-            np.stack(places, axis=-1),
-            _line(row[COARSE_COARSE] + row[FINE_COARSE], row[COARSE_FINE] + row[FINE_FINE], row[ACROSS], row[LEVEL]),
-            _line(col[COARSE_COARSE] + col[COARSE_FINE], col[FINE_COARSE] + col[FINE_FINE], col[DOWN], col[LEVEL]),
-        ]
+        # Summed with its sign, a faint offset that runs the length of a line stands out from any texture.
+        row_offset = whitened.white @ np.full(cols, 1 / cols, whitened.white.dtype)
+        col_offset = np.full(rows, 1 / rows, whitened.white.dtype) @ whitened.white
+        by_row = _line(row, (COARSE_COARSE, FINE_COARSE), (COARSE_FINE, FINE_FINE), ACROSS, row_offset)
+        by_col = _line(col, (COARSE_COARSE, COARSE_FINE), (FINE_COARSE, FINE_FINE), DOWN, col_offset)
         # With fewer cells observed, δ per cell strays further by chance.
         distance = log_distances(whitened) * np.sqrt(whitened.observed / (rows * cols))
-        parts = [distance, self._observed_shares(whitened), *features]
+        parts = [distance, shares, places, by_row, by_col, whole]
         return np.concatenate([part.reshape(count, -1) for part in parts], axis=1, dtype=np.float32)
 
     def _maps(self, whitened: Whitened) -> Floats:
@@ -211,14 +218,16 @@ class FilterBank:
             return np.ones((count, self.groups[-1].site_range.stop), np.float32)
         holes = whitened.holes.astype(np.float32)
         places = self.row_windows @ holes.reshape(count, rows, self.channels, -1).mean(axis=2) @ self.col_windows.T
-        missing = np.concatenate([places.reshape(count, -1), holes.mean(axis=2), holes.mean(axis=1)], axis=1)
+        by_row = holes.mean(axis=2)
+        missing = np.hstack([places.reshape(count, -1), by_row, holes.mean(axis=1), by_row.mean(axis=1, keepdims=True)])
         shares: Floats = np.maximum(1 - missing, 0)
         return shares
 
 
-def _line(coarse: Floats, fine: Floats, slope: Floats, level: Floats) -> Floats:
-    logs = [np.log(coarse + MAGNITUDE_FLOOR), np.log(fine + MAGNITUDE_FLOOR), np.log(slope + SLOPE_FLOOR)]
-    return np.stack([*logs, level], axis=-1)
+def _line(maps: Floats, coarse: tuple[int, int], fine: tuple[int, int], slope: int, offset: Floats) -> Floats:
+    """A line's features, from each map's mean along it."""
+    bands = [np.log(maps[first] + maps[second] + MAGNITUDE_FLOOR) for first, second in (coarse, fine)]
+    return np.stack([*bands, np.log(maps[slope] + SLOPE_FLOOR), maps[LEVEL], offset], axis=-1)
 
 
 def _twist(level: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.distribution import Factor, MatrixT
 from rfpca_cli.model.items import Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.detector import Detector
@@ -18,31 +18,31 @@ def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
 
 def settle_reasons(detector: Detector, flagged: Block, reasons: Ints) -> Ints:
     """Where one wild row or column accounts for nearly all of δ, name it, however far its effect has spread."""
-    whitened = detector.whitener(flagged)
+    model, white = detector.model, detector.whitener(flagged).white
     wild_row, wild_column = (
         (shares.max(axis=1) > WILD_LINE_SHARE) & (shares.shape[1] > 2)
-        for shares in _removable(detector.model, whitened)
+        for shares in (_removable(white.mT, model.rows), _removable(white, model.cols))
     )
-    vague = np.isin(reasons, (Reason.SPOT, Reason.UNFAMILIAR))
-    return np.where(vague & (wild_row != wild_column), np.where(wild_row, Reason.ROW, Reason.COLUMN), reasons)
+    one_line = (wild_row != wild_column) & (reasons != Reason.TOO_SMOOTH)
+    return np.where(one_line, np.where(wild_row, Reason.ROW, Reason.COLUMN), reasons)
 
 
 def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:
     """(rows, cols) from 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
-    filters, whitened = detector.filters, detector.whitener(item)
+    model, filters, whitened = detector.model, detector.filters, detector.whitener(item)
 
     def over_channels(cells: Floats) -> Floats:
         summed: Floats = cells.reshape(-1, filters.channels, cells.shape[-1] // filters.channels).sum(axis=1)
         return summed
 
-    places, by_row, by_column = (departures[group.site_range] for group in filters.groups)
+    places, by_row, by_column, _ = (departures[group.site_range] for group in filters.groups)
     energy = over_channels(whitened.white[0].astype(np.float64) ** 2)
     if reason is Reason.EXTREME:
-        heat = np.maximum(over_channels(distance_shares(detector.model, whitened)[0]), 0)
+        heat = np.maximum(over_channels(distance_shares(model, whitened)[0]), 0)
     elif reason is Reason.ROW:
-        heat = _lines(by_row, _removable(detector.model, whitened)[0][0])[:, None] * _along(energy, axis=1)
+        heat = _lines(by_row, _removable(whitened.white.mT, model.rows)[0])[:, None] * _along(energy, axis=1)
     elif reason is Reason.COLUMN:
-        heat = over_channels(_lines(by_column, _removable(detector.model, whitened)[1][0])) * _along(energy, axis=0)
+        heat = over_channels(_lines(by_column, _removable(whitened.white, model.cols)[0])) * _along(energy, axis=0)
     else:
         down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
         heat = down.T @ places.reshape(len(down), -1) @ across
@@ -53,18 +53,16 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     return _to_unit_peak(heat)
 
 
-def _removable(model: MatrixT, whitened: Whitened) -> list[Floats]:
-    """The share of δ that goes if a row is left out, (n, rows); and likewise for the columns.
+def _removable(white: Floats, factor: Factor) -> Floats:
+    """(n, cols): the share of δ that goes if a column is left out. For the rows, give `white` transposed.
 
     A wild column disturbs the whitened values of every column that it is correlated with, and can seem to be
     everywhere. But leaving it out removes most of δ, and leaving out any other removes less.
     """
-    white = whitened.white.astype(np.float64)
-    total = np.square(white).sum(axis=(1, 2))[:, None] + 1e-300
-    return [
-        np.square(lines @ (factor.whitener / np.linalg.norm(factor.whitener, axis=0))).sum(axis=1) / total
-        for lines, factor in ((white.mT, model.rows), (white, model.cols))
-    ]
+    white = white.astype(np.float64)
+    removed = np.square(white @ (factor.whitener / np.linalg.norm(factor.whitener, axis=0))).sum(axis=1)
+    shares: Floats = removed / (np.square(white).sum(axis=(1, 2))[:, None] + 1e-300)
+    return shares
 
 
 def _lines(departures: Floats, removable: Floats) -> Floats:

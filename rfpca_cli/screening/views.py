@@ -1,6 +1,6 @@
 """The views of an item, how they are joined in one score, and the reason that a flag is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -23,15 +23,16 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-# The columns of the evidence: seven views, then two that only help to name the reason.
-VIEWS = 7
-PLACES, SPECK, BROAD, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(VIEWS + 2)
+# The columns of the evidence: eight views, then two that only help to name the reason.
+VIEWS = 8
+PLACES, SPECK, BROAD, WHOLE, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(VIEWS + 2)
 
 # The places' view is the best alone on most data, and every further vote costs it power. So the others start behind,
 # by this many powers of ten.
-HANDICAPS = np.array([0.0, 0.7, 0.7, 1.5, 1.5, 1.5, 1.5])
-MIN_SCALES = (0.01, 0.01, 0.01, 0.01, 0.01, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
+HANDICAPS = np.array([0.0, 0.7, 0.7, 1.0, 1.5, 1.5, 1.5, 1.5])
+MIN_SCALES = (*[0.01] * 6, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
 MIN_JOINT_SCALE = 0.3
+OPTIMISM_ITEMS = 18
 PLACES_SHARE = 0.05
 SPECK_SHARE = 0.015
 SPECK_CONTRAST = 0.7
@@ -41,11 +42,13 @@ CLEAR_SCORE = 2.0
 CLEAR_LEAD = 2.0
 SPOT_CONTRAST = 5.0  # of the worst places over the median one
 LINE_COVERAGE = 0.25
+UNEVEN_PENALTY = 10.0
 
 
 def evidence(groups: tuple[Group, ...], log_distances: Floats, departures: Floats) -> Floats:
-    """(n, 9), from each item's log δ and the departures of its places, rows and columns."""
-    places, rows, cols = (np.sort(np.ascontiguousarray(departures[:, g.site_range]))[:, ::-1] + 1e-6 for g in groups)
+    """(n, VIEWS + 2), from each item's log δ and the departures of its sites."""
+    worst_first = (np.sort(np.ascontiguousarray(departures[:, group.site_range]))[:, ::-1] for group in groups)
+    places, rows, cols, whole = (sites + 1e-6 for sites in worst_first)
 
     def top(share: float) -> Floats:
         largest: Floats = places[:, : max(1, round(share * places.shape[1]))].mean(axis=1)
@@ -55,11 +58,11 @@ def evidence(groups: tuple[Group, ...], log_distances: Floats, departures: Float
         """How far the worst line stands above the others. The edge of a blot does too, but not along its length."""
         along = np.median(across, axis=2).max(axis=1) > LINE_COVERAGE * places[:, 0]
         # Whitening spreads a fault onto a line's neighbours, so the runner-up says little.
-        return lines[:, 0] / lines[:, min(4, lines.shape[1] // 2)] / np.where(along, 1, 3)
+        return lines[:, 0] / lines[:, min(4, lines.shape[1] // 2)] / np.where(along, 1, UNEVEN_PENALTY)
 
     grid = departures[:, groups[0].site_range].reshape(len(places), min(GRID, rows.shape[1]), -1)
     broad = places[:, places.shape[1] // 2]
-    squared = [top(PLACES_SHARE), top(SPECK_SHARE) / broad**SPECK_CONTRAST, broad, rows[:, 0], cols[:, 0]]
+    squared = [top(PLACES_SHARE), top(SPECK_SHARE) / broad**SPECK_CONTRAST, broad, whole[:, 0], rows[:, 0], cols[:, 0]]
     # A wild item's features were pulled in, so only its δ can say how wild.
     wildness = 1 + np.maximum(log_distances - WILD_LOG_DISTANCE, 0)
     views = [*(wildness * view**POWER / POWER for view in squared), log_distances, -log_distances]
@@ -77,6 +80,11 @@ class Calibration:
         views = tuple(Tail.fit(normal[:, view], least, exact=True) for view, least in enumerate(MIN_SCALES))
         return cls(views, Tail.fit(_strongest(_view_scores(views, normal)), MIN_JOINT_SCALE), len(normal))
 
+    def for_new_items(self) -> "Calibration":
+        """A few dozen items fit the tails that they fixed better than new ones will, so their slope is too steep."""
+        widening = 1 + (OPTIMISM_ITEMS / self.count) ** 2
+        return replace(self, joint=replace(self.joint, scale=self.joint.scale * widening))
+
     def scores(self, evidence: Floats) -> Floats:
         return self.joint(_strongest(_view_scores(self.views, evidence)))
 
@@ -87,7 +95,7 @@ class Calibration:
         row_lead, column_lead = (
             np.where(clear[:, view], evidence[:, lead], 0) for view, lead in ((ROWS, ROW_LEAD), (COLUMNS, COLUMN_LEAD))
         )
-        whole = clear[:, BROAD] | (strongest == FAR) | (strongest == NEAR)
+        whole = clear[:, BROAD] | np.isin(strongest, (WHOLE, FAR, NEAR))
         # A single bad cell leads in its row and in its column alike, so a line must also lead the other direction.
         rules = {
             Reason.COLUMN: column_lead > CLEAR_LEAD * np.maximum(row_lead / 1.5, 1),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.datasets import load_sample_images
 
 from benchmarks import synthetic
 from rfpca_cli import RFPCA, RfpcaError
@@ -98,6 +99,13 @@ def test_one_enormous_value_is_flagged(shape, value, plain):
     assert flagged[3]
     assert weights.argmin() == 3
     assert flagged.sum() <= 6
+
+
+@pytest.mark.parametrize("photo", [0, 1])
+def test_tiles_of_a_photo_converge_though_their_channels_are_nearly_alike(photo):
+    pixels = load_sample_images().images[photo]
+    tiles = pixels[:408, :624].reshape(17, 24, 26, 24, 3).swapaxes(1, 2).reshape(-1, 24, 24, 3)
+    assert RFPCA(max_iter=60).fit(np.random.default_rng(0).permutation(tiles)[:300].astype(float)).converged_
 
 
 @pytest.mark.parametrize("shape", [(1, 2), (1, 9), (9, 1), (2, 2)])

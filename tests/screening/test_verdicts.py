@@ -75,6 +75,28 @@ def test_false_alarms_are_as_stated(df, count, clean, low, high):
     assert low <= np.mean(rates) <= high
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_large_frames_of_pure_noise_raise_no_flood_of_alarms(seed):
+    frames = np.random.default_rng(seed).normal(size=(125, 100, 100))
+    assert np.mean(RFPCA().fit(frames[:25]).predict(frames[25:]) < 0) < 0.1
+
+
+def test_a_run_of_noisy_faces_is_flagged_with_no_model():
+    random = np.random.default_rng(0)
+    faces = random.permutation(public(datasets.faces)[0])[:200]
+    faces[:20] = faults.spoil(faces[:20], faults.STANDARD["noisy"], random)
+    flagged = RFPCA().fit(faces).predict(faces) < 0
+    assert flagged[:20].all()
+    assert flagged[20:].mean() < 0.03
+
+
+def test_a_faint_offset_along_a_column_is_found_and_named(tmp_path):
+    frames = np.random.default_rng(0).normal(size=(160, 100, 40))
+    frames[150:, :, 7] += 1
+    rows = trials.screen(tmp_path, trials.Trial(frames[:150], {"offset": frames[150:]}))["offset"]
+    assert {(row["reason"], row["place"]["col"]) for row in rows} == {("column", 7)}
+
+
 def test_fitted_items_score_as_new_ones_do():
     model = RFPCA(clean=True).fit(pictures(60, (40, 30)))
     fitted, new = (-model.score_samples(pictures(60, (40, 30), seed)) for seed in (0, 1))
