@@ -17,9 +17,11 @@ from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.sources.source import Source
 
 PART_CELLS = 640_000
+LARGE_PART_CELLS = 2 * PART_CELLS  # less overhead, where there are enough items to keep every thread busy
+ENOUGH_PARTS = 16
 PART_ITEMS = 4096
 PART_FILES = 128
-READ_BYTES = 1 << 22
+READ_BYTES = 8 * LARGE_PART_CELLS  # a part of float64 items is one read, and needs no joining
 BATCH_BYTES = 1 << 20
 MIN_OBSERVED = 0.25
 
@@ -130,10 +132,11 @@ def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, 
 def cut_into_parts(
     catalog: Catalog, preparation: Preparation, most_bytes: int, wanted: int | None = None
 ) -> list[Part]:
-    """Parts of about PART_CELLS, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
+    """Parts of a handy size, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
     cells = math.prod(preparation.size) * (preparation.channels or 3)
     most = max(1, most_bytes // (8 * cells))
-    usual = max(min(PART_CELLS // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
+    part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
+    usual = max(min(part_cells // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
     parts: list[Part] = []
     runs: list[Run] = []
     first = count = 0
