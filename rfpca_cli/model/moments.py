@@ -11,6 +11,8 @@ from rfpca_cli.model.items import Block, Floats
 from rfpca_cli.model.missing import Uncertainty
 from rfpca_cli.model.whitening import Whitener
 
+FAR_WEIGHT = 0.01
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -21,6 +23,8 @@ class Moments:
     first: Floats
     rows: Floats
     cols: Floats
+    far_rows: Floats  # the part of `rows` that comes from gross outliers
+    far_cols: Floats
     log_likelihood: float
     tally: Tally
     estimated: bool  # whether random draws stood in for the covariance of large gaps
@@ -39,6 +43,8 @@ class Moments:
             self.first + sign * other.first,
             self.rows + sign * other.rows,
             self.cols + sign * other.cols,
+            self.far_rows + sign * other.far_rows,
+            self.far_cols + sign * other.far_cols,
             self.log_likelihood + sign * other.log_likelihood,
             tally,
             self.estimated or other.estimated,
@@ -48,7 +54,7 @@ class Moments:
 def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moments:
     model = whitener.model
     rows, cols = model.mean.shape
-    first, row_scatter, col_scatter = np.zeros((rows, cols)), np.zeros((rows, rows)), np.zeros((cols, cols))
+    first, row_scatters, col_scatters = np.zeros((rows, cols)), np.zeros((2, rows, rows)), np.zeros((2, cols, cols))
     distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
     uncertainty, done = Uncertainty(), 0
     for chunk in block.chunks():
@@ -63,9 +69,11 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         weighted = spare.reshape(rows, len(chunk), cols)
         roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
         np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
-        wide, tall = weighted.reshape(rows, -1), weighted.reshape(-1, cols)
-        row_scatter += wide @ wide.T
-        col_scatter += tall.T @ tall
+        far = weights < FAR_WEIGHT
+        for at, some in enumerate([weighted, weighted[:, far]] if far.any() else [weighted]):
+            wide, tall = some.reshape(rows, -1), some.reshape(-1, cols)
+            row_scatters[at] += wide @ wide.T
+            col_scatters[at] += tall.T @ tall
         distances[done : done + len(chunk)], observed[done : done + len(chunk)] = whitened.distances, whitened.observed
         uncertainty += whitened.uncertainty
         done += len(chunk)
@@ -76,8 +84,10 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         count=len(block),
         weight=float(np.minimum(weights, weight_cap).sum()),
         first=first,
-        rows=row_scatter + uncertainty.rows,
-        cols=col_scatter + uncertainty.cols,
+        rows=row_scatters[0] + uncertainty.rows,
+        cols=col_scatters[0] + uncertainty.cols,
+        far_rows=row_scatters[1],
+        far_cols=col_scatters[1],
         log_likelihood=float(white_log_densities(distances, model.df, observed).sum() - log_det / 2),
         tally=Tally(distances, observed, np.ones(len(block))),
         estimated=not uncertainty.exact,

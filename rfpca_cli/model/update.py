@@ -9,6 +9,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.moments import Moments
 
+MAX_FAR_SHARE = 0.8
 VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
 
 
@@ -39,11 +40,14 @@ class Rules:
 def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
     """Move every parameter at once. This nearly always raises the likelihood, and the caller checks that it did."""
     mean, row_step, col_step = _targets(model, moments)
-    rowcov, colcov = _carry(model.rows.root, row_step), _carry(model.cols.root, col_step)
     # Each factor's update holds the whole change of scale, so their product would count it twice.
     scale = float(np.trace(row_step)) / len(row_step)
     if not 0 < scale < math.inf:
         raise np.linalg.LinAlgError("the scale is zero or not finite")
+    if rules.expanded and rules.floor is None and moments.far_rows.any():
+        row_step = _ahead(row_step, moments.far_rows / (moments.weight * len(col_step)))
+        col_step = _ahead(col_step, moments.far_cols / (moments.weight * len(row_step)))
+    rowcov, colcov = _carry(model.rows.root, row_step), _carry(model.cols.root, col_step)
     correction = 1 / scale
     if rules.floor is not None:
         rowcov, row_share = _floored(rowcov, rules.floor.start.rowcov, rules.floor.level)
@@ -106,6 +110,19 @@ def _targets(model: MatrixT, moments: Moments) -> tuple[Floats, Floats, Floats]:
         (moments.rows / moments.weight - shift @ shift.T) / cols,
         (moments.cols / moments.weight - shift.T @ shift) / rows,
     )
+
+
+def _ahead(step: Floats, far: Floats) -> Floats:
+    """Where a factor's steps are heading, given the part of this one that is due to gross outliers.
+
+    As the factor widens toward those, their weights rise to match, so the same part is added again at every step.
+    """
+    scale = np.trace(step) / len(step)
+    shares, directions = np.linalg.eigh(far / scale)
+    shares = np.minimum(shares, MAX_FAR_SHARE)
+    change = (directions * (step @ directions)).sum(axis=0) - scale
+    ahead: Floats = step + (directions * np.maximum(change * shares / (1 - shares), -scale / 4)) @ directions.T
+    return ahead
 
 
 def _carry(transform: Floats, covariance: Floats) -> Floats:

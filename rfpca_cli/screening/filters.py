@@ -130,6 +130,10 @@ class FilterBank:
         down, across = len(self.row_windows), len(self.col_windows)
         return _gaussians(np.arange(down), down, SURROUNDINGS), _gaussians(np.arange(across), across, SURROUNDINGS)
 
+    @cached_property
+    def _derivatives(self) -> tuple[Floats, Floats]:
+        return _derivative(len(self.row_windows)), _derivative(len(self.col_windows))
+
     def __call__(self, whitened: Whitened) -> Floats:
         count, rows, cols = whitened.white.shape
         maps = self._maps(whitened)
@@ -143,7 +147,8 @@ class FilterBank:
                 *np.log(pooled[:LEAN] + self._floors),
                 pooled[LEAN] / (pooled[ENERGY] + ENERGY_FLOOR),
                 level - self._surroundings[0] @ level @ self._surroundings[1].T,
-                _twist(level),
+                # Shading and edges along either axis have no mixed derivative, so it picks out blots and slants.
+                self._derivatives[0] @ level @ self._derivatives[1].T,
                 *by_channel[LEVEL].transpose(2, 0, 1, 3),
             ],
             axis=-1,
@@ -230,12 +235,8 @@ def _line(maps: Floats, coarse: tuple[int, int], fine: tuple[int, int], slope: i
     return np.stack([*bands, np.log(maps[slope] + SLOPE_FLOOR), maps[LEVEL], offset], axis=-1)
 
 
-def _twist(level: Floats) -> Floats:
-    """The mixed derivative. Shading and edges along either axis give none, so it picks out blots and slants."""
-    if min(level.shape[1:]) < 2:
-        return np.zeros_like(level)
-    twist: Floats = np.gradient(np.gradient(level, axis=1), axis=2)
-    return twist
+def _derivative(length: int) -> Floats:
+    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)
 
 
 def _coarse_basis(covariance: Floats, units: Floats) -> Floats:

@@ -73,6 +73,13 @@ def test_the_likelihood_never_falls(seed, algorithm, df, outliers):
     assert np.diff(history).min() > -1e-8
 
 
+def test_gross_outliers_cost_a_fit_few_iterations():
+    items = synthetic.timing_set(np.random.default_rng(0), 400)[:, :40, :40]
+    model, oracle = RFPCA(plain=True, tol=1e-8).fit(items), baseline.fit(items, tol=1e-12)
+    assert model.n_iter_ <= 4
+    assert model.log_likelihood_ == pytest.approx(oracle.history[-1], rel=1e-7)
+
+
 def test_both_algorithms_reach_one_point_and_px_ecme_far_sooner():
     items = heavy_tailed(1)
     fast, slow = (RFPCA(plain=True, algorithm=algorithm).fit(items) for algorithm in ("px-ecme", "ecme"))
