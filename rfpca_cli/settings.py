@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from rfpca_cli.errors import RfpcaError
@@ -54,7 +54,7 @@ class PrepareSettings:
 @dataclass(frozen=True)
 class Resources:
     jobs: int | None = None  # None: every CPU that this process is granted
-    memory: int = 1 << 30
+    memory: int = field(default_factory=lambda: parse_memory(DEFAULT_MEMORY))
     scheduler: str | None = None
 
     def __post_init__(self) -> None:

@@ -11,6 +11,7 @@ from benchmarks.paper.methods import METHODS, Result
 from rfpca_cli import RfpcaError
 
 MAX_RANK = 30
+UNPROJECTED = "no projection"
 PUBLISHED = {
     "RFPCA": ("5.2 ± 1.5 at 1×14", "5.1 ± 1.5 at 1×14"),
     "TPCA": ("fails", "fails"),
@@ -39,6 +40,8 @@ def errors_by_rank(train: np.ndarray, labels: np.ndarray, test: np.ndarray, trut
 
 def _fit(name: str, items: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A function from items to their leading components."""
+    if name == UNPROJECTED:
+        return lambda new: new.reshape(len(new), -1, 1)
     if name != "PCA":
         result: Result = METHODS[name](items)
         return lambda new: result.project(new)[:, :MAX_RANK, :MAX_RANK]
@@ -66,6 +69,8 @@ def _best(name: str, items: np.ndarray, labels: np.ndarray, per_class: int, nois
             return "fails"
         errors.append(errors_by_rank(project(items[train]), labels[train], project(items[test]), labels[test]))
     means = 100 * np.mean(errors, axis=0)
+    if name == UNPROJECTED:
+        return f"{means[-1, 0]:.1f} ± {100 * np.std(errors, axis=0)[-1, 0]:.1f}"
     row, col = np.unravel_index(means.argmin(), means.shape)
     rank = row + 1 if means.shape[1] == 1 else f"{row + 1}×{col + 1}"
     return f"{means[row, col]:.1f} ± {100 * np.std(errors, axis=0)[row, col]:.1f} at {rank}"
@@ -74,7 +79,7 @@ def _best(name: str, items: np.ndarray, labels: np.ndarray, per_class: int, nois
 def _rows(items: np.ndarray, labels: np.ndarray, per_class: int, noise: Noise, quick: bool) -> list[list[str]]:
     return [
         [name, *(_best(name, items, labels, per_class, added, 1 if quick else 10) for added in (None, noise))]
-        for name in (["BPCA", "PCA"] if quick else METHODS)
+        for name in (["BPCA", "PCA"] if quick else [*METHODS, UNPROJECTED])
     ]
 
 

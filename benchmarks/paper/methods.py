@@ -10,8 +10,6 @@ from benchmarks import baseline
 from benchmarks.paper.rivals import fit_bpca, fit_tpca
 from rfpca_cli import RFPCA
 
-TPCA_LARGE_ITERATIONS = 30  # on large items, each takes up to seconds
-
 
 @dataclass
 class Result:
@@ -48,9 +46,8 @@ def _product(items: np.ndarray, *, vector: bool = False, **options: object) -> R
 
     def log_densities(new: np.ndarray) -> np.ndarray:
         residuals = _shaped(new, shape) - model.mean_
-        distances = (np.linalg.inv(model.rowcov_) @ residuals @ np.linalg.inv(model.colcov_) * residuals).sum(
-            axis=(1, 2)
-        )
+        solved = np.linalg.inv(model.rowcov_) @ residuals @ np.linalg.inv(model.colcov_)
+        distances = (solved * residuals).sum(axis=(1, 2))
         log_det = shape[1] * np.linalg.slogdet(model.rowcov_)[1] + shape[0] * np.linalg.slogdet(model.colcov_)[1]
         return baseline.log_densities(distances, model.df_, items[0].size, log_det)
 
@@ -61,7 +58,7 @@ def _product(items: np.ndarray, *, vector: bool = False, **options: object) -> R
 
 
 def _tpca(items: np.ndarray) -> Result:
-    model, _ = fit_tpca(items, max_iter=1000 if items[0].size < 1000 else TPCA_LARGE_ITERATIONS)
+    model, _ = fit_tpca(items)
     return Result(model.mean, model.rowcov / model.df, model.colcov, model.iterations, model.log_densities)
 
 

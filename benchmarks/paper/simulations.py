@@ -18,7 +18,10 @@ PUBLISHED_ERRORS = {
     7: (5.4, 6.7, 19282.9, 26875.4, 1229.7, 26956.6),
     9: (12.8, 9.0, 22755.3, 33322.2, 1735.7, 33406.0),
 }
-PUBLISHED_TIMES = {500: ((14.2, 22), (203.6, 42), (52.8, 175))}
+PUBLISHED_TIMES = {
+    500: {"RFPCA": "14.2 s, 22", "TPCA": "203.6 s, 42", "FPCA": "52.8 s, 175"},
+    2000: {"RFPCA": "39.1 s, 18", "TPCA": "834.3 s, 43", "FPCA": "122.5 s, 125"},
+}
 
 
 def convergence(_: Path, quick: bool) -> None:
@@ -79,15 +82,15 @@ def weights(_: Path, quick: bool) -> None:
 def timing(_: Path, quick: bool) -> None:
     names = ["RFPCA", "TPCA", "FPCA", "default"]
     rows = []
-    for count in (20,) if quick else (200, 500):
-        items = synthetic.timing_set(np.random.default_rng(0), count)[
-            :, : 10 if quick else None, : 10 if quick else None
-        ]
+    for count in (20,) if quick else (200, 500, 2000):
+        items = synthetic.timing_set(np.random.default_rng(0), count)
+        items = items[:, :10, :10] if quick else items
+        published = PUBLISHED_TIMES.get(count, {})
         cells = []
-        for name, published in zip(names, (*PUBLISHED_TIMES.get(count, ()), *[None] * 4), strict=False):
+        for name in names:
             start = time.perf_counter()
             iterations = METHODS[name](items).iterations
-            note = " ({} s, {})".format(*published) if published else ""
+            note = f" ({published[name]})" if name in published else ""
             cells.append(f"{time.perf_counter() - start:.1f} s, {iterations}{note}")
         rows.append([count, *cells])
     print_table("Time and iterations at 100×100 (published in brackets)", ["items", *names], rows)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,16 +23,26 @@ from rfpca_cli.settings import DEFAULT_MEMORY, DEFAULT_THRESHOLD, FitSettings, P
 from rfpca_cli.sources.arrays import InMemory
 from rfpca_cli.sources.catalog import Catalog
 
+Estimator = TypeVar("Estimator", bound="RFPCA")
+
 
 class RFPCA:
     """Robust factored PCA, and the outlier detector built on it.
 
     X is always (items, rows, cols), or that with a channel axis. NaN means not observed. Each parameter means what the
-    command line's option of that name does; `random_state` is --seed and `n_jobs` is --jobs.
-
-    Fitting sets `mean_`, `rowcov_`, `colcov_`, `df_`, `log_likelihood_`, `n_iter_`, `converged_`, `n_set_aside_` and
-    `rank_`.
+    command line's option of that name does; `random_state` is --seed and `n_jobs` is --jobs. The names that end in an
+    underscore exist once it is fitted.
     """
+
+    mean_: Floats
+    rowcov_: Floats
+    colcov_: Floats
+    df_: float
+    log_likelihood_: float
+    n_iter_: int
+    converged_: bool
+    n_set_aside_: int
+    _model: Model
 
     def __init__(
         self,
@@ -71,7 +81,7 @@ class RFPCA:
         """Learn what is normal. X may hold outliers unless `clean` is set. `y` is ignored."""
         settings = fit_settings(self)
         with self._run(X, None) as run:
-            return self._adopt(fit_model(run, settings))
+            return adopt_model(self, fit_model(run, settings))
 
     def expected_weights(self, X: ArrayLike) -> Floats:
         """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored."""
@@ -123,7 +133,7 @@ class RFPCA:
         model = load_model(os.fspath(path))
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size
-        return cls(random_state=settings.pop("seed"), size=size, gray=preparation.gray, **settings)._adopt(model)
+        return adopt_model(cls(random_state=settings.pop("seed"), size=size, gray=preparation.gray, **settings), model)
 
     @property
     def offset_(self) -> float:
@@ -163,14 +173,6 @@ class RFPCA:
             transformer_tags=TransformerTags(),
             input_tags=InputTags(two_d_array=False, three_d_array=True, allow_nan=True),
         )
-
-    def _adopt(self, model: Model) -> Self:
-        self._model = model
-        matrix_t, provenance = model.detector.model, model.provenance
-        self.mean_, self.rowcov_, self.colcov_, self.df_ = matrix_t.mean, matrix_t.rowcov, matrix_t.colcov, matrix_t.df
-        self.log_likelihood_, self.n_iter_ = provenance.log_likelihood, provenance.iterations
-        self.converged_, self.n_set_aside_ = provenance.converged, provenance.set_aside
-        return self
 
     def _projection(self) -> Projection:
         return Projection(fitted_model(self).detector.model, shape_of(self.rank, "rank"))
@@ -213,6 +215,16 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         max_iter=int(estimator.max_iter),
         seed=int(estimator.random_state or 0),
     )
+
+
+def adopt_model(estimator: Estimator, model: Model) -> Estimator:
+    matrix_t, provenance = model.detector.model, model.provenance
+    estimator._model = model
+    estimator.mean_, estimator.df_ = matrix_t.mean, matrix_t.df
+    estimator.rowcov_, estimator.colcov_ = matrix_t.rowcov, matrix_t.colcov
+    estimator.log_likelihood_, estimator.n_iter_ = provenance.log_likelihood, provenance.iterations
+    estimator.converged_, estimator.n_set_aside_ = provenance.converged, provenance.set_aside
+    return estimator
 
 
 def fitted_model(estimator: RFPCA) -> Model:

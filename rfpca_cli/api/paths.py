@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 
 from rfpca_cli.api.arguments import Path, ShapeLike, preparing_of, resources_of, shape_of, warnings_raised
-from rfpca_cli.api.estimator import RFPCA, fit_settings, fitted_model
+from rfpca_cli.api.estimator import RFPCA, adopt_model, fit_settings, fitted_model
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.run import Run, catalog_of, hints_for
@@ -51,6 +51,6 @@ def screen(
             listener.warn(f"passed over {others} of other kinds, such as {catalog.other_files[0]}")
         with Run(catalog, preparing, resources, listener, model=known, strict=strict) as run:
             if known is None:
-                estimator._adopt(fit_model(run, fit_settings(estimator)))
+                adopt_model(estimator, fit_model(run, fit_settings(estimator)))
             screening = Screening(run, fitted_model(estimator), rule, places=True)
             return list(screening.rows(screening.parts()))

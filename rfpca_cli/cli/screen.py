@@ -16,7 +16,7 @@ SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Results:
     model: ModelPath = None
     output: Annotated[
         str | None, option("--output", "-o", value="FILE", help="Write the rows here: .csv, .tsv or .jsonl.")
@@ -64,7 +64,7 @@ class Verdicts:
         return next(iter(asked.values()), None) or ("table" if self.file is None and sys.stdout.isatty() else "csv")
 
 
-def score(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Running) -> None:
+def score(results: Results, inputs: Inputs, fitting: Fitting, running: Running) -> None:
     """Print a row for every item, in input order.
 
     A normal item's score passes 2 once in 100 times, and 3 once in 1,000.
@@ -73,10 +73,10 @@ def score(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Running
     Example:
       rfpca score sample_data/sensors.npy --output scores.csv
     """
-    _screen(verdicts, inputs, fitting, running, flagged_only=False)
+    _screen(results, inputs, fitting, running, flagged_only=False)
 
 
-def detect(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Running) -> None:
+def detect(results: Results, inputs: Inputs, fitting: Fitting, running: Running) -> None:
     """Print rows for the flagged items alone, worst first.
 
     By default about 1 normal item in 100 is flagged too; --false-alarms changes that.
@@ -85,14 +85,14 @@ def detect(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Runnin
     Example:
       rfpca detect sample_data/parts --report parts.html
     """
-    _screen(verdicts, inputs, fitting, running, flagged_only=True)
+    _screen(results, inputs, fitting, running, flagged_only=True)
 
 
-def _screen(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Running, *, flagged_only: bool) -> None:
-    form = verdicts.chosen_format()
-    rule = Rule.choose(verdicts.threshold, verdicts.false_alarms, verdicts.weight_below)
-    if verdicts.report is not None and not verdicts.report.lower().endswith((".html", ".htm")):
-        raise RfpcaError(f"the report {verdicts.report} would be a web page", "End its name in .html.")
+def _screen(results: Results, inputs: Inputs, fitting: Fitting, running: Running, *, flagged_only: bool) -> None:
+    form = results.chosen_format()
+    rule = Rule.choose(results.threshold, results.false_alarms, results.weight_below)
+    if results.report is not None and not results.report.lower().endswith((".html", ".htm")):
+        raise RfpcaError(f"the report {results.report} would be a web page", "End its name in .html.")
 
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import started
@@ -100,20 +100,20 @@ def _screen(verdicts: Verdicts, inputs: Inputs, fitting: Fitting, running: Runni
     from rfpca_cli.jobs.report import Gatherer
     from rfpca_cli.jobs.screen import Screening, worst_first
 
-    outputs = [path for path in (verdicts.file, verdicts.report) if path is not None]
+    outputs = [path for path in (results.file, results.report) if path is not None]
     with (
         Messages(running.quiet) as messages,
-        started(inputs, fitting, running, verdicts.model, outputs, messages) as (run, model),
+        started(inputs, fitting, running, results.model, outputs, messages) as (run, model),
     ):
-        screening = Screening(run, model, rule, places=form == "jsonl" or verdicts.report is not None)
+        screening = Screening(run, model, rule, places=form == "jsonl" or results.report is not None)
         gatherer = Gatherer(screening)
-        parts = screening.parts() if verdicts.report is None else gatherer.watch(screening.parts())
+        parts = screening.parts() if results.report is None else gatherer.watch(screening.parts())
         rows = screening.rows(parts, flagged_only=flagged_only)
-        write_rows(worst_first(rows, rule) if flagged_only else rows, form, verdicts.null, verdicts.file, messages)
-        if verdicts.report is not None:
+        write_rows(worst_first(rows, rule) if flagged_only else rows, form, results.null, results.file, messages)
+        if results.report is not None:
             from rfpca_cli.outputs.report.page import save_report
 
-            save_report(gatherer.content(verdicts.model), verdicts.report)
+            save_report(gatherer.content(results.model), results.report)
         messages.note(str(screening.counts) + (f"; wrote {' and '.join(outputs)}" if outputs else ""))
-    if verdicts.exit_code and screening.counts.flagged:
+    if results.exit_code and screening.counts.flagged:
         raise typer.Exit(1)

@@ -19,7 +19,7 @@ SCHEDULER_VARIABLES = (
 def granted_cpus(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += [int(value) for name in SCHEDULER_VARIABLES if (value := os.environ.get(name, "")).isdecimal()]
-    return max(1, min(*limits, *_quotas(cgroups, membership), limits[0]))
+    return max(1, min([*limits, *_quotas(cgroups, membership)]))
 
 
 def _quotas(cgroups: Path, membership: Path) -> Iterator[int]:

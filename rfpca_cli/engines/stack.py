@@ -24,15 +24,11 @@ class Stack:
     spans: Sequence[range]  # for each handle, the ids that it may hold
     engine: Engine
     local: Threads
-    chosen: Ints | None = None  # the ids, if this is a selection from a larger stack
+    count: int
 
     @property
     def shape(self) -> Shape:
         return self.preparation.matrix_shape
-
-    @property
-    def count(self) -> int:
-        return self.spans[-1].stop if self.chosen is None else len(self.chosen)
 
     def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
         return self.map_loaded(partial(_on_block, function, self.preparation))
@@ -46,8 +42,8 @@ class Stack:
     def sample(self, size: int, seed: int) -> "Stack":
         if size >= self.count and self.engine is self.local:
             return self
-        picks = np.sort(np.random.default_rng(seed).choice(self.count, min(size, self.count), replace=False))
-        return self.select(picks if self.chosen is None else self.chosen[picks])
+        picks = np.random.default_rng(seed).choice(self.count, min(size, self.count), replace=False)
+        return self.select(np.sort(picks))
 
     def select(self, ids: Ints) -> "Stack":
         """The items with these ascending ids, gathered in this process."""
@@ -55,13 +51,13 @@ class Stack:
         needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
         blocks = self.engine.map(partial(_picked, self.preparation, ids), [self.handles[at] for at in needed])
         per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
-        handles, spans = [], []
+        handles, spans, count = [], [], 0
         for group in _regrouped(blocks, per_part):
             loaded = self._joined(group)
             handles.append(self.local.store.keep(loaded))
             spans.append(loaded.span)
-        chosen = np.concatenate([np.empty(0, np.int64), *self.local.map(lambda loaded: loaded.ids, handles)])
-        return replace(self, handles=handles, spans=spans, engine=self.local, chosen=chosen)
+            count += len(loaded.ids)
+        return replace(self, handles=handles, spans=spans, engine=self.local, count=count)
 
     def _joined(self, blocks: list[Block]) -> Loaded:
         ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])

@@ -107,7 +107,7 @@ class Run:
             for at, handle in enumerate(engine.hold(parts)):
                 handles[at] = handle
                 self.listener.advance(len(parts[at].span))
-        return Stack(preparation, handles, [part.span for part in parts], engine, local)
+        return Stack(preparation, handles, [part.span for part in parts], engine, local, self.catalog.count)
 
     def _report(self, problems: dict[int, Problem]) -> None:
         """Warn of unusable items, once for each file and cause. Under --strict, an unreadable one stops the run."""

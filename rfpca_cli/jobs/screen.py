@@ -13,8 +13,9 @@ from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.heat import heat_map, settle_reasons
+from rfpca_cli.screening.heat import heat_map
 from rfpca_cli.screening.views import Reason
+from rfpca_cli.screening.wild_lines import settle_reasons
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation

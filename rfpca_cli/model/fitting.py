@@ -13,7 +13,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
 from rfpca_cli.model.holdout import Folds, Measure, fold_moments, held_out
-from rfpca_cli.model.items import Bools, Floats, Ints, Items, Without
+from rfpca_cli.model.items import Bools, Floats, Ints, Items, Population, Without
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
 from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
@@ -68,7 +68,7 @@ def sample_size(shape: tuple[int, int]) -> int:
     return min(max(SAMPLE_NUMBERS // numbers, SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
 
 
-def fit_items(items: Items, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
+def fit_items(items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
     size = sample_size(items.shape)
     sample = _draw(items, size, settings.seed)
     start = robust_start(sample.items, sample.ids, settings.df, settings.seed)
@@ -106,7 +106,7 @@ def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
     return model
 
 
-def _draw(items: Items, size: int, seed: int) -> Sample:
+def _draw(items: Population, size: int, seed: int) -> Sample:
     drawn = items.sample(size, seed)
     found = list(drawn.map(lambda block: (block.ids, fingerprints(block))))
     ids, prints = np.concatenate([ids for ids, _ in found]), np.concatenate([prints for _, prints in found])

@@ -64,7 +64,9 @@ class Items(Protocol):
     def total(self, function: Callable[[Block], Total]) -> Total:
         """The sum of the blocks' results."""
 
-    def sample(self, size: int, seed: int) -> "Items":
+
+class Population(Items, Protocol):
+    def sample(self, size: int, seed: int) -> Items:
         """At most `size` random items, with their ids, held in this process: cheap to pass over, with no pickling."""
 
 
@@ -88,9 +90,6 @@ class Without:
 
     def total(self, function: Callable[[Block], Total]) -> Total:
         return self.items.total(partial(_on_the_rest, function, self.excluded))
-
-    def sample(self, size: int, seed: int) -> Items:
-        return Without(self.items.sample(size, seed), self.excluded)
 
 
 def _on_the_rest(function: Callable[[Block], Result], excluded: Ints, block: Block) -> Result:

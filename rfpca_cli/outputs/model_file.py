@@ -15,6 +15,7 @@ from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.sealed import pack, unpack
 from rfpca_cli.screening.detector import Detector, Seen
 from rfpca_cli.screening.filters import FilterBank
+from rfpca_cli.screening.maps import Maps
 from rfpca_cli.screening.reference import PROTOTYPES, Reference, Scaling
 from rfpca_cli.screening.tails import Tail
 from rfpca_cli.screening.views import Calibration
@@ -134,7 +135,7 @@ def _arrays(model: Model) -> dict[str, Numbers]:
         "colcov": detector.model.colcov,
         "preparation/mask": model.preparation.mask.astype(np.uint8),
         "preparation/unobserved": model.preparation.unobserved.astype(np.uint8),
-        **{f"filters/{name}": getattr(detector.filters, name) for name in FILTER_ARRAYS},
+        **{f"filters/{name}": getattr(detector.filters.maps, name) for name in FILTER_ARRAYS},
         "reference/centre": reference.scaling.centre,
         "reference/spread": reference.scaling.spread,
         "reference/prototypes": _padded(reference.prototypes, PROTOTYPES),
@@ -162,7 +163,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     )
     matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
     filter_arrays = {name: arrays[f"filters/{name}"] for name in FILTER_ARRAYS}
-    filters = FilterBank(channels=prepared["channels"], mean=matrix_t.mean, **filter_arrays)
+    filters = FilterBank(Maps(channels=prepared["channels"], mean=matrix_t.mean, **filter_arrays))
     reference = Reference(
         Scaling(filters.groups, arrays["reference/centre"], arrays["reference/spread"]),
         arrays["reference/prototypes"][: attributes["prototype_count"]],

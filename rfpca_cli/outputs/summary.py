@@ -19,13 +19,9 @@ class Counts:
         if self.rule.false_alarms is None:
             return None
         expected = (self.items - self.unscored) * self.rule.false_alarms
-        return (
-            "under 0.1"
-            if expected < 0.05
-            else f"about {expected:,.0f}"
-            if expected >= 0.95
-            else f"about {expected:.1f}"
-        )
+        if expected < 0.05:
+            return "under 0.1"
+        return f"about {expected:.1f}" if expected < 0.95 else f"about {expected:,.0f}"
 
     def __str__(self) -> str:
         unscored = f", {self.unscored:,} of them unreadable or unusable" if self.unscored else ""

@@ -1,4 +1,4 @@
-"""The model's eigenbases as a filter bank: a few numbers for each place, row and column of an item."""
+"""The filter bank: an item's maps, pooled into a few numbers for each place, row and column, and for the whole."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,24 +9,29 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.model.update import Floor
 from rfpca_cli.model.whitening import Whitened, log_distances
+from rfpca_cli.screening.maps import (
+    ACROSS,
+    COARSE_COARSE,
+    COARSE_FINE,
+    DOWN,
+    ENERGY,
+    FINE_COARSE,
+    FINE_FINE,
+    LEAN,
+    LEVEL,
+    MAPS,
+    Maps,
+)
 
 GRID = 16
 WINDOW = 0.5  # of the grid's spacing
 SURROUNDINGS = 1.0  # likewise
-COARSE_SHARE = 0.3
 ENERGY_FLOOR = 1e-2
 SLOPE_FLOOR = 1e-2
 MAGNITUDE_FLOOR = 4e-2
-MAX_MEAN_SLOPE = 4.0
 PLACE_FEATURES = 12  # and the level of each channel
 LINE_FEATURES = 5
 WHOLE_SHARE = 0.5  # of what all of an item's places have in common, this much is judged once and not at each place
-SAME_UNIT_WITHIN = 4.0
-
-# The maps made of each item. The first four are the whitened residual's magnitude in the coarse or fine band down the
-# rows, by the coarse or fine band across the columns.
-MAPS = 11
-COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, ENERGY, RAW_ENERGY, LEAN, LEVEL = range(MAPS)
 
 
 @dataclass(frozen=True)
@@ -57,34 +62,31 @@ def _gaussians(centres: Numbers, length: int, width: float) -> Floats:
 class FilterBank:
     """Calling it gives, for each item: log δ, each site's observed share, and then the features of each group."""
 
-    channels: int  # they lie side by side
-    row_units: Floats
-    col_units: Floats
-    row_basis: Floats  # the leading eigenvectors, which span the coarse band
-    col_basis: Floats
-    mean: Floats
+    maps: Maps
 
     @classmethod
     def of(cls, model: MatrixT, floor: Floor, channels: int) -> "FilterBank":
-        row_units, col_units = floor.units(model)
-        row_basis, col_basis = _coarse_basis(model.rowcov, row_units), _coarse_basis(model.colcov, col_units)
-        return cls(channels, _evened(row_units), _evened(col_units), row_basis, col_basis, model.mean)
+        return cls(Maps.of(model, floor, channels))
+
+    @property
+    def channels(self) -> int:
+        return self.maps.channels
 
     @cached_property
     def row_windows(self) -> Floats:
-        return windows(len(self.row_units))
+        return windows(len(self.maps.row_units))
 
     @cached_property
     def col_windows(self) -> Floats:
-        return windows(len(self.col_units) // self.channels)
+        return windows(len(self.maps.col_units) // self.channels)
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
         """Places, rows, columns, and the whole item."""
         layout = [
             (len(self.row_windows) * len(self.col_windows), PLACE_FEATURES + self.channels),
-            (len(self.row_units), LINE_FEATURES),
-            (len(self.col_units), LINE_FEATURES),
+            (len(self.maps.row_units), LINE_FEATURES),
+            (len(self.maps.col_units), LINE_FEATURES),
             (1, PLACE_FEATURES + self.channels),
         ]
         groups, feature, site = [], 0, 0
@@ -103,24 +105,9 @@ class FilterBank:
         return features[:, self.groups[-1].features]
 
     @cached_property
-    def _per_unit(self) -> Floats:
-        return 1 / np.outer(self.row_units, self.col_units)
-
-    @cached_property
-    def _per_unit_single(self) -> Floats:
-        return self._per_unit.astype(np.float32)
-
-    @cached_property
-    def _mean_slopes(self) -> Floats:
-        """Capped, because between unrelated sensors the mean's slope says nothing and can be of any size."""
-        slopes = np.empty((3, 1, *self.mean.shape))
-        self._slopes((self.mean - np.median(self.mean))[None] * self._per_unit, slopes)
-        return np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE).astype(np.float32)
-
-    @cached_property
     def _floors(self) -> Floats:
         """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
-        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.row_basis, self.col_basis))
+        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.maps.row_basis, self.maps.col_basis))
         bands = MAGNITUDE_FLOOR * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
         floors = np.array([*bands, *[SLOPE_FLOOR] * 3, ENERGY_FLOOR, ENERGY_FLOOR], np.float32)
         return floors[:, None, None, None]
@@ -136,7 +123,7 @@ class FilterBank:
 
     def __call__(self, whitened: Whitened) -> Floats:
         count, rows, cols = whitened.white.shape
-        maps = self._maps(whitened)
+        maps = self.maps(whitened)
         by_column = self.row_windows @ maps
         by_channel = by_column.reshape(MAPS, count, -1, cols // self.channels) @ self.col_windows.T
         by_channel = by_channel.reshape(MAPS, count, len(self.row_windows), self.channels, -1)
@@ -168,55 +155,6 @@ class FilterBank:
         parts = [distance, shares, places, by_row, by_col, whole]
         return np.concatenate([part.reshape(count, -1) for part in parts], axis=1, dtype=np.float32)
 
-    def _maps(self, whitened: Whitened) -> Floats:
-        white = whitened.white.astype(np.float32, copy=False)
-        per_unit = self._per_unit_single if whitened.residuals.dtype == np.float32 else self._per_unit
-        maps = np.empty((MAPS, *white.shape), np.float32)
-        self._band_magnitudes(white, maps[:DOWN])
-        # Positive for detail that runs along one diagonal, and negative for the other.
-        np.multiply(
-            self._difference(white, 1, 2, maps[DOWN]), self._difference(white, 3, 2, maps[ACROSS]), out=maps[LEAN]
-        )
-        np.square(white, out=maps[ENERGY])  # beside the magnitudes, this tells a sharp mark from even noise
-        level = np.multiply(whitened.residuals, per_unit, out=maps[LEVEL], casting="same_kind")
-        np.square(level, out=maps[RAW_ENERGY])
-        # The item's own slopes, not the residual's: they vanish where it is flat, clipped or stuck.
-        slopes = maps[DOWN:ENERGY]
-        self._slopes(level, slopes)
-        slopes += self._mean_slopes
-        np.abs(slopes, out=slopes)
-        return maps
-
-    def _slopes(self, items: Floats, out: Floats) -> None:
-        """Down the rows, across the columns, and the finest grain: the mixed difference of adjacent cells."""
-        self._difference(self._difference(items, 1, 1, out[0]), 3, 1, out[2])
-        self._difference(items, 1, 2, out[0])
-        self._difference(items, 3, 2, out[1])
-
-    def _band_magnitudes(self, white: Floats, tiles: Floats) -> None:
-        left, right = self.row_basis, self.col_basis
-        coarse_rows = left.T @ white
-        np.matmul(left, coarse_rows @ right @ right.T, out=tiles[0])
-        np.matmul(left, coarse_rows, out=tiles[1])
-        np.matmul(white @ right, right.T, out=tiles[2])
-        tiles[2] -= tiles[0]
-        np.subtract(white, tiles[1], out=tiles[3])
-        tiles[3] -= tiles[2]
-        tiles[1] -= tiles[0]
-        np.abs(tiles, out=tiles)
-
-    def _difference(self, items: Floats, axis: int, span: int, out: Floats) -> Floats:
-        """Between cells `span` apart, down the rows (axis 1) or across each channel (axis 3). It is 0 at the edges."""
-        stride = items.shape[2] if axis == 1 else 1
-        # One sweep over the flat array is much faster than one for each row. It is wrong only at the ends.
-        later = items.ravel()[span * stride :]
-        np.subtract(later, items.ravel()[: len(later)], out=out.ravel()[stride : stride + len(later)])
-        ends = out.reshape(*items.shape[:2], self.channels, -1).swapaxes(0, axis)
-        ends[0] = 0
-        if span > 1:
-            ends[-1] = 0
-        return out
-
     def _observed_shares(self, whitened: Whitened) -> Floats:
         count, rows, _ = whitened.white.shape
         if whitened.holes is None:
@@ -237,13 +175,3 @@ def _line(maps: Floats, coarse: tuple[int, int], fine: tuple[int, int], slope: i
 
 def _derivative(length: int) -> Floats:
     return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)
-
-
-def _coarse_basis(covariance: Floats, units: Floats) -> Floats:
-    vectors = np.linalg.eigh(covariance / units / units[:, None])[1][:, ::-1]
-    return np.ascontiguousarray(vectors[:, : max(1, round(COARSE_SHARE * len(units)))], np.float32)
-
-
-def _evened(units: Floats) -> Floats:
-    """Lines of similar spread share one unit, so that a picture keeps its shading. Any other line keeps its own."""
-    return np.clip(np.full_like(units, np.median(units)), units / SAME_UNIT_WITHIN, units * SAME_UNIT_WITHIN)

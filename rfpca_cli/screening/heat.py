@@ -2,29 +2,17 @@
 
 import numpy as np
 
-from rfpca_cli.model.distribution import Factor, MatrixT
-from rfpca_cli.model.items import Block, Floats, Ints
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Block, Floats
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.views import Reason
-
-WILD_LINE_SHARE = 0.85
+from rfpca_cli.screening.wild_lines import WILD_LINE_SHARE, removable_shares
 
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
     return whitened.residuals * (model.rows.whitener.T @ whitened.white @ model.cols.whitener)
-
-
-def settle_reasons(detector: Detector, flagged: Block, reasons: Ints) -> Ints:
-    """Where one wild row or column accounts for nearly all of δ, name it, however far its effect has spread."""
-    model, white = detector.model, detector.whitener(flagged).white
-    wild_row, wild_column = (
-        (shares.max(axis=1) > WILD_LINE_SHARE) & (shares.shape[1] > 2)
-        for shares in (_removable(white.mT, model.rows), _removable(white, model.cols))
-    )
-    one_line = (wild_row != wild_column) & (reasons != Reason.TOO_SMOOTH)
-    return np.where(one_line, np.where(wild_row, Reason.ROW, Reason.COLUMN), reasons)
 
 
 def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:
@@ -40,9 +28,11 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     if reason is Reason.EXTREME:
         heat = np.maximum(over_channels(distance_shares(model, whitened)[0]), 0)
     elif reason is Reason.ROW:
-        heat = _lines(by_row, _removable(whitened.white.mT, model.rows)[0])[:, None] * _along(energy, axis=1)
+        heat = _lines(by_row, removable_shares(whitened.white.mT, model.rows)[0])[:, None] * _along(energy, axis=1)
     elif reason is Reason.COLUMN:
-        heat = over_channels(_lines(by_column, _removable(whitened.white, model.cols)[0])) * _along(energy, axis=0)
+        heat = over_channels(_lines(by_column, removable_shares(whitened.white, model.cols)[0])) * _along(
+            energy, axis=0
+        )
     else:
         down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
         heat = down.T @ places.reshape(len(down), -1) @ across
@@ -51,18 +41,6 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
             # The places are several cells apart. Within them, the whitened residual points to the cell.
             heat *= np.sqrt(_softened(energy) / (energy.mean() + 1e-300) + 1)
     return _to_unit_peak(heat)
-
-
-def _removable(white: Floats, factor: Factor) -> Floats:
-    """(n, cols): the share of δ that goes if a column is left out. For the rows, give `white` transposed.
-
-    A wild column disturbs the whitened values of every column that it is correlated with, and can seem to be
-    everywhere. But leaving it out removes most of δ, and leaving out any other removes less.
-    """
-    white = white.astype(np.float64)
-    removed = np.square(white @ (factor.whitener / np.linalg.norm(factor.whitener, axis=0))).sum(axis=1)
-    shares: Floats = removed / (np.square(white).sum(axis=(1, 2))[:, None] + 1e-300)
-    return shares
 
 
 def _lines(departures: Floats, removable: Floats) -> Floats:

@@ -10,7 +10,8 @@ from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.screening.candidates import Candidates, Mapper
 from rfpca_cli.screening.detector import Detector, Seen
-from rfpca_cli.screening.filters import ACROSS, COARSE_COARSE, DOWN, FINE_FINE, FilterBank
+from rfpca_cli.screening.filters import FilterBank
+from rfpca_cli.screening.maps import ACROSS, COARSE_COARSE, DOWN, FINE_FINE
 from rfpca_cli.screening.views import Calibration, evidence
 
 CORE_SHARE = 0.8

@@ -65,7 +65,9 @@ class Loaded:
         return Block(part.ids, values, gaps=self.observed is not None), problems
 
 
-class Run(NamedTuple):
+class Slice(NamedTuple):
+    """A run of one source's items."""
+
     source: Source
     start: int
     stop: int
@@ -76,7 +78,7 @@ class Part:
     """Calling it loads it. It is small, and can be sent to a worker."""
 
     span: range
-    runs: tuple[Run, ...]
+    runs: tuple[Slice, ...]
     preparation: Preparation
     complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
 
@@ -138,7 +140,7 @@ def cut_into_parts(
     part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
     usual = max(min(part_cells // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
     parts: list[Part] = []
-    runs: list[Run] = []
+    runs: list[Slice] = []
     first = count = 0
     for number, source in enumerate(catalog.sources, 1):
         grain = min(source.grain, max(most_bytes // max(raw_bytes(source), 1), 1))
@@ -146,7 +148,7 @@ def cut_into_parts(
         start = 0
         while start < source.count:
             stop = min(start + max((usual - count) // grain, 1) * grain, source.count)
-            runs.append(Run(source, start, stop))
+            runs.append(Slice(source, start, stop))
             count, start = count + stop - start, stop
             full = count + grain > usual or len(runs) >= (wanted or PART_FILES)
             if full or (number == len(catalog.sources) and start == source.count):

@@ -34,9 +34,8 @@ def heat_colours(heat: Floats) -> Floats:
 
 def data_uri(rgb: Numbers) -> str:
     if max(rgb.shape[:2]) > MAX_SIDE:
-        rgb = resize(rgb.transpose(2, 0, 1), (min(rgb.shape[0], MAX_SIDE), min(rgb.shape[1], MAX_SIDE))).transpose(
-            1, 2, 0
-        )
+        shape = min(rgb.shape[0], MAX_SIDE), min(rgb.shape[1], MAX_SIDE)
+        rgb = resize(rgb.transpose(2, 0, 1), shape).transpose(1, 2, 0)
     pixels = np.rint(rgb).astype(np.uint8)
     grey = (pixels == pixels[..., :1]).all()
     buffer = io.BytesIO()
