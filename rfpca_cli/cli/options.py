@@ -74,7 +74,7 @@ class Fitting:
         option(
             "--tol",
             value="T",
-            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or 1e-8 on big data.",
+            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or coarser where passes are dear.",
         ),
     ] = None
     max_iter: Annotated[

@@ -82,7 +82,7 @@ def _regrouped(blocks: Iterator[Block], size: int) -> Iterator[list[Block]]:
         start = 0
         while start < len(block) or not (group or total):
             stop = min(start + size - held, len(block))
-            group.append(Block(block.ids[start:stop], block.values[start:stop], block.gaps))
+            group.append(block[start:stop])
             held, total, start = held + stop - start, total + stop - start, stop
             if held == size:
                 yield group

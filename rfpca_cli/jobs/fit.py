@@ -1,14 +1,17 @@
 """Fitting a model to a run's items."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from rfpca_cli.errors import FitError, RfpcaError
+from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting import fit_items
 from rfpca_cli.model.items import Bools
+from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
 from rfpca_cli.screening.training import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
@@ -24,6 +27,7 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
     _refuse_lone_matrix(run)
     unusable = _survey(run)
     listener, stack = run.listener, run.stack
+    _tell_of_a_large_mask(stack.preparation, listener)
     listener.begin("Fitting", None)
     try:
         fitted = fit_items(stack, settings, listener.advance)
@@ -61,6 +65,14 @@ def _refuse_lone_matrix(run: Run) -> None:
             f"{source.name} holds a single matrix of {shape_text(source.shape)}, and a fit needs many",
             "If each row is a flattened item, give the shape that it folds into: --shape ROWSxCOLS",
         )
+
+
+def _tell_of_a_large_mask(preparation: Preparation, listener: Listener) -> None:
+    hidden = preparation.hidden
+    if hidden > 2 * MANY_HIDDEN:
+        rows, cols = (max(1, int(side * math.sqrt(MANY_HIDDEN / hidden))) for side in preparation.size)
+        tell, how = (listener.warn, "very slow") if hidden > DENSE_HIDDEN else (listener.note, "slow")
+        tell(f"with {hidden:,} cells masked the fit is {how}; to hasten it, crop or give --size {rows}x{cols}")
 
 
 def _survey(run: Run) -> int:

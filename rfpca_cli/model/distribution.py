@@ -42,7 +42,7 @@ class Factor:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MatrixT:
     """`df` is inf for the matrix normal. trace(colcov) = cols, by convention."""
 

@@ -14,6 +14,7 @@ from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
 from rfpca_cli.model.holdout import Folds, Measure, fold_moments, held_out
 from rfpca_cli.model.items import Bools, Floats, Ints, Items, Population, Without
+from rfpca_cli.model.missing import MANY_HIDDEN
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
 from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
@@ -26,6 +27,7 @@ EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
 BIG_TOL = 1e-8  # about the paper's rule. Where passes are cheap, we go further.
+MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
 BIG_CELLS = 10_000_000
 WARM_GAIN = 0.1
 WARM_STEPS = 10
@@ -91,9 +93,15 @@ def fit_items(items: Population, settings: FitSettings, on_pass: Callable[[], No
 
     if items.count > 3 * size:
         start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
-    tol = settings.tol or (FINE_TOL if items.count * start.mean.size < BIG_CELLS else BIG_TOL)
+    tol = settings.tol or _default_tol(items, sample)
     fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
     return Fitted(fit, sample, excluded, rules, floor)
+
+
+def _default_tol(items: Items, sample: Sample) -> float:
+    if max(sample.items.map(lambda block: block.hidden)) > MANY_HIDDEN:
+        return MASKED_TOL
+    return FINE_TOL if items.count * math.prod(items.shape) < BIG_CELLS else BIG_TOL
 
 
 def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:

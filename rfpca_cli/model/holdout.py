@@ -71,7 +71,9 @@ def held_out(
     """A measure of each item, in order, under the model that `total` gives without that item's fold."""
     rules = replace(rules, expanded=True, estimate_df=False)
     models = [joint_step(model, total - part, rules) for part in by_fold.parts]
-    results = items.map(partial(_measure_block, [(Whitener(each), measure_under(each)) for each in models], folds))
+    # Gaps are filled under the one model, since each further one would cost an inversion.
+    judges = [(Whitener(each, filled_by=model), measure_under(each)) for each in models]
+    results = items.map(partial(_measure_block, judges, folds))
     return np.concatenate([result for result in results if len(result)])
 
 

@@ -32,20 +32,24 @@ class Block:
     ids: Ints
     values: Numbers
     gaps: bool = False  # whether any cell may be NaN, meaning not observed
+    hidden: int = 0  # how many cells are NaN in every item of the collection
 
     def __len__(self) -> int:
         return len(self.ids)
 
+    def __getitem__(self, some: slice | Bools) -> "Block":
+        return Block(self.ids[some], self.values[some], self.gaps, self.hidden)
+
     def where(self, keep: Bools) -> "Block":
-        return self if keep.all() else Block(self.ids[keep], self.values[keep], self.gaps)
+        return self if keep.all() else self[keep]
 
     def item(self, at: int) -> "Block":
-        return Block(self.ids[at : at + 1], self.values[at : at + 1], self.gaps)
+        return self[at : at + 1]
 
     def chunks(self, cells: int = CACHE_CELLS) -> Iterator["Block"]:
         step = max(1, cells // (self.values.shape[1] * self.values.shape[2]))
         for start in range(0, len(self), step):
-            yield Block(self.ids[start : start + step], self.values[start : start + step], self.gaps)
+            yield self[start : start + step]
 
 
 class Items(Protocol):

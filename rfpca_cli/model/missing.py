@@ -11,10 +11,13 @@ import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.gradients import conjugate_gradients, estimate_log_det
-from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, Numbers
+from rfpca_cli.model.shared_gaps import shared_inverse
 
 DENSE_ALONE = 400
 DENSE_SHARED = 1600
+DENSE_HIDDEN = 5000  # for the cells that every item lacks
+MANY_HIDDEN = 1000  # beyond this, inverting costs more than the rest of a pass
 DENSE_ENTRIES = 1 << 19  # in one batch of inversions
 FITTING_STEPS = 24
 SCORING_STEPS = 2000
@@ -50,10 +53,9 @@ class Filler:
         self._to_unit = np.outer(row_norms, col_norms)
         self._left, self._right = model.rows.whitener / row_norms, model.cols.whitener / col_norms
         self._row_precision, self._col_precision = self._left.T @ self._left, self._right.T @ self._right
-        self._shared: dict[bytes, tuple[Floats, Uncertainty]] = {}
 
-    def fill(self, residuals: Floats, holes: Bools, seed: int) -> Uncertainty:
-        """Overwrite the holes in `residuals` (n, rows, cols) with their conditional means."""
+    def fill(self, residuals: Floats, holes: Bools, block: Block) -> Uncertainty:
+        """Overwrite the holes in the `block`'s `residuals` with their conditional means."""
         np.copyto(residuals, 0, where=holes)
         patterns: dict[bytes, list[int]] = defaultdict(list)
         for item, packed in enumerate(np.packbits(holes.reshape(len(holes), -1), axis=1)):
@@ -62,10 +64,10 @@ class Filler:
         total = Uncertainty()
         alone: dict[int, list[int]] = defaultdict(list)
         large: list[int] = []
-        for key, members in patterns.items():
+        for members in patterns.values():
             size = int(np.count_nonzero(holes[members[0]]))
-            if 0 < size <= DENSE_SHARED and (len(members) > 1 or key in self._shared):
-                total += self._fill_shared(residuals, members, holes[members[0]], key)
+            if 0 < size <= (DENSE_HIDDEN if size == block.hidden else DENSE_SHARED * (len(members) > 1)):
+                total += self._fill_shared(residuals, members, holes[members[0]])
             elif size > DENSE_ALONE:
                 large += members
             elif size:
@@ -75,24 +77,19 @@ class Filler:
             for start in range(0, len(members), step):
                 total += self._fill_alone(residuals, members[start : start + step], holes)
         if large:
-            total += self._fill_large(residuals, large, holes[large], seed)
+            total += self._fill_large(residuals, large, holes[large], int(block.ids[0]))
         return total
 
-    def _fill_shared(self, residuals: Floats, members: list[int], pattern: Bools, key: bytes) -> Uncertainty:
+    def _fill_shared(self, residuals: Floats, members: list[int], pattern: Bools) -> Uncertainty:
         rows, cols = np.nonzero(pattern)
-        known = self._shared.get(key)
-        if known is None:
-            known = self._invert(rows[None], cols[None])
-            if len(self._shared) * len(rows) ** 2 < DENSE_ENTRIES and len(self._shared) < 16:
-                self._shared[key] = known
-        covariance, uncertainty = known
+        inverse = shared_inverse(self._model, self._row_precision, self._col_precision, pattern)
         chosen = residuals if len(members) == len(residuals) else residuals[members]
         # Of P e, only the entries at the holes are needed: one matrix product, then a dot product for each.
         right = (self._col_norms[:, None] * self._col_precision).astype(chosen.dtype)
         left = (self._row_precision[rows] * self._row_norms).astype(chosen.dtype)
         pull = np.vecdot((right.T @ chosen.mT)[:, cols], left)
-        residuals[np.array(members)[:, None], rows, cols] = -(pull @ covariance[0]) / self._to_unit[rows, cols]
-        return uncertainty.times(len(members))
+        residuals[np.array(members)[:, None], rows, cols] = -(pull @ inverse.covariance) / self._to_unit[rows, cols]
+        return self._uncertainty(inverse.row_sums, inverse.col_sums, inverse.log_det, rows, cols).times(len(members))
 
     def _fill_alone(self, residuals: Floats, members: list[int], holes: Bools) -> Uncertainty:
         items, rows, cols = (index.reshape(len(members), -1) for index in np.nonzero(holes[members]))
@@ -109,17 +106,22 @@ class Filler:
         row_part, col_part = self._row_precision.take(row_pairs), self._col_precision.take(col_pairs)
         precisions = row_part * col_part
         covariances = np.linalg.inv(precisions)
-        if not self._fitting:
-            return covariances, Uncertainty()
-
-        def scatter(pairs: Ints, other_part: Floats, whitener: Floats) -> Floats:
-            sums = np.bincount(pairs.ravel(), (covariances * other_part).ravel(), whitener.size)
-            return whitener @ sums.reshape(whitener.shape) @ whitener.T
-
-        log_det = np.linalg.slogdet(precisions)[1].sum() + 2 * np.log(self._to_unit[rows, cols]).sum()
-        return covariances, Uncertainty(
-            scatter(row_pairs, col_part, self._left), scatter(col_pairs, row_part, self._right), float(log_det)
+        row_sums, col_sums = (
+            np.bincount(pairs.ravel(), (covariances * other_part).ravel(), side**2).reshape(side, side)
+            for pairs, other_part, side in (
+                (row_pairs, col_part, len(self._left)),
+                (col_pairs, row_part, len(self._right)),
+            )
         )
+        log_det = float(np.linalg.slogdet(precisions)[1].sum()) if self._fitting else 0
+        return covariances, self._uncertainty(row_sums, col_sums, log_det, rows, cols)
+
+    def _uncertainty(self, row_sums: Numbers, col_sums: Numbers, log_det: float, rows: Ints, cols: Ints) -> Uncertainty:
+        """From the units in which P has a unit diagonal to the whitened ones."""
+        if not self._fitting:
+            return Uncertainty()
+        log_det += 2 * float(np.log(self._to_unit[rows, cols]).sum())
+        return Uncertainty(self._left @ row_sums @ self._left.T, self._right @ col_sums @ self._right.T, log_det)
 
     def _fill_large(self, residuals: Floats, members: list[int], holes: Bools, seed: int) -> Uncertainty:
         dtype = residuals.dtype if self._fitting else np.dtype(np.float64)

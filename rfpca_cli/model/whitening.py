@@ -41,7 +41,9 @@ def single_is_safe(model: MatrixT) -> bool:
 class Whitener:
     """Items are multiplied one at a time, so that none of their numbers depends on the rest of the block."""
 
-    def __init__(self, model: MatrixT, *, fitting: bool = False, double: bool = False) -> None:
+    def __init__(
+        self, model: MatrixT, *, fitting: bool = False, double: bool = False, filled_by: MatrixT | None = None
+    ) -> None:
         self.model = model
         self._scale = model.cell_scale
         self.dtype = np.dtype(np.float64 if double or not single_is_safe(model) else np.float32)
@@ -49,7 +51,7 @@ class Whitener:
         self._right = np.ascontiguousarray(model.cols.whitener.T, self.dtype)
         near_zero = (np.abs(model.mean) < 300 * self._scale).all()
         self._mean = model.mean.astype(self.dtype) if near_zero else model.mean
-        self._filler = Filler(model, fitting=fitting)
+        self._filler = Filler(filled_by or model, fitting=fitting)
 
     def __call__(self, block: Block) -> Whitened:
         values = block.values
@@ -73,7 +75,7 @@ class Whitener:
         return Whitened(residuals, white, stretch, distances * stretch**2, observed, holes, uncertainty)
 
     def _whiten(self, residuals: Floats, holes: Bools | None, block: Block) -> tuple[Floats, Floats, Uncertainty]:
-        uncertainty = Uncertainty() if holes is None else self._filler.fill(residuals, holes, int(block.ids[0]))
+        uncertainty = Uncertainty() if holes is None else self._filler.fill(residuals, holes, block)
         white = self._left @ residuals @ self._right
         flat = white.reshape(len(white), -1)
         return white, np.vecdot(flat, flat).astype(np.float64), uncertainty

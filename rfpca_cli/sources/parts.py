@@ -62,7 +62,7 @@ class Loaded:
             if not enough.all():
                 part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
         values = np.tile(part.values, 3) if self.channels < (preparation.channels or 1) else part.values
-        return Block(part.ids, values, gaps=self.observed is not None), problems
+        return Block(part.ids, values, self.observed is not None, preparation.hidden), problems
 
 
 class Slice(NamedTuple):

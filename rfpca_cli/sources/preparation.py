@@ -44,6 +44,11 @@ class Preparation:
     def ignored(self) -> Bools:
         return self.mask | self.unobserved
 
+    @property
+    def hidden(self) -> int:
+        """How many cells of the matrix are ignored."""
+        return int(np.count_nonzero(self.ignored)) * (self.channels or 1)
+
 
 def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
     sources = catalog.sound

@@ -63,11 +63,26 @@ def test_large_gaps_give_nearly_the_fit_of_the_complete_items():
     gappy = with_gaps(items, 0.45)
     whole, model = RFPCA(plain=True).fit(items), RFPCA(plain=True).fit(gappy)
     assert model.converged_
-    assert (
-        relative_error(np.kron(model.colcov_, model.rowcov_), np.kron(whole.colcov_, whole.rowcov_)) < 0.33
-    )  # exact EM: 0.23
+    error = relative_error(np.kron(model.colcov_, model.rowcov_), np.kron(whole.colcov_, whole.rowcov_))
+    assert error < 0.33  # exact EM gives 0.23
     exact = sum(density.logpdf(values) for density, values in (marginal(model, item) for item in gappy))
     assert model.log_likelihood_ == pytest.approx(exact, rel=0.01)
+
+
+def test_a_large_round_mask_gives_exact_weights_and_a_word_of_advice(tmp_path):
+    items, (rows, cols) = pictures(30, (56, 56)).astype(float), np.mgrid[:56, :56]
+    items[:, (rows - 27.5) ** 2 + (cols - 27.5) ** 2 > 18**2] = np.nan
+    done = rfpca("fit", write_npy(tmp_path / "round.npy", items), "-o", "model", "--max-iter", 2)
+    assert "--size 38x38" in done.err
+    model = RFPCA.load("model")
+    assert model.expected_weights(items[:1]) == pytest.approx([dense_weight(model, items[0])], rel=1e-5)
+
+
+def test_the_likelihood_is_exact_under_a_mask_of_many_cells():
+    items = with_gaps(pictures(40, (32, 28)), 0.6, shared=True)
+    model = RFPCA(plain=True, max_iter=3).fit(items)
+    density, seen = marginal(model, items[0])[0], ~np.isnan(items[0].T)
+    assert model.log_likelihood_ == pytest.approx(density.logpdf(items.mT[:, seen]).sum(), rel=1e-6)
 
 
 def test_the_scale_is_recovered_and_outliers_found_with_15_percent_missing(tmp_path):
