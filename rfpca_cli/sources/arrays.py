@@ -1,8 +1,10 @@
 """What the array formats share, and the source for an array that is already in memory."""
 
+import atexit
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from io import IOBase
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -82,11 +84,17 @@ class Unpacked(Generic[Value]):
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._last: tuple[Hashable, Value | Exception] | None = None
+        atexit.register(self._drop)
+
+    def _drop(self) -> None:
+        if self._last is not None and isinstance(self._last[1], IOBase):
+            self._last[1].close()
+        self._last = None
 
     def get(self, key: Hashable, unpack: Callable[[], Value]) -> Value:
         with self.lock:
             if self._last is None or self._last[0] != key:
-                self._last = None
+                self._drop()
                 try:
                     self._last = key, unpack()
                 except Exception as error:  # kept, or a damaged file would be unpacked again for each of its items
