@@ -93,7 +93,7 @@ def passes(scratch: Path, quick: bool) -> None:
             with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
                 whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
                 best = min(best, _fastest(partial(run.stack.total, partial(block_moments, whitener, math.inf))))
-        # Two full products and two symmetric ones, which count half.
+        # Two full products and two symmetric ones, which count half. The zeros that a pass skips are counted.
         rate, peak_rate = catalog.count * 6 * 100**3 / best / 1e9, 2 * len(square) ** 3 / peak / 1e9
         rows.append([name, f"{best:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
     print_table("One pass over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows)

@@ -13,14 +13,10 @@ SINGULAR_BELOW = 1e-14
 
 @dataclass(frozen=True)
 class Factor:
-    """A covariance factor S taken apart, so that whitener S whitener' = I and root root' = S.
+    """A covariance factor S taken apart. Whitening by it does not depend on any row's or column's unit."""
 
-    The roots are the symmetric ones of S's correlation matrix. Whitening then leaves every cell in its place, and
-    does not depend on any row's or column's unit.
-    """
-
-    whitener: Floats
-    root: Floats
+    unit: Floats
+    correlation: Floats
     log_det: float
     noise_gain: float  # how much whitening amplifies the variance of rounding errors
 
@@ -31,15 +27,30 @@ class Factor:
         if not (np.isfinite(covariance).all() and (variances > 0).all()):
             raise np.linalg.LinAlgError("a variance is zero or not finite")
         unit = np.sqrt(variances)
-        values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+        correlation = covariance / unit / unit[:, None]
+        values = np.linalg.eigvalsh(correlation)
         if values[0] < SINGULAR_BELOW * values[-1]:
             raise np.linalg.LinAlgError("the factor is singular")
-        return cls(
-            whitener=(vectors / np.sqrt(values)) @ vectors.T / unit,
-            root=unit[:, None] * ((vectors * np.sqrt(values)) @ vectors.T),
-            log_det=float(np.log(values).sum() + np.log(variances).sum()),
-            noise_gain=float(np.mean(1 / values)),
-        )
+        return cls(unit, correlation, float(np.log(values).sum() + np.log(variances).sum()), float(np.mean(1 / values)))
+
+    @cached_property
+    def root(self) -> Floats:
+        """Lower triangular, with root root' = S."""
+        root: Floats = self.unit[:, None] * np.linalg.cholesky(self.correlation)
+        return root
+
+    @cached_property
+    def whitener(self) -> Floats:
+        """The inverse of `root`, and so the quickest whitener to multiply by. A fit's moments are in its terms."""
+        whitener: Floats = np.tril(np.linalg.inv(self.root / self.unit[:, None])) / self.unit
+        return whitener
+
+    @cached_property
+    def local_whitener(self) -> Floats:
+        """By the correlation's symmetric root, which leaves every cell in its place."""
+        values, vectors = np.linalg.eigh(self.correlation)
+        whitener: Floats = (vectors / np.sqrt(values)) @ vectors.T / self.unit
+        return whitener
 
 
 @dataclass(frozen=True, eq=False)

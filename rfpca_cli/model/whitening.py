@@ -1,6 +1,8 @@
 """From items to whitened residuals and their distances δ, in the fastest precision that is safe."""
 
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +16,8 @@ SINGLE_RANGE = 1e12
 PULL_IN_TO = 1e6  # deviations of any one cell
 WILD_DISTANCE = PULL_IN_TO**2  # no item with such a cell has a smaller δ
 MAX_STRETCH = 1e100
+MIN_BAND = 24
+MAX_BANDS = 8
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,10 @@ def single_is_safe(model: MatrixT) -> bool:
 
 
 class Whitener:
-    """Items are multiplied one at a time, so that none of their numbers depends on the rest of the block."""
+    """For scoring, items are multiplied one at a time, so that none of their numbers depends on the rest of the block.
+
+    For `fitting`, where a cell's place does not matter, the whiteners are triangular and their zeros are skipped.
+    """
 
     def __init__(
         self, model: MatrixT, *, fitting: bool = False, double: bool = False, filled_by: MatrixT | None = None
@@ -47,8 +54,9 @@ class Whitener:
         self.model = model
         self._scale = model.cell_scale
         self.dtype = np.dtype(np.float64 if double or not single_is_safe(model) else np.float32)
-        self._left = model.rows.whitener.astype(self.dtype)
-        self._right = np.ascontiguousarray(model.cols.whitener.T, self.dtype)
+        left, right = (side.whitener if fitting else side.local_whitener for side in (model.rows, model.cols))
+        self._left, self._right = left.astype(self.dtype), np.ascontiguousarray(right.T, self.dtype)
+        self._fitting = fitting
         near_zero = (np.abs(model.mean) < 300 * self._scale).all()
         self._mean = model.mean.astype(self.dtype) if near_zero else model.mean
         self._filler = Filler(filled_by or model, fitting=fitting)
@@ -76,9 +84,19 @@ class Whitener:
 
     def _whiten(self, residuals: Floats, holes: Bools | None, block: Block) -> tuple[Floats, Floats, Uncertainty]:
         uncertainty = Uncertainty() if holes is None else self._filler.fill(residuals, holes, block)
-        white = self._left @ residuals @ self._right
+        white = self._by_triangles(residuals) if self._fitting else self._left @ residuals @ self._right
         flat = white.reshape(len(white), -1)
         return white, np.vecdot(flat, flat).astype(np.float64), uncertainty
+
+    def _by_triangles(self, residuals: Floats) -> Floats:
+        _, rows, cols = residuals.shape
+        half, white = np.empty_like(residuals), np.empty_like(residuals)
+        for start, stop in _bands(rows):
+            np.matmul(self._left[start:stop, :stop], residuals[:, :stop], out=half[:, start:stop])
+        lines, white_lines = half.reshape(-1, cols), white.reshape(-1, cols)
+        for start, stop in _bands(cols):
+            np.matmul(lines[:, :stop], self._right[:stop, start:stop], out=white_lines[:, start:stop])
+        return white
 
     def _pull_in(self, values: Numbers) -> tuple[Floats, Floats]:
         limit = PULL_IN_TO * MAX_STRETCH
@@ -88,6 +106,13 @@ class Whitener:
 
     def log_distances(self, block: Block) -> Floats:
         return np.concatenate([np.empty(0), *(log_distances(self(chunk)) for chunk in block.chunks())])
+
+
+@cache
+def _bands(side: int) -> list[tuple[int, int]]:
+    """Their edges fall on multiples of 4, which suits BLAS's kernels."""
+    count = min(max(side // MIN_BAND, 1), MAX_BANDS)
+    return list(pairwise([*(4 * round(side * at / count / 4) for at in range(count)), side]))
 
 
 def log_distances(whitened: Whitened) -> Floats:

@@ -12,7 +12,7 @@ from rfpca_cli.screening.wild_lines import WILD_LINE_SHARE, removable_shares
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
-    return whitened.residuals * (model.rows.whitener.T @ whitened.white @ model.cols.whitener)
+    return whitened.residuals * (model.rows.local_whitener.T @ whitened.white @ model.cols.local_whitener)
 
 
 def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:

@@ -28,6 +28,6 @@ def removable_shares(white: Floats, factor: Factor) -> Floats:
     everywhere. But leaving it out removes most of δ, and leaving out any other removes less.
     """
     white = white.astype(np.float64)
-    removed = np.square(white @ (factor.whitener / np.linalg.norm(factor.whitener, axis=0))).sum(axis=1)
+    removed = np.square(white @ (factor.local_whitener / np.linalg.norm(factor.local_whitener, axis=0))).sum(axis=1)
     shares: Floats = removed / (np.square(white).sum(axis=(1, 2))[:, None] + 1e-300)
     return shares
