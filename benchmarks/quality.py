@@ -23,10 +23,7 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
     "Fashion-MNIST": (trials.fashion, 30),
     "recordings": (trials.recordings, 3),
 }
-SIMULATED = {
-    "matrix normal": (partial(trials.simulated, np.inf), SEEDS),
-    "matrix-t, df 4": (partial(trials.simulated, 4), SEEDS),
-}
+SIMULATED = {"matrix normal": partial(trials.simulated, np.inf), "matrix-t, df 4": partial(trials.simulated, 4)}
 
 
 def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:
@@ -58,15 +55,16 @@ def detection(_: Path, quick: bool) -> None:
 
 
 def false_alarms(_: Path, quick: bool) -> None:
-    def measure(make: Callable[[int], Trial], scratch: Path, seed: int) -> list[list[float]]:
+    def measure(make: Callable[[int], Trial], count: int | None, options: list[str], scratch: Path, seed: int) -> list:
         trial = make(seed)
-        whole, few = (Trial(trial.reference[:count], {NORMAL: trial.batches[NORMAL]}) for count in (None, 25))
-        runs = [trials.scores(scratch, *run)[NORMAL] for run in ((whole, "--clean"), (whole,), (few,))]
-        return [[np.mean(scores > 2), np.mean(scores > 3)] for scores in runs]
+        scores = trials.scores(scratch, Trial(trial.reference[:count], {NORMAL: trial.batches[NORMAL]}), *options)
+        return [np.mean(scores[NORMAL] > 2), np.mean(scores[NORMAL] > 3)]
 
+    # One small reference can give many times the rate of the next, so those need more seeds.
+    runs = [(None, ["--clean"], 10), (None, [], 10), (25, [], 20)]
     rows = []
-    for name, (make, seeds) in list((SIMULATED | REAL).items())[: 1 if quick else None]:
-        rates = np.mean(over_seeds(partial(measure, make), min(seeds, 10), quick), axis=0)
+    for name, make in [*SIMULATED.items(), *((name, make) for name, (make, _) in REAL.items())][: 1 if quick else None]:
+        rates = [np.mean(over_seeds(partial(measure, make, *run), seeds, quick), axis=0) for *run, seeds in runs]
         rows.append([name, *(f"{high:.2%} / {low:.2%}" for high, low in rates)])
     print_table("False alarms at a nominal 1% / 0.1%", ["data", "`--clean`", "default", "25 reference items"], rows)
 
@@ -78,15 +76,16 @@ def mixed(_: Path, quick: bool) -> None:
         for at in range(40):
             pictures[at] = faults.spoil(pictures[at : at + 1], kinds[at % len(kinds)], random)[0]
         np.save(scratch / "mixed.npy", pictures)
-        flagged = column(rfpca("score", scratch / "mixed.npy"), "outlier")
-        return [flagged[:40].mean(), flagged[40:].mean()]
+        scores = column(rfpca("score", scratch / "mixed.npy"), "score")
+        return [np.mean(scores[:40] > 2), np.mean(scores[40:] > 2), auroc(scores[40:], scores[:40])]
 
-    mixes = {"all nine": list(faults.STANDARD.values())} | {f"only {k}": [v] for k, v in faults.STANDARD.items()}
+    mixes = {"the first nine": list(faults.STANDARD.values()), "all the further ones": list(faults.FURTHER.values())}
+    mixes |= {f"only {name}": [fault] for name, fault in faults.STANDARD.items()}
     rows = []
     for name, kinds in list(mixes.items())[: 1 if quick else None]:
-        found, false = np.mean(over_seeds(partial(measure, kinds), SEEDS if len(kinds) > 1 else 3, quick), axis=0)
-        rows.append([name, f"{found:.0%}", f"{false:.1%}"])
-    print_table("No model, and 10% of the faces faulty", ["faults", "faults flagged", "others flagged"], rows)
+        found, false, area = np.mean(over_seeds(partial(measure, kinds), SEEDS if len(kinds) > 1 else 3, quick), axis=0)
+        rows.append([name, f"{found:.0%}", f"{false:.1%}", f"{area:.3f}"])
+    print_table("No model, and 10% of the faces faulty", ["faults", "faults flagged", "others flagged", "AUROC"], rows)
 
 
 def breakdown(_: Path, quick: bool) -> None:

@@ -63,7 +63,7 @@ def fit(scratch: Path, quick: bool) -> None:
     data = _timing_file(scratch, 40 if quick else 2000)
     baseline = [sys.executable, "-m", "benchmarks.baseline", data]
     ours = [[*RFPCA, "fit", data, "-o", scratch / f"{at}.rfpca", *more] for at, more in enumerate([["--plain"], []])]
-    results = race([baseline, *ours], 1 if quick else 5)
+    results = race([baseline, *ours], 1 if quick else 9)
     likelihoods = [
         f"{float(subprocess.check_output(baseline).split()[1]):.1f}",
         f"{json.loads(rfpca('info', scratch / '0.rfpca', '--json'))['log_likelihood']:.1f}",
