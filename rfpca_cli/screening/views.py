@@ -33,6 +33,7 @@ HANDICAPS = np.array([0.0, 0.7, 0.7, 1.0, 1.5, 1.5, 1.5, 1.5])
 MIN_SCALES = (*[0.01] * 6, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
 MIN_JOINT_SCALE = 0.3
 OPTIMISM_ITEMS = 18
+MAX_WIDENING = 1.5  # any more, and a folder of a dozen items could flag nothing at all
 PLACES_SHARE = 0.05
 SPECK_SHARE = 0.015
 SPECK_CONTRAST = 0.7
@@ -82,7 +83,7 @@ class Calibration:
 
     def for_new_items(self) -> "Calibration":
         """A few dozen items fit the tails that they fixed better than new ones will, so their slope is too steep."""
-        widening = 1 + (OPTIMISM_ITEMS / self.count) ** 2
+        widening = min(1 + (OPTIMISM_ITEMS / self.count) ** 2, MAX_WIDENING)
         return replace(self, joint=replace(self.joint, scale=self.joint.scale * widening))
 
     def scores(self, evidence: Floats) -> Floats:

@@ -81,6 +81,14 @@ def test_a_few_large_frames_of_pure_noise_raise_no_flood_of_alarms(seed):
     assert np.mean(RFPCA().fit(frames[:25]).predict(frames[25:]) < 0) < 0.1
 
 
+@pytest.mark.parametrize("count", [8, 12, 20])
+@pytest.mark.parametrize("fault", ["black", "random pixels"])
+def test_a_gross_fault_is_flagged_among_a_handful(count, fault):
+    items = pictures(count, (40, 30))
+    items[:1] = faults.spoil(items[:1], faults.STANDARD[fault], np.random.default_rng(0))
+    assert np.flatnonzero(RFPCA().fit_predict(items) < 0).tolist() == [0]
+
+
 def test_a_run_of_noisy_faces_is_flagged_with_no_model():
     random = np.random.default_rng(0)
     faces = random.permutation(public(datasets.faces)[0])[:200]
