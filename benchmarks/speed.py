@@ -12,10 +12,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 from PIL import Image
+from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, synthetic
 from benchmarks.cluster import local_cluster
 from benchmarks.common import RFPCA, column, main, print_table, rfpca
+from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run, catalog_of, hints_for
@@ -88,10 +90,11 @@ def passes(scratch: Path, quick: bool) -> None:
     rows = []
     for name, catalog in catalogs.items():
         peak = best = math.inf
-        for _ in range(1 if quick else 5):
-            peak = min(peak, _fastest(partial(np.matmul, square, square)))
-            with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
-                whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
+        with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
+            whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
+            for _ in range(1 if quick else 20):  # by turns, so that both get their chance of a quiet moment
+                with threadpool_limits(granted_cpus(), "blas"):
+                    peak = min(peak, _fastest(partial(np.matmul, square, square)))
                 best = min(best, _fastest(partial(run.stack.total, partial(block_moments, whitener, math.inf))))
         # Two full products and two symmetric ones, which count half. The zeros that a pass skips are counted.
         rate, peak_rate = catalog.count * 6 * 100**3 / best / 1e9, 2 * len(square) ** 3 / peak / 1e9
@@ -121,7 +124,7 @@ def images(scratch: Path, quick: bool) -> None:
         | ({} if quick else {"PyOD KNN": [*PYTHON, KNN, folder], "CleanVision": [*PYTHON, CLEANVISION, folder]}),
     ]
     rows = []
-    for contest, rounds in zip(contests, (5, 15, 1), strict=True):
+    for contest, rounds in zip(contests, (5, 15, 3), strict=True):
         results = race(list(contest.values()), 1 if quick else rounds)
         for name, (seconds, peak) in zip(contest, results, strict=True):
             rows.append([name, f"{seconds:.2f}", f"{seconds / results[0][0]:.2f}", f"{peak:.0f}"])
