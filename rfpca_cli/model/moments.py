@@ -54,7 +54,8 @@ class Moments:
 def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moments:
     model = whitener.model
     rows, cols = model.mean.shape
-    first, row_scatters, col_scatters = np.zeros((rows, cols)), np.zeros((2, rows, rows)), np.zeros((2, cols, cols))
+    first, row_scatter, col_scatter = np.zeros((rows, cols)), np.zeros((rows, rows)), np.zeros((cols, cols))
+    far_rows, far_cols = np.zeros((rows, rows)), np.zeros((cols, cols))
     distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
     uncertainty, done = Uncertainty(), 0
     for chunk in block.chunks():
@@ -65,15 +66,13 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
             # With no weight to hold it down, one far item would drown the others in float32.
             white, spare = white.astype(np.float64), np.empty(white.shape)
         first += ((weights * whitened.stretch).astype(white.dtype) @ white.reshape(len(chunk), -1)).reshape(rows, cols)
-        # Laid out as (rows, n, cols), the chunk gives each scatter in one symmetric product.
         weighted = spare.reshape(rows, len(chunk), cols)
         roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
         np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
         far = weights < FAR_WEIGHT
-        for at, some in enumerate([weighted, weighted[:, far]] if far.any() else [weighted]):
-            wide, tall = some.reshape(rows, -1), some.reshape(-1, cols)
-            row_scatters[at] += wide @ wide.T
-            col_scatters[at] += tall.T @ tall
+        _add_scatters(weighted, row_scatter, col_scatter)
+        if far.any():
+            _add_scatters(weighted[:, far], far_rows, far_cols)
         distances[done : done + len(chunk)], observed[done : done + len(chunk)] = whitened.distances, whitened.observed
         uncertainty += whitened.uncertainty
         done += len(chunk)
@@ -84,11 +83,18 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         count=len(block),
         weight=float(np.minimum(weights, weight_cap).sum()),
         first=first,
-        rows=row_scatters[0] + uncertainty.rows,
-        cols=col_scatters[0] + uncertainty.cols,
-        far_rows=row_scatters[1],
-        far_cols=col_scatters[1],
+        rows=row_scatter + uncertainty.rows,
+        cols=col_scatter + uncertainty.cols,
+        far_rows=far_rows,
+        far_cols=far_cols,
         log_likelihood=float(white_log_densities(distances, model.df, observed).sum() - log_det / 2),
         tally=Tally(distances, observed, np.ones(len(block))),
         estimated=not uncertainty.exact,
     )
+
+
+def _add_scatters(items: Floats, row_scatter: Floats, col_scatter: Floats) -> None:
+    """Laid out as (rows, n, cols), the items give each scatter in one symmetric product."""
+    wide, tall = items.reshape(len(row_scatter), -1), items.reshape(-1, len(col_scatter))
+    row_scatter += wide @ wide.T
+    col_scatter += tall.T @ tall

@@ -34,14 +34,9 @@ def shared_inverse(model: MatrixT, row_precision: Floats, col_precision: Floats,
         if model not in _kept:
             _kept.clear()
         known = _kept.setdefault(model, {})
-        if key in known:
-            return known[key]
-        inverse = _inverse(row_precision, col_precision, pattern)
-        largest = all(len(inverse.covariance) > len(other.covariance) for other in known.values())
-        if largest and inverse.covariance.size > KEPT_ENTRIES:
-            known.clear()
-        if largest or (len(known) < KEPT_PATTERNS and len(known) * inverse.covariance.size < KEPT_ENTRIES):
-            known[key] = inverse
+        inverse = known[key] = known.get(key) or _inverse(row_precision, col_precision, pattern)
+        if len(known) > KEPT_PATTERNS or sum(each.covariance.size for each in known.values()) > KEPT_ENTRIES:
+            _kept[model] = dict([max(known.items(), key=lambda entry: entry[1].covariance.size)])  # the dearest
         return inverse
 
 

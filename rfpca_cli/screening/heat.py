@@ -30,9 +30,8 @@ def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats
     elif reason is Reason.ROW:
         heat = _lines(by_row, removable_shares(whitened.white.mT, model.rows)[0])[:, None] * _along(energy, axis=1)
     elif reason is Reason.COLUMN:
-        heat = over_channels(_lines(by_column, removable_shares(whitened.white, model.cols)[0])) * _along(
-            energy, axis=0
-        )
+        blame = _lines(by_column, removable_shares(whitened.white, model.cols)[0])
+        heat = over_channels(blame) * _along(energy, axis=0)
     else:
         down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
         heat = down.T @ places.reshape(len(down), -1) @ across
