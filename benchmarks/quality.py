@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks import datasets, faults, synthetic, trials
+from benchmarks import datasets, faults, scenes, synthetic, trials
 from benchmarks.common import auroc, column, main, print_table, rfpca
 from benchmarks.trials import NORMAL, Trial
 
@@ -24,6 +24,7 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
     "recordings": (trials.recordings, 3),
 }
 SIMULATED = {"matrix normal": partial(trials.simulated, np.inf), "matrix-t, df 4": partial(trials.simulated, 4)}
+SIMULATED |= {f"scene: {name}": partial(trials.fixed_camera, scene) for name, scene in scenes.SCENES.items()}
 
 
 def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:

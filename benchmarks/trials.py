@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from benchmarks import datasets, faults, synthetic
+from benchmarks import datasets, faults, scenes, synthetic
 from benchmarks.common import MissingDataError, rfpca
 
 Batch = np.ndarray | list[Path]
@@ -52,6 +52,11 @@ def recordings(seed: int) -> Trial:
 def simulated(df: float, seed: int) -> Trial:
     random = np.random.default_rng(seed)
     return Trial(synthetic.draw(random, 1000, df=df), {NORMAL: synthetic.draw(random, 5000, df=df)})
+
+
+def fixed_camera(scene: scenes.Scene, seed: int) -> Trial:
+    random = np.random.default_rng(seed)
+    return Trial(scene(random, 300), {NORMAL: scene(random, 1000)})
 
 
 def screen(scratch: Path, trial: Trial, *options: object) -> dict[str, list[dict]]:

@@ -11,13 +11,14 @@ from rfpca_cli.errors import FitError
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
+from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
 from rfpca_cli.model.holdout import Folds, Measure, fold_moments, held_out
 from rfpca_cli.model.items import Bools, Floats, Ints, Items, Population, Without
 from rfpca_cli.model.missing import MANY_HIDDEN
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
-from rfpca_cli.model.update import Floor, Rules, gain_of, joint_step
+from rfpca_cli.model.update import Rules, gain_of, joint_step
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.settings import FitSettings
 
@@ -59,7 +60,7 @@ class Fitted:
     def held_out(self, measure_under: Callable[[MatrixT], Measure], seed: int) -> Floats:
         """A measure of each item of the sample, under a model that has not seen it."""
         sample, model, rules = self.sample, self.fit.model, replace(self.rules, floor=self.floor)
-        folds = Folds.deal(sample.ids, sample.ids[self.sample_inside], seed)
+        folds = Folds.deal(sample.ids, sample.ids[self.sample_inside], seed).only(self.sample_inside)
         by_fold = fold_moments(Without(sample.items, self.excluded), folds, model, rules)
         return held_out(sample.items, folds, model, self.fit.moments, by_fold, rules, measure_under)
 
@@ -73,8 +74,8 @@ def sample_size(shape: tuple[int, int]) -> int:
 def fit_items(items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
     size = sample_size(items.shape)
     sample = _draw(items, size, settings.seed)
-    start = robust_start(sample.items, sample.ids, settings.df, settings.seed)
-    floor = Floor(PLAIN_HELD_OUT_FLOOR if settings.plain else EIGENVALUE_FLOOR, start)
+    start, rows, cols = robust_start(sample.items, sample.ids, settings.df, settings.seed)
+    floor = Floor(PLAIN_HELD_OUT_FLOOR if settings.plain else EIGENVALUE_FLOOR, rows, cols)
     rules = Rules(expanded=settings.algorithm == "px-ecme", estimate_df=settings.df is None)
     excluded: Ints = np.empty(0, np.int64)
 

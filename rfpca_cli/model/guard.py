@@ -20,6 +20,8 @@ from rfpca_cli.model.whitening import Whitener, log_distances
 MIN_ITEMS = 5
 CORE_SHARE = 0.55
 CORE_ROUNDS = 6
+WIDENING_ROUNDS = 6
+FEW_SHARE = 0.01
 SETTLED = 0.02  # as a gain per cell
 DEVIATIONS_ABOVE = 4.0
 DEVIATIONS_BELOW = 2.3
@@ -54,16 +56,30 @@ def guard(
     model = start
     rules = replace(rules, expanded=True, estimate_df=False, weight_cap=1.5)
     logs = np.concatenate(list(sample.map(Whitener(model).log_distances)))
-    for _ in range(CORE_ROUNDS):
+
+    def step_on(chosen: Bools, model: MatrixT) -> tuple[MatrixT, Floats]:
         on_pass()
-        core = _nearest_the_median(logs, CORE_SHARE)
-        folds = Folds.deal(ids, ids[core], seed)
-        by_fold = fold_moments(Without(sample, ids[~core]), folds, model, rules)
+        folds = Folds.deal(ids, ids[chosen], seed)
+        by_fold = fold_moments(Without(sample, ids[~chosen]), folds, model, rules)
         logs = held_out(sample, folds, model, by_fold.total, by_fold, rules, lambda _: log_distances)
-        before, model = model, joint_step(model, by_fold.total, rules)
+        return joint_step(model, by_fold.total, rules), logs
+
+    for _ in range(CORE_ROUNDS):
+        before, (model, logs) = model, step_on(_nearest_the_median(logs, CORE_SHARE), model)
         if gain_of(before, model) < SETTLED:
             break
-    return within_gate(model, logs)
+    gate, inside = within_gate(model, logs)
+    # The core spans only the middle of whatever varies, so its model makes the ends seem further out than they are.
+    for _ in range(WIDENING_ROUNDS):
+        too_far = np.count_nonzero(~inside & (logs > gate.centre))
+        if too_far <= FEW_SHARE * len(logs):
+            break
+        model, logs = step_on(inside, model)
+        wider, admitted = within_gate(model, logs)
+        if admitted.sum() <= inside.sum():
+            break
+        gate, inside = wider, admitted
+    return gate, inside
 
 
 def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:

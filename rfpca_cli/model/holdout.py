@@ -12,12 +12,13 @@ from operator import add
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints, Items
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Items
 from rfpca_cli.model.moments import Moments, block_moments
 from rfpca_cli.model.update import Rules, joint_step
 from rfpca_cli.model.whitening import Whitened, Whitener
 
 FOLDS = 5
+NO_FOLD = FOLDS
 
 Measure = Callable[[Whitened], Floats]
 
@@ -33,6 +34,10 @@ class Folds:
         order = np.random.default_rng(seed).permutation(len(ids))
         order = order[np.argsort(~np.isin(ids, fitted)[order], kind="stable")]
         return cls(ids, np.argsort(order) % FOLDS)
+
+    def only(self, fitted: Bools) -> "Folds":
+        """With the other items in no fold: the model has not seen them as it is."""
+        return Folds(self.ids, np.where(fitted, self.fold, NO_FOLD))
 
     def of(self, block: Block) -> Ints:
         return self.fold[np.searchsorted(self.ids, block.ids)]
@@ -71,6 +76,8 @@ def held_out(
     """A measure of each item, in order, under the model that `total` gives without that item's fold."""
     rules = replace(rules, expanded=True, estimate_df=False)
     models = [joint_step(model, total - part, rules) for part in by_fold.parts]
+    if NO_FOLD in folds.fold:
+        models.append(model)
     # Gaps are filled under the one model, since each further one would cost an inversion.
     judges = [(Whitener(each, filled_by=model), measure_under(each)) for each in models]
     results = items.map(partial(_measure_block, judges, folds))

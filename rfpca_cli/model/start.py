@@ -4,6 +4,7 @@ import numpy as np
 
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.floor import Lines
 from rfpca_cli.model.items import Floats, Ints, Items, Without
 
 START_CELLS = 300_000
@@ -12,7 +13,8 @@ START_DF = 8.0
 SCALE_RANGE = 1e140  # a variance must fit in a float64
 
 
-def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> MatrixT:
+def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> tuple[MatrixT, Lines, Lines]:
+    """The model, and what was seen of its rows and of its columns."""
     rows, cols = items.shape
     size = min(max(START_ITEMS, START_CELLS // (rows * cols)), len(ids))
     some = Without(items, np.delete(ids, np.random.default_rng(seed).choice(len(ids), size, replace=False)))
@@ -22,7 +24,8 @@ def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> Matrix
 
     # Zeros are left out, so that a column that is nearly always constant still gets a scale in its own unit.
     deviations = np.abs(values - mean)
-    deviations[deviations == 0] = np.nan
+    unchanged, changed = deviations == 0, deviations > 0
+    deviations[unchanged] = np.nan
     if np.isnan(deviations).all():
         raise FitError("the items do not vary", "Give at least 5 items that differ from one another.")
     col_scale = _median(deviations.reshape(-1, cols).T)
@@ -34,7 +37,9 @@ def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> Matrix
         raise FitError(
             "the values vary on a scale beyond 1e±140, whose square no float64 holds", "Rescale the data first."
         )
-    return MatrixT.normalised(mean, np.diag(row_scale**2), np.diag(col_scale**2), START_DF if df is None else df)
+    model = MatrixT.normalised(mean, np.diag(row_scale**2), np.diag(col_scale**2), START_DF if df is None else df)
+    still_rows, still_cols = (unchanged.sum(axis=others) > changed.sum(axis=others) for others in ((0, 2), (0, 1)))
+    return model, Lines(np.diag(model.rowcov), still_rows), Lines(np.diag(model.colcov), still_cols)
 
 
 def _median(table: Floats) -> Floats:

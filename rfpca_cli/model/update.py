@@ -6,25 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.moments import Moments
 
 MAX_FAR_SHARE = 0.8
-VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
-
-
-@dataclass(frozen=True)
-class Floor:
-    """Keeps the factors' eigenvalues above `level`, on a scale where each row and column has variance 1.
-
-    A row or column that hardly ever varies has no such scale of its own, and borrows the one in `start`.
-    """
-
-    level: float
-    start: MatrixT
-
-    def units(self, model: MatrixT) -> tuple[Floats, Floats]:
-        return _units(model.rowcov, self.start.rowcov), _units(model.colcov, self.start.colcov)
 
 
 @dataclass(frozen=True)
@@ -50,8 +36,8 @@ def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
     rowcov, colcov = _carry(model.rows.root, row_step), _carry(model.cols.root, col_step)
     correction = 1 / scale
     if rules.floor is not None:
-        rowcov, row_share = _floored(rowcov, rules.floor.start.rowcov, rules.floor.level)
-        colcov, col_share = _floored(colcov, rules.floor.start.colcov, rules.floor.level)
+        rowcov, row_share = rules.floor.rows.floored(rowcov, rules.floor.level)
+        colcov, col_share = rules.floor.cols.floored(colcov, rules.floor.level)
         correction *= row_share * col_share
     damping = 1.0 if rules.expanded else moments.weight / moments.count
     df = moments.tally.best_df(scale * damping) if rules.estimate_df else model.df
@@ -127,26 +113,3 @@ def _ahead(step: Floats, far: Floats) -> Floats:
 
 def _carry(transform: Floats, covariance: Floats) -> Floats:
     return transform @ covariance @ transform.T
-
-
-def _units(covariance: Floats, start: Floats) -> Floats:
-    variances, usual = np.diag(covariance), np.diag(start)
-    ratios = variances / usual
-    typical = max(np.sort(ratios)[len(ratios) * 2 // 3], 1e-3 * ratios.max())
-    units: Floats = np.sqrt(np.maximum(variances, usual * typical))
-    return units
-
-
-def _floored(covariance: Floats, start: Floats, level: float) -> tuple[Floats, float]:
-    """The floored factor, and the share of its dimensions that the data still fills."""
-    unit = _units(covariance, start)
-    standard = covariance / unit / unit[:, None]
-    raised = standard + np.diag(np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0))
-    try:
-        np.linalg.cholesky(raised - level * np.eye(len(unit)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(raised)
-        raised = (vectors * np.maximum(values, level)) @ vectors.T
-    if np.array_equal(raised, standard):
-        return covariance, 1.0
-    return raised * unit * unit[:, None], float(np.trace(np.linalg.solve(raised, standard))) / len(unit)

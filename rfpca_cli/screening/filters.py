@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats, Numbers
-from rfpca_cli.model.update import Floor
 from rfpca_cli.model.whitening import Whitened, log_distances
 from rfpca_cli.screening.maps import (
     ACROSS,
@@ -103,6 +103,13 @@ class FilterBank:
     def whole(self, features: Floats) -> Floats:
         """(n, width): each item's mean over its places. The first numbers are in the order of the maps."""
         return features[:, self.groups[-1].features]
+
+    def levels(self, features: Floats) -> Floats:
+        """(n, places): a thumbnail of each item's residual, with any channels averaged."""
+        places = self.groups[0]
+        by_place = features[:, places.features].reshape(len(features), places.sites, places.width)
+        thumbnails: Floats = by_place[:, :, PLACE_FEATURES:].mean(axis=2)
+        return thumbnails
 
     @cached_property
     def _floors(self) -> Floats:

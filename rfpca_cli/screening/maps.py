@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats
-from rfpca_cli.model.update import Floor
 from rfpca_cli.model.whitening import Whitened
 
 COARSE_SHARE = 0.3

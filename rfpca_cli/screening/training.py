@@ -9,16 +9,19 @@ from rfpca_cli.model.fitting import Fitted
 from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.screening.candidates import Candidates, Mapper
+from rfpca_cli.screening.conditions import rarity_of_conditions
 from rfpca_cli.screening.detector import Detector, Seen
 from rfpca_cli.screening.filters import FilterBank
 from rfpca_cli.screening.maps import ACROSS, COARSE_COARSE, DOWN, FINE_FINE
-from rfpca_cli.screening.views import Calibration, evidence
+from rfpca_cli.screening.views import WILD_LOG_DISTANCE, Calibration, evidence
 
 CORE_SHARE = 0.8
 SIFTING_ROUNDS = 3
 CUT_SCORE = 2.6
 CUT_ITEMS = 10  # raises the cut for a small sample, where each normal item lost is a large share
 TEXTURE_DEVIATIONS = 4.0
+KIND_SHARE = 0.01  # any more, left out of the reference, would set the default threshold
+END_ALLOWANCE = 1.5  # times the rarity of an item's conditions, this multiplies the cut
 
 
 def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, mapper: Mapper = map) -> Detector:
@@ -27,7 +30,9 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, map
     log_distances, shares, features = filters.split(fitted.held_out(filters_of, seed))
     # A plain fit sets nothing aside, but its gross outliers must still stay out of the reference.
     inside = fitted.sample_inside if fitted.rules.floor else within_gate(fitted.fit.model, log_distances)[1]
-    if not clean:
+    if clean:
+        inside = _with_second_kinds(inside, log_distances)
+    else:
         inside = inside & _has_usual_texture(filters.whole(features), inside)
     candidates = Candidates(filters.groups, features, shares, inside, seed, mapper)
 
@@ -40,6 +45,7 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, map
         # them, and let back in whatever that core can account for.
         normal = _least_odd(Calibration.fit(found[inside]).scores(found), inside, CORE_SHARE)
         among_all, cut = found, CUT_SCORE + CUT_ITEMS / int(inside.sum())
+        end_cuts = cut * END_ALLOWANCE * rarity_of_conditions(filters.levels(features), normal)
         for _ in range(SIFTING_ROUNDS):
             if np.array_equal(normal & inside, members):
                 break
@@ -49,12 +55,20 @@ def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, map
             normal = _grown(found, normal, cut)
             # A rare kind of normal item can be lost from the core whole. Among its own kind, it looked ordinary.
             normal |= inside & (Calibration.fit(among_all[normal]).scores(among_all) < cut)
+            # Without its ends a range of conditions would be shorter, and every new item beyond it would be flagged.
+            normal |= Calibration.fit(found[normal]).scores(found) < end_cuts
 
     slots = np.full(len(found), -1)
     slots[prototypes] = np.arange(len(prototypes))
     seen = Seen.of(fitted.sample.prints, found, slots)
     calibration = Calibration.fit(found[normal]).for_new_items()
     return Detector(fitted.fit.model, filters, candidates.reference(prototypes, whiteners), calibration, seen)
+
+
+def _with_second_kinds(inside: Bools, log_distances: Floats) -> Bools:
+    """A kind of normal item may be too far out to fit, yet new ones need neighbours. A few strays are no kind."""
+    others = ~inside & (log_distances < WILD_LOG_DISTANCE)
+    return inside | others if others.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
 
 
 def _has_usual_texture(whole: Floats, among: Bools) -> Bools:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_sample_images
 
-from benchmarks import synthetic
+from benchmarks import scenes, synthetic
 from rfpca_cli import RFPCA, RfpcaError
 from tests.support import pictures, reference_file
 
@@ -66,6 +66,20 @@ def test_constant_lines_are_fitted_and_a_change_in_them_is_flagged(constant):
     assert flagged.sum() <= 6
     items[constant] = 90
     assert model.predict(items[:1]) == [-1]
+
+
+@pytest.mark.parametrize("scene", [scenes.beam, scenes.silhouette])
+def test_the_ends_of_a_range_are_fitted(scene):
+    set_aside = [screened(scene(np.random.default_rng(seed), 300))[0].n_set_aside_ for seed in range(3)]
+    assert np.mean(set_aside) <= 0.01 * 300
+
+
+def test_bursty_sensors_leave_the_scale_of_the_quiet_ones_alone():
+    random = np.random.default_rng(0)
+    items = random.normal(size=(300, 60, 40))
+    items[:, :, :5] += random.normal(0, 100, (300, 60, 5)) * (random.random((300, 60, 5)) < 0.2)
+    model = screened(items)[0]
+    assert np.diag(model.colcov_)[5:] * np.diag(model.rowcov_).mean() == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize("shape", [(12, 8), (40, 30)])

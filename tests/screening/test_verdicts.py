@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from benchmarks import datasets, faults, synthetic, trials
+from benchmarks import datasets, faults, scenes, synthetic, trials
 from benchmarks.common import auroc
 from rfpca_cli import RFPCA
 from rfpca_cli.model.distribution import MatrixT
@@ -73,6 +73,45 @@ def test_false_alarms_are_as_stated(df, count, clean, low, high):
         model = RFPCA(clean=clean).fit(synthetic.draw(random, count, df=df))
         rates.append(np.mean(model.score_samples(synthetic.draw(random, 3000, df=df)) < -2))
     assert low <= np.mean(rates) <= high
+
+
+@pytest.mark.parametrize("scene", ["shake", "focus", "beam", "silhouette"])
+def test_the_ends_of_a_wandering_condition_are_not_taken_for_faults(scene):
+    rates = []
+    for seed in range(6):
+        trial = trials.fixed_camera(scenes.SCENES[scene], seed)
+        model = RFPCA().fit(trial.reference)
+        assert model.converged_
+        rates.append(np.mean(model.predict(trial.batches["normal"]) < 0))
+    assert np.mean(rates) <= 0.03
+
+
+def test_a_wandering_condition_excuses_no_fault():
+    frames = scenes.flicker(np.random.default_rng(0), 300)
+    frames[:8] //= 3
+    frames[8:16] = faults.spoil(frames[8:16], faults.STANDARD["scratch"], np.random.default_rng(0))
+    flagged = RFPCA().fit_predict(frames) < 0
+    assert flagged[:16].all()
+    assert flagged[16:].mean() <= 0.03
+
+
+@pytest.mark.parametrize("other", [lambda frames: frames // 3, lambda frames: frames.mT], ids=["night", "turned"])
+def test_clean_makes_a_second_kind_normal_and_faults_in_both_are_found(other):
+    random = np.random.default_rng(0)
+    frames = scenes.flicker(random, 900)
+    frames[::4] = other(frames[::4]).copy()
+    model = RFPCA(clean=True).fit(frames[:300])
+    assert 0.002 <= np.mean(model.predict(frames[300:]) < 0) <= 0.025
+    frames[300:340, 30, 22:42] ^= 64
+    assert (model.predict(frames[300:340]) < 0).all()
+
+
+def test_a_stray_in_a_clean_reference_dulls_nothing():
+    random = np.random.default_rng(0)
+    frames = scenes.flicker(random, 320)
+    frames[0] = random.integers(0, 256, frames[0].shape)
+    frames[300:, 30, 22:42] ^= 32
+    assert (RFPCA(clean=True).fit(frames[:300]).predict(frames[300:]) < 0).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

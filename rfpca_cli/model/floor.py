@@ -1,0 +1,56 @@
+"""Keeping the factors away from singularity, whatever the units of their rows and columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Bools, Floats
+
+VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
+EDGE_LINES = 4
+
+
+@dataclass(frozen=True)
+class Lines:
+    """What is known of the rows, or of the columns, before any fit."""
+
+    usual: Floats  # the square of a typical change, among the cells that change at all
+    still: Bools  # whether most of its cells do not
+
+    def units(self, covariance: Floats) -> Floats:
+        """Each line's deviation. One that hardly ever varies has none of its own, and borrows from the others."""
+        variances = np.diag(covariance)
+        ratios = variances / self.usual
+        typical = np.full(len(ratios), max(np.sort(ratios)[len(ratios) * 2 // 3], 1e-3 * ratios.max()))
+        if self.still.sum() > EDGE_LINES:
+            # Where an object moves on a blank ground, only the few lines along its edges show what a change is like.
+            typical[self.still] = max(typical[0], np.sort(ratios[self.still])[-EDGE_LINES] / 2)
+        units: Floats = np.sqrt(np.maximum(variances, self.usual * typical))
+        return units
+
+    def floored(self, covariance: Floats, level: float) -> tuple[Floats, float]:
+        """The floored factor, and the share of its dimensions that the data still fills."""
+        unit = self.units(covariance)
+        standard = covariance / unit / unit[:, None]
+        raised = standard + np.diag(np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0))
+        try:
+            np.linalg.cholesky(raised - level * np.eye(len(unit)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(raised)
+            raised = (vectors * np.maximum(values, level)) @ vectors.T
+        if np.array_equal(raised, standard):
+            return covariance, 1.0
+        return raised * unit * unit[:, None], float(np.trace(np.linalg.solve(raised, standard))) / len(unit)
+
+
+@dataclass(frozen=True)
+class Floor:
+    """Keeps the factors' eigenvalues above `level`, on a scale where each row and column has variance 1."""
+
+    level: float
+    rows: Lines
+    cols: Lines
+
+    def units(self, model: MatrixT) -> tuple[Floats, Floats]:
+        return self.rows.units(model.rowcov), self.cols.units(model.colcov)
