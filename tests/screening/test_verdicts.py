@@ -95,14 +95,16 @@ def test_a_wandering_condition_excuses_no_fault():
     assert flagged[16:].mean() <= 0.03
 
 
-@pytest.mark.parametrize("other", [lambda frames: frames // 3, lambda frames: frames.mT], ids=["night", "turned"])
-def test_clean_makes_a_second_kind_normal_and_faults_in_both_are_found(other):
+@pytest.mark.parametrize(
+    ("every", "other"), [(20, lambda frames: frames // 3), (4, lambda frames: frames.mT)], ids=["night", "turned"]
+)
+def test_clean_makes_a_second_kind_normal_and_faults_in_both_are_found(every, other):
     random = np.random.default_rng(0)
     frames = scenes.flicker(random, 900)
-    frames[::4] = other(frames[::4]).copy()
+    frames[::every] = other(frames[::every]).copy()
     model = RFPCA(clean=True).fit(frames[:300])
     assert 0.002 <= np.mean(model.predict(frames[300:]) < 0) <= 0.025
-    frames[300:340, 30, 22:42] ^= 64
+    frames[300:340, 30, 22:42] ^= 32
     assert (model.predict(frames[300:340]) < 0).all()
 
 
