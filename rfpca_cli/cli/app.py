@@ -13,6 +13,7 @@ import typer
 
 from rfpca_cli.cli import fit, info, project, screen
 from rfpca_cli.cli.groups import with_groups
+from rfpca_cli.cli.options import INPUT_HELP
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.version import __version__
 
@@ -83,7 +84,8 @@ def _register(arguments: list[str]) -> None:
     """Typer takes a noticeable time over each command's options, so it is shown only the command that was named."""
     named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
     for command in named or COMMANDS:
-        app.command()(_ending_cleanly(with_groups(command)))
+        epilog = None if command is info.info else INPUT_HELP
+        app.command(epilog=epilog)(_ending_cleanly(with_groups(command)))
 
 
 def _fail(cause: str, remedy: str) -> NoReturn:

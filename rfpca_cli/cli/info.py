@@ -3,17 +3,17 @@
 import json
 from typing import Annotated
 
-from typer import Argument
-
-from rfpca_cli.cli.options import option
+from rfpca_cli.cli.options import argument, option
 from rfpca_cli.settings import shape_text
 
 
 def info(
-    model: Annotated[str, Argument(metavar="MODEL", help="A model from `rfpca fit`.")],
+    model: Annotated[str, argument("MODEL")],
     as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show what a model was fitted on, and how the fit went.
+
+    MODEL is a file from `rfpca fit`.
 
     \b
     Example:

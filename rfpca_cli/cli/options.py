@@ -22,6 +22,12 @@ def option(*names: str, value: str | None = None, help: str) -> Any:
     return Option(*names, metavar=value, help=help, show_default=False)
 
 
+def argument(name: str) -> Any:
+    """Typer would list it with its Python type, so the command's own text explains it instead."""
+    return Argument(metavar=name, hidden=True)
+
+
+INPUT_HELP = "Each INPUT is a folder, an image, or an NPY, NPZ, HDF5 or MATLAB file."
 ModelPath = Annotated[
     str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
 ]
@@ -29,9 +35,7 @@ ModelPath = Annotated[
 
 @dataclass(frozen=True)
 class Inputs:
-    paths: Annotated[
-        list[str] | None, Argument(metavar="INPUT", help="Folders, images, or NPY, NPZ, HDF5 and MATLAB files.")
-    ] = None
+    paths: Annotated[list[str] | None, argument("INPUT")] = None
     files_from: Annotated[
         str | None, option("--files-from", value="FILE|-", help="A list of inputs, separated by line ends or NULs.")
     ] = None
