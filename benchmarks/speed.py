@@ -1,5 +1,6 @@
 """Time and memory, as whole processes beside a peer. It needs a quiet machine and 3 GB of disk."""
 
+import compileall
 import json
 import math
 import subprocess
@@ -205,4 +206,5 @@ def dask(scratch: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
+    compileall.compile_dir("rfpca_cli", quiet=1)  # as pip does for the peers; a checkout may have no bytecode
     main(__doc__, {section.__name__: section for section in (fit, passes, images, memory, gaps, dask)})
