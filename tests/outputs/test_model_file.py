@@ -1,6 +1,7 @@
 import gzip
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -9,6 +10,7 @@ import pytest
 
 from benchmarks import synthetic
 from rfpca_cli import RFPCA, RfpcaError
+from tests.outputs.formats.make import report_cards
 from tests.support import pictures, refused, rfpca, write_hdf5, write_npy
 
 FORMATS = Path(__file__).parent / "formats"
@@ -23,6 +25,21 @@ def test_every_released_format_still_gives_its_verdicts(packed):
     assert done.column("weight") == pytest.approx(expected["weights"], rel=1e-5)
     assert done.column("score") == pytest.approx(expected["scores"], abs=2e-3)
     assert [row["reason"] for row in done.rows] == expected["reasons"]
+    assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
+
+
+@pytest.mark.parametrize("packed", sorted(FORMATS.glob("*.zip")), ids=lambda path: path.stem)
+def test_a_released_model_keeps_its_scores_reasons_places_and_report(packed):
+    with zipfile.ZipFile(packed) as archive:
+        archive.extractall()
+    expected = json.loads(Path("expected.json").read_text())
+    lines = rfpca("score", "batch", "-m", "model", "--format", "jsonl", "--report", "page.html").out.splitlines()
+    for row, released in zip(map(json.loads, lines), expected["rows"], strict=True):
+        assert row["score"] == pytest.approx(released.pop("score"), abs=0.01)
+        assert row["weight"] == pytest.approx(released.pop("weight"), rel=1e-4)
+        assert row.items() >= released.items()
+    cards = {card["words"]: card["images"] for card in report_cards(Path("page.html").read_text())}
+    assert cards == {card["words"]: pytest.approx(card["images"], abs=2) for card in expected["cards"]}
     assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
 
 

@@ -1,0 +1,123 @@
+"""Write the fixtures of a released model format: python -m tests.outputs.formats.make PATH/TO/rfpca
+
+Run it once for each format version, with the release that introduced the version. For each case it keeps the model,
+a batch of items and what that release said about them.
+"""
+
+import base64
+import io
+import json
+import re
+import subprocess
+import sys
+import zipfile
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from PIL import Image
+
+from benchmarks import faults
+from sample_data.make import RECORDING_FAULTS, press_cycle
+from tests.support import pictures
+
+FOLDER = Path(__file__).parent
+SHAPE = (44, 40)
+
+
+def _picture_batch(reference, colour):
+    """Fitted items, new ones, and one for each fault, so that every view and every reason decides some row."""
+    random = np.random.default_rng(0)
+    new = pictures(30, SHAPE, seed=1, colour=colour)
+    kinds = faults.STANDARD | faults.FURTHER
+    for name in ("smudge", "posterised", "half resolution", "double exposure"):
+        del kinds[name]
+    for item, fault in zip(new[6:], kinds.values(), strict=False):
+        plane = item[..., 0] if colour else item
+        plane[:] = faults.spoil(plane[None], fault, random)[0]
+    faint = pictures(9, SHAPE, seed=2, colour=colour)
+    for strength, (spotted, shaded, speckled) in enumerate(faint.reshape(3, 3, *faint.shape[1:]), 1):
+        spotted[28:31, 24:27] += np.uint8(20 * strength)
+        shaded += np.uint8(15 * strength)
+        speckled[20, 9] += np.uint8(30 * strength)
+    return np.concatenate([reference[:4], new, faint])
+
+
+def _arrays(colour=False, masked=False):
+    reference = pictures(36, SHAPE, colour=colour)
+    batch = _picture_batch(reference, colour)
+    np.save("reference.npy", reference)
+    if masked:
+        mask = np.zeros(SHAPE, bool)
+        mask[5:12, 20:31] = True
+        np.save("mask.npy", mask)
+        batch = batch.astype(np.float32)
+        batch[5, 30:36, 4:9] = batch[6, :, 7] = np.nan
+    np.save("batch/items.npy", batch)
+    return ["reference.npy", *(["--mask", "mask.npy"] if masked else [])]
+
+
+def _sensors():
+    random = np.random.default_rng(0)
+    reference = np.stack([press_cycle(random, None) for _ in range(60)])
+    kinds = [None] * 5 + [fault for file in RECORDING_FAULTS.values() for fault in file.values()]
+    np.save("reference.npy", reference)
+    np.save("batch/items.npy", np.stack([*reference[:4], *(press_cycle(random, fault) for fault in kinds)]))
+    return ["reference.npy", "--clean"]
+
+
+def _jpegs():
+    """Several times the working size, so that they are decoded at a reduced size."""
+    reference = pictures(36, SHAPE)
+    Path("reference").mkdir()
+    for folder, items in (("reference", reference), ("batch", _picture_batch(reference, False)[[0, 1, 4, 5, 17, 18, 40, 41]])):
+        for number, item in enumerate(items):
+            Image.fromarray(item).resize((200, 220), Image.Resampling.BICUBIC).save(f"{folder}/{number}.jpg")
+    return ["reference", "--size", "22x20"]
+
+
+CASES = {
+    "grey": _arrays,
+    "colour": lambda: _arrays(colour=True),
+    "masked": lambda: _arrays(masked=True),
+    "sensors": _sensors,
+    "jpeg": _jpegs,
+}
+
+
+def report_cards(page):
+    """For each flagged item of a report: its words, and each of its images reduced to 4×4 grey levels."""
+    cards = []
+    for card in re.findall(r"<article>(.*?)</article>", page, re.DOTALL):
+        images = (Image.open(io.BytesIO(base64.b64decode(data))) for data in re.findall(r'base64,([^"]+)', card))
+        levels = [np.asarray(image.convert("L").resize((4, 4), Image.Resampling.BOX)).ravel() for image in images]
+        if 'class="reason"' in card:
+            words = re.findall(r"<h3>.*?</h3>|<b class=\"reason\">.*?</b>|<p>.*?</p>", card)
+            cards.append({"words": re.sub(r"<.*?>", "", " | ".join(words)), "images": np.ravel(levels).tolist()})
+    return cards
+
+
+def main(program):
+    def run(*arguments):
+        return subprocess.check_output([program, *arguments], text=True)
+
+    for name, make in CASES.items():
+        with TemporaryDirectory() as scratch, chdir(scratch):
+            Path("batch").mkdir()
+            run("fit", *make(), "--output", "model")
+            rows = run("score", "batch", "--model", "model", "--format", "jsonl", "--report", "page.html")
+            info = json.loads(run("info", "model", "--json"))
+            expected = {
+                "rows": [json.loads(row) for row in rows.splitlines()],
+                "cards": report_cards(Path("page.html").read_text()),
+                "info": info,
+            }
+            Path("expected.json").write_text(json.dumps(expected))
+            with zipfile.ZipFile(FOLDER / f"version{info['format_version']}-{name}.zip", "w", zipfile.ZIP_LZMA) as file:
+                for path in ("model", "expected.json", *sorted(Path("batch").iterdir())):
+                    file.write(path)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
