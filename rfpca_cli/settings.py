@@ -11,6 +11,7 @@ Shape = tuple[int, int]
 Size = Shape | Literal["native"]
 
 ALGORITHMS = ("px-ecme", "ecme")
+ALIGNMENTS = ("auto", "on", "off")
 DEFAULT_THRESHOLD = 2.0
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
@@ -25,6 +26,8 @@ class FitSettings:
     tol: float | None = None  # None: choose by the amount of data
     max_iter: int = 1000
     seed: int = 0
+    light_tolerance: float = 10.0  # in percent
+    align: str = "auto"
 
     def __post_init__(self) -> None:
         _require(self.algorithm in ALGORITHMS, "--algorithm", self.algorithm, "px-ecme or ecme")
@@ -32,6 +35,13 @@ class FitSettings:
         _require(self.tol is None or 0 < self.tol < math.inf, "--tol", self.tol, "a number above 0, such as 1e-10")
         _require(self.max_iter >= 1, "--max-iter", self.max_iter, "1 or more")
         _require(0 <= self.seed < 1 << 63, "--seed", self.seed, "a whole number from 0 to 2^63 − 1")
+        _require(
+            0 <= self.light_tolerance < 100,
+            "--light-tolerance",
+            self.light_tolerance,
+            "a percentage from 0 to under 100, such as 10",
+        )
+        _require(self.align in ALIGNMENTS, "--align", self.align, "auto, on or off")
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,8 @@ class RFPCA:
         size: ShapeLike | None = None,
         gray: bool = False,
         mask: Path | None = None,
+        light_tolerance: float = FitSettings.light_tolerance,
+        align: str = FitSettings.align,
         random_state: int | None = 0,
         n_jobs: int | None = None,
         memory: int | str = DEFAULT_MEMORY,
@@ -73,6 +75,8 @@ class RFPCA:
         self.size = size
         self.gray = gray
         self.mask = mask
+        self.light_tolerance = light_tolerance
+        self.align = align
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.memory = memory
@@ -214,6 +218,8 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         tol=None if estimator.tol is None else float(estimator.tol),
         max_iter=int(estimator.max_iter),
         seed=int(estimator.random_state or 0),
+        light_tolerance=float(estimator.light_tolerance),
+        align=estimator.align,
     )
 
 

@@ -85,6 +85,23 @@ class Fitting:
         int | None, option("--max-iter", value="N", help=f"The most iterations. Default: {FitSettings.max_iter}.")
     ] = None
     seed: Annotated[int | None, option("--seed", value="N", help="Seeds the sample and the folds. Default: 0.")] = None
+    light_tolerance: Annotated[
+        float | None,
+        option(
+            "--light-tolerance",
+            value="PERCENT",
+            help="How much brighter or darker than the normal ones a picture may be. Default: 10. "
+            "With 0, brightness is not divided out.",
+        ),
+    ] = None
+    align: Annotated[
+        str | None,
+        option(
+            "--align",
+            value="auto|on|off",
+            help="Undo each picture's shift and rotation before comparing it. Default: auto, where that helps.",
+        ),
+    ] = None
 
     def _given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None and value is not False}

@@ -1,8 +1,11 @@
 """Keeping loaded parts: in memory up to a budget, and beyond it in a temporary file."""
 
+import pickle
 import tempfile
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -21,22 +24,41 @@ class Store:
 
     def keep(self, loaded: Loaded) -> "Loaded | Spilled":
         values = loaded.values
+        if self._has_room(values.nbytes):
+            return loaded
+        offset = self._write(values.reshape(-1).view(np.uint8).data)
+        return Spilled(self, replace(loaded, values=np.empty(0, values.dtype)), values.shape, offset)
+
+    def keep_value(self, value: Any, nbytes: int) -> Callable[[], Any]:
+        """Returns the function that fetches it."""
+        if self._has_room(nbytes):
+            return lambda: value
+        pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        return partial(self._unpickled, self._write(pickled), len(pickled))
+
+    def _has_room(self, nbytes: int) -> bool:
         with self._lock:
-            if values.nbytes <= self._left:
-                self._left -= values.nbytes
-                return loaded
+            fits = nbytes <= self._left
+            self._left -= nbytes * fits
+        return fits
+
+    def _write(self, content: bytes | memoryview) -> int:
         try:
             with self._lock:
                 self._file = self._file or tempfile.TemporaryFile(prefix="rfpca-")  # noqa: SIM115 (see close)
                 offset = self._file.seek(0, 2)
-                self._file.write(values.reshape(-1).view(np.uint8).data)
+                self._file.write(content)
                 self._file.flush()
         except OSError as error:
             raise RfpcaError(
                 f"cannot write prepared items to {tempfile.gettempdir()}: {describe(error)}",
                 "Point TMPDIR at a folder with more room, or raise --memory.",
             ) from None
-        return Spilled(self, replace(loaded, values=np.empty(0, values.dtype)), values.shape, offset)
+        return offset
+
+    def _unpickled(self, offset: int, length: int) -> Any:
+        self.read_into(offset, content := bytearray(length))
+        return pickle.loads(content)
 
     def read_into(self, offset: int, buffer: Any) -> None:
         file: Any = self._file

@@ -13,6 +13,7 @@ from rfpca_cli.model.fitting import fit_items
 from rfpca_cli.model.items import Bools
 from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
+from rfpca_cli.screening.steadying.choosing import Description
 from rfpca_cli.screening.training import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.arrays import Array
@@ -30,15 +31,10 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
     _tell_of_a_large_mask(stack.preparation, listener)
     listener.begin("Fitting", None)
     try:
-        fitted = fit_items(stack, settings, listener.advance)
+        fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
         listener.begin("Calibrating", None)
-        detector = train_detector(
-            fitted,
-            stack.preparation.channels or 1,
-            clean=settings.clean,
-            seed=settings.seed,
-            mapper=stack.local.in_order,
-        )
+        given = _description(stack.preparation)
+        trained = train_detector(fitted, given, settings, stack.local.store.keep_value, stack.local.in_order)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
@@ -55,7 +51,12 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
         converged=fit.converged,
         rfpca_version=__version__,
     )
-    return Model(detector, stack.preparation, settings, provenance)
+    return Model(trained.detector, stack.preparation, settings, provenance)
+
+
+def _description(preparation: Preparation) -> Description:
+    channels = preparation.channels or 1
+    return Description(preparation.input_shape, channels, preparation.picture, preparation.white, preparation.ignored)
 
 
 def _refuse_lone_matrix(run: Run) -> None:

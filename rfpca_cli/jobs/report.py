@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,6 @@ from rfpca_cli.jobs.screen import Judged, Screening, severity
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
-from rfpca_cli.screening.heat import heat_map
-from rfpca_cli.screening.views import Reason
 
 TYPICAL_SCORE = 0.3  # the median normal item's
 
@@ -53,16 +52,17 @@ class Gatherer:
         run, detector = screening.run, screening.model.detector
         run.listener.begin("Drawing the report", None)
         rows = dict(self._worst + self._typical)
-        reasons = {reason.word: reason for reason in Reason}
         entries = {}
         for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
             if not len(block):  # the file has gone since it was scored
                 continue
-            departures = detector.judge(block).departures
+            verdicts = detector.judge(block)
             for at, item in enumerate(block.ids.tolist()):
-                row = rows[item]
-                heat = heat_map(detector, block.item(at), reasons[row.reason], departures[at]) if row.outlier else None
-                entries[item] = Entry(row, block.values[at].astype(np.float64), heat, run.catalog.locate(item)[0].count)
+                entry = Entry(rows[item], block.values[at].astype(np.float64), run.catalog.locate(item)[0].count)
+                if entry.row.outlier:
+                    explanation = verdicts.explain(at, screening.rule)
+                    entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
+                entries[item] = entry
         return Content(
             inputs=run.catalog.label,
             model=screening.model,

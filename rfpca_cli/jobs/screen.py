@@ -8,14 +8,11 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.heat import heat_map
-from rfpca_cli.screening.views import Reason
-from rfpca_cli.screening.wild_lines import settle_reasons
+from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
@@ -34,7 +31,7 @@ class Judged:
     weights: Floats
     scores: Floats
     flagged: Bools
-    reasons: Ints
+    reasons: dict[int, str]  # of the flagged items, by their ids
     peaks: dict[int, tuple[int, int]]  # at the working size
     colour_dropped: int
 
@@ -77,11 +74,11 @@ class Screening:
             return Row(path, index, None, None, True, judged.problems[item].reason)
         flagged, peak = bool(judged.flagged[at]), judged.peaks.get(item)
         place = None if peak is None else original_place(peak, self.model.preparation.size, source.shape)
-        reason = Reason(judged.reasons[at]).word if flagged else ""
+        reason = judged.reasons.get(item, "")
         return Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
 
     def _warn_of_few_items(self) -> None:
-        rate, count = self.rule.false_alarms, self.model.detector.calibration.count
+        rate, count = self.rule.false_alarms, self.model.detector.calibrated_on
         if rate is not None and (count + 1) * rate < 0.95:
             self.run.listener.warn(
                 f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
@@ -114,25 +111,21 @@ def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[in
 
 
 def _judge(
-    detector: Detector, preparation: Preparation, rule: Rule, places: bool, loaded: Loaded
+    detector: Judge, preparation: Preparation, rule: Rule, places: bool, loaded: Loaded
 ) -> tuple[range, dict[int, Problem], Judged]:
     whole, problems = loaded.finish(preparation)
     span = loaded.span
     weights, scores = np.full((2, len(span)), np.nan)
-    flagged, reasons = np.ones(len(span), bool), np.zeros(len(span), np.int8)
-    peaks = {}
+    flagged, reasons, peaks = np.ones(len(span), bool), {}, {}
     for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(preparation.matrix_shape))):
         verdicts = detector.judge(block)
         at = block.ids - span.start
-        weights[at], scores[at], reasons[at] = verdicts.weights, verdicts.scores, verdicts.reasons
-        if rule.weight_below is None:
-            flagged[at] = verdicts.scores > rule.threshold
-        else:
-            flagged[at], reasons[at] = verdicts.weights < rule.weight_below, Reason.EXTREME
-        odd = flagged[at]
-        if odd.any() and rule.weight_below is None:
-            reasons[at[odd]] = settle_reasons(detector, block.where(odd), reasons[at[odd]])
-        for index in np.flatnonzero(odd).tolist() if places else ():
-            heat = heat_map(detector, block.item(index), Reason(reasons[at[index]]), verdicts.departures[index])
-            peaks[int(block.ids[index])] = divmod(int(heat.argmax()), heat.shape[1])
+        weights[at], scores[at] = verdicts.weights, verdicts.scores
+        flagged[at] = verdicts.flagged(rule)
+        for index in np.flatnonzero(flagged[at]).tolist():
+            item, explanation = int(block.ids[index]), verdicts.explain(index, rule)
+            reasons[item] = explanation.reason
+            if places:
+                heat = explanation.heat()
+                peaks[item] = divmod(int(heat.argmax()), heat.shape[1])
     return span, problems, Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped)

@@ -13,8 +13,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
-from rfpca_cli.model.holdout import Folds, Measure, fold_moments, held_out
-from rfpca_cli.model.items import Bools, Floats, Ints, Items, Population, Without
+from rfpca_cli.model.items import Bools, Ints, Items, Mapper, Population, Without
 from rfpca_cli.model.missing import MANY_HIDDEN
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
@@ -57,13 +56,6 @@ class Fitted:
     def sample_inside(self) -> Bools:
         return ~np.isin(self.sample.ids, self.excluded)
 
-    def held_out(self, measure_under: Callable[[MatrixT], Measure], seed: int) -> Floats:
-        """A measure of each item of the sample, under a model that has not seen it."""
-        sample, model, rules = self.sample, self.fit.model, replace(self.rules, floor=self.floor)
-        folds = Folds.deal(sample.ids, sample.ids[self.sample_inside], seed).only(self.sample_inside)
-        by_fold = fold_moments(Without(sample.items, self.excluded), folds, model, rules)
-        return held_out(sample.items, folds, model, self.fit.moments, by_fold, rules, measure_under)
-
 
 def sample_size(shape: tuple[int, int]) -> int:
     cells = math.prod(shape)
@@ -71,7 +63,9 @@ def sample_size(shape: tuple[int, int]) -> int:
     return min(max(SAMPLE_NUMBERS // numbers, SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
 
 
-def fit_items(items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None) -> Fitted:
+def fit_items(
+    items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None, mapper: Mapper = map
+) -> Fitted:
     size = sample_size(items.shape)
     sample = _draw(items, size, settings.seed)
     start, rows, cols = robust_start(sample.items, sample.ids, settings.df, settings.seed)
@@ -83,7 +77,7 @@ def fit_items(items: Population, settings: FitSettings, on_pass: Callable[[], No
         _require_enough_for_plain(items)
     else:
         rules = replace(rules, floor=floor)
-        gate, inside = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass)
+        gate, inside = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass, mapper)
         start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inside.sum())))
         excluded = np.union1d(sample.ids[~inside], sample.copies)
         if items.count > size:

@@ -12,10 +12,10 @@ import numpy as np
 
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.holdout import Folds, fold_moments, held_out
-from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Without
+from rfpca_cli.model.holdout import Folds, fold_moments, held_out_log_distances
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper, Without
 from rfpca_cli.model.update import Rules, gain_of, joint_step
-from rfpca_cli.model.whitening import Whitener, log_distances
+from rfpca_cli.model.whitening import Whitener
 
 MIN_ITEMS = 5
 CORE_SHARE = 0.55
@@ -50,7 +50,7 @@ class Gate:
 
 
 def guard(
-    sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int, on_pass: Callable[[], None]
+    sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int, on_pass: Callable[[], None], mapper: Mapper
 ) -> tuple[Gate, Bools]:
     """The gate, and which of the `sample`'s items, whose ids are `ids`, it admits."""
     model = start
@@ -61,7 +61,7 @@ def guard(
         on_pass()
         folds = Folds.deal(ids, ids[chosen], seed)
         by_fold = fold_moments(Without(sample, ids[~chosen]), folds, model, rules)
-        logs = held_out(sample, folds, model, by_fold.total, by_fold, rules, lambda _: log_distances)
+        logs = held_out_log_distances(sample, folds, model, by_fold, rules, mapper)
         return joint_step(model, by_fold.total, rules), logs
 
     for _ in range(CORE_ROUNDS):

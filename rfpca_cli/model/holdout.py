@@ -4,7 +4,6 @@ A fitted item looks more typical than a new one would. Taking a fold's moments o
 there removes its influence, to first order, for the price of one pass.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -12,15 +11,13 @@ from operator import add
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Items
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper
 from rfpca_cli.model.moments import Moments, block_moments
 from rfpca_cli.model.update import Rules, joint_step
-from rfpca_cli.model.whitening import Whitened, Whitener
+from rfpca_cli.model.whitening import Whitener
 
 FOLDS = 5
 NO_FOLD = FOLDS
-
-Measure = Callable[[Whitened], Floats]
 
 
 @dataclass(frozen=True)
@@ -64,31 +61,27 @@ def _block_fold_moments(whitener: Whitener, weight_cap: float, folds: Folds, blo
     return FoldMoments(tuple(block_moments(whitener, weight_cap, block.where(fold == k)) for k in range(FOLDS)))
 
 
-def held_out(
-    items: Items,
-    folds: Folds,
-    model: MatrixT,
-    total: Moments,
-    by_fold: FoldMoments,
-    rules: Rules,
-    measure_under: Callable[[MatrixT], Measure],
-) -> Floats:
-    """A measure of each item, in order, under the model that `total` gives without that item's fold."""
+def fold_models(
+    model: MatrixT, total: Moments, by_fold: FoldMoments, rules: Rules, mapper: Mapper = map
+) -> list[MatrixT]:
+    """For each fold, the model that `total` gives without that fold's items."""
     rules = replace(rules, expanded=True, estimate_df=False)
-    models = [joint_step(model, total - part, rules) for part in by_fold.parts]
-    if NO_FOLD in folds.fold:
-        models.append(model)
+    return list(mapper(lambda part: joint_step(model, total - part, rules), by_fold.parts))
+
+
+def held_out_log_distances(
+    items: Items, folds: Folds, model: MatrixT, by_fold: FoldMoments, rules: Rules, mapper: Mapper = map
+) -> Floats:
+    """Of each item, in order, under the model of the other folds."""
     # Gaps are filled under the one model, since each further one would cost an inversion.
-    judges = [(Whitener(each, filled_by=model), measure_under(each)) for each in models]
-    results = items.map(partial(_measure_block, judges, folds))
-    return np.concatenate([result for result in results if len(result)])
+    whiteners = list(
+        mapper(partial(Whitener, filled_by=model), fold_models(model, by_fold.total, by_fold, rules, mapper))
+    )
+    return np.concatenate(list(items.map(partial(_block_log_distances, whiteners, folds))))
 
 
-def _measure_block(judges: list[tuple[Whitener, Measure]], folds: Folds, block: Block) -> Floats:
-    fold = folds.of(block)
-    results = [
-        measure(whitener(chunk))
-        for k, (whitener, measure) in enumerate(judges)
-        for chunk in block.where(fold == k).chunks(MEASURE_CELLS)
-    ]
-    return np.concatenate(results)[np.argsort(np.argsort(fold, kind="stable"))] if results else np.empty(0)
+def _block_log_distances(whiteners: list[Whitener], folds: Folds, block: Block) -> Floats:
+    fold, logs = folds.of(block), np.empty(len(block))
+    for at, whitener in enumerate(whiteners):
+        logs[fold == at] = whitener.log_distances(block.where(fold == at))
+    return logs

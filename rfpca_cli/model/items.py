@@ -1,6 +1,6 @@
 """What the mathematics asks of a collection of items: that a function can be run over its blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
@@ -12,6 +12,9 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Numbers = NDArray[Any]
+
+# Like the built-in map, but free to use several threads.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
 MEASURE_CELLS = 50_000  # likewise, for work that makes a dozen maps of each item

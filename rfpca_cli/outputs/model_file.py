@@ -3,31 +3,29 @@
 import json
 import os
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fitting import sample_size
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.sealed import pack, unpack
-from rfpca_cli.screening.detector import Detector, Seen
-from rfpca_cli.screening.filters import FilterBank
-from rfpca_cli.screening.maps import Maps
-from rfpca_cli.screening.reference import PROTOTYPES, Reference, Scaling
-from rfpca_cli.screening.tails import Tail
-from rfpca_cli.screening.views import Calibration
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.state import flattened, restored
+from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import FitSettings
 from rfpca_cli.sources.formats import HDF5_SIGNATURE
 from rfpca_cli.sources.hdf5_access import open_hdf5
 from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.sources.source import OWN_MARK
 
-FORMAT_VERSION = 1
-FILTER_ARRAYS = ("row_units", "col_units", "row_basis", "col_basis")
-GROUPS = ("places", "rows", "cols", "whole")
+if TYPE_CHECKING:
+    from rfpca_cli.screening.version1.detector import Detector as Version1
+
+FORMAT_VERSION = Detector.format_version
+NOT_IN_FORMAT_1 = {"light_tolerance": 0.0, "align": "off"}  # the settings that describe what its models do
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Model:
-    detector: Detector
+    detector: Judge
     preparation: Preparation
     settings: FitSettings
     provenance: Provenance
@@ -55,10 +53,10 @@ class Model:
         """Plain values, as `info --json` prints them."""
         preparation, settings, df = self.preparation, self.settings, self.detector.model.df
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.detector.format_version,
             **asdict(self.provenance),
             "fitted": self.provenance.items - self.provenance.set_aside - self.provenance.unusable,
-            "calibration_items": self.detector.calibration.count,
+            "calibration_items": self.detector.calibrated_on,
             "input_shape": list(preparation.input_shape),
             "size": list(preparation.size),
             "channels": preparation.channels,
@@ -71,7 +69,7 @@ class Model:
 
 
 def save_model(model: Model, path: str) -> None:
-    content = pack(_attributes(model), _arrays(model))
+    content = pack(*_content(model))
     with replacing(path) as file:
         file.write(content)
 
@@ -104,54 +102,35 @@ def load_model(path: str) -> Model:
     return _model(*content)
 
 
-def _attributes(model: Model) -> dict[str, Any]:
+def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     detector, preparation = model.detector, model.preparation
-    provenance = asdict(model.provenance)
-    return {
+    arrays: dict[str, Numbers] = {
+        "mean": detector.model.mean,
+        "rowcov": detector.model.rowcov,
+        "colcov": detector.model.colcov,
+        "preparation/mask": preparation.mask.astype(np.uint8),
+        "preparation/unobserved": preparation.unobserved.astype(np.uint8),
+    }
+    provenance, settings = asdict(model.provenance), {**asdict(model.settings), "df": model.settings.df is not None}
+    attributes = {
         OWN_MARK: "model",
-        "format_version": np.int64(FORMAT_VERSION),
+        "format_version": np.int64(detector.format_version),
         "df": np.float64(detector.model.df),
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),
-        "prototype_count": np.int64(len(detector.reference.prototypes)),
-        "seen_count": np.int64(len(detector.seen.prints)),
-        "calibration_count": np.int64(detector.calibration.count),
         "provenance": json.dumps(provenance),
-        "settings": json.dumps({**asdict(model.settings), "df": model.settings.df is not None}),
         "preparation": json.dumps(
             {key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")}
         ),
     }
-
-
-def _arrays(model: Model) -> dict[str, Numbers]:
-    detector = model.detector
-    reference, seen = detector.reference, detector.seen
-    tails = (*detector.calibration.views, detector.calibration.joint)
-    seen_slots = sample_size(model.preparation.matrix_shape)
-    return {
-        "mean": detector.model.mean,
-        "rowcov": detector.model.rowcov,
-        "colcov": detector.model.colcov,
-        "preparation/mask": model.preparation.mask.astype(np.uint8),
-        "preparation/unobserved": model.preparation.unobserved.astype(np.uint8),
-        **{f"filters/{name}": getattr(detector.filters.maps, name) for name in FILTER_ARRAYS},
-        "reference/centre": reference.scaling.centre,
-        "reference/spread": reference.scaling.spread,
-        "reference/prototypes": _padded(reference.prototypes, PROTOTYPES),
-        **{f"reference/{name}": whitener for name, whitener in zip(GROUPS, reference.whiteners, strict=True)},
-        "calibration/knots": np.array([tail.knots for tail in tails]),
-        "calibration/knot_scores": np.array([tail.knot_scores for tail in tails]),
-        "calibration/scales": np.array([tail.scale for tail in tails]),
-        "calibration/supports": np.array([tail.support for tail in tails], np.float64),
-        "seen/fingerprints": _padded(seen.prints, seen_slots),
-        "seen/evidence": _padded(seen.evidence, seen_slots),
-        "seen/slots": _padded(seen.slots.astype(np.int16), seen_slots),
-    }
-
-
-def _padded(array: Numbers, length: int) -> Numbers:
-    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
+    if isinstance(detector, Detector):
+        attributes["detector"] = json.dumps(flattened(detector, "detector", arrays))
+    else:
+        counts, its_arrays = cast("Version1", detector).stored
+        attributes |= {name: np.int64(count) for name, count in counts.items()}
+        arrays |= its_arrays
+        settings = {name: value for name, value in settings.items() if name not in NOT_IN_FORMAT_1}
+    return {**attributes, "settings": json.dumps(settings)}, arrays
 
 
 def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
@@ -161,22 +140,20 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         mask=arrays["preparation/mask"] != 0,
         unobserved=arrays["preparation/unobserved"] != 0,
     )
-    matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
-    filter_arrays = {name: arrays[f"filters/{name}"] for name in FILTER_ARRAYS}
-    filters = FilterBank(Maps(channels=prepared["channels"], mean=matrix_t.mean, **filter_arrays))
-    reference = Reference(
-        Scaling(filters.groups, arrays["reference/centre"], arrays["reference/spread"]),
-        arrays["reference/prototypes"][: attributes["prototype_count"]],
-        tuple(arrays[f"reference/{name}"] for name in GROUPS),
-    )
-    tails = map(Tail, *(arrays[f"calibration/{name}"] for name in ("knots", "knot_scores", "scales", "supports")))
-    *views, joint = tails
-    seen = Seen(*(arrays[f"seen/{name}"][: attributes["seen_count"]] for name in ("fingerprints", "evidence", "slots")))
     settings = json.loads(attributes["settings"])
+    detector: Judge
+    if attributes["format_version"] == 1:
+        from rfpca_cli.screening.version1.loading import load_detector
+
+        matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
+        detector = load_detector(matrix_t, prepared["channels"], attributes, arrays)
+        settings |= NOT_IN_FORMAT_1
+    else:
+        detector = restored(Detector, json.loads(attributes["detector"]), arrays)
     return Model(
-        Detector(matrix_t, filters, reference, Calibration(tuple(views), joint, attributes["calibration_count"]), seen),
+        detector,
         preparation,
-        FitSettings(**{**settings, "df": matrix_t.df if settings["df"] else None}),
+        FitSettings(**{**settings, "df": attributes["df"] if settings["df"] else None}),
         Provenance(
             log_likelihood=attributes["log_likelihood"],
             iterations=attributes["iterations"],

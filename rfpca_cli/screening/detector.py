@@ -1,74 +1,91 @@
-"""The detector: a model, its filter bank, a reference and a calibration, joined to judge blocks of items."""
+"""The detector of today's format: it shows items to the views, and has the calibration turn their votes into scores."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
-from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints
-from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.screening.filters import FilterBank
-from rfpca_cli.screening.reference import Reference
-from rfpca_cli.screening.views import Calibration, evidence
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats
+from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
+from rfpca_cli.screening.calibration import Calibration
+from rfpca_cli.screening.heat import distance_heat, to_unit_peak
+from rfpca_cli.screening.neighbours import Likeness
+from rfpca_cli.screening.panel import Measures, Panel
+from rfpca_cli.screening.seen import Seen
+from rfpca_cli.screening.sight import Lens, Sight, Subject
+from rfpca_cli.screening.steadying.steadier import Steadier
+from rfpca_cli.screening.verdicts import EXTREME, Explanation, Verdicts
+from rfpca_cli.screening.view import Case
 
 
-@dataclass(frozen=True)
-class Seen:
-    """The calibration sample's evidence, taken while each item was held out.
-
-    An item that helped to make the model looks too typical under it. Known again by its fingerprint, it gets the
-    verdict that it would have had as a new item.
-    """
-
-    prints: Fingerprints  # ascending
-    evidence: Floats
-    slots: Ints  # its place among the prototypes, or -1
-
-    @classmethod
-    def of(cls, prints: Fingerprints, evidence: Floats, slots: Ints) -> "Seen":
-        order = np.argsort(prints)
-        return cls(prints[order], evidence[order], slots[order])
-
-    def find(self, block: Block) -> Ints:
-        """Each item's position here, or -1."""
-        prints = fingerprints(block)
-        at = np.minimum(np.searchsorted(self.prints, prints), len(self.prints) - 1)
-        return np.where(self.prints[at] == prints, at, -1)
-
-
-@dataclass(frozen=True)
-class Verdicts:
-    weights: Floats
-    scores: Floats
-    reasons: Ints  # values of Reason, meaningful for the items that are flagged
-    departures: Floats  # (n, sites)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Detector:
+    format_version: ClassVar[int] = 2
     model: MatrixT
-    filters: FilterBank
-    reference: Reference
+    pictures: bool
+    steadier: Steadier | None
+    lens: Lens
+    panel: Panel
+    likeness: Likeness
     calibration: Calibration
     seen: Seen
+    # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
+    # outliers in order. Checked by tests/screening/test_verdicts.py.
+    wild_log_distance: float = 12.0
+
+    @property
+    def calibrated_on(self) -> int:
+        return self.calibration.count
 
     @cached_property
     def whitener(self) -> Whitener:
-        return Whitener(self.model)
+        return self.lens.whitener if self.steadier is None else Whitener(self.model)
 
     def judge(self, block: Block) -> Verdicts:
-        """`block` must not be empty."""
-        weights, measured = [], []
-        for chunk in block.chunks(MEASURE_CELLS):
+        weights, logs, parts = [], [], []
+        for chunk in block.chunks(self.chunk_cells):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
-            measured.append(self.filters(whitened))
-        log_distances, shares, features = self.filters.split(np.concatenate(measured))
-        at = self.seen.find(block)
-        departures = self.reference.departures(features, shares, np.where(at >= 0, self.seen.slots[at], -1))
-        found = evidence(self.filters.groups, log_distances, departures)
-        found[at >= 0] = self.seen.evidence[at[at >= 0]]
-        calibration = self.calibration
-        return Verdicts(np.concatenate(weights), calibration.scores(found), calibration.reasons(found), departures)
+            logs.append(log_distances(whitened))
+            parts.append(self.panel.measure(self._sight(chunk, whitened), self.seen.sketcher))
+        measures = Measures.joined(parts)
+        match = self.seen.match(measures.sketches)
+        neighbours = self.likeness.find(measures.places, measures.trust, match.slots, match.closeness)
+        departures = self.panel.compare(measures, neighbours)
+        votes = self.calibration.vote_scores(self.panel.evidence(departures) + match.corrections)
+        wildness = np.maximum(np.concatenate(logs) - self.wild_log_distance, 0)
+        explain = partial(self._explain_score, block, departures, votes)
+        scores = self.calibration.joined(votes) + wildness
+        return Verdicts(np.concatenate(weights), scores, explain, partial(self._explain_weight, block))
+
+    @property
+    def chunk_cells(self) -> int:
+        return MEASURE_CELLS * self._channels
+
+    @property
+    def _channels(self) -> int:
+        return 1 if self.steadier is None else self.steadier.tones.channels
+
+    def _sight(self, block: Block, whitened: Whitened) -> Sight:
+        if self.steadier is None:
+            return Sight(self.lens, Subject(block), whitened)
+        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)))
+
+    def _explain_score(self, block: Block, departures: list[Floats], votes: Floats, at: int) -> Explanation:
+        item = block.item(at)
+        sight = self._sight(item, self.whitener(item))
+        strongest = self.calibration.strongest(votes[at])
+        for view, found, span in zip(self.panel.views.values(), departures, self.panel.spans, strict=True):
+            its_own = strongest - span.start if span.start <= strongest < span.stop else None
+            explanation = view.explain(Case(sight, self.steadier, found[at], votes[at, span], its_own))
+            if explanation is not None:
+                return explanation
+        raise AssertionError("the last view explains every item")
+
+    def _explain_weight(self, block: Block, at: int) -> Explanation:
+        def heat() -> Floats:
+            return to_unit_peak(distance_heat(self.model, self.whitener(block.item(at)), self._channels))
+
+        return Explanation("extreme", EXTREME, heat)

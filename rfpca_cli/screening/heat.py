@@ -1,13 +1,13 @@
-"""Where in an item the evidence for its flag lies."""
+"""Heat maps that several views use: where in an item the evidence for its flag lies. Their scale is arbitrary."""
 
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.views import Reason
-from rfpca_cli.screening.wild_lines import WILD_LINE_SHARE, removable_shares
+from rfpca_cli.screening.pooling import softened, spread_out
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.texture import ACROSS, DOWN
 
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
@@ -15,49 +15,39 @@ def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     return whitened.residuals * (model.rows.local_whitener.T @ whitened.white @ model.cols.local_whitener)
 
 
-def heat_map(detector: Detector, item: Block, reason: Reason, departures: Floats) -> Floats:
-    """(rows, cols) from 0 to 1, over all channels, for a block of one item and its sites' `departures`."""
-    model, filters, whitened = detector.model, detector.filters, detector.whitener(item)
-
-    def over_channels(cells: Floats) -> Floats:
-        summed: Floats = cells.reshape(-1, filters.channels, cells.shape[-1] // filters.channels).sum(axis=1)
-        return summed
-
-    places, by_row, by_column, _ = (departures[group.site_range] for group in filters.groups)
-    energy = over_channels(whitened.white[0].astype(np.float64) ** 2)
-    if reason is Reason.EXTREME:
-        heat = np.maximum(over_channels(distance_shares(model, whitened)[0]), 0)
-    elif reason is Reason.ROW:
-        heat = _lines(by_row, removable_shares(whitened.white.mT, model.rows)[0])[:, None] * _along(energy, axis=1)
-    elif reason is Reason.COLUMN:
-        blame = _lines(by_column, removable_shares(whitened.white, model.cols)[0])
-        heat = over_channels(blame) * _along(energy, axis=0)
-    else:
-        down, across = (windows / windows.sum(axis=0) for windows in (filters.row_windows, filters.col_windows))
-        heat = down.T @ places.reshape(len(down), -1) @ across
-        heat = np.maximum(heat - np.quantile(heat, 0.5 if reason is Reason.SPOT else 0.1), 0) + 1e-9 * heat
-        if reason is Reason.SPOT:
-            # The places are several cells apart. Within them, the whitened residual points to the cell.
-            heat *= np.sqrt(_softened(energy) / (energy.mean() + 1e-300) + 1)
-    return _to_unit_peak(heat)
+def distance_heat(model: MatrixT, whitened: Whitened, channels: int = 1) -> Floats:
+    shares = distance_shares(model, whitened)[0]
+    heat: Floats = np.maximum(shares.reshape(len(shares), channels, -1).sum(axis=1), 0)
+    return heat
 
 
-def _lines(departures: Floats, removable: Floats) -> Floats:
-    """How much each line is to blame."""
-    return np.square(_to_unit_peak(removable if removable.max() > WILD_LINE_SHARE else departures * removable**0.25))
+def widespread(places: Floats, sight: Sight) -> Floats:
+    """From the departures on the grid of places."""
+    return _above(spread_out(places, (sight.rows, sight.cols)), 0.1)
 
 
-def _to_unit_peak(values: Floats) -> Floats:
-    return values.astype(np.float64) / (float(values.max()) or 1)
+def around_peak(places: Floats, sight: Sight) -> Floats:
+    """The places are several cells apart. Within them, the whitened residual points to the cell."""
+    energy = np.square(sight.whitened.white[0], dtype=np.float64)
+    if sight.loss is not None:
+        energy *= 1 - sight.loss[0]
+    heat = _above(spread_out(places, (sight.rows, sight.cols)), 0.5)
+    sharpened: Floats = heat * np.sqrt(softened(energy) / (energy.mean() + 1e-300) + 1)
+    return sharpened
 
 
-def _along(energy: Floats, axis: int) -> Floats:
-    """From 0.6 to 1: the whole line stays lit, and its worst cell is the brightest."""
-    shade: Floats = 0.6 + 0.4 * energy / (energy.max(axis=axis, keepdims=True) + 1e-300)
-    return shade
+def missing_detail(sight: Sight) -> Floats:
+    """Where the item's slopes fall furthest short of the mean's and of their own median."""
+    slopes = sight.by_column[DOWN : ACROSS + 1, 0].sum(axis=0)
+    usual = np.abs(sight.lens.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
+    found = spread_out(slopes, (sight.rows, sight.cols))
+    return _above(softened(softened(usual)) / (found + 1), 0.1)
 
 
-def _softened(cells: Floats) -> Floats:
-    padded = np.pad(cells, 1, mode="edge")
-    down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
-    return (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2
+def to_unit_peak(heat: Floats) -> Floats:
+    return heat.astype(np.float64) / (float(heat.max()) or 1)
+
+
+def _above(heat: Floats, share: float) -> Floats:
+    above: Floats = np.maximum(heat - np.quantile(heat, share), 0) + 1e-9 * heat
+    return above

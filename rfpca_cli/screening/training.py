@@ -1,99 +1,141 @@
-"""Building a detector from a fit, on items that may themselves hold outliers."""
+"""Building a detector from a fit: steady the sample, measure it held out, choose its normal items, and calibrate."""
 
-import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from rfpca_cli.model.fitting import Fitted
-from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
-from rfpca_cli.model.items import Bools, Floats
-from rfpca_cli.screening.candidates import Candidates, Mapper
-from rfpca_cli.screening.conditions import rarity_of_conditions
-from rfpca_cli.screening.detector import Detector, Seen
-from rfpca_cli.screening.filters import FilterBank
-from rfpca_cli.screening.maps import ACROSS, COARSE_COARSE, DOWN, FINE_FINE
-from rfpca_cli.screening.views import WILD_LOG_DISTANCE, Calibration, evidence
+from rfpca_cli.model.fitting import Fitted, sample_size
+from rfpca_cli.model.guard import within_gate
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Mapper, Without
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.screening.calibration import Calibration
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.neighbours import Candidates, Likeness, slots_of
+from rfpca_cli.screening.panel import Measures, Panel
+from rfpca_cli.screening.sample import Keeper, Models, Subjects, papers_models, steadied_models
+from rfpca_cli.screening.seen import Seen, Sketcher
+from rfpca_cli.screening.sifting import Trial, sift, usual_items
+from rfpca_cli.screening.sight import Lens, Sight, Subject
+from rfpca_cli.screening.steadying.choosing import Description, choose_steadier
+from rfpca_cli.screening.steadying.steadier import Steadier
+from rfpca_cli.screening.view import Material, Sample
+from rfpca_cli.settings import FitSettings
 
-CORE_SHARE = 0.8
-SIFTING_ROUNDS = 3
-CUT_SCORE = 2.6
-CUT_ITEMS = 10  # raises the cut for a small sample, where each normal item lost is a large share
-TEXTURE_DEVIATIONS = 4.0
-KIND_SHARE = 0.01  # any more, left out of the reference, would set the default threshold
-END_ALLOWANCE = 1.5  # times the rarity of an item's conditions, this multiplies the cut
+EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000  # the items that steadying is chosen from
+PROBES = 8
+# Noise of this share of a grey level must not matter, however closely the normal pictures agree.
+# Checked by `bottle_fine` in `quality robustness`.
+ROUNDING_NOISE = 0.5
 
 
-def train_detector(fitted: Fitted, channels: int, *, clean: bool, seed: int, mapper: Mapper = map) -> Detector:
-    filters_of = partial(FilterBank.of, floor=fitted.floor, channels=channels)
-    filters = filters_of(fitted.fit.model)
-    log_distances, shares, features = filters.split(fitted.held_out(filters_of, seed))
-    # A plain fit sets nothing aside, but its gross outliers must still stay out of the reference.
-    inside = fitted.sample_inside if fitted.rules.floor else within_gate(fitted.fit.model, log_distances)[1]
-    if clean:
-        inside = _with_second_kinds(inside, log_distances)
+@dataclass(frozen=True)
+class Trained:
+    detector: Detector
+    groups: list[Ints]  # the ids of each group that passed as normal only because its items resemble one another
+
+
+def train_detector(fitted: Fitted, given: Description, settings: FitSettings, keep: Keeper, mapper: Mapper) -> Trained:
+    model, sample, seed = fitted.fit.model, fitted.sample, settings.seed
+    whitener = Whitener(model)
+    inside = fitted.sample_inside
+    if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
+        inside = within_gate(model, np.concatenate(list(sample.items.map(whitener.log_distances))))[1]
+    examples = _examples(fitted, inside, seed)
+    pictures, steadier = choose_steadier(
+        examples, whitener(examples) if examples.gaps else None, model, given, settings
+    )
+    if steadier is None:
+        subjects, models = Subjects.as_prepared(sample.items), papers_models(fitted, seed, mapper)
     else:
-        inside = inside & _has_usual_texture(filters.whole(features), inside)
-    candidates = Candidates(filters.groups, features, shares, inside, seed, mapper)
+        subjects = Subjects.steadied(sample.items, steadier, whitener, keep, mapper)
+        models = steadied_models(subjects, sample.ids, inside, seed, mapper)
 
-    members = inside
-    prototypes, whiteners, departures = candidates.build(members)
-    found = evidence(filters.groups, log_distances, departures)
-    normal = np.ones(len(found), bool)
-    if not clean:
-        # Faults that resemble one another pass as each other's neighbours. So start from a core that has lost most of
-        # them, and let back in whatever that core can account for.
-        normal = _least_odd(Calibration.fit(found[inside]).scores(found), inside, CORE_SHARE)
-        among_all, cut = found, CUT_SCORE + CUT_ITEMS / int(inside.sum())
-        end_cuts = cut * END_ALLOWANCE * rarity_of_conditions(filters.levels(features), normal)
-        for _ in range(SIFTING_ROUNDS):
-            if np.array_equal(normal & inside, members):
-                break
-            members = normal & inside
-            prototypes, whiteners, departures = candidates.build(members)
-            found = evidence(filters.groups, log_distances, departures)
-            normal = _grown(found, normal, cut)
-            # A rare kind of normal item can be lost from the core whole. Among its own kind, it looked ordinary.
-            normal |= inside & (Calibration.fit(among_all[normal]).scores(among_all) < cut)
-            # Without its ends a range of conditions would be shorter, and every new item beyond it would be flagged.
-            normal |= Calibration.fit(found[normal]).scores(found) < end_cuts
+    probes = [_subject(block, steadier, whitener) for block in _probes(examples[:PROBES], pictures, seed)]
+    lens = Lens.of(models.whole, models.floor, probes[0])
+    panel, sketcher = Panel.plan(Material(subjects.shape, pictures, steadier)), Sketcher.of(subjects.shape, seed)
+    held_out, fresh = _measured(subjects, models, lens, panel, sketcher, mapper)
+    before, after = (panel.measure(Sight(lens, probe), sketcher).by_view for probe in probes)
 
-    slots = np.full(len(found), -1)
-    slots[prototypes] = np.arange(len(prototypes))
-    seen = Seen.of(fitted.sample.prints, found, slots)
-    calibration = Calibration.fit(found[normal]).for_new_items()
-    return Detector(fitted.fit.model, filters, candidates.reference(prototypes, whiteners), calibration, seen)
+    usual = usual_items(held_out, models.whole, inside, clean=settings.clean)
+    candidates = Candidates(held_out.places, held_out.trust, usual, seed, clean=settings.clean)
+    learners = [
+        view.learn(Sample(measured, changed - unchanged, usual, mapper))
+        for view, measured, unchanged, changed in zip(
+            panel.views.values(), held_out.by_view, before, after, strict=True
+        )
+    ]
 
+    def learn(members: Bools) -> Trial:
+        company = candidates.company(members)
+        learnt = [learner(company) for learner in learners]
+        return Trial(company, learnt, panel.evidence([each.departures for each in learnt]))
 
-def _with_second_kinds(inside: Bools, log_distances: Floats) -> Bools:
-    """A kind of normal item may be too far out to fit, yet new ones need neighbours. A few strays are no kind."""
-    others = ~inside & (log_distances < WILD_LOG_DISTANCE)
-    return inside | others if others.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
+    trial, normal, groups = sift(learn, usual, panel.votes, candidates, clean=settings.clean)
+    panel = Panel({name: each.view() for name, each in zip(panel.views, trial.learnt, strict=True)})
+    likeness = candidates.likeness(trial.company)
+    seen = _seen(fresh, trial, panel, likeness, sketcher, sample_size(sample.items.shape), mapper)
+    calibration = Calibration.fit(trial.evidence[normal], panel.votes).for_new_items()
+    detector = Detector(model, pictures, steadier, lens, panel, likeness, calibration, seen)
+    return Trained(detector, [sample.ids[group] for group in groups])
 
 
-def _has_usual_texture(whole: Floats, among: Bools) -> Bools:
-    """A run of washed-out or noisy items is a fault, however many of them there are to vouch for one another."""
-
-    def stands_out(measure: Floats) -> Bools:
-        centre, spread = centre_and_spread(measure[among])
-        return measure > centre + TEXTURE_DEVIATIONS * spread
-
-    washed_out = stands_out(-(whole[:, DOWN] + whole[:, ACROSS]) / 2)
-    # A busier kind of item has more detail at every scale. Noise adds only to the finest.
-    noisy = stands_out(whole[:, FINE_FINE]) & stands_out(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])
-    return ~(washed_out | noisy)
+def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
+    """A few of the items that are inside, in random order."""
+    sample, random = fitted.sample, np.random.default_rng(seed)
+    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, EXAMPLES[0], EXAMPLES[-1]))
+    chosen = random.permutation(sample.ids[inside])[:count]
+    blocks = list(Without(sample.items, np.setdiff1d(sample.ids, chosen)).map(lambda block: block))
+    values = random.permutation(np.concatenate([block.values for block in blocks]))
+    return Block(np.arange(len(values)), values, any(block.gaps for block in blocks), blocks[0].hidden)
 
 
-def _least_odd(scores: Floats, among: Bools, share: float) -> Bools:
-    count = min(max(math.ceil(share * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
-    return among & (scores <= float(np.sort(scores[among])[count - 1]))
+def _probes(examples: Block, pictures: bool, seed: int) -> tuple[Block, Block]:
+    """Some items as they are, and with noise of under one grey level. Recordings have no such level."""
+    values = examples.values.astype(np.float64)
+    if not pictures:
+        return examples, examples
+    # Frames with more levels than 8 bits may vary by far less than a 255th of their range.
+    level = min(float(np.nanmax(values) - np.nanmin(values)) / 255, float(np.nanmean(np.abs(values[1:] - values[:-1]))))
+    noise = np.random.default_rng(seed).normal(0, ROUNDING_NOISE * level, values.shape)
+    return examples, replace(examples, values=values + noise)
 
 
-def _grown(found: Floats, normal: Bools, cut: float) -> Bools:
-    """Grow from the centre until the next item is too far out for the tail of those already in."""
-    normal = _least_odd(Calibration.fit(found[normal]).scores(found), normal, CORE_SHARE)
-    while True:
-        grown = normal | (Calibration.fit(found[normal]).scores(found) < cut)
-        if np.array_equal(grown, normal):
-            return normal
-        normal = grown
+def _subject(block: Block, steadier: Steadier | None, whitener: Whitener) -> Subject:
+    if steadier is None:
+        return Subject(block)
+    return Subject.of(block.ids, steadier(block, whitener(block) if block.gaps else None))
+
+
+def _measured(
+    subjects: Subjects, models: Models, lens: Lens, panel: Panel, sketcher: Sketcher, mapper: Mapper
+) -> tuple[Measures, Measures]:
+    """The sample under the models that have not seen its items, and under the final one."""
+    fold_lenses = list(mapper(partial(lens.for_fold, floor=models.floor), models.without_fold))
+
+    def measure(through: Lens, subject: Subject) -> list[Measures]:
+        return [panel.measure(Sight(through, chunk), sketcher) for chunk in subject.chunks(MEASURE_CELLS)]
+
+    def both(subject: Subject) -> tuple[list[Measures], list[Measures]]:
+        fold = models.folds.of(subject.block)
+        by_fold = [measure(each, subject[fold == at]) for at, each in enumerate([*fold_lenses, lens])]
+        return [part for parts in by_fold for part in parts], measure(lens, subject)
+
+    held_out, fresh = zip(*subjects.each(both), strict=True)
+    return Measures.joined([part for parts in held_out for part in parts]), Measures.joined(
+        [part for parts in fresh for part in parts]
+    )
+
+
+def _seen(
+    fresh: Measures, trial: Trial, panel: Panel, likeness: Likeness, sketcher: Sketcher, length: int, mapper: Mapper
+) -> Seen:
+    slots = slots_of(trial.company.prototypes, len(fresh.ids))
+
+    def evidence(some: slice) -> Floats:
+        part = fresh[some]
+        neighbours = likeness.find(part.places, part.trust, slots[some], np.ones(len(part.ids)))
+        return panel.evidence(panel.compare(part, neighbours))
+
+    found = np.concatenate(list(mapper(evidence, [slice(start, start + 64) for start in range(0, len(slots), 64)])))
+    return Seen.of(sketcher, fresh.sketches, slots, trial.evidence - found, length)

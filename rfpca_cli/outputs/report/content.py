@@ -16,8 +16,9 @@ UNUSABLE = 200
 class Entry:
     row: Row
     values: Floats  # as prepared, with channels side by side
-    heat: Floats | None
     items_in_file: int
+    heat: Floats | None = None
+    sentence: str = ""  # why it is flagged, with {row} and {col} for its place
 
 
 @dataclass(frozen=True)

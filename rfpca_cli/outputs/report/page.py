@@ -13,15 +13,6 @@ from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
 GALLERY_BYTES = 7_000_000
-SENTENCES = {
-    "spot": "A small area around row {row}, column {col} differs from the same area in similar items.",
-    "row": "Row {row} differs from the same row in similar items.",
-    "column": "Column {col} differs from the same column in similar items.",
-    "extreme": "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
-    "Look for noise, or a wrong level or scale.",
-    "too-smooth": "It has much less detail than normal. Look for a blank, blurred, dark or frozen item.",
-    "unfamiliar": "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one.",
-}
 
 
 def save_report(content: Content, path: str) -> None:
@@ -75,5 +66,5 @@ def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
         peak = divmod(int(heat.argmax()), heat.shape[1])
         card["peak"] = [100 * (at + 0.5) / length for at, length in zip(peak, heat.shape, strict=True)]
         card["heat"] = drawer.heat(entry.values, heat) if isinstance(drawer, Pictures) else drawer.heat(heat)
-        card["sentence"] = SENTENCES[row.reason].format(row=row.place[0], col=row.place[1])
+        card["sentence"] = entry.sentence.format(row=row.place[0], col=row.place[1])
     return card

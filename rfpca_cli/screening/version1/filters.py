@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.model.whitening import Whitened, log_distances
-from rfpca_cli.screening.maps import (
+from rfpca_cli.screening.version1.maps import (
     ACROSS,
     COARSE_COARSE,
     COARSE_FINE,
@@ -64,10 +62,6 @@ class FilterBank:
 
     maps: Maps
 
-    @classmethod
-    def of(cls, model: MatrixT, floor: Floor, channels: int) -> "FilterBank":
-        return cls(Maps.of(model, floor, channels))
-
     @property
     def channels(self) -> int:
         return self.maps.channels
@@ -99,17 +93,6 @@ class FilterBank:
         """log δ (n,), observed shares (n, sites) and features (n, features)."""
         sites = self.groups[-1].site_range.stop
         return measured[:, 0], measured[:, 1 : 1 + sites], measured[:, 1 + sites :]
-
-    def whole(self, features: Floats) -> Floats:
-        """(n, width): each item's mean over its places. The first numbers are in the order of the maps."""
-        return features[:, self.groups[-1].features]
-
-    def levels(self, features: Floats) -> Floats:
-        """(n, places): a thumbnail of each item's residual, with any channels averaged."""
-        places = self.groups[0]
-        by_place = features[:, places.features].reshape(len(features), places.sites, places.width)
-        thumbnails: Floats = by_place[:, :, PLACE_FEATURES:].mean(axis=2)
-        return thumbnails
 
     @cached_property
     def _floors(self) -> Floats:

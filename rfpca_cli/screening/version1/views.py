@@ -1,13 +1,13 @@
 """The views of an item, how they are joined in one score, and the reason that a flag is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from rfpca_cli.model.items import Floats, Ints
-from rfpca_cli.screening.filters import GRID, Group
-from rfpca_cli.screening.tails import Tail
+from rfpca_cli.screening.version1.filters import GRID, Group
+from rfpca_cli.screening.version1.tails import Tail
 
 
 class Reason(IntEnum):
@@ -23,6 +23,16 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+SENTENCES = {
+    Reason.SPOT: "A small area around row {row}, column {col} differs from the same area in similar items.",
+    Reason.ROW: "Row {row} differs from the same row in similar items.",
+    Reason.COLUMN: "Column {col} differs from the same column in similar items.",
+    Reason.EXTREME: "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
+    "Look for noise, or a wrong level or scale.",
+    Reason.TOO_SMOOTH: "It has much less detail than normal. Look for a blank, blurred, dark or frozen item.",
+    Reason.UNFAMILIAR: "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one.",
+}
+
 # The columns of the evidence: eight views, then two that only help to name the reason.
 VIEWS = 8
 PLACES, SPECK, BROAD, WHOLE, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(VIEWS + 2)
@@ -30,10 +40,6 @@ PLACES, SPECK, BROAD, WHOLE, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = r
 # The places' view is the best alone on most data, and every further vote costs it power. So the others start behind,
 # by this many powers of ten.
 HANDICAPS = np.array([0.0, 0.7, 0.7, 1.0, 1.5, 1.5, 1.5, 1.5])
-MIN_SCALES = (*[0.01] * 6, 0.001, 0.05)  # a fold's δ is slightly high: new items must not seem low
-MIN_JOINT_SCALE = 0.3
-OPTIMISM_ITEMS = 18
-MAX_WIDENING = 1.5  # any more, and a folder of a dozen items could flag nothing at all
 PLACES_SHARE = 0.05
 SPECK_SHARE = 0.015
 SPECK_CONTRAST = 0.7
@@ -75,16 +81,6 @@ class Calibration:
     views: tuple[Tail, ...]
     joint: Tail
     count: int  # the items that it rests on
-
-    @classmethod
-    def fit(cls, normal: Floats) -> "Calibration":
-        views = tuple(Tail.fit(normal[:, view], least, exact=True) for view, least in enumerate(MIN_SCALES))
-        return cls(views, Tail.fit(_strongest(_view_scores(views, normal)), MIN_JOINT_SCALE), len(normal))
-
-    def for_new_items(self) -> "Calibration":
-        """A few dozen items fit the tails that they fixed better than new ones will, so their slope is too steep."""
-        widening = min(1 + (OPTIMISM_ITEMS / self.count) ** 2, MAX_WIDENING)
-        return replace(self, joint=replace(self.joint, scale=self.joint.scale * widening))
 
     def scores(self, evidence: Floats) -> Floats:
         return self.joint(_strongest(_view_scores(self.views, evidence)))

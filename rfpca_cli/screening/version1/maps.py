@@ -5,14 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
 
-COARSE_SHARE = 0.3
 MAX_MEAN_SLOPE = 4.0
-SAME_UNIT_WITHIN = 4.0
 
 # The first four maps are the whitened residual's magnitude in the coarse or fine band down the rows,
 # by the coarse or fine band across the columns.
@@ -30,12 +26,6 @@ class Maps:
     row_basis: Floats  # the leading eigenvectors, which span the coarse band
     col_basis: Floats
     mean: Floats
-
-    @classmethod
-    def of(cls, model: MatrixT, floor: Floor, channels: int) -> "Maps":
-        row_units, col_units = floor.units(model)
-        row_basis, col_basis = _coarse_basis(model.rowcov, row_units), _coarse_basis(model.colcov, col_units)
-        return cls(channels, _evened(row_units), _evened(col_units), row_basis, col_basis, model.mean)
 
     @cached_property
     def _per_unit(self) -> Floats:
@@ -100,13 +90,3 @@ class Maps:
         if span > 1:
             ends[-1] = 0
         return out
-
-
-def _coarse_basis(covariance: Floats, units: Floats) -> Floats:
-    vectors = np.linalg.eigh(covariance / units / units[:, None])[1][:, ::-1]
-    return np.ascontiguousarray(vectors[:, : max(1, round(COARSE_SHARE * len(units)))], np.float32)
-
-
-def _evened(units: Floats) -> Floats:
-    """Lines of similar spread share one unit, so that a picture keeps its shading. Any other line keeps its own."""
-    return np.clip(np.full_like(units, np.median(units)), units / SAME_UNIT_WITHIN, units * SAME_UNIT_WITHIN)

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.model.items import Floats, Ints
-from rfpca_cli.screening.filters import Group
+from rfpca_cli.screening.version1.filters import Group
 
-PROTOTYPES = 512  # always this many slots, so that a model file's size does not depend on the number of items
 NEIGHBOURS = 8
 MAX_FEATURE = 1e9
 

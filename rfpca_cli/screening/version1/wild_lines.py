@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from rfpca_cli.model.distribution import Factor
-from rfpca_cli.model.items import Block, Floats, Ints
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.views import Reason
+from rfpca_cli.model.distribution import Factor, MatrixT
+from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.screening.version1.views import Reason
 
 WILD_LINE_SHARE = 0.85
 
 
-def settle_reasons(detector: Detector, flagged: Block, reasons: Ints) -> Ints:
+def settle_reasons(model: MatrixT, white: Floats, reasons: Ints) -> Ints:
     """Where one line is wild, name it, however far its effect has spread."""
-    model, white = detector.model, detector.whitener(flagged).white
     wild_row, wild_column = (
         (shares.max(axis=1) > WILD_LINE_SHARE) & (shares.shape[1] > 2)
         for shares in (removable_shares(white.mT, model.rows), removable_shares(white, model.cols))

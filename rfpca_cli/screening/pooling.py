@@ -1,0 +1,39 @@
+"""Averaging the cells of an item over overlapping windows."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+
+
+@lru_cache(maxsize=64)
+def windows(length: int, most: int, width: float = 0.5) -> Floats:
+    """(at most `most`, length): evenly spaced Gaussian windows that each sum to 1. `width` is in spacings."""
+    count = min(most, length)
+    centres = (np.arange(count) + 0.5) * length / count - 0.5
+    offsets = (np.arange(length) - centres[:, None]) / (width * length / count)
+    weights: Floats = np.exp(-0.5 * offsets**2).astype(np.float32)
+    weights[weights < 1e-6] = 0  # denormal floats are very slow
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+def pooled(cells: Floats, most: int, width: float = 0.5) -> Floats:
+    """The last two axes averaged over at most `most` windows each."""
+    rows, cols = cells.shape[-2:]
+    return windows(rows, most, width) @ cells @ windows(cols, most, width).T
+
+
+def spread_out(places: Floats, shape: tuple[int, ...]) -> Floats:
+    """From a value for each window, (down, across), smoothly back to a value for each cell."""
+    down, across = (windows(length, count) for length, count in zip(shape, places.shape, strict=True))
+    cells: Floats = (down / down.sum(axis=0)).T @ places @ (across / across.sum(axis=0))
+    return cells
+
+
+def softened(cells: Floats) -> Floats:
+    """Each cell of a matrix averaged with the eight around it."""
+    padded = np.pad(cells, 1, mode="edge")
+    down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
+    return (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2

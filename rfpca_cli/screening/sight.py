@@ -1,0 +1,186 @@
+"""What the views are shown of some items. Each part is computed when a view first asks for it, and then shared."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.floor import Floor
+from rfpca_cli.model.items import Block, Bools, Floats, Ints
+from rfpca_cli.model.whitening import Whitened, Whitener
+from rfpca_cli.screening.pooling import pooled, windows
+from rfpca_cli.screening.steadying.steadier import Steadied
+from rfpca_cli.screening.texture import ENERGY, LEAN, LEVEL, Texture
+
+
+@dataclass(frozen=True)
+class Lens:
+    """The model that residuals are taken from, and the settings of the features that several views share.
+
+    For recordings the model is the paper's. Pictures have a second one, fitted to their steadied copies.
+    """
+
+    model: MatrixT
+    texture: Texture
+    usual_holes: Floats | None  # (rows, cols): the cells that most normal items lack, as under a mask
+    # The most places along each side. Checked by `quality photos` and `quality detection`.
+    grid: int = 16
+    # Added to a band's magnitude, and to a slope or an energy, before its log is taken, so that a flat area has a
+    # finite one. Checked by the silhouettes in `quality false_alarms`.
+    magnitude_floor: float = 4e-2
+    slope_floor: float = 1e-2
+    # A site is trusted by its observed share to this power. Checked by `quality robustness`.
+    trust_power: float = 16.0
+
+    @classmethod
+    def of(cls, model: MatrixT, floor: Floor, examples: "Subject") -> "Lens":
+        holes = examples.holes
+        usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
+        return cls(model, Texture.of(model, floor), usual if usual is not None and usual.any() else None)
+
+    def for_fold(self, model: MatrixT, floor: Floor) -> "Lens":
+        lens = replace(self, model=model, texture=Texture.of(model, floor))
+        # Gaps are filled under the one model, since each further one would cost an inversion.
+        vars(lens).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
+        return lens
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        return Whitener(self.model)
+
+    def loss_of(self, holes: Floats) -> Floats:
+        """The share of each cell's whitened residual that comes from cells that were filled in."""
+        down, across = self.reaches
+        return np.maximum(down @ holes @ across.T, holes)
+
+    @cached_property
+    def usual_loss(self) -> Floats:
+        if self.usual_holes is None:
+            return np.zeros((1, *self.model.mean.shape), np.float32)
+        return self.loss_of(self.usual_holes[None])
+
+    @cached_property
+    def floors(self) -> Floats:
+        """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
+        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
+        bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
+        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
+
+    @cached_property
+    def reaches(self) -> tuple[Floats, Floats]:
+        """For the rows and the columns: the share of each line's variance that whitening moves to each other line."""
+        rows, cols = (np.square(side.local_whitener * side.unit) for side in (self.model.rows, self.model.cols))
+        return (rows / rows.sum(axis=0)).astype(np.float32), (cols / cols.sum(axis=0)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Some items as they are compared: recordings as prepared, and pictures by their steadied copies."""
+
+    block: Block
+    steadied: Steadied | None = None
+
+    def __getitem__(self, some: slice | Bools) -> "Subject":
+        return Subject(self.block[some], None if self.steadied is None else self.steadied[some])
+
+    @classmethod
+    def of(cls, ids: Ints, steadied: Steadied) -> "Subject":
+        return cls(Block(ids, steadied.grey), steadied)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Subject"]) -> "Subject":
+        """Of steadied pictures."""
+        steadied = Steadied.joined([part.steadied for part in parts if part.steadied is not None])
+        return cls.of(np.concatenate([part.block.ids for part in parts]), steadied)
+
+    def chunks(self, cells: int) -> Iterator["Subject"]:
+        step = max(1, cells // (self.block.values.shape[1] * self.block.values.shape[2]))
+        return (self[start : start + step] for start in range(0, len(self.block), step))
+
+    @property
+    def nbytes(self) -> int:
+        return self.block.values.nbytes if self.steadied is None else self.steadied.nbytes
+
+    @property
+    def holes(self) -> Floats | Bools | None:
+        if self.steadied is not None:
+            return self.steadied.holes
+        return np.isnan(self.block.values) if self.block.gaps else None
+
+
+class Sight:
+    """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
+
+    def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
+        self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
+        self.whitened = whitened or lens.whitener(subject.block)
+        self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
+        self.count, self.rows, self.cols = self.whitened.white.shape
+
+    @cached_property
+    def maps(self) -> Floats:
+        """(MAPS, n, rows, cols), in the order of `texture`."""
+        return self.lens.texture(self.whitened)
+
+    @cached_property
+    def by_column(self) -> Floats:
+        """(MAPS, n, places down, cols): the maps, averaged over the height of each place."""
+        return windows(self.rows, self.lens.grid) @ self.maps
+
+    @cached_property
+    def loss(self) -> Floats | None:
+        """(n, rows, cols): the share of each cell's residual that was filled in. None if nothing was."""
+        return None if self.holes is None else self.lens.loss_of(self.holes.astype(np.float32, copy=False))
+
+    def trust(self, per_site: Callable[[Floats], Floats], *, relative: bool = False) -> Floats:
+        """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
+
+        A filled cell has no noise and looks too smooth, so trust falls quickly with what an item lacks beyond the
+        usual. What all items lack misleads no comparison. It only lowers trust in proportion, or if `relative` not at all.
+        """
+        lens = self.lens
+        kept = 1 - per_site(lens.usual_loss)
+        trust = np.broadcast_to(np.ones_like(kept) if relative else kept, (self.count, kept.shape[1]))
+        if self.loss is not None:
+            share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
+            trust = trust * share ** np.float32(lens.trust_power)
+        return np.where(trust < 1e-4, 0, trust)
+
+    @cached_property
+    def place_trust(self) -> Floats:
+        """(n, places)"""
+        return self.trust(lambda loss: pooled(loss, self.lens.grid).reshape(len(loss), -1))
+
+    @cached_property
+    def places(self) -> Floats:
+        """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
+        averages = self.by_column @ windows(self.cols, self.lens.grid).T
+        level, grid = averages[LEVEL], self.lens.grid
+        features = [
+            *np.log(averages[:LEAN] + self.lens.floors),
+            averages[LEAN] / (averages[ENERGY] + self.lens.floors[ENERGY]),
+            level,
+            level - pooled(level, grid, width=1),
+            # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
+            _derivative(level.shape[1]) @ level @ _derivative(level.shape[2]).T,
+        ]
+        if self.steadied is not None and self.steadied.colour is not None:
+            features.extend(_coarsely(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
+        return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
+
+    @cached_property
+    def whole(self) -> Floats:
+        """(n, 1, features): the mean over the places that can be trusted."""
+        trust = self.place_trust[:, None] + np.float32(1e-9)
+        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
+        return whole
+
+
+def _coarsely(planes: Floats, shape: tuple[int, ...]) -> Floats:
+    return windows(planes.shape[-2], shape[0]) @ planes @ windows(planes.shape[-1], shape[1]).T
+
+
+def _derivative(length: int) -> Floats:
+    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)

@@ -1,0 +1,131 @@
+"""Comparing an item with its neighbours site by site. A site is a place, a row or any other fixed part of an item."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, centre_and_spread, padded
+from rfpca_cli.screening.view import Learner, Learnt, Sample
+
+# Each site's covariance is pulled this far toward the mean of all sites'. Checked by `quality photos`.
+SHRINKAGE = 0.1
+# No mix of features is trusted more finely than this share of their variance. Checked by `quality false_alarms`.
+RIDGE = 1e-3
+# A fold's model has fewer items than the final one, which moves each feature by up to this over the number of items.
+# Checked by the last column of `quality false_alarms`.
+FOLD_DRIFT = 1.0
+RUN_FEATURES = 384  # the sites are worked through in runs of this many numbers, which stay in cache
+MAX_FEATURE = 1e9
+MAX_HALF = 6e4
+
+
+def with_trust(features: Floats, trust: Floats) -> Floats:
+    """What a SiteView measures: (n, sites, width) and (n, sites), joined."""
+    return np.concatenate([features, trust[..., None]], axis=2, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """What is normal at each site. A departure is a squared distance, in the site's own covariance."""
+
+    centre: Floats = field(default_factory=lambda: np.empty(0))  # (sites, width)
+    spread: Floats = field(default_factory=lambda: np.empty(0))  # (width,)
+    prototypes: Floats = field(default_factory=lambda: np.empty(0))  # (PROTOTYPES, sites × width), scaled, in float16
+    whiteners: Floats = field(default_factory=lambda: np.empty(0))  # (sites, width, width)
+    count: int = 0
+
+    def scaled(self, measured: Floats) -> Floats:
+        """Features that cannot be trusted fade to the centre, so that they do no harm as a neighbour's."""
+        scaled = measured[..., :-1] - self.centre
+        scaled /= self.spread
+        np.clip(scaled, -MAX_FEATURE, MAX_FEATURE, out=scaled)
+        return _faded(scaled, measured[..., -1]).reshape(len(scaled), -1)
+
+    @cached_property
+    def _prototypes(self) -> Floats:
+        return self.prototypes[: self.count].astype(np.float32)
+
+    def departures(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """(n, sites)"""
+        deviations = self.scaled(measured) - neighbours.blend(self._prototypes)
+        deviations = _faded(deviations.reshape(len(measured), *self.centre.shape), measured[..., -1])
+        # In float64, the rounding that depends on the batch is too small to reach the float32 result.
+        by_site = np.ascontiguousarray(deviations.transpose(1, 2, 0), np.float64)
+        return np.ascontiguousarray(_squared_lengths(self.whiteners, by_site).T, np.float32)
+
+
+@dataclass(frozen=True)
+class SiteView:
+    """`learn` and `compare` for a view whose `measure` ends in `with_trust`."""
+
+    sites: Sites = field(default_factory=Sites)
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        return self.sites.departures(measured, neighbours)
+
+    def learn(self, sample: Sample) -> Learner:
+        return _Learner(self, sample)
+
+
+class _Learner:
+    def __init__(self, view: SiteView, sample: Sample) -> None:
+        measured = sample.measured
+        self._view, self._map, self._trust = view, sample.mapper, measured[..., -1]
+        self._sites = Sites(*centre_and_spread(measured[..., :-1], self._trust * sample.usual[:, None]))
+        self._scaled = self._sites.scaled(measured)
+        self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)
+
+    def __call__(self, company: Company) -> Learnt:
+        sites, width = self._sites.centre.shape
+        count, step = int(company.members.sum()), max(RUN_FEATURES // width, 1)
+        runs = [slice(start, start + step) for start in range(0, sites, step)]
+        deviations, scatters = zip(*self._map(partial(self._deviations, company), runs), strict=True)
+        covariances = np.concatenate(scatters, dtype=np.float64) / count
+        shrinkage, shared = max(SHRINKAGE, width / (width + count)), covariances.mean(axis=0)
+        covariances = (1 - shrinkage) * covariances + shrinkage * shared
+        floors = RIDGE * (np.diag(shared) + RIDGE) + (FOLD_DRIFT / count / self._sites.spread) ** 2 + self._rounding
+        covariances[:, range(width), range(width)] += floors
+        whiteners = np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32)
+        squared = np.concatenate(list(map(_squared_lengths, (whiteners[run] for run in runs), deviations)))
+        # Sherman and Morrison's formula takes each member out of the covariance that judges it.
+        leverage = np.minimum(squared * ((1 - shrinkage) / count), 0.99)
+        departures = np.where(company.members, squared * (1 - 1 / count) / (1 - leverage), squared)
+        return Learnt(np.ascontiguousarray(departures.T), partial(self._finished, company, whiteners))
+
+    def _deviations(self, company: Company, run: slice) -> tuple[Floats, Floats]:
+        """From the neighbours' mean, as (sites, width, n); and the members' scatter at each site."""
+        width = len(self._sites.spread)
+        features = self._scaled[:, run.start * width : run.stop * width]
+        deviations = features[company.prototypes].T @ company.mixing.T
+        deviations = np.subtract(features.T, deviations, out=deviations).reshape(-1, width, len(features))
+        deviations *= self._trust[:, run].T[:, None].copy()
+        return deviations, (deviations * company.members.astype(np.float32)) @ deviations.mT
+
+    def _finished(self, company: Company, whiteners: Floats) -> SiteView:
+        prototypes = np.clip(self._scaled[company.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
+        sites = replace(
+            self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
+        )
+        return replace(self._view, sites=sites)
+
+
+def _faded(features: Floats, trust: Floats) -> Floats:
+    if trust.min() < 1:
+        features *= trust[..., None]
+    return features
+
+
+def _squared_lengths(whiteners: Floats, deviations: Floats) -> Floats:
+    """From (sites, width, width) and (sites, width, n) to (sites, n)."""
+    white = whiteners @ deviations
+    squared: Floats = np.einsum("swn,swn->sn", white, white)
+    return squared
+
+
+def worst(departures: Floats, share: float) -> Floats:
+    """(n,): the mean of each item's largest departures."""
+    count = max(1, round(share * departures.shape[1]))
+    mean: Floats = np.sort(departures, axis=1)[:, -count:].mean(axis=1)
+    return mean

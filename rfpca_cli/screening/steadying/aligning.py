@@ -1,0 +1,103 @@
+"""Deciding whether pictures are shifted, turned and cropped, and building the template for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.steadying.pose import Template, Thumbnails, thumbnail_shape
+from rfpca_cli.screening.steadying.warping import Extent, Frame, composed, inverted, spectra
+
+# The spread is the share of a typical picture's contrast that the template does not account for. The settings that
+# decide `auto` are checked by `quality photos` and `quality robustness`.
+MAX_SPREAD = 0.25  # above this the pictures do not show one rigid thing, and a pose would be mostly noise
+TURN_GAIN = 0.6  # turning must bring the spread under this share of what shifting leaves
+# Pictures are also shifted if a camera moved by SMALL_SHIFT of each side would add this share to their spread.
+SMALL_SHIFT, MAX_SENSITIVITY = 0.02, 0.15
+TRIAL_ITEMS = 12
+# The part is where the template's slopes reach this share of its steepest. It is cropped to if its box, with a margin
+# in units of the longer side, leaves most of the frame out. Checked by `screw` in `quality photos`.
+PART_SLOPE, CROP_MARGIN, MAX_CROP_SHARE = 0.25, 0.03, 0.5
+
+
+@dataclass(frozen=True)
+class Match:
+    """A template, and how some pictures lie on it."""
+
+    template: Template
+    thumbnails: Floats
+
+    @property
+    def spread(self) -> float:
+        return float(np.median(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0))))
+
+
+def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match | None:
+    """From grey pictures, (n, rows, cols). None if they are better left where they are."""
+    frame = Frame(extent, thumbnail_shape(extent, (examples.shape[1], examples.shape[2])))
+    spectrum = spectra(examples, frame.shape)
+    if always:
+        return _matched(spectrum, frame, turns=True)
+    shifted, turned = (_matched(spectrum[:TRIAL_ITEMS], frame, turns=turns) for turns in (False, True))
+    if turned.spread < min(MAX_SPREAD, TURN_GAIN * shifted.spread):
+        return _matched(spectrum, frame, turns=True, start=turned.template)
+    if shifted.spread < MAX_SPREAD or _sensitivity(spectrum, frame) > MAX_SENSITIVITY:
+        return _matched(spectrum, frame, turns=False, start=shifted.template)
+    return None
+
+
+def _matched(spectrum: Floats, frame: Frame, *, turns: bool, start: Template | None = None) -> Match:
+    """Starts from the most typical picture, and then takes the median of all as they lie on it."""
+    view = Thumbnails(spectrum, frame, turns)
+    template = start or Template(_most_typical(view(np.zeros((len(spectrum), 3)))), frame.extent, turns)
+    poses = None
+    for _ in range(2):
+        poses = template.find(spectrum, poses)
+        # The template is put where the part usually lies, so that as little as possible falls outside the frame.
+        poses = composed(poses, inverted(_usual_pose(poses)))
+        thumbnails = view(poses)
+        template = Template(np.median(thumbnails, axis=0), frame.extent, turns)
+    return Match(template, thumbnails)
+
+
+def _usual_pose(poses: Floats) -> Floats:
+    """(1, 3). Its shift is the median of those that lead back from the pictures' centres, which suits any angle."""
+    back = inverted(poses)
+    middle = np.angle(np.exp(1j * back[:, 2]).sum())
+    angle = middle + np.median(np.angle(np.exp(1j * (back[:, 2] - middle))))
+    return inverted(np.array([[*np.median(back[:, :2], axis=0), angle]]))
+
+
+def _most_typical(thumbnails: Floats) -> Floats:
+    flat = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
+    distances = np.square(flat[:, None] - flat).sum(axis=2)
+    typical: Floats = thumbnails[np.median(distances, axis=1).argmin()]
+    return typical
+
+
+def _sensitivity(spectrum: Floats, frame: Frame) -> float:
+    poses = np.zeros((len(spectrum), 3))
+    view = Thumbnails(spectrum, frame, turns=False)
+    still, moved = view(poses), view(poses + SMALL_SHIFT * np.array([*frame.extent, 0]))
+    before, after = (np.median(np.square(each - still.mean(axis=0)).mean(axis=(1, 2))) for each in (still, moved))
+    return float(after / (before + 1e-30)) - 1
+
+
+def choose_crop(match: Match) -> tuple[Floats, Extent] | None:
+    """The pose and the extent of a box around the part, in the template's frame. None if the part fills the frame."""
+    frame = match.template.frame
+    slopes = np.quantile(np.hypot(*np.gradient(match.thumbnails, *frame.spacing, axis=(1, 2))), 0.75, axis=0)
+    part = slopes > PART_SLOPE * np.quantile(slopes, 0.99)
+    if part.sum() < 4:
+        return None
+    points = np.stack([axis[index] for axis, index in zip(frame.axes, np.nonzero(part), strict=True)], axis=1)
+    angle = 0.0
+    if match.template.turns:
+        down, across = np.linalg.eigh(np.cov(points.T))[1][:, -1]
+        angle = (float(np.arctan2(across, down)) + np.pi / 4) % (np.pi / 2) - np.pi / 4
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    low, high = (points @ turn).min(axis=0), (points @ turn).max(axis=0)
+    height, width = (high - low + 2 * CROP_MARGIN).tolist()
+    if height * width > MAX_CROP_SHARE * frame.extent[0] * frame.extent[1]:
+        return None
+    return np.array([*(turn @ (low + high) / 2), angle]), (height, width)

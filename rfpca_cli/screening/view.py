@@ -1,0 +1,108 @@
+"""What a view is. Each module in `views` defines one. docs/architecture.md has an example."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+from rfpca_cli.model.items import Bools, Floats, Mapper
+from rfpca_cli.screening.heat import to_unit_peak
+from rfpca_cli.screening.neighbours import Company, Neighbours
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.steadying.steadier import Steadier
+from rfpca_cli.screening.verdicts import Explanation
+from rfpca_cli.settings import Shape
+
+
+@dataclass(frozen=True)
+class Vote:
+    """How the calibration treats one column of a view's evidence."""
+
+    # Powers of ten taken off its score. Every further vote raises the bar for all, so a minor one starts behind.
+    handicap: float = 0.0
+    # Differences in the evidence that are smaller than this mean nothing, however closely the normal items agree.
+    resolution: float = 0.01
+    # The evidence is already a score, because it measures against a limit that the user set.
+    is_score: bool = False
+
+
+@dataclass(frozen=True)
+class Material:
+    """What kind of items a model is for."""
+
+    shape: Shape  # as the views see them
+    pictures: bool
+    steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a view measured on the fitted items, each under a model that had not seen it."""
+
+    measured: Floats  # (n, ...)
+    rounding: Floats  # (a few, ...): how the measures of some of them change with noise of under one grey level
+    usual: Bools  # the items that are not gross outliers
+    mapper: Mapper
+
+
+@dataclass(frozen=True)
+class Learnt:
+    departures: Floats  # of every item of the sample, as `compare` would give them if the item were new
+    view: Callable[[], Any]  # makes the view that holds what was learnt; called only for the final choice of members
+
+
+# It is called for each choice of normal items that is tried.
+Learner = Callable[[Company], Learnt]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One flagged item, as a view is asked to explain it."""
+
+    sight: Sight
+    steadier: Steadier | None
+    departures: Floats  # this view's, with no axis for the items
+    scores: Floats  # of this view's votes, before their handicaps
+    strongest: int | None  # which of this view's votes set the item's score, if one did
+
+    def explained(
+        self, reason: str, sentence: str, heat: Callable[[], Floats], *, as_taken: bool = False
+    ) -> Explanation:
+        """`heat` makes a map of any scale over the sight's item, or if `as_taken` over the picture as it was taken."""
+        alignment, steadied = self.steadier and self.steadier.alignment, self.sight.steadied
+
+        def finished() -> Floats:
+            cells = to_unit_peak(heat())
+            if as_taken or alignment is None or steadied is None or steadied.poses is None:
+                return cells
+            return to_unit_peak(alignment.as_taken(cells, steadied.poses[0]))
+
+        return Explanation(reason, sentence, finished)
+
+
+class View(Protocol):
+    """A frozen dataclass. The model file stores its fields, so every constant that scoring uses must be one."""
+
+    # Views are asked to explain an item in rising order of this, so the most specific reasons have the lowest.
+    order: ClassVar[int]
+    reasons: ClassVar[tuple[str, ...]]  # the words that it may give; docs/results.md must explain each
+
+    @property
+    def votes(self) -> tuple[Vote, ...]: ...
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        """The view before it has learnt anything, or None if it does not apply."""
+
+    def measure(self, sight: Sight) -> Floats:
+        """(n, ...): numbers that describe each item."""
+
+    def learn(self, sample: Sample) -> Learner: ...
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """(n, ...): how far each item departs from normal, in as much detail as `explain` needs."""
+
+    def evidence(self, departures: Floats) -> Floats:
+        """(n, votes): higher is odder. On normal items, its upper tail should be about exponential or lighter."""
+
+    def explain(self, case: Case) -> Explanation | None:
+        """Made with `case.explained`. None leaves the item to the next view."""

@@ -1,0 +1,71 @@
+"""How bright a picture was overall, before that was divided out."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.limits import limit_score, normal_range
+from rfpca_cli.screening.neighbours import Company, Neighbours
+from rfpca_cli.screening.pooling import softened
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.verdicts import Explanation
+from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
+
+SENTENCE = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
+
+
+@dataclass(frozen=True)
+class Lighting:
+    """Its departure is how far the gain lies outside the normal range, in tolerances."""
+
+    order: ClassVar[int] = 10
+    reasons: ClassVar[tuple[str, ...]] = ("lighting",)
+    tolerance: float
+    darkest: float = 1.0
+    brightest: float = 1.0
+    votes: tuple[Vote, ...] = (Vote(is_score=True),)
+    # The light is blamed only if the picture still shows the usual scene: its areas' levels must correlate this well
+    # with the usual ones, or keep their ratios to within this share. Checked by `quality places`.
+    even_within: float = 0.25
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        light = material.steadier and material.steadier.light
+        return None if light is None else cls(light.tolerance)
+
+    def measure(self, sight: Sight) -> Floats:
+        assert sight.steadied is not None
+        assert sight.steadied.gains is not None
+        return sight.steadied.gains[:, None]
+
+    def learn(self, sample: Sample) -> Learner:
+        def learnt(company: Company) -> Learnt:
+            logs = np.log(np.maximum(sample.measured[:, 0], 1e-3))
+            darkest, brightest = np.exp(normal_range(logs, company, np.log1p(self.tolerance))).tolist()
+            view = replace(self, darkest=darkest, brightest=brightest)
+            return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+
+        return learnt
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        beyond = np.maximum(1 - measured / self.darkest, measured / self.brightest - 1)
+        return np.maximum(beyond, 0) / self.tolerance
+
+    def evidence(self, departures: Floats) -> Floats:
+        return limit_score(departures)
+
+    def explain(self, case: Case) -> Explanation | None:
+        steadied = case.sight.steadied
+        assert steadied is not None and steadied.gains is not None and steadied.unevenness is not None  # noqa: PT018
+        gain, grey = float(steadied.gains[0]), steadied.grey[0]
+        if (case.departures[0] <= 1 and case.strongest is None) or np.ptp(grey) < 1e-3:
+            return None
+        if steadied.unevenness[0] > self.even_within + abs(np.log(max(gain, 1e-3))) / 2:
+            return None
+        sentence = SENTENCE.format(percent=100 * abs(gain - 1), way="brighter" if gain > 1 else "darker")
+        return case.explained("lighting", sentence, lambda: softened(softened(grey - grey.min())))
+
+
+VIEW = Lighting

@@ -1,0 +1,62 @@
+"""The main view: the texture, level and colour at each place of a grid, against the same place in similar items."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.heat import around_peak, widespread
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.sites import SiteView, with_trust, worst
+from rfpca_cli.screening.verdicts import Explanation
+from rfpca_cli.screening.view import Case, Material, Vote
+
+SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
+UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one."
+
+
+@dataclass(frozen=True)
+class Places(SiteView):
+    """It votes three times: by the worst places, by their contrast with the median place, and by the median place."""
+
+    order: ClassVar[int] = 90
+    reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
+    # The settings that make the evidence are checked by `quality photos` and `quality detection`.
+    votes: tuple[Vote, ...] = (Vote(), Vote(0.7), Vote(0.7))
+    # This share of what all places have in common is taken off each, so that it does not count once for every place.
+    common_share: float = 0.5
+    worst_share: float = 0.03
+    speck_share: float = 0.015
+    speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
+    # An item is a `spot` if its worst places depart this many times as far as its median place does, and at most
+    # this share of its places do. Both are checked by `quality places`.
+    spot_contrast: float = 5.0
+    spot_area: float = 0.25
+
+    @classmethod
+    def plan(cls, material: Material) -> Self:
+        return cls()
+
+    def measure(self, sight: Sight) -> Floats:
+        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
+
+    def evidence(self, departures: Floats) -> Floats:
+        ordered = np.sort(departures, axis=1) + 1e-6
+        median = ordered[:, ordered.shape[1] // 2]
+        speck = worst(ordered, self.speck_share) / median**self.speck_contrast
+        return np.log(np.stack([worst(ordered, self.worst_share), speck, median], axis=1))
+
+    def explain(self, case: Case) -> Explanation:
+        sight, departures = case.sight, case.departures
+        grid = departures.reshape(min(sight.lens.grid, sight.rows), -1)
+        usual = len(self.sites.spread)  # a normal place's departure is about its number of features
+        stands_out = worst(departures[None], self.worst_share)[0] > self.spot_contrast * np.median(departures)
+        wide = np.mean(departures > max(self.spot_contrast * usual, 0.02 * departures.max())) > self.spot_area
+        if wide or (not stands_out and case.strongest not in (0, 1)):
+            return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
+        return case.explained("spot", SPOT, partial(around_peak, grid, sight))
+
+
+VIEW = Places

@@ -1,0 +1,86 @@
+"""Where the part lay in the picture, before it was moved onto the template."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.limits import limit_score, normal_range
+from rfpca_cli.screening.neighbours import Company, Neighbours
+from rfpca_cli.screening.pooling import softened
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.verdicts import Explanation
+from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
+
+SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
+TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."
+
+
+@dataclass(frozen=True)
+class Position:
+    """Its departures are how far the pose lies outside the normal range, down, across and in angle, in tolerances."""
+
+    order: ClassVar[int] = 20
+    reasons: ClassVar[tuple[str, ...]] = ("position",)
+    usual_angle: float = 0.0
+    middle: Floats = field(default_factory=lambda: np.zeros(3))
+    reach: Floats = field(default_factory=lambda: np.zeros(3))
+    # In units of the longer side, and in radians. Checked by `quality robustness`.
+    tolerances: Floats = field(default_factory=lambda: np.array([0.05, 0.05, np.radians(10)]))
+    votes: tuple[Vote, ...] = (Vote(is_score=True),)
+    # A pose means nothing unless the picture matches the template there. It is blamed only if the item's δ is under
+    # this many times the usual. Checked by `quality places`.
+    matching_within: float = 4.0
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        return None if material.steadier is None or material.steadier.alignment is None else cls()
+
+    def measure(self, sight: Sight) -> Floats:
+        assert sight.steadied is not None
+        assert sight.steadied.poses is not None
+        return sight.steadied.poses
+
+    def learn(self, sample: Sample) -> Learner:
+        def learnt(company: Company) -> Learnt:
+            view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[company.members, 2]).sum())))
+            pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
+            low, high = np.transpose([normal_range(values, company, tolerance) for values, tolerance in pairs])
+            # The range of a few items falls short of the true one.
+            view = replace(view, middle=(low + high) / 2, reach=(high - low) * (0.5 + 3 / company.members.sum()))
+            return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+
+        return learnt
+
+    def _unwrapped(self, poses: Floats) -> Floats:
+        return np.column_stack([poses[:, :2], (poses[:, 2] - self.usual_angle + np.pi) % (2 * np.pi) - np.pi])
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        beyond: Floats = np.maximum(np.abs(self._unwrapped(measured) - self.middle) - self.reach, 0) / self.tolerances
+        return beyond
+
+    def evidence(self, departures: Floats) -> Floats:
+        return limit_score(departures.max(axis=1, keepdims=True))
+
+    def explain(self, case: Case) -> Explanation | None:
+        sight = case.sight
+        if case.strongest is None and (case.departures.max() <= 1 or not _matches(case)):
+            return None
+        sentence = TURNED if case.departures.argmax() == 2 else SHIFTED
+        return case.explained("position", sentence, partial(_outline, sight))
+
+
+def _matches(case: Case) -> bool:
+    """Whether the steadied picture is much nearer to the usual one than a blank picture would be."""
+    sight = case.sight
+    residuals, mean = sight.whitened.residuals[0], sight.lens.model.mean
+    return bool(np.var(residuals, dtype=np.float64) < 0.5 * np.var(mean))
+
+
+def _outline(sight: Sight) -> Floats:
+    return softened(np.hypot(*np.gradient(softened(sight.lens.model.mean))))
+
+
+VIEW = Position

@@ -1,0 +1,34 @@
+"""The item as a whole: its places' features, averaged."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.sites import SiteView, with_trust
+from rfpca_cli.screening.view import Case, Material, Vote
+
+
+@dataclass(frozen=True)
+class Whole(SiteView):
+    order: ClassVar[int] = 80
+    reasons: ClassVar[tuple[str, ...]] = ()
+    votes: tuple[Vote, ...] = (Vote(1.0),)  # checked by the faces in `quality detection`
+
+    @classmethod
+    def plan(cls, material: Material) -> Self:
+        return cls()
+
+    def measure(self, sight: Sight) -> Floats:
+        return with_trust(sight.whole, sight.place_trust.mean(axis=1, keepdims=True))
+
+    def evidence(self, departures: Floats) -> Floats:
+        return np.log(departures + 1)
+
+    def explain(self, case: Case) -> None:
+        """It has no map, so the view of the places explains for it."""
+
+
+VIEW = Whole
