@@ -1,49 +1,60 @@
-"""From the views' evidence to a score: −log10 of the chance that a normal item looks this odd."""
+"""From the views' evidence to a score: −log10 of the chance that a normal item looks this odd.
+
+Each vote's evidence becomes a chance of its own, by its distribution among the normal items. The votes' chances are
+joined into one number. The votes are correlated, so that number is turned into a chance in the same way again.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.view import Vote
 
 KNOTS = 17
-TAIL_SHARE = 0.2
-MIN_TAIL_ITEMS = 4
-CLIP_SHARE = 0.1
-MIN_JOINT_SCALE = 0.3
-OPTIMISM_ITEMS = 18
-MAX_WIDENING = 1.5
+# The rest are checked by `quality false_alarms` on one side, and by the recall in `quality photos` on the other.
+# An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
+# this many times the root of their count, so that a large sample relies less on that shape.
+TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
+# The highest values of a tail, this share of them, count only as "at least as high as the next one". So a few faults
+# among the normal items cannot stretch it.
+CENSORED_SHARE = 0.2
+MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
+# The votes' tails were fitted to the same items as the joined one, so new items score higher than those did. The joined
+# tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.
+WIDENING_ITEMS, MAX_WIDENING = 18, 1.5
 
 
 @dataclass(frozen=True)
 class Tail:
-    """Empirical up to the last knot, and exponential beyond it."""
+    """Calling it gives −log10 of the chance of a higher value: as counted up to the last knot, and exponential beyond."""
 
     knots: Floats
     knot_scores: Floats
     scale: float
-    support: int | None  # how many items `scale` rests on; None to take it as exact
+    support: int | None  # how many values `scale` was estimated from; None to take it as exact
 
     @classmethod
-    def fit(cls, values: Floats, min_scale: float, *, exact: bool = False) -> "Tail":
+    def fit(cls, values: Floats, tail_items: float, min_scale: float) -> "Tail":
         ordered = np.sort(values.astype(np.float64))
         count = len(ordered)
-        in_tail = min(max(round(TAIL_SHARE * count), MIN_TAIL_ITEMS), count - 2)
+        in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
         ranks = np.linspace(0, count - in_tail - 1, KNOTS)
         knots = np.interp(ranks, np.arange(count), ordered)
-        measured = in_tail - math.ceil(CLIP_SHARE * in_tail)
+        support = in_tail - math.ceil(K.get("clip",CENSORED_SHARE) * in_tail)
         excess = ordered[-in_tail:] - knots[-1]
-        scale = float(np.minimum(excess, excess[measured - 1]).sum() / measured)
-        return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), None if exact else measured)
+        scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
+        return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
 
     def __call__(self, values: Floats) -> Floats:
         values = values.astype(np.float64)
         beyond = np.maximum(values - self.knots[-1], 0) / self.scale
         if self.support is not None:
-            beyond = self.support * np.log1p(beyond / self.support)
-        below = np.maximum(self.knots[0] - values, 0) / self.scale
+            # The chance, averaged over the scales that so few values leave possible.
+            beyond = self.support*K.get("lom",1) * np.log1p(beyond / self.support/K.get("lom",1))
+        below = np.maximum(self.knots[0] - values, 0) / self.scale  # keeps the lowest values in order
         scores: Floats = np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
         return scores
 
@@ -52,33 +63,48 @@ class Tail:
 class Calibration:
     votes: tuple[Vote, ...]
     tails: tuple[Tail, ...]
-    joint: Tail
-    count: int
+    joined_tail: Tail
+    count: int  # of the normal items
 
     @classmethod
     def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
-        tails = tuple(Tail.fit(normal[:, at], vote.resolution, exact=True) for at, vote in enumerate(votes))
-        unjoined = cls(votes, tails, tails[0], len(normal))
-        return replace(unjoined, joint=Tail.fit(unjoined._handicapped(unjoined.vote_scores(normal)), MIN_JOINT_SCALE))
+        """From the held-out evidence of normal items, (n, votes)."""
+        count = len(normal)
+        tails = tuple(
+            replace(Tail.fit(evidence, TAIL_SHARE * count, vote.resolution), support=None)
+            for vote, evidence in zip(votes, normal.T, strict=True)
+        )
+        unjoined = cls(votes, tails, tails[0], count)
+        joined = unjoined._joined(unjoined.vote_scores(normal))
+        tail_items = min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count))
+        return replace(unjoined, joined_tail=Tail.fit(joined, tail_items, MIN_JOINED_SCALE))
 
     def for_new_items(self) -> "Calibration":
-        widening = min(1 + (OPTIMISM_ITEMS / self.count) ** 2, MAX_WIDENING)
-        return replace(self, joint=replace(self.joint, scale=self.joint.scale * widening))
+        widening = min(1 + (WIDENING_ITEMS / self.count) ** 2, MAX_WIDENING)
+        return replace(self, joined_tail=replace(self.joined_tail, scale=self.joined_tail.scale * widening))
+
+    def scores(self, evidence: Floats) -> Floats:
+        return self.item_scores(self.vote_scores(evidence))
 
     def vote_scores(self, evidence: Floats) -> Floats:
         columns = zip(self.votes, self.tails, evidence.T, strict=True)
         return np.stack([found if vote.is_score else tail(found) for vote, tail, found in columns], axis=1)
 
-    def _handicapped(self, scores: Floats) -> Floats:
-        handicaps = [math.inf if vote.is_score else vote.handicap for vote in self.votes]
-        return (scores - handicaps).max(axis=1)
+    def item_scores(self, vote_scores: Floats) -> Floats:
+        limits = vote_scores[:, [vote.is_score for vote in self.votes]].max(axis=1, initial=0)
+        return np.maximum(self.joined_tail(self._joined(vote_scores)), limits)
 
-    def joined(self, scores: Floats) -> Floats:
-        limits = scores[:, [vote.is_score for vote in self.votes]].max(axis=1, initial=0)
-        return np.maximum(self.joint(self._handicapped(scores)), limits)
+    def strongest(self, vote_scores: Floats) -> int:
+        """Which of one item's votes does most to set its score."""
+        item = vote_scores[None]
+        limits = np.where([vote.is_score for vote in self.votes], vote_scores, -np.inf)
+        by_limit = limits.max() > self.joined_tail(self._joined(item))[0]
+        return int((limits if by_limit else self._handicapped(item)[0]).argmax())
 
-    def scores(self, evidence: Floats) -> Floats:
-        return self.joined(self.vote_scores(evidence))
+    def _handicapped(self, vote_scores: Floats) -> Floats:
+        return vote_scores - [math.inf if vote.is_score else vote.handicap for vote in self.votes]
 
-    def strongest(self, scores: Floats) -> int:
-        return int((scores - [vote.handicap for vote in self.votes]).argmax())
+    def _joined(self, vote_scores: Floats) -> Floats:
+        """By the harmonic mean of the chances. The smallest one rules, and votes that agree with it add a little."""
+        joined: Floats = np.logaddexp.reduce(self._handicapped(vote_scores) * math.log(10), axis=1) / math.log(10)
+        return joined

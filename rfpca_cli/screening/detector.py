@@ -57,7 +57,7 @@ class Detector:
         votes = self.calibration.vote_scores(self.panel.evidence(departures) + match.corrections)
         wildness = np.maximum(np.concatenate(logs) - self.wild_log_distance, 0)
         explain = partial(self._explain_score, block, departures, votes)
-        scores = self.calibration.joined(votes) + wildness
+        scores = self.calibration.item_scores(votes) + wildness
         return Verdicts(np.concatenate(weights), scores, explain, partial(self._explain_weight, block))
 
     @property

@@ -6,25 +6,30 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.neighbours import Company
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
-# In a mixed folder, the range ends at the first gap of more than a tolerance. Checked by `quality mixed`.
+# In a mixed folder, all values but this share at each end are normal. The range then runs on to the first gap that is
+# wider than the tolerance and than WIDE_GAP times that inner range. Checked by `quality mixed` and `quality false_alarms`.
+END_SHARE, WIDE_GAP = 0.15, 0.4
+# The range of a few items falls short of the true one. Each end is moved out by this many times the range, divided by
+# the number of items, and a gap must be wider by twice that. Checked by the last column of `quality false_alarms`.
+SHORTFALL = 8.0
 
 
 def normal_range(values: Floats, company: Company, tolerance: float) -> Floats:
     """The lowest and the highest normal value."""
-    if company.clean:
-        return np.array([values[company.members].min(), values[company.members].max()])
-    # The other views no longer see this measure, so the items that are faulty in it alone are among the members.
-    low, middle, high = np.quantile(values[company.members], [0.25, 0.5, 0.75])
-    reach = FENCE * (high - low) + tolerance / 2
-    inside = values[np.abs(values - middle) <= reach]
-    return np.array([inside.min(initial=middle), inside.max(initial=middle)])
-
-
-FENCE = 2.5
+    ordered = np.sort(values[company.members if company.clean else company.usual])
+    shortfall = SHORTFALL / len(ordered)
+    if not company.clean:
+        # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
+        first = int(END_SHARE * len(ordered))
+        widest = max(tolerance, (WIDE_GAP + 2 * shortfall) * (ordered[-1 - first] - ordered[first]))
+        runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
+        ordered = ordered[(runs >= runs[first]) & (runs <= runs[-1 - first])]
+    margin = shortfall * (ordered[-1] - ordered[0])
+    return np.array([ordered[0] - margin, ordered[-1] + margin])
 
 
 def limit_score(tolerances: Floats) -> Floats:
-    """It stays near 0 well within the tolerance, and passes the default threshold just at it."""
+    """The score of a measure that lies this many tolerances outside the range. It passes the default threshold at 1."""
     beyond = np.log10(np.maximum(tolerances, 1))
     scores: Floats = DEFAULT_THRESHOLD * np.minimum(tolerances, 1) ** 4 + 10 * beyond
     return scores

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Bools, Floats, Ints, Numbers
 
@@ -74,7 +75,7 @@ class Likeness:
         ranked[own, own_slots[own]] += (
             (between[own_slots[own]].mean(axis=1) + 1) / (1 + 1e-9 - closeness[own]) * closeness[own]
         )
-        count = min(self.nearest, ranked.shape[1] - 2)
+        count = min(K.get("nearest",self.nearest), ranked.shape[1] - 2)
         slots = np.argpartition(ranked, count, axis=1)[:, : count + 1]
         near = np.take_along_axis(ranked, slots, axis=1)
         # A weight falls to 0 just as its prototype stops being among the nearest, so a score never jumps.
@@ -86,7 +87,7 @@ class Likeness:
 
     def _tilted(self, shares: Floats, near: Floats, between: Floats) -> Floats:
         """The weights that rebuild each item best, by least squares with a pull toward `shares`."""
-        if not self.stiffness:
+        if K.get("notilt"):
             return shares
         gram = (near[:, :, None] + near[:, None] - between) / 2
         scatter = np.einsum("nj,njk,nk->n", shares, between, shares)[:, None] / 2 + 1
@@ -102,7 +103,9 @@ class Company:
     """One choice of the sample's normal items, with every item's neighbours among them. No item is its own."""
 
     members: Bools
+    usual: Bools  # the items that could have been chosen
     prototypes: Ints  # the members that fill the slots
+    distances: Floats  # squared, between the prototypes
     neighbours: Neighbours
     clean: bool  # whether the user vouched for the members
 
@@ -115,7 +118,7 @@ class Candidates:
     """The distances within the sample, measured once for all the choices of members that are tried."""
 
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
-        self._clean = clean
+        self._usual, self._clean = usual, clean
         self._likeness = Likeness(*centre_and_spread(places, trust * usual[:, None]), np.empty(0))
         self._keys = self._likeness.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
@@ -126,9 +129,9 @@ class Candidates:
     def company(self, members: Bools) -> Company:
         in_pool = members[self.pool]
         prototypes, distances = self.pool[in_pool], self._distances[:, in_pool]
-        own_slots = slots_of(prototypes, len(members))
-        neighbours = self._likeness.weigh(distances, distances[prototypes], own_slots, np.ones(len(members)))
-        return Company(members, prototypes, neighbours, self._clean)
+        between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
+        neighbours = self._likeness.weigh(distances, between, own_slots, np.ones(len(members)))
+        return Company(members, self._usual, prototypes, between, neighbours, self._clean)
 
     def likeness(self, company: Company) -> Likeness:
         keys = padded(self._keys[company.prototypes].astype(np.int8), PROTOTYPES)

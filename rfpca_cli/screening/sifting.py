@@ -1,73 +1,94 @@
-"""Which items of a mixed folder count as normal."""
+"""Which items of the fitted sample count as normal.
+
+An item is *usual* if it is no gross outlier. The *members* are the usual items that the views learn from. The *normal*
+items are those that the calibration is fitted to.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-import numpy as np
-from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
-from rfpca_cli.screening.calibration import Calibration
-from rfpca_cli.screening.texture import *
 
-Group = None
+import numpy as np
+from rfpca_cli.knobs import K
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.screening.calibration import Calibration
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.neighbours import Company
+from rfpca_cli.screening.panel import Measures
+from rfpca_cli.screening.texture import COARSE_COARSE, FINE_FINE
+from rfpca_cli.screening.view import Learnt, Vote
+
+# These are checked by `quality mixed` and the mixed folders of `quality photos`, against `quality false_alarms`.
+CORE_SHARE = 0.8  # the least odd items, which are taken as normal to start with
+ROUNDS = 3
+# An item is let back in if it scores under CUT_SCORE + CUT_ITEMS / items. In a small sample each normal item that is
+# lost adds much to the false alarms, so the cut is higher there.
+CUT_SCORE, CUT_ITEMS = 2.8, 40
+# An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
+# coarse detail. A busier kind of item has more of both, and so passes.
+DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
+# Under --clean, items that lie too far out for the fit are a second kind if they make up this share. Any more of them,
+# left without neighbours, would by themselves fill the default rate of false alarms.
+KIND_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Trial:
-    company: object
-    learnt: list
-    evidence: object
+    """What the views learn from one choice of members, and every item's held-out evidence under it."""
+
+    company: Company
+    learnt: list[Learnt]
+    evidence: Floats
 
 
-CORE_SHARE = 0.8
-SIFTING_ROUNDS = 3
-CUT_SCORE = 2.6
-CUT_ITEMS = 10
+Learn = Callable[[Bools], Trial]
 
 
-def usual_items(measures, model, inside, *, clean):
-    logs = measures.logs
-    inside = within_gate(model, logs)[1]
+def usual_items(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
+    inside = within_gate(model, measures.logs)[1]
     if clean:
-        others = ~inside & (logs < 12)
-        return inside | others if others.sum() >= max(MIN_ITEMS, 0.01 * len(inside)) else inside
-    whole = measures.places.mean(axis=1)
+        others = ~inside & (measures.logs < Detector.wild_log_distance)
+        return inside | others if others.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
 
-    def stands_out(measure):
+    def deviations(measure: Floats) -> Floats:
         centre, spread = centre_and_spread(measure[inside])
-        return measure > centre + 4 * spread
+        return (measure - centre) / spread
 
-    washed_out = stands_out(-(whole[:, DOWN] + whole[:, ACROSS]) / 2)
-    noisy = stands_out(whole[:, FINE_FINE]) & stands_out(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])
-    return inside & ~(washed_out | noisy)
-
-
-def sift(learn, inside, votes, candidates, *, clean):
-    members = inside
-    trial = learn(members)
-    normal = np.ones(len(inside), bool)
-    fit = lambda found: Calibration.fit(found, votes)
-
-    def grown(found, normal, cut):
-        normal = _least_odd(fit(found[normal]).scores(found), normal, CORE_SHARE)
-        while True:
-            grown = normal | (fit(found[normal]).scores(found) < cut)
-            if np.array_equal(grown, normal):
-                return normal
-            normal = grown
-
-    if not clean:
-        found = trial.evidence
-        normal = _least_odd(fit(found[inside]).scores(found), inside, CORE_SHARE)
-        among_all, cut = found, CUT_SCORE + CUT_ITEMS / int(inside.sum())
-        for _ in range(SIFTING_ROUNDS):
-            if np.array_equal(normal & inside, members):
-                break
-            members = normal & inside
-            trial = learn(members)
-            normal = grown(trial.evidence, normal, cut)
-            normal |= inside & (fit(among_all[normal]).scores(among_all) < cut)
-    return trial, normal, []
+    # Noise and blur are faults however many items share them, so such items may not be one another's neighbours.
+    whole = measures.places.mean(axis=1)
+    detail, grain = deviations(whole[:, FINE_FINE]), deviations(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])
+    spoilt: Bools = (np.abs(grain) > GRAIN_DEVIATIONS) & (detail * np.sign(grain) > DETAIL_DEVIATIONS)
+    return inside & ~spoilt
 
 
-def _least_odd(scores, among, share):
-    count = min(max(math.ceil(share * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
+def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bools]:
+    """The last trial on a mixed folder, and its normal items.
+
+    Faults that resemble one another pass as each other's neighbours. So the views learn again from a core that has lost
+    most of them, and every item that this core can account for is let back in.
+    """
+    trial = learn(usual)
+    among_all, cut = trial.evidence, K.get("cut",CUT_SCORE) + K.get("ci",CUT_ITEMS) / int(usual.sum())
+
+    def scores(evidence: Floats, normal: Bools) -> Floats:
+        return Calibration.fit(evidence[normal], votes).scores(evidence)
+
+    normal = _core(scores(among_all, usual), usual)
+    for _ in range(ROUNDS):
+        if np.array_equal(normal & usual, trial.company.members):
+            break
+        trial = learn(normal & usual)
+        normal = _core(scores(trial.evidence, normal), normal)
+        while (admitted := ~normal & (scores(trial.evidence, normal) < cut)).any():
+            normal = normal | admitted
+        # The core may have lost the whole of a rare normal kind. Among its own kind, such an item looked ordinary.
+        normal = normal | usual & (scores(among_all, normal) < cut-K.get("back",0))
+    return trial, normal
+
+
+def _core(scores: Floats, among: Bools) -> Bools:
+    count = min(max(math.ceil(K.get("core",CORE_SHARE) * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
     return among & (scores <= float(np.sort(scores[among])[count - 1]))

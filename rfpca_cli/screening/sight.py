@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.floor import Floor
@@ -65,8 +66,8 @@ class Lens:
     def floors(self) -> Floats:
         """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
         row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
-        bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
-        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
+        bands = K.get("mf",1)*self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
+        return np.array([*bands, *[K.get("sf",1)*self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
 
     @cached_property
     def reaches(self) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, centre_and_spread, padded
@@ -83,7 +84,7 @@ class _Learner:
         runs = [slice(start, start + step) for start in range(0, sites, step)]
         deviations, scatters = zip(*self._map(partial(self._deviations, company), runs), strict=True)
         covariances = np.concatenate(scatters, dtype=np.float64) / count
-        shrinkage, shared = max(SHRINKAGE, width / (width + count)), covariances.mean(axis=0)
+        shrinkage, shared = max(K.get("shrink",SHRINKAGE), width / (width + count)), covariances.mean(axis=0)
         covariances = (1 - shrinkage) * covariances + shrinkage * shared
         floors = RIDGE * (np.diag(shared) + RIDGE) + (FOLD_DRIFT / count / self._sites.spread) ** 2 + self._rounding
         covariances[:, range(width), range(width)] += floors

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.fitting import Fitted, sample_size
 from rfpca_cli.model.guard import within_gate
@@ -11,6 +12,7 @@ from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Map
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.groups import vouching_groups
 from rfpca_cli.screening.neighbours import Candidates, Likeness, slots_of
 from rfpca_cli.screening.panel import Measures, Panel
 from rfpca_cli.screening.sample import Keeper, Models, Subjects, papers_models, steadied_models
@@ -57,7 +59,7 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     held_out, fresh = _measured(subjects, models, lens, panel, sketcher, mapper)
     before, after = (panel.measure(Sight(lens, probe), sketcher).by_view for probe in probes)
 
-    usual = usual_items(held_out, models.whole, inside, clean=settings.clean)
+    usual = usual_items(held_out, models.whole, clean=settings.clean)
     candidates = Candidates(held_out.places, held_out.trust, usual, seed, clean=settings.clean)
     learners = [
         view.learn(Sample(measured, changed - unchanged, usual, mapper))
@@ -71,7 +73,8 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
         learnt = [learner(company) for learner in learners]
         return Trial(company, learnt, panel.evidence([each.departures for each in learnt]))
 
-    trial, normal, groups = sift(learn, usual, panel.votes, candidates, clean=settings.clean)
+    trial, normal = (learn(usual), np.ones_like(usual)) if settings.clean else sift(learn, usual, panel.votes)
+    groups = [] if settings.clean else vouching_groups(learn, trial, normal, panel.votes)
     panel = Panel({name: each.view() for name, each in zip(panel.views, trial.learnt, strict=True)})
     likeness = candidates.likeness(trial.company)
     seen = _seen(fresh, trial, panel, likeness, sketcher, sample_size(sample.items.shape), mapper)
@@ -97,7 +100,7 @@ def _probes(examples: Block, pictures: bool, seed: int) -> tuple[Block, Block]:
         return examples, examples
     # Frames with more levels than 8 bits may vary by far less than a 255th of their range.
     level = min(float(np.nanmax(values) - np.nanmin(values)) / 255, float(np.nanmean(np.abs(values[1:] - values[:-1]))))
-    noise = np.random.default_rng(seed).normal(0, ROUNDING_NOISE * level, values.shape)
+    noise = np.random.default_rng(seed).normal(0, K.get("round",ROUNDING_NOISE) * level, values.shape)
     return examples, replace(examples, values=values + noise)
 
 

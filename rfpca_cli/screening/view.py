@@ -102,7 +102,10 @@ class View(Protocol):
         """(n, ...): how far each item departs from normal, in as much detail as `explain` needs."""
 
     def evidence(self, departures: Floats) -> Floats:
-        """(n, votes): higher is odder. On normal items, its upper tail should be about exponential or lighter."""
+        """(n, votes): higher is odder. On normal items, its upper tail should be about exponential.
+
+        For a squared distance, the cube root does that.
+        """
 
     def explain(self, case: Case) -> Explanation | None:
         """Made with `case.explained`. None leaves the item to the next view."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.steadying.pose import Template, Thumbnails, thumbnail_shape
@@ -11,13 +12,12 @@ from rfpca_cli.screening.steadying.warping import Extent, Frame, composed, inver
 # The spread is the share of a typical picture's contrast that the template does not account for. The settings that
 # decide `auto` are checked by `quality photos` and `quality robustness`.
 MAX_SPREAD = 0.25  # above this the pictures do not show one rigid thing, and a pose would be mostly noise
-TURN_GAIN = 0.6  # turning must bring the spread under this share of what shifting leaves
-# Pictures are also shifted if a camera moved by SMALL_SHIFT of each side would add this share to their spread.
-SMALL_SHIFT, MAX_SENSITIVITY = 0.02, 0.15
+TURN_GAIN = 0.75  # turning must bring the spread under this share of what shifting leaves
+MIN_AUTO_SIDE = 32  # in smaller pictures a camera's shift is a fraction of a cell, and aligning only blurs the shapes
 TRIAL_ITEMS = 12
 # The part is where the template's slopes reach this share of its steepest. It is cropped to if its box, with a margin
 # in units of the longer side, leaves most of the frame out. Checked by `screw` in `quality photos`.
-PART_SLOPE, CROP_MARGIN, MAX_CROP_SHARE = 0.25, 0.03, 0.5
+PART_SLOPE, CROP_MARGIN, MAX_CROP_SHARE = 0.25, 0.03, 0.65
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,15 @@ def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match 
     """From grey pictures, (n, rows, cols). None if they are better left where they are."""
     frame = Frame(extent, thumbnail_shape(extent, (examples.shape[1], examples.shape[2])))
     spectrum = spectra(examples, frame.shape)
-    if always:
+    if always or K.get("turn"):
         return _matched(spectrum, frame, turns=True)
+    if min(examples.shape[1:]) < MIN_AUTO_SIDE:
+        return None
     shifted, turned = (_matched(spectrum[:TRIAL_ITEMS], frame, turns=turns) for turns in (False, True))
-    if turned.spread < min(MAX_SPREAD, TURN_GAIN * shifted.spread):
+    # A part with background all round it lies loose, and may turn even if these few have not.
+    if turned.spread < MAX_SPREAD and (turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned)):
         return _matched(spectrum, frame, turns=True, start=turned.template)
-    if shifted.spread < MAX_SPREAD or _sensitivity(spectrum, frame) > MAX_SENSITIVITY:
+    if shifted.spread < MAX_SPREAD:
         return _matched(spectrum, frame, turns=False, start=shifted.template)
     return None
 
@@ -75,14 +78,6 @@ def _most_typical(thumbnails: Floats) -> Floats:
     return typical
 
 
-def _sensitivity(spectrum: Floats, frame: Frame) -> float:
-    poses = np.zeros((len(spectrum), 3))
-    view = Thumbnails(spectrum, frame, turns=False)
-    still, moved = view(poses), view(poses + SMALL_SHIFT * np.array([*frame.extent, 0]))
-    before, after = (np.median(np.square(each - still.mean(axis=0)).mean(axis=(1, 2))) for each in (still, moved))
-    return float(after / (before + 1e-30)) - 1
-
-
 def choose_crop(match: Match) -> tuple[Floats, Extent] | None:
     """The pose and the extent of a box around the part, in the template's frame. None if the part fills the frame."""
     frame = match.template.frame
@@ -98,6 +93,6 @@ def choose_crop(match: Match) -> tuple[Floats, Extent] | None:
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     low, high = (points @ turn).min(axis=0), (points @ turn).max(axis=0)
     height, width = (high - low + 2 * CROP_MARGIN).tolist()
-    if height * width > MAX_CROP_SHARE * frame.extent[0] * frame.extent[1]:
+    if height * width > K.get("crop",MAX_CROP_SHARE) * frame.extent[0] * frame.extent[1]:
         return None
     return np.array([*(turn @ (low + high) / 2), angle]), (height, width)

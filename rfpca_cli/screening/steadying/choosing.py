@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
@@ -86,12 +87,9 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     alignment = Alignment(match.template, taken, taken, np.zeros(3))
     if (crop := choose_crop(match)) is not None:
         origin, extent = crop
-        rows, cols = np.clip(np.ceil(extent / taken.spacing * ZOOM), MIN_SIDE, max(size)).astype(int).tolist()
+        rows, cols = np.clip(np.ceil(extent / taken.spacing*K.get("zoom",1)), MIN_SIDE, max(size)).astype(int).tolist()
         alignment = replace(alignment, frame=Frame(extent, (rows, cols)), origin=origin)
     return replace(alignment, usual=np.median(alignment.moved(grey, alignment.poses(grey))[0], axis=0))
-
-
-ZOOM = 1
 
 
 def _refuse_picture_options(settings: FitSettings, shape: Shape) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.screening.pooling import pooled
@@ -12,9 +13,10 @@ GRID = 16
 # An area helps to measure the light if it is at least this bright, as a share of the brightest, and is not clipped.
 # Checked by `quality robustness`.
 LIT_SHARE = 0.1
-# Dividing is dropped if it makes the pictures differ this many times as much, as where a shape on a black ground
-# changes its size. Checked by the silhouettes in `quality false_alarms`.
-MAX_HARM = 1.25
+# Where a shape on a black ground changes its size, the gain measures the shape and not the light. So nothing is divided
+# out if that makes the pictures differ MAX_HARM times as much, or if a typical picture's areas disagree on the gain by
+# more than MAX_UNEVENNESS of it. Checked by Fashion-MNIST and the silhouettes in `quality false_alarms`.
+MAX_HARM, MAX_UNEVENNESS = 1.25, 0.45
 PLATEAU_SHARE = 0.002  # if this share of the values equal the highest one, that is taken as the level of clipping
 
 
@@ -41,7 +43,7 @@ class Light:
         """None if the pictures have no brightness that could be divided out."""
         usual = np.median(examples, axis=0)
         levels = pooled(usual.mean(axis=0), GRID).astype(np.float64) - black
-        if not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
+        if K.get("nolight") or not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
             return None
         if white is None and np.mean(examples == examples.max()) > PLATEAU_SHARE:
             white = float(examples.max())
@@ -51,8 +53,9 @@ class Light:
             unclipped = used & (pooled(clipped.astype(np.float32), GRID) < 0.5)
             used = unclipped if unclipped.sum() > used.sum() / 8 else used
         light = cls(tolerance, black, white, usual, np.where(used, levels, 0))
-        divided = light.divided(examples, light.measure(examples.mean(axis=1))[0])
-        return light if _spread(divided) <= MAX_HARM * _spread(examples) else None
+        gains, unevenness = light.measure(examples.mean(axis=1))
+        harmless = _spread(light.divided(examples, gains)) <= MAX_HARM * _spread(examples)
+        return light if harmless and np.median(unevenness) <= MAX_UNEVENNESS else None
 
     def measure(self, grey: Floats) -> tuple[Floats, Floats]:
         """Each picture's gain, and the interquartile range of its areas' gains as a share of that."""

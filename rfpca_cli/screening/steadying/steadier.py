@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Block, Bools, Floats
 from rfpca_cli.model.whitening import Whitened

@@ -26,7 +26,7 @@ class Background(SiteView):
     taken: Frame
     box: Frame
     # Dust on the background matters less than a mark on the part. Checked by `quality robustness`.
-    votes: tuple[Vote, ...] = (Vote(2.0, resolution=0.5),)
+    votes: tuple[Vote, ...] = (Vote(1.5, resolution=0.3),)
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
@@ -47,7 +47,7 @@ class Background(SiteView):
         return with_trust(features.reshape(sight.count, -1, 2), trust.reshape(sight.count, -1))
 
     def evidence(self, departures: Floats) -> Floats:
-        return np.log(worst(departures, 0.01) + 1)[:, None]
+        return np.cbrt(worst(departures, 0.01))[:, None]
 
     def explain(self, case: Case) -> Explanation | None:
         if case.strongest is None:

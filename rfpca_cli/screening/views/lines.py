@@ -72,7 +72,7 @@ class Lines:
         return np.hstack([self.rows.compare(rows, neighbours), self.cols.compare(cols, neighbours)])
 
     def evidence(self, departures: Floats) -> Floats:
-        return np.log(np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1) + 1)
+        return np.cbrt(np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1) + 1)
 
     def explain(self, case: Case) -> Explanation | None:
         sight = case.sight

@@ -5,6 +5,7 @@ from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
+from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.heat import around_peak, widespread
@@ -24,7 +25,7 @@ class Places(SiteView):
     order: ClassVar[int] = 90
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
-    votes: tuple[Vote, ...] = (Vote(), Vote(0.7), Vote(0.7))
+    votes: tuple[Vote, ...] = (Vote(), Vote(1.3), Vote(1.0))
     # This share of what all places have in common is taken off each, so that it does not count once for every place.
     common_share: float = 0.5
     worst_share: float = 0.03
@@ -40,13 +41,13 @@ class Places(SiteView):
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
+        return with_trust(sight.places - np.float32(K.get("common",self.common_share)) * sight.whole, sight.place_trust)
 
     def evidence(self, departures: Floats) -> Floats:
         ordered = np.sort(departures, axis=1) + 1e-6
         median = ordered[:, ordered.shape[1] // 2]
         speck = worst(ordered, self.speck_share) / median**self.speck_contrast
-        return np.log(np.stack([worst(ordered, self.worst_share), speck, median], axis=1))
+        return np.cbrt(np.stack([worst(ordered, self.worst_share), speck, median], axis=1))
 
     def explain(self, case: Case) -> Explanation:
         sight, departures = case.sight, case.departures

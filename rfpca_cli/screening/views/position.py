@@ -48,8 +48,7 @@ class Position:
             view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[company.members, 2]).sum())))
             pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
             low, high = np.transpose([normal_range(values, company, tolerance) for values, tolerance in pairs])
-            # The range of a few items falls short of the true one.
-            view = replace(view, middle=(low + high) / 2, reach=(high - low) * (0.5 + 3 / company.members.sum()))
+            view = replace(view, middle=(low + high) / 2, reach=(high - low) / 2)
             return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 
         return learnt

@@ -15,7 +15,7 @@ from rfpca_cli.screening.view import Case, Material, Vote
 class Whole(SiteView):
     order: ClassVar[int] = 80
     reasons: ClassVar[tuple[str, ...]] = ()
-    votes: tuple[Vote, ...] = (Vote(1.0),)  # checked by the faces in `quality detection`
+    votes: tuple[Vote, ...] = (Vote(1.2),)  # checked by the faces in `quality detection`
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -25,7 +25,7 @@ class Whole(SiteView):
         return with_trust(sight.whole, sight.place_trust.mean(axis=1, keepdims=True))
 
     def evidence(self, departures: Floats) -> Floats:
-        return np.log(departures + 1)
+        return np.cbrt(departures + 1)
 
     def explain(self, case: Case) -> None:
         """It has no map, so the view of the places explains for it."""
