@@ -6,6 +6,7 @@ import io
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -32,6 +33,17 @@ def main(description: str, sections: Mapping[str, Callable[[Path, bool], None]])
                 sections[name](Path(scratch), arguments.quick)
             except MissingDataError as error:
                 print(f"Skipped {name}: {error}\n")
+
+
+def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:
+    """`measure` takes a scratch folder and a seed."""
+
+    def in_scratch(seed: int) -> object:
+        with TemporaryDirectory() as scratch:
+            return measure(Path(scratch), seed)
+
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(in_scratch, range(1 if quick else seeds)))
 
 
 def rfpca(*arguments: object) -> str:

@@ -10,7 +10,9 @@ import numpy as np
 
 from benchmarks.common import MissingDataError
 
-REFERENCE = Path(os.environ.get("RFPCA_REFERENCE", Path(__file__).parents[2] / "shared" / "reference"))
+SHARED = Path(os.environ.get("RFPCA_SHARED", Path(__file__).parents[2] / "shared"))
+REFERENCE = Path(os.environ.get("RFPCA_REFERENCE", SHARED / "reference"))
+PHOTO_SETS = ("bottle", "commutator", "figurine", "hazelnut", "screw", "tire", "transistor")
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 FACE_SHAPE = (112, 92)
 
@@ -56,6 +58,32 @@ def fashion() -> tuple[np.ndarray, np.ndarray]:
         gzip.decompress((FASHION / f"train-{name}-ubyte.gz").read_bytes()) for name in ("images-idx3", "labels-idx1")
     )
     return np.frombuffer(images, np.uint8, offset=16).reshape(-1, 28, 28), np.frombuffer(labels, np.uint8, offset=8)
+
+
+def shared(name: str) -> Path:
+    if not (SHARED / name).exists():
+        raise MissingDataError(f"set RFPCA_SHARED to a folder that holds {name}")
+    return SHARED / name
+
+
+def photos(name: str) -> tuple[list[Path], list[Path], list[Path]]:
+    """A set of inspection photographs, as its authors labelled them: good to fit on, good to test, and defective."""
+    folder = shared(f"photos/{name}")
+    tests = sorted(folder.glob("test/*/*"))
+    good = [path for path in tests if path.parent.name == "good"]
+    return sorted(folder.glob("train/good/*")), good, [path for path in tests if path not in good]
+
+
+def fine_bottles() -> dict[str, np.ndarray]:
+    """Good bottles as float32. Those in `later` differ from those in `reference` by under a grey level."""
+    return dict(np.load(shared("photos/bottle_fine.npz")))
+
+
+@cache
+def hydraulic(count: int) -> np.ndarray:
+    """Evenly spaced cycles of the UCI hydraulic test rig (Helwig, Pignanelli and Schütze): 60 s by 17 sensors."""
+    paths = sorted(shared("recordings/hydraulic/cycles").glob("*.csv"))
+    return np.array([np.loadtxt(path, delimiter=",", skiprows=1)[:, -17:] for path in paths[:: len(paths) // count]])
 
 
 def auslan() -> dict[str, np.ndarray]:

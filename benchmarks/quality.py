@@ -2,17 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import h5py
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from benchmarks import datasets, faults, scenes, synthetic, trials
-from benchmarks.common import auroc, column, main, print_table, rfpca
+from benchmarks.common import auroc, column, main, over_seeds, print_table, rfpca
+from benchmarks.photos import conditions, photos
+from benchmarks.robustness import robustness
 from benchmarks.trials import NORMAL, Trial
 
 SEEDS = 5
@@ -25,15 +25,6 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
 }
 SIMULATED = {"matrix normal": partial(trials.simulated, np.inf), "matrix-t, df 4": partial(trials.simulated, 4)}
 SIMULATED |= {f"scene: {name}": partial(trials.fixed_camera, scene) for name, scene in scenes.SCENES.items()}
-
-
-def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:
-    def in_scratch(seed: int) -> object:
-        with TemporaryDirectory() as scratch:
-            return measure(Path(scratch), seed)
-
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(in_scratch, range(1 if quick else seeds)))
 
 
 def detection(_: Path, quick: bool) -> None:
@@ -131,4 +122,5 @@ def places(_: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (detection, false_alarms, mixed, breakdown, places)})
+    sections = (photos, conditions, detection, false_alarms, mixed, robustness, breakdown, places)
+    main(__doc__, {section.__name__: section for section in sections})

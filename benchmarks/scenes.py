@@ -29,6 +29,12 @@ def shake(random: np.random.Generator, count: int) -> np.ndarray:
     return _taken(random, np.array([shift(subject, move, order=1, mode="nearest") for move in moves]))
 
 
+def shake_and_flicker(random: np.random.Generator, count: int) -> np.ndarray:
+    subject, moves = _subject(), random.normal(0, 0.5, (count, 2))
+    frames = np.array([shift(subject, move, order=1, mode="nearest") for move in moves])
+    return _taken(random, frames * random.normal(1, 0.04, (count, 1, 1)))
+
+
 def focus(random: np.random.Generator, count: int) -> np.ndarray:
     subject, blurs = _subject(), random.lognormal(-0.3, 0.2, count)
     return _taken(random, np.array([gaussian_filter(subject, blur) for blur in blurs]))

@@ -49,6 +49,18 @@ def recordings(seed: int) -> Trial:
     return Trial(random.permutation(train), {NORMAL: test, "reversed": test[:, ::-1], "stuck sensor": stuck})
 
 
+def photos(name: str) -> Trial:
+    reference, good, defective = datasets.photos(name)
+    return Trial(reference, {NORMAL: good, "defective": defective})
+
+
+def mixed_photos(name: str, seed: int) -> Trial:
+    """The good pictures with 8% as many defects, and at least three. The reference is the whole folder."""
+    good, _, defective = datasets.photos(name)
+    drawn = list(np.random.default_rng(seed).permutation(defective)[: max(3, round(0.08 * len(good)))])
+    return Trial(good + drawn, {NORMAL: good, "defective": drawn})
+
+
 def simulated(df: float, seed: int) -> Trial:
     random = np.random.default_rng(seed)
     return Trial(synthetic.draw(random, 1000, df=df), {NORMAL: synthetic.draw(random, 5000, df=df)})
@@ -61,11 +73,20 @@ def fixed_camera(scene: scenes.Scene, seed: int) -> Trial:
 
 def screen(scratch: Path, trial: Trial, *options: object) -> dict[str, list[dict]]:
     """Each batch's rows, from `rfpca fit` with these options and then `rfpca score`."""
-    model = scratch / "model.rfpca"
-    rfpca("fit", *_inputs(scratch, [trial.reference]), "--output", model, *options)
-    lines = rfpca("score", *_inputs(scratch, list(trial.batches.values())), "--model", model, "--format", "jsonl")
+    rfpca("fit", *_inputs(scratch, [trial.reference]), "--output", scratch / "model.rfpca", *options)
+    return rescreen(scratch, trial.batches)
+
+
+def rescreen(scratch: Path, batches: dict[str, Batch]) -> dict[str, list[dict]]:
+    """Under the model that `screen` left in `scratch`."""
+    inputs = _inputs(scratch, list(batches.values()))
+    lines = rfpca("score", *inputs, "--model", scratch / "model.rfpca", "--format", "jsonl")
     rows = map(json.loads, lines.splitlines())
-    return {name: [next(rows) for _ in batch] for name, batch in trial.batches.items()}
+    return {name: [next(rows) for _ in batch] for name, batch in batches.items()}
+
+
+def flagged(rows: list[dict]) -> float:
+    return float(np.mean([row["outlier"] for row in rows]))
 
 
 def scores(scratch: Path, trial: Trial, *options: object) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ def info(
     """
     from rfpca_cli.outputs.model_file import load_model
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import counted
+    from rfpca_cli.outputs.summary import counted, steadying_text
 
     facts = load_model(model).summary()
     if as_json:
@@ -29,12 +29,14 @@ def info(
         return
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
     masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
+    steps = facts["steadying"]
     lines = {
         "fitted on": printable(facts["inputs"]),
         "items": f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
         f"{facts['unusable']:,} unreadable or unusable",
         "input": f"{shape_text(facts['input_shape'])}, {'colour' if facts['channels'] > 1 else 'grey'}{depth}",
         "working size": shape_text(facts["size"]) + masked,
+        "pictures": None if steps is None else steadying_text(steps, facts["light_tolerance"]),
         "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "
         f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",
         "df": f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})",
@@ -43,4 +45,5 @@ def info(
         "written by": f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}",
     }
     for label, value in lines.items():
-        print(f"{label:<16}{value}")
+        if value is not None:
+            print(f"{label:<16}{value}")

@@ -78,7 +78,8 @@ class Fitting:
         option(
             "--tol",
             value="T",
-            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or coarser where passes are dear.",
+            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or 1e-8 for inputs of over 10 million cells, "
+            "or 1e-4 under a large mask.",
         ),
     ] = None
     max_iter: Annotated[

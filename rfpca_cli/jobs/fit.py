@@ -9,10 +9,11 @@ import numpy as np
 from rfpca_cli.errors import FitError, RfpcaError
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting import fit_items
-from rfpca_cli.model.items import Bools
+from rfpca_cli.model.fitting import fit_items, sample_size
+from rfpca_cli.model.items import Bools, Ints
 from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
+from rfpca_cli.outputs.summary import steadying_text
 from rfpca_cli.screening.steadying.choosing import Description
 from rfpca_cli.screening.training import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
@@ -20,6 +21,8 @@ from rfpca_cli.sources.arrays import Array
 from rfpca_cli.sources.parts import Loaded, Part, Problem
 from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.version import __version__
+
+GROUP_EXAMPLES = 4
 
 Findings = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
 
@@ -51,7 +54,21 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
         converged=fit.converged,
         rfpca_version=__version__,
     )
-    return Model(trained.detector, stack.preparation, settings, provenance)
+    model = Model(trained.detector, stack.preparation, settings, provenance)
+    if model.steadying is not None:
+        listener.note(f"pictures: {steadying_text(model.steadying, settings.light_tolerance)}")
+    for group in trained.groups:
+        _warn_of_group(run, group)
+    return model
+
+
+def _warn_of_group(run: Run, ids: Ints) -> None:
+    names = "; ".join(run.catalog.name_of(item) for item in ids[:GROUP_EXAMPLES].tolist())
+    sampled = f" of the {size:,} sampled" if (size := sample_size(run.stack.shape)) < run.stack.count else ""
+    run.listener.warn(
+        f"{len(ids)}{sampled} items form a group that is unlike the rest, such as {names}. They pass as a second normal "
+        "kind; if they are faulty, fit a model without them and score them against it"
+    )
 
 
 def _description(preparation: Preparation) -> Description:

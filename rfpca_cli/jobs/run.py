@@ -112,9 +112,7 @@ class Run:
     def _report(self, problems: dict[int, Problem]) -> None:
         """Warn of unusable items, once for each file and cause. Under --strict, an unreadable one stops the run."""
         for item in sorted(problems):
-            source, index = self.catalog.locate(item)
-            problem = problems[item]
-            name = source.name if source.count == 1 and not index else f"{source.name}, item {index}"
+            source, name, problem = self.catalog.locate(item)[0], self.catalog.name_of(item), problems[item]
             if self._strict and problem.reason == "unreadable":
                 raise unreadable(name, RfpcaError(problem.cause, problem.remedy))
             if (source.name, problem) not in self._reported:

@@ -65,7 +65,15 @@ class Model:
             **asdict(settings),
             "df": df if np.isfinite(df) else "inf",
             "df_fixed": settings.df is not None,
+            "steadying": self.steadying,
         }
+
+    @property
+    def steadying(self) -> list[str] | None:
+        """What is taken out of each picture before it is compared. None for recordings, and in format 1."""
+        if not (isinstance(self.detector, Detector) and self.detector.pictures):
+            return None
+        return [] if self.detector.steadier is None else self.detector.steadier.steps
 
 
 def save_model(model: Model, path: str) -> None:

@@ -29,6 +29,18 @@ class Counts:
         return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
 
 
+def steadying_text(steps: list[str], light_tolerance: float) -> str:
+    light = f"brightness divided out (tolerance {light_tolerance:g}%)" if "light" in steps else "brightness as taken"
+    pose = (
+        "shifted and turned into line"
+        if "turn" in steps
+        else "shifted into line"
+        if "shift" in steps
+        else "not aligned"
+    )
+    return f"{light}, {pose}{', cropped to the part' if 'crop' in steps else ''}"
+
+
 def passed_over(count: int) -> str:
     return f"; passed over {counted(count, 'file')} of other kinds" if count else ""
 

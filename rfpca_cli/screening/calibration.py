@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.view import Vote
@@ -43,7 +42,7 @@ class Tail:
         in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
         ranks = np.linspace(0, count - in_tail - 1, KNOTS)
         knots = np.interp(ranks, np.arange(count), ordered)
-        support = in_tail - math.ceil(K.get("clip",CENSORED_SHARE) * in_tail)
+        support = in_tail - math.ceil(CENSORED_SHARE * in_tail)
         excess = ordered[-in_tail:] - knots[-1]
         scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
         return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
@@ -53,7 +52,7 @@ class Tail:
         beyond = np.maximum(values - self.knots[-1], 0) / self.scale
         if self.support is not None:
             # The chance, averaged over the scales that so few values leave possible.
-            beyond = self.support*K.get("lom",1) * np.log1p(beyond / self.support/K.get("lom",1))
+            beyond = self.support * np.log1p(beyond / self.support)
         below = np.maximum(self.knots[0] - values, 0) / self.scale  # keeps the lowest values in order
         scores: Floats = np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
         return scores
@@ -102,7 +101,8 @@ class Calibration:
         return int((limits if by_limit else self._handicapped(item)[0]).argmax())
 
     def _handicapped(self, vote_scores: Floats) -> Floats:
-        return vote_scores - [math.inf if vote.is_score else vote.handicap for vote in self.votes]
+        handicaps: Floats = np.array([math.inf if vote.is_score else vote.handicap for vote in self.votes])
+        return vote_scores - handicaps
 
     def _joined(self, vote_scores: Floats) -> Floats:
         """By the harmonic mean of the chances. The smallest one rules, and votes that agree with it add a little."""

@@ -14,8 +14,8 @@ from rfpca_cli.screening.view import Vote
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by the groups in `quality robustness`.
-SHARES = (0.02, 0.35)  # of the normal items: the smallest and the largest group
-DIRECTIONS = 6  # the eigenvectors of the graph of neighbours that groups are looked for along
+SHARES = (0.02, 0.2)  # of the normal items: the smallest and the largest group
+DIRECTIONS = 12  # the eigenvectors of the graph of neighbours that groups are looked for along
 MAX_LEAK = 0.2  # the share of a group's weight that may go to neighbours outside it
 MOST_TRIALS = 2
 FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have learnt without it
@@ -61,4 +61,4 @@ def _lies_apart(slots: Ints, distances: Floats) -> bool:
     """Whether a typical item of the set is further from the rest than nearly all of the rest are from one another."""
     rest = np.setdiff1d(np.arange(len(distances)), slots)
     nearest = np.partition(distances[:, rest], 1, axis=1)  # the nearest to an item of the rest is itself
-    return bool(np.median(nearest[slots, 0]) > np.quantile(nearest[rest, 1], 0.9))
+    return bool(np.median(nearest[slots, 0]) > np.quantile(nearest[rest, 1], 0.98))

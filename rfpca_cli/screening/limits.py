@@ -6,24 +6,26 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.neighbours import Company
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
-# In a mixed folder, all values but this share at each end are normal. The range then runs on to the first gap that is
-# wider than the tolerance and than WIDE_GAP times that inner range. Checked by `quality mixed` and `quality false_alarms`.
-END_SHARE, WIDE_GAP = 0.15, 0.4
+# In a mixed folder, the range starts as the shortest one that leaves out no more items than the view allows. It then
+# runs on to the first gap that is wider than the tolerance, and than this share of the starting range.
+# Checked by `quality robustness` and `quality false_alarms`.
+WIDE_GAP = 0.5
 # The range of a few items falls short of the true one. Each end is moved out by this many times the range, divided by
 # the number of items, and a gap must be wider by twice that. Checked by the last column of `quality false_alarms`.
 SHORTFALL = 8.0
 
 
-def normal_range(values: Floats, company: Company, tolerance: float) -> Floats:
-    """The lowest and the highest normal value."""
-    ordered = np.sort(values[company.members if company.clean else company.usual])
+def normal_range(values: Floats, company: Company, tolerance: float, most_odd: float) -> Floats:
+    """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
+    ordered = np.sort(values[company.usual])
     shortfall = SHORTFALL / len(ordered)
     if not company.clean:
         # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
-        first = int(END_SHARE * len(ordered))
-        widest = max(tolerance, (WIDE_GAP + 2 * shortfall) * (ordered[-1 - first] - ordered[first]))
+        span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
+        first = int((ordered[span:] - ordered[:-span]).argmin())
+        widest = max(tolerance, (WIDE_GAP + 2 * shortfall) * (ordered[first + span] - ordered[first]))
         runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
-        ordered = ordered[(runs >= runs[first]) & (runs <= runs[-1 - first])]
+        ordered = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
     margin = shortfall * (ordered[-1] - ordered[0])
     return np.array([ordered[0] - margin, ordered[-1] + margin])
 

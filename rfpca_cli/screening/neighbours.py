@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Bools, Floats, Ints, Numbers
 
@@ -20,6 +19,12 @@ class Neighbours:
 
     slots: Ints  # (n, k)
     weights: Floats  # (n, k)
+
+    @property
+    def doubt(self) -> Floats:
+        """(n, 1): the variance of an item less its blend, in items' variances. It is highest at the ends of a trend."""
+        doubt: Floats = 1 + np.square(self.weights).sum(axis=1, keepdims=True)
+        return doubt
 
     def blend(self, prototypes: Floats) -> Floats:
         """(n, features), one item at a time, so that no result depends on the batch."""
@@ -47,7 +52,7 @@ class Likeness:
     nearest: int = 16
     # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
     # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
-    stiffness: float = 1.0
+    stiffness: float = 0.3
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
         """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
@@ -75,7 +80,7 @@ class Likeness:
         ranked[own, own_slots[own]] += (
             (between[own_slots[own]].mean(axis=1) + 1) / (1 + 1e-9 - closeness[own]) * closeness[own]
         )
-        count = min(K.get("nearest",self.nearest), ranked.shape[1] - 2)
+        count = min(self.nearest, ranked.shape[1] - 2)
         slots = np.argpartition(ranked, count, axis=1)[:, : count + 1]
         near = np.take_along_axis(ranked, slots, axis=1)
         # A weight falls to 0 just as its prototype stops being among the nearest, so a score never jumps.
@@ -87,8 +92,6 @@ class Likeness:
 
     def _tilted(self, shares: Floats, near: Floats, between: Floats) -> Floats:
         """The weights that rebuild each item best, by least squares with a pull toward `shares`."""
-        if K.get("notilt"):
-            return shares
         gram = (near[:, :, None] + near[:, None] - between) / 2
         scatter = np.einsum("nj,njk,nk->n", shares, between, shares)[:, None] / 2 + 1
         at = np.arange(shares.shape[1])

@@ -25,6 +25,11 @@ def pooled(cells: Floats, most: int, width: float = 0.5) -> Floats:
     return windows(rows, most, width) @ cells @ windows(cols, most, width).T
 
 
+def pooled_to(cells: Floats, shape: tuple[int, ...]) -> Floats:
+    """The last two axes averaged over this many windows down and across."""
+    return windows(cells.shape[-2], shape[0]) @ cells @ windows(cells.shape[-1], shape[1]).T
+
+
 def spread_out(places: Floats, shape: tuple[int, ...]) -> Floats:
     """From a value for each window, (down, across), smoothly back to a value for each cell."""
     down, across = (windows(length, count) for length, count in zip(shape, places.shape, strict=True))

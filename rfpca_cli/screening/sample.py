@@ -7,7 +7,6 @@ from operator import add
 from typing import Any, Protocol
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting import EIGENVALUE_FLOOR, Fitted
@@ -84,7 +83,7 @@ def steadied_models(subjects: Subjects, ids: Ints, inside: Bools, seed: int, map
     model, rows, cols = robust_start(fitted, ids[inside], None, seed)
     rules = Rules(estimate_df=False, floor=(floor := Floor(EIGENVALUE_FLOOR, rows, cols)), weight_cap=WEIGHT_CAP)
     few = Without(subjects, np.setdiff1d(ids, np.random.default_rng(seed).permutation(ids[inside])[:WARM_ITEMS]))
-    for _ in range(K.get("warm",WARM_STEPS)):
+    for _ in range(WARM_STEPS):
         model = joint_step(model, few.total(partial(block_moments, Whitener(model, fitting=True), WEIGHT_CAP)), rules)
     folds = Folds.deal(ids, ids[inside], seed).only(inside)
     by_fold = fold_moments(fitted, folds, model, rules)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
@@ -26,7 +25,7 @@ CORE_SHARE = 0.8  # the least odd items, which are taken as normal to start with
 ROUNDS = 3
 # An item is let back in if it scores under CUT_SCORE + CUT_ITEMS / items. In a small sample each normal item that is
 # lost adds much to the false alarms, so the cut is higher there.
-CUT_SCORE, CUT_ITEMS = 2.8, 40
+CUT_SCORE, CUT_ITEMS = 2.7, 40
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
 # coarse detail. A busier kind of item has more of both, and so passes.
 DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
@@ -71,7 +70,7 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
     most of them, and every item that this core can account for is let back in.
     """
     trial = learn(usual)
-    among_all, cut = trial.evidence, K.get("cut",CUT_SCORE) + K.get("ci",CUT_ITEMS) / int(usual.sum())
+    among_all, cut = trial.evidence, CUT_SCORE + CUT_ITEMS / int(usual.sum())
 
     def scores(evidence: Floats, normal: Bools) -> Floats:
         return Calibration.fit(evidence[normal], votes).scores(evidence)
@@ -85,10 +84,10 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
         while (admitted := ~normal & (scores(trial.evidence, normal) < cut)).any():
             normal = normal | admitted
         # The core may have lost the whole of a rare normal kind. Among its own kind, such an item looked ordinary.
-        normal = normal | usual & (scores(among_all, normal) < cut-K.get("back",0))
+        normal = normal | usual & (scores(among_all, normal) < cut)
     return trial, normal
 
 
 def _core(scores: Floats, among: Bools) -> Bools:
-    count = min(max(math.ceil(K.get("core",CORE_SHARE) * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
+    count = min(max(math.ceil(CORE_SHARE * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
     return among & (scores <= float(np.sort(scores[among])[count - 1]))

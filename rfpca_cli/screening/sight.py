@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Block, Bools, Floats, Ints
 from rfpca_cli.model.whitening import Whitened, Whitener
-from rfpca_cli.screening.pooling import pooled, windows
+from rfpca_cli.screening.pooling import pooled, pooled_to, windows
 from rfpca_cli.screening.steadying.steadier import Steadied
 from rfpca_cli.screening.texture import ENERGY, LEAN, LEVEL, Texture
 
@@ -66,8 +65,8 @@ class Lens:
     def floors(self) -> Floats:
         """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
         row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
-        bands = K.get("mf",1)*self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
-        return np.array([*bands, *[K.get("sf",1)*self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
+        bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
+        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
 
     @cached_property
     def reaches(self) -> tuple[Floats, Floats]:
@@ -118,6 +117,7 @@ class Sight:
         self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
         self.whitened = whitened or lens.whitener(subject.block)
         self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
+        self.poses = None if self.steadied is None else self.steadied.poses
         self.count, self.rows, self.cols = self.whitened.white.shape
 
     @cached_property
@@ -139,7 +139,8 @@ class Sight:
         """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
 
         A filled cell has no noise and looks too smooth, so trust falls quickly with what an item lacks beyond the
-        usual. What all items lack misleads no comparison. It only lowers trust in proportion, or if `relative` not at all.
+        usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
+        does not lower it at all.
         """
         lens = self.lens
         kept = 1 - per_site(lens.usual_loss)
@@ -168,7 +169,7 @@ class Sight:
             _derivative(level.shape[1]) @ level @ _derivative(level.shape[2]).T,
         ]
         if self.steadied is not None and self.steadied.colour is not None:
-            features.extend(_coarsely(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
+            features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
         return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
 
     @cached_property
@@ -177,10 +178,6 @@ class Sight:
         trust = self.place_trust[:, None] + np.float32(1e-9)
         whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
         return whole
-
-
-def _coarsely(planes: Floats, shape: tuple[int, ...]) -> Floats:
-    return windows(planes.shape[-2], shape[0]) @ planes @ windows(planes.shape[-1], shape[1]).T
 
 
 def _derivative(length: int) -> Floats:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, centre_and_spread, padded
@@ -50,11 +49,11 @@ class Sites:
 
     def departures(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, sites)"""
-        deviations = self.scaled(measured) - neighbours.blend(self._prototypes)
+        deviations: Floats = self.scaled(measured) - neighbours.blend(self._prototypes)
         deviations = _faded(deviations.reshape(len(measured), *self.centre.shape), measured[..., -1])
         # In float64, the rounding that depends on the batch is too small to reach the float32 result.
         by_site = np.ascontiguousarray(deviations.transpose(1, 2, 0), np.float64)
-        return np.ascontiguousarray(_squared_lengths(self.whiteners, by_site).T, np.float32)
+        return np.ascontiguousarray(_squared_lengths(self.whiteners, by_site).T, np.float32) / neighbours.doubt
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class _Learner:
         runs = [slice(start, start + step) for start in range(0, sites, step)]
         deviations, scatters = zip(*self._map(partial(self._deviations, company), runs), strict=True)
         covariances = np.concatenate(scatters, dtype=np.float64) / count
-        shrinkage, shared = max(K.get("shrink",SHRINKAGE), width / (width + count)), covariances.mean(axis=0)
+        shrinkage, shared = max(SHRINKAGE, width / (width + count)), covariances.mean(axis=0)
         covariances = (1 - shrinkage) * covariances + shrinkage * shared
         floors = RIDGE * (np.diag(shared) + RIDGE) + (FOLD_DRIFT / count / self._sites.spread) ** 2 + self._rounding
         covariances[:, range(width), range(width)] += floors
@@ -93,7 +92,9 @@ class _Learner:
         # Sherman and Morrison's formula takes each member out of the covariance that judges it.
         leverage = np.minimum(squared * ((1 - shrinkage) / count), 0.99)
         departures = np.where(company.members, squared * (1 - 1 / count) / (1 - leverage), squared)
-        return Learnt(np.ascontiguousarray(departures.T), partial(self._finished, company, whiteners))
+        return Learnt(
+            np.ascontiguousarray(departures.T) / company.neighbours.doubt, partial(self._finished, company, whiteners)
+        )
 
     def _deviations(self, company: Company, run: slice) -> tuple[Floats, Floats]:
         """From the neighbours' mean, as (sites, width, n); and the members' scatter at each site."""

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.fitting import Fitted, sample_size
 from rfpca_cli.model.guard import within_gate
@@ -100,7 +99,7 @@ def _probes(examples: Block, pictures: bool, seed: int) -> tuple[Block, Block]:
         return examples, examples
     # Frames with more levels than 8 bits may vary by far less than a 255th of their range.
     level = min(float(np.nanmax(values) - np.nanmin(values)) / 255, float(np.nanmean(np.abs(values[1:] - values[:-1]))))
-    noise = np.random.default_rng(seed).normal(0, K.get("round",ROUNDING_NOISE) * level, values.shape)
+    noise = np.random.default_rng(seed).normal(0, ROUNDING_NOISE * level, values.shape)
     return examples, replace(examples, values=values + noise)
 
 

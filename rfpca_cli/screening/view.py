@@ -8,6 +8,8 @@ from rfpca_cli.model.items import Bools, Floats, Mapper
 from rfpca_cli.screening.heat import to_unit_peak
 from rfpca_cli.screening.neighbours import Company, Neighbours
 from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.steadying.alignment import Alignment
+from rfpca_cli.screening.steadying.light import Light
 from rfpca_cli.screening.steadying.steadier import Steadier
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.settings import Shape
@@ -32,6 +34,14 @@ class Material:
     shape: Shape  # as the views see them
     pictures: bool
     steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
+
+    @property
+    def light(self) -> Light | None:
+        return None if self.steadier is None else self.steadier.light
+
+    @property
+    def alignment(self) -> Alignment | None:
+        return None if self.steadier is None else self.steadier.alignment
 
 
 @dataclass(frozen=True)
@@ -68,13 +78,13 @@ class Case:
         self, reason: str, sentence: str, heat: Callable[[], Floats], *, as_taken: bool = False
     ) -> Explanation:
         """`heat` makes a map of any scale over the sight's item, or if `as_taken` over the picture as it was taken."""
-        alignment, steadied = self.steadier and self.steadier.alignment, self.sight.steadied
+        alignment, poses = None if self.steadier is None else self.steadier.alignment, self.sight.poses
 
         def finished() -> Floats:
             cells = to_unit_peak(heat())
-            if as_taken or alignment is None or steadied is None or steadied.poses is None:
+            if as_taken or alignment is None or poses is None:
                 return cells
-            return to_unit_peak(alignment.as_taken(cells, steadied.poses[0]))
+            return to_unit_peak(alignment.as_taken(cells, poses[0]))
 
         return Explanation(reason, sentence, finished)
 

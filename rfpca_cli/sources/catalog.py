@@ -37,6 +37,11 @@ class Catalog:
     def sound(self) -> list[Source]:
         return [source for source in self.sources if not isinstance(source, Broken)]
 
+    def name_of(self, item: int) -> str:
+        """For messages."""
+        source, index = self.locate(item)
+        return source.name if source.count == 1 and not index else f"{source.name}, item {index}"
+
     def locate(self, item: int) -> tuple[Source, int]:
         """An item's source, and its index in that file."""
         at = bisect_right(self._starts, item) - 1

@@ -62,6 +62,7 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
                 count=getattr(image, "n_frames", 1) if kind in ANIMATED else 1,
                 picture=True,
                 white=white,
+                itemsize=1 if kind == "JPEG" else Picture.itemsize,  # a large one is never decoded at its full size
             )
         ]
 

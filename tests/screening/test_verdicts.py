@@ -2,6 +2,7 @@ import csv
 
 import numpy as np
 import pytest
+from rfpca_cli.screening.tails import Tail
 
 from benchmarks import datasets, faults, scenes, synthetic, trials
 from benchmarks.common import auroc
@@ -10,7 +11,6 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.heat import distance_shares
-from rfpca_cli.screening.tails import Tail
 from tests.support import ROOT, pictures, public, rfpca, write_folder, write_npy
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.steadying.pose import Template, Thumbnails, thumbnail_shape
@@ -36,7 +35,7 @@ def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match 
     """From grey pictures, (n, rows, cols). None if they are better left where they are."""
     frame = Frame(extent, thumbnail_shape(extent, (examples.shape[1], examples.shape[2])))
     spectrum = spectra(examples, frame.shape)
-    if always or K.get("turn"):
+    if always:
         return _matched(spectrum, frame, turns=True)
     if min(examples.shape[1:]) < MIN_AUTO_SIDE:
         return None
@@ -93,6 +92,6 @@ def choose_crop(match: Match) -> tuple[Floats, Extent] | None:
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     low, high = (points @ turn).min(axis=0), (points @ turn).max(axis=0)
     height, width = (high - low + 2 * CROP_MARGIN).tolist()
-    if height * width > K.get("crop",MAX_CROP_SHARE) * frame.extent[0] * frame.extent[1]:
+    if height * width > MAX_CROP_SHARE * frame.extent[0] * frame.extent[1]:
         return None
     return np.array([*(turn @ (low + high) / 2), angle]), (height, width)

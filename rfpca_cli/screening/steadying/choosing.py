@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
@@ -61,7 +60,7 @@ def _tones(model: MatrixT, given: Description) -> Tones:
 
 
 def _continued(plane: Floats, shown: Bools) -> Floats:
-    """Each hidden cell gets the mean of the nearest shown ones: a coarse estimate first, and finer ones where they can."""
+    """Each hidden cell gets the mean of the nearest shown ones, by averaging over ever smaller windows."""
     if shown.all():
         return plane
     filled, cells = np.where(shown, plane, plane[shown].mean()), 2
@@ -87,7 +86,7 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     alignment = Alignment(match.template, taken, taken, np.zeros(3))
     if (crop := choose_crop(match)) is not None:
         origin, extent = crop
-        rows, cols = np.clip(np.ceil(extent / taken.spacing*K.get("zoom",1)), MIN_SIDE, max(size)).astype(int).tolist()
+        rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_SIDE, max(size)).astype(int).tolist()
         alignment = replace(alignment, frame=Frame(extent, (rows, cols)), origin=origin)
     return replace(alignment, usual=np.median(alignment.moved(grey, alignment.poses(grey))[0], axis=0))
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.screening.pooling import pooled
@@ -43,7 +42,7 @@ class Light:
         """None if the pictures have no brightness that could be divided out."""
         usual = np.median(examples, axis=0)
         levels = pooled(usual.mean(axis=0), GRID).astype(np.float64) - black
-        if K.get("nolight") or not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
+        if not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
             return None
         if white is None and np.mean(examples == examples.max()) > PLATEAU_SHARE:
             white = float(examples.max())

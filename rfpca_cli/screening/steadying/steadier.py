@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Block, Bools, Floats
 from rfpca_cli.model.whitening import Whitened
@@ -82,6 +81,18 @@ class Steadier:
     alignment: Alignment | None
     colour_cells: int = 32  # along each side; colour is only compared over whole places, so it needs no more
 
+    @property
+    def steps(self) -> list[str]:
+        """By the names that `info --json` gives them."""
+        alignment = self.alignment
+        taken = {
+            "light": self.light,
+            "shift": alignment,
+            "turn": alignment and alignment.template.turns,
+            "crop": alignment and alignment.cropped,
+        }
+        return [name for name, is_taken in taken.items() if is_taken]
+
     def __call__(self, block: Block, whitened: Whitened | None) -> Steadied:
         """`whitened` is the block under the paper's model, and is needed only if the block has gaps."""
         holes = None if whitened is None else whitened.holes
@@ -89,7 +100,7 @@ class Steadier:
 
     def of_pictures(self, pictures: Floats, gaps: Bools | None) -> Steadied:
         count, channels, rows, cols = pictures.shape
-        holes = None if gaps is None else gaps.reshape(count, rows, channels, cols).any(axis=2).astype(np.float32)
+        holes = None if gaps is None else np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
         gains = unevenness = poses = colour = uncropped = None
         if self.light is not None:
             gains, unevenness = self.light.measure(grey_of(pictures))

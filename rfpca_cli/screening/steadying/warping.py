@@ -1,7 +1,8 @@
 """Resampling pictures into a frame that moves with the part.
 
 Lengths are in units of the picture's longer side as it was taken, measured from its centre, so that a turn is a true
-turn whatever the working size. A pose is (down, across, angle): the frame's point t lies at R(angle) t + (down, across).
+turn whatever the working size. A pose is (down, across, angle). It puts the frame's point t at
+R(angle) t + (down, across) in the picture.
 """
 
 from dataclasses import dataclass
@@ -57,7 +58,8 @@ def composed(poses: Floats, first: Floats) -> Floats:
     """The poses that apply `first`, and then `poses`."""
     cos, sin = np.cos(poses[:, 2]), np.sin(poses[:, 2])
     down, across, angle = first.T
-    return poses + np.stack([cos * down - sin * across, sin * down + cos * across, angle + 0 * cos], axis=1)
+    both: Floats = poses + np.stack([cos * down - sin * across, sin * down + cos * across, angle + 0 * cos], axis=1)
+    return both
 
 
 def spectra(pictures: Floats, waves: Shape) -> Floats:
@@ -88,7 +90,7 @@ def shifted(spectrum: Floats, extent: Extent, poses: Floats, frame: Frame) -> Fl
 
 
 def sampled(pictures: Floats, extent: Extent, poses: Floats, frame: Frame) -> Floats:
-    """(n, channels, rows, cols): pictures in the frame, by bilinear interpolation. Beyond its edge, a picture repeats it."""
+    """(n, channels, rows, cols): pictures in the frame, by bilinear interpolation. The edge cells repeat outward."""
     count, channels, rows, cols = pictures.shape
     result = np.empty((count, channels, *frame.shape), np.float32)
     for at in range(count):
@@ -116,7 +118,7 @@ def _split(position: Floats, length: float, count: int) -> tuple[Numbers, Floats
 
 @lru_cache(maxsize=32)
 def _analysis(length: int, waves: int) -> Floats:
-    cosines = np.cos(np.pi * np.outer(np.arange(waves), np.arange(length) + 0.5) / length) * 2 / length
+    cosines: Floats = np.cos(np.pi * np.outer(np.arange(waves), np.arange(length) + 0.5) / length) * 2 / length
     cosines[0] /= 2
     return cosines.astype(np.float32)
 

@@ -30,7 +30,7 @@ class Background(SiteView):
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
-        alignment = material.steadier and material.steadier.alignment
+        alignment = material.alignment
         return cls(taken=alignment.taken, box=alignment.frame) if alignment and alignment.cropped else None
 
     def measure(self, sight: Sight) -> Floats:

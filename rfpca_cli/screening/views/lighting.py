@@ -13,6 +13,7 @@ from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
 
+MOST_ODD = 0.4  # of a mixed folder, as when a lamp fails for part of a night; checked by `quality robustness`
 SENTENCE = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
 
 
@@ -26,14 +27,13 @@ class Lighting:
     darkest: float = 1.0
     brightest: float = 1.0
     votes: tuple[Vote, ...] = (Vote(is_score=True),)
-    # The light is blamed only if the picture still shows the usual scene: its areas' levels must correlate this well
-    # with the usual ones, or keep their ratios to within this share. Checked by `quality places`.
+    # The light is blamed only if the picture's areas agree on the gain to within this share of it. More is allowed for
+    # a large gain, which clips some areas. Checked by `quality places`.
     even_within: float = 0.25
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
-        light = material.steadier and material.steadier.light
-        return None if light is None else cls(light.tolerance)
+        return None if material.light is None else cls(material.light.tolerance)
 
     def measure(self, sight: Sight) -> Floats:
         assert sight.steadied is not None
@@ -43,7 +43,7 @@ class Lighting:
     def learn(self, sample: Sample) -> Learner:
         def learnt(company: Company) -> Learnt:
             logs = np.log(np.maximum(sample.measured[:, 0], 1e-3))
-            darkest, brightest = np.exp(normal_range(logs, company, np.log1p(self.tolerance))).tolist()
+            darkest, brightest = np.exp(normal_range(logs, company, np.log1p(self.tolerance), MOST_ODD)).tolist()
             view = replace(self, darkest=darkest, brightest=brightest)
             return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 

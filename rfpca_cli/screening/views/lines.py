@@ -35,13 +35,15 @@ class Lines:
     # far as the fifth worst, or if leaving it out removes this share of δ.
     clear_lead: float = 2.0
     wild_share: float = 0.85
-    # In a picture, it must also be faulty along its length: its worst few cells may hold at most this much of it.
+    # It must also be faulty along its length: its worst cells, `point_length` of them, may hold at most `point_share`
+    # of its departure. In a recording that is the one worst sample, since a short fault still belongs to its sensor.
+    point_length: float = 0.08
     point_share: float = 0.5
-    point_count: int = 12
+    most_turn: float = 0.04  # in radians
 
     @classmethod
     def plan(cls, material: Material) -> Self:
-        return cls(height=material.shape[0], point_count=12 if material.pictures else 1000)
+        return cls(height=material.shape[0], point_length=cls.point_length * material.pictures)
 
     def measure(self, sight: Sight) -> Floats:
         white = sight.whitened.white
@@ -72,15 +74,12 @@ class Lines:
         return np.hstack([self.rows.compare(rows, neighbours), self.cols.compare(cols, neighbours)])
 
     def evidence(self, departures: Floats) -> Floats:
-        return np.cbrt(np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1) + 1)
+        worst: Floats = np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
+        return np.cbrt(worst + 1)
 
     def explain(self, case: Case) -> Explanation | None:
         sight = case.sight
-        if (
-            sight.steadied is not None
-            and sight.steadied.poses is not None
-            and abs(np.sin(sight.steadied.poses[0, 2] / 2)) > 0.02
-        ):
+        if sight.poses is not None and np.cos(sight.poses[0, 2]) < np.cos(self.most_turn):
             return None  # its lines are not those of the picture as it was taken
         white, model = sight.whitened.white[0].astype(np.float64), sight.lens.model
         rows, cols = np.split(case.departures, [self.height])
@@ -103,7 +102,7 @@ class Lines:
             blame, ordered = departures * removable**0.25, np.sort(departures)[::-1] + 1e-6
             lead = float(ordered[0] / ordered[min(4, len(ordered) // 2)]) if score > 2 else 0
         along = np.sort(parts[:, blame.argmax()])
-        few = max(1, len(along) // self.point_count)
+        few = max(1, int(len(along) * self.point_length))
         if along[-few:].sum() > self.point_share * along.sum():
             return lead, None
         # The whole line stays lit, and its worst cell is the brightest.

@@ -5,7 +5,6 @@ from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
-from rfpca_cli.knobs import K
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.heat import around_peak, widespread
@@ -41,7 +40,7 @@ class Places(SiteView):
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.places - np.float32(K.get("common",self.common_share)) * sight.whole, sight.place_trust)
+        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
 
     def evidence(self, departures: Floats) -> Floats:
         ordered = np.sort(departures, axis=1) + 1e-6

@@ -14,6 +14,9 @@ from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
 
+# If more of a mixed folder lies apart than this, the part has no usual position.
+# Checked by the silhouettes in `quality false_alarms`.
+MOST_ODD = 0.1
 SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
 TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."
 
@@ -30,24 +33,23 @@ class Position:
     # In units of the longer side, and in radians. Checked by `quality robustness`.
     tolerances: Floats = field(default_factory=lambda: np.array([0.05, 0.05, np.radians(10)]))
     votes: tuple[Vote, ...] = (Vote(is_score=True),)
-    # A pose means nothing unless the picture matches the template there. It is blamed only if the item's δ is under
-    # this many times the usual. Checked by `quality places`.
-    matching_within: float = 4.0
+    # A pose means nothing unless the picture matches the template there. So it is blamed only if the residual has under
+    # this share of the usual picture's variance. Checked by `quality places`.
+    matching_within: float = 0.5
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
-        return None if material.steadier is None or material.steadier.alignment is None else cls()
+        return None if material.alignment is None else cls()
 
     def measure(self, sight: Sight) -> Floats:
-        assert sight.steadied is not None
-        assert sight.steadied.poses is not None
-        return sight.steadied.poses
+        assert sight.poses is not None
+        return sight.poses
 
     def learn(self, sample: Sample) -> Learner:
         def learnt(company: Company) -> Learnt:
             view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[company.members, 2]).sum())))
             pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
-            low, high = np.transpose([normal_range(values, company, tolerance) for values, tolerance in pairs])
+            low, high = np.transpose([normal_range(values, company, limit, MOST_ODD) for values, limit in pairs])
             view = replace(view, middle=(low + high) / 2, reach=(high - low) / 2)
             return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 
@@ -65,17 +67,14 @@ class Position:
 
     def explain(self, case: Case) -> Explanation | None:
         sight = case.sight
-        if case.strongest is None and (case.departures.max() <= 1 or not _matches(case)):
+        if case.strongest is None and (case.departures.max() <= 1 or not self._matches(sight)):
             return None
         sentence = TURNED if case.departures.argmax() == 2 else SHIFTED
         return case.explained("position", sentence, partial(_outline, sight))
 
-
-def _matches(case: Case) -> bool:
-    """Whether the steadied picture is much nearer to the usual one than a blank picture would be."""
-    sight = case.sight
-    residuals, mean = sight.whitened.residuals[0], sight.lens.model.mean
-    return bool(np.var(residuals, dtype=np.float64) < 0.5 * np.var(mean))
+    def _matches(self, sight: Sight) -> bool:
+        residuals, mean = sight.whitened.residuals[0], sight.lens.model.mean
+        return bool(np.var(residuals, dtype=np.float64) < self.matching_within * np.var(mean))
 
 
 def _outline(sight: Sight) -> Floats:

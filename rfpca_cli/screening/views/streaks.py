@@ -1,17 +1,16 @@
-"""Thin lines at any angle, such as cracks and scratches. Summed along its length, a faint one stands out from texture."""
+"""Thin lines at any angle, such as cracks and scratches. Summed along its length, a faint one stands out."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
-from rfpca_cli.knobs import K
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.heat import around_peak
 from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, padded
-from rfpca_cli.screening.pooling import pooled
+from rfpca_cli.screening.pooling import pooled_to
 from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.sites import worst
 from rfpca_cli.screening.texture import LEVEL
@@ -46,7 +45,7 @@ class Streaks:
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
-        return cls(**K.get("st",{})) if material.pictures and min(material.shape) >= MIN_PATCHES * cls.stride else None
+        return cls() if material.pictures and min(material.shape) >= MIN_PATCHES * cls.stride else None
 
     @cached_property
     def _filters(self) -> Floats:
@@ -71,13 +70,15 @@ class Streaks:
         level[:, top : top + sight.rows, left : left + sight.cols] = sight.maps[LEVEL]
         patches = sliding_window_view(level, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
         responses = self._filters @ patches.reshape(sight.count, down * across, -1).mT
-        energy = np.square(responses, out=responses).reshape(sight.count, -1, self.angles, down, across).max(axis=1)
+        energy: Floats = (
+            np.square(responses, out=responses).reshape(sight.count, -1, self.angles, down, across).max(axis=1)
+        )
         for axis, count in ((2, down), (3, across)):
             if count > grid:
                 energy = np.maximum.reduceat(energy, np.arange(grid) * count // grid, axis=axis)
         if sight.holes is not None:
             # A line may be the edge of a filled area.
-            trust = sight.trust(lambda loss: _per_place(loss, energy.shape[2:]), relative=True)
+            trust = sight.trust(lambda loss: pooled_to(loss, energy.shape[2:]).reshape(len(loss), -1), relative=True)
             energy *= trust.reshape(sight.count, 1, *energy.shape[2:])
         return energy
 
@@ -117,11 +118,6 @@ class Streaks:
             return None
         places = case.departures.reshape(min(-(-sight.rows // self.stride), sight.lens.grid), -1)
         return case.explained("spot", SENTENCE, partial(around_peak, places, sight))
-
-
-def _per_place(cells: Floats, shape: tuple[int, ...]) -> Floats:
-    from rfpca_cli.screening.pooling import windows
-    return (windows(cells.shape[1], shape[0]) @ cells @ windows(cells.shape[2], shape[1]).T).reshape(len(cells), -1)
 
 
 VIEW = Streaks

@@ -71,7 +71,10 @@ def _jpegs():
     """Several times the working size, so that they are decoded at a reduced size."""
     reference = pictures(36, SHAPE)
     Path("reference").mkdir()
-    for folder, items in (("reference", reference), ("batch", _picture_batch(reference, False)[[0, 1, 4, 5, 17, 18, 40, 41]])):
+    for folder, items in (
+        ("reference", reference),
+        ("batch", _picture_batch(reference, False)[[0, 1, 4, 5, 17, 18, 40, 41]]),
+    ):
         for number, item in enumerate(items):
             Image.fromarray(item).resize((200, 220), Image.Resampling.BICUBIC).save(f"{folder}/{number}.jpg")
     return ["reference", "--size", "22x20"]
