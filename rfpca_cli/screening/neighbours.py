@@ -20,6 +20,9 @@ class Neighbours:
     slots: Ints  # (n, k)
     weights: Floats  # (n, k)
 
+    def __getitem__(self, some: Ints) -> "Neighbours":
+        return Neighbours(self.slots[some], self.weights[some])
+
     @property
     def doubt(self) -> Floats:
         """(n, 1): the variance of an item less its blend, in items' variances. It is highest at the ends of a trend."""
@@ -46,6 +49,7 @@ class Likeness:
 
     centre: Floats  # (places, features)
     spread: Floats  # (features,)
+    usual_trust: Floats  # (places,)
     keys: Numbers  # (PROTOTYPES, places × features) in int8
     count: int = 0
     # How many prototypes share the weight. Checked by `quality detection` and `quality photos`.
@@ -53,6 +57,9 @@ class Likeness:
     # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
     # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
     stiffness: float = 0.3
+    # The places that an item lacks would pull its neighbours toward the centre. So they are filled in from the neighbours,
+    # and the search is made again, this many times. Checked by the gaps in `quality robustness`.
+    refills: int = 2
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
         """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
@@ -70,7 +77,19 @@ class Likeness:
 
     def find(self, places: Floats, trust: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
         """An item that is `closeness` 1 to the prototype in `own_slots` is that prototype, and may not use it."""
-        keys, (prototypes, norms, between) = self.keys_of(places, trust), self._table
+        keys = self.keys_of(places, trust)
+        found = self._find(keys, own_slots, closeness)
+        lacking = np.maximum(1 - trust / (self.usual_trust + np.float32(1e-9)), 0) * (self.usual_trust > 0)
+        some = np.flatnonzero(lacking.max(axis=1) > 1e-3)
+        lacking = np.repeat(lacking[some], places.shape[2], axis=1)
+        for _ in range(self.refills if len(some) else 0):
+            filled = keys[some] + np.rint(lacking * found[some].blend(self._table[0]))
+            better = self._find(np.clip(filled, -KEY_LIMIT, KEY_LIMIT), own_slots[some], closeness[some])
+            found.slots[some], found.weights[some] = better.slots, better.weights
+        return found
+
+    def _find(self, keys: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        prototypes, norms, between = self._table
         distances = np.vecdot(keys, keys)[:, None].astype(np.float64) + norms - 2 * (keys @ prototypes.T)
         return self.weigh(distances, between, own_slots, closeness)
 
@@ -122,7 +141,7 @@ class Candidates:
 
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
         self._usual, self._clean = usual, clean
-        self._likeness = Likeness(*centre_and_spread(places, trust * usual[:, None]), np.empty(0))
+        self._likeness = Likeness(*centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0))
         self._keys = self._likeness.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
         whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time

@@ -31,10 +31,16 @@ def pooled_to(cells: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def spread_out(places: Floats, shape: tuple[int, ...]) -> Floats:
-    """From a value for each window, (down, across), smoothly back to a value for each cell."""
-    down, across = (windows(length, count) for length, count in zip(shape, places.shape, strict=True))
-    cells: Floats = (down / down.sum(axis=0)).T @ places @ (across / across.sum(axis=0))
+    """From a value for each window, (..., down, across), smoothly back to a value for each cell."""
+    down, across = map(_shares, shape, places.shape[-2:])
+    cells: Floats = down.T @ places @ across
     return cells
+
+
+@lru_cache(maxsize=64)
+def _shares(length: int, count: int) -> Floats:
+    shares: Floats = windows(length, count) / windows(length, count).sum(axis=0)
+    return shares
 
 
 def softened(cells: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting import EIGENVALUE_FLOOR, Fitted
-from rfpca_cli.model.floor import Floor
+from rfpca_cli.model.floor import Floor, Lines
 from rfpca_cli.model.holdout import Folds, fold_models, fold_moments
 from rfpca_cli.model.items import Block, Bools, Ints, Items, Mapper, Result, Total, Without
 from rfpca_cli.model.moments import block_moments
@@ -80,7 +80,9 @@ def papers_models(fitted: Fitted, seed: int, mapper: Mapper) -> Models:
 def steadied_models(subjects: Subjects, ids: Ints, inside: Bools, seed: int, mapper: Mapper) -> Models:
     """Fitted to the items that are `inside`."""
     fitted = Without(subjects, ids[~inside])
-    model, rows, cols = robust_start(fitted, ids[inside], None, seed)
+    model = robust_start(fitted, ids[inside], None, seed)[0]
+    # A picture's lines share one unit. Otherwise whitening would magnify the least change to a blank border.
+    rows, cols = (Lines(np.ones(side), np.zeros(side, bool)) for side in subjects.shape)
     rules = Rules(estimate_df=False, floor=(floor := Floor(EIGENVALUE_FLOOR, rows, cols)), weight_cap=WEIGHT_CAP)
     few = Without(subjects, np.setdiff1d(ids, np.random.default_rng(seed).permutation(ids[inside])[:WARM_ITEMS]))
     for _ in range(WARM_STEPS):

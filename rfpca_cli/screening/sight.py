@@ -153,7 +153,12 @@ class Sight:
     @cached_property
     def place_trust(self) -> Floats:
         """(n, places)"""
-        return self.trust(lambda loss: pooled(loss, self.lens.grid).reshape(len(loss), -1))
+        return self.trust(self.per_place)
+
+    def per_place(self, cells: Floats) -> Floats:
+        """From (n, rows, cols) to (n, places), over all the cells that a place's features draw on."""
+        near, far = (pooled(cells, self.lens.grid, width) for width in (0.5, 1))
+        return np.maximum(near, far).reshape(len(cells), -1)
 
     @cached_property
     def places(self) -> Floats:
@@ -171,13 +176,6 @@ class Sight:
         if self.steadied is not None and self.steadied.colour is not None:
             features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
         return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
-
-    @cached_property
-    def whole(self) -> Floats:
-        """(n, 1, features): the mean over the places that can be trusted."""
-        trust = self.place_trust[:, None] + np.float32(1e-9)
-        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
-        return whole
 
 
 def _derivative(length: int) -> Floats:

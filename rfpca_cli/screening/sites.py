@@ -37,11 +37,10 @@ class Sites:
     count: int = 0
 
     def scaled(self, measured: Floats) -> Floats:
-        """Features that cannot be trusted fade to the centre, so that they do no harm as a neighbour's."""
         scaled = measured[..., :-1] - self.centre
         scaled /= self.spread
         np.clip(scaled, -MAX_FEATURE, MAX_FEATURE, out=scaled)
-        return _faded(scaled, measured[..., -1]).reshape(len(scaled), -1)
+        return scaled.reshape(len(scaled), -1)
 
     @cached_property
     def _prototypes(self) -> Floats:
@@ -75,6 +74,11 @@ class _Learner:
         self._view, self._map, self._trust = view, sample.mapper, measured[..., -1]
         self._sites = Sites(*centre_and_spread(measured[..., :-1], self._trust * sample.usual[:, None]))
         self._scaled = self._sites.scaled(measured)
+        # As a neighbour's, features that cannot be trusted fade to the centre, where they do least harm.
+        shares = self._trust / np.maximum(self._trust.max(axis=0), np.float32(1e-12))
+        self._as_neighbours = self._scaled
+        if shares.min() < 1:
+            self._as_neighbours = self._scaled * np.repeat(shares, len(self._sites.spread), axis=1)
         self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)
 
     def __call__(self, company: Company) -> Learnt:
@@ -82,7 +86,10 @@ class _Learner:
         count, step = int(company.members.sum()), max(RUN_FEATURES // width, 1)
         runs = [slice(start, start + step) for start in range(0, sites, step)]
         deviations, scatters = zip(*self._map(partial(self._deviations, company), runs), strict=True)
-        covariances = np.concatenate(scatters, dtype=np.float64) / count
+        # Members that are trusted less at a site add less to its scatter, so they count for less.
+        trust = np.square(self._trust[company.members])
+        counts = np.maximum(trust.sum(axis=0) / np.maximum(trust.max(axis=0), 1e-12), min(count, width))[:, None]
+        covariances = np.concatenate(scatters, dtype=np.float64) / counts[..., None]
         shrinkage, shared = max(SHRINKAGE, width / (width + count)), covariances.mean(axis=0)
         covariances = (1 - shrinkage) * covariances + shrinkage * shared
         floors = RIDGE * (np.diag(shared) + RIDGE) + (FOLD_DRIFT / count / self._sites.spread) ** 2 + self._rounding
@@ -90,7 +97,7 @@ class _Learner:
         whiteners = np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32)
         squared = np.concatenate(list(map(_squared_lengths, (whiteners[run] for run in runs), deviations)))
         # Sherman and Morrison's formula takes each member out of the covariance that judges it.
-        leverage = np.minimum(squared * ((1 - shrinkage) / count), 0.99)
+        leverage = np.minimum(squared * ((1 - shrinkage) / counts), 0.99)
         departures = np.where(company.members, squared * (1 - 1 / count) / (1 - leverage), squared)
         return Learnt(
             np.ascontiguousarray(departures.T) / company.neighbours.doubt, partial(self._finished, company, whiteners)
@@ -99,14 +106,15 @@ class _Learner:
     def _deviations(self, company: Company, run: slice) -> tuple[Floats, Floats]:
         """From the neighbours' mean, as (sites, width, n); and the members' scatter at each site."""
         width = len(self._sites.spread)
-        features = self._scaled[:, run.start * width : run.stop * width]
-        deviations = features[company.prototypes].T @ company.mixing.T
+        columns = slice(run.start * width, run.stop * width)
+        features = self._scaled[:, columns]
+        deviations = self._as_neighbours[company.prototypes, columns].T @ company.mixing.T
         deviations = np.subtract(features.T, deviations, out=deviations).reshape(-1, width, len(features))
         deviations *= self._trust[:, run].T[:, None].copy()
         return deviations, (deviations * company.members.astype(np.float32)) @ deviations.mT
 
     def _finished(self, company: Company, whiteners: Floats) -> SiteView:
-        prototypes = np.clip(self._scaled[company.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
+        prototypes = np.clip(self._as_neighbours[company.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
         sites = replace(
             self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
         )

@@ -28,6 +28,8 @@ PROBES = 8
 # Noise of this share of a grey level must not matter, however closely the normal pictures agree.
 # Checked by `bottle_fine` in `quality robustness`.
 ROUNDING_NOISE = 0.5
+# Nor must a shift by this share of a side, where pictures are aligned. Checked by `quality conditions`.
+CAMERA_SHIFT = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
         subjects = Subjects.steadied(sample.items, steadier, whitener, keep, mapper)
         models = steadied_models(subjects, sample.ids, inside, seed, mapper)
 
-    probes = [_subject(block, steadier, whitener) for block in _probes(examples[:PROBES], pictures, seed)]
+    probes = [_subject(block, steadier, whitener) for block in _probes(examples[:PROBES], pictures, steadier, seed)]
     lens = Lens.of(models.whole, models.floor, probes[0])
     panel, sketcher = Panel.plan(Material(subjects.shape, pictures, steadier)), Sketcher.of(subjects.shape, seed)
     held_out, fresh = _measured(subjects, models, lens, panel, sketcher, mapper)
@@ -76,6 +78,8 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     groups = [] if settings.clean else vouching_groups(learn, trial, normal, panel.votes)
     panel = Panel({name: each.view() for name, each in zip(panel.views, trial.learnt, strict=True)})
     likeness = candidates.likeness(trial.company)
+    if steadier is not None and steadier.alignment is not None:
+        likeness = replace(likeness, refills=0)  # every aligned picture lacks some border, as the prototypes do
     seen = _seen(fresh, trial, panel, likeness, sketcher, sample_size(sample.items.shape), mapper)
     calibration = Calibration.fit(trial.evidence[normal], panel.votes).for_new_items()
     detector = Detector(model, pictures, steadier, lens, panel, likeness, calibration, seen)
@@ -92,15 +96,27 @@ def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
     return Block(np.arange(len(values)), values, any(block.gaps for block in blocks), blocks[0].hidden)
 
 
-def _probes(examples: Block, pictures: bool, seed: int) -> tuple[Block, Block]:
-    """Some items as they are, and with noise of under one grey level. Recordings have no such level."""
-    values = examples.values.astype(np.float64)
+def _probes(examples: Block, pictures: bool, steadier: Steadier | None, seed: int) -> tuple[Block, Block]:
+    """Some items as they are, and after changes that must not matter. For recordings there are none."""
     if not pictures:
         return examples, examples
+    values = examples.values.astype(np.float64)
     # Frames with more levels than 8 bits may vary by far less than a 255th of their range.
     level = min(float(np.nanmax(values) - np.nanmin(values)) / 255, float(np.nanmean(np.abs(values[1:] - values[:-1]))))
+    if steadier is not None and steadier.alignment is not None and not examples.gaps:
+        planes = values.reshape(*values.shape[:2], steadier.tones.channels, -1)
+        angles = 2 * np.pi * (np.arange(len(values)) + 0.5) / len(values)
+        values = np.array([_nudged(*pair) for pair in zip(planes, angles, strict=True)]).reshape(values.shape)
     noise = np.random.default_rng(seed).normal(0, ROUNDING_NOISE * level, values.shape)
     return examples, replace(examples, values=values + noise)
+
+
+def _nudged(picture: Floats, direction: float) -> Floats:
+    """(rows, channels, cols), as a camera would see it that has shifted. The edge is repeated into the gap."""
+    for axis, part in ((0, np.cos(direction)), (2, np.sin(direction))):
+        side = picture.shape[axis]
+        picture = picture.take(np.arange(side) + round(CAMERA_SHIFT * side * part), axis, mode="clip")
+    return picture
 
 
 def _subject(block: Block, steadier: Steadier | None, whitener: Whitener) -> Subject:

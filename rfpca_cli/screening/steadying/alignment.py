@@ -1,5 +1,6 @@
 """Moving a picture into the part's own frame, and a heat map back out of it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +28,19 @@ class Alignment:
         """(n, 3): where the frame lies in each picture."""
         return composed(self.template.find(spectra(grey, self.template.frame.shape)), self.origin[None])
 
+    def unshifted(self, grey: Floats, poses: Floats) -> Floats:
+        """Coarse copies of the whole pictures with the camera's shift undone. Parts that turn are left as they lie."""
+        frame = self.template.frame
+        shifts = NO_POSE if self.template.turns else composed(poses, inverted(self.origin[None]))
+        return shifted(spectra(grey, frame.shape), frame.extent, shifts, frame)
+
     def moved(self, grey: Floats, poses: Floats) -> tuple[Floats, Floats]:
         """The pictures in the frame, and the share of each cell that lies beyond its picture's edge."""
+        if not self.template.turns and not self.cropped:
+            grey = grey.copy()
+            for picture, (down, across) in zip(grey, poses[:, :2] / self.taken.spacing, strict=True):
+                _blank_out(picture, down)
+                _blank_out(picture.T, across)
         spectrum, extent = spectra(grey, self.taken.shape), self.taken.extent
         if self.template.turns:
             # Interpolating at twice the resolution keeps nearly all of the finest detail, at any angle.
@@ -68,6 +80,14 @@ class Alignment:
         taken = sampled(cells.astype(np.float32)[None, None], self.frame.extent, back, self.taken)[0, 0]
         inside: Floats = taken * self.frame.holds(*self.taken.placed(back))[0]
         return inside
+
+
+def _blank_out(picture: Floats, shift: float) -> None:
+    """Replace the rows that a shift moves out of the frame by those next to them, since an edge there would ring."""
+    rows = picture if shift > 0 else picture[::-1]
+    for at in reversed(range(min(math.ceil(abs(shift)), len(rows) - 1))):
+        # A row is kept while under a quarter of it is outside, and gone from a half, so that no score jumps.
+        rows[at] += np.float32(min(max(4 * (abs(shift) - at) - 1, 0), 1)) * (rows[at + 1] - rows[at])
 
 
 def _mirror(residual: Floats, beyond: Floats) -> None:

@@ -41,12 +41,15 @@ def choose_steadier(
         _refuse_picture_options(settings, given.input_shape)
         return False, None
     white = None if given.white is None else tones.of_level(given.white)
-    light = Light.of(pictures, tones.of_level(0), white, settings.light_tolerance / 100)
-    if light is not None:
-        pictures = light.divided(pictures, light.measure(grey_of(pictures))[0])
-    alignment = _alignment(grey_of(pictures), given.input_shape, settings.align)
+    grey = grey_of(pictures)
+    alignment = _alignment(grey, given.input_shape, settings.align)
+    in_line = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
+    light = Light.of(pictures, in_line, tones.of_level(0), white, settings.light_tolerance / 100)
     if light is None and alignment is None and given.channels == 1:
         return True, None
+    if alignment is not None:
+        usual = np.median(Steadier(tones, light, alignment).of_pictures(pictures, None).grey, axis=0)
+        alignment = replace(alignment, usual=usual)
     return True, Steadier(tones, light, alignment)
 
 
@@ -88,7 +91,7 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
         origin, extent = crop
         rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_SIDE, max(size)).astype(int).tolist()
         alignment = replace(alignment, frame=Frame(extent, (rows, cols)), origin=origin)
-    return replace(alignment, usual=np.median(alignment.moved(grey, alignment.poses(grey))[0], axis=0))
+    return alignment
 
 
 def _refuse_picture_options(settings: FitSettings, shape: Shape) -> None:

@@ -35,13 +35,15 @@ class Light:
     # As shares of `white`: a value is clipped if it is within the first, and the gain may be wrong by the second.
     # Checked by the bottles in `quality robustness`.
     clipped_within: float = 0.01
-    gain_error: float = 0.04
+    gain_error: float = 0.08
 
     @classmethod
-    def of(cls, examples: Floats, black: float, white: float | None, tolerance: float) -> "Light | None":
-        """None if the pictures have no brightness that could be divided out."""
+    def of(
+        cls, examples: Floats, in_line: Floats, black: float, white: float | None, tolerance: float
+    ) -> "Light | None":
+        """None if the pictures have no brightness that could be divided out. `in_line` is what `measure` is given."""
         usual = np.median(examples, axis=0)
-        levels = pooled(usual.mean(axis=0), GRID).astype(np.float64) - black
+        levels = pooled(np.median(in_line, axis=0), GRID).astype(np.float64) - black
         if not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
             return None
         if white is None and np.mean(examples == examples.max()) > PLATEAU_SHARE:
@@ -52,12 +54,12 @@ class Light:
             unclipped = used & (pooled(clipped.astype(np.float32), GRID) < 0.5)
             used = unclipped if unclipped.sum() > used.sum() / 8 else used
         light = cls(tolerance, black, white, usual, np.where(used, levels, 0))
-        gains, unevenness = light.measure(examples.mean(axis=1))
+        gains, unevenness = light.measure(in_line)
         harmless = _spread(light.divided(examples, gains)) <= MAX_HARM * _spread(examples)
         return light if harmless and np.median(unevenness) <= MAX_UNEVENNESS else None
 
     def measure(self, grey: Floats) -> tuple[Floats, Floats]:
-        """Each picture's gain, and the interquartile range of its areas' gains as a share of that."""
+        """From grey pictures at any resolution: each one's gain, and the interquartile range of its areas' gains as a share of that."""
         used = self.levels > 0
         levels = pooled(grey, max(used.shape))[:, used].astype(np.float64) - self.black
         ratios = np.sort(np.ascontiguousarray(levels / self.levels[used]), axis=1)

@@ -102,15 +102,19 @@ class Steadier:
         count, channels, rows, cols = pictures.shape
         holes = None if gaps is None else np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
         gains = unevenness = poses = colour = uncropped = None
+        grey, alignment = grey_of(pictures), self.alignment
+        if alignment is not None:
+            poses = alignment.poses(grey)
         if self.light is not None:
-            gains, unevenness = self.light.measure(grey_of(pictures))
+            in_line = grey if alignment is None or poses is None else alignment.unshifted(grey, poses)
+            gains, unevenness = self.light.measure(in_line)
             pictures = self.light.divided(pictures, gains)
-        grey = grey_of(pictures)
+            grey = grey_of(pictures)
         if channels > 1:
             red, green, blue = pooled(pictures, 2 * self.colour_cells, width=0.7).swapaxes(0, 1)
             colour = np.stack([red - green, blue - (red + green) / 2], axis=1)
-        if (alignment := self.alignment) is not None:
-            poses, uncropped = alignment.poses(grey), grey if alignment.cropped else None
+        if alignment is not None and poses is not None:
+            uncropped = grey if alignment.cropped else None
             grey, beyond = alignment.moved(grey, poses)
             if holes is not None:
                 beyond = np.maximum(beyond, alignment.roughly_moved(holes[:, None], poses, grey.shape[1:])[:, 0])

@@ -33,7 +33,11 @@ class Lighting:
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
-        return None if material.light is None else cls(material.light.tolerance)
+        if (light := material.light) is None:
+            return None
+        # Rounding to whole grey levels moves the gain of a dark picture by several percent.
+        level = 0 if light.white is None else (light.white - light.black) / 255
+        return cls(light.tolerance + min(level / float(np.median(light.levels[light.levels > 0])), light.tolerance / 2))
 
     def measure(self, sight: Sight) -> Floats:
         assert sight.steadied is not None

@@ -25,8 +25,6 @@ class Places(SiteView):
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
     votes: tuple[Vote, ...] = (Vote(), Vote(1.3), Vote(1.0))
-    # This share of what all places have in common is taken off each, so that it does not count once for every place.
-    common_share: float = 0.5
     worst_share: float = 0.03
     speck_share: float = 0.015
     speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
@@ -40,12 +38,12 @@ class Places(SiteView):
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
+        return with_trust(sight.places, sight.place_trust)
 
     def evidence(self, departures: Floats) -> Floats:
         ordered = np.sort(departures, axis=1) + 1e-6
         median = ordered[:, ordered.shape[1] // 2]
-        speck = worst(ordered, self.speck_share) / median**self.speck_contrast
+        speck = worst(ordered, self.speck_share) / (median + 1) ** self.speck_contrast
         return np.cbrt(np.stack([worst(ordered, self.worst_share), speck, median], axis=1))
 
     def explain(self, case: Case) -> Explanation:

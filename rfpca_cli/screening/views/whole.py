@@ -22,7 +22,12 @@ class Whole(SiteView):
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.whole, sight.place_trust.mean(axis=1, keepdims=True))
+        trust = sight.trust(sight.per_place, relative=True)
+        # A mean over other places than usual is another measure, so the item is trusted only as far as its worst place.
+        # But every aligned picture lacks some of its border, and there the normal items show what that does.
+        worst = np.sqrt(trust.min(axis=1)) if sight.poses is None else trust.mean(axis=1)
+        weights = sight.place_trust[:, None] + np.float32(1e-9)
+        return with_trust(weights @ sight.places / weights.sum(axis=2, keepdims=True), worst[:, None])
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(departures + 1)
