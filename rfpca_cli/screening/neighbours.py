@@ -56,7 +56,7 @@ class Likeness:
     nearest: int = 16
     # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
     # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
-    stiffness: float = 0.3
+    stiffness: float = 1.0
     # The places that an item lacks would pull its neighbours toward the centre. So they are filled in from the neighbours,
     # and the search is made again, this many times. Checked by the gaps in `quality robustness`.
     refills: int = 2

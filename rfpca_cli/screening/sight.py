@@ -177,6 +177,13 @@ class Sight:
             features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
         return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
 
+    @cached_property
+    def whole(self) -> Floats:
+        """(n, 1, features): the mean over the places that can be trusted."""
+        trust = self.place_trust[:, None] + np.float32(1e-9)
+        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
+        return whole
+
 
 def _derivative(length: int) -> Floats:
     return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)

@@ -8,8 +8,9 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.steadying.pose import Template, Thumbnails, thumbnail_shape
 from rfpca_cli.screening.steadying.warping import Extent, Frame, composed, inverted, spectra
 
-# The spread is the share of a typical picture's contrast that the template does not account for. The settings that
+# The spread is the share of a picture's contrast that the template does not account for. The settings that
 # decide `auto` are checked by `quality photos` and `quality robustness`.
+SPREAD_QUANTILE = 0.75  # the template must suit most pictures, since a second kind would get meaningless poses
 MAX_SPREAD = 0.25  # above this the pictures do not show one rigid thing, and a pose would be mostly noise
 TURN_GAIN = 0.75  # turning must bring the spread under this share of what shifting leaves
 MIN_AUTO_SIDE = 32  # in smaller pictures a camera's shift is a fraction of a cell, and aligning only blurs the shapes
@@ -28,7 +29,7 @@ class Match:
 
     @property
     def spread(self) -> float:
-        return float(np.median(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0))))
+        return float(np.quantile(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0)), SPREAD_QUANTILE))
 
 
 def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match | None:
@@ -41,11 +42,12 @@ def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match 
         return None
     shifted, turned = (_matched(spectrum[:TRIAL_ITEMS], frame, turns=turns) for turns in (False, True))
     # A part with background all round it lies loose, and may turn even if these few have not.
-    if turned.spread < MAX_SPREAD and (turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned)):
-        return _matched(spectrum, frame, turns=True, start=turned.template)
-    if shifted.spread < MAX_SPREAD:
-        return _matched(spectrum, frame, turns=False, start=shifted.template)
-    return None
+    turns = turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned) is not None
+    trial = turned if turns else shifted
+    if trial.spread > MAX_SPREAD:
+        return None
+    match = _matched(spectrum, frame, turns=turns, start=trial.template)
+    return match if match.spread < MAX_SPREAD else None
 
 
 def _matched(spectrum: Floats, frame: Frame, *, turns: bool, start: Template | None = None) -> Match:

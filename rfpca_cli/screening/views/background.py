@@ -26,7 +26,7 @@ class Background(SiteView):
     taken: Frame
     box: Frame
     # Dust on the background matters less than a mark on the part. Checked by `quality robustness`.
-    votes: tuple[Vote, ...] = (Vote(1.5, resolution=0.3),)
+    votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.3),)
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:

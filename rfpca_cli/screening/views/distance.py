@@ -26,7 +26,7 @@ class Distance:
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
     # A fold's δ is slightly high, so the second vote is coarse: otherwise new items would seem too smooth.
     # Checked by `quality false_alarms` and `quality mixed`.
-    votes: tuple[Vote, ...] = (Vote(1.5, resolution=0.001), Vote(1.5, resolution=0.05))
+    votes: tuple[Vote, ...] = (Vote(2.0, resolution=0.001), Vote(2.0, resolution=0.05))
     # A reason is given only if the median cell has moved, by this share of what log δ has. Otherwise the fault is in
     # a part of the item. Checked by `quality places`.
     evenness: float = 0.5

@@ -24,7 +24,10 @@ class Places(SiteView):
     order: ClassVar[int] = 90
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
-    votes: tuple[Vote, ...] = (Vote(), Vote(1.3), Vote(1.0))
+    votes: tuple[Vote, ...] = (Vote(), Vote(0.9), Vote(1.3))
+    # In a picture, this share of what all places have in common is taken off each, so that it does not count once for
+    # every place. Unrelated sensors have nothing in common.
+    common_share: float = 0.5
     worst_share: float = 0.03
     speck_share: float = 0.015
     speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
@@ -35,10 +38,10 @@ class Places(SiteView):
 
     @classmethod
     def plan(cls, material: Material) -> Self:
-        return cls()
+        return cls() if material.pictures else cls(common_share=0.0)
 
     def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.places, sight.place_trust)
+        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
 
     def evidence(self, departures: Floats) -> Floats:
         ordered = np.sort(departures, axis=1) + 1e-6

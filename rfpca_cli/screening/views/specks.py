@@ -26,7 +26,7 @@ class Specks:
 
     order: ClassVar[int] = 35  # before the lines, since a hot pixel also makes its row and its column odd
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
-    votes: tuple[Vote, ...] = (Vote(1.0),)
+    votes: tuple[Vote, ...] = (Vote(1.5),)
     grid: int = 8  # the surroundings are one of this many windows along each side
     clear_score: float = 2.5  # from this score on, it gives the reason even if another vote is stronger
 

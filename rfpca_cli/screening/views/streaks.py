@@ -30,7 +30,7 @@ class Streaks:
 
     order: ClassVar[int] = 85
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
-    votes: tuple[Vote, ...] = (Vote(0.3),)
+    votes: tuple[Vote, ...] = (Vote(0.6),)
     stride: int = 8  # patches lie this many cells apart, and are twice as wide
     angles: int = 8
     line_width: float = 1.6  # in cells, as a Gaussian's deviation

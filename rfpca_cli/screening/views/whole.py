@@ -15,7 +15,7 @@ from rfpca_cli.screening.view import Case, Material, Vote
 class Whole(SiteView):
     order: ClassVar[int] = 80
     reasons: ClassVar[tuple[str, ...]] = ()
-    votes: tuple[Vote, ...] = (Vote(1.2),)  # checked by the faces in `quality detection`
+    votes: tuple[Vote, ...] = (Vote(0.9),)  # checked by the faces in `quality detection`
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -26,8 +26,7 @@ class Whole(SiteView):
         # A mean over other places than usual is another measure, so the item is trusted only as far as its worst place.
         # But every aligned picture lacks some of its border, and there the normal items show what that does.
         worst = np.sqrt(trust.min(axis=1)) if sight.poses is None else trust.mean(axis=1)
-        weights = sight.place_trust[:, None] + np.float32(1e-9)
-        return with_trust(weights @ sight.places / weights.sum(axis=2, keepdims=True), worst[:, None])
+        return with_trust(sight.whole, worst[:, None])
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(departures + 1)
