@@ -2,6 +2,8 @@
 
 import csv
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -21,19 +23,23 @@ PART_FAULTS = {
     125: "lamp off",
     146: "crack",
 }
+KEYS = 120
+KEY_FAULTS = {17: "missing tooth", 44: "bent tip", 63: "scratch", 88: "lamp at half power", 105: "blocked hole"}
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
     "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 139: "sensor 0 drops out"},
 }
 
 
+def inside(distance: np.ndarray, edge: float) -> np.ndarray:
+    """From 1 well within the edge to 0 beyond it."""
+    return np.clip((edge - distance) / 1.4 + 0.5, 0, 1)
+
+
 def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
     """A turned steel flange with six bolt holes, on a dark belt, placed and lit a little differently each time."""
     y, x = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2 + random.uniform(-1, 1, (2, 1, 1))
     radius = np.hypot(x, y)
-
-    def inside(distance: np.ndarray, edge: float) -> np.ndarray:
-        return np.clip((edge - distance) / 1.4 + 0.5, 0, 1)
 
     def stroke(x0: float, y0: float, x1: float, y1: float) -> np.ndarray:
         along = np.clip(((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2), 0, 1)
@@ -63,6 +69,28 @@ def flange(random: np.random.Generator, fault: str | None) -> np.ndarray:
     return np.clip(picture, 0, 255).round().astype(np.uint8)
 
 
+def key(random: np.random.Generator, fault: str | None) -> np.ndarray:
+    """A key that lies at any angle on a light belt, under a lamp whose brightness wanders by 15% either way."""
+    down, across = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2 + random.uniform(-5, 5, (2, 1, 1))
+    angle = random.uniform(0, 2 * np.pi)
+    x, y = across * np.cos(angle) + down * np.sin(angle), down * np.cos(angle) - across * np.sin(angle)
+    if fault == "bent tip":
+        y = y + 0.3 * np.maximum(x - 20, 0)
+
+    metal = np.maximum(inside(np.hypot(x + 22, y), 13), inside(np.abs(y), 3.5) * inside(np.abs(x - 10), 26))
+    for at, height in [(12, 9), (21, 7), (30, 10)][fault == "missing tooth" :]:
+        metal = np.maximum(metal, inside(np.abs(x - at), 2.6) * inside(np.abs(y - height / 2), height / 2))
+    if fault != "blocked hole":
+        metal *= 1 - inside(np.hypot(x + 27, y), 3.5)
+
+    shade = 75 + 18 * inside(np.abs(y), 1) * (x > -8) + gaussian_filter(random.normal(0, 25, x.shape), 3)
+    if fault == "scratch":
+        shade += 60 * inside(np.abs(x + 17 - 0.3 * y), 0.6) * inside(np.abs(y), 8)
+    light = random.uniform(0.85, 1.15) * (0.5 if fault == "lamp at half power" else 1)
+    picture = (190 + (shade - 190) * metal) * light + random.normal(0, 1, x.shape)
+    return np.clip(picture, 0, 255).round().astype(np.uint8)
+
+
 def press_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
     """One stroke of a press, seen by eight sensors in different units."""
     time = np.linspace(0, 1, STEPS)[:, None] + random.uniform(-0.02, 0.02)
@@ -88,14 +116,19 @@ def press_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
     return (signals * units + offsets).astype(np.float32)
 
 
+def write_pictures(folder: Path, noun: str, count: int, faults: dict[int, str], draw: Callable) -> list[tuple]:
+    """Returns their rows of planted.csv."""
+    names = [f"{noun}s/{noun}{number:03}.png" for number in range(count)]
+    (folder / f"{noun}s").mkdir(parents=True, exist_ok=True)
+    for number, name in enumerate(names):
+        Image.fromarray(draw(faults.get(number))).save(folder / name, optimize=True)
+    return [(names[number], 0, fault) for number, fault in faults.items()]
+
+
 def main(folder: Path) -> None:
     random = np.random.default_rng(1)
-    (folder / "parts").mkdir(parents=True, exist_ok=True)
-    planted = []
-    for number in range(PARTS):
-        name, fault = f"parts/part{number:03}.png", PART_FAULTS.get(number)
-        Image.fromarray(flange(random, fault)).save(folder / name, optimize=True)
-        planted += [(name, 0, fault)] if fault else []
+    planted = write_pictures(folder, "part", PARTS, PART_FAULTS, partial(flange, random))
+    planted += write_pictures(folder, "key", KEYS, KEY_FAULTS, partial(key, np.random.default_rng(2)))
 
     for name, faults in RECORDING_FAULTS.items():
         stack = np.stack([press_cycle(random, faults.get(number)) for number in range(RECORDINGS)])

@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.cluster import local_cluster
-from rfpca_cli.screening.views import Reason
+from rfpca_cli.screening.views import known_views
 from tests.support import ROOT, SAMPLES, rfpca
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,7 +80,8 @@ def test_the_command_reference_is_current():
 
 
 def test_every_reason_is_explained():
-    assert all(f"`{reason.word}`" in (ROOT / "docs" / "results.md").read_text() for reason in Reason)
+    reasons = {reason for view in known_views().values() for reason in view.reasons}
+    assert all(f"`{reason}`" in (ROOT / "docs" / "results.md").read_text() for reason in reasons)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -39,7 +39,9 @@ class Inputs:
     files_from: Annotated[
         str | None, option("--files-from", value="FILE|-", help="A list of inputs, separated by line ends or NULs.")
     ] = None
-    dataset: Annotated[str | None, option("--dataset", value="NAME", help="Which array of a container to read.")] = None
+    dataset: Annotated[
+        str | None, option("--dataset", value="NAME", help="Which array to read, if a file holds several.")
+    ] = None
     axis: Annotated[
         int | None, option("--axis", value="N", help="The axis that counts items. Default: 0, or MATLAB's last.")
     ] = None
@@ -47,7 +49,8 @@ class Inputs:
         None
     )
     size: Annotated[
-        str | None, option("--size", value="RxC|native", help="The working size. Default: each side is capped at 128.")
+        str | None,
+        option("--size", value="RxC|native", help="Reduce each item to this size. Default: at most 128 a side."),
     ] = None
     gray: Annotated[bool, option("--gray", help="Drop colour.")] = False
     mask: Annotated[
@@ -66,10 +69,20 @@ class Inputs:
 @dataclass(frozen=True)
 class Fitting:
     clean: Annotated[
-        bool, option("--clean", help="The fitted inputs are known to be normal, so calibrate on every one.")
+        bool,
+        option(
+            "--clean", help="The fitted inputs are all known to be normal. This makes the false-alarm rate more exact."
+        ),
     ] = False
-    plain: Annotated[bool, option("--plain", help="The published estimator: nothing set aside, no shrinkage.")] = False
-    algorithm: Annotated[str | None, option("--algorithm", value="px-ecme|ecme", help="Default: px-ecme.")] = None
+    plain: Annotated[
+        bool, option("--plain", help="Fit exactly as the paper does, with no guard against blank items or copies.")
+    ] = False
+    algorithm: Annotated[
+        str | None,
+        option(
+            "--algorithm", value="px-ecme|ecme", help="Both reach the same fit, and px-ecme, the default, is faster."
+        ),
+    ] = None
     df: Annotated[
         float | None, option("--df", value="N|inf", help="Fix the degrees of freedom; inf is the matrix normal.")
     ] = None
@@ -78,14 +91,17 @@ class Fitting:
         option(
             "--tol",
             value="T",
-            help="Stop at this gain in log-likelihood per cell. Default: 1e-10, or 1e-8 for inputs of over 10 million cells, "
-            "or 1e-4 under a large mask.",
+            help="Stop at this gain in log-likelihood per cell. Default: 1e-10; 1e-8 for inputs of over "
+            "10 million cells; 1e-4 under a large mask.",
         ),
     ] = None
     max_iter: Annotated[
-        int | None, option("--max-iter", value="N", help=f"The most iterations. Default: {FitSettings.max_iter}.")
+        int | None,
+        option("--max-iter", value="N", help=f"Stop after this many iterations. Default: {FitSettings.max_iter}."),
     ] = None
-    seed: Annotated[int | None, option("--seed", value="N", help="Seeds the sample and the folds. Default: 0.")] = None
+    seed: Annotated[
+        int | None, option("--seed", value="N", help="The seed for the fit's random choices. Default: 0.")
+    ] = None
     light_tolerance: Annotated[
         float | None,
         option(
@@ -121,12 +137,15 @@ class Fitting:
 
 @dataclass(frozen=True)
 class Running:
-    jobs: Annotated[int | None, option("--jobs", value="N", help="Threads. Default: the CPUs that are granted.")] = None
+    jobs: Annotated[
+        int | None,
+        option("--jobs", value="N", help="The number of threads. Default: one for each CPU that may be used."),
+    ] = None
     memory: Annotated[
         str, option("--memory", value="SIZE", help=f"The memory budget, such as 512M. Default: {DEFAULT_MEMORY}.")
     ] = DEFAULT_MEMORY
     scheduler: Annotated[
-        str | None, option("--scheduler", value="ADDRESS", help="Run the passes on this Dask scheduler's workers.")
+        str | None, option("--scheduler", value="ADDRESS", help="Do the work on the workers of this Dask scheduler.")
     ] = None
     quiet: Annotated[bool, option("--quiet", "-q", help="Print only problems to standard error.")] = False
 

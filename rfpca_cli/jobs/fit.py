@@ -66,8 +66,8 @@ def _warn_of_group(run: Run, ids: Ints) -> None:
     names = "; ".join(run.catalog.name_of(item) for item in ids[:GROUP_EXAMPLES].tolist())
     sampled = f" of the {size:,} sampled" if (size := sample_size(run.stack.shape)) < run.stack.count else ""
     run.listener.warn(
-        f"{len(ids)}{sampled} items form a group that is unlike the rest, such as {names}. They pass as a second normal "
-        "kind; if they are faulty, fit a model without them and score them against it"
+        f"{len(ids)}{sampled} items form a group that is unlike the rest, such as {names}. They pass as a second "
+        "normal kind; if they are faulty, fit a model without them and score them against it"
     )
 
 
@@ -90,7 +90,7 @@ def _tell_of_a_large_mask(preparation: Preparation, listener: Listener) -> None:
     if hidden > 2 * MANY_HIDDEN:
         rows, cols = (max(1, int(side * math.sqrt(MANY_HIDDEN / hidden))) for side in preparation.size)
         tell, how = (listener.warn, "very slow") if hidden > DENSE_HIDDEN else (listener.note, "slow")
-        tell(f"with {hidden:,} cells masked the fit is {how}; to hasten it, crop or give --size {rows}x{cols}")
+        tell(f"with {hidden:,} cells masked the fit is {how}; to speed it up, crop or give --size {rows}x{cols}")
 
 
 def _survey(run: Run) -> int:

@@ -1,7 +1,10 @@
-"""The robust start: which items may be fitted.
+"""The guard, which decides what items the matrix-t is fitted to. The others are set aside.
 
-The matrix-t's weights hold down far items, but a tight cluster of them still breaks the fit, and items that are too
-close (blank frames, copies) make its likelihood unbounded. So the guard cuts on both sides of log δ.
+The matrix-t gives far items a low weight, but a tight cluster of far items still breaks the fit. Items that are too
+close to the mean, such as blank frames, make its likelihood unbounded. So an item is set aside if its log δ is far
+above or far below the median.
+
+These constants decide the paper's weights, which are released. tests/model/test_guard.py checks them.
 """
 
 import math
@@ -18,15 +21,21 @@ from rfpca_cli.model.update import Rules, gain_of, joint_step
 from rfpca_cli.model.whitening import Whitener
 
 MIN_ITEMS = 5
+# The first model is fitted to the core: this share of the items, those nearest the median log δ. It is just over half,
+# so that nearly half may be outliers. Checked by `quality breakdown`.
 CORE_SHARE = 0.55
-CORE_ROUNDS = 6
-WIDENING_ROUNDS = 6
-FEW_SHARE = 0.01
-SETTLED = 0.02  # as a gain per cell
-DEVIATIONS_ABOVE = 4.0
-DEVIATIONS_BELOW = 2.3
-HARMLESS = 2.5  # a second kind of normal item lies this far out under a model of the first, and breaks no fit
-MIN_SPREAD = 0.05  # items within a fifth of the typical δ do a fit no harm
+# The core is chosen again up to CORE_ROUNDS times, until a step gains less than SETTLED of log-likelihood per cell.
+CORE_ROUNDS, SETTLED = 6, 0.02
+# While more than FEW_SHARE of the items lie above the gate, the model is refitted to the admitted items, up to
+# WIDENING_ROUNDS times. Checked by the scenes in `quality false_alarms`.
+WIDENING_ROUNDS, FEW_SHARE = 6, 0.01
+# The gate's limits, in robust deviations of log δ from the median. The lower one is tighter, because an item that is
+# too close gets a high weight. Checked by `quality mixed`.
+DEVIATIONS_ABOVE, DEVIATIONS_BELOW = 4.0, 2.3
+# The upper limit doubles, but to no more than this excess of log δ (12 times the usual δ). Items that far out do the
+# fit no harm, and are often a second normal kind. Checked by the solar cells in `quality false_alarms`.
+HARMLESS = 2.5
+MIN_SPREAD = 0.05  # of log δ, so that nearly equal items are not set aside for tiny differences
 
 
 @dataclass(frozen=True)
@@ -39,20 +48,21 @@ class Gate:
 
     def admits(self, logs: Floats) -> Bools:
         cells = self.model.mean.size
-        by_chance = 3.7 * math.sqrt(2 / cells) + 18 / cells  # a small item is often near the mean: χ² reaches this low
+        # An item with few cells can be near the mean by chance. This is roughly how low log(χ² / cells) goes.
+        by_chance = 3.7 * math.sqrt(2 / cells) + 18 / cells
         below = max(DEVIATIONS_BELOW * self.spread, by_chance)
         above = max(DEVIATIONS_ABOVE * self.spread, min(2 * DEVIATIONS_ABOVE * self.spread, HARMLESS))
         return (self.centre - below <= logs) & (logs <= self.centre + above)
 
     def weight_cap(self, count: int) -> float:
-        """No item, nor any cluster of near copies, may gather enough weight to draw the mean onto itself."""
+        """The highest weight allowed. Without a cap, near copies could gain weight until the mean equals them."""
         return max(1.5, min(math.exp(min(3 * self.spread, 10)), count / 10))
 
 
 def guard(
     sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int, on_pass: Callable[[], None], mapper: Mapper
 ) -> tuple[Gate, Bools]:
-    """The gate, and which of the `sample`'s items, whose ids are `ids`, it admits."""
+    """The gate, and which items of `sample` it admits. `ids` are those items' ids."""
     model = start
     rules = replace(rules, expanded=True, estimate_df=False, weight_cap=1.5)
     logs = np.concatenate(list(sample.map(Whitener(model).log_distances)))
@@ -69,7 +79,8 @@ def guard(
         if gain_of(before, model) < SETTLED:
             break
     gate, inside = within_gate(model, logs)
-    # The core spans only the middle of whatever varies, so its model makes the ends seem further out than they are.
+    # The core holds only the middle of a range, such as of brightness. Under its model, normal items at the ends of
+    # that range look like outliers. Refitting to all the admitted items lets them in.
     for _ in range(WIDENING_ROUNDS):
         too_far = np.count_nonzero(~inside & (logs > gate.centre))
         if too_far <= FEW_SHARE * len(logs):

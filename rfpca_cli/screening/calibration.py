@@ -28,7 +28,7 @@ WIDENING_ITEMS, MAX_WIDENING = 18, 1.5
 
 @dataclass(frozen=True)
 class Tail:
-    """Calling it gives −log10 of the chance of a higher value: as counted up to the last knot, and exponential beyond."""
+    """Calling it gives −log10 of the chance of a higher value: counted up to the last knot, exponential beyond."""
 
     knots: Floats
     knot_scores: Floats
@@ -64,6 +64,9 @@ class Calibration:
     tails: tuple[Tail, ...]
     joined_tail: Tail
     count: int  # of the normal items
+    # The votes are joined by a power mean of their chances. The higher this power, the less a second vote adds to the
+    # strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality photos`.
+    sharpness: float = 2.0
 
     @classmethod
     def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
@@ -91,7 +94,8 @@ class Calibration:
 
     def item_scores(self, vote_scores: Floats) -> Floats:
         limits = vote_scores[:, [vote.is_score for vote in self.votes]].max(axis=1, initial=0)
-        return np.maximum(self.joined_tail(self._joined(vote_scores)), limits)
+        scores: Floats = np.maximum(self.joined_tail(self._joined(vote_scores)), limits)
+        return scores
 
     def strongest(self, vote_scores: Floats) -> int:
         """Which of one item's votes does most to set its score."""
@@ -105,6 +109,7 @@ class Calibration:
         return vote_scores - handicaps
 
     def _joined(self, vote_scores: Floats) -> Floats:
-        """By the harmonic mean of the chances. The smallest one rules, and votes that agree with it add a little."""
-        joined: Floats = np.logaddexp.reduce(self._handicapped(vote_scores) * math.log(10), axis=1) / math.log(10)
+        """The highest vote, and a little more where others agree with it."""
+        power = self.sharpness * math.log(10)
+        joined: Floats = np.logaddexp.reduce(self._handicapped(vote_scores) * power, axis=1) / power
         return joined

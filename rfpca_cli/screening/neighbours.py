@@ -57,8 +57,8 @@ class Likeness:
     # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
     # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
     stiffness: float = 1.0
-    # The places that an item lacks would pull its neighbours toward the centre. So they are filled in from the neighbours,
-    # and the search is made again, this many times. Checked by the gaps in `quality robustness`.
+    # Missing places count as average, which biases the search. So they are filled in from the neighbours, and the
+    # search is repeated this many times. Checked by the gaps in `quality robustness`.
     refills: int = 2
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
@@ -141,7 +141,9 @@ class Candidates:
 
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
         self._usual, self._clean = usual, clean
-        self._likeness = Likeness(*centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0))
+        self._likeness = Likeness(
+            *centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
+        )
         self._keys = self._likeness.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
         whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time

@@ -27,7 +27,7 @@ EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000  # the items that steadying i
 PROBES = 8
 # Noise of this share of a grey level must not matter, however closely the normal pictures agree.
 # Checked by `bottle_fine` in `quality robustness`.
-ROUNDING_NOISE = 0.5
+ROUNDING_NOISE = 0.3
 # Nor must a shift by this share of a side, where pictures are aligned. Checked by `quality conditions`.
 CAMERA_SHIFT = 0.02
 
@@ -100,7 +100,7 @@ def _probes(examples: Block, pictures: bool, steadier: Steadier | None, seed: in
     """Some items as they are, and after changes that must not matter. For recordings there are none."""
     if not pictures:
         return examples, examples
-    values = examples.values.astype(np.float64)
+    values: Floats = examples.values.astype(np.float64)
     # Frames with more levels than 8 bits may vary by far less than a 255th of their range.
     level = min(float(np.nanmax(values) - np.nanmin(values)) / 255, float(np.nanmean(np.abs(values[1:] - values[:-1]))))
     if steadier is not None and steadier.alignment is not None and not examples.gaps:

@@ -2,7 +2,6 @@ import csv
 
 import numpy as np
 import pytest
-from rfpca_cli.screening.tails import Tail
 
 from benchmarks import datasets, faults, scenes, synthetic, trials
 from benchmarks.common import auroc
@@ -10,11 +9,12 @@ from rfpca_cli import RFPCA
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.screening.calibration import Tail
 from rfpca_cli.screening.heat import distance_shares
 from tests.support import ROOT, pictures, public, rfpca, write_folder, write_npy
 
 
-@pytest.mark.parametrize("name", ["parts", "sensors.npy", "sensors.h5"])
+@pytest.mark.parametrize("name", ["parts", "keys", "sensors.npy", "sensors.h5"])
 def test_every_planted_fault_of_the_sample_data_comes_first(name):
     with (ROOT / "sample_data" / "planted.csv").open() as table:
         planted = {
@@ -166,7 +166,7 @@ def test_a_row_does_not_depend_on_the_rest_of_the_batch():
 
 
 def test_the_tail_of_an_exponential_is_recovered():
-    tail = Tail.fit(np.random.default_rng(0).exponential(size=20_000), min_scale=0.01)
+    tail = Tail.fit(np.random.default_rng(0).exponential(size=20_000), tail_items=5000, min_scale=0.01)
     assert tail(np.log([2, 100, 1e4])) == pytest.approx([np.log10(2), 2, 4], rel=0.03)
 
 

@@ -29,7 +29,9 @@ class Match:
 
     @property
     def spread(self) -> float:
-        return float(np.quantile(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0)), SPREAD_QUANTILE))
+        return float(
+            np.quantile(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0)), SPREAD_QUANTILE)
+        )
 
 
 def choose_template(examples: Floats, extent: Extent, *, always: bool) -> Match | None:

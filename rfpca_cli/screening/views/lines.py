@@ -30,7 +30,7 @@ class Lines:
     rows: SiteView = field(default_factory=SiteView)
     cols: SiteView = field(default_factory=SiteView)
     height: int = 0
-    votes: tuple[Vote, ...] = (Vote(1.5), Vote(1.5))  # checked by `quality detection`
+    votes: tuple[Vote, ...] = (Vote(1.8), Vote(1.8))  # checked by `quality detection`
     # The rest decide the reason, and are checked by `quality places`. A line is named if it departs this many times as
     # far as the fifth worst, or if leaving it out removes this share of δ.
     clear_lead: float = 2.0

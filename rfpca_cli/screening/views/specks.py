@@ -35,14 +35,16 @@ class Specks:
         return cls() if material.pictures and min(material.shape) >= MIN_SIDE else None
 
     def measure(self, sight: Sight) -> Floats:
-        return self._contrasts(sight).reshape(sight.count, -1).max(axis=1, keepdims=True)
+        highest: Floats = self._contrasts(sight).reshape(sight.count, -1).max(axis=1, keepdims=True)
+        return highest
 
     def _contrasts(self, sight: Sight) -> Floats:
         energy = sight.maps[ENERGY]
         around = windows(sight.rows, self.grid) @ energy @ windows(sight.cols, self.grid).T
         # Half of it is the whole picture's, so that a blank area is not held to nothing.
         around = (around + around.mean(axis=(1, 2), keepdims=True)) / 2 + np.float32(1e-3)
-        return energy * spread_out(1 / around, (sight.rows, sight.cols))
+        contrasts: Floats = energy * spread_out(1 / around, (sight.rows, sight.cols))
+        return contrasts
 
     def learn(self, sample: Sample) -> Learner:
         return lambda company: Learnt(sample.measured, lambda: self)
