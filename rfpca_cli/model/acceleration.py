@@ -6,6 +6,7 @@ import numpy as np
 
 from rfpca_cli.model.degrees import DF_RANGE
 from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Mapper
 from rfpca_cli.model.update import step_vector
 
 MEMORY = 5
@@ -14,12 +15,12 @@ MAX_LEAP = 0.1  # squared length, as in step_vector
 Step = tuple[MatrixT, MatrixT]
 
 
-def extrapolate(steps: list[Step]) -> MatrixT | None:
+def extrapolate(steps: list[Step], mapper: Mapper = map) -> MatrixT | None:
     """The mix of the steps' ends whose moves best cancel, or None if that is no usable model."""
     if len(steps) < 2:
         return None
     frame, last = steps[-1]
-    moves = np.array([step_vector(frame, *step) for step in steps])
+    moves = np.array(list(mapper(lambda step: step_vector(frame, *step), steps)))
     differences = moves[:-1] - moves[-1]
     gram = differences @ differences.T
     norms = np.sqrt(np.diag(gram)) + 1e-300

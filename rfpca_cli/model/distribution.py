@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.items import Floats, Ints
 
 SINGULAR_BELOW = 1e-14
@@ -17,6 +17,8 @@ class Factor:
 
     unit: Floats
     correlation: Floats
+    root: Floats  # lower triangular, with root root' = S
+    whitener: Floats  # the inverse of `root`, and the quickest to multiply by. A fit's moments are in its terms.
     log_det: float
     noise_gain: float  # how much whitening amplifies the variance of rounding errors
 
@@ -28,29 +30,34 @@ class Factor:
             raise np.linalg.LinAlgError("a variance is zero or not finite")
         unit = np.sqrt(variances)
         correlation = covariance / unit / unit[:, None]
-        values = np.linalg.eigvalsh(correlation)
-        if values[0] < SINGULAR_BELOW * values[-1]:
-            raise np.linalg.LinAlgError("the factor is singular")
-        return cls(unit, correlation, float(np.log(values).sum() + np.log(variances).sum()), float(np.mean(1 / values)))
+        root = np.linalg.cholesky(correlation)
+        inverse = _triangular_inverse(root)
+        inverse_trace = float(np.vdot(inverse, inverse))
+        # The two traces bound the condition number, so the eigenvalues are needed only near singularity.
+        if not inverse_trace * len(unit) < 1 / SINGULAR_BELOW:
+            values = np.linalg.eigvalsh(correlation)
+            if values[0] < SINGULAR_BELOW * values[-1]:
+                raise np.linalg.LinAlgError("the factor is singular")
+        log_det = float(2 * np.log(np.diag(root)).sum() + np.log(variances).sum())
+        return cls(unit, correlation, unit[:, None] * root, inverse / unit, log_det, inverse_trace / len(unit))
 
-    @cached_property
-    def root(self) -> Floats:
-        """Lower triangular, with root root' = S."""
-        root: Floats = self.unit[:, None] * np.linalg.cholesky(self.correlation)
-        return root
-
-    @cached_property
-    def whitener(self) -> Floats:
-        """The inverse of `root`, and so the quickest whitener to multiply by. A fit's moments are in its terms."""
-        whitener: Floats = np.tril(np.linalg.inv(self.root / self.unit[:, None])) / self.unit
-        return whitener
-
-    @cached_property
+    @unlocked_property
     def local_whitener(self) -> Floats:
         """By the correlation's symmetric root, which leaves every cell in its place."""
         values, vectors = np.linalg.eigh(self.correlation)
         whitener: Floats = (vectors / np.sqrt(values)) @ vectors.T / self.unit
         return whitener
+
+
+def _triangular_inverse(lower: Floats) -> Floats:
+    """By halves. NumPy's inverse does not know of the zeros, and SciPy's would slow every start."""
+    if len(lower) <= 48:
+        return np.tril(np.linalg.inv(lower))
+    half, inverse = len(lower) // 2, np.zeros_like(lower)
+    top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
+    bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
+    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
+    return inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +74,11 @@ class MatrixT:
         scale = np.trace(colcov) / len(colcov)
         return cls(mean, (rowcov + rowcov.T) * (scale / 2), (colcov + colcov.T) / (2 * scale), df)
 
-    @cached_property
+    @unlocked_property
     def rows(self) -> Factor:
         return Factor.of(self.rowcov)
 
-    @cached_property
+    @unlocked_property
     def cols(self) -> Factor:
         return Factor.of(self.colcov)
 

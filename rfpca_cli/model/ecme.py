@@ -10,7 +10,7 @@ import numpy as np
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.acceleration import MEMORY, Step, extrapolate
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import Items
+from rfpca_cli.model.items import Items, Mapper
 from rfpca_cli.model.moments import Moments, block_moments
 from rfpca_cli.model.update import Rules, gain_of, halfway, joint_step, safe_step
 from rfpca_cli.model.whitening import Whitener, single_is_safe
@@ -35,18 +35,31 @@ class Fit:
 
 
 def fit_matrix_t(
-    items: Items, start: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None] = lambda: None
+    items: Items,
+    start: MatrixT,
+    rules: Rules,
+    tol: float,
+    max_iter: int,
+    on_pass: Callable[[], None] = lambda: None,
+    mapper: Mapper = map,
 ) -> Fit:
     """Iterate until a further step would gain less than `tol` of log-likelihood per cell, whatever the data's unit."""
     # From a start that is far off, float32 can round a thin direction away, which float64 would keep.
     for double in (True,) if tol < DOUBLE_BELOW_TOL else (False, True):
         with suppress(np.linalg.LinAlgError):
-            return _iterate(items, start, rules, tol, max_iter, on_pass, double)
+            return _iterate(items, start, rules, tol, max_iter, on_pass, mapper, double)
     raise _collapse("a row or column is constant or follows from the others, or there are too few items")
 
 
 def _iterate(
-    items: Items, start: MatrixT, rules: Rules, tol: float, max_iter: int, on_pass: Callable[[], None], double: bool
+    items: Items,
+    start: MatrixT,
+    rules: Rules,
+    tol: float,
+    max_iter: int,
+    on_pass: Callable[[], None],
+    mapper: Mapper,
+    double: bool,
 ) -> Fit:
     def evaluate(candidate: MatrixT) -> Moments:
         on_pass()
@@ -73,7 +86,7 @@ def _iterate(
         if not climbing and len(gains) > 1 and gain > max(gains[-2], NEAR):  # the last step overshot
             step = halfway(model, step)
         slack = moments.count * model.mean.size * (1e-13 if double or not single_is_safe(model) else 2e-7)
-        for candidate in filter(None, [extrapolate(steps), step]):
+        for candidate in filter(None, [extrapolate(steps, mapper), step]):
             reached = evaluate(candidate)
             if reached.log_likelihood >= moments.log_likelihood - slack:
                 break

@@ -83,13 +83,13 @@ def fit_items(
         if items.count > size:
             on_pass()
             rest = Without(items, sample.ids)
-            refused = rest.map(partial(refused_ids, gate, Whitener(gate.model), sample.repeated))
+            refused = rest.map(partial(refused_ids, gate, Whitener(gate.model, triangular=True), sample.repeated))
             excluded = np.union1d(excluded, np.concatenate(list(refused)))
 
     if items.count > 3 * size:
         start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
     tol = settings.tol or _default_tol(items, sample)
-    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
+    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass, mapper)
     return Fitted(fit, sample, excluded, rules, floor)
 
 

@@ -33,15 +33,20 @@ class Lines:
         """The floored factor, and the share of its dimensions that the data still fills."""
         unit = self.units(covariance)
         standard = covariance / unit / unit[:, None]
-        raised = standard + np.diag(np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0))
+        added = np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0)
+        raised = standard + np.diag(added)
         try:
             np.linalg.cholesky(raised - level * np.eye(len(unit)))
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(raised)
-            raised = (vectors * np.maximum(values, level)) @ vectors.T
-        if np.array_equal(raised, standard):
-            return covariance, 1.0
-        return raised * unit * unit[:, None], float(np.trace(np.linalg.solve(raised, standard))) / len(unit)
+            low = values < level
+            raised += (vectors[:, low] * (level - values[low])) @ vectors[:, low].T
+            filled = ((values - added @ np.square(vectors)) / np.maximum(values, level)).sum()
+        else:
+            if not added.any():
+                return covariance, 1.0
+            filled = np.trace(np.linalg.solve(raised, standard))
+        return raised * unit * unit[:, None], float(filled) / len(unit)
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ import numpy as np
 
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.holdout import Folds, fold_moments, held_out_log_distances
+from rfpca_cli.model.holdout import Folds, fold_moments, held_out_step
 from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper, Without
-from rfpca_cli.model.update import Rules, gain_of, joint_step
+from rfpca_cli.model.update import Rules, gain_of
 from rfpca_cli.model.whitening import Whitener
 
 MIN_ITEMS = 5
@@ -65,14 +65,13 @@ def guard(
     """The gate, and which items of `sample` it admits. `ids` are those items' ids."""
     model = start
     rules = replace(rules, expanded=True, estimate_df=False, weight_cap=1.5)
-    logs = np.concatenate(list(sample.map(Whitener(model).log_distances)))
+    logs = np.concatenate(list(sample.map(Whitener(model, triangular=True).log_distances)))
 
     def step_on(chosen: Bools, model: MatrixT) -> tuple[MatrixT, Floats]:
         on_pass()
         folds = Folds.deal(ids, ids[chosen], seed)
         by_fold = fold_moments(Without(sample, ids[~chosen]), folds, model, rules)
-        logs = held_out_log_distances(sample, folds, model, by_fold, rules, mapper)
-        return joint_step(model, by_fold.total, rules), logs
+        return held_out_step(sample, folds, model, by_fold, rules, mapper)
 
     for _ in range(CORE_ROUNDS):
         before, (model, logs) = model, step_on(_nearest_the_median(logs, CORE_SHARE), model)

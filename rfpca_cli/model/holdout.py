@@ -5,7 +5,7 @@ there removes its influence, to first order, for the price of one pass.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 
 import numpy as np
@@ -47,7 +47,7 @@ class FoldMoments:
     def __add__(self, other: "FoldMoments") -> "FoldMoments":
         return FoldMoments(tuple(map(add, self.parts, other.parts)))
 
-    @property
+    @cached_property
     def total(self) -> Moments:
         return reduce(add, self.parts)
 
@@ -69,15 +69,20 @@ def fold_models(
     return list(mapper(lambda part: joint_step(model, total - part, rules), by_fold.parts))
 
 
-def held_out_log_distances(
+def held_out_step(
     items: Items, folds: Folds, model: MatrixT, by_fold: FoldMoments, rules: Rules, mapper: Mapper = map
-) -> Floats:
-    """Of each item, in order, under the model of the other folds."""
-    # Gaps are filled under the one model, since each further one would cost an inversion.
-    whiteners = list(
-        mapper(partial(Whitener, filled_by=model), fold_models(model, by_fold.total, by_fold, rules, mapper))
-    )
-    return np.concatenate(list(items.map(partial(_block_log_distances, whiteners, folds))))
+) -> tuple[MatrixT, Floats]:
+    """The model that all the folds give, and each item's log δ, in order, under the model of the other folds."""
+    rules = replace(rules, expanded=True, estimate_df=False)
+    total = by_fold.total
+
+    def without(part: Moments) -> Whitener:
+        # Gaps are filled under the one model, since each further one would cost an inversion.
+        return Whitener(joint_step(model, total - part, rules), triangular=True, filled_by=model)
+
+    # The step with no fold left out shares the threads, which five steps alone would not fill evenly.
+    *whiteners, whole = mapper(without, [*by_fold.parts, total - total])
+    return whole.model, np.concatenate(list(items.map(partial(_block_log_distances, whiteners, folds))))
 
 
 def _block_log_distances(whiteners: list[Whitener], folds: Folds, block: Block) -> Floats:

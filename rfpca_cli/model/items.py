@@ -17,7 +17,7 @@ Numbers = NDArray[Any]
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
-MEASURE_CELLS = 50_000  # likewise, for work that makes a dozen maps of each item
+MEASURE_CELLS = 135_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
 
 
 class Summable(Protocol):

@@ -1,7 +1,10 @@
 """The fitting pass: one sweep over a block gives every sum that an iteration needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from operator import add, sub
+from typing import Any
 
 import numpy as np
 
@@ -23,29 +26,29 @@ class Moments:
     first: Floats
     rows: Floats
     cols: Floats
-    far_rows: Floats  # the part of `rows` that comes from gross outliers
+    far_rows: Floats  # the part of `rows` that comes from gross outliers, or a single 0 if there are none
     far_cols: Floats
     log_likelihood: float
     tally: Tally
     estimated: bool  # whether random draws stood in for the covariance of large gaps
 
     def __add__(self, other: "Moments") -> "Moments":
-        return self._joined(other, 1, self.tally + other.tally)
+        return self._joined(other, add, self.tally + other.tally)
 
     def __sub__(self, part: "Moments") -> "Moments":
         """The sums without some of their items. The tally is left as it was."""
-        return self._joined(part, -1, self.tally)
+        return self._joined(part, sub, self.tally)
 
-    def _joined(self, other: "Moments", sign: int, tally: Tally) -> "Moments":
+    def _joined(self, other: "Moments", join: Callable[[Any, Any], Any], tally: Tally) -> "Moments":
         return Moments(
-            self.count + sign * other.count,
-            self.weight + sign * other.weight,
-            self.first + sign * other.first,
-            self.rows + sign * other.rows,
-            self.cols + sign * other.cols,
-            self.far_rows + sign * other.far_rows,
-            self.far_cols + sign * other.far_cols,
-            self.log_likelihood + sign * other.log_likelihood,
+            join(self.count, other.count),
+            join(self.weight, other.weight),
+            join(self.first, other.first),
+            join(self.rows, other.rows),
+            join(self.cols, other.cols),
+            join(self.far_rows, other.far_rows),
+            join(self.far_cols, other.far_cols),
+            join(self.log_likelihood, other.log_likelihood),
             tally,
             self.estimated or other.estimated,
         )
@@ -55,7 +58,8 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
     model = whitener.model
     rows, cols = model.mean.shape
     first, row_scatter, col_scatter = np.zeros((rows, cols)), np.zeros((rows, rows)), np.zeros((cols, cols))
-    far_rows, far_cols = np.zeros((rows, rows)), np.zeros((cols, cols))
+    far_rows: Floats = np.zeros((1, 1))
+    far_cols = far_rows
     distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
     uncertainty, done = Uncertainty(), 0
     for chunk in block.chunks():
@@ -70,9 +74,12 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
         np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
         far = weights < FAR_WEIGHT
-        _add_scatters(weighted, row_scatter, col_scatter)
+        by_row, by_col = _scatters(weighted)
+        row_scatter += by_row
+        col_scatter += by_col
         if far.any():
-            _add_scatters(weighted[:, far], far_rows, far_cols)
+            by_row, by_col = _scatters(weighted[:, far])
+            far_rows, far_cols = far_rows + by_row, far_cols + by_col
         distances[done : done + len(chunk)], observed[done : done + len(chunk)] = whitened.distances, whitened.observed
         uncertainty += whitened.uncertainty
         done += len(chunk)
@@ -83,8 +90,8 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         count=len(block),
         weight=float(np.minimum(weights, weight_cap).sum()),
         first=first,
-        rows=row_scatter + uncertainty.rows,
-        cols=col_scatter + uncertainty.cols,
+        rows=row_scatter + uncertainty.rows if block.gaps else row_scatter,
+        cols=col_scatter + uncertainty.cols if block.gaps else col_scatter,
         far_rows=far_rows,
         far_cols=far_cols,
         log_likelihood=float(white_log_densities(distances, model.df, observed).sum() - log_det / 2),
@@ -93,8 +100,7 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
     )
 
 
-def _add_scatters(items: Floats, row_scatter: Floats, col_scatter: Floats) -> None:
+def _scatters(items: Floats) -> tuple[Floats, Floats]:
     """Laid out as (rows, n, cols), the items give each scatter in one symmetric product."""
-    wide, tall = items.reshape(len(row_scatter), -1), items.reshape(-1, len(col_scatter))
-    row_scatter += wide @ wide.T
-    col_scatter += tall.T @ tall
+    wide, tall = items.reshape(len(items), -1), items.reshape(-1, items.shape[2])
+    return wide @ wide.T, tall.T @ tall

@@ -1,7 +1,7 @@
 """From items to whitened residuals and their distances δ, in the fastest precision that is safe."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -45,21 +45,31 @@ def single_is_safe(model: MatrixT) -> bool:
 class Whitener:
     """For scoring, items are multiplied one at a time, so that none of their numbers depends on the rest of the block.
 
-    For `fitting`, where a cell's place does not matter, the whiteners are triangular and their zeros are skipped.
+    For `fitting`, and wherever else a cell's place does not matter, the whiteners are `triangular` and their zeros are
+    skipped.
     """
 
     def __init__(
-        self, model: MatrixT, *, fitting: bool = False, double: bool = False, filled_by: MatrixT | None = None
+        self,
+        model: MatrixT,
+        *,
+        fitting: bool = False,
+        triangular: bool = False,
+        double: bool = False,
+        filled_by: MatrixT | None = None,
     ) -> None:
         self.model = model
         self._scale = model.cell_scale
         self.dtype = np.dtype(np.float64 if double or not single_is_safe(model) else np.float32)
-        left, right = (side.whitener if fitting else side.local_whitener for side in (model.rows, model.cols))
+        self._fitting, self._triangular, self._filled_by = fitting, fitting or triangular, filled_by or model
+        left, right = (side.whitener if self._triangular else side.local_whitener for side in (model.rows, model.cols))
         self._left, self._right = left.astype(self.dtype), np.ascontiguousarray(right.T, self.dtype)
-        self._fitting = fitting
         near_zero = (np.abs(model.mean) < 300 * self._scale).all()
         self._mean = model.mean.astype(self.dtype) if near_zero else model.mean
-        self._filler = Filler(filled_by or model, fitting=fitting)
+
+    @cached_property
+    def _filler(self) -> Filler:
+        return Filler(self._filled_by, fitting=self._fitting)
 
     def __call__(self, block: Block) -> Whitened:
         values = block.values
@@ -84,7 +94,7 @@ class Whitener:
 
     def _whiten(self, residuals: Floats, holes: Bools | None, block: Block) -> tuple[Floats, Floats, Uncertainty]:
         uncertainty = Uncertainty() if holes is None else self._filler.fill(residuals, holes, block)
-        white = self._by_triangles(residuals) if self._fitting else self._left @ residuals @ self._right
+        white = self._by_triangles(residuals) if self._triangular else self._left @ residuals @ self._right
         flat = white.reshape(len(white), -1)
         return white, np.vecdot(flat, flat).astype(np.float64), uncertainty
 

@@ -1,17 +1,17 @@
 """A model's views, worked together. Their results are lists in the views' order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.model.items import MEASURE_CELLS, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.seen import Sketcher
-from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.sight import Lens, Sight, Subject
 from rfpca_cli.screening.view import Material, View, Vote
 from rfpca_cli.screening.views import known_views
 
@@ -29,18 +29,20 @@ class Measures:
 
     @classmethod
     def joined(cls, parts: Sequence["Measures"]) -> "Measures":
-        """In the order of their ids."""
-        ids = np.concatenate([part.ids for part in parts])
-        order = slice(None) if (np.diff(ids) > 0).all() else np.argsort(ids)
-        by_field = zip(
-            *((part.logs, part.sketches, part.places, part.trust, *part.by_view) for part in parts), strict=True
-        )
-        logs, sketches, places, trust, *by_view = (np.concatenate(arrays)[order] for arrays in by_field)
-        return cls(ids[order], logs, sketches, places, trust, by_view)
+        return parts[0] if len(parts) == 1 else cls.gathered(parts, np.concatenate([part.ids for part in parts]))
 
-    def __getitem__(self, some: slice) -> "Measures":
-        arrays = (self.ids, self.logs, self.sketches, self.places, self.trust)
-        return Measures(*(array[some] for array in arrays), [measured[some] for measured in self.by_view])  # type: ignore[arg-type, call-arg]
+    @classmethod
+    def gathered(cls, parts: Iterable["Measures"], ids: Ints) -> "Measures":
+        """From parts in any order, which between them hold the ascending `ids`. Only one is held at a time."""
+        wholes: list[Floats] = []
+        for part in parts:
+            arrays = (part.logs, part.sketches, part.places, part.trust, *part.by_view)
+            wholes = wholes or [np.empty((len(ids), *array.shape[1:]), array.dtype) for array in arrays]
+            at = np.searchsorted(ids, part.ids)
+            for whole, array in zip(wholes, arrays, strict=True):
+                whole[at] = array
+        logs, sketches, places, trust, *by_view = wholes
+        return cls(ids, logs, sketches, places, trust, by_view)
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,9 @@ class Panel:
         by_view = [view.measure(sight) for view in self.views.values()]
         logs, sketches = log_distances(sight.whitened), sketcher(sight.whitened.white)
         return Measures(sight.ids, logs, sketches, sight.places, sight.place_trust, by_view)
+
+    def measure_all(self, lens: Lens, subject: Subject, sketcher: Sketcher) -> list[Measures]:
+        return [self.measure(Sight(lens, chunk), sketcher) for chunk in subject.chunks(MEASURE_CELLS)]
 
     def compare(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
         pairs = zip(self.views.values(), measures.by_view, strict=True)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
+from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Block, Bools, Floats, Ints
@@ -46,7 +47,7 @@ class Lens:
         vars(lens).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
         return lens
 
-    @cached_property
+    @unlocked_property
     def whitener(self) -> Whitener:
         return Whitener(self.model)
 
@@ -55,20 +56,20 @@ class Lens:
         down, across = self.reaches
         return np.maximum(down @ holes @ across.T, holes)
 
-    @cached_property
+    @unlocked_property
     def usual_loss(self) -> Floats:
         if self.usual_holes is None:
             return np.zeros((1, *self.model.mean.shape), np.float32)
         return self.loss_of(self.usual_holes[None])
 
-    @cached_property
+    @unlocked_property
     def floors(self) -> Floats:
         """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
         row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
         bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
         return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
 
-    @cached_property
+    @unlocked_property
     def reaches(self) -> tuple[Floats, Floats]:
         """For the rows and the columns: the share of each line's variance that whitening moves to each other line."""
         rows, cols = (np.square(side.local_whitener * side.unit) for side in (self.model.rows, self.model.cols))
@@ -120,17 +121,17 @@ class Sight:
         self.poses = None if self.steadied is None else self.steadied.poses
         self.count, self.rows, self.cols = self.whitened.white.shape
 
-    @cached_property
+    @unlocked_property
     def maps(self) -> Floats:
         """(MAPS, n, rows, cols), in the order of `texture`."""
         return self.lens.texture(self.whitened)
 
-    @cached_property
+    @unlocked_property
     def by_column(self) -> Floats:
         """(MAPS, n, places down, cols): the maps, averaged over the height of each place."""
         return windows(self.rows, self.lens.grid) @ self.maps
 
-    @cached_property
+    @unlocked_property
     def loss(self) -> Floats | None:
         """(n, rows, cols): the share of each cell's residual that was filled in. None if nothing was."""
         return None if self.holes is None else self.lens.loss_of(self.holes.astype(np.float32, copy=False))
@@ -142,25 +143,36 @@ class Sight:
         usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
         does not lower it at all.
         """
-        lens = self.lens
-        kept = 1 - per_site(lens.usual_loss)
-        trust = np.broadcast_to(np.ones_like(kept) if relative else kept, (self.count, kept.shape[1]))
-        if self.loss is not None:
-            share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
-            trust = trust * share ** np.float32(lens.trust_power)
-        return np.where(trust < 1e-4, 0, trust)
+        kept, share = self._shares(per_site)
+        return _trusted(share if relative else kept * share)
 
-    @cached_property
+    def _shares(self, per_site: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """What a usual item has of each site, and the trust that each item's own gaps leave."""
+        kept = 1 - per_site(self.lens.usual_loss)
+        if self.loss is None:
+            return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
+        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
+        return kept, share ** np.float32(self.lens.trust_power)
+
+    @unlocked_property
+    def _place_shares(self) -> tuple[Floats, Floats]:
+        def per_place(cells: Floats) -> Floats:
+            # A place's features draw on windows of both widths.
+            near, far = (pooled(cells, self.lens.grid, width) for width in (0.5, 1))
+            return np.maximum(near, far).reshape(len(cells), -1)
+
+        return self._shares(per_place)
+
+    @unlocked_property
     def place_trust(self) -> Floats:
         """(n, places)"""
-        return self.trust(self.per_place)
+        return _trusted(np.multiply(*self._place_shares))
 
-    def per_place(self, cells: Floats) -> Floats:
-        """From (n, rows, cols) to (n, places), over all the cells that a place's features draw on."""
-        near, far = (pooled(cells, self.lens.grid, width) for width in (0.5, 1))
-        return np.maximum(near, far).reshape(len(cells), -1)
+    @property
+    def relative_place_trust(self) -> Floats:
+        return _trusted(self._place_shares[1])
 
-    @cached_property
+    @unlocked_property
     def places(self) -> Floats:
         """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
         averages = self.by_column @ windows(self.cols, self.lens.grid).T
@@ -177,7 +189,7 @@ class Sight:
             features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
         return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
 
-    @cached_property
+    @unlocked_property
     def whole(self) -> Floats:
         """(n, 1, features): the mean over the places that can be trusted."""
         trust = self.place_trust[:, None] + np.float32(1e-9)
@@ -185,5 +197,10 @@ class Sight:
         return whole
 
 
+def _trusted(trust: Floats) -> Floats:
+    return np.where(trust < 1e-4, 0, trust)  # its powers would be denormal floats, which are very slow
+
+
+@cache
 def _derivative(length: int) -> Floats:
     return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)

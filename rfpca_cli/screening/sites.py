@@ -71,7 +71,7 @@ class SiteView:
 class _Learner:
     def __init__(self, view: SiteView, sample: Sample) -> None:
         measured = sample.measured
-        self._view, self._map, self._trust = view, sample.mapper, measured[..., -1]
+        self._view, self._map, self._trust = view, sample.mapper, measured[..., -1].copy()
         self._sites = Sites(*centre_and_spread(measured[..., :-1], self._trust * sample.usual[:, None]))
         self._scaled = self._sites.scaled(measured)
         # As a neighbour's, features that cannot be trusted fade to the centre, where they do least harm.

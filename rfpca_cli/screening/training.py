@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from rfpca_cli.model.fitting import Fitted, sample_size
 from rfpca_cli.model.guard import within_gate
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Mapper, Without
+from rfpca_cli.model.holdout import Folds
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, Mapper, Without
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.groups import vouching_groups
-from rfpca_cli.screening.neighbours import Candidates, Likeness, slots_of
+from rfpca_cli.screening.neighbours import Candidates, slots_of
 from rfpca_cli.screening.panel import Measures, Panel
-from rfpca_cli.screening.sample import Keeper, Models, Subjects, papers_models, steadied_models
+from rfpca_cli.screening.sample import Keeper, Subjects, papers_models, steadied_models
 from rfpca_cli.screening.seen import Seen, Sketcher
 from rfpca_cli.screening.sifting import Trial, sift, usual_items
 from rfpca_cli.screening.sight import Lens, Sight, Subject
@@ -48,25 +50,33 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     pictures, steadier = choose_steadier(
         examples, whitener(examples) if examples.gaps else None, model, given, settings
     )
+    subject_of = partial(_subject, steadier, whitener)
+    folds = Folds.deal(sample.ids, sample.ids[inside], seed).only(inside)
     if steadier is None:
-        subjects, models = Subjects.as_prepared(sample.items), papers_models(fitted, seed, mapper)
+        subjects, models = Subjects.as_prepared(sample.items), papers_models(fitted, folds, mapper)
     else:
-        subjects = Subjects.steadied(sample.items, steadier, whitener, keep, mapper)
-        models = steadied_models(subjects, sample.ids, inside, seed, mapper)
+        subjects = Subjects.steadied(sample.items, folds, subject_of, keep, mapper)
+        models = steadied_models(subjects, folds, seed, mapper)
 
-    probes = [_subject(block, steadier, whitener) for block in _probes(examples[:PROBES], pictures, steadier, seed)]
+    probes = list(mapper(subject_of, _probes(examples[:PROBES], pictures, steadier, seed)))
     lens = Lens.of(models.whole, models.floor, probes[0])
     panel, sketcher = Panel.plan(Material(subjects.shape, pictures, steadier)), Sketcher.of(subjects.shape, seed)
-    held_out, fresh = _measured(subjects, models, lens, panel, sketcher, mapper)
-    before, after = (panel.measure(Sight(lens, probe), sketcher).by_view for probe in probes)
+    before, after = mapper(lambda probe: panel.measure(Sight(lens, probe), sketcher).by_view, probes)
+    rounding = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
+    lenses = [*mapper(partial(lens.for_fold, floor=models.floor), models.without_fold), lens]
 
-    usual = usual_items(held_out, models.whole, clean=settings.clean)
-    candidates = Candidates(held_out.places, held_out.trust, usual, seed, clean=settings.clean)
+    def held_out(subject: Subject) -> list[Measures]:
+        fold = folds.of(subject.block)
+        return [part for at in np.unique(fold) for part in panel.measure_all(lenses[at], subject[fold == at], sketcher)]
+
+    measures = Measures.gathered(chain.from_iterable(subjects.each(held_out)), sample.ids)
+    usual = usual_items(measures, models.whole, clean=settings.clean)
+    candidates = Candidates(measures.places, measures.trust, usual, seed, clean=settings.clean)
+    by_view = measures.by_view
+    del measures  # each view keeps its own, scaled copy, so the measures are freed as they are handed over
     learners = [
-        view.learn(Sample(measured, changed - unchanged, usual, mapper))
-        for view, measured, unchanged, changed in zip(
-            panel.views.values(), held_out.by_view, before, after, strict=True
-        )
+        view.learn(Sample(by_view.pop(0), changes, usual, mapper))
+        for view, changes in zip(panel.views.values(), rounding, strict=True)
     ]
 
     def learn(members: Bools) -> Trial:
@@ -80,7 +90,21 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     likeness = candidates.likeness(trial.company)
     if steadier is not None and steadier.alignment is not None:
         likeness = replace(likeness, refills=0)  # every aligned picture lacks some border, as the prototypes do
-    seen = _seen(fresh, trial, panel, likeness, sketcher, sample_size(sample.items.shape), mapper)
+    learners.clear()
+    slots = slots_of(trial.company.prototypes, len(sample.ids))
+
+    def as_new(subject: Subject) -> tuple[Ints, Floats, Floats]:
+        """What scoring would find of these fitted items, with no correction."""
+        found, at = (
+            Measures.joined(panel.measure_all(lens, subject, sketcher)),
+            np.searchsorted(sample.ids, subject.block.ids),
+        )
+        neighbours = likeness.find(found.places, found.trust, slots[at], np.ones(len(at)))
+        return at, found.sketches, panel.evidence(panel.compare(found, neighbours))
+
+    parts = subjects.each(lambda subject: as_new(subject) if len(subject.block) else None)
+    at, sketches, evidence = map(np.concatenate, zip(*filter(None, parts), strict=True))
+    seen = Seen.of(sketcher, sketches, slots[at], trial.evidence[at] - evidence, sample_size(sample.items.shape))
     calibration = Calibration.fit(trial.evidence[normal], panel.votes).for_new_items()
     detector = Detector(model, pictures, steadier, lens, panel, likeness, calibration, seen)
     return Trained(detector, [sample.ids[group] for group in groups])
@@ -119,41 +143,7 @@ def _nudged(picture: Floats, direction: float) -> Floats:
     return picture
 
 
-def _subject(block: Block, steadier: Steadier | None, whitener: Whitener) -> Subject:
+def _subject(steadier: Steadier | None, whitener: Whitener, block: Block) -> Subject:
     if steadier is None:
         return Subject(block)
     return Subject.of(block.ids, steadier(block, whitener(block) if block.gaps else None))
-
-
-def _measured(
-    subjects: Subjects, models: Models, lens: Lens, panel: Panel, sketcher: Sketcher, mapper: Mapper
-) -> tuple[Measures, Measures]:
-    """The sample under the models that have not seen its items, and under the final one."""
-    fold_lenses = list(mapper(partial(lens.for_fold, floor=models.floor), models.without_fold))
-
-    def measure(through: Lens, subject: Subject) -> list[Measures]:
-        return [panel.measure(Sight(through, chunk), sketcher) for chunk in subject.chunks(MEASURE_CELLS)]
-
-    def both(subject: Subject) -> tuple[list[Measures], list[Measures]]:
-        fold = models.folds.of(subject.block)
-        by_fold = [measure(each, subject[fold == at]) for at, each in enumerate([*fold_lenses, lens])]
-        return [part for parts in by_fold for part in parts], measure(lens, subject)
-
-    held_out, fresh = zip(*subjects.each(both), strict=True)
-    return Measures.joined([part for parts in held_out for part in parts]), Measures.joined(
-        [part for parts in fresh for part in parts]
-    )
-
-
-def _seen(
-    fresh: Measures, trial: Trial, panel: Panel, likeness: Likeness, sketcher: Sketcher, length: int, mapper: Mapper
-) -> Seen:
-    slots = slots_of(trial.company.prototypes, len(fresh.ids))
-
-    def evidence(some: slice) -> Floats:
-        part = fresh[some]
-        neighbours = likeness.find(part.places, part.trust, slots[some], np.ones(len(part.ids)))
-        return panel.evidence(panel.compare(part, neighbours))
-
-    found = np.concatenate(list(mapper(evidence, [slice(start, start + 64) for start in range(0, len(slots), 64)])))
-    return Seen.of(sketcher, fresh.sketches, slots, trial.evidence - found, length)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -40,11 +41,11 @@ class Preparation:
         """Colour channels lie side by side."""
         return self.size[0], self.size[1] * (self.channels or 1)
 
-    @property
+    @cached_property
     def ignored(self) -> Bools:
         return self.mask | self.unobserved
 
-    @property
+    @cached_property
     def hidden(self) -> int:
         """How many cells of the matrix are ignored."""
         return int(np.count_nonzero(self.ignored)) * (self.channels or 1)

@@ -22,7 +22,7 @@ class Whole(SiteView):
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        trust = sight.trust(sight.per_place, relative=True)
+        trust = sight.relative_place_trust
         # A mean over other places than usual is another measure, so the item is trusted only as far as its worst place.
         # But every aligned picture lacks some of its border, and there the normal items show what that does.
         worst = np.sqrt(trust.min(axis=1)) if sight.poses is None else trust.mean(axis=1)
