@@ -13,7 +13,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
-from rfpca_cli.model.items import Bools, Ints, Items, Mapper, Population, Without
+from rfpca_cli.model.items import Bools, Ints, Items, Mapper, Population, Without, items_in
 from rfpca_cli.model.missing import MANY_HIDDEN
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
@@ -58,9 +58,7 @@ class Fitted:
 
 
 def sample_size(shape: tuple[int, int]) -> int:
-    cells = math.prod(shape)
-    numbers = max(cells, 16 * min(cells, 256))  # a small item has more features than cells
-    return min(max(SAMPLE_NUMBERS // numbers, SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
+    return min(max(items_in(SAMPLE_NUMBERS, shape), SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
 
 
 def fit_items(

@@ -20,6 +20,12 @@ CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's
 MEASURE_CELLS = 135_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
 
 
+def items_in(numbers: int, shape: tuple[int, ...]) -> int:
+    """How many items the views describe by this many numbers. A small item has more features than cells."""
+    cells = shape[0] * shape[1]
+    return max(1, numbers // max(cells, 16 * min(cells, 256)))
+
+
 class Summable(Protocol):
     def __add__(self, other: Self, /) -> Self: ...
 

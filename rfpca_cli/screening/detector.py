@@ -1,5 +1,6 @@
 """The detector of today's format: it shows items to the views, and has the calibration turn their votes into scores."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar
@@ -7,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats
+from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
 from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.heat import distance_heat, to_unit_peak
@@ -45,7 +46,7 @@ class Detector:
 
     def judge(self, block: Block) -> Verdicts:
         weights, logs, parts = [], [], []
-        for chunk in block.chunks(self.chunk_cells):
+        for chunk in self._chunks(block):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             logs.append(log_distances(whitened))
@@ -60,9 +61,9 @@ class Detector:
         scores = self.calibration.item_scores(votes) + wildness
         return Verdicts(np.concatenate(weights), scores, explain, partial(self._explain_weight, block))
 
-    @property
-    def chunk_cells(self) -> int:
-        return MEASURE_CELLS * self._channels
+    def _chunks(self, block: Block) -> Iterator[Block]:
+        rows, cols = self.model.mean.shape
+        return block.chunks(items_in(MEASURE_CELLS, (rows, cols // self._channels)) * rows * cols)
 
     @property
     def _channels(self) -> int:

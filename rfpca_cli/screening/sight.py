@@ -9,7 +9,7 @@ import numpy as np
 from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.items import Block, Bools, Floats, Ints
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.screening.pooling import pooled, pooled_to, windows
 from rfpca_cli.screening.steadying.steadier import Steadied
@@ -97,7 +97,7 @@ class Subject:
         return cls.of(np.concatenate([part.block.ids for part in parts]), steadied)
 
     def chunks(self, cells: int) -> Iterator["Subject"]:
-        step = max(1, cells // (self.block.values.shape[1] * self.block.values.shape[2]))
+        step = items_in(cells, self.block.values.shape[1:])
         return (self[start : start + step] for start in range(0, len(self.block), step))
 
     @property
