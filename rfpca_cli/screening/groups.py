@@ -14,10 +14,12 @@ from rfpca_cli.screening.view import Vote
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by the groups in `quality robustness`.
-SHARES = (0.02, 0.2)  # of the normal items: the smallest and the largest group
+SHARES = (0.03, 0.2)  # of the normal items: the smallest and the largest group
 DIRECTIONS = 12  # the eigenvectors of the graph of neighbours that groups are looked for along
-MAX_LEAK = 0.2  # the share of a group's weight that may go to neighbours outside it
-MOST_TRIALS = 2
+MAX_LEAK = 0.3  # the share of a group's weight that may go to neighbours outside it
+APART_QUANTILE = 0.98
+DOUBTFUL_WEIGHT = 0.25  # an item that gives this much weight to a group is left out of the trial with it
+MOST_TRIALS = 2  # each trial has the views learn again
 FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have learnt without it
 
 
@@ -25,17 +27,19 @@ def vouching_groups(learn: Learn, trial: Trial, normal: Bools, votes: tuple[Vote
     company, groups = trial.company, []
     for slots in _closed_sets(np.maximum(company.mixing[company.prototypes], 0), company.distances)[:MOST_TRIALS]:
         group = normal & (company.mixing[:, slots].sum(axis=1) > 0.5)
-        rest = normal & ~group
+        # The set may have missed a few of its kind, and those would still make the others look normal.
+        doubtful = company.mixing[:, group[company.prototypes]].sum(axis=1) > DOUBTFUL_WEIGHT
+        rest = normal & ~group & ~doubtful
         if group.sum() >= MIN_ITEMS and (company.members & rest).sum() > group.sum():
             evidence = learn(company.members & rest).evidence
-            scores = Calibration.fit(evidence[rest], votes).for_new_items().scores(evidence[group])
-            if np.mean(scores > DEFAULT_THRESHOLD) >= FLAGGED_SHARE:
-                groups.append(group)
+            flagged = Calibration.fit(evidence[rest], votes).for_new_items().scores(evidence) > DEFAULT_THRESHOLD
+            if flagged[group].mean() >= FLAGGED_SHARE:
+                groups.append(group | normal & doubtful & flagged)
     return groups
 
 
 def _closed_sets(weights: Floats, distances: Floats) -> list[Ints]:
-    """Sets of prototypes that take their neighbours from among themselves, and lie far from the rest. Largest first."""
+    """Sets of prototypes that take their neighbours from among themselves. Those furthest from the rest come first."""
     count = len(weights)
     smallest, largest = max(MIN_ITEMS, round(SHARES[0] * count)), int(SHARES[1] * count)
     if largest < smallest:
@@ -43,22 +47,21 @@ def _closed_sets(weights: Floats, distances: Floats) -> list[Ints]:
     links = weights + weights.T
     roots = np.sqrt(links.sum(axis=1))
     directions = np.linalg.eigh(links / roots / roots[:, None])[1][:, -DIRECTIONS:].T / roots
+    # A set lies apart if it is further from the rest than nearly every prototype is from its nearest other one.
+    usual_gap = np.log(np.quantile(np.partition(distances, 1, axis=1)[:, 1], APART_QUANTILE) + 1)
     found = []
-    for order in np.argsort(np.vstack([directions, -directions]), axis=1)[:, :largest]:
-        within = weights[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1).diagonal()
-        leaks = (1 - within / weights[order].sum(axis=1).cumsum())[smallest - 1 :]
-        slots = order[: smallest + int(leaks.argmin())]
-        if leaks.min() < MAX_LEAK and _lies_apart(slots, distances):
-            found.append(slots)
+    for order in np.argsort(np.vstack([directions, -directions]), axis=1):
+        # Each array has an entry for the first 1, 2, ... prototypes of the order, taken as the set.
+        first = order[:largest]
+        within = weights[np.ix_(first, first)].cumsum(axis=0).cumsum(axis=1).diagonal()
+        leaks = 1 - within / weights[first].sum(axis=1).cumsum()
+        to_rest = np.minimum.accumulate(distances[np.ix_(first, order[:0:-1])], axis=1)[:, : -largest - 1 : -1]
+        gaps = np.log(np.maximum(to_rest, 0) + 1).cumsum(axis=0).diagonal() / np.arange(1, largest + 1)
+        gaps[(leaks > MAX_LEAK) | (np.arange(1, largest + 1) < smallest)] = -np.inf
+        if gaps.max() > usual_gap:
+            found.append((float(gaps.max()), order[: gaps.argmax() + 1]))
     distinct: list[Ints] = []
-    for slots in sorted(found, key=len, reverse=True):
+    for _, slots in sorted(found, key=lambda pair: -pair[0]):
         if not any(np.isin(slots, other).any() for other in distinct):
             distinct.append(slots)
     return distinct
-
-
-def _lies_apart(slots: Ints, distances: Floats) -> bool:
-    """Whether a typical item of the set is further from the rest than nearly all of the rest are from one another."""
-    rest = np.setdiff1d(np.arange(len(distances)), slots)
-    nearest = np.partition(distances[:, rest], 1, axis=1)  # the nearest to an item of the rest is itself
-    return bool(np.median(nearest[slots, 0]) > np.quantile(nearest[rest, 1], 0.98))

@@ -17,8 +17,8 @@ RIDGE = 1e-3
 # Checked by the last column of `quality false_alarms`.
 FOLD_DRIFT = 1.0
 RUN_FEATURES = 384  # the sites are worked through in runs of this many numbers, which stay in cache
-MAX_FEATURE = 1e9
-MAX_HALF = 6e4
+MAX_FEATURE = 1e9  # its square still fits in float32
+MAX_HALF = 6e4  # prototypes are stored in float16, which holds little more
 
 
 def with_trust(features: Floats, trust: Floats) -> Floats:

@@ -6,15 +6,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.heat import distance_heat, missing_detail
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.sight import Sight
-from rfpca_cli.screening.texture import ENERGY
+from rfpca_cli.screening.texture import ENERGY, GRAIN
 from rfpca_cli.screening.verdicts import EXTREME, Explanation
 from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
 
+GRAIN_DEVIATIONS = 3.5
 TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, dark or frozen item."
 
 
@@ -30,7 +32,10 @@ class Distance:
     # An item is `extreme` only if three quarters of its places have gained this share of what log δ has. Otherwise the
     # fault is in a part of it. Checked by the reasons in tests/screening/test_verdicts.py.
     evenness: float = 0.5
-    centres: Floats = field(default_factory=lambda: np.zeros(2))
+    # An item is also `too-smooth` if its median place has lost this much of its log grain. It is raised to
+    # GRAIN_DEVIATIONS where the normal items vary more.
+    lost_grain: float = 0.5
+    centres: Floats = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -39,23 +44,28 @@ class Distance:
     def measure(self, sight: Sight) -> Floats:
         # Cells differ in how much of δ they usually hold, so δ says less when some are filled in.
         trust = sight.trust(lambda loss: loss.mean(axis=(1, 2))[:, None], relative=True)
-        quiet = np.sort(sight.places[..., ENERGY], axis=1)[:, sight.places.shape[1] // 4]
-        return np.column_stack([log_distances(sight.whitened), quiet, trust[:, 0] ** 0.25])
+        count = sight.places.shape[1]
+        quiet, grain = (
+            np.sort(sight.places[..., kind])[:, at] for kind, at in ((ENERGY, count // 4), (GRAIN, count // 2))
+        )
+        return np.column_stack([log_distances(sight.whitened), quiet, grain, trust[:, 0] ** 0.25])
 
     def learn(self, sample: Sample) -> Learner:
-        view = replace(self, centres=np.median(sample.measured[sample.usual, :2], axis=0))
+        usual = sample.measured[sample.usual]
+        lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * centre_and_spread(usual[:, 2])[1])
+        view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
         return lambda company: Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        """How far log δ is above normal, and how far the log energy of a quiet place is."""
-        return (measured[:, :2] - self.centres) * measured[:, 2:]
+        """How far above normal three logs are: of δ, of a quiet place's energy, and of the median place's grain."""
+        return (measured[:, :3] - self.centres) * measured[:, 3:]
 
     def evidence(self, departures: Floats) -> Floats:
         return departures[:, :1] * np.array([1, -1])
 
     def explain(self, case: Case) -> Explanation | None:
-        sight, (far, near), (overall, quiet) = case.sight, case.scores, case.departures
-        if near > 2 or case.strongest == 1:
+        sight, (far, near), (overall, quiet, grain) = case.sight, case.scores, case.departures
+        if near > 2 or case.strongest == 1 or grain < -self.lost_grain:
             return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, sight))
         if (far > 2 or case.strongest == 0) and quiet > self.evenness * overall:
             return case.explained("extreme", EXTREME, partial(distance_heat, sight.lens.model, sight.whitened))

@@ -36,14 +36,16 @@ class Lines:
     clear_lead: float = 2.0
     wild_share: float = 0.85
     # It must also be faulty along its length: its worst cells, `point_length` of them, may hold at most `point_share`
-    # of its departure. In a recording that is the one worst sample, since a short fault still belongs to its sensor.
-    point_length: float = 0.08
-    point_share: float = 0.5
-    most_turn: float = 0.04  # in radians
+    # of its departure.
+    point_length: float = 0.25
+    point_share: float = 0.88
+    most_turn: float = 0.04  # in radians; no line is named in a picture that was turned by more
 
     @classmethod
     def plan(cls, material: Material) -> Self:
-        return cls(height=material.shape[0], point_length=cls.point_length * material.pictures)
+        view = cls(height=material.shape[0])
+        # In a recording, a fault of more than one sample still belongs to its sensor.
+        return view if material.pictures else replace(view, point_length=0.0, point_share=0.5)
 
     def measure(self, sight: Sight) -> Floats:
         white = sight.whitened.white

@@ -31,10 +31,10 @@ class Places(SiteView):
     worst_share: float = 0.03
     speck_share: float = 0.015
     speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
-    # An item is a `spot` if its worst places depart this many times as far as its median place does, and at most
-    # this share of its places do. Both are checked by `quality places`.
-    spot_contrast: float = 5.0
-    spot_area: float = 0.25
+    # An item is a `spot` if `spot_area` of its places hold over `spot_share` of all that it departs beyond the usual.
+    # Checked by the reasons in tests/screening/test_verdicts.py.
+    spot_area: float = 0.1
+    spot_share: float = 0.48
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -52,10 +52,8 @@ class Places(SiteView):
     def explain(self, case: Case) -> Explanation:
         sight, departures = case.sight, case.departures
         grid = departures.reshape(min(sight.lens.grid, sight.rows), -1)
-        usual = len(self.sites.spread)  # a normal place's departure is about its number of features
-        stands_out = worst(departures[None], self.worst_share)[0] > self.spot_contrast * np.median(departures)
-        wide = np.mean(departures > max(self.spot_contrast * usual, 0.02 * departures.max())) > self.spot_area
-        if wide or (not stands_out and case.strongest not in (0, 1)):
+        excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
+        if excess[-max(round(self.spot_area * len(excess)), 1) :].sum() <= self.spot_share * excess.sum():
             return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
         return case.explained("spot", SPOT, partial(around_peak, grid, sight))
 

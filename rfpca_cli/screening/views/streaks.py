@@ -12,7 +12,7 @@ from rfpca_cli.screening.heat import around_peak
 from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, padded
 from rfpca_cli.screening.pooling import pooled_to
 from rfpca_cli.screening.sight import Sight
-from rfpca_cli.screening.sites import worst
+from rfpca_cli.screening.sites import MAX_HALF, worst
 from rfpca_cli.screening.texture import LEVEL
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
@@ -40,6 +40,7 @@ class Streaks:
     # This share of the mean over all places is added to it, so that a blank background is not held to nothing.
     floor_share: float = 0.1
     worst_share: float = 0.008
+    widespread: float = 3.5  # if the median place departs by more, the fault is not one line
     base: Floats = field(default_factory=lambda: np.empty(0))  # (places × angles,): the part that is the same for all
     prototypes: Floats = field(default_factory=lambda: np.empty(0))  # (PROTOTYPES, places × angles), in units of `base`
 
@@ -89,11 +90,14 @@ class Streaks:
             count, own_share = company.members.sum(), 1 - self.neighbour_share
             mean = energy[company.members].mean(axis=0, dtype=np.float64)
             base = (own_share * mean + self.floor_share * mean.mean() + 1e-9).astype(np.float32)
-            prototypes = np.minimum(energy[company.prototypes] / base, 6e4).astype(np.float16)
+            prototypes = np.minimum(energy[company.prototypes] / base, MAX_HALF)
             # Each member is taken out of the mean that judges it.
             own = company.members[:, None] * np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy)
-            departures = self._departures(energy, base + own, company.mixing @ prototypes.astype(np.float32) * base)
-            return Learnt(departures, lambda: replace(self, base=base, prototypes=padded(prototypes, PROTOTYPES)))
+            departures = self._departures(energy, base + own, company.mixing @ prototypes * base)
+            return Learnt(
+                departures,
+                lambda: replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), PROTOTYPES)),
+            )
 
         return learnt
 
@@ -114,7 +118,7 @@ class Streaks:
 
     def explain(self, case: Case) -> Explanation | None:
         sight = case.sight
-        if case.strongest is None or np.median(case.departures) > 10:
+        if case.strongest is None or np.median(case.departures) > self.widespread:
             return None
         places = case.departures.reshape(min(-(-sight.rows // self.stride), sight.lens.grid), -1)
         return case.explained("spot", SENTENCE, partial(around_peak, places, sight))
