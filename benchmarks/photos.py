@@ -30,7 +30,7 @@ def photos(scratch: Path, quick: bool, *options: str) -> None:
         in_mixed = np.mean(over_seeds(partial(mixed, name), MIXED_SEEDS, quick), axis=0)
         figures[name] = [*areas, trials.flagged(rows["defective"]), trials.flagged(rows[NORMAL]), *in_mixed]
         if (datasets.shared(f"photos/{name}") / "masks").exists():
-            near = [_is_on_the_defect(row) for row in rows["defective"] if row["outlier"]]
+            near = [is_on_the_defect(row) for row in rows["defective"] if row["outlier"]]
             placed.append([name, len(near), f"{np.mean(near):.0%}"])
     figures["mean"] = np.mean(list(figures.values()), axis=0)
     formats = [".3f", ".3f", ".3f", ".0%", ".1%", ".0%", ".1%"]
@@ -39,7 +39,7 @@ def photos(scratch: Path, quick: bool, *options: str) -> None:
     print_table("The place of a defect", ["set", "flagged defects", f"within {PLACE_WITHIN} pixels"], placed)
 
 
-def _is_on_the_defect(row: dict) -> bool:
+def is_on_the_defect(row: dict) -> bool:
     path = Path(row["source"])
     (mask,) = (path.parents[2] / "masks" / path.parent.name).glob(f"{path.stem}*")
     away = distance_transform_edt(np.asarray(Image.open(mask).convert("L")) < 128)

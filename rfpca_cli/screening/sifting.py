@@ -24,8 +24,9 @@ from rfpca_cli.screening.view import Learnt, Vote
 CORE_SHARE = 0.8  # the least odd items, which are taken as normal to start with
 ROUNDS = 3
 # An item is let back in if it scores under CUT_SCORE + CUT_ITEMS / items. In a small sample each normal item that is
-# lost adds much to the false alarms, so the cut is higher there.
-CUT_SCORE, CUT_ITEMS = 2.7, 40
+# lost adds much to the false alarms, so the cut is higher there. In a large one it rises to log10(items), the score
+# that one normal item is expected to reach.
+CUT_SCORE, CUT_ITEMS = 2.4, 60
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
 # coarse detail. A busier kind of item has more of both, and so passes.
 DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
@@ -70,7 +71,8 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
     most of them, and every item that this core can account for is let back in.
     """
     trial = learn(usual)
-    among_all, cut = trial.evidence, CUT_SCORE + CUT_ITEMS / int(usual.sum())
+    among_all, count = trial.evidence, int(usual.sum())
+    cut = max(CUT_SCORE + CUT_ITEMS / count, math.log10(count))
 
     def scores(evidence: Floats, normal: Bools) -> Floats:
         return Calibration.fit(evidence[normal], votes).scores(evidence)
