@@ -17,7 +17,9 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 SHARES = (0.03, 0.2)  # of the normal items: the smallest and the largest group
 DIRECTIONS = 12  # the eigenvectors of the graph of neighbours that groups are looked for along
 MAX_LEAK = 0.3  # the share of a group's weight that may go to neighbours outside it
-APART_QUANTILE = 0.98
+# A set lies apart if its log squared distance from the rest exceeds, by the margin, this quantile of the prototypes'
+# distances to their nearest. Without the margin, one end of a smooth range would count as a group.
+APART_QUANTILE, APART_MARGIN = 0.98, 0.07
 DOUBTFUL_WEIGHT = 0.25  # an item that gives this much weight to a group is left out of the trial with it
 MOST_TRIALS = 2  # each trial has the views learn again
 FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have learnt without it
@@ -47,8 +49,7 @@ def _closed_sets(weights: Floats, distances: Floats) -> list[Ints]:
     links = weights + weights.T
     roots = np.sqrt(links.sum(axis=1))
     directions = np.linalg.eigh(links / roots / roots[:, None])[1][:, -DIRECTIONS:].T / roots
-    # A set lies apart if it is further from the rest than nearly every prototype is from its nearest other one.
-    usual_gap = np.log(np.quantile(np.partition(distances, 1, axis=1)[:, 1], APART_QUANTILE) + 1)
+    usual_gap = np.log(np.quantile(np.partition(distances, 1, axis=1)[:, 1], APART_QUANTILE) + 1) + APART_MARGIN
     found = []
     for order in np.argsort(np.vstack([directions, -directions]), axis=1):
         # Each array has an entry for the first 1, 2, ... prototypes of the order, taken as the set.

@@ -60,6 +60,9 @@ class Likeness:
     # Missing places count as average, which biases the search. So they are filled in from the neighbours, and the
     # search is repeated this many times. Checked by the gaps in `quality robustness`.
     refills: int = 2
+    # A place counts by its trust to this power. Places beside a gap are too smooth to judge, but they still tell what
+    # kind of item it is. Checked by the gaps in `quality robustness`.
+    trust_power: float = 0.25
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
         """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
@@ -67,8 +70,11 @@ class Likeness:
         keys *= KEY_STEPS / self.spread
         np.clip(keys, -KEY_LIMIT, KEY_LIMIT, out=keys)
         if trust.min() < 1:
-            keys *= trust[..., None]
+            keys *= self._weights(trust)[..., None]
         return np.rint(keys, out=keys).reshape(len(keys), -1)
+
+    def _weights(self, trust: Floats) -> Floats:
+        return trust ** np.float32(self.trust_power)
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats]:
@@ -79,7 +85,9 @@ class Likeness:
         """An item that is `closeness` 1 to the prototype in `own_slots` is that prototype, and may not use it."""
         keys = self.keys_of(places, trust)
         found = self._find(keys, own_slots, closeness)
-        lacking = np.maximum(1 - trust / (self.usual_trust + np.float32(1e-9)), 0) * (self.usual_trust > 0)
+        lacking = np.maximum(1 - self._weights(trust / (self.usual_trust + np.float32(1e-9))), 0) * (
+            self.usual_trust > 0
+        )
         some = np.flatnonzero(lacking.max(axis=1) > 1e-3)
         lacking = np.repeat(lacking[some], places.shape[2], axis=1)
         for _ in range(self.refills if len(some) else 0):

@@ -64,6 +64,16 @@ class Alignment:
             moved += self.usual
         return moved, beyond
 
+    def refilled(self, grey: Floats, holes: Floats, poses: Floats) -> Floats:
+        """With the usual picture in the holes. They were filled by the paper's model, which knows of no pose."""
+        if self.usual is None:
+            return grey
+        back = inverted(poses)
+        usual = sampled(
+            np.broadcast_to(self.usual, (len(grey), 1, *self.frame.shape)), self.frame.extent, back, self.taken
+        )
+        return np.where((holes > 0) & self.frame.holds(*self.taken.placed(back)), usual[:, 0], grey)
+
     def _beyond(self, positions: Floats, axis: int) -> Floats:
         """From 0 at the centre of the picture's last cell, to 1 at a cell's width further out."""
         cells = np.abs(positions) / np.float32(self.taken.spacing[axis]) - np.float32((self.taken.shape[axis] - 1) / 2)

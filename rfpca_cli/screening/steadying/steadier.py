@@ -80,6 +80,9 @@ class Steadier:
     light: Light | None
     alignment: Alignment | None
     colour_cells: int = 32  # along each side; colour is only compared over whole places, so it needs no more
+    # Holes pull a pose off, so they are filled from the usual picture and the pose is found again, this many times.
+    # Checked by the partly missing pictures in tests/screening/test_steadying.py.
+    refills: int = 2
 
     @property
     def steps(self) -> list[str]:
@@ -114,6 +117,11 @@ class Steadier:
             red, green, blue = pooled(pictures, 2 * self.colour_cells, width=0.7).swapaxes(0, 1)
             colour = np.stack([red - green, blue - (red + green) / 2], axis=1)
         if alignment is not None and poses is not None:
+            if holes is not None and (some := holes.any(axis=(1, 2))).any():
+                grey = grey.copy()
+                for _ in range(self.refills):
+                    grey[some] = alignment.refilled(grey[some], holes[some], poses[some])
+                    poses[some] = alignment.poses(grey[some])
             uncropped = grey if alignment.cropped else None
             grey, beyond = alignment.moved(grey, poses)
             if holes is not None:

@@ -1,6 +1,6 @@
 """The main view: the texture, level and colour at each place of a grid, against the same place in similar items."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.heat import around_peak, widespread
+from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.sites import SiteView, with_trust, worst
 from rfpca_cli.screening.verdicts import Explanation
-from rfpca_cli.screening.view import Case, Material, Vote
+from rfpca_cli.screening.view import Case, Learner, Material, Sample, Vote
 
 SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one."
@@ -43,19 +44,36 @@ class Places(SiteView):
     def measure(self, sight: Sight) -> Floats:
         return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
 
+    def learn(self, sample: Sample) -> Learner:
+        learner, trust = super().learn(sample), sample.measured[..., -1].copy()
+        return lambda company: replace(learnt := learner(company), departures=np.stack([learnt.departures, trust], 1))
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """(n, 2, places): each place's departure, and its trust."""
+        return np.stack([super().compare(measured, neighbours), measured[..., -1]], axis=1)
+
     def evidence(self, departures: Floats) -> Floats:
-        ordered = np.sort(departures, axis=1) + 1e-6
-        median = ordered[:, ordered.shape[1] // 2]
-        speck = worst(ordered, self.speck_share) / (median + 1) ** self.speck_contrast
-        return np.cbrt(np.stack([worst(ordered, self.worst_share), speck, median], axis=1))
+        found, trust = departures.swapaxes(0, 1)
+        median = _trusted_median(found, trust)
+        speck = worst(found, self.speck_share) / (median + 1) ** self.speck_contrast
+        return np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
 
     def explain(self, case: Case) -> Explanation:
-        sight, departures = case.sight, case.departures
+        sight, departures = case.sight, case.departures[0]
         grid = departures.reshape(min(sight.lens.grid, sight.rows), -1)
         excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
         if excess[-max(round(self.spot_area * len(excess)), 1) :].sum() <= self.spot_share * excess.sum():
             return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
         return case.explained("spot", SPOT, partial(around_peak, grid, sight))
+
+
+def _trusted_median(departures: Floats, trust: Floats) -> Floats:
+    """(n,). A place with little trust has a faded departure, which would drag a plain median down."""
+    order = np.argsort(departures, axis=1)
+    weights = np.take_along_axis(np.square(trust) + np.float32(1e-12), order, axis=1).cumsum(axis=1)
+    middle = (weights <= weights[:, -1:] / 2).sum(axis=1)
+    median: Floats = np.take_along_axis(departures, order, axis=1)[np.arange(len(order)), middle]
+    return median
 
 
 VIEW = Places

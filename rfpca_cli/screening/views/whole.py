@@ -16,17 +16,20 @@ class Whole(SiteView):
     order: ClassVar[int] = 80
     reasons: ClassVar[tuple[str, ...]] = ()
     votes: tuple[Vote, ...] = (Vote(0.9),)  # checked by the faces in `quality detection`
+    border: int = 3  # in places; checked by the shifted camera in `quality conditions`
 
     @classmethod
     def plan(cls, material: Material) -> Self:
         return cls()
 
     def measure(self, sight: Sight) -> Floats:
-        trust = sight.relative_place_trust
         # A mean over other places than usual is another measure, so the item is trusted only as far as its worst place.
-        # But every aligned picture lacks some of its border, and there the normal items show what that does.
-        worst = np.sqrt(trust.min(axis=1)) if sight.poses is None else trust.mean(axis=1)
-        return with_trust(sight.whole, worst[:, None])
+        trust = sight.relative_place_trust.reshape(sight.count, min(sight.lens.grid, sight.rows), -1)
+        if sight.poses is None:
+            return with_trust(sight.whole, np.sqrt(trust.min(axis=(1, 2)))[:, None])
+        # Every aligned picture lacks some of its border, so there the places count only by their mean.
+        inner = trust[:, self.border : -self.border, self.border : -self.border]
+        return with_trust(sight.whole, (np.sqrt(inner.min(axis=(1, 2))) * trust.mean(axis=(1, 2)))[:, None])
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(departures + 1)
