@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from rfpca_cli.model.caching import unlocked_property
-from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.distribution import Factor, MatrixT
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Block, Bools, Floats, Ints, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener
@@ -33,7 +33,7 @@ class Lens:
     magnitude_floor: float = 4e-2
     slope_floor: float = 1e-2
     # A site is trusted by its observed share to this power. Checked by `quality robustness`.
-    trust_power: float = 16.0
+    trust_power: float = 8.0
 
     @classmethod
     def of(cls, model: MatrixT, floor: Floor, examples: "Subject") -> "Lens":
@@ -54,7 +54,8 @@ class Lens:
     def loss_of(self, holes: Floats) -> Floats:
         """The share of each cell's whitened residual that comes from cells that were filled in."""
         down, across = self.reaches
-        return np.maximum(down @ holes @ across.T, holes)
+        loss: Floats = np.clip(down @ holes @ across.T, holes, 1)
+        return loss
 
     @unlocked_property
     def usual_loss(self) -> Floats:
@@ -71,9 +72,16 @@ class Lens:
 
     @unlocked_property
     def reaches(self) -> tuple[Floats, Floats]:
-        """For the rows and the columns: the share of each line's variance that whitening moves to each other line."""
-        rows, cols = (np.square(side.local_whitener * side.unit) for side in (self.model.rows, self.model.cols))
-        return (rows / rows.sum(axis=0)).astype(np.float32), (cols / cols.sum(axis=0)).astype(np.float32)
+        """For the rows and the columns: the share of each line's variance that moves to each other line."""
+        return _reach(self.model.rows, self.texture.row_basis), _reach(self.model.cols, self.texture.col_basis)
+
+
+def _reach(factor: Factor, basis: Floats) -> Floats:
+    """Whitening mixes correlated lines. The split into two bands can also mix unrelated ones, such as sensors."""
+    by_whitening, by_bands = np.square(factor.local_whitener * factor.unit), 2 * np.square(basis @ basis.T)
+    np.fill_diagonal(by_bands, 0)
+    reach: Floats = np.maximum(by_whitening / by_whitening.sum(axis=0), by_bands).astype(np.float32)
+    return reach
 
 
 @dataclass(frozen=True)
