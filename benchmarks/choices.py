@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import trials
-from benchmarks.common import auroc, main, print_table
-from benchmarks.quality import over_seeds
+from benchmarks.common import auroc, main, over_seeds, print_table
 from rfpca_cli import RFPCA
 
 

@@ -6,7 +6,6 @@ import math
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +17,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets, synthetic
 from benchmarks.cluster import local_cluster
 from benchmarks.common import RFPCA, column, main, print_table, rfpca
+from benchmarks.first_release import first_release
+from benchmarks.racing import PYTHON, race
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
@@ -28,14 +29,6 @@ from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resou
 from rfpca_cli.sources.arrays import InMemory
 from rfpca_cli.sources.catalog import Catalog
 
-PYTHON = (sys.executable, "-c")
-# A small launcher, because a child's peak memory is never reported as less than its parent's.
-LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-"""
 PILLOW_LOOP = """
 import pathlib, sys, PIL.Image
 for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
@@ -46,15 +39,6 @@ import pathlib, sys, benchmarks.trials, pyod.models.knn
 pyod.models.knn.KNN().fit(benchmarks.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
 """
 CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues()"
-
-
-def race(commands: Sequence[Sequence[object]], rounds: int) -> list[tuple[float, float]]:
-    """Each command's median seconds and peak MiB. They take turns, so that a busy moment slows all alike."""
-    runs = [
-        [subprocess.check_output([*PYTHON, LAUNCHER, *map(str, command)]).split() for command in commands]
-        for _ in range(rounds)
-    ]
-    return np.median(np.array(runs, float), axis=0).tolist()
 
 
 def _timing_file(scratch: Path, count: int, dtype: type = np.float64) -> Path:
@@ -207,4 +191,4 @@ def dask(scratch: Path, quick: bool) -> None:
 
 if __name__ == "__main__":
     compileall.compile_dir("rfpca_cli", quiet=1)  # as pip does for the peers; a checkout may have no bytecode
-    main(__doc__, {section.__name__: section for section in (fit, passes, images, memory, gaps, dask)})
+    main(__doc__, {section.__name__: section for section in (fit, passes, images, first_release, memory, gaps, dask)})
