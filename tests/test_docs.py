@@ -1,5 +1,6 @@
 """Every command in the manual is run. The README's set-up commands are run by .ci/run."""
 
+import json
 import os
 import re
 import runpy
@@ -9,11 +10,14 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
 
 from benchmarks.cluster import local_cluster
+from rfpca_cli import RFPCA, screen
+from rfpca_cli.screening import views
 from rfpca_cli.screening.views import known_views
 from tests.support import ROOT, SAMPLES, rfpca
 
@@ -82,6 +86,23 @@ def test_the_command_reference_is_current():
 def test_every_reason_is_explained():
     reasons = {reason for view in known_views().values() for reason in view.reasons}
     assert all(f"`{reason}`" in (ROOT / "docs" / "results.md").read_text() for reason in reasons)
+
+
+def test_the_example_view_works_as_one_new_file(tmp_path, monkeypatch, request):
+    (tmp_path / "peak.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0][1])
+    monkeypatch.setattr(views, "__path__", [*views.__path__, str(tmp_path)])
+    known_views.cache_clear()
+    request.addfinalizer(known_views.cache_clear)
+    items = np.random.default_rng(0).normal(size=(301, 60, 8))
+    items[300, 41, 3] = 8
+    RFPCA(clean=True).fit(items[:300]).save("model")
+    np.save("odd.npy", items[300:])
+
+    (row,) = screen("odd.npy", "model")
+    assert (row.outlier, row.reason, row.place) == (True, "spot", (41, 3))
+    with h5py.File("model") as model:
+        learnt = json.loads(model.attrs["detector"])["panel"]["views"]["peak"]
+    assert learnt["usual"] == pytest.approx(3.2, abs=0.2)  # the median of the largest of 480 normal magnitudes
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

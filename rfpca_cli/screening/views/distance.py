@@ -61,7 +61,8 @@ class Distance:
         return (measured[:, :3] - self.centres) * measured[:, 3:]
 
     def evidence(self, departures: Floats) -> Floats:
-        return departures[:, :1] * np.array([1, -1])
+        too_far_and_too_near: Floats = departures[:, :1] * np.array([1, -1])
+        return too_far_and_too_near
 
     def explain(self, case: Case) -> Explanation | None:
         sight, (far, near), (overall, quiet, grain) = case.sight, case.scores, case.departures

@@ -56,7 +56,8 @@ class Places(SiteView):
         found, trust = departures.swapaxes(0, 1)
         median = _trusted_median(found, trust)
         speck = worst(found, self.speck_share) / (median + 1) ** self.speck_contrast
-        return np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
+        roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
+        return roots
 
     def explain(self, case: Case) -> Explanation:
         sight, departures = case.sight, case.departures[0]
