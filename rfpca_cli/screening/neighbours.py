@@ -143,6 +143,14 @@ class Company:
     def mixing(self) -> Floats:
         return self.neighbours.matrix(len(self.prototypes))
 
+    @property
+    def remoteness(self) -> Floats:
+        """(n,): the squared distance of each item's blend from the prototypes' centre, in their variance."""
+        variance, weights = self.distances.mean() / 2, self.mixing
+        squared = weights @ self.distances.mean(axis=1) - np.vecdot(weights @ self.distances, weights) / 2 - variance
+        remoteness: Floats = np.maximum(squared, 0) / (variance + 1)
+        return remoteness
+
 
 class Candidates:
     """The distances within the sample, measured once for all the choices of members that are tried."""

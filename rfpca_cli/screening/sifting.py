@@ -27,6 +27,12 @@ ROUNDS = 3
 # lost adds much to the false alarms, so the cut is higher there. In a large one it rises to log10(items), the score
 # that one normal item is expected to reach.
 CUT_SCORE, CUT_ITEMS = 2.4, 60
+# Where one condition wanders, such as the focus, the items at its ends have neighbours on one side only and score too
+# high. If they were dropped, new items like them would be flagged. They are known by neighbours that lie unusually far
+# from the centre, so their cut is multiplied by the square of that remoteness, up to this factor. Gross outliers also
+# choose remote neighbours, and get no such allowance.
+# Checked by the scenes in `quality false_alarms`.
+MOST_ALLOWANCE = 5.0
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
 # coarse detail. A busier kind of item has more of both, and so passes.
 DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
@@ -83,7 +89,8 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
             break
         trial = learn(normal & usual)
         normal = _core(scores(trial.evidence, normal), normal)
-        while (admitted := ~normal & (scores(trial.evidence, normal) < cut)).any():
+        cuts = cut * np.clip(np.square(trial.company.remoteness) * usual, 1, MOST_ALLOWANCE)
+        while (admitted := ~normal & (scores(trial.evidence, normal) < cuts)).any():
             normal = normal | admitted
         # The core may have lost the whole of a rare normal kind. Among its own kind, such an item looked ordinary.
         normal = normal | usual & (scores(among_all, normal) < cut)
