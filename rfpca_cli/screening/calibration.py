@@ -19,7 +19,7 @@ KNOTS = 17
 TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
 # The highest values of a tail, this share of them, count only as "at least as high as the next one". So a few faults
 # among the normal items cannot stretch it.
-CENSORED_SHARE = 0.2
+CENSORED_SHARE = 0.3
 MIN_JOINED_SCALE = 0.35  # an exact chance would give 1 / ln 10 = 0.43
 # The votes' tails were fitted to the same items as the joined one, so new items score higher than those did. The joined
 # tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.

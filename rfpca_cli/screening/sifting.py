@@ -26,7 +26,7 @@ ROUNDS = 3
 # An item is let back in if it scores under CUT_SCORE + CUT_ITEMS / items. In a small sample each normal item that is
 # lost adds much to the false alarms, so the cut is higher there. In a large one it rises to log10(items), the score
 # that one normal item is expected to reach.
-CUT_SCORE, CUT_ITEMS = 2.4, 60
+CUT_SCORE, CUT_ITEMS = 2.4, 40
 # Where one condition wanders, such as the focus, the items at its ends have neighbours on one side only and score too
 # high. If they were dropped, new items like them would be flagged. They are known by neighbours that lie unusually far
 # from the centre, so their cut is multiplied by the square of that remoteness, up to this factor. Gross outliers also
@@ -76,14 +76,13 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
     Faults that resemble one another pass as each other's neighbours. So the views learn again from a core that has lost
     most of them, and every item that this core can account for is let back in.
     """
-    trial = learn(usual)
-    among_all, count = trial.evidence, int(usual.sum())
+    trial, count = learn(usual), int(usual.sum())
     cut = max(CUT_SCORE + CUT_ITEMS / count, math.log10(count))
 
     def scores(evidence: Floats, normal: Bools) -> Floats:
         return Calibration.fit(evidence[normal], votes).scores(evidence)
 
-    normal = _core(scores(among_all, usual), usual)
+    normal = _core(scores(trial.evidence, usual), usual)
     for _ in range(ROUNDS):
         if np.array_equal(normal & usual, trial.company.members):
             break
@@ -92,8 +91,6 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
         cuts = cut * np.clip(np.square(trial.company.remoteness) * usual, 1, MOST_ALLOWANCE)
         while (admitted := ~normal & (scores(trial.evidence, normal) < cuts)).any():
             normal = normal | admitted
-        # The core may have lost the whole of a rare normal kind. Among its own kind, such an item looked ordinary.
-        normal = normal | usual & (scores(among_all, normal) < cut)
     return trial, normal
 
 

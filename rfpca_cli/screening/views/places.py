@@ -11,6 +11,7 @@ from rfpca_cli.screening.heat import around_peak, widespread
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.sites import SiteView, with_trust, worst
+from rfpca_cli.screening.texture import LEVEL
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.screening.view import Case, Learner, Material, Sample, Vote
 
@@ -36,6 +37,10 @@ class Places(SiteView):
     # Checked by the reasons in tests/screening/test_verdicts.py.
     spot_area: float = 0.1
     spot_share: float = 0.48
+    # The edge of a large flat area holds most of its departure. So an item is no `spot` if `wide_area` of its cells lie
+    # over `wide_level` deviations from the mean. Checked by the black thirds in `quality robustness`.
+    wide_area: float = 0.25
+    wide_level: float = 5.0
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -63,9 +68,10 @@ class Places(SiteView):
         sight, departures = case.sight, case.departures[0]
         grid = departures.reshape(min(sight.lens.grid, sight.rows), -1)
         excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
-        if excess[-max(round(self.spot_area * len(excess)), 1) :].sum() <= self.spot_share * excess.sum():
-            return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
-        return case.explained("spot", SPOT, partial(around_peak, grid, sight))
+        concentrated = excess[-max(round(self.spot_area * len(excess)), 1) :].sum() > self.spot_share * excess.sum()
+        if concentrated and np.mean(np.abs(sight.maps[LEVEL]) > self.wide_level) < self.wide_area:
+            return case.explained("spot", SPOT, partial(around_peak, grid, sight))
+        return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
 
 
 def _trusted_median(departures: Floats, trust: Floats) -> Floats:
