@@ -11,8 +11,9 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 # Checked by `quality robustness` and `quality false_alarms`.
 WIDE_GAP = 0.5
 # The range of a few items falls short of the true one. Each end is moved out by this many times the range, divided by
-# the number of items, and a gap must be wider by twice that. Checked by the last column of `quality false_alarms`.
-SHORTFALL = 8.0
+# the number of items. A few items also leave wide gaps by chance, so a gap must be wider by GAP_SHORTFALLS times that.
+# Checked by the last column of `quality false_alarms`.
+SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 
 def normal_range(values: Floats, company: Company, tolerance: float, most_odd: float) -> Floats:
@@ -23,7 +24,7 @@ def normal_range(values: Floats, company: Company, tolerance: float, most_odd: f
         # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
         span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
         first = int((ordered[span:] - ordered[:-span]).argmin())
-        widest = max(tolerance, (WIDE_GAP + 2 * shortfall) * (ordered[first + span] - ordered[first]))
+        widest = max(tolerance, (WIDE_GAP + GAP_SHORTFALLS * shortfall) * (ordered[first + span] - ordered[first]))
         runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
         ordered = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
     margin = shortfall * (ordered[-1] - ordered[0])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks import robustness, scenes
+from benchmarks import robustness, scenes, trials
 from rfpca_cli import RFPCA
 from tests.support import SAMPLES, pictures, public, rfpca, write_npy
 
@@ -80,3 +80,12 @@ def test_another_cpus_rounding_hardly_moves_a_score(tmp_path):
     older = {**os.environ, "OPENBLAS_CORETYPE": "Nehalem"}
     here, there = (rfpca("score", "keys.npy", "-m", "model", env=env).column("score") for env in (None, older))
     assert there == pytest.approx(here, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::rfpca_cli.RfpcaWarning")
+def test_a_chance_gap_in_the_brightness_of_a_few_items_does_not_end_their_range():
+    rates = []
+    for seed in (0, 3, 4, 10):  # these draws of 25 have such a gap
+        trial = public(trials.fashion, seed)
+        rates.append(np.mean(RFPCA().fit(trial.reference[:25]).predict(trial.batches["normal"]) < 0))
+    assert np.mean(rates) <= 0.04
