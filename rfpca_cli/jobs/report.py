@@ -62,6 +62,8 @@ class Gatherer:
                 if entry.row.outlier:
                     explanation = verdicts.explain(at, screening.rule)
                     entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
+                    if explanation.posed_normal is not None:
+                        entry = replace(entry, posed_normal=explanation.posed_normal())
                 entries[item] = entry
         return Content(
             inputs=run.catalog.label,

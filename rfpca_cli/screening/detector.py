@@ -1,7 +1,7 @@
 """The detector of today's format: it shows items to the views, and has the calibration turn their votes into scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -82,8 +82,15 @@ class Detector:
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
             explanation = view.explain(Case(sight, self.steadier, found[at], votes[at, span], its_own))
             if explanation is not None:
-                return explanation
+                return self._with_posed_normal(explanation, sight)
         raise AssertionError("the last view explains every item")
+
+    def _with_posed_normal(self, explanation: Explanation, sight: Sight) -> Explanation:
+        """The mean of parts that turn is a blur. But if the pose is the fault, the normal item must not take it."""
+        steadier = self.steadier
+        if steadier is None or sight.poses is None or "turn" not in steadier.steps or explanation.reason == "position":
+            return explanation
+        return replace(explanation, posed_normal=partial(steadier.usual_in_pose, sight.poses[0]))
 
     def _explain_weight(self, block: Block, at: int) -> Explanation:
         def heat() -> Floats:

@@ -24,6 +24,8 @@ class Explanation:
     reason: str  # one word
     sentence: str  # for the report; {row} and {col} stand for the place
     heat: Callable[[], Floats]  # makes a map over the prepared item, (rows, cols) from 0 to 1
+    # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
+    posed_normal: Callable[[], Floats] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,10 @@
 """Light and pose are taken out of pictures, and what was taken out is still judged."""
 
+import io
 import json
+import re
+from base64 import b64decode
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,6 +145,15 @@ def test_the_place_is_in_the_picture_as_it_was_taken(key_model):
     rows = rows_of(key_model, items)
     assert {row.reason for row in rows} == {"spot"}
     assert np.abs(np.array([row.place for row in rows]) - places).max() <= 4
+
+
+def test_the_report_shows_the_normal_part_in_the_flagged_ones_pose():
+    rfpca("detect", SAMPLES / "keys", "--report", "page.html")
+    cards = re.findall(r"<article>(.*?)</article>", Path("page.html").read_text(), re.DOTALL)
+    for card in cards[:4]:
+        item, normal = (Image.open(io.BytesIO(b64decode(data))) for data in re.findall(r'base64,([^"]+)', card)[:2])
+        assert np.corrcoef(np.ravel(item), np.ravel(normal))[0, 1] > 0.9
+    assert len(cards) >= 4
 
 
 def test_a_stray_object_outside_the_crop_is_found(key_model):

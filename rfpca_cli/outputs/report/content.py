@@ -19,6 +19,7 @@ class Entry:
     items_in_file: int
     heat: Floats | None = None
     sentence: str = ""  # why it is flagged, with {row} and {col} for its place
+    posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def render(content: Content) -> str:
     gallery, size = [], 0
     for entry in content.worst:
         card = _card(entry, drawer)
-        size += len(repr(card)) + (len(drawer.normal) if isinstance(drawer, Pictures) else 0)
+        size += len(repr(card))
         if size > GALLERY_BYTES:
             break
         gallery.append(card)
@@ -49,7 +49,6 @@ def render(content: Content) -> str:
         weights=weight_chart(content.weights, content.flagged, rule.weight_below),
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
         recordings=recordings,
-        normal=drawer.normal if isinstance(drawer, Pictures) else None,
         gallery=gallery,
         typical=[_card(entry, drawer) for entry in content.typical],
     )
@@ -65,6 +64,8 @@ def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
     if heat is not None and row.place is not None:
         peak = divmod(int(heat.argmax()), heat.shape[1])
         card["peak"] = [100 * (at + 0.5) / length for at, length in zip(peak, heat.shape, strict=True)]
+        if isinstance(drawer, Pictures):
+            card["normal"] = drawer.normal if entry.posed_normal is None else drawer.item(entry.posed_normal)
         card["heat"] = drawer.heat(entry.values, heat) if isinstance(drawer, Pictures) else drawer.heat(heat)
         card["sentence"] = entry.sentence.format(row=row.place[0], col=row.place[1])
     return card

@@ -132,6 +132,19 @@ class Steadier:
                 colour = alignment.roughly_moved(colour, poses, shape)
         return Steadied(grey, holes, colour, gains, unevenness, poses, uncropped)
 
+    def usual_in_pose(self, pose: Floats) -> Floats:
+        """The usual part in this pose on the mean picture, with a prepared item's shape and unit."""
+        alignment, tones = self.alignment, self.tones
+        assert alignment is not None and alignment.usual is not None  # noqa: PT018
+        mean = np.mean(np.split(tones.backdrop, tones.channels, axis=1), axis=0)
+        inside = alignment.as_taken(np.ones_like(alignment.usual), pose)
+        part = alignment.as_taken(alignment.usual, pose).astype(np.float64) * tones.unit + tones.base
+        # Around a cropped part the mean is a smear of it, so the level of the crop's edge is shown there.
+        edge = np.median(alignment.usual[[0, -1]]).astype(np.float64) * tones.unit + tones.base
+        grey = np.where(inside > 0.5, part, edge if alignment.cropped else mean)
+        posed: Floats = tones.backdrop + np.tile(grey - mean, tones.channels)
+        return posed
+
 
 def grey_of(pictures: Floats) -> Floats:
     if pictures.shape[1] == 1:

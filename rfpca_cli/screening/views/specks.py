@@ -13,7 +13,7 @@ from rfpca_cli.screening.texture import ENERGY
 from rfpca_cli.screening.verdicts import Explanation
 from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
 
-SENTENCE = "Single pixels stand out from those around them, most of all at row {row}, column {col}."
+SENTENCE = "A speck or a fine line stands out from the pixels around it, most of all at row {row}, column {col}."
 MIN_SIDE = 32  # in a smaller picture, a place holds too few cells to compare one with
 
 
