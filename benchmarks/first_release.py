@@ -36,24 +36,26 @@ def _large_jpegs(folder: Path, originals: list[Path]) -> Path:
 
 
 def first_release(scratch: Path, quick: bool) -> None:
-    programs = {"first": _unpacked(scratch), "now": RFPCA}
+    first = _unpacked(scratch)
+
+    def in_both(*arguments: object) -> list[list[object]]:
+        return [[*program, *arguments] for program in (first, RFPCA)]
+
     transistors, screws = (datasets.shared(f"photos/{name}/train/good") for name in ("transistor", "screw"))
-    tasks = {"`fit --gray`, transistor": ["fit", transistors, "--gray", "-o", scratch / "model"]}
+    tasks = {"`fit --gray`, transistor": in_both("fit", transistors, "--gray", "-o", scratch / "model")}
     if not quick:
         jpegs = _large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
-        for name, program in programs.items():
-            subprocess.run([*program, "fit", jpegs, "-o", scratch / name], capture_output=True, check=True)
+        scoring = []
+        for program, model in ((first, scratch / "first"), (RFPCA, scratch / "now")):
+            subprocess.run([*program, "fit", jpegs, "-o", model], capture_output=True, check=True)
+            scoring.append([*program, "score", jpegs, "-m", model])
         tasks |= {
-            "`fit`, transistor in colour": ["fit", transistors, "-o", scratch / "model"],
-            "`detect`, transistor": ["detect", transistors],
-            "`detect`, screw": ["detect", screws],
-            "`score`, 150 JPEGs of 12 megapixels": ["score", jpegs, "-m"],
+            "`fit`, transistor in colour": in_both("fit", transistors, "-o", scratch / "model"),
+            "`detect`, transistor": in_both("detect", transistors),
+            "`detect`, screw": in_both("detect", screws),
+            "`score`, 150 JPEGs of 12 megapixels": scoring,
         }
-    commands = [
-        [*program, *task, *[scratch / name] * (task[-1] == "-m")]
-        for task in tasks.values()
-        for name, program in programs.items()
-    ]
+    commands = [command for pair in tasks.values() for command in pair]
     seconds = np.reshape(race(commands, 1 if quick else 5), (-1, 2, 2))[..., 0]
     rows = [[name, f"{a:.2f}", f"{b:.2f}", f"{b / a:.2f}"] for name, (a, b) in zip(tasks, seconds, strict=True)]
     print_table("Photographs, beside the first release", ["", "first release, s", "now, s", "ratio"], rows)

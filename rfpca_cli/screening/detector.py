@@ -86,7 +86,10 @@ class Detector:
         raise AssertionError("the last view explains every item")
 
     def _with_posed_normal(self, explanation: Explanation, sight: Sight) -> Explanation:
-        """The mean of parts that turn is a blur. But if the pose is the fault, the normal item must not take it."""
+        """Has the report show the normal part in this item's pose, because the mean of turned parts is a blur.
+
+        An item flagged for its position keeps the mean, since a normal part in the same pose would hide the fault.
+        """
         steadier = self.steadier
         if steadier is None or sight.poses is None or "turn" not in steadier.steps or explanation.reason == "position":
             return explanation

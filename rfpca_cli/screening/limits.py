@@ -10,9 +10,9 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 # runs on to the first gap that is wider than the tolerance, and than this share of the starting range.
 # Checked by `quality robustness` and `quality false_alarms`.
 WIDE_GAP = 0.5
-# The range of a few items falls short of the true one. Each end is moved out by this many times the range, divided by
-# the number of items. A few items also leave wide gaps by chance, so a gap must be wider by GAP_SHORTFALLS times that.
-# Checked by the last column of `quality false_alarms`.
+# A small sample's range is shorter than the true one, by a share of about SHORTFALL / items. Each end is moved out by
+# that share of the range. A small sample also has wide gaps by chance, so GAP_SHORTFALLS times that share is added to
+# WIDE_GAP. Checked by the last column of `quality false_alarms`.
 SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 

@@ -145,7 +145,10 @@ class Company:
 
     @property
     def remoteness(self) -> Floats:
-        """(n,): the squared distance of each item's blend from the prototypes' centre, in their variance."""
+        """(n,): how far the weighted mean of each item's neighbours lies from the mean of all the prototypes.
+
+        It is a squared distance, scaled so that an average prototype lies at about 1.
+        """
         variance, weights = self.distances.mean() / 2, self.mixing
         squared = weights @ self.distances.mean(axis=1) - np.vecdot(weights @ self.distances, weights) / 2 - variance
         remoteness: Floats = np.maximum(squared, 0) / (variance + 1)

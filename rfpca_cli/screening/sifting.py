@@ -27,10 +27,9 @@ ROUNDS = 3
 # lost adds much to the false alarms, so the cut is higher there. In a large one it rises to log10(items), the score
 # that one normal item is expected to reach.
 CUT_SCORE, CUT_ITEMS = 2.4, 40
-# Where one condition wanders, such as the focus, the items at its ends have neighbours on one side only and score too
-# high. If they were dropped, new items like them would be flagged. They are known by neighbours that lie unusually far
-# from the centre, so their cut is multiplied by the square of that remoteness, up to this factor. Gross outliers also
-# choose remote neighbours, and get no such allowance.
+# Where a condition such as the focus wanders, the sharpest and the softest normal items have neighbours on one side
+# only, and score too high. If they were dropped, new items like them would be flagged. So an item's cut is multiplied
+# by the square of its `Company.remoteness`, up to this factor. Gross outliers are remote too, and keep the plain cut.
 # Checked by the scenes in `quality false_alarms`.
 MOST_ALLOWANCE = 5.0
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its

@@ -66,6 +66,8 @@ def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
         card["peak"] = [100 * (at + 0.5) / length for at, length in zip(peak, heat.shape, strict=True)]
         if isinstance(drawer, Pictures):
             card["normal"] = drawer.normal if entry.posed_normal is None else drawer.item(entry.posed_normal)
-        card["heat"] = drawer.heat(entry.values, heat) if isinstance(drawer, Pictures) else drawer.heat(heat)
+            card["heat"] = drawer.heat(entry.values, heat)
+        else:
+            card["heat"] = drawer.heat(heat)
         card["sentence"] = entry.sentence.format(row=row.place[0], col=row.place[1])
     return card

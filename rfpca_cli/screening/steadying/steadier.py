@@ -139,7 +139,7 @@ class Steadier:
         mean = np.mean(np.split(tones.backdrop, tones.channels, axis=1), axis=0)
         inside = alignment.as_taken(np.ones_like(alignment.usual), pose)
         part = alignment.as_taken(alignment.usual, pose).astype(np.float64) * tones.unit + tones.base
-        # Around a cropped part the mean is a smear of it, so the level of the crop's edge is shown there.
+        # Outside a crop, the mean picture is a blur of the part at all angles. The crop's border level replaces it.
         edge = np.median(alignment.usual[[0, -1]]).astype(np.float64) * tones.unit + tones.base
         grey = np.where(inside > 0.5, part, edge if alignment.cropped else mean)
         posed: Floats = tones.backdrop + np.tile(grey - mean, tones.channels)

@@ -37,8 +37,8 @@ class Places(SiteView):
     # Checked by the reasons in tests/screening/test_verdicts.py.
     spot_area: float = 0.1
     spot_share: float = 0.48
-    # The edge of a large flat area holds most of its departure. So an item is no `spot` if `wide_area` of its cells lie
-    # over `wide_level` deviations from the mean. Checked by the black thirds in `quality robustness`.
+    # A large black area departs mostly along its edge, and would pass that test. So an item is not a `spot` if a share
+    # `wide_area` of its cells lie over `wide_level` deviations from the mean. Checked by `quality robustness`.
     wide_area: float = 0.25
     wide_level: float = 5.0
 
