@@ -28,6 +28,7 @@ class FitSettings:
     seed: int = 0
     light_tolerance: float = 10.0  # in percent
     align: str = "auto"
+    pretrained: bool = False
 
     def __post_init__(self) -> None:
         _require(self.algorithm in ALGORITHMS, "--algorithm", self.algorithm, "px-ecme or ecme")
@@ -66,10 +67,18 @@ class Resources:
     jobs: int | None = None  # None: every CPU that this process is granted
     memory: int = field(default_factory=lambda: parse_memory(DEFAULT_MEMORY))
     scheduler: str | None = None
+    network: str | None = None  # where the pretrained network's weights are; None: download them
 
     def __post_init__(self) -> None:
         _require(self.jobs is None or self.jobs >= 1, "--jobs", self.jobs, "1 or more")
         _require(self.memory >= MIN_MEMORY, "--memory", f"{self.memory} bytes", "at least 16M")
+
+    def check_network_is_used(self, pretrained: bool) -> None:
+        if self.network is not None and not pretrained:
+            raise RfpcaError(
+                "--network gives the weights of the pretrained network, and this model does not use it",
+                "Leave the option out, or fit a model with --pretrained.",
+            )
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,9 @@ def preparing_of(size: ShapeLike | None, gray: bool, mask: Path | None) -> Prepa
     )
 
 
-def resources_of(jobs: int | None, memory: int | str, scheduler: str | None = None) -> Resources:
-    return Resources(None if jobs == -1 else jobs, parse_memory(str(memory)), scheduler)
+def resources_of(jobs: int | None, memory: int | str, network: Path | None, scheduler: str | None = None) -> Resources:
+    weights = None if network is None else os.fspath(network)
+    return Resources(None if jobs == -1 else jobs, parse_memory(str(memory)), scheduler, weights)
 
 
 def _text(value: ShapeLike) -> str:

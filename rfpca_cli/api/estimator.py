@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, Self, TypeVar
@@ -60,6 +60,8 @@ class RFPCA:
         mask: Path | None = None,
         light_tolerance: float = FitSettings.light_tolerance,
         align: str = FitSettings.align,
+        pretrained: bool = False,
+        network: Path | None = None,
         random_state: int | None = 0,
         n_jobs: int | None = None,
         memory: int | str = DEFAULT_MEMORY,
@@ -77,6 +79,8 @@ class RFPCA:
         self.mask = mask
         self.light_tolerance = light_tolerance
         self.align = align
+        self.pretrained = pretrained
+        self.network = network
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.memory = memory
@@ -102,16 +106,19 @@ class RFPCA:
 
     def predict(self, X: ArrayLike) -> Ints:
         """−1 for outliers, and 1 for the rest."""
-        rule = Rule.choose(self.threshold, None, None)
-        return np.where(np.concatenate([part.flagged for part in self._judge(X, rule)]), -1, 1)
+        return _labels(self._judge(X, Rule.choose(self.threshold, None, None)))
 
     def fit_predict(self, X: ArrayLike, y: object = None) -> Ints:
-        return self.fit(X).predict(X)
+        """As `fit` and then `predict`, but the pretrained network runs only once for each item."""
+        settings, rule = fit_settings(self), Rule.choose(self.threshold, None, None)
+        with self._run(X, None) as run:
+            adopt_model(self, model := fit_model(run, settings))
+            return _labels(Screening(run, model, rule, places=False).parts())
 
     def transform(self, X: ArrayLike) -> Floats:
         """Each item's R×C representation as one row, (items, R·C), where (R, C) is `rank_`."""
         projection = self._projection()
-        with self._run(X, fitted_model(self)) as run:
+        with self._run(X, fitted_model(self), scores=False) as run:
             projected = np.concatenate([part.values for part in project_items(run, projection)])
         return projected.reshape(len(projected), -1)
 
@@ -132,12 +139,13 @@ class RFPCA:
         save_model(fitted_model(self), os.fspath(path))
 
     @classmethod
-    def load(cls, path: Path) -> Self:
-        """A fitted estimator from a model file."""
+    def load(cls, path: Path, *, network: Path | None = None) -> Self:
+        """A fitted estimator from a model file. `network` is the parameter of that name."""
         model = load_model(os.fspath(path))
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size
-        return adopt_model(cls(random_state=settings.pop("seed"), size=size, gray=preparation.gray, **settings), model)
+        seed = settings.pop("seed")
+        return adopt_model(cls(random_state=seed, size=size, gray=preparation.gray, network=network, **settings), model)
 
     @property
     def offset_(self) -> float:
@@ -188,7 +196,7 @@ class RFPCA:
             return list(Screening(run, model, rule or Rule(weight_below=0), places=False).parts())
 
     @contextmanager
-    def _run(self, X: ArrayLike, model: Model | None) -> Iterator[Run]:
+    def _run(self, X: ArrayLike, model: Model | None, *, scores: bool = True) -> Iterator[Run]:
         values = np.asarray(X)
         if isinstance(X, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(X), np.float32(np.nan), values)
@@ -201,12 +209,20 @@ class RFPCA:
         except UnreadableError as error:
             raise RfpcaError(f"cannot use X: {error.cause}", "Give real numbers, as (items, rows, cols).") from None
         preparing = PrepareSettings() if model else preparing_of(self.size, self.gray, self.mask)
-        resources = resources_of(self.n_jobs, self.memory)
+        resources = resources_of(self.n_jobs, self.memory, self.network)
+        pretrained = model.settings.pretrained if model else bool(self.pretrained)
+        resources.check_network_is_used(pretrained)
         with (
             warnings_raised() as listener,
-            Run(Catalog("X", [source]), preparing, resources, listener, model=model) as run,
+            Run(
+                Catalog("X", [source]), preparing, resources, listener, model=model, pretrained=pretrained and scores
+            ) as run,
         ):
             yield run
+
+
+def _labels(parts: Iterable[Judged]) -> Ints:
+    return np.where(np.concatenate([part.flagged for part in parts]), -1, 1)
 
 
 def fit_settings(estimator: RFPCA) -> FitSettings:
@@ -220,6 +236,7 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         seed=int(estimator.random_state or 0),
         light_tolerance=float(estimator.light_tolerance),
         align=estimator.align,
+        pretrained=bool(estimator.pretrained),
     )
 
 

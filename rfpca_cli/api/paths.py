@@ -26,6 +26,7 @@ def screen(
     shape: ShapeLike | None = None,
     strict: bool = False,
     scheduler: str | None = None,
+    network: Path | None = None,
 ) -> list[Row]:
     """A row for every item in some files and folders, in input order, as `rfpca score` gives them.
 
@@ -40,16 +41,20 @@ def screen(
         threshold = estimator.threshold
     rule = Rule.choose(threshold, false_alarms, weight_below)
     reading = ReadSettings(dataset, axis, shape_of(shape, "shape"), strict)
-    resources = resources_of(estimator.n_jobs, estimator.memory, scheduler)
+    resources = resources_of(
+        estimator.n_jobs, estimator.memory, estimator.network if network is None else network, scheduler
+    )
     known = fitted_model(estimator) if estimator.__sklearn_is_fitted__() else None
     preparing = PrepareSettings() if known else preparing_of(estimator.size, estimator.gray, estimator.mask)
+    pretrained = (known.settings if known else fit_settings(estimator)).pretrained
+    resources.check_network_is_used(pretrained)
 
     with warnings_raised() as listener:
         catalog = catalog_of(paths, hints_for(reading, known), preparing.mask, listener)
         if catalog.other_files:
             others = counted(len(catalog.other_files), "file")
             listener.warn(f"passed over {others} of other kinds, such as {catalog.other_files[0]}")
-        with Run(catalog, preparing, resources, listener, model=known, strict=strict) as run:
+        with Run(catalog, preparing, resources, listener, model=known, strict=strict, pretrained=pretrained) as run:
             if known is None:
                 adopt_model(estimator, fit_model(run, fit_settings(estimator)))
             screening = Screening(run, fitted_model(estimator), rule, places=True)

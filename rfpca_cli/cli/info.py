@@ -37,6 +37,7 @@ def info(
         "input": f"{shape_text(facts['input_shape'])}, {'colour' if facts['channels'] > 1 else 'grey'}{depth}",
         "working size": shape_text(facts["size"]) + masked,
         "pictures": None if steps is None else steadying_text(steps, facts["light_tolerance"]),
+        "network": facts["network"] and "{name}, SHA-256 {sha256}".format(**facts["network"]),
         "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "
         f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",
         "df": f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})",

@@ -74,6 +74,14 @@ class Fitting:
             "--clean", help="The fitted inputs are all known to be normal. This makes the false-alarm rate more exact."
         ),
     ] = False
+    pretrained: Annotated[
+        bool,
+        option(
+            "--pretrained",
+            help="Also look at pictures through a pretrained network, which is downloaded once. It finds finer "
+            "faults, and takes about half a second of CPU time for each picture.",
+        ),
+    ] = False
     plain: Annotated[
         bool, option("--plain", help="Fit exactly as the paper does, with no guard against blank items or copies.")
     ] = False
@@ -147,7 +155,11 @@ class Running:
     scheduler: Annotated[
         str | None, option("--scheduler", value="ADDRESS", help="Do the work on the workers of this Dask scheduler.")
     ] = None
+    network: Annotated[
+        str | None,
+        option("--network", value="PATH", help="The pretrained network's weights, for a machine with no internet."),
+    ] = None
     quiet: Annotated[bool, option("--quiet", "-q", help="Print only problems to standard error.")] = False
 
     def resources(self) -> Resources:
-        return Resources(self.jobs, parse_memory(self.memory), self.scheduler)
+        return Resources(self.jobs, parse_memory(self.memory), self.scheduler, self.network)

@@ -37,7 +37,7 @@ def project(
     writer_for(output)
     with (
         Messages(running.quiet) as messages,
-        started(inputs, fitting, running, model, [output], messages) as (run, fitted),
+        started(inputs, fitting, running, model, [output], messages, scores=False) as (run, fitted),
     ):
         projection = Projection(fitted.detector.model, wanted)
         save_projections(output, (run.stack.count, *projection.rank), project_items(run, projection))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options import Fitting, Inputs, Running
@@ -20,8 +21,13 @@ def started(
     model_path: str | None,
     outputs: Sequence[str],
     messages: Messages,
+    *,
+    scores: bool = True,
 ) -> Iterator[tuple[Run, Model]]:
-    """The open run, and the model: loaded from `model_path`, or else fitted on the run's own items."""
+    """The open run, and the model: loaded from `model_path`, or else fitted on the run's own items.
+
+    Unless the model is to give `scores`, the pretrained network has nothing to add, and is not run.
+    """
     reading, preparing, settings, resources = (
         inputs.reading(),
         inputs.preparing(),
@@ -36,6 +42,11 @@ def started(
     if model_path is not None:
         model = load_model(model_path)
         fitting.check_against(model.settings, model_path)
+    pretrained = (settings if model is None else model.settings).pretrained
+    resources.check_network_is_used(pretrained)
+    if settings.pretrained and not scores:
+        messages.note("--pretrained changes only scores, so the network is not run")
+        settings = replace(settings, pretrained=False)
 
     paths = [*(inputs.paths or []), *([] if inputs.files_from is None else read_file_list(inputs.files_from))]
     if not paths:
@@ -45,7 +56,14 @@ def started(
     check_distinct(outputs, [*named, *(source.name for source in catalog.sources)])
 
     with Run(
-        catalog, preparing, resources, messages, model=model, model_name=model_path or "", strict=inputs.strict
+        catalog,
+        preparing,
+        resources,
+        messages,
+        model=model,
+        model_name=model_path or "",
+        strict=inputs.strict,
+        pretrained=pretrained and scores,
     ) as run:
         if model is None:
             from rfpca_cli.jobs.fit import fit_model

@@ -7,7 +7,7 @@ import socket
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, reduce
 from operator import add
@@ -83,7 +83,7 @@ class Cluster:
         # If a worker dies, Dask loads its parts again on another.
         return (part if part.direct else self._submit(_unchanged, part) for part in parts)
 
-    def map(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+    def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         pending: deque[Any] = deque()
         shared = self._share(function)
         for handle in handles:

@@ -1,6 +1,6 @@
 """What an engine does."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 from rfpca_cli.model.items import Result, Total
@@ -14,7 +14,7 @@ class Engine(Protocol):
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
         """Get the parts ready for many passes, so that none has to be decoded twice."""
 
-    def map(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+    def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         """The results in order, with only a few under way at a time."""
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:

@@ -49,7 +49,7 @@ class Threads:
     def _hold(self, part: Part) -> Handle:
         return part if part.direct else self.store.keep(part())
 
-    def map(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+    def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         return self.in_order(partial(apply, function), handles)
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:

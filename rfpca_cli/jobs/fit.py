@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.errors import FitError, RfpcaError
+from rfpca_cli.jobs.examining import SampleExaminer
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting import fit_items, sample_size
@@ -37,11 +38,12 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
         fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
         listener.begin("Calibrating", None)
         given = _description(stack.preparation)
-        trained = train_detector(fitted, given, settings, stack.local.store.keep_value, stack.local.in_order)
+        keep, mapper = stack.local.store.keep_value, stack.local.in_order
+        trained = train_detector(fitted, given, settings, SampleExaminer(run), keep, mapper)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
-    fit = fitted.fit
+    fit, run.known_patches = fitted.fit, trained.patches
     if not fit.converged:
         listener.warn(f"the fit did not converge in {fit.iterations} iterations; raise --max-iter, or loosen --tol")
     provenance = Provenance(

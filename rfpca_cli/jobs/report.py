@@ -10,6 +10,7 @@ from rfpca_cli.jobs.screen import Judged, Screening, severity
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
+from rfpca_cli.screening.patches.judging import Examined
 
 TYPICAL_SCORE = 0.3  # the median normal item's
 
@@ -21,6 +22,7 @@ class Gatherer:
         self._scores: list[Floats] = []
         self._flagged: list[Bools] = []
         self._worst: list[tuple[int, Row]] = []
+        self._patches: dict[int, Floats] = {}
         self._typical: list[tuple[int, Row]] = []
         self._unusable: list[tuple[Row, str]] = []
 
@@ -35,6 +37,8 @@ class Gatherer:
             self._worst = heapq.nlargest(
                 GALLERY, self._worst + worst, lambda at: severity(at[1].weight, at[1].score, screening.rule)
             )
+            known = self._patches | judged.patches
+            self._patches = {item: known[item] for item, _ in self._worst if item in known}
             usual = np.argsort(np.abs(judged.scores - TYPICAL_SCORE))[:TYPICAL]
             typical = self._rows(judged, usual[~judged.flagged[usual]].tolist())
             self._typical = heapq.nsmallest(
@@ -54,13 +58,12 @@ class Gatherer:
         rows = dict(self._worst + self._typical)
         entries = {}
         for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
-            if not len(block):  # the file has gone since it was scored
-                continue
-            verdicts = detector.judge(block)
             for at, item in enumerate(block.ids.tolist()):
                 entry = Entry(rows[item], block.values[at].astype(np.float64), run.catalog.locate(item)[0].count)
                 if entry.row.outlier:
-                    explanation = verdicts.explain(at, screening.rule)
+                    one = block.item(at)
+                    one = Examined.of(one, self._patches[item][None]) if item in self._patches else one
+                    explanation = detector.judge(one).explain(0, screening.rule)
                     entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
                     if explanation.posed_normal is not None:
                         entry = replace(entry, posed_normal=explanation.posed_normal())

@@ -1,7 +1,7 @@
 """One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
@@ -11,16 +11,20 @@ from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.model.items import Floats
+from rfpca_cli.network.published import MEGABYTES, NAME
+from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, shape_text
+from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, ReadSettings, Resources, Shape, shape_text
 from rfpca_cli.sources.catalog import Catalog, build_catalog, label_of, nothing_readable, unreadable
 from rfpca_cli.sources.discovery import find_files
 from rfpca_cli.sources.layout import Hints
-from rfpca_cli.sources.parts import Problem, cut_into_parts, raw_bytes
+from rfpca_cli.sources.parts import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.preparation import Preparation, changes, choose_preparation, reuse_preparation
 
 MAX_WARNINGS = 25
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
+NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
 ALWAYS_ALLOWED = 256 << 20
 CLUSTER_PART_BYTES = 128 << 20
 CLUSTER_PARTS_PER_THREAD = 4
@@ -43,6 +47,7 @@ class Run:
     """A context manager. With no `model`, the items are held for the many passes of a fit; with one, they stream."""
 
     stack: Stack
+    _network: Network | None
 
     def __init__(
         self,
@@ -54,8 +59,13 @@ class Run:
         model: Model | None = None,
         model_name: str = "the model",
         strict: bool = False,
+        pretrained: bool = False,
     ) -> None:
+        """`pretrained` says that the run will use the network."""
         self.catalog, self.listener = catalog, listener
+        self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
+        self._pretrained, self._network = pretrained, None
+        self._sha256 = None if model is None or model.patches is None else model.patches.examiner.sha256
         self._resources, self._strict, self._streams = resources, strict, model is not None
         if model is None:
             self._preparation = choose_preparation(catalog, preparing)
@@ -65,6 +75,11 @@ class Run:
         self._reported: set[tuple[str, Problem]] = set()
 
     def __enter__(self) -> Self:
+        if self._pretrained:
+            check_installed()
+            # Fail before the long work. Arrays may yet prove to be recordings, and then nothing should be downloaded.
+            if self._streams or self._preparation.picture or self._resources.network is not None:
+                self.network()
         self._announce()
         with ExitStack() as cleanup:
             self.stack = self._open_stack(cleanup)
@@ -73,6 +88,23 @@ class Run:
 
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
+
+    def network(self) -> Network:
+        if self._network is None:
+            self._network = load_network(self._resources.network, self._sha256, self._begin_download)
+        return self._network
+
+    def _begin_download(self) -> Callable[[int], None]:
+        self.listener.note(f"downloading the network {NAME} ({MEGABYTES} MB), which is needed only once")
+        self.listener.begin("Downloading, in MB", MEGABYTES)
+        return self.listener.advance
+
+    def one_by_one(
+        self, function: Callable[[Loaded], Outcome], ids: Iterable[int], second_size: Shape | None
+    ) -> Iterator[Outcome]:
+        """For slow work, such as the network's: each item is read anew as a part of its own."""
+        parts = (Part.of_item(self.catalog, item, self.stack.preparation, second_size) for item in ids)
+        return self.stack.engine.map(function, parts)
 
     def _announce(self) -> None:
         preparation = self._preparation
@@ -90,6 +122,8 @@ class Run:
             THREAD_BYTES + 3 * max(map(raw_bytes, self.catalog.sound)) + _working_bytes(preparation, colours) // 4
         )
         _check_budget(preparation, colours, memory)
+        if self._pretrained:
+            memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
         jobs = max(1, min(self._resources.jobs or granted_cpus(), memory // 2 // per_thread))
         local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
         engine: Engine = local

@@ -1,17 +1,20 @@
 """Screening a run's items against a model: a stream of rows, and the counts behind the summary."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from rfpca_cli.jobs.examining import with_patches
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.model.items import Block, Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.patches.judging import Examined
 from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
@@ -34,6 +37,7 @@ class Judged:
     reasons: dict[int, str]  # of the flagged items, by their ids
     peaks: dict[int, tuple[int, int]]  # at the working size
     colour_dropped: int
+    patches: dict[int, Floats]  # the network's maps of the flagged items, so that the report need not run it again
 
 
 class Screening:
@@ -46,10 +50,8 @@ class Screening:
     def parts(self) -> Iterator[Judged]:
         run, counts = self.run, self.counts
         self._warn_of_few_items()
-        run.listener.begin("Scoring", run.stack.count)
-        judge = partial(_judge, self.model.detector, run.stack.preparation, self.rule, self._places)
         colour_dropped = 0
-        for judged in run.reporting(run.stack.map_loaded(judge)):
+        for judged in run.reporting(self._judged()):
             counts.items += len(judged.span)
             counts.flagged += int(judged.flagged.sum())
             counts.unscored += len(judged.problems)
@@ -60,6 +62,18 @@ class Screening:
                 f"the model is grey, so the colour of {counted(colour_dropped, 'item')} was not looked at"
             )
         self._warn_of_change()
+
+    def _judged(self) -> Iterator[tuple[range, dict[int, Problem], Judged]]:
+        run, detector = self.run, self.model.detector
+        judge = partial(_judge, detector, run.stack.preparation, self.rule, self._places)
+        if not isinstance(detector, Detector) or detector.patches is None:
+            run.listener.begin("Scoring", run.stack.count)
+            return run.stack.map_loaded(partial(judge, None))
+        all_known = len(run.known_patches) == run.stack.count
+        examine = partial(with_patches, detector, None if all_known else run.network().transformer, run.known_patches)
+        run.listener.begin("Scoring", run.stack.count)
+        size = None if all_known else detector.patches.examiner.framing.read_size
+        return run.one_by_one(partial(judge, examine), range(run.stack.count), size)
 
     def rows(self, parts: Iterable[Judged], *, flagged_only: bool = False) -> Iterator[Row]:
         for judged in parts:
@@ -111,12 +125,19 @@ def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[in
 
 
 def _judge(
-    detector: Judge, preparation: Preparation, rule: Rule, places: bool, loaded: Loaded
+    detector: Judge,
+    preparation: Preparation,
+    rule: Rule,
+    places: bool,
+    examine: Callable[[Block, Loaded], Examined] | None,
+    loaded: Loaded,
 ) -> tuple[range, dict[int, Problem], Judged]:
     whole, problems = loaded.finish(preparation)
+    if examine is not None and len(whole):
+        whole = examine(whole, loaded)
     span = loaded.span
     weights, scores = np.full((2, len(span)), np.nan)
-    flagged, reasons, peaks = np.ones(len(span), bool), {}, {}
+    flagged, reasons, peaks, patches = np.ones(len(span), bool), {}, {}, {}
     for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(preparation.matrix_shape))):
         verdicts = detector.judge(block)
         at = block.ids - span.start
@@ -125,7 +146,13 @@ def _judge(
         for index in np.flatnonzero(flagged[at]).tolist():
             item, explanation = int(block.ids[index]), verdicts.explain(index, rule)
             reasons[item] = explanation.reason
+            if isinstance(block, Examined):
+                patches[item] = block.patches[index]
             if places:
                 heat = explanation.heat()
                 peaks[item] = divmod(int(heat.argmax()), heat.shape[1])
-    return span, problems, Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped)
+    return (
+        span,
+        problems,
+        Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped, patches),
+    )

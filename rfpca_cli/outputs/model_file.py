@@ -10,9 +10,11 @@ import numpy as np
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Numbers
+from rfpca_cli.network.published import NAME
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.sealed import pack, unpack
 from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.state import flattened, restored
 from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import FitSettings
@@ -25,7 +27,8 @@ if TYPE_CHECKING:
     from rfpca_cli.screening.version1.detector import Detector as Version1
 
 FORMAT_VERSION = Detector.format_version
-NOT_IN_FORMAT_1 = {"light_tolerance": 0.0, "align": "off"}  # the settings that describe what its models do
+# The settings that describe what its models do.
+NOT_IN_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False}
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,13 @@ class Model:
             "df": df if np.isfinite(df) else "inf",
             "df_fixed": settings.df is not None,
             "steadying": self.steadying,
+            "network": None if self.patches is None else {"name": NAME, "sha256": self.patches.examiner.sha256},
         }
+
+    @property
+    def patches(self) -> PatchModel | None:
+        """None unless the model uses the pretrained network."""
+        return self.detector.patches if isinstance(self.detector, Detector) else None
 
     @property
     def steadying(self) -> list[str] | None:

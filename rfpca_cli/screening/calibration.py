@@ -67,6 +67,10 @@ class Calibration:
     # The votes are joined by a power mean of their chances. The higher this power, the less a second vote adds to the
     # strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality photos`.
     sharpness: float = 2.0
+    # With an independent vote, this share of the others' joined score is added to its own. A fault that only they see
+    # keeps their whole score, less the handicap. Both are checked by `pretrained photos`.
+    others_share: float = 0.4
+    others_handicap: float = 1.0
 
     @classmethod
     def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
@@ -109,7 +113,15 @@ class Calibration:
         return vote_scores - handicaps
 
     def _joined(self, vote_scores: Floats) -> Floats:
-        """The highest vote, and a little more where others agree with it."""
+        scores, independent = self._handicapped(vote_scores), np.array([vote.independent for vote in self.votes])
+        others = self._highest(scores[:, ~independent])
+        if not independent.any():
+            return others
+        both = self._highest(scores[:, independent]) + self.others_share * others
+        return self._highest(np.column_stack([both, others - self.others_handicap]))
+
+    def _highest(self, scores: Floats) -> Floats:
+        """The highest of each row, and a little more where others agree with it."""
         power = self.sharpness * math.log(10)
-        joined: Floats = np.logaddexp.reduce(self._handicapped(vote_scores) * power, axis=1) / power
-        return joined
+        highest: Floats = np.logaddexp.reduce(scores * power, axis=1) / power
+        return highest

@@ -14,6 +14,7 @@ from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.heat import distance_heat, to_unit_peak
 from rfpca_cli.screening.neighbours import Likeness
 from rfpca_cli.screening.panel import Measures, Panel
+from rfpca_cli.screening.patches.judging import Examined, PatchModel
 from rfpca_cli.screening.seen import Seen
 from rfpca_cli.screening.sight import Lens, Sight, Subject
 from rfpca_cli.screening.steadying.steadier import Steadier
@@ -32,6 +33,7 @@ class Detector:
     likeness: Likeness
     calibration: Calibration
     seen: Seen
+    patches: PatchModel | None = None  # with one, `judge` must be given Examined blocks
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
     # outliers in order. Checked by tests/screening/test_verdicts.py.
     wild_log_distance: float = 12.0
@@ -72,7 +74,8 @@ class Detector:
     def _sight(self, block: Block, whitened: Whitened) -> Sight:
         if self.steadier is None:
             return Sight(self.lens, Subject(block), whitened)
-        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)))
+        patches = block.patches if isinstance(block, Examined) else None
+        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened), patches))
 
     def _explain_score(self, block: Block, departures: list[Floats], votes: Floats, at: int) -> Explanation:
         item = block.item(at)

@@ -90,13 +90,15 @@ class Subject:
 
     block: Block
     steadied: Steadied | None = None
+    patches: Floats | None = None  # (n, down, across): the maps from the pretrained network
 
     def __getitem__(self, some: slice | Bools) -> "Subject":
-        return Subject(self.block[some], None if self.steadied is None else self.steadied[some])
+        steadied = None if self.steadied is None else self.steadied[some]
+        return Subject(self.block[some], steadied, None if self.patches is None else self.patches[some])
 
     @classmethod
-    def of(cls, ids: Ints, steadied: Steadied) -> "Subject":
-        return cls(Block(ids, steadied.grey), steadied)
+    def of(cls, ids: Ints, steadied: Steadied, patches: Floats | None = None) -> "Subject":
+        return cls(Block(ids, steadied.grey), steadied, patches)
 
     @classmethod
     def joined(cls, parts: Sequence["Subject"]) -> "Subject":
@@ -123,7 +125,7 @@ class Sight:
     """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
 
     def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
-        self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
+        self.lens, self.ids, self.steadied, self.patches = lens, subject.block.ids, subject.steadied, subject.patches
         self.whitened = whitened or lens.whitener(subject.block)
         self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
         self.poses = None if self.steadied is None else self.steadied.poses

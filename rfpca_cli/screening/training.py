@@ -1,8 +1,10 @@
 """Building a detector from a fit: steady the sample, measure it held out, choose its normal items, and calibrate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.learning import Lesson, learn_normal
 from rfpca_cli.screening.panel import Measures, Panel
+from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.patches.judging import Examiner, Features
+from rfpca_cli.screening.patches.learning import learn_patches
 from rfpca_cli.screening.probes import probes
 from rfpca_cli.screening.sample import Keeper, Models, Subjects, papers_models, steadied_models
 from rfpca_cli.screening.seen import Seen, Sketcher
@@ -32,9 +37,21 @@ EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
 class Trained:
     detector: Detector
     groups: list[Ints]  # the ids of each group that passed as normal only because its items resemble one another
+    patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
 
 
-def train_detector(fitted: Fitted, given: Description, settings: FitSettings, keep: Keeper, mapper: Mapper) -> Trained:
+class Examining(Protocol):
+    """Runs the pretrained network, which is loaded only when this is first used."""
+
+    @property
+    def sha256(self) -> str: ...
+
+    def features(self, examiner: Examiner, steadier: Steadier, whitener: Whitener, ids: Ints) -> Iterator[Features]: ...
+
+
+def train_detector(
+    fitted: Fitted, given: Description, settings: FitSettings, examining: Examining, keep: Keeper, mapper: Mapper
+) -> Trained:
     model, sample, seed = fitted.fit.model, fitted.sample, settings.seed
     whitener = Whitener(model)
     inside = fitted.sample_inside
@@ -45,7 +62,8 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     pictures, steadier = choose_steadier(examples, filled, model, given, settings)
 
     subject_of = partial(_subject, steadier, whitener)
-    folds = Folds.deal(sample.ids, sample.ids[inside], seed).only(inside)
+    dealt = Folds.deal(sample.ids, sample.ids[inside], seed)
+    folds = dealt.only(inside)
     if steadier is None:
         subjects, models = Subjects.as_prepared(sample.items), papers_models(fitted, folds, mapper)
     else:
@@ -53,8 +71,17 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
         models = steadied_models(subjects, folds, seed, mapper)
 
     probed = list(mapper(subject_of, probes(examples, pictures, steadier, seed)))
-    lens = Lens.of(models.whole, models.floor, probed[0])
-    panel, sketcher = Panel.plan(Material(subjects.shape, pictures, steadier)), Sketcher.of(subjects.shape, seed)
+    as_scored, patch_model, maps = subjects, None, {}
+    if settings.pretrained and steadier is not None:
+        examiner = Examiner(examining.sha256, Framing.choose(examples, given, steadier))
+        found = examining.features(examiner, steadier, whitener, sample.ids)
+        learnt = learn_patches(examiner, found, dealt.fold, inside, settings, keep, mapper)
+        patch_model, maps = learnt.model, dict(zip(sample.ids.tolist(), learnt.as_scored, strict=True))
+        subjects, as_scored = (subjects.with_patches(sample.ids, each) for each in (learnt.held_out, learnt.as_scored))
+        probed = [replace(probe, patches=learnt.held_out[: len(probe.block)]) for probe in probed]  # not probed
+
+    lens, sketcher = Lens.of(models.whole, models.floor, probed[0]), Sketcher.of(subjects.shape, seed)
+    panel = Panel.plan(Material(subjects.shape, pictures, steadier, settings.pretrained))
     before, after = mapper(lambda probe: panel.measure(Sight(lens, probe), sketcher).by_view, probed)
     rounding = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
 
@@ -63,10 +90,10 @@ def train_detector(fitted: Fitted, given: Description, settings: FitSettings, ke
     if steadier is not None and steadier.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
         lesson = replace(lesson, likeness=replace(lesson.likeness, refills=0))
-    seen = _seen(subjects, sample.ids, lens, lesson, sketcher, sample_size(sample.items.shape))
+    seen = _seen(as_scored, sample.ids, lens, lesson, sketcher, sample_size(sample.items.shape))
     calibration = Calibration.fit(lesson.evidence[lesson.normal], panel.votes).for_new_items()
-    detector = Detector(model, pictures, steadier, lens, lesson.panel, lesson.likeness, calibration, seen)
-    return Trained(detector, [sample.ids[group] for group in lesson.groups])
+    detector = Detector(model, pictures, steadier, lens, lesson.panel, lesson.likeness, calibration, seen, patch_model)
+    return Trained(detector, [sample.ids[group] for group in lesson.groups], maps)
 
 
 def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:

@@ -25,6 +25,8 @@ class Vote:
     resolution: float = 0.01
     # The evidence is already a score, because it measures against a limit that the user set.
     is_score: bool = False
+    # It does not rest on the features that the other views share, so its score is added to theirs.
+    independent: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Material:
     shape: Shape  # as the views see them
     pictures: bool
     steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
+    pretrained: bool = False
 
     @property
     def light(self) -> Light | None:

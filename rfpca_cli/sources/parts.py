@@ -11,6 +11,7 @@ import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.items import Block, Bools, Ints, Numbers
+from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog import Catalog
 from rfpca_cli.sources.planes import prepare
 from rfpca_cli.sources.preparation import Preparation
@@ -49,6 +50,7 @@ class Loaded:
     observed: Ints | None  # cells of each item, or None if there are no gaps
     problems: dict[int, Problem]
     colour_dropped: int
+    enlarged: Numbers | None = None  # the items at the part's `second_size`
 
     def where(self, keep: Bools) -> "Loaded":
         observed = None if self.observed is None else self.observed[keep]
@@ -81,6 +83,13 @@ class Part:
     runs: tuple[Slice, ...]
     preparation: Preparation
     complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
+    second_size: Shape | None = None  # a part of one item can also be read at this size, with no mask
+
+    @classmethod
+    def of_item(cls, catalog: Catalog, item: int, preparation: Preparation, second_size: Shape | None) -> "Part":
+        source, index = catalog.locate(item)
+        run = Slice(source, index - source.first, index - source.first + 1)
+        return cls(range(item, item + 1), (run,), preparation, second_size=second_size)
 
     @property
     def direct(self) -> bool:
@@ -89,6 +98,17 @@ class Part:
         return all(run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs)
 
     def __call__(self) -> Loaded:
+        loaded = self._loaded()
+        if self.second_size is None or not len(loaded.ids):
+            return loaded
+        unmasked = np.zeros(self.second_size, bool)
+        preparation = replace(self.preparation, size=self.second_size, mask=unmasked, unobserved=unmasked)
+        second = replace(self, preparation=preparation, complete=True)._loaded()
+        if second.problems:
+            return replace(loaded.where(np.zeros(1, bool)), problems=second.problems)
+        return replace(loaded, enlarged=second.values)
+
+    def _loaded(self) -> Loaded:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []

@@ -34,7 +34,7 @@ class Description:
 def choose_steadier(
     examples: Block, whitened: Whitened | None, model: MatrixT, given: Description, settings: FitSettings
 ) -> tuple[bool, Steadier | None]:
-    """Whether the items are pictures, and their steadier. There is none if it would change nothing."""
+    """Whether the items are pictures, and their steadier. There is none if nothing would use it."""
     tones = _tones(model, given)
     pictures = tones(examples, whitened)
     if not (given.from_images or given.channels > 1 or look_like_pictures(pictures[:, 0], given.input_shape)):
@@ -45,7 +45,7 @@ def choose_steadier(
     alignment = _alignment(grey, given.input_shape, settings.align)
     in_line = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
     light = Light.of(pictures, in_line, tones.of_level(0), white, settings.light_tolerance / 100)
-    if light is None and alignment is None and given.channels == 1:
+    if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None
     if alignment is not None:
         usual = np.median(Steadier(tones, light, alignment).of_pictures(pictures, None).grey, axis=0)
@@ -96,6 +96,7 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
 
 def _refuse_picture_options(settings: FitSettings, shape: Shape) -> None:
     asked = {
+        "--pretrained": settings.pretrained,
         "--align on": settings.align == "on",
         "--light-tolerance": settings.light_tolerance not in (0, FitSettings.light_tolerance),
     }

@@ -1,0 +1,65 @@
+"""Putting a run's pictures through the pretrained network, each at most once."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.model.items import Block, Floats, Ints, Numbers
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.network.transformer import Transformer
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.patches.judging import Examined, Examiner, Features
+from rfpca_cli.screening.steadying.steadier import Steadier
+from rfpca_cli.sources.parts import Loaded, Problem
+from rfpca_cli.sources.preparation import Preparation
+
+
+@dataclass(frozen=True)
+class SampleExaminer:
+    """What training asks of a run."""
+
+    run: Run
+
+    @property
+    def sha256(self) -> str:
+        return self.run.network().sha256
+
+    def features(self, examiner: Examiner, steadier: Steadier, whitener: Whitener, ids: Ints) -> Iterator[Features]:
+        run = self.run
+        examine = partial(examiner, run.network().transformer, steadier, whitener)
+        run.listener.begin("Running the network", len(ids))
+        work = partial(_features, examine, run.stack.preparation)
+        for item, found in zip(
+            ids.tolist(), run.one_by_one(work, ids.tolist(), examiner.framing.read_size), strict=True
+        ):
+            if isinstance(found, Problem):
+                raise RfpcaError(
+                    f"{run.catalog.name_of(item)} changed during the fit: {found.cause}",
+                    "Run again when nothing is writing to the inputs.",
+                )
+            run.listener.advance()
+            yield found
+        run.listener.begin("Calibrating", None)
+
+
+def _features(
+    examine: Callable[[Block, Numbers], Features], preparation: Preparation, loaded: Loaded
+) -> Features | Problem:
+    item, problems = loaded.finish(preparation)
+    return problems[loaded.span.start] if loaded.enlarged is None or problems else examine(item, loaded.enlarged[0])
+
+
+def with_patches(
+    detector: Detector, network: Transformer | None, known: dict[int, Floats], item: Block, loaded: Loaded
+) -> Examined:
+    """`item` is a block of one. `known` has the maps that the fit made."""
+    patches = known.get(int(item.ids[0]))
+    if patches is None:
+        model, steadier, enlarged = detector.patches, detector.steadier, loaded.enlarged
+        assert model is not None and steadier is not None and network is not None and enlarged is not None  # noqa: PT018
+        patches = model(model.examiner(network, steadier, detector.whitener, item, enlarged[0]))
+    return Examined.of(item, np.array([patches]))

@@ -1,0 +1,151 @@
+"""The forward pass of DINOv2, a vision transformer, in NumPy. `benchmarks.pretrained` checks it against transformers.
+
+A picture is cut into square patches. Each becomes a token: a vector that every layer updates from all the tokens.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.settings import Shape
+
+PATCH = 14  # pixels a side
+WIDTH, HEADS, LAYERS = 384, 6, 12
+NORM_EPSILON = 1e-6
+# NumPy has no erf. GELU(x) is x / (1 + exp(−x · p(x²))) to within 3e-6, where p has these coefficients, highest first.
+GELU_POLYNOMIAL = (2.23832193e-06, -6.11646205e-05, -0.000249710853, 0.0729375645, 1.59565627)
+GELU_ROWS = 32  # so that its work arrays stay in cache
+
+Tensors = Callable[[str], Floats]  # gives an array by its name in the published file
+
+
+@dataclass(frozen=True)
+class Linear:
+    weight: Floats  # (inputs, outputs)
+    bias: Floats
+
+    @classmethod
+    def named(cls, tensors: Tensors, *names: str) -> "Linear":
+        """With several names, their outputs lie side by side."""
+        weight, bias = (np.concatenate([tensors(f"{name}.{part}") for name in names]) for part in ("weight", "bias"))
+        return cls(np.ascontiguousarray(weight.reshape(len(weight), -1).T), bias)
+
+    def after(self, gain: Floats, shift: Floats) -> "Linear":
+        """The same map with `gain · x + shift` applied first."""
+        return Linear(gain[:, None] * self.weight, self.bias + shift @ self.weight)
+
+    def scaled(self, gain: Floats) -> "Linear":
+        return Linear(self.weight * gain, self.bias * gain)
+
+    def __call__(self, tokens: Floats) -> Floats:
+        result = tokens @ self.weight
+        result += self.bias
+        return result
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Every fixed gain and shift is folded into the matrix next to it, which saves a sweep over the tokens for each."""
+
+    attend: Linear  # to the queries, keys and values
+    merge: Linear
+    widen: Linear
+    narrow: Linear
+
+    @classmethod
+    def numbered(cls, tensors: Tensors, number: int) -> "Layer":
+        def own(name: str) -> Floats:
+            return tensors(f"encoder.layer.{number}.{name}")
+
+        attend = Linear.named(own, *(f"attention.attention.{part}" for part in ("query", "key", "value")))
+        query_gain = np.repeat(np.array([1 / math.sqrt(WIDTH // HEADS), 1, 1], np.float32), WIDTH)
+        return cls(
+            attend.after(own("norm1.weight"), own("norm1.bias")).scaled(query_gain),
+            Linear.named(own, "attention.output.dense").scaled(own("layer_scale1.lambda1")),
+            Linear.named(own, "mlp.fc1").after(own("norm2.weight"), own("norm2.bias")),
+            Linear.named(own, "mlp.fc2").scaled(own("layer_scale2.lambda1")),
+        )
+
+    def refine(self, tokens: Floats) -> None:
+        tokens += self.merge(_attention(self.attend(_normalised(tokens))))
+        tokens += self.narrow(_gelu(self.widen(_normalised(tokens))))
+
+
+class Transformer:
+    def __init__(self, tensors: Tensors) -> None:
+        self._embed = Linear.named(tensors, "embeddings.patch_embeddings.projection")
+        positions = tensors("embeddings.position_embeddings")[0]
+        self._class_token = tensors("embeddings.cls_token")[0] + positions[:1]
+        side = math.isqrt(len(positions) - 1)
+        self._positions = positions[1:].reshape(side, side, WIDTH)
+        self._layers = [Layer.numbered(tensors, number) for number in range(LAYERS)]
+
+    def __call__(self, picture: Floats, layers: Sequence[int]) -> Floats:
+        """(patches, layers, WIDTH): the patches' tokens, row by row, after each of the ascending `layers`.
+
+        `picture` is (3, rows, cols) in float32, with sides that are multiples of PATCH. Layers count from 1.
+        """
+        rows, cols = picture.shape[1] // PATCH, picture.shape[2] // PATCH
+        patches = picture.reshape(3, rows, PATCH, cols, PATCH).transpose(1, 3, 0, 2, 4).reshape(rows * cols, -1)
+        tokens = np.concatenate([self._class_token, self._embed(patches) + self._positions_on((rows, cols))])
+        kept = []
+        for number, layer in enumerate(self._layers[: layers[-1]], 1):
+            layer.refine(tokens)
+            if number in layers:
+                kept.append(tokens[1:].copy())
+        return np.stack(kept, axis=1)
+
+    def _positions_on(self, grid: Shape) -> Floats:
+        side = len(self._positions)
+        down = (cubic_weights(side, grid[0]) @ self._positions.reshape(side, -1)).reshape(-1, side, WIDTH)
+        positions: Floats = (cubic_weights(side, grid[1]) @ down).reshape(-1, WIDTH)
+        return positions
+
+
+def cubic_weights(length: int, new_length: int) -> Floats:
+    """(new_length, length): Keys' cubic interpolation with a = −0.75 and the ends repeated, as PyTorch has it."""
+    centres = (np.arange(new_length) + 0.5) * length / new_length - 0.5
+    taps = np.floor(centres)[:, None] + np.arange(-1, 3)
+    away = np.abs(taps - centres[:, None])
+    shares = np.where(away <= 1, (1.25 * away - 2.25) * away**2 + 1, -0.75 * (((away - 5) * away + 8) * away - 4))
+    weights = np.zeros((new_length, length), np.float32)
+    np.add.at(weights, (np.arange(new_length)[:, None], np.clip(taps, 0, length - 1).astype(int)), shares)
+    return weights
+
+
+def _normalised(tokens: Floats) -> Floats:
+    centred = tokens - (tokens @ np.full(WIDTH, 1 / WIDTH, np.float32))[:, None]
+    centred *= (1 / np.sqrt(np.vecdot(centred, centred) / WIDTH + NORM_EPSILON))[:, None]
+    return centred
+
+
+def _attention(projected: Floats) -> Floats:
+    count = len(projected)
+    mixed, ones = np.empty((count, HEADS, WIDTH // HEADS), np.float32), np.ones(count, np.float32)
+    for head, (queries, keys, values) in enumerate(projected.reshape(count, 3, HEADS, -1).transpose(2, 1, 0, 3)):
+        weights = queries @ keys.T
+        weights -= weights.max(axis=1, keepdims=True)
+        np.exp(weights, out=weights)
+        np.divide(weights @ values, (weights @ ones)[:, None], out=mixed[:, head])
+    return mixed.reshape(count, WIDTH)
+
+
+def _gelu(values: Floats) -> Floats:
+    """In place."""
+    with np.errstate(over="ignore"):  # an infinite denominator gives the right answer, 0
+        for start in range(0, len(values), GELU_ROWS):
+            some = values[start : start + GELU_ROWS]
+            squares = some * some
+            exponent = squares * -GELU_POLYNOMIAL[0]
+            for coefficient in GELU_POLYNOMIAL[1:-1]:
+                exponent -= coefficient
+                exponent *= squares
+            exponent -= GELU_POLYNOMIAL[-1]
+            exponent *= some
+            np.exp(exponent, out=exponent)
+            exponent += 1
+            some /= exponent
+    return values

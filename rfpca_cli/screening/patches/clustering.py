@@ -1,0 +1,47 @@
+"""k-means. scikit-learn is only an extra, and SciPy's start takes minutes for thousands of clusters."""
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats, Ints, Mapper
+
+ROWS_AT_ONCE = 192  # so that their products with the centres stay in cache
+POINTS_IN_TASK = 4096
+START_ROUNDS, STEPS = 16, 2  # checked by `pretrained photos`
+
+
+def nearest(points: Floats, centres: Floats) -> tuple[Ints, Floats]:
+    """Each point's nearest centre, and the squared distance to it."""
+    halves, found = np.vecdot(centres, centres) / 2, np.empty(len(points), np.intp)
+    for start in range(0, len(points), ROWS_AT_ONCE):
+        products = points[start : start + ROWS_AT_ONCE] @ centres.T
+        found[start : start + ROWS_AT_ONCE] = np.subtract(halves, products, out=products).argmin(axis=1)
+    offsets = points - centres[found]
+    return found, np.vecdot(offsets, offsets)
+
+
+def cluster_sums(points: Floats, clusters: Ints) -> tuple[Ints, Floats, Ints]:
+    """The clusters that have points, the sum of each one's points, and their number."""
+    order = np.argsort(clusters, kind="stable")
+    present, starts, counts = np.unique(clusters[order], return_index=True, return_counts=True)
+    return present, np.add.reduceat(points[order], starts, dtype=np.float32), counts
+
+
+def cluster_centres(points: Floats, most: int, random: np.random.Generator, mapper: Mapper) -> Floats:
+    """The start is k-means++ in a few large rounds: it favours points that lie far from the centres drawn so far."""
+
+    def assigned(centres: Floats) -> tuple[Ints, Floats]:
+        tasks = (points[start : start + POINTS_IN_TASK] for start in range(0, len(points), POINTS_IN_TASK))
+        clusters, distances = map(np.concatenate, zip(*mapper(lambda some: nearest(some, centres), tasks), strict=True))
+        return clusters, distances
+
+    drawn, distances = [], np.full(len(points), 4.0)  # no two points of unit length lie further apart
+    for _ in range(START_ROUNDS):
+        chances = distances + 1e-12
+        size = max(min(most, len(points)) // START_ROUNDS, 1)
+        drawn.append(points[random.choice(len(points), size, replace=False, p=chances / chances.sum())])
+        distances = np.minimum(distances, assigned(drawn[-1])[1])
+    centres = np.concatenate(drawn)
+    for _ in range(STEPS):
+        _, sums, counts = cluster_sums(points, assigned(centres)[0])
+        centres = (sums / counts[:, None]).astype(np.float32)
+    return centres
