@@ -17,6 +17,7 @@ WIDTH, HEADS, LAYERS = 384, 6, 12
 NORM_EPSILON = 1e-6
 # NumPy has no erf. GELU(x) is x / (1 + exp(−x · p(x²))) to within 3e-6, where p has these coefficients, highest first.
 GELU_POLYNOMIAL = (2.23832193e-06, -6.11646205e-05, -0.000249710853, 0.0729375645, 1.59565627)
+SAFE_TOTAL = 1e25  # far from float32's limits
 GELU_ROWS = 32  # so that its work arrays stay in cache
 
 Tensors = Callable[[str], Floats]  # gives an array by its name in the published file
@@ -127,9 +128,13 @@ def _attention(projected: Floats) -> Floats:
     mixed, ones = np.empty((count, HEADS, WIDTH // HEADS), np.float32), np.ones(count, np.float32)
     for head, (queries, keys, values) in enumerate(projected.reshape(count, 3, HEADS, -1).transpose(2, 1, 0, 3)):
         weights = queries @ keys.T
-        weights -= weights.max(axis=1, keepdims=True)
-        np.exp(weights, out=weights)
-        np.divide(weights @ values, (weights @ ones)[:, None], out=mixed[:, head])
+        with np.errstate(over="ignore"):
+            totals = np.exp(weights, out=weights) @ ones
+        # Softmax usually takes each row's highest value off first. That costs two sweeps, and is rarely needed.
+        if not 1 / SAFE_TOTAL < totals.min() <= totals.max() < SAFE_TOTAL:
+            weights = queries @ keys.T
+            totals = np.exp(weights - weights.max(axis=1, keepdims=True), out=weights) @ ones
+        np.divide(weights @ values, totals[:, None], out=mixed[:, head])
     return mixed.reshape(count, WIDTH)
 
 

@@ -67,10 +67,11 @@ class Calibration:
     # The votes are joined by a power mean of their chances. The higher this power, the less a second vote adds to the
     # strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality photos`.
     sharpness: float = 2.0
-    # With an independent vote, this share of the others' joined score is added to its own. A fault that only they see
-    # keeps their whole score, less the handicap. Both are checked by `pretrained photos`.
+    # With an independent vote, the others are first joined into a score of their own, and this share of it is added.
+    # A fault that only they see keeps that whole score, less the handicap. Checked by `pretrained photos`.
+    others_tail: Tail | None = None
     others_share: float = 0.4
-    others_handicap: float = 1.0
+    others_handicap: float = 1.25
 
     @classmethod
     def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
@@ -81,9 +82,12 @@ class Calibration:
             for vote, evidence in zip(votes, normal.T, strict=True)
         )
         unjoined = cls(votes, tails, tails[0], count)
-        joined = unjoined._joined(unjoined.vote_scores(normal))
-        tail_items = min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count))
-        return replace(unjoined, joined_tail=Tail.fit(joined, tail_items, MIN_JOINED_SCALE))
+        scores, tail_items = unjoined.vote_scores(normal), min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count))
+        tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+        if any(vote.independent for vote in votes):
+            unjoined = replace(unjoined, others_tail=tail)
+            tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+        return replace(unjoined, joined_tail=tail)
 
     def for_new_items(self) -> "Calibration":
         widening = min(1 + (WIDENING_ITEMS / self.count) ** 2, MAX_WIDENING)
@@ -115,8 +119,9 @@ class Calibration:
     def _joined(self, vote_scores: Floats) -> Floats:
         scores, independent = self._handicapped(vote_scores), np.array([vote.independent for vote in self.votes])
         others = self._highest(scores[:, ~independent])
-        if not independent.any():
+        if self.others_tail is None:
             return others
+        others = self.others_tail(others)
         both = self._highest(scores[:, independent]) + self.others_share * others
         return self._highest(np.column_stack([both, others - self.others_handicap]))
 

@@ -32,6 +32,11 @@ CUT_SCORE, CUT_ITEMS = 2.4, 40
 # by the square of its `Company.remoteness`, up to this factor. Gross outliers are remote too, and keep the plain cut.
 # Checked by the scenes in `quality false_alarms`.
 MOST_ALLOWANCE = 5.0
+# The network's evidence for faults begins where that for normal items ends. With no gap between them, each fault that
+# is let back in stretches the tail enough to let in the next. So by an independent vote an item must also lie within
+# this many deviations of the median. Checked by `pretrained photos`.
+BULK_DEVIATIONS = 3.0
+NORMAL_QUARTILES = 1.349  # the distance between them, in deviations
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
 # coarse detail. A busier kind of item has more of both, and so passes.
 DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
@@ -81,16 +86,24 @@ def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bo
     def scores(evidence: Floats, normal: Bools) -> Floats:
         return Calibration.fit(evidence[normal], votes).scores(evidence)
 
-    normal = _core(scores(trial.evidence, usual), usual)
+    plausible = _near_the_bulk(trial.evidence[:, [vote.independent for vote in votes]], usual)
+    normal = _core(scores(trial.evidence, usual & plausible), usual & plausible)
     for _ in range(ROUNDS):
         if np.array_equal(normal & usual, trial.company.members):
             break
         trial = learn(normal & usual)
         normal = _core(scores(trial.evidence, normal), normal)
         cuts = cut * np.clip(np.square(trial.company.remoteness) * usual, 1, MOST_ALLOWANCE)
-        while (admitted := ~normal & (scores(trial.evidence, normal) < cuts)).any():
+        while (admitted := plausible & ~normal & (scores(trial.evidence, normal) < cuts)).any():
             normal = normal | admitted
     return trial, normal
+
+
+def _near_the_bulk(evidence: Floats, usual: Bools) -> Bools:
+    """The items that no column of the evidence puts too far from the middle half of the usual ones."""
+    low, middle, high = np.quantile(evidence[usual], [0.25, 0.5, 0.75], axis=0)
+    near: Bools = np.asarray((evidence - middle <= BULK_DEVIATIONS * (high - low) / NORMAL_QUARTILES).all(axis=1))
+    return near
 
 
 def _core(scores: Floats, among: Bools) -> Bools:

@@ -11,10 +11,11 @@ START_ROUNDS, STEPS = 16, 2  # checked by `pretrained photos`
 
 def nearest(points: Floats, centres: Floats) -> tuple[Ints, Floats]:
     """Each point's nearest centre, and the squared distance to it."""
-    halves, found = np.vecdot(centres, centres) / 2, np.empty(len(points), np.intp)
-    for start in range(0, len(points), ROWS_AT_ONCE):
-        products = points[start : start + ROWS_AT_ONCE] @ centres.T
-        found[start : start + ROWS_AT_ONCE] = np.subtract(halves, products, out=products).argmin(axis=1)
+    # With one more coordinate, a single product gives p·c − |c|²/2, which is highest for the nearest centre.
+    left = np.column_stack([points, np.ones(len(points), np.float32)])
+    right = np.vstack([centres.T, np.vecdot(centres, centres) / -2])
+    starts = range(0, len(points), ROWS_AT_ONCE)
+    found = np.concatenate([(left[start : start + ROWS_AT_ONCE] @ right).argmax(axis=1) for start in starts])
     offsets = points - centres[found]
     return found, np.vecdot(offsets, offsets)
 
@@ -23,7 +24,7 @@ def cluster_sums(points: Floats, clusters: Ints) -> tuple[Ints, Floats, Ints]:
     """The clusters that have points, the sum of each one's points, and their number."""
     order = np.argsort(clusters, kind="stable")
     present, starts, counts = np.unique(clusters[order], return_index=True, return_counts=True)
-    return present, np.add.reduceat(points[order], starts, dtype=np.float32), counts
+    return present, np.add.reduceat(points[order].astype(np.float32), starts), counts
 
 
 def cluster_centres(points: Floats, most: int, random: np.random.Generator, mapper: Mapper) -> Floats:

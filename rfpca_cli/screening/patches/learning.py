@@ -15,7 +15,7 @@ from rfpca_cli.screening.sites import worst
 from rfpca_cli.settings import FitSettings
 
 # All are checked by `pretrained photos`.
-CENTRES, COMPONENTS = 2048, 128
+CENTRES, COMPONENTS = 2048, 64
 PATCHES_FOR_CENTRE = 6  # a small sample gets fewer centres, so that most have patches of several pictures
 PATCHES_FOR_BASIS, PATCHES_FOR_CLUSTERS, PATCHES_FOR_WHITENER = 8_000, 40_000, 30_000
 RIDGE = 0.05  # of the residuals' mean variance
@@ -121,7 +121,8 @@ class _Layer:
 
         def scatter(at: int) -> Floats:
             residuals = by_fold[self._fold[at]].residuals(self._pictures[at]())
-            return np.divide(residuals.T @ residuals, len(residuals), dtype=np.float32)
+            found: Floats = residuals.T @ residuals / len(residuals)
+            return found
 
         scatters, counts = np.zeros((FOLDS + 1, self._width, self._width)), np.zeros(FOLDS + 1)
         chosen = self._random.permutation(np.flatnonzero(members))[: PATCHES_FOR_WHITENER // self._patches]

@@ -28,8 +28,8 @@ class Network:
     # Both are checked by `pretrained photos`. Softening favours a fault that adjacent patches agree on.
     worst_share: float = 0.01
     softening: float = 0.5
-    wide_area: float = 0.25  # an item is `unfamiliar` if this share of it is beyond `wide_level`
-    wide_level: float = 1.25  # 1 is the worst of a normal picture
+    # An item is `unfamiliar` if its median patch is beyond a normal picture's worst, and this share of its own worst.
+    evenness: float = 0.4
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
@@ -51,7 +51,7 @@ class Network:
     def explain(self, case: Case) -> Explanation | None:
         if case.strongest is None:
             return None
-        wide = np.mean(case.departures > self.wide_level) > self.wide_area
+        wide = np.median(case.departures) > max(1, self.evenness * case.departures.max())
         reason, sentence = ("unfamiliar", UNFAMILIAR) if wide else ("spot", SPOT)
         return case.explained(reason, sentence, partial(_heat, case.departures, case.sight), as_taken=not _crops(case))
 
