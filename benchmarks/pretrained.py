@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 TOLERANCE = 1e-3
 MIXED_DRAWS = 2
 PATCHCORE_SETS = ("figurine", "hazelnut", "tire")
+PATCHCORE_REFERENCES = 60  # at most, for both; PatchCore's time grows with their square
 TRANSFORMERS = """
 import sys, numpy, torch, transformers
 network = transformers.AutoModel.from_pretrained(sys.argv[1]).eval()
@@ -137,6 +138,7 @@ def patchcore(scratch: Path, quick: bool) -> None:
     reference, batch, model, ours, theirs = (scratch / name for name in ("good", "batch", "model", "a.csv", "b.json"))
     for name in PATCHCORE_SETS[: 1 if quick else None]:
         good, normal, defective = (paths[: 6 if quick else None] for paths in datasets.photos(name))
+        good = good[:: max(len(good) // PATCHCORE_REFERENCES, 1)][:PATCHCORE_REFERENCES]
         for listing, paths in ((reference, good), (batch, normal + defective)):
             listing.write_text("".join(f"{path}\n" for path in paths))
         commands = [

@@ -1,5 +1,6 @@
 """The choices that a caller can make, with their defaults and their checks. This module imports nothing heavy."""
 
+import csv
 import math
 import re
 from dataclasses import dataclass, field
@@ -53,6 +54,34 @@ class ReadSettings:
     axis: int | None = None
     shape: Shape | None = None
     strict: bool = False
+    channel: int | None = None
+    columns: tuple[str, ...] | None = None
+    time: str | None = None
+    window: int | None = None
+    step: int | None = None
+
+    def __post_init__(self) -> None:
+        _require(self.channel is None or self.channel >= 0, "--channel", self.channel, "0 or more")
+        _require(self.window is None or self.window >= 2, "--window", self.window, "a number of rows, from 2")
+        _require(self.step is None or self.step >= 1, "--step", self.step, "a number of rows, from 1")
+        if self.columns is not None:
+            names = [name.casefold() for name in self.columns]
+            distinct = all(names) and 0 < len(names) == len(set(names))
+            _require(distinct, "--columns", ",".join(self.columns) or "empty", "different names, such as angle,torque")
+            if self.time is not None and self.time.casefold() in names:
+                raise RfpcaError(f"--time and --columns both name {self.time}", "The time is no sensor: name it once.")
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """How recordings are taken from tables. A model keeps this."""
+
+    names: tuple[str, ...]
+    time: str | None
+    header: tuple[str, ...]  # every column of the fitted files, by which a file with no header is matched
+    named: bool  # whether the fitted files had a header
+    window: int | None
+    step: int | None
 
 
 @dataclass(frozen=True)
@@ -118,6 +147,11 @@ def parse_shape(text: str, option: str, expected: str = "ROWSxCOLS, such as 64x4
     if match is None:
         raise _invalid(option, text, expected)
     return int(match[1]), int(match[2])
+
+
+def parse_names(text: str) -> tuple[str, ...]:
+    """Separated by commas. A name that holds one is put in double quotes."""
+    return tuple(name.strip() for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), []))
 
 
 def parse_size(text: str) -> Size:

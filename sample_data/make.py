@@ -25,6 +25,8 @@ PART_FAULTS = {
 }
 KEYS = 120
 KEY_FAULTS = {17: "missing tooth", 44: "bent tip", 63: "scratch", 88: "lamp at half power", 105: "blocked hole"}
+CYCLES = 50
+CYCLE_FAULTS = {14: "force glitch", 27: "pressure stuck", 38: "cut short"}
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
     "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 139: "sensor 0 drops out"},
@@ -116,6 +118,31 @@ def press_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
     return (signals * units + offsets).astype(np.float32)
 
 
+def logged_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
+    """The time, force, pressure and current of one stroke, logged at 20 Hz until a little after it ends."""
+    time = np.arange(random.integers(98, 103)) / 20
+    force = 40 * np.exp(-(((time - random.normal(2, 0.01)) / 0.5) ** 2)) * random.normal(1, 0.02)
+    pressure = 60 + 20 * (np.tanh((time - 1) * 4) - np.tanh((time - 3) * 4)) * random.normal(1, 0.01)
+    current = 3 + force / 20 + random.normal(0, 0.03)
+    sensors = np.column_stack([force, pressure, current]) + random.normal(0, [0.3, 0.4, 0.04], (len(time), 3))
+    match fault:
+        case "force glitch":
+            sensors[18, 0] += 6
+        case "pressure stuck":
+            sensors[32:52, 1] = sensors[32, 1]
+    return np.column_stack([time, sensors])[: 70 if fault == "cut short" else None]
+
+
+def write_cycles(folder: Path, random: np.random.Generator) -> list[tuple]:
+    """Returns their rows of planted.csv."""
+    names = [f"cycles/cycle{number:03}.csv" for number in range(CYCLES)]
+    (folder / "cycles").mkdir(parents=True, exist_ok=True)
+    for number, name in enumerate(names):
+        rows = logged_cycle(random, CYCLE_FAULTS.get(number))
+        np.savetxt(folder / name, rows, "%.2f", ",", header="time,force,pressure,current", comments="")
+    return [(names[number], 0, fault) for number, fault in CYCLE_FAULTS.items()]
+
+
 def write_pictures(folder: Path, noun: str, count: int, faults: dict[int, str], draw: Callable) -> list[tuple]:
     """Returns their rows of planted.csv."""
     names = [f"{noun}s/{noun}{number:03}.png" for number in range(count)]
@@ -129,6 +156,7 @@ def main(folder: Path) -> None:
     random = np.random.default_rng(1)
     planted = write_pictures(folder, "part", PARTS, PART_FAULTS, partial(flange, random))
     planted += write_pictures(folder, "key", KEYS, KEY_FAULTS, partial(key, np.random.default_rng(2)))
+    planted += write_cycles(folder, np.random.default_rng(3))
 
     for name, faults in RECORDING_FAULTS.items():
         stack = np.stack([press_cycle(random, faults.get(number)) for number in range(RECORDINGS)])

@@ -42,6 +42,7 @@ class RFPCA:
     n_iter_: int
     converged_: bool
     n_set_aside_: int
+    sensors_: tuple[str, ...] | None
     _model: Model
 
     def __init__(
@@ -247,6 +248,7 @@ def adopt_model(estimator: Estimator, model: Model) -> Estimator:
     estimator.rowcov_, estimator.colcov_ = matrix_t.rowcov, matrix_t.colcov
     estimator.log_likelihood_, estimator.n_iter_ = provenance.log_likelihood, provenance.iterations
     estimator.converged_, estimator.n_set_aside_ = provenance.converged, provenance.set_aside
+    estimator.sensors_ = model.preparation.sensor_names
     return estimator
 
 

@@ -11,7 +11,7 @@ from rfpca_cli.jobs.run import Run, catalog_of, hints_for
 from rfpca_cli.jobs.screen import Screening
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.outputs.summary import counted
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Rule
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Rule, parse_names
 
 
 def screen(
@@ -24,6 +24,11 @@ def screen(
     dataset: str | None = None,
     axis: int | None = None,
     shape: ShapeLike | None = None,
+    channel: int | None = None,
+    columns: str | Iterable[str] | None = None,
+    time: str | None = None,
+    window: int | None = None,
+    step: int | None = None,
     strict: bool = False,
     scheduler: str | None = None,
     network: Path | None = None,
@@ -40,7 +45,8 @@ def screen(
     if threshold is None and false_alarms is None and weight_below is None:
         threshold = estimator.threshold
     rule = Rule.choose(threshold, false_alarms, weight_below)
-    reading = ReadSettings(dataset, axis, shape_of(shape, "shape"), strict)
+    names = None if columns is None else parse_names(columns) if isinstance(columns, str) else tuple(columns)
+    reading = ReadSettings(dataset, axis, shape_of(shape, "shape"), strict, channel, names, time, window, step)
     resources = resources_of(
         estimator.n_jobs, estimator.memory, estimator.network if network is None else network, scheduler
     )

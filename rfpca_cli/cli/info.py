@@ -21,9 +21,10 @@ def info(
     """
     from rfpca_cli.outputs.model_file import load_model
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import counted, steadying_text
+    from rfpca_cli.outputs.summary import counted, recordings_text, steadying_text
 
-    facts = load_model(model).summary()
+    loaded = load_model(model)
+    facts = loaded.summary()
     if as_json:
         print(json.dumps(facts, indent=2))
         return
@@ -37,6 +38,8 @@ def info(
         "input": f"{shape_text(facts['input_shape'])}, {'colour' if facts['channels'] > 1 else 'grey'}{depth}",
         "working size": shape_text(facts["size"]) + masked,
         "pictures": None if steps is None else steadying_text(steps, facts["light_tolerance"]),
+        "channel": facts["channel"],
+        "recordings": facts["sensors"] and printable(recordings_text(loaded.preparation)),
         "network": facts["network"] and "{name}, SHA-256 {sha256}".format(**facts["network"]),
         "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "
         f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",

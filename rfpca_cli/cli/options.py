@@ -13,6 +13,7 @@ from rfpca_cli.settings import (
     ReadSettings,
     Resources,
     parse_memory,
+    parse_names,
     parse_shape,
     parse_size,
 )
@@ -27,7 +28,7 @@ def argument(name: str) -> Any:
     return Argument(metavar=name, hidden=True)
 
 
-INPUT_HELP = "Each INPUT is a folder, an image, or an NPY, NPZ, HDF5 or MATLAB file."
+INPUT_HELP = "Each INPUT is a folder, an image, a video, a CSV or TSV recording, or an NPY, NPZ, HDF5 or MATLAB file."
 ModelPath = Annotated[
     str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
 ]
@@ -56,11 +57,28 @@ class Inputs:
     mask: Annotated[
         str | None, option("--mask", value="FILE", help="An image or .npy that is non-zero at the cells to ignore.")
     ] = None
+    channel: Annotated[
+        int | None, option("--channel", value="N", help="Read only this channel of a stack, counted from 0.")
+    ] = None
+    columns: Annotated[
+        str | None,
+        option("--columns", value="A,B,...", help="A table's sensors. Default: all numbers but the time and an index."),
+    ] = None
+    time: Annotated[
+        str | None, option("--time", value="NAME", help="A table's time column. Default: found by its name or dates.")
+    ] = None
+    window: Annotated[int | None, option("--window", value="N", help="Cut each long log into items of N rows.")] = None
+    step: Annotated[
+        int | None, option("--step", value="N", help="Start a window every N rows. Default: where the last one ends.")
+    ] = None
     strict: Annotated[bool, option("--strict", help="Stop at an unreadable file.")] = False
 
     def reading(self) -> ReadSettings:
         shape = None if self.shape is None else parse_shape(self.shape, "--shape")
-        return ReadSettings(self.dataset, self.axis, shape, self.strict)
+        columns = None if self.columns is None else parse_names(self.columns)
+        return ReadSettings(
+            self.dataset, self.axis, shape, self.strict, self.channel, columns, self.time, self.window, self.step
+        )
 
     def preparing(self) -> PrepareSettings:
         return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask)

@@ -29,6 +29,9 @@ class Results:
     ] = None
     null: Annotated[bool, option("--null", "-0", help="Print paths that end in NUL, for xargs -0.")] = False
     report: Annotated[str | None, option("--report", value="FILE.html", help="Also write the picture report.")] = None
+    explain: Annotated[
+        bool, option("--explain", help="Add where each flagged item departs: row, col, sensor, start and end.")
+    ] = False
     threshold: Annotated[
         float | None, option("--threshold", value="S", help="Flag items whose score is above S. Default: 2.")
     ] = None
@@ -91,6 +94,8 @@ def detect(results: Results, inputs: Inputs, fitting: Fitting, running: Running)
 def _screen(results: Results, inputs: Inputs, fitting: Fitting, running: Running, *, flagged_only: bool) -> None:
     form = results.chosen_format()
     rule = Rule.choose(results.threshold, results.false_alarms, results.weight_below)
+    if results.explain and form == "paths":
+        raise RfpcaError("--explain adds columns, and a list of paths has none", "Leave one of the two options out.")
     if results.report is not None and not results.report.lower().endswith((".html", ".htm")):
         raise RfpcaError(f"the report {results.report} would be a web page", "End its name in .html.")
 
@@ -99,17 +104,22 @@ def _screen(results: Results, inputs: Inputs, fitting: Fitting, running: Running
     from rfpca_cli.cli.table import write_rows
     from rfpca_cli.jobs.report import Gatherer
     from rfpca_cli.jobs.screen import Screening, worst_first
+    from rfpca_cli.outputs.rows import EXPLAINING
 
     outputs = [path for path in (results.file, results.report) if path is not None]
     with (
         Messages(running.quiet) as messages,
         started(inputs, fitting, running, results.model, outputs, messages) as (run, model),
     ):
-        screening = Screening(run, model, rule, places=form == "jsonl" or results.report is not None)
+        # People are told the sensor and the time unasked. Programs must ask, since the default columns are fixed.
+        shown: tuple[str, ...] = EXPLAINING if results.explain else ()
+        if form == "table" and model.preparation.sensors is not None:
+            shown = shown or EXPLAINING[2:]
+        screening = Screening(run, model, rule, places=form == "jsonl" or results.report is not None or bool(shown))
         gatherer = Gatherer(screening)
         parts = screening.parts() if results.report is None else gatherer.watch(screening.parts())
         rows = screening.rows(parts, flagged_only=flagged_only)
-        write_rows(worst_first(rows, rule) if flagged_only else rows, form, results.null, results.file, messages)
+        write_rows(worst_first(rows, rule) if flagged_only else rows, form, results.null, shown, results.file, messages)
         if results.report is not None:
             from rfpca_cli.outputs.report.page import save_report
 

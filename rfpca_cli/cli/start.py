@@ -51,7 +51,7 @@ def started(
     paths = [*(inputs.paths or []), *([] if inputs.files_from is None else read_file_list(inputs.files_from))]
     if not paths:
         raise RfpcaError(f"the file list {inputs.files_from} is empty", "Give at least one input.")
-    catalog = catalog_of(paths, hints_for(reading, model), inputs.mask, messages)
+    catalog = catalog_of(paths, hints_for(reading, model, model_path or ""), inputs.mask, messages)
     named = filter(None, [model_path, inputs.mask, inputs.files_from, *paths])
     check_distinct(outputs, [*named, *(source.name for source in catalog.sources)])
 

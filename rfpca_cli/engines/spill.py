@@ -22,8 +22,10 @@ class Store:
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
 
-    def keep(self, loaded: Loaded) -> "Loaded | Spilled":
+    def keep(self, loaded: Loaded) -> "Loaded | Callable[[], Loaded]":
         values = loaded.values
+        if loaded.extras:
+            return self.keep_value(loaded, values.nbytes + sum(array.nbytes for array in loaded.extras.values()))
         if self._has_room(values.nbytes):
             return loaded
         offset = self._write(values.reshape(-1).view(np.uint8).data)

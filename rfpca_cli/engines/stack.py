@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.model.items import Block, Ints, Result, Total
+from rfpca_cli.model.items import Block, Ints, Result, Total, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded
 from rfpca_cli.sources.preparation import Preparation
@@ -63,7 +63,16 @@ class Stack:
         ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])
         observed = (~np.isnan(values)).sum(axis=(1, 2)) if any(block.gaps for block in blocks) else None
         span = range(ids[0], ids[-1] + 1) if len(ids) else range(0)
-        return Loaded(span, ids, values, self.preparation.channels or 1, observed, {}, 0)
+        return Loaded(
+            span,
+            ids,
+            values,
+            self.preparation.channels or 1,
+            observed,
+            {},
+            0,
+            joined_extras([b.extras for b in blocks]),
+        )
 
 
 def _on_block(function: Callable[[Block], Result], preparation: Preparation, loaded: Loaded) -> Result:

@@ -8,11 +8,11 @@ import numpy as np
 
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Block, Floats, Ints, Numbers
+from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.patches.judging import Examined, Examiner, Features
+from rfpca_cli.screening.patches.judging import Examiner, Features
 from rfpca_cli.screening.steadying.steadier import Steadier
 from rfpca_cli.sources.parts import Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
@@ -55,11 +55,11 @@ def _features(
 
 def with_patches(
     detector: Detector, network: Transformer | None, known: dict[int, Floats], item: Block, loaded: Loaded
-) -> Examined:
+) -> Block:
     """`item` is a block of one. `known` has the maps that the fit made."""
     patches = known.get(int(item.ids[0]))
     if patches is None:
         model, steadier, enlarged = detector.patches, detector.steadier, loaded.enlarged
         assert model is not None and steadier is not None and network is not None and enlarged is not None  # noqa: PT018
         patches = model(model.examiner(network, steadier, detector.whitener, item, enlarged[0]))
-    return Examined.of(item, np.array([patches]))
+    return item.with_extras({PATCHES: np.array([patches])})

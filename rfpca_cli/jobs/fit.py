@@ -75,7 +75,14 @@ def _warn_of_group(run: Run, ids: Ints) -> None:
 
 def _description(preparation: Preparation) -> Description:
     channels = preparation.channels or 1
-    return Description(preparation.input_shape, channels, preparation.picture, preparation.white, preparation.ignored)
+    return Description(
+        preparation.input_shape,
+        channels,
+        preparation.picture,
+        preparation.white,
+        preparation.ignored,
+        preparation.sensors is not None,
+    )
 
 
 def _refuse_lone_matrix(run: Run) -> None:

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from rfpca_cli.jobs.locating import locate, recorded
 from rfpca_cli.jobs.screen import Judged, Screening, severity
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.model.items import PATCHES, Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
-from rfpca_cli.screening.patches.judging import Examined
 
 TYPICAL_SCORE = 0.3  # the median normal item's
 
@@ -53,18 +53,23 @@ class Gatherer:
 
     def content(self, model_name: str | None) -> Content:
         screening = self._screening
-        run, detector = screening.run, screening.model.detector
+        run, detector, preparation = screening.run, screening.model.detector, screening.model.preparation
         run.listener.begin("Drawing the report", None)
         rows = dict(self._worst + self._typical)
         entries = {}
         for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
             for at, item in enumerate(block.ids.tolist()):
-                entry = Entry(rows[item], block.values[at].astype(np.float64), run.catalog.locate(item)[0].count)
+                source, index = run.catalog.locate(item)
+                entry = Entry(rows[item], block.values[at].astype(np.float64), source.count)
+                if preparation.sensors is not None:
+                    entry = replace(entry, recorded=recorded(source, index))
                 if entry.row.outlier:
                     one = block.item(at)
-                    one = Examined.of(one, self._patches[item][None]) if item in self._patches else one
+                    one = one.with_extras({PATCHES: self._patches[item][None]}) if item in self._patches else one
                     explanation = detector.judge(one).explain(0, screening.rule)
                     entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
+                    if explanation.stretch and (found := locate(source, index, explanation.stretch(), preparation)):
+                        entry = replace(entry, marked=(found.first, found.last))
                     if explanation.posed_normal is not None:
                         entry = replace(entry, posed_normal=explanation.posed_normal())
                 entries[item] = entry

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Self, TypeVar
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.engines.engine import Engine, Handle
@@ -15,12 +16,15 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.network.published import MEGABYTES, NAME
 from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.summary import recordings_text
 from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, ReadSettings, Resources, Shape, shape_text
-from rfpca_cli.sources.catalog import Catalog, build_catalog, label_of, nothing_readable, unreadable
+from rfpca_cli.sources.catalog import Catalog, build_catalog, label_of, nothing_readable
+from rfpca_cli.sources.choosing import unreadable
 from rfpca_cli.sources.discovery import find_files
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.parts import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.preparation import Preparation, changes, choose_preparation, reuse_preparation
+from rfpca_cli.sources.tables.cells import name_key
 
 MAX_WARNINGS = 25
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
@@ -32,8 +36,32 @@ CLUSTER_PARTS_PER_THREAD = 4
 Outcome = TypeVar("Outcome")
 
 
-def hints_for(reading: ReadSettings, model: Model | None) -> Hints:
-    return Hints(reading, model.preparation.input_shape if model else None)
+def hints_for(reading: ReadSettings, model: Model | None, model_name: str = "the model") -> Hints:
+    """With a model, its own way of reading fills in what `reading` leaves open, and may not be contradicted."""
+    if model is None:
+        if reading.step is not None and reading.window is None:
+            raise RfpcaError("--step says how far apart windows start, and there is no --window", "Give both.")
+        return Hints(reading)
+    preparation, sensors = model.preparation, model.preparation.sensors
+    stored = {"channel": preparation.channel}
+    agrees = {"--channel": reading.channel in (None, preparation.channel)}
+    if sensors is not None:
+        stored |= {"window": sensors.window, "step": sensors.step}
+        keys = set(map(name_key, sensors.names))
+        agrees |= {
+            "--columns": reading.columns is None or set(map(name_key, reading.columns)) == keys,
+            "--time": reading.time is None or name_key(reading.time) not in keys,
+            "--window": reading.window in (None, preparation.input_shape[0]),
+            "--step": reading.step is None or (reading.window or sensors.window) is not None,
+        }
+        sensors = replace(sensors, time=reading.time or sensors.time)
+    for option in (option for option, agreed in agrees.items() if not agreed):
+        raise RfpcaError(
+            f"{option} contradicts {model_name}, which was fitted otherwise",
+            "Leave the option out, or fit a new model with it.",
+        )
+    inherited: dict[str, Any] = {name: value for name, value in stored.items() if getattr(reading, name) is None}
+    return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited))
 
 
 def catalog_of(inputs: Sequence[str], hints: Hints, mask: str | None, listener: Listener) -> Catalog:
@@ -75,13 +103,14 @@ class Run:
         self._reported: set[tuple[str, Problem]] = set()
 
     def __enter__(self) -> Self:
-        if self._pretrained:
+        if self._pretrained and self._preparation.sensors is None:  # the fit refuses it for recordings
             check_installed()
             # Fail before the long work. Arrays may yet prove to be recordings, and then nothing should be downloaded.
             if self._streams or self._preparation.picture or self._resources.network is not None:
                 self.network()
         self._announce()
         with ExitStack() as cleanup:
+            cleanup.callback(self.catalog.close)
             self.stack = self._open_stack(cleanup)
             self._cleanup = cleanup.pop_all()
         return self
@@ -110,7 +139,10 @@ class Run:
         preparation = self._preparation
         for warning in (*self.catalog.warnings, *changes(self.catalog, preparation)):
             self.listener.warn(warning)
-        if preparation.size != preparation.input_shape:
+        if preparation.sensors is not None:
+            if not self._streams:
+                self.listener.note(f"recordings: {recordings_text(preparation)}")
+        elif preparation.size != preparation.input_shape:
             whose = "the model's size" if self._streams else "--size changes this"
             before, after = shape_text(preparation.input_shape), shape_text(preparation.size)
             self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
@@ -124,7 +156,9 @@ class Run:
         _check_budget(preparation, colours, memory)
         if self._pretrained:
             memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
-        jobs = max(1, min(self._resources.jobs or granted_cpus(), memory // 2 // per_thread))
+        # Parsing text holds Python's lock, so a second thread only slows the scoring of tables.
+        cpus = 1 if self._streams and self.catalog.sensors is not None else granted_cpus()
+        jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
         local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
         engine: Engine = local
         if self._resources.scheduler is None:

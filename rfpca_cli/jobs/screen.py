@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from rfpca_cli.jobs.examining import with_patches
+from rfpca_cli.jobs.locating import Located, locate
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Block, Bools, Floats
+from rfpca_cli.model.items import PATCHES, Block, Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.patches.judging import Examined
-from rfpca_cli.screening.verdicts import Judge
+from rfpca_cli.screening.verdicts import Judge, Stretch
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
@@ -36,6 +36,7 @@ class Judged:
     flagged: Bools
     reasons: dict[int, str]  # of the flagged items, by their ids
     peaks: dict[int, tuple[int, int]]  # at the working size
+    stretches: dict[int, Stretch | None]  # of recordings with named sensors
     colour_dropped: int
     patches: dict[int, Floats]  # the network's maps of the flagged items, so that the report need not run it again
 
@@ -89,7 +90,19 @@ class Screening:
         flagged, peak = bool(judged.flagged[at]), judged.peaks.get(item)
         place = None if peak is None else original_place(peak, self.model.preparation.size, source.shape)
         reason = judged.reasons.get(item, "")
-        return Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
+        row = Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
+        sensors, found = self.model.preparation.sensors, self.located(judged, item)
+        if sensors is None or found is None:
+            return row
+        if found.sensor is None:
+            return replace(row, place=(found.last, 0))
+        sensor = sensors.names[found.sensor]
+        return replace(row, place=(found.first, found.sensor), sensor=sensor, start=found.start, end=found.end)
+
+    def located(self, judged: Judged, item: int) -> Located | None:
+        if item not in judged.stretches:
+            return None
+        return locate(*self.run.catalog.locate(item), judged.stretches[item], self.model.preparation)
 
     def _warn_of_few_items(self) -> None:
         rate, count = self.rule.false_alarms, self.model.detector.calibrated_on
@@ -129,7 +142,7 @@ def _judge(
     preparation: Preparation,
     rule: Rule,
     places: bool,
-    examine: Callable[[Block, Loaded], Examined] | None,
+    examine: Callable[[Block, Loaded], Block] | None,
     loaded: Loaded,
 ) -> tuple[range, dict[int, Problem], Judged]:
     whole, problems = loaded.finish(preparation)
@@ -137,7 +150,7 @@ def _judge(
         whole = examine(whole, loaded)
     span = loaded.span
     weights, scores = np.full((2, len(span)), np.nan)
-    flagged, reasons, peaks, patches = np.ones(len(span), bool), {}, {}, {}
+    flagged, reasons, peaks, stretches, patches = np.ones(len(span), bool), {}, {}, {}, {}
     for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(preparation.matrix_shape))):
         verdicts = detector.judge(block)
         at = block.ids - span.start
@@ -146,13 +159,15 @@ def _judge(
         for index in np.flatnonzero(flagged[at]).tolist():
             item, explanation = int(block.ids[index]), verdicts.explain(index, rule)
             reasons[item] = explanation.reason
-            if isinstance(block, Examined):
-                patches[item] = block.patches[index]
-            if places:
+            if PATCHES in block.extras:
+                patches[item] = block.extras[PATCHES][index]
+            if places and preparation.sensors is not None:
+                stretches[item] = explanation.stretch and explanation.stretch()
+            elif places:
                 heat = explanation.heat()
                 peaks[item] = divmod(int(heat.argmax()), heat.shape[1])
     return (
         span,
         problems,
-        Judged(span, problems, weights, scores, flagged, reasons, peaks, loaded.colour_dropped, patches),
+        Judged(span, problems, weights, scores, flagged, reasons, peaks, stretches, loaded.colour_dropped, patches),
     )

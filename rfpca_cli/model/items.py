@@ -1,7 +1,7 @@
 """What the mathematics asks of a collection of items: that a function can be run over its blocks."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
@@ -16,6 +16,12 @@ Numbers = NDArray[Any]
 # Like the built-in map, but free to use several threads.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
+# What is known of items beyond their cells, by name, with the items on the first axis. Only the views use it.
+Extras = Mapping[str, Numbers]
+LENGTHS = "lengths"  # of recordings, in rows
+DETAILS = "details"  # (n, 2, rows, sensors): the largest glitch and the longest frozen run in each working cell
+PATCHES = "patches"  # (n, down, across): the maps from the pretrained network
+
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
 MEASURE_CELLS = 135_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
 
@@ -24,6 +30,16 @@ def items_in(numbers: int, shape: tuple[int, ...]) -> int:
     """How many items the views describe by this many numbers. A small item has more features than cells."""
     cells = shape[0] * shape[1]
     return max(1, numbers // max(cells, 16 * min(cells, 256)))
+
+
+def extras_of(extras: Extras, some: slice | Bools | Ints) -> Extras:
+    return {name: array[some] for name, array in extras.items()}
+
+
+def joined_extras(parts: Sequence[Extras]) -> Extras:
+    """A part that has none must have no items."""
+    filled = [part for part in parts if part]
+    return {name: np.concatenate([part[name] for part in filled]) for name in filled[0]} if filled else {}
 
 
 class Summable(Protocol):
@@ -42,12 +58,16 @@ class Block:
     values: Numbers
     gaps: bool = False  # whether any cell may be NaN, meaning not observed
     hidden: int = 0  # how many cells are NaN in every item of the collection
+    extras: Extras = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, some: slice | Bools) -> "Block":
-        return Block(self.ids[some], self.values[some], self.gaps, self.hidden)
+        return Block(self.ids[some], self.values[some], self.gaps, self.hidden, extras_of(self.extras, some))
+
+    def with_extras(self, extras: Extras) -> "Block":
+        return replace(self, extras={**self.extras, **extras})
 
     def where(self, keep: Bools) -> "Block":
         return self if keep.all() else self[keep]

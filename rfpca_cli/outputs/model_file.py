@@ -17,7 +17,7 @@ from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.state import flattened, restored
 from rfpca_cli.screening.verdicts import Judge
-from rfpca_cli.settings import FitSettings
+from rfpca_cli.settings import FitSettings, Sensors
 from rfpca_cli.sources.formats import HDF5_SIGNATURE
 from rfpca_cli.sources.hdf5_access import open_hdf5
 from rfpca_cli.sources.preparation import Preparation
@@ -55,6 +55,7 @@ class Model:
     def summary(self) -> dict[str, Any]:
         """Plain values, as `info --json` prints them."""
         preparation, settings, df = self.preparation, self.settings, self.detector.model.df
+        sensors = preparation.sensors
         return {
             "format_version": self.detector.format_version,
             **asdict(self.provenance),
@@ -68,6 +69,10 @@ class Model:
             **asdict(settings),
             "df": df if np.isfinite(df) else "inf",
             "df_fixed": settings.df is not None,
+            "channel": preparation.channel,
+            "sensors": sensors and list(sensors.names),
+            **{name: sensors and getattr(sensors, name) for name in ("time", "window", "step")},
+            "stretched": preparation.stretched,
             "steadying": self.steadying,
             "network": None if self.patches is None else {"name": NAME, "sha256": self.patches.examiner.sha256},
         }
@@ -129,6 +134,12 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         "preparation/unobserved": preparation.unobserved.astype(np.uint8),
     }
     provenance, settings = asdict(model.provenance), {**asdict(model.settings), "df": model.settings.df is not None}
+    prepared = {
+        key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")
+    }
+    if isinstance(detector, Detector):
+        sensors = preparation.sensors and asdict(preparation.sensors)
+        prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
     attributes = {
         OWN_MARK: "model",
         "format_version": np.int64(detector.format_version),
@@ -136,9 +147,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),
         "provenance": json.dumps(provenance),
-        "preparation": json.dumps(
-            {key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")}
-        ),
+        "preparation": json.dumps(prepared),
     }
     if isinstance(detector, Detector):
         attributes["detector"] = json.dumps(flattened(detector, "detector", arrays))
@@ -150,10 +159,16 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     return {**attributes, "settings": json.dumps(settings)}, arrays
 
 
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+
+
 def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     prepared = json.loads(attributes["preparation"])
+    if prepared.get("sensors") is not None:
+        prepared["sensors"] = Sensors(**_with_tuples(prepared["sensors"]))
     preparation = Preparation(
-        **{key: tuple(value) if isinstance(value, list) else value for key, value in prepared.items()},  # type: ignore[arg-type]
+        **_with_tuples(prepared),
         mask=arrays["preparation/mask"] != 0,
         unobserved=arrays["preparation/unobserved"] != 0,
     )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from rfpca_cli.errors import RfpcaError
 
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
+EXPLAINING = ("row", "col", "sensor", "start", "end")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -23,6 +24,12 @@ class Row:
     reason: str
     place: tuple[int, int] | None = None
     """For a flagged item, the row and column where it departs most, in its original coordinates."""
+    sensor: str | None = None
+    """For a flagged recording from a CSV or TSV file, the sensor that departs most."""
+    start: float | str | None = None
+    """When that sensor begins to depart: in the file's own time, with dates as it writes them, or else in rows."""
+    end: float | str | None = None
+    """When it last does."""
 
 
 def usable_path(path: str) -> str:
@@ -45,11 +52,11 @@ def quoted(field: str, separator: str) -> str:
     return field
 
 
-def encode(rows: Iterable[Row], form: str, *, null: bool = False) -> Iterator[bytes]:
+def encode(rows: Iterable[Row], form: str, *, null: bool = False, explain: bool = False) -> Iterator[bytes]:
     """File names keep their own bytes, so that they open the same files."""
     if form == "paths":
         return _paths(rows, null)
-    lines = _json_lines(rows) if form == "jsonl" else _delimited(rows, "\t" if form == "tsv" else ",")
+    lines = _json_lines(rows, explain) if form == "jsonl" else _delimited(rows, "\t" if form == "tsv" else ",", explain)
     return map(os.fsencode, lines)
 
 
@@ -57,16 +64,33 @@ def _numbers(row: Row) -> tuple[str, str]:
     return ("", "") if row.weight is None else (f"{row.weight:#.7g}", f"{row.score:.4f}")
 
 
-def _delimited(rows: Iterable[Row], separator: str) -> Iterator[str]:
-    header = separator.join(COLUMNS) + "\n"  # held back, so that a run that fails at once prints nothing
+def _delimited(rows: Iterable[Row], separator: str, explain: bool) -> Iterator[str]:
+    # It is held back, so that a run that fails at once prints nothing.
+    header = separator.join(COLUMNS + EXPLAINING * explain) + "\n"
     for row in rows:
-        fields = (quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason)
+        fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]
+        if explain:
+            fields += [quoted(_as_text(value), separator) for value in explanation_of(row)]
         yield header + separator.join(fields) + "\n"
         header = ""
     yield header
 
 
-def _json_lines(rows: Iterable[Row]) -> Iterator[str]:
+def explanation_of(row: Row) -> tuple[float | str | None, ...]:
+    """In the order of EXPLAINING."""
+    return (*(row.place or (None, None)), row.sensor, row.start, row.end)
+
+
+def cell_text(value: float | str | None) -> str:
+    return "" if value is None else value if isinstance(value, str) else repr(value).removesuffix(".0")
+
+
+def _as_text(value: float | str | None) -> str:
+    """A spreadsheet takes a leading apostrophe to mean text, and so does not run a name as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else cell_text(value)
+
+
+def _json_lines(rows: Iterable[Row], explain: bool) -> Iterator[str]:
     for row in rows:
         weight, score = (float(number) if number else None for number in _numbers(row))
         record: dict[str, object] = dict(
@@ -74,6 +98,10 @@ def _json_lines(rows: Iterable[Row]) -> Iterator[str]:
         )
         if row.place is not None:
             record["place"] = {"row": row.place[0], "col": row.place[1]}
+        if explain:
+            record |= dict(zip(EXPLAINING, explanation_of(row), strict=True))
+        elif row.sensor is not None:
+            record |= {"sensor": row.sensor, "start": row.start, "end": row.end}
         yield json.dumps(record) + "\n"
 
 

@@ -1,8 +1,12 @@
 """The words for how a screening went, which the terminal and the report share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rfpca_cli.settings import Rule
+from rfpca_cli.sources.preparation import Preparation
+
+NAMES_LISTED = 12
 
 
 @dataclass
@@ -39,6 +43,27 @@ def steadying_text(steps: list[str], light_tolerance: float) -> str:
         else "not aligned"
     )
     return f"{light}, {pose}{', cropped to the part' if 'crop' in steps else ''}"
+
+
+def recordings_text(preparation: Preparation) -> str:
+    sensors, (length, count), rows = preparation.sensors, preparation.input_shape, preparation.size[0]
+    assert sensors is not None
+    unused = [name for name in sensors.header if name not in (*sensors.names, sensors.time)]
+    if sensors.window is None:
+        timeline = f"{'stretched' if preparation.stretched else 'padded'} to {length:,} rows"
+    else:
+        timeline = f"windows of {length:,} rows, every {sensors.step:,}"
+    parts = [
+        f"{counted(count, 'sensor')} ({_listed(sensors.names)})",
+        "no time column" if sensors.time is None else f"time from {sensors.time}",
+        *([f"not used: {_listed(unused)}"] if unused else []),
+        timeline + f", averaged to {rows}" * (rows < length),
+    ]
+    return "; ".join(parts)
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:NAMES_LISTED]) + ", ..." * (len(names) > NAMES_LISTED)
 
 
 def passed_over(count: int) -> str:

@@ -8,17 +8,18 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, items_in
+from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, Block, Floats, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
 from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.heat import distance_heat, to_unit_peak
 from rfpca_cli.screening.neighbours import Likeness
 from rfpca_cli.screening.panel import Measures, Panel
-from rfpca_cli.screening.patches.judging import Examined, PatchModel
+from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.seen import Seen
 from rfpca_cli.screening.sight import Lens, Sight, Subject
 from rfpca_cli.screening.steadying.steadier import Steadier
-from rfpca_cli.screening.verdicts import EXTREME, Explanation, Verdicts
+from rfpca_cli.screening.stretches import odd_stretch
+from rfpca_cli.screening.verdicts import EXTREME, Explanation, Stretch, Verdicts
 from rfpca_cli.screening.view import Case
 
 
@@ -33,7 +34,7 @@ class Detector:
     likeness: Likeness
     calibration: Calibration
     seen: Seen
-    patches: PatchModel | None = None  # with one, `judge` must be given Examined blocks
+    patches: PatchModel | None = None  # with one, a block must carry its items' maps
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
     # outliers in order. Checked by tests/screening/test_verdicts.py.
     wild_log_distance: float = 12.0
@@ -74,8 +75,7 @@ class Detector:
     def _sight(self, block: Block, whitened: Whitened) -> Sight:
         if self.steadier is None:
             return Sight(self.lens, Subject(block), whitened)
-        patches = block.patches if isinstance(block, Examined) else None
-        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened), patches))
+        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)).with_extras(block.extras))
 
     def _explain_score(self, block: Block, departures: list[Floats], votes: Floats, at: int) -> Explanation:
         item = block.item(at)
@@ -85,6 +85,8 @@ class Detector:
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
             explanation = view.explain(Case(sight, self.steadier, found[at], votes[at, span], its_own))
             if explanation is not None:
+                if explanation.stretch is None and explanation.reason != "length" and LENGTHS in item.extras:
+                    explanation = replace(explanation, stretch=partial(odd_stretch, self.model, sight.whitened))
                 return self._with_posed_normal(explanation, sight)
         raise AssertionError("the last view explains every item")
 
@@ -102,4 +104,7 @@ class Detector:
         def heat() -> Floats:
             return to_unit_peak(distance_heat(self.model, self.whitener(block.item(at)), self._channels))
 
-        return Explanation("extreme", EXTREME, heat)
+        def stretch() -> Stretch:
+            return odd_stretch(self.model, self.whitener(block.item(at)))
+
+        return Explanation("extreme", EXTREME, heat, stretch=stretch if LENGTHS in block.extras else None)

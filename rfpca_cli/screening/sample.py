@@ -14,7 +14,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting import EIGENVALUE_FLOOR, Fitted
 from rfpca_cli.model.floor import Floor, Lines
 from rfpca_cli.model.holdout import NO_FOLD, Folds, fold_models, fold_moments
-from rfpca_cli.model.items import Block, Floats, Ints, Items, Mapper, Result, Total, Without
+from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Items, Mapper, Result, Total, Without
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
 from rfpca_cli.model.update import Rules, joint_step
@@ -59,7 +59,7 @@ class Subjects:
         """`maps` has one for each of the ascending `ids`."""
 
         def patched(subject: Subject) -> Subject:
-            return replace(subject, patches=maps[np.searchsorted(ids, subject.block.ids)])
+            return subject.with_extras({PATCHES: maps[np.searchsorted(ids, subject.block.ids)]})
 
         return replace(self, each=lambda function: self.each(lambda subject: function(patched(subject))))
 

@@ -9,7 +9,7 @@ import numpy as np
 from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.distribution import Factor, MatrixT
 from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.items import Block, Bools, Floats, Ints, items_in
+from rfpca_cli.model.items import LENGTHS, Block, Bools, Extras, Floats, Ints, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.screening.pooling import pooled, pooled_to, windows
 from rfpca_cli.screening.steadying.steadier import Steadied
@@ -39,10 +39,11 @@ class Lens:
     def of(cls, model: MatrixT, floor: Floor, examples: "Subject") -> "Lens":
         holes = examples.holes
         usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
-        return cls(model, Texture.of(model, floor), usual if usual is not None and usual.any() else None)
+        texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
+        return cls(model, texture, usual if usual is not None and usual.any() else None)
 
     def for_fold(self, model: MatrixT, floor: Floor) -> "Lens":
-        lens = replace(self, model=model, texture=Texture.of(model, floor))
+        lens = replace(self, model=model, texture=Texture.of(model, floor, time_only=self.texture.time_only))
         # Gaps are filled under the one model, since each further one would cost an inversion.
         vars(lens).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
         return lens
@@ -90,15 +91,16 @@ class Subject:
 
     block: Block
     steadied: Steadied | None = None
-    patches: Floats | None = None  # (n, down, across): the maps from the pretrained network
 
     def __getitem__(self, some: slice | Bools) -> "Subject":
-        steadied = None if self.steadied is None else self.steadied[some]
-        return Subject(self.block[some], steadied, None if self.patches is None else self.patches[some])
+        return Subject(self.block[some], None if self.steadied is None else self.steadied[some])
 
     @classmethod
-    def of(cls, ids: Ints, steadied: Steadied, patches: Floats | None = None) -> "Subject":
-        return cls(Block(ids, steadied.grey), steadied, patches)
+    def of(cls, ids: Ints, steadied: Steadied) -> "Subject":
+        return cls(Block(ids, steadied.grey), steadied)
+
+    def with_extras(self, extras: Extras) -> "Subject":
+        return replace(self, block=self.block.with_extras(extras))
 
     @classmethod
     def joined(cls, parts: Sequence["Subject"]) -> "Subject":
@@ -125,7 +127,12 @@ class Sight:
     """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
 
     def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
-        self.lens, self.ids, self.steadied, self.patches = lens, subject.block.ids, subject.steadied, subject.patches
+        self.lens, self.ids, self.steadied, self.extras = (
+            lens,
+            subject.block.ids,
+            subject.steadied,
+            subject.block.extras,
+        )
         self.whitened = whitened or lens.whitener(subject.block)
         self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
         self.poses = None if self.steadied is None else self.steadied.poses

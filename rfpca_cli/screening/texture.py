@@ -34,16 +34,19 @@ class Texture:
     row_basis: Floats
     col_basis: Floats
     mean_slopes: Floats  # the maps DOWN, ACROSS and GRAIN of the model's mean, with their signs
+    # The columns are unrelated sensors. A difference between two of them means nothing, and is near 0 by chance now and
+    # then, which its log would turn into a false alarm. So only differences in time are taken.
+    time_only: bool = False
 
     @classmethod
-    def of(cls, model: MatrixT, floor: Floor) -> "Texture":
+    def of(cls, model: MatrixT, floor: Floor, *, time_only: bool) -> "Texture":
         row_units, col_units = floor.units(model)
         row_basis, col_basis = _coarse_basis(model.rowcov, row_units), _coarse_basis(model.colcov, col_units)
         row_units, col_units = _evened(row_units), _evened(col_units)
         slopes = np.empty((3, 1, *model.mean.shape))
-        _slopes((model.mean - np.median(model.mean))[None] / np.outer(row_units, col_units), slopes)
+        _slopes((model.mean - np.median(model.mean))[None] / np.outer(row_units, col_units), slopes, time_only)
         slopes = np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE)
-        return cls(row_units, col_units, row_basis, col_basis, slopes.astype(np.float32))
+        return cls(row_units, col_units, row_basis, col_basis, slopes.astype(np.float32), time_only)
 
     @cached_property
     def _per_unit(self) -> Floats:
@@ -59,13 +62,14 @@ class Texture:
         maps = np.empty((MAPS, *white.shape), np.float32)
         self._band_magnitudes(white, maps[:DOWN])
         # The lean is positive for detail that runs along one diagonal, and negative for the other.
-        np.multiply(_difference(white, 1, 2, maps[DOWN]), _difference(white, 2, 2, maps[ACROSS]), out=maps[LEAN])
+        across = 0 if self.time_only else _difference(white, 2, 2, maps[ACROSS])
+        np.multiply(_difference(white, 1, 2, maps[DOWN]), across, out=maps[LEAN])
         np.square(white, out=maps[ENERGY])  # compared with the magnitudes, this tells a sharp mark from even noise
         level = np.multiply(whitened.residuals, per_unit, out=maps[LEVEL], casting="same_kind")
         np.square(level, out=maps[RAW_ENERGY])
         # The mean's slopes are added back, because the item's own slopes vanish where it is flat, clipped or stuck.
         slopes = maps[DOWN:ENERGY]
-        _slopes(level, slopes)
+        _slopes(level, slopes, self.time_only)
         slopes += self.mean_slopes
         np.abs(slopes, out=slopes)
         return maps
@@ -83,11 +87,14 @@ class Texture:
         np.abs(bands, out=bands)
 
 
-def _slopes(items: Floats, out: Floats) -> None:
+def _slopes(items: Floats, out: Floats, time_only: bool) -> None:
     """Down the rows, across the columns, and the grain: the mixed difference of adjacent cells."""
-    _difference(_difference(items, 1, 1, out[0]), 2, 1, out[2])
+    _difference(_difference(items, 1, 1, out[0]), 1 if time_only else 2, 1, out[2])
     _difference(items, 1, 2, out[0])
-    _difference(items, 2, 2, out[1])
+    if time_only:
+        out[1] = 0
+    else:
+        _difference(items, 2, 2, out[1])
 
 
 def _difference(items: Floats, axis: int, span: int, out: Floats) -> Floats:

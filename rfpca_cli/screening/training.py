@@ -11,7 +11,18 @@ import numpy as np
 from rfpca_cli.model.fitting import Fitted, sample_size
 from rfpca_cli.model.guard import within_gate
 from rfpca_cli.model.holdout import Folds
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Bools, Floats, Ints, Mapper, Without
+from rfpca_cli.model.items import (
+    MEASURE_CELLS,
+    PATCHES,
+    Block,
+    Bools,
+    Floats,
+    Ints,
+    Mapper,
+    Without,
+    extras_of,
+    joined_extras,
+)
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration import Calibration
 from rfpca_cli.screening.detector import Detector
@@ -78,10 +89,11 @@ def train_detector(
         learnt = learn_patches(examiner, found, dealt.fold, inside, settings, keep, mapper)
         patch_model, maps = learnt.model, dict(zip(sample.ids.tolist(), learnt.as_scored, strict=True))
         subjects, as_scored = (subjects.with_patches(sample.ids, each) for each in (learnt.held_out, learnt.as_scored))
-        probed = [replace(probe, patches=learnt.held_out[: len(probe.block)]) for probe in probed]  # not probed
+        probed = [probe.with_extras({PATCHES: learnt.held_out[: len(probe.block)]}) for probe in probed]  # not probed
 
     lens, sketcher = Lens.of(models.whole, models.floor, probed[0]), Sketcher.of(subjects.shape, seed)
-    panel = Panel.plan(Material(subjects.shape, pictures, steadier, settings.pretrained))
+    averaged = subjects.shape[0] < given.input_shape[0]
+    panel = Panel.plan(Material(subjects.shape, pictures, steadier, settings.pretrained, given.from_tables, averaged))
     before, after = mapper(lambda probe: panel.measure(Sight(lens, probe), sketcher).by_view, probed)
     rounding = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
 
@@ -102,8 +114,12 @@ def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
     count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, EXAMPLES[0], EXAMPLES[-1]))
     chosen = random.permutation(sample.ids[inside])[:count]
     blocks = list(Without(sample.items, np.setdiff1d(sample.ids, chosen)).map(lambda block: block))
-    values = random.permutation(np.concatenate([block.values for block in blocks]))
-    return Block(np.arange(len(values)), values, any(block.gaps for block in blocks), blocks[0].hidden)
+    values, extras = (
+        np.concatenate([block.values for block in blocks]),
+        joined_extras([block.extras for block in blocks]),
+    )
+    order, gaps = random.permutation(len(values)), any(block.gaps for block in blocks)
+    return Block(np.arange(len(values)), values[order], gaps, blocks[0].hidden, extras_of(extras, order))
 
 
 def _subject(steadier: Steadier | None, whitener: Whitener, block: Block) -> Subject:

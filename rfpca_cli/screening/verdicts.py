@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Block, Bools, Floats, Numbers
@@ -17,6 +17,15 @@ EXTREME = (
 )
 
 
+class Stretch(NamedTuple):
+    """Where a recording departs from normal: a sensor, from one working row to another."""
+
+    sensor: int
+    first: int
+    last: int
+    detail: int | None = None  # the kind of detail that showed it, if one did
+
+
 @dataclass(frozen=True)
 class Explanation:
     """Why an item is flagged."""
@@ -26,6 +35,7 @@ class Explanation:
     heat: Callable[[], Floats]  # makes a map over the prepared item, (rows, cols) from 0 to 1
     # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
     posed_normal: Callable[[], Floats] | None = None
+    stretch: Callable[[], Stretch] | None = None  # for a recording with named sensors
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ class Material:
     pictures: bool
     steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
     pretrained: bool = False
+    from_tables: bool = False  # so they have lengths and details
+    averaged: bool = False  # whether they have fewer rows than they were taken with
 
     @property
     def light(self) -> Light | None:

@@ -60,6 +60,7 @@ def array_fields(
         "count": layout.count,
         "shape": layout.shape,
         "channels": layout.channels,
+        "channel": layout.channel,
         "white": 255 if dtype == np.uint8 else None,
         "itemsize": max(dtype.itemsize, 4) if dtype.kind in "bf" else dtype.itemsize,
         "notes": tuple(notes),

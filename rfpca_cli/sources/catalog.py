@@ -3,17 +3,21 @@
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.settings import shape_text
+from rfpca_cli.settings import Sensors, shape_text
 from rfpca_cli.sources.arrays import Array
+from rfpca_cli.sources.choosing import choose_sources, unreadable
 from rfpca_cli.sources.discovery import Found
-from rfpca_cli.sources.formats import SUPPORTED, is_note, look
+from rfpca_cli.sources.formats import SUPPORTED
 from rfpca_cli.sources.layout import CHANNEL_COUNTS, Hints
-from rfpca_cli.sources.source import Broken, NotItemsError, OwnFileError, Source
+from rfpca_cli.sources.source import Broken, NotItemsError, Source
+from rfpca_cli.sources.tables.reader import Table
+from rfpca_cli.sources.tables.sensors import choose_sensors, further_columns, with_columns
 
 MANY_FILES = 5
 
@@ -24,6 +28,8 @@ class Catalog:
     sources: list[Source]
     other_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    sensors: Sensors | None = None  # if the items come from tables
+    shared: dict[str, Any] = field(default_factory=dict)  # as in Hints
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -36,6 +42,12 @@ class Catalog:
     @cached_property
     def sound(self) -> list[Source]:
         return [source for source in self.sources if not isinstance(source, Broken)]
+
+    def close(self) -> None:
+        """Let go of what the readers hold open."""
+        for held in self.shared.values():
+            if hasattr(held, "close"):
+                held.close()
 
     def name_of(self, item: int) -> str:
         """For messages."""
@@ -55,37 +67,45 @@ def label_of(inputs: Sequence[str]) -> str:
 def build_catalog(
     label: str, files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
 ) -> Catalog:
-    catalog = Catalog(label, [])
-    mask_status = os.stat(mask) if mask and os.path.exists(mask) else None
-    refusals: list[tuple[str, NotItemsError]] = []
-    for path, named, problem in files:
-        advance(1)
-        try:
-            if problem is not None:
-                raise UnreadableError(problem, "Check its permissions.")
-            if named or not (mask_status and os.path.exists(path) and os.path.samestat(mask_status, os.stat(path))):
-                catalog.sources.extend(look(path, hints))
-        except NotItemsError as error:
-            if named:
-                refusals.append((path, error))
-            if not (isinstance(error, OwnFileError) or is_note(path)):
-                catalog.other_files.append(path)
-        except UnreadableError as error:
-            if hints.settings.strict:
-                raise unreadable(path, error) from None
-            catalog.sources.append(Broken.of(path, error))
-
+    chosen = choose_sources(files, hints, mask, advance)
+    catalog = _with_sensors(Catalog(label, chosen.sources, chosen.other_files, shared=hints.shared), hints)
     if not catalog.sound:
-        raise _nothing_to_read(catalog, refusals)
-    catalog.warnings.extend(f"passed over {path}: {error.cause}" for path, error in refusals[:5])
+        raise _nothing_to_read(catalog, chosen.refusals)
+    catalog.warnings.extend(f"passed over {path}: {error.cause}" for path, error in chosen.refusals[:5])
     catalog.warnings.extend([note for source in catalog.sources for note in source.notes][:5])
+    if len(tables := chosen.unread_tables) > max(catalog.count, MANY_FILES):
+        catalog.warnings.append(
+            f"passed over {len(tables):,} CSV or TSV files, because the inputs also hold pictures or arrays, such as "
+            f"{catalog.sources[0].name}; to read them, name them: {os.path.join(os.path.dirname(tables[0]), '*.csv')}"
+        )
     _check_options_apply(catalog, hints)
     _check_stacks_are_not_pictures(catalog, hints)
     return catalog
 
 
-def unreadable(path: str, error: RfpcaError) -> RfpcaError:
-    return RfpcaError(f"cannot read {path}: {error.cause}", error.remedy)
+def _with_sensors(catalog: Catalog, hints: Hints) -> Catalog:
+    """Tell each table where its sensors are. One that lacks some becomes unreadable."""
+    tables = [source for source in catalog.sources if isinstance(source, Table)]
+    if not tables:
+        return catalog
+    sensors = hints.sensors or choose_sensors(tables, hints.settings)
+
+    def matched(source: Source) -> Source:
+        try:
+            return with_columns(source, sensors) if isinstance(source, Table) else source
+        except UnreadableError as error:
+            if hints.settings.strict:
+                raise unreadable(source.name, error) from None
+            return Broken.of(source.name, error)
+
+    catalog = replace(catalog, sources=list(map(matched, catalog.sources)), sensors=sensors)
+    tables = [source for source in catalog.sources if isinstance(source, Table)]
+    if hints.settings.columns is None and (further := further_columns(tables, sensors)):
+        catalog.warnings.append(f"some files have columns that are not looked at: {', '.join(further[:8])}")
+    if spare := [table for table in tables if table.spare_rows]:
+        others = f", nor do those of {len(spare) - 1:,} more" * (len(spare) > 1)
+        catalog.warnings.append(f"the last {spare[0].spare_rows:,} rows of {spare[0].name} fill no window{others}")
+    return catalog
 
 
 def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> RfpcaError:
@@ -100,7 +120,9 @@ def _nothing_to_read(catalog: Catalog, refusals: list[tuple[str, NotItemsError]]
     if refusals:
         return unreadable(*refusals[0])
     others = f", only files of other kinds, such as {catalog.other_files[0]}" if catalog.other_files else ""
-    return RfpcaError(f"there are no images or arrays in {catalog.label}{others}", f"rfpca reads {SUPPORTED}.")
+    return RfpcaError(
+        f"there are no images, arrays, recordings or video in {catalog.label}{others}", f"rfpca reads {SUPPORTED}."
+    )
 
 
 def _check_options_apply(catalog: Catalog, hints: Hints) -> None:
@@ -110,8 +132,18 @@ def _check_options_apply(catalog: Catalog, hints: Hints) -> None:
         ("--dataset", settings.dataset, any(array.in_container for array in arrays), "an HDF5, NPZ or MATLAB file"),
         ("--axis", settings.axis, bool(arrays), "an array"),
         ("--shape", settings.shape, bool(arrays), "an array"),
+        (
+            "--channel",
+            settings.channel,
+            any(each.channel is not None for each in catalog.sound),
+            "a file with channels",
+        ),
+        *(
+            (f"--{name}", getattr(settings, name), catalog.sensors is not None, "a CSV or TSV file")
+            for name in ("columns", "time", "window", "step")
+        ),
     ):
-        if value is not None and not applies:
+        if value is not None and not applies and option[2:] not in hints.inherited:
             raise RfpcaError(
                 f"{option} applies to {kinds}, and there is none in {catalog.label}",
                 f"Leave out {option}." + (" To resize images, use --size." if option == "--shape" else ""),

@@ -21,26 +21,27 @@ BYTE_ORDER_MARKS = (
 class Found(NamedTuple):
     path: str
     named: bool  # given by name, not come upon in a folder
+    given: int  # which of the inputs it is, or lies in
     problem: str | None = None
 
 
 def find_files(inputs: Sequence[str]) -> list[Found]:
     found: list[Found] = []
-    for path in inputs:
+    for given, path in enumerate(inputs):
         try:
             mode = os.stat(path).st_mode
         except (OSError, ValueError) as error:
             raise RfpcaError(f"{path or '(an empty path)'}: {describe(error)}", "Check the path.") from None
         if stat.S_ISDIR(mode):
-            found += _walk(path, set())
+            found += _walk(path, given, set())
         elif stat.S_ISREG(mode):
-            found.append(Found(path, named=True))
+            found.append(Found(path, True, given))
         else:
             raise RfpcaError(f"{path} is a pipe or a device, and items are read more than once", "Save it to a file.")
     return found
 
 
-def _walk(folder: str, visited: set[tuple[int, int]]) -> Iterator[Found]:
+def _walk(folder: str, given: int, visited: set[tuple[int, int]]) -> Iterator[Found]:
     from natsort import natsort_keygen, ns
 
     try:
@@ -48,7 +49,7 @@ def _walk(folder: str, visited: set[tuple[int, int]]) -> Iterator[Found]:
         with os.scandir(folder) as listing:
             entries = [entry for entry in listing if entry.name[0] != "." and entry.name.lower() not in CLUTTER]
     except OSError as error:
-        yield Found(folder, named=False, problem=describe(error))
+        yield Found(folder, False, given, describe(error))
         return
     if (status.st_dev, status.st_ino) in visited:
         return
@@ -60,9 +61,9 @@ def _walk(folder: str, visited: set[tuple[int, int]]) -> Iterator[Found]:
         except OSError:
             is_folder = is_file = False
         if is_folder:
-            yield from _walk(entry.path, visited)
+            yield from _walk(entry.path, given, visited)
         elif is_file or not os.path.exists(entry.path):  # a broken link is reported when it is opened
-            yield Found(entry.path, named=False)
+            yield Found(entry.path, False, given)
 
 
 def read_file_list(path: str) -> list[str]:

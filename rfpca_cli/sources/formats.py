@@ -1,75 +1,105 @@
-"""Knowing a file's format by its content, and handing it to that format's reader, which is imported only then."""
+"""Knowing a file's format, and handing it to that format's reader, which is imported only then."""
 
 import os
 import re
 from importlib import import_module
-from typing import BinaryIO
+from typing import BinaryIO, Literal, NamedTuple, Protocol
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.source import NotItemsError, Source
 
+Family = Literal["stills", "video", "tables"]  # stills are pictures and arrays
+
+
+class Reader(Protocol):
+    """A module of this package."""
+
+    def look(self, path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+        """Describe the items in the open file, which is at its start, and read no more of it than that takes.
+
+        Raise NotItemsError if it is sound but holds no items, and RfpcaError if the whole run must stop. Any other
+        exception gives the file an `unreadable` row.
+        """
+
+
+class Format(NamedTuple):
+    kind: str
+    reader: str
+    suffixes: str  # a file that is named so, and has no known signature, is taken as damaged
+    signature: bytes | None  # a pattern for its first 32 bytes; None for text, which is known by its suffix
+    family: Family = "stills"
+
+
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-SIGNATURES = {
-    "PNG": rb"\x89PNG",
-    "JPEG": rb"\xff\xd8\xff",
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
-    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
-    "GIF": rb"GIF8[79]a",
-    "WEBP": rb"RIFF....WEBP",
-    "PNM": rb"P[2356]\s+[#\d]",
-    "PPM": rb"P[14f]\s+[#\d]",
-    "HEIF": rb"....ftyp(?:hei[cxms]|hev[cx]|mif1|msf1)",
-    "NPY": rb"\x93NUMPY",
-    "NPZ": rb"PK\x03\x04",
-    "MAT73": rb"MATLAB 7\.3",
-    "MAT": rb"MATLAB 5\.0",
-    "HDF5": re.escape(HDF5_SIGNATURE),
-}
-SIGNATURE = re.compile(b"|".join(b"(?P<%s>%s)" % (kind.encode(), mark) for kind, mark in SIGNATURES.items()), re.DOTALL)
-READERS = {"TIFF": "tiff", "PNM": "pnm", "NPY": "npy", "NPZ": "npz", "MAT": "matlab", "MAT73": "hdf5", "HDF5": "hdf5"}
-DATA_SUFFIX = re.compile(
-    r"\.(png|jpe?g|jpe|jfif|tiff?|btf|bmp|gif|webp|p[bgpn]m|hei[cf]|np[yz]|mat|h5|hdf5?|nxs|nx5?)$", re.IGNORECASE
+FORMATS = (
+    Format("PNG", "pictures", "png", rb"\x89PNG"),
+    Format("JPEG", "pictures", "jpg jpeg jpe jfif", rb"\xff\xd8\xff"),
+    Format("TIFF", "tiff", "tif tiff btf", rb"II[*+]\0|MM\0[*+]"),
+    Format("BMP", "pictures", "bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
+    Format("GIF", "pictures", "gif", rb"GIF8[79]a"),
+    Format("WEBP", "pictures", "webp", rb"RIFF....WEBP"),
+    Format("PNM", "pnm", "pgm ppm pnm", rb"P[2356]\s+[#\d]"),
+    Format("PPM", "pictures", "pbm", rb"P[14f]\s+[#\d]"),
+    Format("HEIF", "pictures", "heic heif", rb"....ftyp(?:hei[cxms]|hev[cx]|mif1|msf1)"),
+    Format("NPY", "npy", "npy", rb"\x93NUMPY"),
+    Format("NPZ", "npz", "npz", rb"PK\x03\x04"),
+    Format("MAT73", "hdf5", "mat", rb"MATLAB 7\.3"),
+    Format("MAT", "matlab", "mat", rb"MATLAB 5\.0"),
+    Format("HDF5", "hdf5", "h5 hdf hdf5 nxs nx nx5", re.escape(HDF5_SIGNATURE)),
+    Format("MP4", "video", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx )|moov|mdat|wide|free|skip)", "video"),
+    Format("AVI", "video", "avi", rb"RIFF....AVI ", "video"),
+    Format("MKV", "video", "mkv webm", rb"\x1a\x45\xdf\xa3", "video"),
+    Format("CSV", "tables.reader", "csv tsv", None, "tables"),
 )
+BY_KIND = {form.kind: form for form in FORMATS}
+BY_SUFFIX = {f".{suffix}": form for form in FORMATS for suffix in form.suffixes.split()}
+SIGNATURE = re.compile(
+    b"|".join(b"(?P<%s>%s)" % (form.kind.encode(), form.signature) for form in FORMATS if form.signature), re.DOTALL
+)
+NAMED_TABLE_SUFFIXES = (".txt", ".tab", ".dat", ".log")  # in a folder, these are more often notes
 NOTE_NAME = re.compile(r"(\.(txt|md|rst|log|csv|tsv|jsonl?|ndjson|html?|ya?ml|toml)|readme|licen[cs]e)$", re.IGNORECASE)
-SUPPORTED = "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5 and MATLAB"
+SUPPORTED = "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, MP4, MOV, AVI and MKV"
 
 
 def is_note(path: str) -> bool:
     return NOTE_NAME.search(os.path.basename(path)) is not None
 
 
-def look(path: str, hints: Hints) -> list[Source]:
-    """Describe the items in a file from its header."""
+def format_of(path: str, *, named: bool = True) -> Format | None:
+    """By its content, or else by its suffix."""
+    suffix = os.path.splitext(path)[1].lower()
+    try:
+        with open(path, "rb", buffering=0) as file:
+            found = _by_content(file)
+    except OSError:  # `look` reports it
+        found = None
+    return found or BY_SUFFIX.get(".csv" if named and suffix in NAMED_TABLE_SUFFIXES else suffix)
+
+
+def look(path: str, form: Format | None, hints: Hints) -> list[Source]:
+    """Describe the items in a file from its header. `form` is what `format_of` gave."""
     try:
         with open(path, "rb") as file:
-            kind = _kind(file)
-            if kind is None:
-                raise _unknown(path, empty=os.fstat(file.fileno()).st_size == 0)
+            if form is None:
+                raise NotItemsError("it is not an image, an array, a table or a video", f"rfpca reads {SUPPORTED}.")
+            if form.signature is not None and _by_content(file) is None:
+                empty = os.fstat(file.fileno()).st_size == 0
+                raise UnreadableError("the file is empty" if empty else "its content is not what its suffix says")
             file.seek(0)
-            reader = import_module(f"rfpca_cli.sources.{READERS.get(kind, 'pictures')}")
-            sources: list[Source] = reader.look(path, file, kind, hints)
-            return sources
+            reader: Reader = import_module(f"rfpca_cli.sources.{form.reader}")
+            return reader.look(path, file, form.kind, hints)
     except (RfpcaError, MemoryError):
         raise
     except Exception as error:  # decoders report a damaged file with every kind of exception
-        if DATA_SUFFIX.search(path) is None and (is_note(path) or not os.path.exists(path)):
+        if os.path.splitext(path)[1].lower() not in BY_SUFFIX and (is_note(path) or not os.path.exists(path)):
             raise NotItemsError(describe(error)) from None
         raise UnreadableError(describe(error)) from None
 
 
-def _kind(file: BinaryIO) -> str | None:
-    match = SIGNATURE.match(file.read(32))
-    if match:
-        return match.lastgroup
-    for offset in (512, 1024, 2048, 4096):  # HDF5 may follow a block of the user's own
-        file.seek(offset)
-        if file.read(8) == HDF5_SIGNATURE:
-            return "HDF5"
-    return None
-
-
-def _unknown(path: str, *, empty: bool) -> UnreadableError:
-    if DATA_SUFFIX.search(path):
-        return UnreadableError("the file is empty" if empty else "its content is not what its suffix says")
-    return NotItemsError("it is not an image or an array", f"rfpca reads {SUPPORTED}.")
+def _by_content(file: BinaryIO) -> Format | None:
+    head = file.read(4104)
+    if match := SIGNATURE.match(head[:32]):
+        return BY_KIND[match.lastgroup or ""]
+    # HDF5 may follow a block of the user's own.
+    return BY_KIND["HDF5"] if any(head.startswith(HDF5_SIGNATURE, at) for at in (512, 1024, 2048, 4096)) else None

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.model.items import Numbers
-from rfpca_cli.settings import ReadSettings, Shape, shape_text
+from rfpca_cli.settings import ReadSettings, Sensors, Shape, shape_text
+from rfpca_cli.sources.channels import check_channel
 from rfpca_cli.sources.source import NotItemsError
 
 CHANNEL_COUNTS = (1, 3, 4)
@@ -19,6 +20,9 @@ CHANNEL_COUNTS = (1, 3, 4)
 class Hints:
     settings: ReadSettings
     expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
+    sensors: Sensors | None = None  # a model's
+    inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
+    shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Layout:
     shape: Shape
     channel_axis: int | None = None  # within one item: 0 or −1
     column_major: bool = False  # how a flattened item is folded
+    channel: int | None = None  # the only one that is read
 
     @property
     def count(self) -> int:
@@ -37,14 +42,20 @@ class Layout:
 
     @property
     def channels(self) -> int:
-        return 1 if math.prod(self.dimensions) <= self.count * math.prod(self.shape) else 3
+        return 1 if self.channel is not None or self.stored_channels == 1 else 3
+
+    @property
+    def stored_channels(self) -> int:
+        return math.prod(self.dimensions) // (self.count * math.prod(self.shape))
 
     def arrange(self, slab: Numbers) -> Numbers:
         """From a run of items, in the array's own axes, to (n, rows, cols, channels)."""
         items = slab[None] if self.item_axis is None else np.moveaxis(slab, self.item_axis, 0)
         if self.channel_axis is None:
             return items.reshape(len(items), *self.shape, 1, order="F" if self.column_major else "C")
-        return (np.moveaxis(items, 1, -1) if self.channel_axis == 0 else items)[..., :3]
+        return (np.moveaxis(items, 1, -1) if self.channel_axis == 0 else items)[
+            ..., slice(3) if self.channel is None else [self.channel]
+        ]
 
 
 def check_dtype(dtype: np.dtype[Any]) -> None:
@@ -87,7 +98,15 @@ def _listing(arrays: Mapping[str, tuple[int, ...]]) -> str:
 
 
 def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab: bool = False) -> Layout:
-    axis, shape = hints.settings.axis, hints.settings.shape
+    layout, channel = _layout(name, dimensions, hints, matlab), hints.settings.channel
+    if channel is None or layout.stored_channels == 1:
+        return layout
+    check_channel(name, channel, layout.stored_channels)
+    return replace(layout, channel=channel)
+
+
+def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) -> Layout:
+    axis, shape, any_channels = hints.settings.axis, hints.settings.shape, hints.settings.channel is not None
     what = f"{name} holds an array of {shape_text(dimensions)}"
     if 0 in dimensions or (len(dimensions) < 2 and shape is None):
         raise NotItemsError(
@@ -107,7 +126,7 @@ def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab:
     one_shape = shape or hints.expected
     for choice in choices if one_shape else ():
         rest = tuple(length for at, length in enumerate(dimensions) if at != choice)
-        for channel_axis, plane in _channel_choices(rest):
+        for channel_axis, plane in _channel_choices(rest, any_channels):
             if plane == one_shape:
                 return Layout(dimensions, choice, (plane[0], plane[1]), channel_axis)
         if shape and math.prod(rest) == math.prod(shape):
@@ -117,19 +136,19 @@ def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab:
             f"{what}, whose items do not fold into {shape_text(shape)}",
             "Give a --shape that fits them, or the --axis that counts them.",
         )
-    return _default_layout(what, dimensions, choices[0] or 0)
+    return _default_layout(what, dimensions, choices[0] or 0, any_channels)
 
 
-def _default_layout(what: str, dimensions: tuple[int, ...], axis: int) -> Layout:
+def _default_layout(what: str, dimensions: tuple[int, ...], axis: int, any_channels: bool) -> Layout:
     rest = dimensions[:axis] + dimensions[axis + 1 :]
     if len(rest) == 1:
         raise RfpcaError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
-    options = _channel_choices(rest)
+    options = _channel_choices(rest, any_channels)
     options = [option for option in options if math.prod(option[1]) == math.prod(rest)][:1] or options
     if not options:
         raise RfpcaError(
             f"{what}, whose items have no channel axis of 1, 3 or 4, first or last",
-            "Reshape it to items × rows × columns, or give the --axis that counts the items.",
+            "Give --channel for one channel, or the --axis that counts the items, or reshape it.",
         )
     if len(options) > 1:
         raise RfpcaError(
@@ -140,10 +159,11 @@ def _default_layout(what: str, dimensions: tuple[int, ...], axis: int) -> Layout
     return Layout(dimensions, axis, (plane[0], plane[1]), channel_axis)
 
 
-def _channel_choices(item: tuple[int, ...]) -> list[tuple[int | None, tuple[int, ...]]]:
+def _channel_choices(item: tuple[int, ...], any_count: bool) -> list[tuple[int | None, tuple[int, ...]]]:
     """The ways to see one item's axes as a matrix, perhaps with channels."""
     if len(item) == 2:
         return [(None, item)]
     if len(item) != 3:
         return []
-    return [(axis, plane) for axis, plane in ((-1, item[:2]), (0, item[1:])) if item[axis] in CHANNEL_COUNTS]
+    counts = (min(item[0], item[-1]),) if any_count else CHANNEL_COUNTS  # channels are fewer than rows or columns
+    return [(axis, plane) for axis, plane in ((-1, item[:2]), (0, item[1:])) if item[axis] in counts]

@@ -3,19 +3,20 @@
 import errno
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.items import Block, Bools, Ints, Numbers
+from rfpca_cli.model.items import Block, Bools, Extras, Ints, Numbers, extras_of, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog import Catalog
 from rfpca_cli.sources.planes import prepare
 from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.sources.source import Source
+from rfpca_cli.sources.timeline import on_timeline
 
 PART_CELLS = 640_000
 LARGE_PART_CELLS = 2 * PART_CELLS  # less overhead, where there are enough items to keep every thread busy
@@ -50,11 +51,14 @@ class Loaded:
     observed: Ints | None  # cells of each item, or None if there are no gaps
     problems: dict[int, Problem]
     colour_dropped: int
+    extras: Extras = field(default_factory=dict)
     enlarged: Numbers | None = None  # the items at the part's `second_size`
 
     def where(self, keep: Bools) -> "Loaded":
         observed = None if self.observed is None else self.observed[keep]
-        return replace(self, ids=self.ids[keep], values=self.values[keep], observed=observed)
+        return replace(
+            self, ids=self.ids[keep], values=self.values[keep], observed=observed, extras=extras_of(self.extras, keep)
+        )
 
     def finish(self, preparation: Preparation) -> tuple[Block, dict[int, Problem]]:
         """The last steps, which depend on what the other parts turned out to hold."""
@@ -64,7 +68,7 @@ class Loaded:
             if not enough.all():
                 part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
         values = np.tile(part.values, 3) if self.channels < (preparation.channels or 1) else part.values
-        return Block(part.ids, values, self.observed is not None, preparation.hidden), problems
+        return Block(part.ids, values, self.observed is not None, preparation.hidden, part.extras), problems
 
 
 class Slice(NamedTuple):
@@ -95,7 +99,9 @@ class Part:
     def direct(self) -> bool:
         """Whether loading it again is no dearer than keeping a copy."""
         size = self.preparation.size
-        return all(run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs)
+        return self.preparation.sensors is None and all(
+            run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs
+        )
 
     def __call__(self) -> Loaded:
         loaded = self._loaded()
@@ -112,15 +118,23 @@ class Part:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
-        coloured = 0
+        coloured, extras = 0, []
         for stored, source in _batched(self._stored(problems)):
-            planes, count = prepare(stored, source, preparation)
-            pieces.append(planes)
-            coloured += count
+            if preparation.sensors is None:
+                planes, count = prepare(stored, source, preparation)
+                pieces.append(planes)
+                coloured += count
+            else:
+                length, rows = preparation.input_shape[0], preparation.size[0]
+                values, its_extras = on_timeline(stored[..., 0], length, rows, preparation.stretched)
+                pieces.append(values[:, None])
+                extras.append(its_extras)
 
         channels = preparation.channels or (3 if coloured else 1)
         rows, cols = preparation.size
-        pieces = [np.broadcast_to(piece, (len(piece), channels, rows, cols)).swapaxes(1, 2) for piece in pieces]
+        pieces = [
+            (piece if piece.shape[1] == channels else piece.repeat(channels, 1)).swapaxes(1, 2) for piece in pieces
+        ]
         joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
         values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
         if preparation.ignored.any():
@@ -128,7 +142,7 @@ class Part:
         ids = np.arange(self.span.start, self.span.stop)
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped)
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined_extras(extras))
         return loaded if self.complete else _with_gaps_counted(loaded)
 
     def _stored(self, problems: dict[int, Problem]) -> Iterator[tuple[Numbers, Source]]:
@@ -197,7 +211,7 @@ def _read(source: Source, start: int, stop: int, preparation: Preparation) -> It
                 for item in range(low, high):
                     yield from _read(source, item, item + 1, preparation)
         else:
-            yield stored
+            yield stored if source.channel is None or stored.shape[3] == 1 else stored[..., source.channel, None]
 
 
 def _problem(error: Exception) -> Problem:

@@ -1,25 +1,31 @@
 """How items become the matrices that are modelled: their size, colour, scale and mask. A model keeps these."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.items import Bools
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Shape, Size, shape_text
+from rfpca_cli.model.guard import MIN_ITEMS
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, shape_text
 from rfpca_cli.sources.arrays import Array
 from rfpca_cli.sources.catalog import Catalog
-from rfpca_cli.sources.formats import look
+from rfpca_cli.sources.formats import format_of, look
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.sources.source import Source
+from rfpca_cli.sources.timeline import choose_timeline
 
 SIZE_CAP = 128
 MAX_SIDE = 8192
+TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 Value = TypeVar("Value")
@@ -35,11 +41,18 @@ class Preparation:
     picture: bool  # whether most items came from image files
     mask: Bools  # at `size`: the cells that the user masked
     unobserved: Bools  # at `size`: the cells that no fitted item had
+    channel: int | None = None
+    sensors: Sensors | None = None  # for recordings from tables, whose `input_shape` is that of their timeline
+    stretched: bool = False  # whether those are stretched to its length, or padded
 
     @property
     def matrix_shape(self) -> Shape:
         """Colour channels lie side by side."""
         return self.size[0], self.size[1] * (self.channels or 1)
+
+    @property
+    def sensor_names(self) -> tuple[str, ...] | None:
+        return None if self.sensors is None else self.sensors.names
 
     @cached_property
     def ignored(self) -> Bools:
@@ -52,6 +65,8 @@ class Preparation:
 
 
 def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
+    if catalog.sensors is not None:
+        return _for_recordings(catalog, catalog.sensors, settings)
     sources = catalog.sound
     arrays = [source for source in sources if not source.picture]
     input_shape = _commonest((source.shape, source.count) for source in arrays or sources)
@@ -74,15 +89,46 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
         picture=_commonest((source.picture, source.count) for source in sources),
         mask=np.zeros(size, bool) if settings.mask is None else read_mask(settings.mask, input_shape, size),
         unobserved=np.zeros(size, bool),
+        channel=next((source.channel for source in sources if source.channel is not None), None),
     )
+
+
+def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Preparation:
+    sources, count = catalog.sound, len(sensors.names)
+    if sensors.window is None and len(sources) < MIN_ITEMS:
+        found = f"{catalog.label} has only {len(sources)} recording{'s' * (len(sources) > 1)}"
+        raise RfpcaError(
+            f"{found}, and a fit needs many",
+            "To cut a long log into items, give their number of rows, such as: --window 100",
+        )
+    length, stretched = sensors.window or 0, False
+    if not length:
+        wanted = min(TIMELINE_FILES, max(TIMELINE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
+        examples = list(islice(_readable(sources[:: -(-len(sources) // wanted)]), wanted)) or [np.zeros((1, count))]
+        length, stretched = choose_timeline(examples, SIZE_CAP)
+    size = _working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
+    if size[1] != count or size[0] > min(length, MAX_SIDE):
+        raise RfpcaError(
+            f"{catalog.label}: a working size of {shape_text(size)} does not suit recordings of {length}x{count}",
+            f"Sensors are never averaged together. Give --size ROWSx{count}, with up to {min(length, MAX_SIDE)} rows.",
+        )
+    nothing = np.zeros(size, bool)
+    mask = nothing if settings.mask is None else read_mask(settings.mask, (length, count), size)
+    return Preparation((length, count), size, 1, settings.gray, None, False, mask, nothing, None, sensors, stretched)
+
+
+def _readable(sources: Iterable[Source]) -> Iterator[Floats]:
+    for source in sources:
+        with suppress(UnreadableError, OSError):  # it gets its row later
+            yield source.read(0, 1, source.shape)[0, ..., 0]
 
 
 def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
     """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
-    _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
-    proportions = stored.input_shape[0] / stored.input_shape[1]
-    if not any(1 / MAX_STRETCH < s.shape[0] / s.shape[1] / proportions < MAX_STRETCH for s in catalog.sound):
-        _check_shapes(catalog.sound, stored.input_shape, f"{model} takes")
+    if stored.sensors is not None:
+        _check_recordings(catalog, stored, model)
+    else:
+        _check_matrices(catalog, stored, model)
     refit = "Leave the option out, or fit a new model with it."
     if settings.size is not None and _working_size(stored.input_shape, settings.size) != stored.size:
         raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
@@ -94,6 +140,29 @@ def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Prepa
             f"--mask {settings.mask} contradicts {model}: it shows cells that the model's mask hides", refit
         )
     return replace(stored, mask=mask, gray=stored.gray or settings.gray)
+
+
+def _check_recordings(catalog: Catalog, stored: Preparation, model: str) -> None:
+    """Arrays may stand in for tables, with the sensors in the model's order."""
+    count = stored.input_shape[1]
+    for source in catalog.sound if catalog.sensors is None else ():
+        if source.picture or source.channels > 1 or source.shape[1] != count:
+            raise RfpcaError(
+                f"{source.name} holds items of {shape_text(source.shape)}, but {model} takes {count} sensors",
+                "Give CSV or TSV files, or arrays of items × rows × sensors.",
+            )
+
+
+def _check_matrices(catalog: Catalog, stored: Preparation, model: str) -> None:
+    if catalog.sensors is not None:
+        raise RfpcaError(
+            f"{catalog.sound[0].name} is a recording in a table, and {model} was fitted on pictures or arrays",
+            "Fit a model on such tables.",
+        )
+    _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
+    proportions = stored.input_shape[0] / stored.input_shape[1]
+    if not any(1 / MAX_STRETCH < s.shape[0] / s.shape[1] / proportions < MAX_STRETCH for s in catalog.sound):
+        _check_shapes(catalog.sound, stored.input_shape, f"{model} takes")
 
 
 def changes(catalog: Catalog, preparation: Preparation) -> list[str]:
@@ -124,7 +193,9 @@ def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
     """A working cell is masked if any of the pixels that it covers is."""
     expected = f"Give an image or a .npy array of {shape_text(input_shape)}, non-zero where cells are to be ignored."
     try:
-        source, *others = look(path, Hints(ReadSettings()))
+        if (form := format_of(path)) is not None and form.family != "stills":
+            raise UnreadableError("it is not an image or an array")
+        source, *others = look(path, form, Hints(ReadSettings()))
         if others or source.count > 1:
             raise UnreadableError("it holds more than one matrix")
         hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)

@@ -9,6 +9,7 @@ from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.settings import Shape
 
 BAND = 16  # output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros
+MIN_OBSERVED_SHARE = 0.25  # of what a working cell covers
 
 
 def resize(planes: Numbers, shape: Shape, extent: tuple[float, float] | None = None) -> Numbers:
@@ -21,7 +22,7 @@ def resize(planes: Numbers, shape: Shape, extent: tuple[float, float] | None = N
     finite = np.isfinite(planes)
     share = _average(finite, shape, extent)
     averaged = _average(np.where(finite, planes, 0), shape, extent)
-    averaged /= np.where(share > 0.25, share, np.nan)
+    averaged /= np.where(share > MIN_OBSERVED_SHARE, share, np.nan)
     averaged[_average(np.isinf(planes), shape, extent) > 0] = np.inf
     return averaged
 

@@ -17,7 +17,7 @@ class NotItemsError(UnreadableError):
 
 
 class OwnFileError(NotItemsError):
-    """A model or a projection."""
+    """A model, a projection or a table of results."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class Source:
     count: int
     shape: Shape
     channels: int = 1
+    channel: int | None = None  # the one that --channel took, if the file has several
     first: int = 0  # the index in the file of the first item here
     picture: bool = False  # from an image file, and so free to be resized and rescaled
     white: int | None = None  # the full-scale value of unsigned integers

@@ -2,17 +2,20 @@
 
 import logging
 import math
+import re
 import struct
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
-from rfpca_cli.model.items import Numbers
+from rfpca_cli.model.items import Ints, Numbers
 from rfpca_cli.settings import Shape
+from rfpca_cli.sources.channels import check_channel
 from rfpca_cli.sources.layout import Hints, check_dtype
 from rfpca_cli.sources.orientation import upright, upright_shape
 from rfpca_cli.sources.source import Broken, Source
@@ -65,33 +68,79 @@ class Pages(Source):
 class Contiguous(Source):
     """ImageJ writes a stack over 4 GB with one header, followed by every page's pixels."""
 
+    planes: Sequence[int]  # which of those are the items
+
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         with TiffFile(self.path) as tiff:
             page = tiff.pages.first
-            size = math.prod(page.shape)
-            tiff.filehandle.seek(page.dataoffsets[0] + start * page.nbytes)
-            values = tiff.filehandle.read_array(tiff.byteorder + np.dtype(page.dtype).char, (stop - start) * size)
-            return np.stack([_as_seen(page, item) for item in values.reshape(-1, *page.shaped[2:])])
+            items = []
+            for plane in self.planes[start:stop]:
+                tiff.filehandle.seek(page.dataoffsets[0] + plane * page.nbytes)
+                values = tiff.filehandle.read_array(tiff.byteorder + np.dtype(page.dtype).char, math.prod(page.shape))
+                items.append(_as_seen(page, values.reshape(page.shaped[2:])))
+            return np.stack(items)
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    wanted = hints.settings.channel
     with TiffFile(file) as tiff:
-        first = tiff.pages.first
+        first, several = tiff.pages.first, _channel_count(tiff)
         forms = [
             (_form(page.aspage()), (number, page.offset))
             for number, page in enumerate(tiff.pages)
             if not (page.aspage().is_reduced or page.aspage().is_mask) or len(tiff.pages) == 1
         ]
-        if _chain_is_cut(tiff):
-            return [*_runs(path, forms), Broken.of(path, UnreadableError("the file is cut short"), first=len(forms))]
-        if len(tiff.pages) == 1 and (tiff.is_imagej or tiff.is_shaped):
+        cut, count = _chain_is_cut(tiff), len(forms)
+        if not cut and len(tiff.pages) == 1 and (tiff.is_imagej or tiff.is_shaped):
             count = (tiff.imagej_metadata or {}).get("images") or tiff.series[0].size // first.size
-            if count > 1:
-                if first.dataoffsets[0] + count * first.nbytes > tiff.filehandle.size:
-                    raise UnreadableError("the file is cut short")
-                shape, channels, white = forms[0][0]
-                return [Contiguous(name=path, count=count, shape=shape, channels=channels, white=white, picture=True)]
-    return _runs(path, forms)
+            if count > 1 and first.dataoffsets[0] + count * first.nbytes > tiff.filehandle.size:
+                raise UnreadableError("the file is cut short")
+        planes: Sequence[int] = range(count)
+        if several > 1 and wanted is not None:
+            check_channel(path, wanted, several)
+            planes = np.flatnonzero(_channel_of_planes(tiff, count) == wanted).tolist()
+
+    sources: list[Source]
+    if count > len(forms):
+        shape, channels, white = forms[0][0]
+        form: dict[str, Any] = {"shape": shape, "channels": channels, "white": white, "picture": True}
+        sources = [Contiguous(name=path, count=len(planes), planes=planes, **form)]
+    else:
+        sources = _runs(path, [forms[plane] for plane in planes])
+    if several > 1 and wanted is not None:
+        sources = [replace(source, channel=wanted) for source in sources]
+    elif several > 1:
+        note = f"{path} has {several} channels, which were all read as items; give --channel N for one, from 0"
+        sources[0] = replace(sources[0], notes=(note,))
+    return sources + [Broken.of(path, UnreadableError("the file is cut short"), first=len(planes))] * cut
+
+
+def _channel_count(tiff: TiffFile) -> int:
+    """Of the channels that are stored as pages of their own."""
+    try:
+        if tiff.is_imagej and not tiff.is_ome:
+            return int((tiff.imagej_metadata or {}).get("channels", 1))
+        if tiff.is_ome:
+            size = re.search(r"""SizeC=["'](\d+)""", tiff.pages.first.description)
+            return int(size[1]) // tiff.pages.first.samplesperpixel if size else 1
+        return (
+            tiff.series[0].sizes.get("channel", 1) if tiff.is_shaped and "axes" in tiff.pages.first.description else 1
+        )
+    except Exception:  # the pixels may be sound though the metadata is not
+        return 1
+
+
+def _channel_of_planes(tiff: TiffFile, count: int) -> Ints:
+    if tiff.is_imagej and not tiff.is_ome:  # ImageJ keeps a moment's channels together
+        return np.arange(count) % _channel_count(tiff)
+    channels = []
+    for series in tiff.series:
+        outer = series.shape[: len(series.shape) - len(series.keyframe.shape)]
+        axis = series.axes.find("C")
+        channels += (np.indices(outer)[axis] if 0 <= axis < len(outer) else np.zeros(outer, int)).ravel().tolist()
+    if len(channels) < count or (len(channels) > count and not _chain_is_cut(tiff)):
+        raise UnreadableError("its metadata does not say which channel each page is", "Save the channel on its own.")
+    return np.array(channels[:count])
 
 
 def _runs(path: str, forms: list[tuple[tuple[Shape, int, int | None], tuple[int, int]]]) -> list[Source]:

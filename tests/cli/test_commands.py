@@ -92,10 +92,10 @@ def test_any_file_name_comes_out_usable(tmp_path, grey_model):
     ("arguments", "saying"),
     [
         (["absent"], ["absent", "No such file"]),
-        (["empty"], ["no images or arrays in empty"]),
+        (["empty"], ["no images, arrays, recordings or video in empty"]),
         (["turned.npy"], ["turned.npy", "20x24", "24x20"]),
         (["strips"], ["strips/frame0.png", "5x20", "24x20"]),
-        (["notes.txt"], ["notes.txt", "not an image"]),
+        (["notes.txt"], ["notes.txt", "no column of numbers"]),
         ([], ["no input"]),
         (["batch.npy", "--threshold", 2, "--false-alarms", 0.1], ["--threshold and --false-alarms"]),
         (["batch.npy", "--false-alarms", 5], ["--false-alarms", "between 0 and 1"]),

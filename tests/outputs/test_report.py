@@ -83,3 +83,15 @@ def test_gaps_and_wild_values(tmp_path, opened, shape, rule):
     items[1, 0, 0], items[2], items[3, 0, 0], items[1, 1:, 1:2] = 1e300, np.nan, np.inf, np.nan
     page, done = opened(write_npy(tmp_path / "a.npy", items), *rule)
     assert page.locator("article .reason").count() == len(done.rows) - 2
+
+
+def test_a_recording_from_a_table_is_drawn_with_its_stretch_and_its_name_as_text(opened):
+    folder, name = Path(shutil.copytree(SAMPLES / "cycles", "cycles")), "<img src=x>{row}"
+    for path in folder.iterdir():
+        path.write_text(path.read_text().replace("pressure", name))
+    page, _ = opened(folder)
+    card = page.locator("article", has_text="cycle027")
+    assert f"{name} departs from normal from 1.6 to 2.55" in card.inner_text()
+    assert page.locator("img").count() == 0
+    assert float(card.locator(".blamed .stretch").get_attribute("x")) == pytest.approx(31, abs=2)
+    assert "It has 70 rows" in page.locator("article", has_text="cycle038").inner_text()

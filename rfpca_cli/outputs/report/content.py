@@ -20,6 +20,8 @@ class Entry:
     heat: Floats | None = None
     sentence: str = ""  # why it is flagged, with {row} and {col} for its place
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
+    recorded: Floats | None = None  # a recording from a table, at its full length
+    marked: tuple[int, int] | None = None  # the first and the last of those rows that depart
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import Content, Entry
-from rfpca_cli.outputs.report.drawing import Pictures, Recordings, is_recording
-from rfpca_cli.outputs.rows import printable
+from rfpca_cli.outputs.report.curves import Recordings, is_recording
+from rfpca_cli.outputs.report.drawing import Pictures
+from rfpca_cli.outputs.rows import cell_text, printable
 from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
@@ -39,7 +40,7 @@ def render(content: Content) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters.update(printable=printable, shape=shape_text, thousands="{:,}".format)
+    environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
     return environment.get_template("page.html").render(
         content=content,
         counts=content.counts,
@@ -60,7 +61,10 @@ def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
     if isinstance(drawer, Pictures):
         card["picture"] = drawer.item(entry.values)
     else:
-        card["traces"] = drawer.traces(entry.values, heat)
+        card["traces"], card["marked"] = drawer.traces(entry), drawer.marked(entry)
+        if drawer.names is not None:
+            # A view's sentence that names a row or a column says less than the sensor and the time do.
+            return card | {"sentence": "" if "{" in entry.sentence else entry.sentence}
     if heat is not None and row.place is not None:
         peak = divmod(int(heat.argmax()), heat.shape[1])
         card["peak"] = [100 * (at + 0.5) / length for at, length in zip(peak, heat.shape, strict=True)]

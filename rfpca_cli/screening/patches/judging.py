@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Bools, Floats, Numbers
+from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.patches.clustering import nearest
@@ -80,17 +80,3 @@ def joined_map(distances: Floats, trust: Floats) -> Floats:
     """From one picture's (layers, 2, patches)."""
     joined: Floats = (distances.mean(axis=(0, 1)).reshape(trust.shape) * trust).astype(np.float32)
     return joined
-
-
-@dataclass(frozen=True, kw_only=True)
-class Examined(Block):
-    """A block with its items' maps, as a detector that has a PatchModel needs it."""
-
-    patches: Floats
-
-    @classmethod
-    def of(cls, block: Block, patches: Floats) -> "Examined":
-        return cls(block.ids, block.values, block.gaps, block.hidden, patches=patches)
-
-    def __getitem__(self, some: slice | Bools) -> "Examined":
-        return Examined.of(super().__getitem__(some), self.patches[some])

@@ -29,16 +29,24 @@ class Description:
     from_images: bool
     white: int | None
     ignored: Bools  # (rows, cols): the cells that no item has
+    from_tables: bool
 
 
 def choose_steadier(
     examples: Block, whitened: Whitened | None, model: MatrixT, given: Description, settings: FitSettings
 ) -> tuple[bool, Steadier | None]:
     """Whether the items are pictures, and their steadier. There is none if nothing would use it."""
+    if given.from_tables:
+        _refuse_picture_options(settings, "these are sensor recordings", "Leave the option out.")
+        return False, None
     tones = _tones(model, given)
     pictures = tones(examples, whitened)
     if not (given.from_images or given.channels > 1 or look_like_pictures(pictures[:, 0], given.input_shape)):
-        _refuse_picture_options(settings, given.input_shape)
+        _refuse_picture_options(
+            settings,
+            f"these items of {shape_text(given.input_shape)} look like sensor recordings",
+            "Leave the option out. If they are pictures, save them as image files, such as a multi-page TIFF.",
+        )
         return False, None
     white = None if given.white is None else tones.of_level(given.white)
     grey = grey_of(pictures)
@@ -94,7 +102,7 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     return alignment
 
 
-def _refuse_picture_options(settings: FitSettings, shape: Shape) -> None:
+def _refuse_picture_options(settings: FitSettings, why: str, remedy: str) -> None:
     asked = {
         "--pretrained": settings.pretrained,
         "--align on": settings.align == "on",
@@ -102,7 +110,4 @@ def _refuse_picture_options(settings: FitSettings, shape: Shape) -> None:
     }
     for option, given in asked.items():
         if given:
-            raise FitError(
-                f"{option} is for pictures, and these items of {shape_text(shape)} look like sensor recordings",
-                "Leave the option out. If they are pictures, save them as image files, such as a multi-page TIFF.",
-            )
+            raise FitError(f"{option} is for pictures, and {why}", remedy)

@@ -44,6 +44,8 @@ class Lines:
     @classmethod
     def plan(cls, material: Material) -> Self:
         view = cls(height=material.shape[0])
+        if material.from_tables:  # a column is known to be a sensor, and faults often keep to one
+            view = replace(view, votes=(view.votes[0], Vote(0.8)))
         # In a recording, a fault of more than one sample still belongs to its sensor.
         return view if material.pictures else replace(view, point_length=0.0, point_share=0.5)
 

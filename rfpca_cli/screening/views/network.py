@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model.items import PATCHES, Floats
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.pooling import softened, spread_out
 from rfpca_cli.screening.sight import Sight
@@ -36,8 +36,9 @@ class Network:
         return cls() if material.pretrained else None
 
     def measure(self, sight: Sight) -> Floats:
-        assert sight.patches is not None
-        return np.array([(1 - self.softening) * each + self.softening * softened(each) for each in sight.patches])
+        return np.array(
+            [(1 - self.softening) * each + self.softening * softened(each) for each in sight.extras[PATCHES]]
+        )
 
     def learn(self, sample: Sample) -> Learner:
         return lambda company: Learnt(sample.measured, lambda: self)

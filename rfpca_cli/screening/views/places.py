@@ -44,6 +44,8 @@ class Places(SiteView):
 
     @classmethod
     def plan(cls, material: Material) -> Self:
+        if material.from_tables:  # a worn machine shifts a whole cycle; checked by `recordings hydraulic`
+            return cls(votes=(Vote(), Vote(3.0), Vote(0.6)), common_share=0.0)
         return cls() if material.pictures else cls(common_share=0.0)
 
     def measure(self, sight: Sight) -> Floats:

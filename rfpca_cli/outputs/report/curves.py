@@ -1,0 +1,115 @@
+"""Drawing a recording: each sensor as a curve over the normal band."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.report.content import Entry
+from rfpca_cli.outputs.report.drawing import data_uri, heat_colours
+from rfpca_cli.sources.resampling import resize
+
+TRACES = 4
+TRACE_POINTS = 200
+MIN_MARK = 1.5  # in percent of the width, so that one sample's mark can be seen
+
+
+def is_recording(model: Model) -> bool:
+    """Arrays count as pictures too if they are large or about square."""
+    preparation = model.preparation
+    short, long = sorted(preparation.input_shape)
+    picture = preparation.picture or preparation.channels != 1 or short > 48 or (short >= 16 and long <= 1.5 * short)
+    return preparation.sensors is not None or not picture
+
+
+@dataclass(frozen=True)
+class Trace:
+    """SVG geometry, in a box of 100 by 100."""
+
+    name: str
+    line: str
+    samples: str  # the lowest and the highest sample at each point, where the line averages several
+    mean: str
+    band: str
+    low: str
+    high: str
+
+
+class Recordings:
+    """In an array, time runs along the longer axis, and each line across it is a sensor."""
+
+    def __init__(self, model: Model) -> None:
+        matrix_t, preparation = model.detector.model, model.preparation
+        self.names, self._stretched = preparation.sensor_names, preparation.stretched
+        rows, cols = preparation.input_shape
+        self.sensors_are_columns = self.names is not None or rows >= cols
+        self.sensor_word, self.time_word = ("column", "row") if self.sensors_are_columns else ("row", "column")
+        self.sensors, self.steps = (cols, rows) if self.sensors_are_columns else (rows, cols)
+        self._mean = self._by_sensor(matrix_t.mean)
+        self._reach = self._by_sensor(matrix_t.cell_scale) * stdtrit(min(matrix_t.df, 1e6), 0.975)
+
+    def _by_sensor(self, values: Floats) -> Floats:
+        return values.T if self.sensors_are_columns else values
+
+    def heat(self, heat: Floats) -> str:
+        return data_uri(heat_colours(self._by_sensor(heat)))
+
+    def _rows_shown(self, entry: Entry) -> int:
+        """How many of the recording's own rows the width stands for."""
+        count = self.steps if entry.recorded is None else len(entry.recorded)
+        return count if self._stretched else max(count, self.steps)
+
+    def marked(self, entry: Entry) -> tuple[float, float] | None:
+        """The left edge and the width of the stretch that departs."""
+        if entry.marked is None:
+            return None
+        start, end = (100 * row / self._rows_shown(entry) for row in (entry.marked[0], entry.marked[1] + 1))
+        width = max(end - start, MIN_MARK)
+        return min(max((start + end - width) / 2, 0), 100 - width), width
+
+    def traces(self, entry: Entry) -> list[Trace]:
+        """Of the sensor that is blamed, and of those with the most heat; or of the first few."""
+        heat = np.zeros(len(self._mean)) if entry.heat is None else self._by_sensor(entry.heat).max(axis=1)
+        if self.names is not None and entry.row.sensor is not None:
+            heat[self.names.index(entry.row.sensor)] = np.inf
+        return [self._trace(entry, sensor) for sensor in np.argsort(-heat, kind="stable")[:TRACES].tolist()]
+
+    def _trace(self, entry: Entry, sensor: int) -> Trace:
+        mean, reach, shown = self._mean[sensor], self._reach[sensor], self._rows_shown(entry)
+        curves = np.array([self._by_sensor(entry.values)[sensor], mean, mean + reach, mean - reach]).clip(-1e300, 1e300)
+        if curves.shape[1] > TRACE_POINTS:
+            curves = resize(curves, (4, TRACE_POINTS))
+        xs = (
+            (np.arange(curves.shape[1]) + 0.5)
+            / curves.shape[1]
+            * (100 if self._stretched else 100 * self.steps / shown)
+        )
+        sample_xs = samples = np.empty(0)
+        if entry.recorded is not None:
+            count = len(entry.recorded)
+            curves[0, xs > 100 * count / shown] = np.nan  # padding is not drawn
+            starts = np.unique(np.arange(TRACE_POINTS) * count // TRACE_POINTS)
+            extremes = [extreme.reduceat(entry.recorded[:, sensor], starts) for extreme in (np.fmin, np.fmax)]
+            sample_xs = np.repeat((starts + count / len(starts) / 2) * 100 / shown, 2)
+            samples = np.column_stack(extremes).ravel().clip(-1e300, 1e300)
+        low, high = (extreme(np.append(curves, samples)) for extreme in (np.nanmin, np.nanmax))
+        (line, middle, upper, lower), samples = (
+            94 - (each - low) / ((high - low) or 1) * 88 for each in (curves, samples)
+        )
+        band = _path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z"
+        number = int((sensor + 0.5) * self.sensors / len(self._mean))
+        name = f"{self.sensor_word} {number}" if self.names is None else self.names[sensor]
+        ends = (f"{float(f'{end:.3g}'):g}" for end in (low, high))
+        return Trace(name, _path(xs, line), _path(sample_xs, samples), _path(xs, middle), band, *ends)
+
+
+def _path(xs: Floats, ys: Floats) -> str:
+    """It breaks where a value was not observed."""
+    steps, joined = [], False
+    for x, y in zip(xs.tolist(), ys.tolist(), strict=True):
+        if y == y:
+            steps.append(f"L{x:.1f} {y:.1f}" if joined else f"M{x:.1f} {y:.1f}h0")
+        joined = y == y
+    return "".join(steps)

@@ -1,0 +1,98 @@
+"""A recording's single samples, which the working size averages away: a glitch, or a value that stops changing."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import DETAILS, Floats
+from rfpca_cli.screening.neighbours import Company, Neighbours
+from rfpca_cli.screening.sight import Sight
+from rfpca_cli.screening.verdicts import Explanation, Stretch
+from rfpca_cli.screening.view import Case, Learner, Learnt, Material, Sample, Vote
+
+GLITCH, FROZEN = range(2)  # the kinds of detail
+EXPLANATIONS = (
+    ("spot", "A sample or two lie far from those around them."),
+    ("stuck", "A sensor kept exactly one value for much longer than it normally does."),
+)
+# The bound on a detail is what this share of the normal recordings stay under, within this share of their length either
+# way, since events come a little earlier or later in each. Checked by `recordings`.
+BOUND_QUANTILE, NEARBY = 0.9, 0.04
+# Some sensors glitch now and then in normal recordings. So each sensor's bounds are raised until this share of the
+# normal recordings stay under all of them.
+RARE_QUANTILE = 0.98
+EXAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Its departures are each working cell's details as multiples of their bounds. It votes once for each kind."""
+
+    order: ClassVar[int] = 34
+    reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
+    votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.05), Vote(1.0, resolution=0.08))  # checked by `recordings`
+    first_kind: int = GLITCH  # that has a vote
+    bounds: Floats = field(default_factory=lambda: np.empty(0))  # (2, rows, sensors)
+    clear_score: float = 3.5  # from this score on, it gives the reason even if another vote is stronger
+    clear_glitch: float = 3.0  # and from this multiple of its bound, so does a glitch that has no vote
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        if not material.from_tables:
+            return None
+        # Where nothing was averaged away the other views see a glitch too, and a second vote only adds false alarms.
+        return cls() if material.averaged else cls(votes=cls.votes[FROZEN:], first_kind=FROZEN)
+
+    def measure(self, sight: Sight) -> Floats:
+        details: Floats = sight.extras[DETAILS]
+        return details
+
+    def learn(self, sample: Sample) -> Learner:
+        examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
+        details, reach = sample.measured[examples], max(round(NEARBY * sample.measured.shape[2]), 1)
+        padded = np.pad(details, ((0, 0), (0, 0), (reach, reach), (0, 0)))
+        nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=2).max(axis=-1)
+        bounds = np.quantile(nearby, BOUND_QUANTILE, axis=0)
+        # A quiet moment is held to no less than the sensor's typical one. A sensor that never glitches is held to the
+        # size of its changes, and one that never changes is left to the other views.
+        bounds = np.maximum(bounds, np.median(bounds, axis=1, keepdims=True))
+        bounds[GLITCH] = np.maximum(bounds[GLITCH], self._least_glitch(details[:, GLITCH]))
+        bounds[FROZEN] += 1
+        multiples = replace(self, bounds=bounds.astype(np.float32)).compare(sample.measured, None)
+
+        def learnt(company: Company) -> Learnt:
+            rare = np.quantile(multiples[company.members].max(axis=2, keepdims=True), RARE_QUANTILE, axis=0)
+            view = replace(self, bounds=(bounds * np.maximum(rare, 1)).astype(np.float32))
+            return Learnt(view.compare(sample.measured, None), lambda: view)
+
+        return learnt
+
+    @staticmethod
+    def _least_glitch(glitches: Floats) -> Floats:
+        smallest = np.where(glitches > 0, glitches, np.inf).min(axis=(0, 1))
+        least: Floats = np.maximum(smallest, np.median(glitches.max(axis=1), axis=0) / 10)
+        return least
+
+    def compare(self, measured: Floats, neighbours: Neighbours | None) -> Floats:
+        with np.errstate(over="ignore"):
+            multiples: Floats = np.minimum(measured / self.bounds, np.float32(1e30))
+        return multiples
+
+    def evidence(self, departures: Floats) -> Floats:
+        logs: Floats = np.log1p(departures[:, self.first_kind :].max(axis=(2, 3)))
+        return logs
+
+    def explain(self, case: Case) -> Explanation | None:
+        kind = self.first_kind + int(case.scores.argmax())
+        if case.strongest is None and case.scores.max() < self.clear_score:
+            if self.first_kind == GLITCH or case.departures[GLITCH].max() < self.clear_glitch:
+                return None
+            kind = GLITCH
+        found = case.departures[kind]
+        row, sensor = divmod(int(found.argmax()), found.shape[1])
+        explanation = case.explained(*EXPLANATIONS[kind], lambda: found)
+        return replace(explanation, stretch=lambda: Stretch(sensor, row, row, kind))
+
+
+VIEW = Samples
