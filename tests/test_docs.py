@@ -13,6 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from huggingface_hub.constants import HF_HOME
 from PIL import Image
 
 from benchmarks.cluster import local_cluster
@@ -30,7 +31,7 @@ def blocks(page, languages):
 
 def shell(script, **variables):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = {**os.environ, "PATH": path, "HOME": os.getcwd(), **variables}
+    environment = {**os.environ, "PATH": path, "HOME": os.getcwd(), "HF_HOME": HF_HOME, **variables}
     done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, f"{script}\n{done.stderr}"
     return done.stdout

@@ -30,12 +30,13 @@ def info(
         return
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
     masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
+    kind = "rows by sensors" if facts["sensors"] else "colour" if facts["channels"] > 1 else "grey"
     steps = facts["steadying"]
     lines = {
         "fitted on": printable(facts["inputs"]),
         "items": f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
         f"{facts['unusable']:,} unreadable or unusable",
-        "input": f"{shape_text(facts['input_shape'])}, {'colour' if facts['channels'] > 1 else 'grey'}{depth}",
+        "input": f"{shape_text(facts['input_shape'])}, {kind}{depth}",
         "working size": shape_text(facts["size"]) + masked,
         "pictures": None if steps is None else steadying_text(steps, facts["light_tolerance"]),
         "channel": facts["channel"],

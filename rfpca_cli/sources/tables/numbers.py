@@ -59,7 +59,7 @@ def _untidy(rows: list[str], dialect: Dialect, columns: Sequence[int]) -> Floats
         if len(found) < width or any(found[width:]):
             raise BadRowError(
                 row,
-                f"has {len(found)} cells where {width} are expected",
+                f"has {len(found)} cell{'s' * (len(found) != 1)} where {width} are expected",
                 "Mend or remove that line. A missing value still needs its separator.",
             )
         cells += [found[at] for at in columns]
