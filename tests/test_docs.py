@@ -20,7 +20,7 @@ from benchmarks.cluster import local_cluster
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.screening import views
 from rfpca_cli.screening.views import known_views
-from tests.support import ROOT, SAMPLES, rfpca
+from tests.support import ROOT, SAMPLES, rfpca, write_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -53,6 +53,25 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, page):
         assert language != "cron" or printed == "see flagged.html\n"
     if page.name == "recipes.md":
         assert {"part009.png", "part034.png", "part058.png"} <= set(os.listdir("rejects"))
+
+
+def recipe(holding):
+    return next(code for _, code in blocks(ROOT / "docs/recipes.md", "sh|cron") if holding in code)
+
+
+def test_moving_flagged_files_keeps_those_that_share_a_name(grey_model):
+    shutil.copy(grey_model, "parts.rfpca")
+    for folder, level in (("tonight/a", 0), ("tonight/b", 255), ("rejects", 7)):
+        write_folder(Path(folder), np.full((1, 24, 20), level, np.uint8))
+    shell(recipe("xargs"))
+    assert sorted(Image.open(path).getpixel((0, 0)) for path in Path("rejects").iterdir()) == [0, 7, 255]
+
+
+def test_a_failed_night_does_not_point_to_the_old_report(grey_model):
+    shutil.copy(grey_model, "parts.rfpca")
+    Path("tonight").mkdir()
+    Path("flagged.html").write_text("last night's")
+    assert shell(recipe("--exit-code").split(maxsplit=5)[-1]) == "the run failed, and wrote no new report\n"
 
 
 @pytest.mark.parametrize(
