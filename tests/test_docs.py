@@ -127,7 +127,7 @@ def test_the_example_view_works_as_one_new_file(tmp_path, monkeypatch, request):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#:]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists()
         if anchor:
             assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
@@ -139,4 +139,4 @@ def test_the_sample_data_is_what_its_script_makes(tmp_path):
     assert np.load(tmp_path / "sensors.npy") == pytest.approx(np.load(SAMPLES / "sensors.npy"), rel=1e-5)
     made, kept = (np.asarray(Image.open(folder / "parts/part034.png"), int) for folder in (tmp_path, SAMPLES))
     assert np.abs(made - kept).max() <= 1
-    assert sum(path.stat().st_size for path in SAMPLES.rglob("*")) < 2_000_000
+    assert sum(path.stat().st_size for path in SAMPLES.rglob("*") if "__pycache__" not in path.parts) < 2_000_000
