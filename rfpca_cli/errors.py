@@ -28,6 +28,12 @@ class UnreadableError(RfpcaError):
         super().__init__(cause, remedy)
 
 
+def contradiction(option: str, model: str) -> RfpcaError:
+    return RfpcaError(
+        f"{option} contradicts {model}, which was fitted otherwise", "Leave the option out, or fit a new model with it."
+    )
+
+
 def install_hint(extra: str) -> str:
     return f'Install the "{extra}" extra. In the rfpca folder, run: pip install ".[{extra}]"'
 

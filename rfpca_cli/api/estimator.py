@@ -141,7 +141,7 @@ class RFPCA:
 
     @classmethod
     def load(cls, path: Path, *, network: Path | None = None) -> Self:
-        """A fitted estimator from a model file. `network` is the parameter of that name."""
+        """A fitted estimator from a model file. `network` is the path of the pretrained weights, if any."""
         model = load_model(os.fspath(path))
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size

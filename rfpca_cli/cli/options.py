@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rfpca_cli.errors import RfpcaError
+from rfpca_cli.errors import contradiction
 from rfpca_cli.settings import (
     DEFAULT_MEMORY,
     FitSettings,
@@ -155,10 +155,7 @@ class Fitting:
     def check_against(self, stored: FitSettings, model: str) -> None:
         for name, value in self._given().items():
             if getattr(stored, name) != value:
-                raise RfpcaError(
-                    f"--{name.replace('_', '-')} contradicts {model}, which was fitted otherwise",
-                    "Leave the option out, or fit a new model with it.",
-                )
+                raise contradiction(f"--{name.replace('_', '-')}", model)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from rfpca_cli.sources.preparation import Preparation
 
 @dataclass(frozen=True)
 class SampleExaminer:
-    """What training asks of a run."""
+    """Puts the fit's sample through the network for `train_detector`, and reports the progress."""
 
     run: Run
 

@@ -10,7 +10,7 @@ from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.errors import RfpcaError
+from rfpca_cli.errors import RfpcaError, contradiction
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.items import Floats
 from rfpca_cli.network.published import MEGABYTES, NAME
@@ -55,11 +55,9 @@ def hints_for(reading: ReadSettings, model: Model | None, model_name: str = "the
             "--step": reading.step is None or (reading.window or sensors.window) is not None,
         }
         sensors = replace(sensors, time=reading.time or sensors.time)
-    for option in (option for option, agreed in agrees.items() if not agreed):
-        raise RfpcaError(
-            f"{option} contradicts {model_name}, which was fitted otherwise",
-            "Leave the option out, or fit a new model with it.",
-        )
+    for option, agreed in agrees.items():
+        if not agreed:
+            raise contradiction(option, model_name)
     inherited: dict[str, Any] = {name: value for name, value in stored.items() if getattr(reading, name) is None}
     return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited))
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from rfpca_cli.screening.version1.detector import Detector as Version1
 
 FORMAT_VERSION = Detector.format_version
-# The settings that describe what its models do.
+# Format 1 files do not store these settings. The values describe how their models behave.
 NOT_IN_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False}
 
 

@@ -65,7 +65,7 @@ def _numbers(row: Row) -> tuple[str, str]:
 
 
 def _delimited(rows: Iterable[Row], separator: str, explain: bool) -> Iterator[str]:
-    # It is held back, so that a run that fails at once prints nothing.
+    # The header waits for the first row, so that a run that fails at once prints nothing.
     header = separator.join(COLUMNS + EXPLAINING * explain) + "\n"
     for row in rows:
         fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]

@@ -127,12 +127,8 @@ class Sight:
     """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
 
     def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
-        self.lens, self.ids, self.steadied, self.extras = (
-            lens,
-            subject.block.ids,
-            subject.steadied,
-            subject.block.extras,
-        )
+        self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
+        self.extras = subject.block.extras
         self.whitened = whitened or lens.whitener(subject.block)
         self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
         self.poses = None if self.steadied is None else self.steadied.poses

@@ -89,7 +89,8 @@ def train_detector(
         learnt = learn_patches(examiner, found, dealt.fold, inside, settings, keep, mapper)
         patch_model, maps = learnt.model, dict(zip(sample.ids.tolist(), learnt.as_scored, strict=True))
         subjects, as_scored = (subjects.with_patches(sample.ids, each) for each in (learnt.held_out, learnt.as_scored))
-        probed = [probe.with_extras({PATCHES: learnt.held_out[: len(probe.block)]}) for probe in probed]  # not probed
+        # The probes are not put through the network. Both copies get the same maps, so its view sees no change.
+        probed = [probe.with_extras({PATCHES: learnt.held_out[: len(probe.block)]}) for probe in probed]
 
     lens, sketcher = Lens.of(models.whole, models.floor, probed[0]), Sketcher.of(subjects.shape, seed)
     averaged = subjects.shape[0] < given.input_shape[0]

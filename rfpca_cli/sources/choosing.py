@@ -29,7 +29,7 @@ def unreadable(path: str, error: RfpcaError) -> RfpcaError:
 def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]) -> Chosen:
     """Each family of formats is looked at in turn, and the first that has items is read.
 
-    Frames are pictures, so video is also read beside them if it is named, or if its own folder has no others.
+    Frames are pictures, so a video is also read beside other pictures, unless they lie in the same input folder.
     """
     chosen, no_data = Chosen(), _identities(mask)
     forms = [format_of(file.path, named=file.named) for file in files]

@@ -13,7 +13,7 @@ from rfpca_cli.sources.resampling import MIN_OBSERVED_SHARE
 LONG_FENCE = 3.0
 # Stretching moves every event, so padding is preferred. Recordings are stretched only if that cuts the sensors' spread
 # to this share on average, and raises none by as much.
-# Checked by `recordings tightening` and by tests/sources/test_recordings.py.
+# Checked by `recordings tightening` and by tests/screening/test_recordings.py.
 STRETCH_BELOW = 0.8
 
 

@@ -1,4 +1,4 @@
-"""k-means. scikit-learn is only an extra, and SciPy's start takes minutes for thousands of clusters."""
+"""k-means for thousands of clusters. scikit-learn has one, but the pretrained extra does not install it."""
 
 import numpy as np
 

@@ -17,7 +17,7 @@ from rfpca_cli.settings import Shape
 
 # The network's time grows with the number of patches. A small picture is enlarged until a patch covers this many of its
 # pixels a side, since more patches would show nothing more.
-PATCHES, PIXELS_IN_PATCH = range(64, 577), 6
+PATCH_COUNTS, PIXELS_IN_PATCH = range(64, 577), 6
 # Levels are shown as they were taken if the pictures span this share of the full scale. Otherwise, as with 12 bits in
 # a 16-bit file, the range between these quantiles is stretched over the middle of the scale.
 MIN_SPAN, QUANTILES, MARGIN = 0.25, (0.001, 0.999), 0.1
@@ -41,7 +41,7 @@ class Framing:
         alignment, whole = steadier.alignment, np.array(given.input_shape, float)
         cropped = alignment is not None and alignment.cropped
         shown = np.multiply(alignment.frame.extent, whole.max()) if alignment is not None and cropped else whole
-        patches = min(max(shown.prod() / PIXELS_IN_PATCH**2, PATCHES[0]), PATCHES[-1])
+        patches = min(max(shown.prod() / PIXELS_IN_PATCH**2, PATCH_COUNTS[0]), PATCH_COUNTS[-1])
         rows = min(max(round(math.sqrt(patches * shown[0] / shown[1])), 1), round(patches))
         grid, oversampling = (rows, max(round(patches / rows), 1)), 2 if cropped else 1
         needed = np.rint(np.multiply(grid, PATCH * oversampling) * whole / shown)

@@ -20,7 +20,7 @@ UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely d
 
 @dataclass(frozen=True)
 class Network:
-    """`patches` has done the comparing, so this view only has to read its maps."""
+    """The package `screening.patches` compares the patches. This view only turns its maps into a vote."""
 
     order: ClassVar[int] = 88  # the reasons of the views before it are more specific
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")

@@ -32,7 +32,7 @@ class Samples:
     order: ClassVar[int] = 34
     reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
     votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.05), Vote(1.0, resolution=0.08))  # checked by `recordings`
-    first_kind: int = GLITCH  # that has a vote
+    first_kind: int = GLITCH  # FROZEN if glitches have no vote
     bounds: Floats = field(default_factory=lambda: np.empty(0))  # (2, rows, sensors)
     clear_score: float = 3.5  # from this score on, it gives the reason even if another vote is stronger
     clear_glitch: float = 3.0  # and from this multiple of its bound, so does a glitch that has no vote
@@ -54,8 +54,8 @@ class Samples:
         padded = np.pad(details, ((0, 0), (0, 0), (reach, reach), (0, 0)))
         nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=2).max(axis=-1)
         bounds = np.quantile(nearby, BOUND_QUANTILE, axis=0)
-        # A quiet moment is held to no less than the sensor's typical one. A sensor that never glitches is held to the
-        # size of its changes, and one that never changes is left to the other views.
+        # No bound is lower than its sensor's median bound. A glitch bound is also at least the smallest glitch seen,
+        # so it is infinite for a sensor that showed none, which leaves that sensor's glitches to the other views.
         bounds = np.maximum(bounds, np.median(bounds, axis=1, keepdims=True))
         bounds[GLITCH] = np.maximum(bounds[GLITCH], self._least_glitch(details[:, GLITCH]))
         bounds[FROZEN] += 1

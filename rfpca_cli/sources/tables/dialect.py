@@ -3,11 +3,10 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.sources.source import NotItemsError, OwnFileError
@@ -16,7 +15,7 @@ from rfpca_cli.sources.tables.text import MAX_LINE, encoding_of, line_too_long
 
 MAX_COLUMNS = 1000
 HEAD_BYTES, HEAD_LINES = 1 << 19, 400  # the header must lie within both
-TELLING_ROWS = 12  # the last rows of the head, which show what the data looks like
+EXAMPLE_ROWS = 12
 SEPARATORS = "\t;|,"  # in this order, since a comma may be a decimal mark beside any of the others
 SPACES = " "
 OWN_COLUMNS = ["source", "index"]
@@ -24,6 +23,8 @@ UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³µμΩ].*|-+|(?:deg|rad|rpm|rev|bar|psi|ppm|min|sec|ms|us|lb|counts?|a\.?u\.?)\w{0,4}"
     r"|[mkMchG]?(?:[smgNVAWJKCFlLh]|Nm|N.m|Pa|Hz|bar|Ohm|dB)"
 )
+
+Line = TypeVar("Line")
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def find_dialect(head: bytes, sensors: Collection[str]) -> Dialect:
             f"line {widest.end} has {len(widest.cells):,} columns, over the limit of {MAX_COLUMNS:,}",
             "Save one row for each moment, and one column for each sensor.",
         )
-    columns = _Columns([row.cells for row in _telling(rows)])
+    columns = _Columns([row.cells for row in _last_rows(rows)])
     if not columns.numeric:
         raise NotItemsError(
             "it has no column of numbers", "Save one row for each moment, and one column for each sensor."
@@ -108,19 +109,18 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
         raise UnreadableError(f"a quotation mark is never closed: {error}") from None
 
 
-def _telling(rows: list[Row]) -> list[Row]:
-    return rows[-min(TELLING_ROWS, (len(rows) + 1) // 2) :]
+def _last_rows(rows: list[Line]) -> list[Line]:
+    """The end of the head lies below any titles, so it shows what the data looks like."""
+    return rows[-min(EXAMPLE_ROWS, (len(rows) + 1) // 2) :]
 
 
 def _separator(lines: list[str]) -> str:
-    telling = [
-        re.sub(r'"[^"]*"', "0", line).strip(" \r\n") for line in lines[-min(TELLING_ROWS, (len(lines) + 1) // 2) :]
-    ]
+    examples = [re.sub(r'"[^"]*"', "0", line).strip(" \r\n") for line in _last_rows(lines)]
     for separator in SEPARATORS:
-        if 2 * sum(separator in line for line in telling) > len(telling):
+        if 2 * sum(separator in line for line in examples) > len(examples):
             return separator
-    spaced = sum(len(cells := line.split()) > 1 and is_number(cells[-1]) for line in telling)
-    return SPACES if 2 * spaced > len(telling) else ","
+    spaced = sum(len(cells := line.split()) > 1 and is_number(cells[-1]) for line in examples)
+    return SPACES if 2 * spaced > len(examples) else ","
 
 
 class _Columns:
@@ -128,7 +128,6 @@ class _Columns:
 
     def __init__(self, rows: list[list[str]]) -> None:
         self.width = max((at + 1 for cells in rows for at, cell in enumerate(cells) if cell), default=0)
-        self.fields = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         filled = [
             [cells[at] for cells in rows if at < len(cells) and not is_missing(cells[at])] for at in range(self.width)
         ]

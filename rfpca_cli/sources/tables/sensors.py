@@ -23,7 +23,7 @@ INDEX = re.compile(r"|unnamed:\d+|index|idx|n|no\.?|nr\.?|#|row|sample|scan|reco
 
 
 def choose_sensors(tables: Sequence[Table], settings: ReadSettings) -> Sensors:
-    """From the files with the commonest header. A sensor must be in over half of the files that have a header."""
+    """From the files with the commonest header. A sensor must be in at least half of the files that have a header."""
     named = [table for table in tables if table.dialect.has_header] or tables
     usual = Counter(table.dialect.names for table in named).most_common(1)[0][0]
     alike = [table for table in named if table.dialect.names == usual]
