@@ -16,6 +16,7 @@ from PIL import Image
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, trials
+from benchmarks.accepted import of_photos, print_figures, refocused
 from benchmarks.common import RFPCA, MissingDataError, auroc, column, main, over_seeds, print_table
 from benchmarks.photos import is_on_the_defect
 from benchmarks.racing import race
@@ -159,5 +160,10 @@ def patchcore(scratch: Path, quick: bool) -> None:
     print_table("Installed size in MiB, without weights", list(packages), [[f"{size:.0f}" for size in sizes]])
 
 
+def accepted(scratch: Path, quick: bool) -> None:
+    names = () if quick else ("bottle", "commutator", "hazelnut", "transistor")
+    print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=30) for name in names})
+
+
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (features, forward, photos, patchcore)})
+    main(__doc__, {section.__name__: section for section in (features, forward, photos, accepted, patchcore)})

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from benchmarks import datasets, faults, scenes, synthetic, trials
+from benchmarks.accepted import accepted
 from benchmarks.common import auroc, column, main, over_seeds, print_table, rfpca
 from benchmarks.photos import conditions, photos
 from benchmarks.robustness import robustness
@@ -122,5 +123,5 @@ def places(_: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    sections = (photos, conditions, detection, false_alarms, mixed, robustness, breakdown, places)
+    sections = (photos, conditions, accepted, detection, false_alarms, mixed, robustness, breakdown, places)
     main(__doc__, {section.__name__: section for section in sections})

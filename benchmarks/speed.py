@@ -22,7 +22,7 @@ from benchmarks.racing import PYTHON, race
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.jobs.run import Run, catalog_of, hints_for
+from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
@@ -67,15 +67,16 @@ def fit(scratch: Path, quick: bool) -> None:
 
 def passes(scratch: Path, quick: bool) -> None:
     square = np.ones((200 if quick else 2000,) * 2, np.float32)
-    data, hints = _timing_file(scratch, 40 if quick else 2000, np.float32), hints_for(ReadSettings(), None)
+    data = _timing_file(scratch, 40 if quick else 2000, np.float32)
+    opener = Opener(ReadSettings(), PrepareSettings(), Resources(), Listener())
     catalogs = {
-        "in memory": Catalog("X", [InMemory.of("X", np.load(data), hints)]),
-        "read from an NPY file": catalog_of([str(data)], hints, None, Listener()),
+        "in memory": Catalog(["X"], [InMemory.of("X", np.load(data), opener.hints())]),
+        "read from an NPY file": opener.catalog([str(data)]),
     }
     rows = []
     for name, catalog in catalogs.items():
         peak = best = math.inf
-        with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
+        with opener.run(catalog) as run:
             whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
             for _ in range(1 if quick else 20):  # by turns, so that both get their chance of a quiet moment
                 with threadpool_limits(granted_cpus(), "blas"):

@@ -73,13 +73,13 @@ def fixed_camera(scene: scenes.Scene, seed: int) -> Trial:
 
 def screen(scratch: Path, trial: Trial, *options: object) -> dict[str, list[dict]]:
     """Each batch's rows, from `rfpca fit` with these options and then `rfpca score`."""
-    rfpca("fit", *_inputs(scratch, [trial.reference]), "--output", scratch / "model.rfpca", *options)
+    rfpca("fit", *as_inputs(scratch, [trial.reference]), "--output", scratch / "model.rfpca", *options)
     return rescreen(scratch, trial.batches)
 
 
 def rescreen(scratch: Path, batches: dict[str, Batch]) -> dict[str, list[dict]]:
     """Under the model that `screen` left in `scratch`."""
-    inputs = _inputs(scratch, list(batches.values()))
+    inputs = as_inputs(scratch, list(batches.values()))
     lines = rfpca("score", *inputs, "--model", scratch / "model.rfpca", "--format", "jsonl")
     rows = map(json.loads, lines.splitlines())
     return {name: [next(rows) for _ in batch] for name, batch in batches.items()}
@@ -93,7 +93,7 @@ def scores(scratch: Path, trial: Trial, *options: object) -> dict[str, np.ndarra
     return {name: np.array([row["score"] for row in rows]) for name, rows in screen(scratch, trial, *options).items()}
 
 
-def _inputs(scratch: Path, batches: Sequence[Batch]) -> list[object]:
+def as_inputs(scratch: Path, batches: Sequence[Batch]) -> list[object]:
     if isinstance(batches[0], np.ndarray):
         np.save(scratch / "items.npy", np.concatenate(batches))
         return [scratch / "items.npy"]

@@ -7,9 +7,9 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning
 from rfpca_cli.version import __version__
 
 if TYPE_CHECKING:
-    from rfpca_cli.api import RFPCA, Row, screen
+    from rfpca_cli.api import RFPCA, Evaluation, Row, accept, evaluate, screen
 
-__all__ = ["RFPCA", "RfpcaError", "RfpcaWarning", "Row", "__version__", "screen"]
+__all__ = ["RFPCA", "Evaluation", "RfpcaError", "RfpcaWarning", "Row", "__version__", "accept", "evaluate", "screen"]
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,8 @@
 """The Python API. Import its names from rfpca_cli."""
 
 from rfpca_cli.api.estimator import RFPCA
-from rfpca_cli.api.paths import screen
+from rfpca_cli.api.functions import accept, evaluate, screen
+from rfpca_cli.outputs.evaluation import Evaluation
 from rfpca_cli.outputs.rows import Row
 
-__all__ = ["RFPCA", "Row", "screen"]
+__all__ = ["RFPCA", "Evaluation", "Row", "accept", "evaluate", "screen"]

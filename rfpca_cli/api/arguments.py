@@ -1,40 +1,122 @@
-"""From Python's arguments to the settings that the jobs take, and from the jobs' warnings to Python's."""
+"""From Python's arguments to the settings that the jobs take. An argument of the wrong type raises RfpcaError."""
 
 import os
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import reprlib
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
 
-from rfpca_cli.errors import RfpcaWarning
-from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.settings import PrepareSettings, Resources, Shape, parse_memory, parse_shape, parse_size
+import numpy as np
+
+from rfpca_cli.engines.cpus import granted_cpus
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.settings import (
+    PrepareSettings,
+    ReadSettings,
+    Resources,
+    Rule,
+    Shape,
+    parse_memory,
+    parse_names,
+    parse_shape,
+    parse_size,
+)
 
 Path = str | os.PathLike[str]
 ShapeLike = Sequence[int] | str
 
 
+def wrong_type(name: str, value: object, expected: str) -> RfpcaError:
+    return RfpcaError(f"{name} cannot be {reprlib.repr(value)}, a {type(value).__name__}", f"Give {expected}.")
+
+
+def number(value: Any, name: str) -> float:
+    """Text such as "inf" counts too."""
+    try:
+        if not isinstance(value, bool | complex) and np.ndim(value) == 0:
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise wrong_type(name, value, "a number")
+
+
+def whole(value: Any, name: str) -> int:
+    if isinstance(value, Integral):
+        return int(value)
+    if not number(value, name).is_integer():
+        raise wrong_type(name, value, "a whole number")
+    return int(float(value))
+
+
+def flag(value: object, name: str) -> bool:
+    if not (value is None or (isinstance(value, Integral | np.bool_) and value in (0, 1))):
+        raise wrong_type(name, value, "True or False")
+    return bool(value)
+
+
+def text(value: object, name: str) -> str:
+    if not isinstance(value, str):
+        raise wrong_type(name, value, "a string")
+    return value
+
+
+def path(value: object, name: str) -> str:
+    if not isinstance(value, str | bytes | os.PathLike) or "\0" in os.fsdecode(value):
+        raise wrong_type(name, value, "a path")
+    return os.fsdecode(value)
+
+
 def shape_of(value: ShapeLike | None, name: str) -> Shape | None:
-    return None if value is None else parse_shape(_text(value), name, "a pair of numbers above 0, such as (64, 48)")
+    return None if value is None else parse_shape(_sides(value), name, "a pair of numbers above 0, such as (64, 48)")
 
 
-def preparing_of(size: ShapeLike | None, gray: bool, mask: Path | None) -> PrepareSettings:
+def _sides(value: Any) -> str:
+    return "x".join(map(str, value)) if np.iterable(value) and not isinstance(value, str) else str(value)
+
+
+def seed_of(random_state: object) -> int:
+    """A generator is drawn from, as scikit-learn's estimators do."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(1 << 31, dtype=np.int64))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(1 << 31))
+    return 0 if random_state is None else whole(random_state, "random_state")
+
+
+def rule_of(threshold: object, false_alarms: object = None, weight_below: object = None) -> Rule:
+    given = {"threshold": threshold, "false_alarms": false_alarms, "weight_below": weight_below}
+    return Rule.choose(*(None if value is None else number(value, name) for name, value in given.items()))
+
+
+def preparing_of(size: ShapeLike | None, gray: object, mask: Path | None) -> PrepareSettings:
     return PrepareSettings(
-        None if size is None else parse_size(_text(size)), gray, None if mask is None else os.fspath(mask)
+        None if size is None else parse_size(_sides(size)),
+        flag(gray, "gray"),
+        None if mask is None else path(mask, "mask"),
     )
 
 
-def resources_of(jobs: int | None, memory: int | str, network: Path | None, scheduler: str | None = None) -> Resources:
-    weights = None if network is None else os.fspath(network)
-    return Resources(None if jobs == -1 else jobs, parse_memory(str(memory)), scheduler, weights)
+def resources_of(n_jobs: object, memory: object, network: Path | None, scheduler: str | None = None) -> Resources:
+    jobs = None if n_jobs is None else whole(n_jobs, "n_jobs")
+    if jobs is not None and jobs < 0:  # as in joblib: −1 is every CPU, and −2 all but one
+        jobs = max(granted_cpus() + 1 + jobs, 1)
+    return Resources(
+        jobs,
+        parse_memory(str(memory)),
+        None if scheduler is None else text(scheduler, "scheduler"),
+        None if network is None else path(network, "network"),
+    )
 
 
-def _text(value: ShapeLike) -> str:
-    return str(value) if isinstance(value, str | int | float) else "x".join(map(str, value))
+def _names(value: object, name: str) -> tuple[str, ...]:
+    if not isinstance(value, Iterable):
+        raise wrong_type(name, value, 'names, such as ["angle", "torque"]')
+    return parse_names(value) if isinstance(value, str) else tuple(text(each, f"a name in {name}") for each in value)
 
 
-@contextmanager
-def warnings_raised() -> Iterator[Listener]:
-    listener = Listener()
-    yield listener
-    for message in listener.warnings:
-        warnings.warn(message, RfpcaWarning, stacklevel=4)
+def reading_of(**given: Any) -> ReadSettings:
+    """The keywords are the fields of ReadSettings."""
+    readers: dict[str, Any] = {"dataset": text, "time": text, "shape": shape_of, "strict": flag, "columns": _names}
+    return ReadSettings(
+        **{name: readers.get(name, whole)(value, name) for name, value in given.items() if value is not None}
+    )

@@ -1,37 +1,93 @@
 """The estimator, in scikit-learn's conventions but without needing it."""
 
-import inspect
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rfpca_cli.api.arguments import Path, ShapeLike, preparing_of, resources_of, shape_of, warnings_raised
-from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.api import arguments
+from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rule_of, shape_of, text, whole
+from rfpca_cli.api.conventions import Conventions, not_fitted
+from rfpca_cli.api.inputs import array_catalog, warnings_raised
+from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.fit import fit_model
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.project import project_items
-from rfpca_cli.jobs.run import Run, hints_for
+from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.screen import Judged, Screening
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.model.projection import Projection
 from rfpca_cli.outputs.model_file import Model, load_model, save_model
+from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import DEFAULT_MEMORY, DEFAULT_THRESHOLD, FitSettings, PrepareSettings, ReadSettings, Rule
-from rfpca_cli.sources.arrays import InMemory
-from rfpca_cli.sources.catalog import Catalog
 
 Estimator = TypeVar("Estimator", bound="RFPCA")
+FLAGS_NOTHING = Rule(weight_below=0)
 
 
-class RFPCA:
+class RFPCA(Conventions):
     """Robust factored PCA, and the outlier detector built on it.
 
-    X is always (items, rows, cols), or that with a channel axis. NaN means not observed. Each parameter means what the
-    command line's option of that name does; `random_state` is --seed and `n_jobs` is --jobs. The names that end in an
-    underscore exist once it is fitted.
+    Every X is an array of (items, rows, cols), or that with a channel axis. NaN means not observed.
+
+    Parameters
+    ----------
+    rank : (int, int), optional
+        The size of each item's projection. By default, enough to keep 90% of each factor's variance.
+    threshold : float
+        Items that score above it are outliers. A normal item passes 2 once in 100 times, and 3 once in 1,000.
+    clean : bool
+        The fitted items are all known to be normal, which makes the false-alarm rate more exact.
+    plain : bool
+        Fit exactly as the paper does, with no guard against blank items or copies.
+    algorithm : "px-ecme" or "ecme"
+        Both reach the same fit, and the first is faster.
+    df : float, optional
+        Fixes the degrees of freedom; inf is the matrix normal. By default they are estimated.
+    tol : float, optional
+        Stop at this gain in log-likelihood per cell. By default 1e-10, or 1e-8 for over 10 million cells.
+    max_iter : int
+        Stop after this many iterations.
+    size : (int, int) or "native", optional
+        The size that items are reduced to. By default at most 128 a side.
+    gray : bool
+        Drop colour.
+    mask : path, optional
+        An image or .npy file that is non-zero at the cells to ignore.
+    light_tolerance : float
+        How much brighter or darker than the normal ones a picture may be, in percent. 0 leaves brightness as it is.
+    align : "auto", "on" or "off"
+        Whether to undo each picture's shift and rotation before comparing it.
+    pretrained : bool
+        Also look at pictures through a pretrained network, which is downloaded once.
+    network : path, optional
+        That network's weights, for a machine with no internet.
+    random_state : int, RandomState, Generator or None
+        The seed for the fit's random choices. None is 0.
+    n_jobs : int, optional
+        The number of threads. None and −1 mean one for each CPU, and −2 one fewer.
+    memory : int or str
+        The memory budget, in bytes or as text such as "512M".
+
+    Attributes
+    ----------
+    mean_, rowcov_, colcov_, df_
+        The matrix-t distribution of the items at the working size.
+    log_likelihood_, n_iter_, converged_, n_set_aside_
+        How the fit went, and how many gross outliers it left out.
+    sensors_
+        The sensors' names, if the model was fitted on tables.
+    n_features_in_
+        The length of the second axis of a plain X: the rows of an item.
+
+    Examples
+    --------
+    >>> model = RFPCA(clean=True).fit(good)
+    >>> [(row.index, row.reason, row.place) for row in model.explain(batch) if row.outlier]
     """
 
     mean_: Floats
@@ -43,6 +99,7 @@ class RFPCA:
     converged_: bool
     n_set_aside_: int
     sensors_: tuple[str, ...] | None
+    n_features_in_: int
     _model: Model
 
     def __init__(
@@ -63,7 +120,7 @@ class RFPCA:
         align: str = FitSettings.align,
         pretrained: bool = False,
         network: Path | None = None,
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         n_jobs: int | None = None,
         memory: int | str = DEFAULT_MEMORY,
     ) -> None:
@@ -87,62 +144,176 @@ class RFPCA:
         self.memory = memory
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Learn what is normal. X may hold outliers unless `clean` is set. `y` is ignored."""
+        """Learn what is normal, and return the estimator.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+            It may hold outliers, unless `clean` is set.
+        y
+            Ignored.
+        """
         settings = fit_settings(self)
         with self._run(X, None) as run:
             return adopt_model(self, fit_model(run, settings))
 
     def expected_weights(self, X: ArrayLike) -> Floats:
-        """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored."""
+        """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
         return np.concatenate([part.weights for part in self._judge(X)])
 
     def score_samples(self, X: ArrayLike) -> Floats:
-        """Minus the command line's score, so that lower is odder. It is −inf for an item that cannot be scored."""
+        """Minus the command line's score, so that lower is odder. It is −inf for an item that cannot be scored.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
         scores = np.concatenate([part.scores for part in self._judge(X)])
         return np.where(np.isnan(scores), -np.inf, -scores)
 
     def decision_function(self, X: ArrayLike) -> Floats:
-        """Negative for outliers."""
+        """`threshold` less each item's score, so that it is negative for outliers.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> Ints:
-        """−1 for outliers, and 1 for the rest."""
-        return _labels(self._judge(X, Rule.choose(self.threshold, None, None)))
+        """−1 for outliers, and 1 for the rest.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
+        return _labels(self._judge(X, rule_of(self.threshold)))
 
     def fit_predict(self, X: ArrayLike, y: object = None) -> Ints:
-        """As `fit` and then `predict`, but the pretrained network runs only once for each item."""
-        settings, rule = fit_settings(self), Rule.choose(self.threshold, None, None)
+        """As `fit` and then `predict`, but the pretrained network runs only once for each item.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        y
+            Ignored.
+        """
+        settings, rule = fit_settings(self), rule_of(self.threshold)
         with self._run(X, None) as run:
             adopt_model(self, model := fit_model(run, settings))
             return _labels(Screening(run, model, rule, places=False).parts())
 
-    def transform(self, X: ArrayLike) -> Floats:
-        """Each item's R×C representation as one row, (items, R·C), where (R, C) is `rank_`."""
+    def explain(self, X: ArrayLike) -> list[Row]:
+        """A `Row` for each item, with its score, and for an outlier the reason and the place.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
+        model, rule = fitted_model(self), rule_of(self.threshold)
+        with self._run(X, model) as run:
+            screening = Screening(run, model, rule, places=True)
+            return list(screening.rows(screening.parts()))
+
+    def heat_maps(self, X: ArrayLike) -> Floats:
+        """Where each item departs from normal, as float32 of (items, rows, cols) at the working size.
+
+        Each map peaks at its item's score, so all are on one scale. An item that cannot be scored is all NaN.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
+        model = fitted_model(self)
+        with self._run(X, model) as run:
+            maps = np.full((run.stack.count, *model.preparation.size), np.nan, np.float32)
+            for part in Screening(run, model, Rule(), places=False, maps=True, watching=False).parts():
+                for item, values in part.maps.items():
+                    maps[item] = values
+        return maps
+
+    def transform(self, X: ArrayLike) -> Any:
+        """Each item's R×C representation as one row, (items, R·C), where (R, C) is `rank_`.
+
+        The result is a NumPy array, unless `set_output` has asked for a data frame.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        """
         projection = self._projection()
         with self._run(X, fitted_model(self), scores=False) as run:
             projected = np.concatenate([part.values for part in project_items(run, projection)])
-        return projected.reshape(len(projected), -1)
+        return self._in_container(projected.reshape(len(projected), -1), self.get_feature_names_out())
 
-    def fit_transform(self, X: ArrayLike, y: object = None) -> Floats:
+    def fit_transform(self, X: ArrayLike, y: object = None) -> Any:
+        """As `fit` and then `transform`.
+
+        Parameters
+        ----------
+        X : array of (items, rows, cols)
+        y
+            Ignored.
+        """
         return self.fit(X).transform(X)
 
     def inverse_transform(self, X: ArrayLike) -> Floats:
-        """From (items, R·C) or (items, R, C) back to items at the working size, with any channels last."""
-        projection, projected = self._projection(), np.asarray(X, np.float64)
+        """From projections back to items at the working size, with any channels last.
+
+        Parameters
+        ----------
+        X : array of (items, R·C) or (items, R, C)
+            As `transform` gives it.
+        """
+        projection = self._projection()
         rows, cols = projection.rank
+        expected = f"(items, {rows * cols}), as transform does"
+        try:
+            projected = np.asarray(X, np.float64)
+        except (TypeError, ValueError):
+            raise arguments.wrong_type("X", X, expected) from None
         if projected.shape[1:] not in ((rows * cols,), (rows, cols)):
-            raise RfpcaError(f"X has the shape {projected.shape}", f"Give (items, {rows * cols}), as transform does.")
+            raise RfpcaError(f"X has the shape {projected.shape}", f"Give {expected}.")
         items = projection.restore(projected.reshape(-1, rows, cols))
         return items if fitted_model(self).preparation.channels == 1 else np.stack(np.split(items, 3, axis=2), axis=-1)
 
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """The names of the columns of `transform`, as `rfpca project` writes them: z0_0, z0_1 and so on.
+
+        Parameters
+        ----------
+        input_features
+            Ignored, since every column draws on all the cells.
+        """
+        return np.array([f"z{row}_{col}" for row, col in np.ndindex(self.rank_)], object)
+
     def save(self, path: Path) -> None:
-        """Write the model file that the command line reads. It does not hold `rank` or `threshold`."""
-        save_model(fitted_model(self), os.fspath(path))
+        """Write the model file that the command line reads. It does not hold `rank` or `threshold`.
+
+        Parameters
+        ----------
+        path
+            The file to write. An earlier one is replaced only once the new one is whole.
+        """
+        save_model(fitted_model(self), arguments.path(path, "path"))
 
     @classmethod
     def load(cls, path: Path, *, network: Path | None = None) -> Self:
-        """A fitted estimator from a model file. `network` is the path of the pretrained weights, if any."""
-        model = load_model(os.fspath(path))
+        """A fitted estimator from a model file.
+
+        Parameters
+        ----------
+        path
+            A file from `save`, `rfpca fit` or `rfpca accept`.
+        network : path, optional
+            The pretrained network's weights, for a machine with no internet.
+        """
+        model = load_model(arguments.path(path, "path"))
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size
         seed = settings.pop("seed")
@@ -150,94 +321,72 @@ class RFPCA:
 
     @property
     def offset_(self) -> float:
+        """Minus `threshold`: what `decision_function` takes off `score_samples`."""
         fitted_model(self)
-        return -Rule.choose(self.threshold, None, None).threshold
+        return -rule_of(self.threshold).threshold
 
     @property
     def rank_(self) -> tuple[int, int]:
+        """The rows and columns of each item's projection."""
         return self._projection().rank
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Self:
-        unknown = params.keys() - self.get_params().keys()
-        if unknown:
-            raise RfpcaError(f"RFPCA has no parameter {min(unknown)}", f"It has: {', '.join(self.get_params())}.")
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
-        changed = [
-            f"{key}={value!r}" for key, value in self.get_params().items() if repr(value) != repr(defaults[key].default)
-        ]
-        return f"{type(self).__name__}({', '.join(changed)})"
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
-
-        return Tags(
-            estimator_type="outlier_detector",
-            target_tags=TargetTags(required=False),
-            transformer_tags=TransformerTags(),
-            input_tags=InputTags(two_d_array=False, three_d_array=True, allow_nan=True),
-        )
-
     def _projection(self) -> Projection:
         return Projection(fitted_model(self).detector.model, shape_of(self.rank, "rank"))
 
-    def _judge(self, X: ArrayLike, rule: Rule | None = None) -> list[Judged]:
-        """With no `rule`, nothing is flagged by it, and so nothing is warned of."""
+    def _judge(self, X: ArrayLike, rule: Rule = FLAGS_NOTHING) -> list[Judged]:
         model = fitted_model(self)
         with self._run(X, model) as run:
-            return list(Screening(run, model, rule or Rule(weight_below=0), places=False).parts())
+            return list(Screening(run, model, rule, places=False, watching=rule is not FLAGS_NOTHING).parts())
 
     @contextmanager
     def _run(self, X: ArrayLike, model: Model | None, *, scores: bool = True) -> Iterator[Run]:
-        values = np.asarray(X)
-        if isinstance(X, np.ma.MaskedArray):
-            values = np.where(np.ma.getmaskarray(X), np.float32(np.nan), values)
-        if values.ndim not in (3, 4):
-            raise RfpcaError(
-                f"X has the shape {values.shape}", "Give (items, rows, cols). For a single item, give item[None]."
-            )
-        try:
-            source = InMemory.of("X", values, hints_for(ReadSettings(axis=0), model))
-        except UnreadableError as error:
-            raise RfpcaError(f"cannot use X: {error.cause}", "Give real numbers, as (items, rows, cols).") from None
-        preparing = PrepareSettings() if model else preparing_of(self.size, self.gray, self.mask)
-        resources = resources_of(self.n_jobs, self.memory, self.network)
-        pretrained = model.settings.pretrained if model else bool(self.pretrained)
-        resources.check_network_is_used(pretrained)
-        with (
-            warnings_raised() as listener,
-            Run(
-                Catalog("X", [source]), preparing, resources, listener, model=model, pretrained=pretrained and scores
-            ) as run,
-        ):
-            yield run
+        with warnings_raised() as listener:
+            opener = opener_for(self, model, ReadSettings(), listener, scores=scores)
+            with opener.run(array_catalog(opener, X)) as run:
+                yield run
 
 
 def _labels(parts: Iterable[Judged]) -> Ints:
     return np.where(np.concatenate([part.flagged for part in parts]), -1, 1)
 
 
+def opener_for(
+    estimator: RFPCA,
+    model: Model | None,
+    reading: ReadSettings,
+    listener: Listener,
+    network: Path | None = None,
+    scheduler: str | None = None,
+    *,
+    scores: bool = True,
+) -> Opener:
+    """With no `model`, it opens runs for a fit with the estimator's settings."""
+    preparing = PrepareSettings() if model else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask)
+    network = estimator.network if network is None else network
+    resources = arguments.resources_of(estimator.n_jobs, estimator.memory, network, scheduler)
+    pretrained = model.settings.pretrained if model else flag(estimator.pretrained, "pretrained")
+    resources.check_network_is_used(pretrained)
+    return Opener(reading, preparing, resources, listener, model, pretrained=pretrained and scores)
+
+
 def fit_settings(estimator: RFPCA) -> FitSettings:
+    """It also checks the parameters that only later calls use, so that a mistake shows before the long work."""
+    rule_of(estimator.threshold)
+    shape_of(estimator.rank, "rank")
     return FitSettings(
-        plain=bool(estimator.plain),
-        clean=bool(estimator.clean),
-        algorithm=estimator.algorithm,
-        df=None if estimator.df is None else float(estimator.df),
-        tol=None if estimator.tol is None else float(estimator.tol),
-        max_iter=int(estimator.max_iter),
-        seed=int(estimator.random_state or 0),
-        light_tolerance=float(estimator.light_tolerance),
-        align=estimator.align,
-        pretrained=bool(estimator.pretrained),
+        plain=flag(estimator.plain, "plain"),
+        clean=flag(estimator.clean, "clean"),
+        algorithm=text(estimator.algorithm, "algorithm"),
+        df=None if estimator.df is None else number(estimator.df, "df"),
+        tol=None if estimator.tol is None else number(estimator.tol, "tol"),
+        max_iter=whole(estimator.max_iter, "max_iter"),
+        seed=arguments.seed_of(estimator.random_state),
+        light_tolerance=number(estimator.light_tolerance, "light_tolerance"),
+        align=text(estimator.align, "align"),
+        pretrained=flag(estimator.pretrained, "pretrained"),
     )
 
 
@@ -248,20 +397,11 @@ def adopt_model(estimator: Estimator, model: Model) -> Estimator:
     estimator.rowcov_, estimator.colcov_ = matrix_t.rowcov, matrix_t.colcov
     estimator.log_likelihood_, estimator.n_iter_ = provenance.log_likelihood, provenance.iterations
     estimator.converged_, estimator.n_set_aside_ = provenance.converged, provenance.set_aside
-    estimator.sensors_ = model.preparation.sensor_names
+    estimator.sensors_, estimator.n_features_in_ = model.preparation.sensor_names, model.preparation.input_shape[0]
     return estimator
 
 
 def fitted_model(estimator: RFPCA) -> Model:
     if not estimator.__sklearn_is_fitted__():
-        raise _not_fitted()("this RFPCA is not fitted yet", "Call fit first, or use RFPCA.load.")
+        raise not_fitted("this RFPCA is not fitted yet", "Call fit first, or use RFPCA.load.")
     return estimator._model
-
-
-def _not_fitted() -> type[RfpcaError]:
-    """An error that is also scikit-learn's NotFittedError, where that is installed."""
-    try:
-        from sklearn.exceptions import NotFittedError
-    except ImportError:
-        return type("NotFittedError", (RfpcaError, AttributeError), {})
-    return type("NotFittedError", (RfpcaError, NotFittedError), {})

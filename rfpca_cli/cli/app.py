@@ -1,6 +1,7 @@
 """The program: its commands, and how every way of ending becomes an exit status."""
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -11,14 +12,15 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from rfpca_cli.cli import fit, info, project, screen
+from rfpca_cli.cli import accept, evaluate, fit, info, project, screen
 from rfpca_cli.cli.groups import with_groups
 from rfpca_cli.cli.options import INPUT_HELP
+from rfpca_cli.cli.sections import SectionedCommand
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.version import __version__
 
 ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
-COMMANDS = (fit.fit, screen.score, screen.detect, project.project, info.info)
+COMMANDS = (screen.detect, fit.fit, screen.score, evaluate.evaluate, accept.accept, project.project, info.info)
 
 app = typer.Typer(
     add_completion=False,
@@ -54,13 +56,12 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     def run(**options: Any) -> None:
         try:
             command(**options)
-            sys.stdout.flush()
         except typer.Exit:
             raise
         except BrokenPipeError:
-            _leave(PIPE_CLOSED)
+            sys.exit(PIPE_CLOSED)
         except KeyboardInterrupt:
-            _leave(INTERRUPTED)
+            sys.exit(INTERRUPTED)
         except RfpcaError as error:
             _fail(error.cause, error.remedy)
         except MemoryError:
@@ -85,7 +86,7 @@ def _register(arguments: list[str]) -> None:
     named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
     for command in named or COMMANDS:
         epilog = None if command is info.info else INPUT_HELP
-        app.command(epilog=epilog)(_ending_cleanly(with_groups(command)))
+        app.command(cls=SectionedCommand, epilog=epilog)(_ending_cleanly(with_groups(command)))
 
 
 def _fail(cause: str, remedy: str) -> NoReturn:
@@ -94,15 +95,7 @@ def _fail(cause: str, remedy: str) -> NoReturn:
     say(cause, "error")
     if remedy:
         say(remedy)
-    _leave(ERROR)
-
-
-def _leave(status: int) -> NoReturn:
-    try:
-        sys.stdout.flush()
-    except OSError:  # or Python would try again as it exits, and complain
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    sys.exit(status)
+    sys.exit(ERROR)
 
 
 def main() -> None:
@@ -114,6 +107,7 @@ def main() -> None:
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     warnings.filterwarnings("ignore", module="PIL")  # of odd metadata, with no file named; damage is an error anyway
+    logging.disable()  # Dask and tifffile log what our own messages then report, with the name and the way out
     # Start-up makes many objects and no garbage, and neither is worth sweeping at the exit.
     gc.set_threshold(50_000)
     _register(sys.argv[1:])

@@ -20,14 +20,14 @@ def fit(
       rfpca fit sample_data/parts --output parts.rfpca
     """
     from rfpca_cli.cli.messages import Messages
-    from rfpca_cli.cli.start import started
+    from rfpca_cli.cli.start import Start
     from rfpca_cli.outputs.model_file import save_model
     from rfpca_cli.outputs.summary import counted, passed_over
     from rfpca_cli.settings import shape_text
 
     with (
         Messages(running.quiet) as messages,
-        started(inputs, fitting, running, None, [output], messages) as (run, model),
+        Start(inputs, fitting, running, None, [output], messages).opened(inputs) as (run, model),
     ):
         save_model(model, output)
         facts = model.summary()

@@ -6,12 +6,14 @@ from typing import Annotated
 from rfpca_cli.cli.options import argument, option
 from rfpca_cli.settings import shape_text
 
+LABEL_WIDTH = 16
+
 
 def info(
     model: Annotated[str, argument("MODEL")],
     as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Show what a model was fitted on, and how the fit went.
+    """Show what a model was fitted on and has accepted, and how the fit went.
 
     MODEL is a file from `rfpca fit`.
 
@@ -19,6 +21,7 @@ def info(
     Example:
       rfpca info parts.rfpca --json
     """
+    from rfpca_cli.cli.table import print_lines
     from rfpca_cli.outputs.model_file import load_model
     from rfpca_cli.outputs.rows import printable
     from rfpca_cli.outputs.summary import counted, recordings_text, steadying_text
@@ -26,7 +29,7 @@ def info(
     loaded = load_model(model)
     facts = loaded.summary()
     if as_json:
-        print(json.dumps(facts, indent=2))
+        print_lines([json.dumps(facts, indent=2)])
         return
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
     masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
@@ -47,8 +50,7 @@ def info(
         "df": f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})",
         "log-likelihood": f"{facts['log_likelihood']:.10g}",
         "calibrated on": counted(facts["calibration_items"], "item") + (", given as clean" if facts["clean"] else ""),
+        "accepted": ("\n" + " " * LABEL_WIDTH).join(map(printable, map(str, loaded.accepted))) or None,
         "written by": f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}",
     }
-    for label, value in lines.items():
-        if value is not None:
-            print(f"{label:<16}{value}")
+    print_lines(f"{label:<{LABEL_WIDTH}}{value}" for label, value in lines.items() if value is not None)

@@ -35,6 +35,7 @@ class Messages(Listener):
     def __init__(self, quiet: bool) -> None:
         super().__init__()
         self._quiet = quiet
+        self._noted: set[str] = set()
         self._shows_bar = not quiet and on_terminal()
         self._bar: Progress | None = None
         self._started = time.monotonic()
@@ -48,7 +49,8 @@ class Messages(Listener):
         self.end_progress()
 
     def note(self, message: str) -> None:
-        if not self._quiet:
+        if not self._quiet and message not in self._noted:  # a command may open many runs
+            self._noted.add(message)
             self._clear()
             say(message)
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from rfpca_cli.cli.sections import FIRST, FITTING, READING, RECORDINGS, RUNNING
 from rfpca_cli.errors import contradiction
 from rfpca_cli.settings import (
     DEFAULT_MEMORY,
@@ -19,8 +20,8 @@ from rfpca_cli.settings import (
 )
 
 
-def option(*names: str, value: str | None = None, help: str) -> Any:
-    return Option(*names, metavar=value, help=help, show_default=False)
+def option(*names: str, value: str | None = None, help: str, section: str = FIRST) -> Any:
+    return Option(*names, metavar=value, help=help, show_default=False, rich_help_panel=section)
 
 
 def argument(name: str) -> Any:
@@ -35,43 +36,69 @@ ModelPath = Annotated[
 
 
 @dataclass(frozen=True)
-class Inputs:
-    paths: Annotated[list[str] | None, argument("INPUT")] = None
-    files_from: Annotated[
-        str | None, option("--files-from", value="FILE|-", help="A list of inputs, separated by line ends or NULs.")
-    ] = None
+class Reading:
     dataset: Annotated[
-        str | None, option("--dataset", value="NAME", help="Which array to read, if a file holds several.")
+        str | None,
+        option("--dataset", value="NAME", help="Which array to read, if a file holds several.", section=READING),
     ] = None
     axis: Annotated[
-        int | None, option("--axis", value="N", help="The axis that counts items. Default: 0, or MATLAB's last.")
+        int | None,
+        option("--axis", value="N", help="The axis that counts items. Default: 0, or MATLAB's last.", section=READING),
     ] = None
-    shape: Annotated[str | None, option("--shape", value="RxC", help="Fold each flattened item into this shape.")] = (
-        None
-    )
+    shape: Annotated[
+        str | None, option("--shape", value="RxC", help="Fold each flattened item into this shape.", section=READING)
+    ] = None
     size: Annotated[
         str | None,
-        option("--size", value="RxC|native", help="Reduce each item to this size. Default: at most 128 a side."),
+        option(
+            "--size",
+            value="RxC|native",
+            help="Reduce each item to this size. Default: at most 128 a side.",
+            section=READING,
+        ),
     ] = None
-    gray: Annotated[bool, option("--gray", help="Drop colour.")] = False
+    gray: Annotated[bool, option("--gray", help="Drop colour.", section=READING)] = False
     mask: Annotated[
-        str | None, option("--mask", value="FILE", help="An image or .npy that is non-zero at the cells to ignore.")
+        str | None,
+        option(
+            "--mask", value="FILE", help="An image or .npy that is non-zero at the cells to ignore.", section=READING
+        ),
     ] = None
     channel: Annotated[
-        int | None, option("--channel", value="N", help="Read only this channel of a stack, counted from 0.")
+        int | None,
+        option("--channel", value="N", help="Read only this channel of a stack, counted from 0.", section=READING),
     ] = None
     columns: Annotated[
         str | None,
-        option("--columns", value="A,B,...", help="A table's sensors. Default: all numbers but the time and an index."),
+        option(
+            "--columns",
+            value="A,B,...",
+            help="A table's sensors. Default: all numbers but the time and an index.",
+            section=RECORDINGS,
+        ),
     ] = None
     time: Annotated[
-        str | None, option("--time", value="NAME", help="A table's time column. Default: found by its name or dates.")
+        str | None,
+        option(
+            "--time",
+            value="NAME",
+            help="A table's time column. Default: found by its name or dates.",
+            section=RECORDINGS,
+        ),
     ] = None
-    window: Annotated[int | None, option("--window", value="N", help="Cut each long log into items of N rows.")] = None
+    window: Annotated[
+        int | None, option("--window", value="N", help="Cut each long log into items of N rows.", section=RECORDINGS)
+    ] = None
     step: Annotated[
-        int | None, option("--step", value="N", help="Start a window every N rows. Default: where the last one ends.")
+        int | None,
+        option(
+            "--step",
+            value="N",
+            help="Start a window every N rows. Default: where the last one ends.",
+            section=RECORDINGS,
+        ),
     ] = None
-    strict: Annotated[bool, option("--strict", help="Stop at an unreadable file.")] = False
+    strict: Annotated[bool, option("--strict", help="Stop at an unreadable file.", section=READING)] = False
 
     def reading(self) -> ReadSettings:
         shape = None if self.shape is None else parse_shape(self.shape, "--shape")
@@ -82,6 +109,21 @@ class Inputs:
 
     def preparing(self) -> PrepareSettings:
         return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask)
+
+
+@dataclass(frozen=True)
+class Inputs(Reading):
+    paths: Annotated[list[str] | None, argument("INPUT")] = None
+    files_from: Annotated[
+        str | None,
+        option(
+            "--files-from",
+            value="FILE|-",
+            help="A list of inputs, separated by line ends or NULs. With a model, score and detect answer the paths "
+            "on standard input as they arrive.",
+            section=READING,
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -101,16 +143,25 @@ class Fitting:
         ),
     ] = False
     plain: Annotated[
-        bool, option("--plain", help="Fit exactly as the paper does, with no guard against blank items or copies.")
+        bool,
+        option(
+            "--plain",
+            help="Fit exactly as the paper does, with no guard against blank items or copies.",
+            section=FITTING,
+        ),
     ] = False
     algorithm: Annotated[
         str | None,
         option(
-            "--algorithm", value="px-ecme|ecme", help="Both reach the same fit, and px-ecme, the default, is faster."
+            "--algorithm",
+            value="px-ecme|ecme",
+            help="Both reach the same fit, and px-ecme, the default, is faster.",
+            section=FITTING,
         ),
     ] = None
     df: Annotated[
-        float | None, option("--df", value="N|inf", help="Fix the degrees of freedom; inf is the matrix normal.")
+        float | None,
+        option("--df", value="N|inf", help="Fix the degrees of freedom; inf is the matrix normal.", section=FITTING),
     ] = None
     tol: Annotated[
         float | None,
@@ -119,14 +170,21 @@ class Fitting:
             value="T",
             help="Stop at this gain in log-likelihood per cell. Default: 1e-10; 1e-8 for inputs of over "
             "10 million cells; 1e-4 under a large mask.",
+            section=FITTING,
         ),
     ] = None
     max_iter: Annotated[
         int | None,
-        option("--max-iter", value="N", help=f"Stop after this many iterations. Default: {FitSettings.max_iter}."),
+        option(
+            "--max-iter",
+            value="N",
+            help=f"Stop after this many iterations. Default: {FitSettings.max_iter}.",
+            section=FITTING,
+        ),
     ] = None
     seed: Annotated[
-        int | None, option("--seed", value="N", help="The seed for the fit's random choices. Default: 0.")
+        int | None,
+        option("--seed", value="N", help="The seed for the fit's random choices. Default: 0.", section=FITTING),
     ] = None
     light_tolerance: Annotated[
         float | None,
@@ -135,6 +193,7 @@ class Fitting:
             value="PERCENT",
             help="How much brighter or darker than the normal ones a picture may be. Default: 10. "
             "With 0, brightness is not divided out.",
+            section=FITTING,
         ),
     ] = None
     align: Annotated[
@@ -143,6 +202,7 @@ class Fitting:
             "--align",
             value="auto|on|off",
             help="Undo each picture's shift and rotation before comparing it. Default: auto, where that helps.",
+            section=FITTING,
         ),
     ] = None
 
@@ -162,17 +222,36 @@ class Fitting:
 class Running:
     jobs: Annotated[
         int | None,
-        option("--jobs", value="N", help="The number of threads. Default: one for each CPU that may be used."),
+        option(
+            "--jobs",
+            value="N",
+            help="The number of threads. Default: one for each CPU that may be used.",
+            section=RUNNING,
+        ),
     ] = None
     memory: Annotated[
-        str, option("--memory", value="SIZE", help=f"The memory budget, such as 512M. Default: {DEFAULT_MEMORY}.")
+        str,
+        option(
+            "--memory",
+            value="SIZE",
+            help=f"The memory budget, such as 512M. Default: {DEFAULT_MEMORY}.",
+            section=RUNNING,
+        ),
     ] = DEFAULT_MEMORY
     scheduler: Annotated[
-        str | None, option("--scheduler", value="ADDRESS", help="Do the work on the workers of this Dask scheduler.")
+        str | None,
+        option(
+            "--scheduler", value="ADDRESS", help="Do the work on the workers of this Dask scheduler.", section=RUNNING
+        ),
     ] = None
     network: Annotated[
         str | None,
-        option("--network", value="PATH", help="The pretrained network's weights, for a machine with no internet."),
+        option(
+            "--network",
+            value="PATH",
+            help="The pretrained network's weights, for a machine with no internet.",
+            section=RUNNING,
+        ),
     ] = None
     quiet: Annotated[bool, option("--quiet", "-q", help="Print only problems to standard error.")] = False
 

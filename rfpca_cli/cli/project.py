@@ -28,7 +28,7 @@ def project(
     wanted = None if rank is None else parse_shape(rank, "--rank")
 
     from rfpca_cli.cli.messages import Messages
-    from rfpca_cli.cli.start import started
+    from rfpca_cli.cli.start import Start
     from rfpca_cli.jobs.project import project_items
     from rfpca_cli.model.projection import Projection
     from rfpca_cli.outputs.projections import save_projections, writer_for
@@ -37,7 +37,7 @@ def project(
     writer_for(output)
     with (
         Messages(running.quiet) as messages,
-        started(inputs, fitting, running, model, [output], messages, scores=False) as (run, fitted),
+        Start(inputs, fitting, running, model, [output], messages, scores=False).opened(inputs) as (run, fitted),
     ):
         projection = Projection(fitted.detector.model, wanted)
         save_projections(output, (run.stack.count, *projection.rank), project_items(run, projection))

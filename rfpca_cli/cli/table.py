@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from typing import TextIO
 
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.errors import RfpcaError, describe
@@ -14,27 +15,54 @@ NUMBER_WIDTHS = [5, 9, 6, 7]  # of index, weight, score and outlier
 TEXT_COLUMNS = ("source", "reason", "sensor")
 
 
-def write_rows(
-    rows: Iterable[Row], form: str, null: bool, explaining: tuple[str, ...], path: str | None, messages: Messages
-) -> None:
-    """`explaining` names the further columns."""
-    on_screen = path is None and sys.stdout.isatty()
-    chunks = (
-        _table(rows, explaining, on_screen)
-        if form == "table"
-        else encode(rows, form, null=null, explain=bool(explaining))
-    )
-    if path is not None:
-        with replacing(path) as file:
-            file.writelines(chunks)
-        return
+class RowWriter:
+    """A live feed writes several times, and only the first has the header. `explaining` names the further columns."""
+
+    def __init__(
+        self, form: str, null: bool, explaining: tuple[str, ...], path: str | None, messages: Messages
+    ) -> None:
+        self._form, self._null, self._explaining, self._path, self._messages = form, null, explaining, path, messages
+        self.shows_places = form == "jsonl" or bool(explaining)
+        self._begun = False
+        self._widths: list[int] = []
+
+    def write(self, rows: Iterable[Row]) -> None:
+        on_screen = self._path is None and standard_output().isatty()
+        chunks = (
+            _table(rows, self._explaining, on_screen, self._widths)
+            if self._form == "table"
+            else encode(rows, self._form, null=self._null, explain=bool(self._explaining), header=not self._begun)
+        )
+        self._begun = True
+        if self._path is None:
+            _send(chunks, self._messages if on_screen else None)
+        else:
+            with replacing(self._path) as file:
+                file.writelines(chunks)
+
+
+def standard_output() -> TextIO:
+    if sys.stdout is None:
+        raise RfpcaError("there is no standard output to print the results to", "Redirect it, or give --output FILE.")
+    return sys.stdout
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    _send((f"{line}\n".encode(_encoding(), "backslashreplace") for line in lines), None)
+
+
+def _encoding() -> str:
+    return "utf-8" if sys.stdout is None else sys.stdout.encoding
+
+
+def _send(chunks: Iterable[bytes], sharing_the_screen: Messages | None) -> None:
     try:
         # A buffer of our own, since PYTHONUNBUFFERED would make a system call of every row.
-        with open(sys.stdout.fileno(), "wb", closefd=False) as output:
+        with open(standard_output().fileno(), "wb", closefd=False) as output:
             for chunk in chunks:
                 output.write(chunk)
-                if on_screen:
-                    messages.end_progress()
+                if sharing_the_screen is not None:
+                    sharing_the_screen.end_progress()
                     output.flush()
     except BrokenPipeError:
         raise
@@ -42,7 +70,8 @@ def write_rows(
         raise RfpcaError(f"cannot write to standard output: {describe(error)}", "Check the free space.") from None
 
 
-def _table(rows: Iterable[Row], explaining: tuple[str, ...], styled: bool) -> Iterator[bytes]:
+def _table(rows: Iterable[Row], explaining: tuple[str, ...], styled: bool, widths: list[int]) -> Iterator[bytes]:
+    """`widths` are those of the columns so far, and are updated. If there are none, the table begins here."""
     from rich.cells import cell_len
     from rich.console import Console
     from rich.style import Style
@@ -58,7 +87,8 @@ def _table(rows: Iterable[Row], explaining: tuple[str, ...], styled: bool) -> It
         return [printable(cell) for cell in (*cells, *(cell_text(further[name]) for name in explaining))]
 
     header = [*COLUMNS, *explaining]
-    widths = [max(map(cell_len, column)) for column in zip(header, *map(cells_of, first), strict=True)]
+    begins, lines = not widths, [header, *map(cells_of, first)]
+    widths[:] = map(max, zip(widths or [0] * len(header), *(map(cell_len, cells) for cells in lines), strict=True))
     widths[1:5] = NUMBER_WIDTHS
 
     def line(cells: list[str], style: Style | None) -> bytes:
@@ -67,11 +97,10 @@ def _table(rows: Iterable[Row], explaining: tuple[str, ...], styled: bool) -> It
             for name, cell, width in zip(header, cells, widths, strict=True)
         )
         text = "  ".join(padded).rstrip()
-        return ((style.render(text) if style and styled else text) + "\n").encode(
-            sys.stdout.encoding, "backslashreplace"
-        )
+        return ((style.render(text) if style and styled else text) + "\n").encode(_encoding(), "backslashreplace")
 
-    yield line(header, Style(bold=True))
-    highlight = None if all(row.outlier for row in first) else Style(color="yellow", bold=True)
+    if begins:
+        yield line(header, Style(bold=True))
+    highlight = None if begins and all(row.outlier for row in first) else Style(color="yellow", bold=True)
     for row in chain(first, rest):
         yield line(cells_of(row), highlight if row.outlier else None)

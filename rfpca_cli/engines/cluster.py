@@ -1,9 +1,9 @@
 """The Dask engine. Workers read their own parts from shared storage; only parameters and results travel."""
 
-import logging
 import os
 import pickle
 import socket
+import threading
 import time
 import warnings
 from collections import deque
@@ -13,8 +13,10 @@ from functools import cache, reduce
 from operator import add
 from typing import Any, Self
 
+from threadpoolctl import threadpool_limits
+
 from rfpca_cli.engines.engine import Handle, apply
-from rfpca_cli.engines.threads import tune_process
+from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.errors import RfpcaError, describe, install_hint
 from rfpca_cli.model.items import Result, Total
 from rfpca_cli.sources.parts import Loaded, Part
@@ -38,7 +40,6 @@ class Cluster:
             import distributed
         except ImportError:
             raise RfpcaError("--scheduler needs Dask", install_hint("dask")) from None
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._client = distributed.Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
@@ -135,7 +136,11 @@ class Cluster:
             ) from None
 
 
-_tune_worker = cache(tune_process)
+@cache
+def _tune_worker(thread: int) -> None:
+    """A worker in a process of its own keeps this limit, since Dask's threads share out the work."""
+    tune_allocator()
+    threadpool_limits(1, "blas")
 
 
 def _unchanged(loaded: Loaded) -> Loaded:
@@ -148,7 +153,7 @@ def _run_packed(function: Callable[[Loaded], Result], part: bytes) -> Result:
 
 def _load(part: Part) -> Loaded:
     """A file that only this worker cannot see is a fault of the cluster's, and must not pass as unreadable."""
-    _tune_worker()
+    _tune_worker(threading.get_ident())
     for source, _, _ in part.runs:
         if not isinstance(source, Broken) and not os.access(source.path, os.R_OK):
             raise RfpcaError(

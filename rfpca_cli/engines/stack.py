@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.model.items import Block, Ints, Result, Total, joined_extras
+from rfpca_cli.model.items import Block, Ints, Result, Total
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded
 from rfpca_cli.sources.preparation import Preparation
@@ -59,20 +59,15 @@ class Stack:
             count += len(loaded.ids)
         return replace(self, handles=handles, spans=spans, engine=self.local, count=count)
 
+    def gathered(self, ids: Ints) -> Block:
+        """Those of a few items that can be used, as one block. `ids` ascend, and are not empty."""
+        return Block.joined(list(self.select(ids).map(lambda block: block)))
+
     def _joined(self, blocks: list[Block]) -> Loaded:
-        ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])
-        observed = (~np.isnan(values)).sum(axis=(1, 2)) if any(block.gaps for block in blocks) else None
-        span = range(ids[0], ids[-1] + 1) if len(ids) else range(0)
-        return Loaded(
-            span,
-            ids,
-            values,
-            self.preparation.channels or 1,
-            observed,
-            {},
-            0,
-            joined_extras([b.extras for b in blocks]),
-        )
+        block = Block.joined(blocks)
+        observed = (~np.isnan(block.values)).sum(axis=(1, 2)) if block.gaps else None
+        span = range(block.ids[0], block.ids[-1] + 1) if len(block) else range(0)
+        return Loaded(span, block.ids, block.values, self.preparation.channels or 1, observed, {}, 0, block.extras)
 
 
 def _on_block(function: Callable[[Block], Result], preparation: Preparation, loaded: Loaded) -> Result:

@@ -9,8 +9,8 @@ from operator import add
 from typing import Any, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from rfpca_cli.engines.blas import single_threaded
 from rfpca_cli.engines.engine import Handle, apply
 from rfpca_cli.engines.spill import Store
 from rfpca_cli.model.items import Result, Total
@@ -19,23 +19,21 @@ from rfpca_cli.sources.parts import Loaded, Part
 ALLOCATOR_HINT = 30 << 20
 
 
-def tune_process() -> Any:
-    """Hold BLAS to one thread, until the context manager that is returned exits."""
+def tune_allocator() -> None:
     # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every work array comes fresh
     # from the kernel, and pays for its page faults.
     np.empty(ALLOCATOR_HINT, np.uint8)
-    return threadpool_limits(1, "blas")
 
 
 class Threads:
     def __init__(self, jobs: int, store_bytes: int) -> None:
         self._jobs = jobs
         self.store = Store(store_bytes)
-        self._pool = ThreadPoolExecutor(jobs)
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        self._cleanup.enter_context(tune_process())
+        tune_allocator()
+        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._cleanup.enter_context(single_threaded()))
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self

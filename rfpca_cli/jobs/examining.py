@@ -8,19 +8,36 @@ import numpy as np
 
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers
+from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers, Result
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import Examiner, Features
 from rfpca_cli.screening.steadying.steadier import Steadier
+from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.sources.parts import Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
+
+Examine = Callable[[Block, Loaded], Block]  # gives a block of one item its map from the network
+
+
+def map_examined(
+    run: Run, detector: Judge, stage: str, function: Callable[[Examine | None, Loaded], Result]
+) -> Iterator[Result]:
+    """`function` of each part. For a detector that uses the network, each item is a part of its own."""
+    if not isinstance(detector, Detector) or detector.patches is None:
+        run.listener.begin(stage, run.stack.count)
+        return run.stack.map_loaded(partial(function, None))
+    all_known = len(run.known_patches) == run.stack.count
+    examine = partial(_with_patches, detector, None if all_known else run.network().transformer, run.known_patches)
+    run.listener.begin(stage, run.stack.count)
+    size = None if all_known else detector.patches.examiner.framing.read_size
+    return run.one_by_one(partial(function, examine), range(run.stack.count), size)
 
 
 @dataclass(frozen=True)
 class SampleExaminer:
-    """Puts the fit's sample through the network for `train_detector`, and reports the progress."""
+    """Puts the items that a model learns from through the network, and reports the progress."""
 
     run: Run
 
@@ -38,7 +55,7 @@ class SampleExaminer:
         ):
             if isinstance(found, Problem):
                 raise RfpcaError(
-                    f"{run.catalog.name_of(item)} changed during the fit: {found.cause}",
+                    f"{run.catalog.name_of(item)} could not be read a second time: {found.cause}",
                     "Run again when nothing is writing to the inputs.",
                 )
             run.listener.advance()
@@ -53,7 +70,7 @@ def _features(
     return problems[loaded.span.start] if loaded.enlarged is None or problems else examine(item, loaded.enlarged[0])
 
 
-def with_patches(
+def _with_patches(
     detector: Detector, network: Transformer | None, known: dict[int, Floats], item: Block, loaded: Loaded
 ) -> Block:
     """`item` is a block of one. `known` has the maps that the fit made."""

@@ -8,17 +8,17 @@ import numpy as np
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.projection import Projection
-from rfpca_cli.outputs.projections import Projected
 from rfpca_cli.outputs.rows import usable_path
+from rfpca_cli.outputs.stacks import Piece
 from rfpca_cli.sources.parts import Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
 
 
-def project_items(run: Run, projection: Projection) -> Iterator[Projected]:
+def project_items(run: Run, projection: Projection) -> Iterator[Piece]:
     run.listener.begin("Projecting", run.stack.count)
     for span, values in run.reporting(run.stack.map_loaded(partial(_project, projection, run.stack.preparation))):
         places = [run.catalog.locate(item) for item in span]
-        yield Projected([usable_path(source.name) for source, _ in places], [index for _, index in places], values)
+        yield Piece([usable_path(source.name) for source, _ in places], [index for _, index in places], values)
 
 
 def _project(

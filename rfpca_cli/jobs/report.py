@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class Gatherer:
                 entries[item] = entry
         return Content(
             inputs=run.catalog.label,
+            paths=run.catalog.inputs,
+            made=datetime.now().astimezone(),
             model=screening.model,
             model_name=model_name,
             counts=screening.counts,

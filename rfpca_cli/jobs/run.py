@@ -1,30 +1,26 @@
 """One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.errors import RfpcaError, contradiction
+from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.items import Floats
 from rfpca_cli.network.published import MEGABYTES, NAME
 from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.summary import recordings_text
-from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, ReadSettings, Resources, Shape, shape_text
-from rfpca_cli.sources.catalog import Catalog, build_catalog, label_of, nothing_readable
+from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, Shape, shape_text
+from rfpca_cli.sources.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.choosing import unreadable
-from rfpca_cli.sources.discovery import find_files
-from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.parts import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.preparation import Preparation, changes, choose_preparation, reuse_preparation
-from rfpca_cli.sources.tables.cells import name_key
 
 MAX_WARNINGS = 25
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
@@ -36,44 +32,10 @@ CLUSTER_PARTS_PER_THREAD = 4
 Outcome = TypeVar("Outcome")
 
 
-def hints_for(reading: ReadSettings, model: Model | None, model_name: str = "the model") -> Hints:
-    """With a model, its own way of reading fills in what `reading` leaves open, and may not be contradicted."""
-    if model is None:
-        if reading.step is not None and reading.window is None:
-            raise RfpcaError("--step says how far apart windows start, and there is no --window", "Give both.")
-        return Hints(reading)
-    preparation, sensors = model.preparation, model.preparation.sensors
-    stored = {"channel": preparation.channel}
-    agrees = {"--channel": reading.channel in (None, preparation.channel)}
-    if sensors is not None:
-        stored |= {"window": sensors.window, "step": sensors.step}
-        keys = set(map(name_key, sensors.names))
-        agrees |= {
-            "--columns": reading.columns is None or set(map(name_key, reading.columns)) == keys,
-            "--time": reading.time is None or name_key(reading.time) not in keys,
-            "--window": reading.window in (None, preparation.input_shape[0]),
-            "--step": reading.step is None or (reading.window or sensors.window) is not None,
-        }
-        sensors = replace(sensors, time=reading.time or sensors.time)
-    for option, agreed in agrees.items():
-        if not agreed:
-            raise contradiction(option, model_name)
-    inherited: dict[str, Any] = {name: value for name, value in stored.items() if getattr(reading, name) is None}
-    return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited))
-
-
-def catalog_of(inputs: Sequence[str], hints: Hints, mask: str | None, listener: Listener) -> Catalog:
-    listener.begin("Finding files", None)
-    files = find_files(inputs)
-    listener.begin("Looking at files", len(files))
-    return build_catalog(label_of(inputs), files, hints, mask, listener.advance)
-
-
 class Run:
     """A context manager. With no `model`, the items are held for the many passes of a fit; with one, they stream."""
 
     stack: Stack
-    _network: Network | None
 
     def __init__(
         self,
@@ -86,11 +48,12 @@ class Run:
         model_name: str = "the model",
         strict: bool = False,
         pretrained: bool = False,
+        network: Network | None = None,
     ) -> None:
-        """`pretrained` says that the run will use the network."""
+        """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
         self.catalog, self.listener = catalog, listener
         self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
-        self._pretrained, self._network = pretrained, None
+        self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None or model.patches is None else model.patches.examiner.sha256
         self._resources, self._strict, self._streams = resources, strict, model is not None
         if model is None:
@@ -117,9 +80,9 @@ class Run:
         self._cleanup.close()
 
     def network(self) -> Network:
-        if self._network is None:
-            self._network = load_network(self._resources.network, self._sha256, self._begin_download)
-        return self._network
+        if self.loaded_network is None:
+            self.loaded_network = load_network(self._resources.network, self._sha256, self._begin_download)
+        return self.loaded_network
 
     def _begin_download(self) -> Callable[[int], None]:
         self.listener.note(f"downloading the network {NAME} ({MEGABYTES} MB), which is needed only once")

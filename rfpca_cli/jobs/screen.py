@@ -1,28 +1,35 @@
 """Screening a run's items against a model: a stream of rows, and the counts behind the summary."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 
-from rfpca_cli.jobs.examining import with_patches
+from rfpca_cli.jobs.examining import Examine, map_examined
 from rfpca_cli.jobs.locating import Located, locate
 from rfpca_cli.jobs.run import Run
+from rfpca_cli.jobs.watching import (
+    CHANGE_EXAMPLES,
+    FrozenWatch,
+    Repeat,
+    change_warning,
+    much_is_flagged,
+    repeats_in,
+    warn_of_few_items,
+)
 from rfpca_cli.model.items import PATCHES, Block, Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.verdicts import Judge, Stretch
+from rfpca_cli.screening.verdicts import Explanation, Judge, Stretch
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.preparation import Preparation
 
 JUDGED_AT_ONCE = 512
-CHANGED_SHARE = 0.2
-CHANGED_COUNT = 5
 
 
 @dataclass(frozen=True)
@@ -39,49 +46,70 @@ class Judged:
     stretches: dict[int, Stretch | None]  # of recordings with named sensors
     colour_dropped: int
     patches: dict[int, Floats]  # the network's maps of the flagged items, so that the report need not run it again
+    maps: dict[int, Floats]  # the heat maps that were asked for; each peaks at its item's score
+    repeats: list[Repeat]
+    learnt_from: int
 
 
 class Screening:
-    """Iterate over `rows` once. `counts` is complete after that."""
+    """Iterate over `parts` once. `counts` is complete after that.
 
-    def __init__(self, run: Run, model: Model, rule: Rule, *, places: bool) -> None:
-        self.run, self.model, self.rule, self._places = run, model, rule, places
+    With `maps`, each item that gets a row also gets a heat map. Only if `watching` is the batch as a whole warned of.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        model: Model,
+        rule: Rule,
+        *,
+        places: bool,
+        maps: bool = False,
+        flagged_only: bool = False,
+        watching: bool = True,
+    ) -> None:
+        self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
         self.counts = Counts(rule, other_files=len(run.catalog.other_files))
+        self._judge = _Judging(model.detector, run.stack.preparation, rule, places, maps, maps and not flagged_only)
 
     def parts(self) -> Iterator[Judged]:
         run, counts = self.run, self.counts
-        self._warn_of_few_items()
-        colour_dropped = 0
-        for judged in run.reporting(self._judged()):
+        if self._watching:
+            warn_of_few_items(self.model, self.rule, run.listener)
+        frozen, colour_dropped = FrozenWatch(self.model, run.listener), 0
+        reasons, flagged = Counter[str](), list[int]()
+        for judged in run.reporting(map_examined(run, self.model.detector, "Scoring", self._judge)):
             counts.items += len(judged.span)
             counts.flagged += int(judged.flagged.sum())
             counts.unscored += len(judged.problems)
+            counts.learnt_from += judged.learnt_from
             colour_dropped += judged.colour_dropped
+            frozen.see(judged.repeats, run.catalog)
+            reasons.update(judged.reasons.values())
+            flagged += judged.reasons
             yield judged
         if colour_dropped:
             run.listener.warn(
                 f"the model is grey, so the colour of {counted(colour_dropped, 'item')} was not looked at"
             )
-        self._warn_of_change()
+        scored = counts.items - counts.unscored
+        if self._watching:
+            frozen.finish(scored)
+        if self._watching and much_is_flagged(len(flagged), scored, self.rule):
+            examples = run.stack.gathered(np.array(flagged[:: -(-len(flagged) // CHANGE_EXAMPLES)]))
+            run.listener.warn(change_warning(self.model, len(flagged) / scored, "the items", examples, reasons))
 
-    def _judged(self) -> Iterator[tuple[range, dict[int, Problem], Judged]]:
-        run, detector = self.run, self.model.detector
-        judge = partial(_judge, detector, run.stack.preparation, self.rule, self._places)
-        if not isinstance(detector, Detector) or detector.patches is None:
-            run.listener.begin("Scoring", run.stack.count)
-            return run.stack.map_loaded(partial(judge, None))
-        all_known = len(run.known_patches) == run.stack.count
-        examine = partial(with_patches, detector, None if all_known else run.network().transformer, run.known_patches)
-        run.listener.begin("Scoring", run.stack.count)
-        size = None if all_known else detector.patches.examiner.framing.read_size
-        return run.one_by_one(partial(judge, examine), range(run.stack.count), size)
+    def shown(self, judged: Judged) -> Iterable[int]:
+        """The positions in a part of the items that get a row."""
+        return np.flatnonzero(judged.flagged).tolist() if self.flagged_only else range(len(judged.span))
 
-    def rows(self, parts: Iterable[Judged], *, flagged_only: bool = False) -> Iterator[Row]:
+    def rows(self, parts: Iterable[Judged]) -> Iterator[Row]:
         for judged in parts:
-            for at in np.flatnonzero(judged.flagged).tolist() if flagged_only else range(len(judged.span)):
+            for at in self.shown(judged):
                 yield self.row(judged, at)
 
-    def row(self, judged: Judged, at: int) -> Row:
+    def plain_row(self, judged: Judged, at: int) -> Row:
+        """Without a recording's sensor and time, for which its file is read again."""
         item = judged.span[at]
         source, index = self.run.catalog.locate(item)
         path = usable_path(source.name)
@@ -90,36 +118,21 @@ class Screening:
         flagged, peak = bool(judged.flagged[at]), judged.peaks.get(item)
         place = None if peak is None else original_place(peak, self.model.preparation.size, source.shape)
         reason = judged.reasons.get(item, "")
-        row = Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
-        sensors, found = self.model.preparation.sensors, self.located(judged, item)
-        if sensors is None or found is None:
+        return Row(path, index, float(judged.weights[at]), float(judged.scores[at]), flagged, reason, place)
+
+    def row(self, judged: Judged, at: int) -> Row:
+        row, sensors = self.plain_row(judged, at), self.model.preparation.sensors
+        if sensors is None or (found := self._located(judged, judged.span[at])) is None:
             return row
         if found.sensor is None:
             return replace(row, place=(found.last, 0))
         sensor = sensors.names[found.sensor]
         return replace(row, place=(found.first, found.sensor), sensor=sensor, start=found.start, end=found.end)
 
-    def located(self, judged: Judged, item: int) -> Located | None:
+    def _located(self, judged: Judged, item: int) -> Located | None:
         if item not in judged.stretches:
             return None
         return locate(*self.run.catalog.locate(item), judged.stretches[item], self.model.preparation)
-
-    def _warn_of_few_items(self) -> None:
-        rate, count = self.rule.false_alarms, self.model.detector.calibrated_on
-        if rate is not None and (count + 1) * rate < 0.95:
-            self.run.listener.warn(
-                f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
-                "so the true rate may be several times higher or lower"
-            )
-
-    def _warn_of_change(self) -> None:
-        counts = self.counts
-        flagged, scored = counts.flagged - counts.unscored, counts.items - counts.unscored
-        if flagged >= CHANGED_COUNT and flagged >= scored * max(CHANGED_SHARE, 3 * (self.rule.false_alarms or 0)):
-            self.run.listener.warn(
-                f"{flagged / scored:.0%} of the items are flagged, so the conditions have probably changed "
-                "(lighting, focus, position, units); if these items are normal, fit a new model on them"
-            )
 
 
 def worst_first(rows: Iterable[Row], rule: Rule) -> list[Row]:
@@ -137,37 +150,43 @@ def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[in
     return int((peak[0] + 0.5) * shape[0] / size[0]), int((peak[1] + 0.5) * shape[1] / size[1])
 
 
-def _judge(
-    detector: Judge,
-    preparation: Preparation,
-    rule: Rule,
-    places: bool,
-    examine: Callable[[Block, Loaded], Block] | None,
-    loaded: Loaded,
-) -> tuple[range, dict[int, Problem], Judged]:
-    whole, problems = loaded.finish(preparation)
-    if examine is not None and len(whole):
-        whole = examine(whole, loaded)
-    span = loaded.span
-    weights, scores = np.full((2, len(span)), np.nan)
-    flagged, reasons, peaks, stretches, patches = np.ones(len(span), bool), {}, {}, {}, {}
-    for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(preparation.matrix_shape))):
-        verdicts = detector.judge(block)
-        at = block.ids - span.start
-        weights[at], scores[at] = verdicts.weights, verdicts.scores
-        flagged[at] = verdicts.flagged(rule)
-        for index in np.flatnonzero(flagged[at]).tolist():
-            item, explanation = int(block.ids[index]), verdicts.explain(index, rule)
-            reasons[item] = explanation.reason
-            if PATCHES in block.extras:
-                patches[item] = block.extras[PATCHES][index]
-            if places and preparation.sensors is not None:
-                stretches[item] = explanation.stretch and explanation.stretch()
-            elif places:
-                heat = explanation.heat()
-                peaks[item] = divmod(int(heat.argmax()), heat.shape[1])
-    return (
-        span,
-        problems,
-        Judged(span, problems, weights, scores, flagged, reasons, peaks, stretches, loaded.colour_dropped, patches),
-    )
+@dataclass(frozen=True)
+class _Judging:
+    detector: Judge
+    preparation: Preparation
+    rule: Rule
+    places: bool
+    maps_of_flagged: bool
+    maps_of_all: bool
+
+    def __call__(self, examine: Examine | None, loaded: Loaded) -> tuple[range, dict[int, Problem], Judged]:
+        whole, problems = loaded.finish(self.preparation)
+        if examine is not None and len(whole):
+            whole = examine(whole, loaded)
+        span, learnt_from = loaded.span, 0
+        weights, scores = np.full((2, len(span)), np.nan)
+        flagged, repeats = np.ones(len(span), bool), repeats_in(whole)
+        judged = Judged(span, problems, weights, scores, flagged, {}, {}, {}, loaded.colour_dropped, {}, {}, repeats, 0)
+        for block in whole.chunks(min(PART_CELLS, JUDGED_AT_ONCE * math.prod(self.preparation.matrix_shape))):
+            verdicts = self.detector.judge(block)
+            at = block.ids - span.start
+            weights[at], scores[at], flagged[at] = verdicts.weights, verdicts.scores, verdicts.flagged(self.rule)
+            learnt_from += int(verdicts.learnt_from.sum())
+            for index in np.flatnonzero(flagged[at] | self.maps_of_all).tolist():
+                self._explain(judged, block.item(index), verdicts.explain(index, self.rule))
+        return span, problems, replace(judged, learnt_from=learnt_from)
+
+    def _explain(self, judged: Judged, one: Block, explanation: Explanation) -> None:
+        item, heat = int(one.ids[0]), cache(explanation.heat)
+        at = item - judged.span.start
+        if self.maps_of_flagged:
+            judged.maps[item] = (np.maximum(heat(), 0) * judged.scores[at]).astype(np.float32)
+        if not judged.flagged[at]:
+            return
+        judged.reasons[item] = explanation.reason
+        if PATCHES in one.extras:
+            judged.patches[item] = one.extras[PATCHES][0]
+        if self.places and self.preparation.sensors is not None:
+            judged.stretches[item] = explanation.stretch and explanation.stretch()
+        elif self.places:
+            judged.peaks[item] = divmod(int(heat().argmax()), heat().shape[1])

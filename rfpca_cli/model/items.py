@@ -66,6 +66,12 @@ class Block:
     def __getitem__(self, some: slice | Bools) -> "Block":
         return Block(self.ids[some], self.values[some], self.gaps, self.hidden, extras_of(self.extras, some))
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])
+        extras = joined_extras([block.extras for block in blocks])
+        return cls(ids, values, any(block.gaps for block in blocks), blocks[0].hidden, extras)
+
     def with_extras(self, extras: Extras) -> "Block":
         return replace(self, extras={**self.extras, **extras})
 

@@ -10,8 +10,8 @@ from rfpca_cli.errors import RfpcaError, describe
 
 
 @contextmanager
-def replacing(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends without an error."""
+def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends without an error. `durable` waits for the disk."""
     try:
         if _is_stream(path):
             with open(path, "wb") as stream:
@@ -25,7 +25,8 @@ def replacing(path: str) -> Iterator[BinaryIO]:
                     os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                if durable:
+                    os.fsync(file.fileno())
             os.replace(temporary, target)
         finally:
             with suppress(OSError):

@@ -12,7 +12,8 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.network.published import NAME
 from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.sealed import pack, unpack
+from rfpca_cli.outputs.sealed import CHECKSUM, pack, unpack
+from rfpca_cli.outputs.summary import counted
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.state import flattened, restored
@@ -46,11 +47,26 @@ class Provenance:
 
 
 @dataclass(frozen=True)
+class Acceptance:
+    """What one `rfpca accept` took in."""
+
+    inputs: str
+    items: int
+    gross: int  # of those, the ones that pass only as themselves
+
+    def __str__(self) -> str:
+        gross = f" ({counted(self.gross, 'gross outlier')})" if self.gross else ""
+        return f"{counted(self.items, 'item')}{gross} from {self.inputs}"
+
+
+@dataclass(frozen=True)
 class Model:
     detector: Judge
     preparation: Preparation
     settings: FitSettings
     provenance: Provenance
+    accepted: tuple[Acceptance, ...] = ()
+    sha256: str | None = None  # the checksum of the file that it was loaded from
 
     def summary(self) -> dict[str, Any]:
         """Plain values, as `info --json` prints them."""
@@ -75,7 +91,13 @@ class Model:
             "stretched": preparation.stretched,
             "steadying": self.steadying,
             "network": None if self.patches is None else {"name": NAME, "sha256": self.patches.examiner.sha256},
+            "accepted": list(map(asdict, self.accepted)),
+            "sha256": self.sha256,
         }
+
+    @property
+    def takes_pictures(self) -> bool:
+        return self.steadying is not None or not self.preparation.shaped_like_recordings
 
     @property
     def patches(self) -> PatchModel | None:
@@ -151,6 +173,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     }
     if isinstance(detector, Detector):
         attributes["detector"] = json.dumps(flattened(detector, "detector", arrays))
+        attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
     else:
         counts, its_arrays = cast("Version1", detector).stored
         attributes |= {name: np.int64(count) for name, count in counts.items()}
@@ -191,4 +214,6 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
             iterations=attributes["iterations"],
             **json.loads(attributes["provenance"]),
         ),
+        tuple(Acceptance(**fields) for fields in json.loads(attributes.get("accepted", "[]"))),
+        attributes[CHECKSUM],
     )

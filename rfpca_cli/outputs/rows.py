@@ -52,11 +52,14 @@ def quoted(field: str, separator: str) -> str:
     return field
 
 
-def encode(rows: Iterable[Row], form: str, *, null: bool = False, explain: bool = False) -> Iterator[bytes]:
+def encode(
+    rows: Iterable[Row], form: str, *, null: bool = False, explain: bool = False, header: bool = True
+) -> Iterator[bytes]:
     """File names keep their own bytes, so that they open the same files."""
     if form == "paths":
         return _paths(rows, null)
-    lines = _json_lines(rows, explain) if form == "jsonl" else _delimited(rows, "\t" if form == "tsv" else ",", explain)
+    separator = "\t" if form == "tsv" else ","
+    lines = _json_lines(rows, explain) if form == "jsonl" else _delimited(rows, separator, explain, header)
     return map(os.fsencode, lines)
 
 
@@ -64,9 +67,9 @@ def _numbers(row: Row) -> tuple[str, str]:
     return ("", "") if row.weight is None else (f"{row.weight:#.7g}", f"{row.score:.4f}")
 
 
-def _delimited(rows: Iterable[Row], separator: str, explain: bool) -> Iterator[str]:
+def _delimited(rows: Iterable[Row], separator: str, explain: bool, with_header: bool) -> Iterator[str]:
     # The header waits for the first row, so that a run that fails at once prints nothing.
-    header = separator.join(COLUMNS + EXPLAINING * explain) + "\n"
+    header = separator.join(COLUMNS + EXPLAINING * explain) + "\n" if with_header else ""
     for row in rows:
         fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]
         if explain:

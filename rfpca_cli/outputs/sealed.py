@@ -29,7 +29,7 @@ def unpack(file: h5py.File) -> tuple[dict[str, Any], dict[str, Numbers]]:
     attributes = dict(file.attrs)
     arrays: dict[str, Numbers] = {}
     file.visititems(lambda name, node: arrays.update({name: node[()]} if isinstance(node, h5py.Dataset) else {}))
-    if attributes.pop(CHECKSUM, None) != _digest(attributes, arrays):
+    if attributes.get(CHECKSUM) != _digest({key: attributes[key] for key in attributes.keys() - {CHECKSUM}}, arrays):
         raise ValueError("its checksum does not match")
     return {
         key: value.decode() if isinstance(value, bytes) else value.item() for key, value in attributes.items()

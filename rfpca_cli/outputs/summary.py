@@ -1,7 +1,7 @@
 """The words for how a screening went, which the terminal and the report share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.preparation import Preparation
@@ -16,6 +16,11 @@ class Counts:
     flagged: int = 0  # with those that could not be scored
     unscored: int = 0
     other_files: int = 0
+    learnt_from: int = 0  # recognised as fitted or accepted
+
+    def add(self, other: "Counts") -> None:
+        for name in (field.name for field in fields(self) if field.name != "rule"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
 
     @property
     def expected(self) -> str | None:

@@ -57,6 +57,12 @@ class Tail:
         scores: Floats = np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
         return scores
 
+    def value_at(self, chance: float) -> float:
+        """The value that this share of the normal items exceed, with `scale` taken as exact."""
+        score = -math.log10(chance)
+        beyond = max(score - self.knot_scores[-1], 0) * math.log(10) * self.scale
+        return float(np.interp(score, self.knot_scores, self.knots) + beyond)
+
 
 @dataclass(frozen=True)
 class Calibration:

@@ -10,9 +10,11 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, Block, Floats, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
+from rfpca_cli.screening.allowances import Allowances
 from rfpca_cli.screening.calibration import Calibration
+from rfpca_cli.screening.changes import Looks
 from rfpca_cli.screening.heat import distance_heat, to_unit_peak
-from rfpca_cli.screening.neighbours import Likeness
+from rfpca_cli.screening.neighbours import Likeness, Neighbours
 from rfpca_cli.screening.panel import Measures, Panel
 from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.seen import Seen
@@ -21,6 +23,15 @@ from rfpca_cli.screening.steadying.steadier import Steadier
 from rfpca_cli.screening.stretches import odd_stretch
 from rfpca_cli.screening.verdicts import EXTREME, Explanation, Stretch, Verdicts
 from rfpca_cli.screening.view import Case
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The weights and the logs of δ are under the paper's model, where `measures` may be of steadied copies."""
+
+    weights: Floats
+    log_distances: Floats
+    measures: Measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,8 @@ class Detector:
     calibration: Calibration
     seen: Seen
     patches: PatchModel | None = None  # with one, a block must carry its items' maps
+    looks: Looks | None = None  # by which a change of conditions is described
+    allowances: Allowances | None = None  # None until items are accepted
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
     # outliers in order. Checked by tests/screening/test_verdicts.py.
     wild_log_distance: float = 12.0
@@ -47,22 +60,37 @@ class Detector:
     def whitener(self) -> Whitener:
         return self.lens.whitener if self.steadier is None else Whitener(self.model)
 
-    def judge(self, block: Block) -> Verdicts:
+    def measure(self, block: Block) -> Measured:
         weights, logs, parts = [], [], []
         for chunk in self._chunks(block):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             logs.append(log_distances(whitened))
-            parts.append(self.panel.measure(self._sight(chunk, whitened), self.seen.sketcher))
-        measures = Measures.joined(parts)
+            parts.append(self.panel.measure(self.sight(chunk, whitened), self.seen.sketcher))
+        return Measured(np.concatenate(weights), np.concatenate(logs), Measures.joined(parts))
+
+    def judge(self, block: Block) -> Verdicts:
+        return self.judge_measured(block, self.measure(block))
+
+    def judge_measured(self, block: Block, measured: Measured) -> Verdicts:
+        measures = measured.measures
         match = self.seen.match(measures.sketches)
         neighbours = self.likeness.find(measures.places, measures.trust, match.slots, match.closeness)
         departures = self.panel.compare(measures, neighbours)
-        votes = self.calibration.vote_scores(self.panel.evidence(departures) + match.corrections)
-        wildness = np.maximum(np.concatenate(logs) - self.wild_log_distance, 0)
+        evidence = np.column_stack([self.panel.evidence(departures) + match.corrections, measured.log_distances])
+        (votes, scores), learnt_from = self.scores_of(evidence, neighbours), match.same
+        for known in self.allowances.known if self.allowances else ():
+            accepted = known.match(measures.sketches)
+            scores, learnt_from = scores * np.exp(accepted.corrections[:, 0]), learnt_from | accepted.same
         explain = partial(self._explain_score, block, departures, votes)
-        scores = self.calibration.item_scores(votes) + wildness
-        return Verdicts(np.concatenate(weights), scores, explain, partial(self._explain_weight, block))
+        return Verdicts(measured.weights, scores, explain, partial(self._explain_weight, block), learnt_from)
+
+    def scores_of(self, evidence: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
+        """The votes' scores and the items'. `evidence` has a column for each vote, and then one for log δ."""
+        if self.allowances is not None:
+            evidence = self.allowances.lowered(evidence, neighbours)
+        votes = self.calibration.vote_scores(evidence[:, :-1])
+        return votes, self.calibration.item_scores(votes) + np.maximum(evidence[:, -1] - self.wild_log_distance, 0)
 
     def _chunks(self, block: Block) -> Iterator[Block]:
         rows, cols = self.model.mean.shape
@@ -72,14 +100,14 @@ class Detector:
     def _channels(self) -> int:
         return 1 if self.steadier is None else self.steadier.tones.channels
 
-    def _sight(self, block: Block, whitened: Whitened) -> Sight:
+    def sight(self, block: Block, whitened: Whitened) -> Sight:
         if self.steadier is None:
             return Sight(self.lens, Subject(block), whitened)
         return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)).with_extras(block.extras))
 
     def _explain_score(self, block: Block, departures: list[Floats], votes: Floats, at: int) -> Explanation:
         item = block.item(at)
-        sight = self._sight(item, self.whitener(item))
+        sight = self.sight(item, self.whitener(item))
         strongest = self.calibration.strongest(votes[at])
         for view, found, span in zip(self.panel.views.values(), departures, self.panel.spans, strict=True):
             its_own = strongest - span.start if span.start <= strongest < span.stop else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfpca_cli.model.items import Bools, Floats, Ints, Numbers
 
-PROTOTYPES = 512  # always this many slots, so that a model file's size does not depend on the number of items
+PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size does not depend on the number of items
 KEY_STEPS = 8  # in one deviation
 KEY_LIMIT = 64
 NO_SLOT = -1
@@ -45,7 +45,7 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class Likeness:
-    """The prototypes are up to 512 of the normal items. Likeness to them is measured on the features of the places."""
+    """The prototypes are up to 512 fitted items, then any accepted ones. They are compared by the places' features."""
 
     centre: Floats  # (places, features)
     spread: Floats  # (features,)
@@ -72,6 +72,10 @@ class Likeness:
         if trust.min() < 1:
             keys *= self._weights(trust)[..., None]
         return np.rint(keys, out=keys).reshape(len(keys), -1)
+
+    def with_prototypes(self, places: Floats, trust: Floats) -> "Likeness":
+        keys = appended(self.keys, self.count, self.keys_of(places, trust))
+        return replace(self, keys=keys, count=len(keys))
 
     def _weights(self, trust: Floats) -> Floats:
         return trust ** np.float32(self.trust_power)
@@ -203,6 +207,11 @@ def padded(array: Numbers, length: int) -> Numbers:
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+def appended(prototypes: Numbers, first_slot: int, further: Numbers) -> Numbers:
+    """`further` follows the slots that are in use."""
+    return np.concatenate([prototypes[:first_slot], further.astype(prototypes.dtype)])
 
 
 def _squared_distances(some: Floats, others: Floats) -> Floats:

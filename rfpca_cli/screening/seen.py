@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.model.items import Bools, Floats, Ints
 from rfpca_cli.screening.neighbours import NO_SLOT, padded
 
 SKETCH_SIDE = 8
@@ -18,6 +18,7 @@ SKETCH_SIDE = 8
 # half of that. Checked by the fitted pictures in `quality robustness`.
 REACH = 0.2
 RADIUS_ITEMS = 256
+SAME_WITHIN = 1e-4  # of the squared radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Match:
     slots: Ints  # that item's place among the prototypes, or NO_SLOT
     closeness: Floats  # 1 if it is that item, and 0 if it is a new one
     corrections: Floats  # (n, votes), to add to the evidence
+    same: Bools  # whether it is that item but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ class Seen:
             products = sketches[start : start + 32] @ known.T
             nearest[start : start + 32] = np.subtract(half_norms, products, out=products).argmin(axis=1)
         offsets = sketches - known[nearest]
-        closeness = np.clip(2 - 2 * np.vecdot(offsets, offsets) / self.squared_radius, 0, 1)
+        apart = np.vecdot(offsets, offsets) / self.squared_radius
+        closeness = np.clip(2 - 2 * apart, 0, 1)
         slots = np.where(closeness > 0, self.slots[nearest], NO_SLOT)
-        return Match(slots, closeness, closeness[:, None] * self.corrections[nearest])
+        return Match(slots, closeness, closeness[:, None] * self.corrections[nearest], apart < SAME_WITHIN)

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, centre_and_spread, padded
+from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, appended, centre_and_spread, padded
 from rfpca_cli.screening.view import Learner, Learnt, Sample
 
 # Each site's covariance is pulled this far toward the mean of all sites'. Checked by `quality photos`.
@@ -57,7 +58,7 @@ class Sites:
 
 @dataclass(frozen=True)
 class SiteView:
-    """`learn` and `compare` for a view whose `measure` ends in `with_trust`."""
+    """`learn`, `compare` and `accepting` for a view whose `measure` ends in `with_trust`."""
 
     sites: Sites = field(default_factory=Sites)
 
@@ -67,6 +68,11 @@ class SiteView:
     def learn(self, sample: Sample) -> Learner:
         return _Learner(self, sample)
 
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        further = np.clip(_as_neighbours(self.sites.scaled(measured), measured[..., -1]), -MAX_HALF, MAX_HALF)
+        prototypes = appended(self.sites.prototypes, first_slot, further)
+        return replace(self, sites=replace(self.sites, prototypes=prototypes, count=len(prototypes)))
+
 
 class _Learner:
     def __init__(self, view: SiteView, sample: Sample) -> None:
@@ -74,11 +80,7 @@ class _Learner:
         self._view, self._map, self._trust = view, sample.mapper, measured[..., -1].copy()
         self._sites = Sites(*centre_and_spread(measured[..., :-1], self._trust * sample.usual[:, None]))
         self._scaled = self._sites.scaled(measured)
-        # As a neighbour's, features that cannot be trusted fade to the centre, where they do least harm.
-        shares = self._trust / np.maximum(self._trust.max(axis=0), np.float32(1e-12))
-        self._as_neighbours = self._scaled
-        if shares.min() < 1:
-            self._as_neighbours = self._scaled * np.repeat(shares, len(self._sites.spread), axis=1)
+        self._as_neighbours = _as_neighbours(self._scaled, self._trust)
         self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)
 
     def __call__(self, company: Company) -> Learnt:
@@ -119,6 +121,12 @@ class _Learner:
             self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
         )
         return replace(self._view, sites=sites)
+
+
+def _as_neighbours(scaled: Floats, trust: Floats) -> Floats:
+    """As a neighbour's, features that cannot be trusted fade to the centre, where they do least harm."""
+    shares = trust / np.maximum(trust.max(axis=0), np.float32(1e-12))
+    return scaled * np.repeat(shares, scaled.shape[1] // trust.shape[1], axis=1) if shares.min() < 1 else scaled
 
 
 def _faded(features: Floats, trust: Floats) -> Floats:

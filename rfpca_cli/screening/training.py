@@ -21,10 +21,10 @@ from rfpca_cli.model.items import (
     Mapper,
     Without,
     extras_of,
-    joined_extras,
 )
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration import Calibration
+from rfpca_cli.screening.changes import Looks
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.learning import Lesson, learn_normal
 from rfpca_cli.screening.panel import Measures, Panel
@@ -105,7 +105,10 @@ def train_detector(
         lesson = replace(lesson, likeness=replace(lesson.likeness, refills=0))
     seen = _seen(as_scored, sample.ids, lens, lesson, sketcher, sample_size(sample.items.shape))
     calibration = Calibration.fit(lesson.evidence[lesson.normal], panel.votes).for_new_items()
-    detector = Detector(model, pictures, steadier, lens, lesson.panel, lesson.likeness, calibration, seen, patch_model)
+    looks = None if given.from_tables else Looks.of(examples.values, given.channels)
+    detector = Detector(
+        model, pictures, steadier, lens, lesson.panel, lesson.likeness, calibration, seen, patch_model, looks
+    )
     return Trained(detector, [sample.ids[group] for group in lesson.groups], maps)
 
 
@@ -114,13 +117,10 @@ def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
     sample, random = fitted.sample, np.random.default_rng(seed)
     count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, EXAMPLES[0], EXAMPLES[-1]))
     chosen = random.permutation(sample.ids[inside])[:count]
-    blocks = list(Without(sample.items, np.setdiff1d(sample.ids, chosen)).map(lambda block: block))
-    values, extras = (
-        np.concatenate([block.values for block in blocks]),
-        joined_extras([block.extras for block in blocks]),
-    )
-    order, gaps = random.permutation(len(values)), any(block.gaps for block in blocks)
-    return Block(np.arange(len(values)), values[order], gaps, blocks[0].hidden, extras_of(extras, order))
+    examples = Block.joined(list(Without(sample.items, np.setdiff1d(sample.ids, chosen)).map(lambda block: block)))
+    order = random.permutation(len(examples))
+    values, extras = examples.values[order], extras_of(examples.extras, order)
+    return replace(examples, ids=np.arange(len(order)), values=values, extras=extras)
 
 
 def _subject(steadier: Steadier | None, whitener: Whitener, block: Block) -> Subject:

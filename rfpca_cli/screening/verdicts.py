@@ -46,6 +46,7 @@ class Verdicts:
     scores: Floats
     explain_score: Callable[[int], Explanation]
     explain_weight: Callable[[int], Explanation]
+    learnt_from: Bools  # recognised as an item that the model was fitted on, or has accepted
 
     def flagged(self, rule: Rule) -> Bools:
         return self.scores > rule.threshold if rule.weight_below is None else self.weights < rule.weight_below

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 from rfpca_cli.model.items import Bools, Floats, Mapper
 from rfpca_cli.screening.heat import to_unit_peak
@@ -124,3 +124,11 @@ class View(Protocol):
 
     def explain(self, case: Case) -> Explanation | None:
         """Made with `case.explained`. None leaves the item to the next view."""
+
+
+@runtime_checkable
+class Accepts(Protocol):
+    """A view that keeps prototypes must also have this method. Any other may."""
+
+    def accepting(self, measured: Floats, first_slot: int) -> Any:
+        """The view that also takes these items as normal. They fill the prototypes' slots from `first_slot` on."""

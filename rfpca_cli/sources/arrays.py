@@ -24,8 +24,17 @@ class Array(Source):
     in_container: bool = False
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        return self.layout.arrange(self._in_own_axes(start, stop))
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        """Channels stay where the array has them, and a fourth is kept."""
+        if self.layout.channel_axis is None or self.layout.channel is not None:
+            return super().originals(start, stop)
+        return self.layout.items_first(self._in_own_axes(start, stop))
+
+    def _in_own_axes(self, start: int, stop: int) -> Numbers:
         slab = self.slab(stored_item_axis(self.layout, self.reversed_axes), start, stop)
-        return self.layout.arrange(slab.T if self.reversed_axes else slab)
+        return slab.T if self.reversed_axes else slab
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         """The stored array from `start` to `stop` along `axis`, or all of it if that is None."""

@@ -24,12 +24,22 @@ MANY_FILES = 5
 
 @dataclass(frozen=True)
 class Catalog:
-    label: str  # the inputs, in a few words
+    inputs: Sequence[str]  # as they were given
     sources: list[Source]
     other_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sensors: Sensors | None = None  # if the items come from tables
     shared: dict[str, Any] = field(default_factory=dict)  # as in Hints
+
+    @property
+    def label(self) -> str:
+        """The inputs, in a few words."""
+        return ", ".join(self.inputs[:3]) + (f" and {len(self.inputs) - 3} more" if len(self.inputs) > 3 else "")
+
+    @property
+    def files(self) -> list[str]:
+        """Every file that items are read from."""
+        return [name for source in self.sources for name in (source.name, *source.linked)]
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -60,15 +70,11 @@ class Catalog:
         return self.sources[at], self.sources[at].first + item - self._starts[at]
 
 
-def label_of(inputs: Sequence[str]) -> str:
-    return ", ".join(inputs[:3]) + (f" and {len(inputs) - 3} more" if len(inputs) > 3 else "")
-
-
 def build_catalog(
-    label: str, files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
+    inputs: Sequence[str], files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
 ) -> Catalog:
     chosen = choose_sources(files, hints, mask, advance)
-    catalog = _with_sensors(Catalog(label, chosen.sources, chosen.other_files, shared=hints.shared), hints)
+    catalog = _with_sensors(Catalog(inputs, chosen.sources, chosen.other_files, shared=hints.shared), hints)
     if not catalog.sound:
         raise _nothing_to_read(catalog, chosen.refusals)
     catalog.warnings.extend(f"passed over {path}: {error.cause}" for path, error in chosen.refusals[:5])
@@ -78,7 +84,7 @@ def build_catalog(
             f"passed over {len(tables):,} CSV or TSV files, because the inputs also hold pictures or arrays, such as "
             f"{catalog.sources[0].name}; to read them, name them: {os.path.join(os.path.dirname(tables[0]), '*.csv')}"
         )
-    _check_options_apply(catalog, hints)
+    check_options_apply(catalog, hints)
     _check_stacks_are_not_pictures(catalog, hints)
     return catalog
 
@@ -108,9 +114,13 @@ def _with_sensors(catalog: Catalog, hints: Hints) -> Catalog:
     return catalog
 
 
-def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> RfpcaError:
+def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> UnreadableError:
     first = unreadable(path, error)
-    return first if count == 1 else RfpcaError(f"nothing in {label} could be used; first, {first.cause}", first.remedy)
+    return (
+        first
+        if count == 1
+        else UnreadableError(f"nothing in {label} could be used; first, {first.cause}", first.remedy)
+    )
 
 
 def _nothing_to_read(catalog: Catalog, refusals: list[tuple[str, NotItemsError]]) -> RfpcaError:
@@ -118,14 +128,14 @@ def _nothing_to_read(catalog: Catalog, refusals: list[tuple[str, NotItemsError]]
         if isinstance(source, Broken):
             return nothing_readable(catalog.label, catalog.count, source.name, RfpcaError(source.cause, source.remedy))
     if refusals:
-        return unreadable(*refusals[0])
+        return NotItemsError(*unreadable(*refusals[0]).args)
     others = f", only files of other kinds, such as {catalog.other_files[0]}" if catalog.other_files else ""
-    return RfpcaError(
+    return NotItemsError(
         f"there are no images, arrays, recordings or video in {catalog.label}{others}", f"rfpca reads {SUPPORTED}."
     )
 
 
-def _check_options_apply(catalog: Catalog, hints: Hints) -> None:
+def check_options_apply(catalog: Catalog, hints: Hints) -> None:
     arrays = [source for source in catalog.sound if isinstance(source, Array)]
     settings = hints.settings
     for option, value, applies, kinds in (

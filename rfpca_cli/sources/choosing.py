@@ -22,8 +22,8 @@ class Chosen:
     unread_tables: list[str] = field(default_factory=list)
 
 
-def unreadable(path: str, error: RfpcaError) -> RfpcaError:
-    return RfpcaError(f"cannot read {path}: {error.cause}", error.remedy)
+def unreadable(path: str, error: RfpcaError) -> UnreadableError:
+    return UnreadableError(f"cannot read {path}: {error.cause}", error.remedy)
 
 
 def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]) -> Chosen:

@@ -38,7 +38,7 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     matlab = kind == "MAT73"
     with open_hdf5(path) as root:
         if OWN_MARK in root.attrs:
-            raise OwnFileError("it is a model or a projection that rfpca wrote", "Give a model with --model.")
+            raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
         name, broken = _choose(path, root, hints, matlab)
         dataset = root[name]
         fields = array_fields(path, dataset.shape[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)

@@ -48,9 +48,12 @@ class Layout:
     def stored_channels(self) -> int:
         return math.prod(self.dimensions) // (self.count * math.prod(self.shape))
 
+    def items_first(self, slab: Numbers) -> Numbers:
+        return slab[None] if self.item_axis is None else np.moveaxis(slab, self.item_axis, 0)
+
     def arrange(self, slab: Numbers) -> Numbers:
         """From a run of items, in the array's own axes, to (n, rows, cols, channels)."""
-        items = slab[None] if self.item_axis is None else np.moveaxis(slab, self.item_axis, 0)
+        items = self.items_first(slab)
         if self.channel_axis is None:
             return items.reshape(len(items), *self.shape, 1, order="F" if self.column_major else "C")
         return (np.moveaxis(items, 1, -1) if self.channel_axis == 0 else items)[

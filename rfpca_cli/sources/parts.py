@@ -3,6 +3,7 @@
 import errno
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 from typing import NamedTuple
@@ -196,13 +197,28 @@ def raw_bytes(source: Source) -> int:
     return math.prod(source.shape) * source.channels * source.itemsize
 
 
+def read_step(source: Source) -> int:
+    """How many items to read at once."""
+    return max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
+
+
+@contextmanager
+def reading_again(source: Source) -> Iterator[None]:
+    """For items that have been read once, so that a failure means that the file has changed."""
+    try:
+        yield
+    except Exception as error:  # decoders report a damaged file with every kind of exception
+        cause = f"{source.name} could not be read a second time: {_problem(error).cause}"
+        raise UnreadableError(cause, "Run again when nothing is writing to the inputs.") from None
+
+
 def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
     """Runs of items as stored. Where a run fails, its items are tried one by one."""
-    step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
+    step = read_step(source)
     for low in range(start, stop, step):
         high = min(low + step, stop)
         try:
-            stored = source.read(low, high, preparation.size)
+            stored = source.read_channels(low, high, preparation.size)
         except Exception as error:  # decoders report a damaged file with every kind of exception
             problem = _problem(error)
             if high - low == 1:
@@ -211,7 +227,7 @@ def _read(source: Source, start: int, stop: int, preparation: Preparation) -> It
                 for item in range(low, high):
                     yield from _read(source, item, item + 1, preparation)
         else:
-            yield stored if source.channel is None or stored.shape[3] == 1 else stored[..., source.channel, None]
+            yield stored
 
 
 def _problem(error: Exception) -> Problem:

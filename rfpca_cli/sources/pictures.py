@@ -14,7 +14,7 @@ from rfpca_cli.settings import Shape
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.orientation import upright, upright_shape
 from rfpca_cli.sources.resampling import resize
-from rfpca_cli.sources.source import Source, check_pixels
+from rfpca_cli.sources.source import OWN_MARK, OwnFileError, Source, check_pixels
 
 GREY_MODES = frozenset({"1", "L", "LA", "I", "I;16", "I;16B", "I;16L", "F"})
 ANIMATED = frozenset({"GIF", "PNG", "WEBP"})  # a JPEG's or HEIC's further frames are previews and depth maps
@@ -48,6 +48,8 @@ class Picture(Source):
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     with open_image(file, kind, path) as image:
+        if OWN_MARK in image.info:
+            raise OwnFileError("it is a heat map that rfpca wrote", "Give the picture that it was made from.")
         white = None if image.mode == "F" else 255
         if kind == "PNG" and ";16" in str(image.tile[0].args):
             white = 65535

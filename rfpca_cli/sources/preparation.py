@@ -54,6 +54,13 @@ class Preparation:
     def sensor_names(self) -> tuple[str, ...] | None:
         return None if self.sensors is None else self.sensors.names
 
+    @property
+    def shaped_like_recordings(self) -> bool:
+        """Arrays are shown as pictures too if they are large or about square."""
+        short, long = sorted(self.input_shape)
+        picture = self.picture or self.channels != 1 or short > 48 or (short >= 16 and long <= 1.5 * short)
+        return self.sensors is not None or not picture
+
     @cached_property
     def ignored(self) -> Bools:
         return self.mask | self.unobserved
@@ -147,7 +154,7 @@ def _check_recordings(catalog: Catalog, stored: Preparation, model: str) -> None
     count = stored.input_shape[1]
     for source in catalog.sound if catalog.sensors is None else ():
         if source.picture or source.channels > 1 or source.shape[1] != count:
-            raise RfpcaError(
+            raise UnreadableError(
                 f"{source.name} holds items of {shape_text(source.shape)}, but {model} takes {count} sensors",
                 "Give CSV or TSV files, or arrays of items × rows × sensors.",
             )
@@ -155,7 +162,7 @@ def _check_recordings(catalog: Catalog, stored: Preparation, model: str) -> None
 
 def _check_matrices(catalog: Catalog, stored: Preparation, model: str) -> None:
     if catalog.sensors is not None:
-        raise RfpcaError(
+        raise UnreadableError(
             f"{catalog.sound[0].name} is a recording in a table, and {model} was fitted on pictures or arrays",
             "Fit a model on such tables.",
         )
@@ -231,6 +238,6 @@ def _check_shapes(sources: list[Source], shape: Shape, whose: str) -> None:
             if isinstance(source, Array):
                 flat = source.count == 1 and shape[0] * shape[1] in source.shape
                 remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flat else " See also --axis."
-            raise RfpcaError(
+            raise UnreadableError(
                 f"{source.name} holds items of {shape_text(source.shape)}, but {whose} {shape_text(shape)}", remedy
             )

@@ -17,7 +17,7 @@ class NotItemsError(UnreadableError):
 
 
 class OwnFileError(NotItemsError):
-    """A model, a projection or a table of results."""
+    """A model, a projection, a map or a table of results."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,7 @@ class Source:
     grain: int = 1  # reading is cheapest in runs of this many items
     direct: bool = False  # reading it again costs no more than keeping a copy
     notes: tuple[str, ...] = ()
+    linked: tuple[str, ...] = ()  # the other files that its values lie in
     folder: str = field(default_factory=os.getcwd)  # workers elsewhere have working directories of their own
 
     def __post_init__(self) -> None:
@@ -46,6 +47,16 @@ class Source:
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         """(n, rows, cols, 1 or 3), as stored. A reader may reduce the items to `target` if it has a faster way."""
         raise NotImplementedError
+
+    def read_channels(self, start: int, stop: int, target: Shape) -> Numbers:
+        """As `read`, with only the channel that was chosen, if one was."""
+        stored = self.read(start, stop, target)
+        return stored if self.channel is None or stored.shape[3] == 1 else stored[..., self.channel, None]
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        """The items at their own size and in their own type. Grey ones have no axis for channels."""
+        stored = self.read_channels(start, stop, self.shape)
+        return stored[..., 0] if stored.shape[3] == 1 else stored
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,12 +9,13 @@ from scipy.stats import matrix_normal, multivariate_t
 from benchmarks import baseline, synthetic
 from rfpca_cli import RFPCA, RfpcaError
 from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.jobs.run import Run, hints_for
+from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.degrees import Tally, _digamma_less_log
 from rfpca_cli.model.fitting import fit_items
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
 from rfpca_cli.sources.arrays import InMemory
 from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.layout import Hints
 from tests.support import pictures, reference_file, refused, relative_error, rfpca, write_npy
 
 seeds = st.integers(0, 10_000)
@@ -67,7 +68,7 @@ def test_infinite_df_is_the_matrix_normal():
 @given(seeds, st.sampled_from(["px-ecme", "ecme"]), st.sampled_from([None, 3.0, np.inf]), st.integers(0, 12))
 def test_the_likelihood_never_falls(seed, algorithm, df, outliers):
     items = synthetic.with_outliers(np.random.default_rng(seed), heavy_tailed(seed), outliers)
-    catalog = Catalog("X", [InMemory.of("X", items, hints_for(ReadSettings(), None))])
+    catalog = Catalog(["X"], [InMemory.of("X", items, Hints(ReadSettings()))])
     with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
         history = fit_items(run.stack, FitSettings(plain=True, algorithm=algorithm, df=df, max_iter=60)).fit.history
     assert np.diff(history).min() > -1e-8

@@ -1,6 +1,8 @@
 """What the report is drawn from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.outputs.model_file import Model
@@ -26,7 +28,9 @@ class Entry:
 
 @dataclass(frozen=True)
 class Content:
-    inputs: str
+    inputs: str  # in a few words
+    paths: Sequence[str]  # as they were given
+    made: datetime
     model: Model
     model_name: str | None  # None if it was fitted on these inputs
     counts: Counts

@@ -16,14 +16,6 @@ TRACE_POINTS = 200
 MIN_MARK = 1.5  # in percent of the width, so that one sample's mark can be seen
 
 
-def is_recording(model: Model) -> bool:
-    """Arrays count as pictures too if they are large or about square."""
-    preparation = model.preparation
-    short, long = sorted(preparation.input_shape)
-    picture = preparation.picture or preparation.channels != 1 or short > 48 or (short >= 16 and long <= 1.5 * short)
-    return preparation.sensors is not None or not picture
-
-
 @dataclass(frozen=True)
 class Trace:
     """SVG geometry, in a box of 100 by 100."""

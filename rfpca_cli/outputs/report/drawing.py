@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import cached_property
 
 import numpy as np
 from PIL import Image
@@ -43,7 +44,11 @@ class Pictures:
         self._high = float(np.quantile((matrix_t.mean + 2.5 * matrix_t.cell_scale)[shown], 0.995))
         if preparation.white == 255 and self._high > 100:
             self._low, self._high = 0, 255
-        self.normal = self.item(np.where(shown, matrix_t.mean, np.nan))
+        self._mean = np.where(shown, matrix_t.mean, np.nan)
+
+    @cached_property
+    def normal(self) -> str:
+        return self.item(self._mean)
 
     def item(self, values: Floats) -> str:
         rgb = self._rgb(values)
@@ -56,5 +61,8 @@ class Pictures:
 
     def _rgb(self, values: Floats) -> Floats:
         planes = values.reshape(len(values), self._channels, -1).transpose(0, 2, 1)
-        levels = (np.clip(planes, self._low, self._high) - self._low) / (self._high - self._low) * 255
-        return np.broadcast_to(levels, (*planes.shape[:2], 3))
+        return np.broadcast_to(self.levels(planes), (*planes.shape[:2], 3))
+
+    def levels(self, values: Floats) -> Floats:
+        """From 0 to 255."""
+        return (np.clip(values, self._low, self._high) - self._low) / (self._high - self._low) * 255

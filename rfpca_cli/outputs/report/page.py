@@ -1,30 +1,44 @@
 """Putting the report together."""
 
+import os
+from functools import partial
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import Content, Entry
-from rfpca_cli.outputs.report.curves import Recordings, is_recording
+from rfpca_cli.outputs.report.curves import Recordings
 from rfpca_cli.outputs.report.drawing import Pictures
 from rfpca_cli.outputs.rows import cell_text, printable
 from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
 GALLERY_BYTES = 7_000_000
+INPUTS_LISTED = 5
 
 
 def save_report(content: Content, path: str) -> None:
-    page = render(content).encode()
+    page = render(content, os.path.dirname(os.path.realpath(path))).encode()
     with replacing(path) as file:
         file.write(page)
 
 
-def render(content: Content) -> str:
+def link_to(path: str, folder: str) -> str:
+    """Relative to the report's folder, so that it still works where both are shared or moved together."""
+    target = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    try:
+        return quote(os.fsencode(os.path.relpath(target, folder).replace(os.sep, "/")))
+    except ValueError:  # on another drive
+        return Path(target).as_uri()
+
+
+def render(content: Content, folder: str) -> str:
     model, rule = content.model, content.counts.rule
-    recordings = Recordings(model) if is_recording(model) else None
+    recordings = Recordings(model) if model.preparation.shaped_like_recordings else None
     drawer = recordings or Pictures(model)
     gallery, size = [], 0
     for entry in content.worst:
@@ -41,11 +55,13 @@ def render(content: Content) -> str:
         trim_blocks=True,
     )
     environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
+    environment.filters.update(link=partial(link_to, folder=folder), absolute=os.path.abspath)
     return environment.get_template("page.html").render(
         content=content,
         counts=content.counts,
         info=model.summary(),
         version=__version__,
+        listed=INPUTS_LISTED,
         box=f"0 0 {WIDTH} {HEIGHT}",
         weights=weight_chart(content.weights, content.flagged, rule.weight_below),
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),

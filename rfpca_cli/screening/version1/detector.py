@@ -80,4 +80,4 @@ class Detector:
             return Explanation(reason.word, SENTENCES[reason], heat)
 
         scores = self.calibration.scores(found)
-        return Verdicts(np.concatenate(weights), scores, explain, partial(explain, reason=Reason.EXTREME))
+        return Verdicts(np.concatenate(weights), scores, explain, partial(explain, reason=Reason.EXTREME), at >= 0)

@@ -10,7 +10,7 @@ from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.heat import distance_heat, missing_detail
-from rfpca_cli.screening.neighbours import Neighbours
+from rfpca_cli.screening.neighbours import Neighbours, appended, padded
 from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.texture import ENERGY, GRAIN
 from rfpca_cli.screening.verdicts import EXTREME, Explanation
@@ -22,7 +22,7 @@ TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, da
 
 @dataclass(frozen=True)
 class Distance:
-    """It uses no neighbours, so it also flags a fault that many items share."""
+    """It uses no fitted neighbours, so it also flags a fault that many items share."""
 
     order: ClassVar[int] = 50
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
@@ -36,6 +36,8 @@ class Distance:
     # GRAIN_DEVIATIONS where the normal items vary more.
     lost_grain: float = 0.5
     centres: Floats = field(default_factory=lambda: np.zeros(3))
+    # (prototypes, 3): how far each accepted item lay from `centres`, and 0 for the fitted ones. Empty if none is.
+    offsets: Floats = field(default_factory=lambda: np.empty((0, 3), np.float32))
 
     @classmethod
     def plan(cls, material: Material) -> Self:
@@ -56,9 +58,14 @@ class Distance:
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
         return lambda company: Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        offsets = appended(padded(self.offsets, first_slot), first_slot, measured[:, :3] - self.centres)
+        return replace(self, offsets=offsets)
+
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """How far above normal three logs are: of δ, of a quiet place's energy, and of the median place's grain."""
-        return (measured[:, :3] - self.centres) * measured[:, 3:]
+        centres = self.centres + neighbours.blend(self.offsets) if len(self.offsets) else self.centres
+        return (measured[:, :3] - centres) * measured[:, 3:]
 
     def evidence(self, departures: Floats) -> Floats:
         too_far_and_too_near: Floats = departures[:, :1] * np.array([1, -1])

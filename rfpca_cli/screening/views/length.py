@@ -1,6 +1,6 @@
 """How many rows a recording had, before it was padded or stretched."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ class Length:
     # Checked by `recordings tightening`.
     votes: tuple[Vote, ...] = (Vote(0.3, resolution=0.005), Vote(0.3, resolution=0.005))
     usual: float = 1.0
+    accepted: Floats = field(default_factory=lambda: np.empty(0))  # further lengths that count as usual
 
     @classmethod
     def plan(cls, material: Material) -> Self | None:
@@ -40,9 +41,13 @@ class Length:
 
         return learnt
 
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        return replace(self, accepted=np.union1d(self.accepted, measured))
+
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        logs: Floats = np.log(measured / self.usual)
-        return logs
+        """The log of each length over the nearest usual one."""
+        logs = np.log(measured / np.append(self.accepted, self.usual))
+        return np.take_along_axis(logs, np.abs(logs).argmin(axis=1, keepdims=True), axis=1)
 
     def evidence(self, departures: Floats) -> Floats:
         short_and_long: Floats = departures * np.array([-1, 1])
@@ -52,7 +57,8 @@ class Length:
         if case.strongest is None and case.scores.max() <= DEFAULT_THRESHOLD:
             return None
         what = "stopped early" if case.departures[0] < 0 else "ran on"
-        sentence = SENTENCE.format(rows=self.usual * np.exp(case.departures[0]), usual=self.usual, what=what)
+        rows = case.sight.extras[LENGTHS][0]
+        sentence = SENTENCE.format(rows=rows, usual=rows / np.exp(case.departures[0]), what=what)
         at_the_end = np.zeros((case.sight.rows, case.sight.cols))
         at_the_end[-1] = 1
         return case.explained("length", sentence, lambda: at_the_end)

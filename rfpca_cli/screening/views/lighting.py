@@ -1,6 +1,6 @@
 """How bright a picture was overall, before that was divided out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ class Lighting:
     tolerance: float
     darkest: float = 1.0
     brightest: float = 1.0
+    accepted: Floats = field(default_factory=lambda: np.empty(0))  # further gains, each with the tolerance around it
     votes: tuple[Vote, ...] = (Vote(is_score=True),)
     # The light is blamed only if the picture's areas agree on the gain to within this share of it. More is allowed for
     # a large gain, which clips some areas. Checked by `quality places`.
@@ -53,9 +54,14 @@ class Lighting:
 
         return learnt
 
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        return replace(self, accepted=np.append(self.accepted, np.maximum(measured, 1e-3)))
+
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        beyond = np.maximum(1 - measured / self.darkest, measured / self.brightest - 1)
-        return np.maximum(beyond, 0) / self.tolerance
+        darkest, brightest = (np.append(self.accepted, end) for end in (self.darkest, self.brightest))
+        beyond = np.maximum(1 - measured / darkest, measured / brightest - 1).min(axis=1, keepdims=True)
+        departures: Floats = np.maximum(beyond, 0) / self.tolerance
+        return departures
 
     def evidence(self, departures: Floats) -> Floats:
         return limit_score(departures)

@@ -73,6 +73,10 @@ class Lines:
 
         return learnt
 
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        rows, cols = np.split(measured, [self.height], axis=1)
+        return replace(self, rows=self.rows.accepting(rows, first_slot), cols=self.cols.accepting(cols, first_slot))
+
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         rows, cols = np.split(measured, [self.height], axis=1)
         return np.hstack([self.rows.compare(rows, neighbours), self.cols.compare(cols, neighbours)])

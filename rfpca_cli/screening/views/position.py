@@ -30,6 +30,7 @@ class Position:
     usual_angle: float = 0.0
     middle: Floats = field(default_factory=lambda: np.zeros(3))
     reach: Floats = field(default_factory=lambda: np.zeros(3))
+    accepted: Floats = field(default_factory=lambda: np.empty((0, 3)))  # further poses, with the tolerances around each
     # In units of the longer side, and in radians. Checked by `quality robustness`.
     tolerances: Floats = field(default_factory=lambda: np.array([0.05, 0.05, np.radians(10)]))
     votes: tuple[Vote, ...] = (Vote(is_score=True),)
@@ -56,11 +57,18 @@ class Position:
         return learnt
 
     def _unwrapped(self, poses: Floats) -> Floats:
-        return np.column_stack([poses[:, :2], (poses[:, 2] - self.usual_angle + np.pi) % (2 * np.pi) - np.pi])
+        return np.column_stack([poses[:, :2], _within_half_turn(poses[:, 2] - self.usual_angle)])
+
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        return replace(self, accepted=np.vstack([self.accepted, measured]))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        beyond: Floats = np.maximum(np.abs(self._unwrapped(measured) - self.middle) - self.reach, 0) / self.tolerances
-        return beyond
+        from_range = np.maximum(np.abs(self._unwrapped(measured) - self.middle) - self.reach, 0)
+        from_accepted = measured[:, None] - self.accepted
+        from_accepted[..., 2] = _within_half_turn(from_accepted[..., 2])
+        beyond = np.concatenate([from_range[:, None], np.abs(from_accepted)], axis=1) / self.tolerances
+        nearest: Floats = beyond[np.arange(len(beyond)), beyond.max(axis=2).argmin(axis=1)]
+        return nearest
 
     def evidence(self, departures: Floats) -> Floats:
         return limit_score(departures.max(axis=1, keepdims=True))
@@ -75,6 +83,10 @@ class Position:
     def _matches(self, sight: Sight) -> bool:
         residuals, mean = sight.whitened.residuals[0], sight.lens.model.mean
         return bool(np.var(residuals, dtype=np.float64) < self.matching_within * np.var(mean))
+
+
+def _within_half_turn(angles: Floats) -> Floats:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
 def _outline(sight: Sight) -> Floats:

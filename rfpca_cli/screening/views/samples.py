@@ -50,10 +50,8 @@ class Samples:
 
     def learn(self, sample: Sample) -> Learner:
         examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
-        details, reach = sample.measured[examples], max(round(NEARBY * sample.measured.shape[2]), 1)
-        padded = np.pad(details, ((0, 0), (0, 0), (reach, reach), (0, 0)))
-        nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=2).max(axis=-1)
-        bounds = np.quantile(nearby, BOUND_QUANTILE, axis=0)
+        details = sample.measured[examples]
+        bounds = _usual_bounds(details)
         # No bound is lower than its sensor's median bound. A glitch bound is also at least the smallest glitch seen,
         # so it is infinite for a sensor that showed none, which leaves that sensor's glitches to the other views.
         bounds = np.maximum(bounds, np.median(bounds, axis=1, keepdims=True))
@@ -67,6 +65,9 @@ class Samples:
             return Learnt(view.compare(sample.measured, None), lambda: view)
 
         return learnt
+
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        return replace(self, bounds=np.maximum(self.bounds, _usual_bounds(measured)).astype(np.float32))
 
     @staticmethod
     def _least_glitch(glitches: Floats) -> Floats:
@@ -93,6 +94,14 @@ class Samples:
         row, sensor = divmod(int(found.argmax()), found.shape[1])
         explanation = case.explained(*EXPLANATIONS[kind], lambda: found)
         return replace(explanation, stretch=lambda: Stretch(sensor, row, row, kind))
+
+
+def _usual_bounds(details: Floats) -> Floats:
+    reach = max(round(NEARBY * details.shape[2]), 1)
+    padded = np.pad(details, ((0, 0), (0, 0), (reach, reach), (0, 0)))
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=2).max(axis=-1)
+    bounds: Floats = np.quantile(nearby, BOUND_QUANTILE, axis=0)
+    return bounds
 
 
 VIEW = Samples

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.heat import around_peak
-from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, padded
+from rfpca_cli.screening.neighbours import PROTOTYPES, Company, Neighbours, appended, padded
 from rfpca_cli.screening.pooling import pooled_to
 from rfpca_cli.screening.sight import Sight
 from rfpca_cli.screening.sites import MAX_HALF, worst
@@ -100,6 +100,10 @@ class Streaks:
             )
 
         return learnt
+
+    def accepting(self, measured: Floats, first_slot: int) -> Self:
+        further = np.minimum(measured.reshape(len(measured), -1) / self.base, MAX_HALF)
+        return replace(self, prototypes=appended(self.prototypes, first_slot, further))
 
     @cached_property
     def _prototypes(self) -> Floats:

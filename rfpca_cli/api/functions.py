@@ -1,0 +1,194 @@
+"""The commands score, evaluate and accept as functions. Each takes files, or an array in memory."""
+
+import copy
+import os
+from collections.abc import Iterable, Mapping
+from typing import TypedDict, Unpack
+
+from rfpca_cli.api.arguments import Path, ShapeLike, reading_of, rule_of, wrong_type
+from rfpca_cli.api.estimator import RFPCA, adopt_model, fit_settings, fitted_model, opener_for
+from rfpca_cli.api.inputs import Inputs, any_catalog, is_paths, paths_or_array, warnings_raised
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.accept import accept_items, detector_to_teach
+from rfpca_cli.jobs.evaluate import evaluate_model
+from rfpca_cli.jobs.fit import fit_model
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.jobs.opening import Opener
+from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.outputs.evaluation import Evaluation
+from rfpca_cli.outputs.rows import Row
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `screen` that say how items are read."""
+
+    dataset: str | None
+    axis: int | None
+    shape: ShapeLike | None
+    channel: int | None
+    columns: str | Iterable[str] | None
+    time: str | None
+    window: int | None
+    step: int | None
+    strict: bool
+    scheduler: str | None
+    network: Path | None
+
+
+def screen(
+    inputs: Inputs,
+    model: RFPCA | Path | None = None,
+    *,
+    threshold: float | None = None,
+    false_alarms: float | None = None,
+    weight_below: float | None = None,
+    dataset: str | None = None,
+    axis: int | None = None,
+    shape: ShapeLike | None = None,
+    channel: int | None = None,
+    columns: str | Iterable[str] | None = None,
+    time: str | None = None,
+    window: int | None = None,
+    step: int | None = None,
+    strict: bool = False,
+    scheduler: str | None = None,
+    network: Path | None = None,
+) -> list[Row]:
+    """A `Row` for every item, in input order, as `rfpca score` gives them.
+
+    Parameters
+    ----------
+    inputs : path, list of paths, or array of (items, rows, cols)
+        Files and folders, or items in memory.
+    model : RFPCA or path, optional
+        A fitted estimator or a model file. Without one, a model is fitted on the inputs themselves. Pass an unfitted
+        RFPCA to choose that fit's settings; it is left fitted.
+    threshold : float, optional
+        Flag items that score above this. By default the estimator's, which is 2.
+    false_alarms : float, optional
+        The same, as a rate: 0.01 is a score of 2.
+    weight_below : float, optional
+        Flag items whose weight is under this instead.
+    dataset : str, optional
+        Which array to read, if a file holds several.
+    axis : int, optional
+        The axis that counts items. By default the first, or in a MATLAB file the last.
+    shape : (int, int), optional
+        Fold each flattened item into this shape.
+    channel : int, optional
+        Read only this channel of a stack, counted from 0.
+    columns : list of str, optional
+        A table's sensors. By default all numbers but the time and an index.
+    time : str, optional
+        A table's time column. By default it is found by its name or its dates.
+    window : int, optional
+        Cut each long log into items of this many rows.
+    step : int, optional
+        Start a window every so many rows. By default, where the last one ends.
+    strict : bool
+        Raise RfpcaError at an unreadable file, where it would otherwise get a row.
+    scheduler : str, optional
+        Do the work on the workers of the Dask scheduler at this address.
+    network : path, optional
+        The pretrained network's weights, for a machine with no internet.
+
+    Examples
+    --------
+    >>> [row.source for row in screen("tonight", "line3.rfpca") if row.outlier]
+    """
+    estimator = RFPCA() if model is None else _estimator(model)
+    if threshold is None and false_alarms is None and weight_below is None:
+        threshold = estimator.threshold
+    rule = rule_of(threshold, false_alarms, weight_below)
+    options = Options(dataset=dataset, axis=axis, shape=shape, channel=channel, columns=columns, time=time)
+    options |= Options(window=window, step=step, strict=strict, scheduler=scheduler, network=network)
+    with warnings_raised() as listener:
+        opener = _opener(estimator, listener, options)
+        settings = None if opener.model else fit_settings(estimator)
+        with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:
+            if settings is not None:
+                adopt_model(estimator, fit_model(run, settings))
+            screening = Screening(run, fitted_model(estimator), rule, places=True)
+            return list(screening.rows(screening.parts()))
+
+
+def evaluate(
+    normal: Inputs, faulty: Inputs | Mapping[str, Inputs], model: RFPCA | Path, **options: Unpack[Options]
+) -> Evaluation:
+    """Measure a model on items that you have sorted, and recommend a threshold, as `rfpca evaluate` does.
+
+    Parameters
+    ----------
+    normal : path, list of paths, or array of (items, rows, cols)
+        Items that are good, and were not in the fit.
+    faulty : the same, or a dict of those
+        Items that are bad. Each path of a list, or each entry of a dict, also gets a result of its own.
+    model : RFPCA or path
+        A fitted estimator or a model file.
+    **options
+        How the items are read: the keywords of `screen` from `dataset` on.
+
+    Examples
+    --------
+    >>> result = evaluate("good", ["cracked", "stained"], "line3.rfpca")
+    >>> result.auroc, result.best_threshold
+    """
+    estimator = _estimator(model)
+    known = fitted_model(estimator)
+    if isinstance(faulty, Mapping):
+        kinds = [(str(name), each) for name, each in faulty.items()]
+        if not kinds:
+            raise RfpcaError("faulty is empty, so no input was given", "Name a folder or a file, or give an array.")
+    else:
+        listed = paths_or_array(faulty, "faulty")
+        kinds = [(path, path) for path in listed] if is_paths(listed) else [("faulty", listed)]
+    with warnings_raised() as listener:
+        opener = _opener(estimator, listener, options)
+        catalogs = [(name, any_catalog(opener, each, "faulty", name)) for name, each in kinds]
+        return evaluate_model(opener, known, any_catalog(opener, normal, "normal", "normal"), catalogs)
+
+
+def accept(inputs: Inputs, model: RFPCA | Path, **options: Unpack[Options]) -> RFPCA:
+    """A new estimator that also takes these items as normal, as `rfpca accept` makes it.
+
+    The items that the model was fitted on are not needed, and still pass. `model` itself is left as it was.
+
+    Parameters
+    ----------
+    inputs : path, list of paths, or array of (items, rows, cols)
+        Items that were flagged and are fine. About 20 teach it a new condition.
+    model : RFPCA or path
+        A fitted estimator or a model file.
+    **options
+        How the items are read: the keywords of `screen` from `dataset` on.
+
+    Examples
+    --------
+    >>> accept("after_refocusing", "line3.rfpca").save("line3.rfpca")
+    """
+    estimator = _estimator(model)
+    known = fitted_model(estimator)
+    detector_to_teach(known, "the model" if model is estimator else str(model))
+    with warnings_raised() as listener:
+        opener = _opener(estimator, listener, options)
+        with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:
+            wider = adopt_model(copy.copy(estimator), accept_items(run, known))
+    return wider.set_params(network=options.get("network") or wider.network)
+
+
+def _estimator(model: object) -> RFPCA:
+    if isinstance(model, RFPCA):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise wrong_type("model", model, "an RFPCA, or the path of a model file")
+    return RFPCA.load(model)
+
+
+def _opener(estimator: RFPCA, listener: Listener, options: Options) -> Opener:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise RfpcaError(
+            f"there is no option {min(unknown)}", f"The options are: {', '.join(Options.__annotations__)}."
+        )
+    reading = reading_of(**{name: value for name, value in options.items() if name not in ("network", "scheduler")})
+    known = fitted_model(estimator) if estimator.__sklearn_is_fitted__() else None
+    return opener_for(estimator, known, reading, listener, options.get("network"), options.get("scheduler"))

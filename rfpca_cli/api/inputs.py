@@ -1,0 +1,92 @@
+"""From what a caller passes as items, an array or some paths, to a catalog; and from a job's warnings to Python's."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rfpca_cli.api.arguments import Path, path, wrong_type
+from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.jobs.opening import Opener
+from rfpca_cli.outputs.summary import counted
+from rfpca_cli.sources.arrays import InMemory
+from rfpca_cli.sources.catalog import Catalog, check_options_apply
+
+Inputs = Path | Iterable[Path] | ArrayLike
+AN_ARRAY = "an array of real numbers, as (items, rows, cols)"
+
+
+def array_catalog(opener: Opener, X: Any, name: str = "X") -> Catalog:
+    if isinstance(X, str | os.PathLike):
+        raise wrong_type(name, X, f"{AN_ARRAY}. For files, use rfpca_cli.screen")
+    if hasattr(X, "toarray"):
+        raise RfpcaError(f"{name} is sparse, and sparse input is not supported", f"Give {AN_ARRAY}.")
+    try:
+        values = np.asarray(X)
+        if values.dtype == object and values.ndim > 2:
+            values = values.astype(np.float64)
+        if isinstance(X, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(X), np.float32(np.nan), values)
+    except (TypeError, ValueError) as error:
+        raise RfpcaError(f"cannot use {name}: {describe(error)}", f"Give {AN_ARRAY}, all of one shape.") from None
+    if values.ndim == 0:
+        raise wrong_type(name, X, AN_ARRAY)
+    hints = opener.hints()
+    if values.ndim not in (3, 4) and hints.settings.shape is None:
+        raise RfpcaError(
+            f"{name} has the shape {values.shape}", "Give (items, rows, cols). For a single item, give item[None]."
+        )
+    hints = replace(hints, settings=replace(hints.settings, axis=hints.settings.axis or 0))
+    try:
+        catalog = Catalog([name], [InMemory.of(name, values, hints)])
+    except UnreadableError as error:
+        raise RfpcaError(f"cannot use {name}: {error.cause}", f"Give {AN_ARRAY}.") from None
+    check_options_apply(catalog, hints)
+    return catalog
+
+
+def paths_or_array(inputs: Any, name: str) -> list[str] | Any:
+    """A list of strings if `inputs` is one path or several. Anything else is returned to be taken as an array."""
+    if isinstance(inputs, str | bytes | os.PathLike):
+        return [path(inputs, name)]
+    if hasattr(inputs, "__array__") and np.ndim(inputs) != 1:
+        return inputs
+    if not isinstance(inputs, Iterable):
+        raise wrong_type(name, inputs, f"a path, a list of paths, or {AN_ARRAY}")
+    listed = list(inputs)
+    if not listed:
+        raise RfpcaError(f"{name} is empty, so no input was given", "Name a folder or a file, or give an array.")
+    return [path(each, f"a path in {name}") for each in listed] if is_paths(listed) else listed
+
+
+def is_paths(inputs: object) -> bool:
+    return isinstance(inputs, list) and isinstance(inputs[0], str | bytes | os.PathLike)
+
+
+def any_catalog(opener: Opener, inputs: Any, name: str, array_name: str) -> Catalog:
+    inputs = paths_or_array(inputs, name)
+    if not is_paths(inputs):
+        return array_catalog(opener, inputs, array_name)
+    catalog = opener.catalog(inputs)
+    if others := catalog.other_files:
+        opener.listener.warn(f"passed over {counted(len(others), 'file')} of other kinds, such as {others[0]}")
+    return catalog
+
+
+@contextmanager
+def warnings_raised() -> Iterator[Listener]:
+    """Each warning points to the caller's own line."""
+    listener = Listener()
+    yield listener
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("rfpca_cli.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    for message in listener.warnings:
+        warnings.warn(message, RfpcaWarning, stacklevel=level)

@@ -1,0 +1,28 @@
+"""A command's --help in sections, with the few options that a new user needs first."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+SECTIONS = FIRST, RESULTS, FLAGGING, READING, RECORDINGS, FITTING, RUNNING = (
+    "Options",
+    "More results",
+    "What is flagged",
+    "Reading the inputs",
+    "Recordings in CSV or TSV files",
+    "The fit",
+    "Resources",
+)
+
+
+class SectionedCommand(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        by_section: dict[str, list[tuple[str, str]]] = {section: [] for section in SECTIONS}
+        for parameter in self.get_params(ctx):
+            if (record := parameter.get_help_record(ctx)) is not None:
+                by_section[getattr(parameter, "rich_help_panel", None) or FIRST].append(record)
+        width = max(len(names) for records in by_section.values() for names, _ in records)
+        for section, records in by_section.items():
+            if records:
+                with formatter.section(section):
+                    formatter.write_dl([(names.ljust(width), text) for names, text in records])

@@ -1,0 +1,90 @@
+"""Making a model that also takes a run's items as normal."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.examining import Examine, SampleExaminer, map_examined
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.model.copies import Fingerprints, fingerprints
+from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.outputs.model_file import Acceptance, Model
+from rfpca_cli.outputs.summary import counted
+from rfpca_cli.screening.accepting import GROSS_SCORE, MOST_PROTOTYPES, teach, unrecognisable, with_known
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.patches.accepting import AcceptedPatches
+from rfpca_cli.sources.parts import Loaded, Problem
+from rfpca_cli.sources.preparation import Preparation
+
+NAMED = 5
+
+
+def detector_to_teach(model: Model, name: str) -> Detector:
+    if not isinstance(model.detector, Detector):
+        raise RfpcaError(
+            f"{name} has format version {model.detector.format_version}, which cannot accept items",
+            "Fit it again with this rfpca, on its earlier inputs and these together, with --clean if all are normal.",
+        )
+    return model.detector
+
+
+def accept_items(run: Run, model: Model) -> Model:
+    detector, stack = detector_to_teach(model, "the model"), run.stack
+    run.listener.begin("Checking", stack.count)
+    parts = run.reporting(stack.map_loaded(partial(_fingerprinted, stack.preparation)))
+    usable, prints = map(np.concatenate, zip(*parts, strict=True))
+    if not len(usable):
+        raise RfpcaError(f"no item of {run.catalog.label} can be scored, so none can be accepted", "Check the inputs.")
+    distinct = usable[np.unique(prints, return_index=True)[1]]
+    items = stack.gathered(np.sort(np.random.default_rng(model.settings.seed).permutation(distinct)[:MOST_PROTOTYPES]))
+
+    if detector.patches is None:
+        taught = teach(detector, items, None)
+    else:
+        assert detector.steadier is not None
+        found = SampleExaminer(run).features(detector.patches.examiner, detector.steadier, detector.whitener, items.ids)
+        keep, mapper = stack.local.store.keep_value, stack.local.in_order
+        patches = AcceptedPatches(detector.patches, found, model.settings.seed, keep, mapper)
+        taught = teach(detector, items, patches)
+        assert taught.detector.patches is not None
+        run.known_patches = dict(zip(items.ids.tolist(), patches.maps(taught.detector.patches), strict=True))
+
+    scored = map_examined(run, taught.detector, "Checking", partial(_scored, taught.detector, stack.preparation))
+    ids, sketches, scores = map(np.concatenate, zip(*filter(None, run.reporting(scored)), strict=True))
+    alone = np.union1d(items.ids[taught.gross], ids[scores > GROSS_SCORE])
+    _warn_of_gross(run, alone, np.setdiff1d(items.ids[unrecognisable(detector, items)], alone))
+    acceptance = Acceptance(run.catalog.label, len(ids), len(alone))
+    detector = with_known(taught.detector, sketches, scores)
+    return replace(model, detector=detector, accepted=(*model.accepted, acceptance), sha256=None)
+
+
+def _warn_of_gross(run: Run, alone: Ints, as_a_kind: Ints) -> None:
+    way_out = "If that is a mistake, accept again from the earlier model"
+    for ids, what in (
+        (alone, "unlike the model's items and the other accepted ones. Each will pass, but items like it will not"),
+        (as_a_kind, "with no resemblance to the model's items. From now on, items like these will pass"),
+    ):
+        if len(ids):
+            names = "; ".join(map(run.catalog.name_of, ids[:NAMED].tolist())) + "; ..." * (len(ids) > NAMED)
+            run.listener.warn(f"accepting {counted(len(ids), 'gross outlier')} ({names}), {what}. {way_out}")
+
+
+def _fingerprinted(
+    preparation: Preparation, loaded: Loaded
+) -> tuple[range, dict[int, Problem], tuple[Ints, Fingerprints]]:
+    block, problems = loaded.finish(preparation)
+    return loaded.span, problems, (block.ids, fingerprints(block))
+
+
+def _scored(
+    detector: Detector, preparation: Preparation, examine: Examine | None, loaded: Loaded
+) -> tuple[range, dict[int, Problem], tuple[Ints, Floats, Floats] | None]:
+    block, problems = loaded.finish(preparation)
+    if not len(block):
+        return loaded.span, problems, None
+    block = block if examine is None else examine(block, loaded)
+    measured = detector.measure(block)
+    scores = detector.judge_measured(block, measured).scores
+    return loaded.span, problems, (block.ids, measured.measures.sketches, scores)

@@ -1,0 +1,57 @@
+"""Scoring items that the user has sorted into normal and faulty."""
+
+import os
+from collections.abc import Sequence
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.opening import Opener
+from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.outputs.evaluation import Evaluation, evaluation_of
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.rows import Row
+from rfpca_cli.outputs.summary import counted, passed_over
+from rfpca_cli.settings import Rule
+from rfpca_cli.sources.arrays import InMemory
+from rfpca_cli.sources.catalog import Catalog
+
+
+def evaluate_model(opener: Opener, model: Model, normal: Catalog, kinds: Sequence[tuple[str, Catalog]]) -> Evaluation:
+    """`kinds` are the faulty inputs, each with its name."""
+    names, faulty = zip(*kinds, strict=True)
+    _check_apart([normal, *faulty])
+    good, *bad = (_scored(opener, model, catalog) for catalog in (normal, *faulty))
+    unscored = sum(catalog.count for catalog in (normal, *faulty)) - len(good) - sum(map(len, bad))
+    if unscored:
+        opener.listener.warn(f"{counted(unscored, 'item')} could not be scored, and the figures leave them out")
+    return evaluation_of(good, list(zip(names, bad, strict=True)), unscored)
+
+
+def _check_apart(catalogs: Sequence[Catalog]) -> None:
+    """A file would count twice, or as both normal and faulty."""
+    owners: dict[str, int] = {}
+    for at, catalog in enumerate(catalogs):
+        for source in catalog.sources:
+            first = at if isinstance(source, InMemory) else owners.setdefault(os.path.realpath(source.path), at)
+            if first != at:
+                both = "both as normal and as faulty" if first == 0 else "twice as faulty"
+                raise RfpcaError(
+                    f"{source.name} is given {both}, in {catalogs[first].label} and in {catalog.label}",
+                    "Name folders that do not hold one another, with one --faulty for each.",
+                )
+
+
+def _scored(opener: Opener, model: Model, catalog: Catalog) -> list[Row]:
+    with opener.run(catalog) as run:
+        if catalog.other_files:
+            opener.listener.note(f"{catalog.label}{passed_over(len(catalog.other_files))}")
+        screening = Screening(run, model, Rule(), places=False, watching=False)
+        rows = [row for row in screening.rows(screening.parts()) if row.score is not None]
+    if not rows:
+        raise RfpcaError(f"no item of {catalog.label} could be scored", "Leave it out, or see why with rfpca score.")
+    if learnt := screening.counts.learnt_from:
+        opener.listener.warn(
+            f"at least {learnt:,} of the {counted(len(rows), 'item')} in {catalog.label} were in the fit"
+            f"{' or have been accepted' * bool(model.accepted)}, so the figures may be better than on new items. "
+            "Evaluate on items that the model has not seen"
+        )
+    return rows

@@ -1,0 +1,195 @@
+"""How well scores separate normal from faulty items: the figures, and the page of text that shows them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+from rfpca_cli.outputs.rows import Row, printable
+from rfpca_cli.outputs.summary import counted
+from rfpca_cli.settings import DEFAULT_THRESHOLD
+
+THRESHOLDS = (1.0, 1.5, DEFAULT_THRESHOLD, 2.5, 3.0, 4.0, 6.0, 10.0)
+WORST = 5
+RULE = "the largest share of faults found less share of false alarms, midway between the two scores around it"
+NO_RULE = "the default, because no threshold flags a larger share of the faulty items than of the normal ones"
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """What one threshold would flag."""
+
+    threshold: float
+    """Items that score above this are flagged."""
+    found: int
+    """How many faulty items do."""
+    false_alarms: int
+    """How many normal items do."""
+
+
+@dataclass(frozen=True)
+class FaultyInput:
+    """The result for one of the faulty inputs, against all the normal items."""
+
+    input: str
+    """The file or folder, as it was given."""
+    items: int
+    """How many of its items could be scored."""
+    auroc: float
+    """The chance that one of them scores higher than a normal item."""
+    found: int
+    """How many score above the recommended threshold."""
+    found_by_default: int
+    """How many score above the default threshold, 2."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How well a model separates items that are known to be normal from those known to be faulty."""
+
+    auroc: float
+    """The chance that a faulty item scores higher than a normal one: 1 is perfect, and 0.5 is guessing."""
+    best_threshold: float
+    """The recommended threshold."""
+    rule: str
+    """How that was chosen."""
+    thresholds: tuple[Threshold, ...]
+    """Some round thresholds and the recommended one, in rising order."""
+    normal: int
+    """How many normal items were scored."""
+    faulty: int
+    """How many faulty items were scored."""
+    unscored: int
+    """How many items were unreadable or unusable. They are in no other figure."""
+    by_input: tuple[FaultyInput, ...]
+    """The result for each faulty input."""
+    lowest_faulty: tuple[Row, ...]
+    """The worst misses: the five faulty items with the lowest scores."""
+    highest_normal: tuple[Row, ...]
+    """The five normal items with the highest scores."""
+
+
+def evaluation_of(normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int) -> Evaluation:
+    """Every row has a score, and no sequence is empty."""
+    all_faulty = [row for _, rows in faulty for row in rows]
+    good, bad = _sorted_scores(normal), _sorted_scores(all_faulty)
+    chosen = _best_threshold(good, bad)
+    best = DEFAULT_THRESHOLD if chosen is None else chosen
+    by_input = [(name, _sorted_scores(rows)) for name, rows in faulty]
+    return Evaluation(
+        auroc=_auroc(good, bad),
+        best_threshold=best,
+        rule=NO_RULE if chosen is None else RULE,
+        thresholds=tuple(Threshold(at, _above(bad, at), _above(good, at)) for at in sorted({*THRESHOLDS, best})),
+        normal=len(good),
+        faulty=len(bad),
+        unscored=unscored,
+        by_input=tuple(
+            FaultyInput(name, len(own), _auroc(good, own), _above(own, best), _above(own, DEFAULT_THRESHOLD))
+            for name, own in by_input
+        ),
+        lowest_faulty=tuple(sorted(all_faulty, key=lambda row: row.score or 0)[:WORST]),
+        highest_normal=tuple(sorted(normal, key=lambda row: -(row.score or 0))[:WORST]),
+    )
+
+
+def _sorted_scores(rows: Sequence[Row]) -> Floats:
+    return np.sort(np.array([row.score for row in rows], np.float64))
+
+
+def _above(ordered: Floats, threshold: float) -> int:
+    return len(ordered) - int(np.searchsorted(ordered, threshold, "right"))
+
+
+def _auroc(good: Floats, bad: Floats) -> float:
+    """A tie counts as half."""
+    return float((np.searchsorted(good, bad, "left") + np.searchsorted(good, bad, "right")).mean() / (2 * len(good)))
+
+
+def _best_threshold(good: Floats, bad: Floats) -> float | None:
+    """By Youden's index. Of equally good thresholds it takes the highest, which has the fewest false alarms."""
+    scores = np.union1d(good, bad)
+    gains = np.searchsorted(good, scores, "right") * len(bad) - np.searchsorted(bad, scores, "right") * len(good)
+    if gains.max() <= 0:
+        return None
+    at = int(np.flatnonzero(gains == gains.max())[-1])
+    low, high = scores[at : at + 2].tolist()
+    # Midway on a log scale, since the lowest fault of a small sample can be far above the faults still to come.
+    middle = math.sqrt((1 + low) * (1 + high)) - 1
+    rounded = (round(middle, digits) for digits in range(1, 16))
+    return next((each for each in rounded if abs(each - middle) <= min(middle - low, high - middle) / 2), middle)
+
+
+def as_record(evaluation: Evaluation) -> dict[str, Any]:
+    """What `--json` prints."""
+    record = asdict(evaluation)
+    for name in ("lowest_faulty", "highest_normal"):
+        record[name] = [{key: row[key] for key in ("source", "index", "score")} for row in record[name]]
+    return record
+
+
+def as_lines(evaluation: Evaluation) -> Iterator[str]:
+    """What people read."""
+    normal, faulty, best = evaluation.normal, evaluation.faulty, evaluation.best_threshold
+    items = f"{normal:,} normal and {counted(faulty, 'faulty item')}"
+    yield f"AUROC {evaluation.auroc:.3f} on {items} (1 is perfect, 0.5 is guessing)\n"
+    marks = {DEFAULT_THRESHOLD: "default"}
+    marks[best] = "default, recommended" if best in marks else "recommended"
+    yield from _table(
+        ["threshold", "faults found", "false alarms", ""],
+        [
+            [
+                f"{at.threshold:.15g}",
+                _share(at.found, faulty),
+                _share(at.false_alarms, normal),
+                marks.get(at.threshold, ""),
+            ]
+            for at in evaluation.thresholds
+        ],
+    )
+    yield f"\nRecommended: --threshold {best:.15g}"
+    yield f"Rule: {evaluation.rule}."
+    yield "It was chosen on these very items, so expect it to do a little worse on new ones.\n"
+    yield from _table(
+        ["AUROC", f"found at {DEFAULT_THRESHOLD:g}", f"found at {best:.15g}", "items", "faulty input"],
+        [
+            [
+                f"{at.auroc:.3f}",
+                _share(at.found_by_default, at.items),
+                _share(at.found, at.items),
+                f"{at.items:,}",
+                at.input,
+            ]
+            for at in evaluation.by_input
+        ],
+    )
+    for title, rows, wrong, verdict in (
+        ("worst misses: the faulty items that score lowest", evaluation.lowest_faulty, False, "missed"),
+        ("the normal items that score highest", evaluation.highest_normal, True, "false alarm"),
+    ):
+        yield ""
+        yield from _table(
+            ["score", f"at {best:.15g}", title],
+            [
+                [f"{row.score:.2f}", verdict if ((row.score or 0) > best) == wrong else "right", _name(row)]
+                for row in rows
+            ],
+        )
+
+
+def _name(row: Row) -> str:
+    return f"{row.source}, item {row.index}" if row.index else row.source
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} {f'({count / total:.0%})':>6}"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> Iterator[str]:
+    """The last column is text, and the others are aligned right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for *numbers, text in (header, *rows):
+        yield "  ".join([*map(str.rjust, numbers, widths), printable(text)]).rstrip()

@@ -1,0 +1,108 @@
+"""Heat maps as files. A map is the item's heat, scaled so that its peak is the item's score."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+
+import numpy as np
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+
+from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.model.items import Floats, Numbers
+from rfpca_cli.outputs.atomic import check_writable, replacing
+from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colours
+from rfpca_cli.outputs.rows import Row, printable
+from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, hdf5_stack
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import OWN_MARK
+
+TOP_SCORE = 20.0  # the colours run from 0 to this, evenly in log(1 + score), in every run
+SCALE = "each map peaks at its item's score: dark blue is 0, purple 1, red 4, orange 9, pale yellow 20 or more"
+MOST_PIXELS, LEAST_SIDE = 2048, 256  # along a picture's longer side; along each side of a recording's map
+NAME_BYTES = 160
+OTHER_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".html", ".mat")
+
+
+def is_one_file(path: str) -> bool:
+    return path.lower().endswith(HDF5_SUFFIXES) and not os.path.isdir(path)
+
+
+def check_folder(path: str) -> None:
+    """Refuse now what would fail after the long work. The folder is made only when the first map is written."""
+    if not os.path.isdir(path) and (os.path.lexists(path) or not path or path.lower().endswith(OTHER_SUFFIXES)):
+        raise RfpcaError(
+            f"cannot write maps to {path or '(an empty path)'}: it is neither a folder nor named like an HDF5 file",
+            "Give --maps a folder for pictures, or a name that ends in .h5 for numbers.",
+        )
+    while not os.path.isdir(path):
+        path = os.path.dirname(path.rstrip(os.sep)) or os.curdir
+    check_writable(os.path.join(path, "map.png"))
+
+
+def make_folder(path: str) -> None:
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise RfpcaError(f"cannot make the folder {path}: {describe(error)}", "Choose another path.") from None
+
+
+def map_name(row: Row) -> str:
+    """The hash of the full path keeps apart files of one name, also over several runs."""
+    path = os.path.abspath(row.source)
+    folder, name = os.path.basename(os.path.dirname(path)), os.path.basename(path)
+    readable = os.fsencode(f"{folder}_{name}")[-NAME_BYTES:].decode(errors="ignore").lstrip(".-")
+    return f"{readable}_{row.index}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:10]}.png"
+
+
+class MapDrawer:
+    def __init__(self, model: Model) -> None:
+        self._pictures, self._shape = Pictures(model), model.preparation.input_shape
+        self.over_items = model.takes_pictures
+        self._colours = np.rint(heat_colours(np.linspace(0, 1, 256))).astype(np.float32)
+
+    def shape_for(self, shape: Shape) -> Shape:
+        rows, cols = shape if self.over_items and min(shape) else self._shape
+        if not self.over_items:
+            return _whole_multiple(rows), _whole_multiple(cols)
+        reduction = min(MOST_PIXELS / max(rows, cols), 1)
+        return max(round(rows * reduction), 1), max(round(cols * reduction), 1)
+
+    def save(self, folder: str, row: Row, shape: Shape, values: Floats | None, item: Numbers | None) -> None:
+        """`values` is the map, if the row has one. `item` is (rows, cols, channels), on the model's scale."""
+        pixels = np.full((*shape, 3), NOT_OBSERVED, np.uint8) if values is None else self._drawn(shape, values, item)
+        notes = PngInfo()
+        for key, text in (
+            (OWN_MARK, "map"),
+            ("Source", f"{printable(row.source)}, item {row.index}"),
+            ("Comment", SCALE),
+        ):
+            notes.add_text(key, text)
+        with replacing(os.path.join(folder, map_name(row)), durable=False) as file:
+            Image.fromarray(pixels).save(file, "PNG", pnginfo=notes, compress_level=1)
+
+    def _drawn(self, shape: Shape, values: Floats, item: Numbers | None) -> Numbers:
+        smoothing = Image.Resampling.BILINEAR if self.over_items else Image.Resampling.NEAREST
+        levels = np.minimum(np.log1p(np.maximum(values, 0)) / np.log1p(TOP_SCORE), 1).astype(np.float32)
+        levels = np.asarray(Image.fromarray(levels).resize(shape[::-1], smoothing))
+        colours = self._colours[np.rint(255 * levels).astype(np.uint8)]
+        if item is not None:
+            backdrop = self._pictures.levels(resize(item.mean(axis=2, dtype=np.float32), shape))
+            opacity = (0.55 + 0.4 * levels)[..., None]
+            colours = opacity * colours + (1 - opacity) * np.nan_to_num(backdrop)[..., None]
+        return np.asarray(np.rint(colours), np.uint8)
+
+
+def _whole_multiple(side: int) -> int:
+    return min(side * -(-LEAST_SIDE // side), MOST_PIXELS)
+
+
+def save_maps(path: str, count: int, model: Model, maps: Iterable[tuple[Row, Floats | None]]) -> None:
+    """As numbers, at the working size. A row that has no score has a map of NaN."""
+    size = model.preparation.size
+    attributes = {OWN_MARK: "maps", "scale": "each map peaks at its item's score"}
+    with replacing(path) as file, hdf5_stack(file, "map", (count, *size), np.dtype(np.float32), attributes) as append:
+        for row, values in maps:
+            append([row.source], [row.index], np.full((1, *size), np.nan) if values is None else values[None])

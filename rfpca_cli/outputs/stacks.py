@@ -1,0 +1,107 @@
+"""Writing a stack piece by piece, as NPY, HDF5 or TIFF."""
+
+import math
+import os
+import struct
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.outputs.atomic import replacing
+
+HDF5_SUFFIXES = (".h5", ".hdf5")
+CLASSIC_TIFF_BYTES = (1 << 32) - (1 << 26)
+PAGE_HEADER_BYTES = 512
+
+
+class Piece(NamedTuple):
+    """Some items, with their files and their places in those."""
+
+    sources: list[str]
+    indices: list[int]
+    values: Numbers
+
+
+Dimensions = tuple[int, ...]
+Writer = Callable[[BinaryIO, Dimensions, np.dtype[Any], Iterable[Piece]], None]
+
+
+def writer_for(path: str) -> Writer:
+    writers = {
+        ".npy": write_npy,
+        **dict.fromkeys(HDF5_SUFFIXES, _write_hdf5),
+        ".tif": _write_tiff,
+        ".tiff": _write_tiff,
+    }
+    writer = writers.get(os.path.splitext(path)[1].lower())
+    if writer is None:
+        raise RfpcaError(f"cannot tell which format {path} should have", "End its name in .npy, .h5 or .tif.")
+    return writer
+
+
+def save_stack(path: str, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
+    writer = writer_for(path)
+    if writer is _write_tiff and not (dimensions[0] and dtype.itemsize <= 8):
+        cause = f"cannot hold {dtype}" if dimensions[0] else "needs a page, and every item was flagged"
+        raise RfpcaError(f"cannot write {path}: a TIFF file {cause}", "Give a name that ends in .npy or .h5.")
+    with replacing(path) as file:
+        writer(file, dimensions, dtype, pieces)
+
+
+def write_npy(
+    file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], comment: bytes = b""
+) -> None:
+    """The header is a Python literal, so it can carry a comment."""
+    header = repr({"descr": dtype.str, "fortran_order": False, "shape": dimensions}).encode() + b" " + comment
+    header += b" " * (-(len(header) + 11) % 64) + b"\n"
+    file.write(np.lib.format.magic(1, 0) + struct.pack("<H", len(header)) + header)
+    for piece in pieces:
+        file.write(piece.values.astype(dtype, copy=False).tobytes())
+
+
+@contextmanager
+def hdf5_stack(
+    file: BinaryIO, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attributes: Mapping[str, str]
+) -> Iterator[Callable[[list[str], list[int], Numbers], None]]:
+    """Makes the dataset `name`, with `source` and `index` beside it, and gives the function that appends to them."""
+    import h5py
+
+    with h5py.File(file, "w") as root:
+        root.attrs.update(attributes)
+        stack = root.create_dataset(name, dimensions, dtype, track_times=False)
+        paths = root.create_dataset("source", dimensions[:1], h5py.string_dtype(), track_times=False)
+        places = root.create_dataset("index", dimensions[:1], np.int64, track_times=False)
+        done = 0
+
+        def append(sources: list[str], indices: list[int], values: Numbers) -> None:
+            nonlocal done
+            span = slice(done, done + len(values))
+            stack[span], places[span] = values, indices
+            paths[span] = np.array([os.fsencode(source) for source in sources], object)
+            done = span.stop
+
+        yield append
+
+
+def _write_hdf5(file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
+    with hdf5_stack(file, "data", dimensions, dtype, {}) as append:
+        for piece in pieces:
+            append(*piece)
+
+
+def _write_tiff(file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
+    from tifffile import TiffWriter
+
+    item = dimensions[1:]
+    layout: dict[str, Any] = {"photometric": "minisblack"}
+    if len(item) == 3 and {item[0], item[2]} & {3, 4}:
+        layout = {"photometric": "rgb", "planarconfig": "contig" if item[2] in (3, 4) else "separate"}
+    size = dimensions[0] * (math.prod(item) * dtype.itemsize + PAGE_HEADER_BYTES)
+    pages = chain.from_iterable(piece.values.astype(dtype, copy=False) for piece in pieces)
+    with TiffWriter(file, bigtiff=size > CLASSIC_TIFF_BYTES, byteorder="<") as tiff:
+        tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
