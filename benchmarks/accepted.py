@@ -37,8 +37,9 @@ def after_accepting(
     scratch: Path, reference: Batch, good: Batch, defects: Batch, change: Callable[[Batch, str], Batch], *options: str
 ) -> dict[str, float]:
     """The share of each batch that is flagged. The first 20 of `reference` are changed and accepted, not fitted."""
-    shown, later, spoilt = change(reference[:SHOWN], "shown"), change(good, "later"), change(defects, "defect")
-    rows = trials.screen(scratch, Trial(reference[SHOWN:], {"before": later, "defects as taken": defects}), *options)
+    count = min(SHOWN, len(reference) // 2 + 1)
+    shown, later, spoilt = change(reference[:count], "shown"), change(good, "later"), change(defects, "defect")
+    rows = trials.screen(scratch, Trial(reference[count:], {"before": later, "defects as taken": defects}), *options)
     model = scratch / "model.rfpca"
     rfpca("accept", *trials.as_inputs(scratch, [shown]), "--model", model, "--output", model)
     rows |= trials.rescreen(scratch, {"shown": shown, "later": later, "earlier": good, "defects": spoilt})
@@ -49,7 +50,7 @@ def after_accepting(
 def of_photos(scratch: Path, name: str, change: Callable, *options: str, most: int | None = None) -> dict[str, float]:
     reference, good, defects = (list(np.random.default_rng(0).permutation(each)) for each in datasets.photos(name))
     copies = lambda paths, label: changed(scratch, paths, change, label)  # noqa: E731
-    batches = reference[: most and 3 * most], good[:most], defects[:most]
+    batches = reference[: most and SHOWN // 2 + 3 * most], good[:most], defects[:most]
     return after_accepting(scratch, *batches, copies, "--clean", *options)
 
 
@@ -67,13 +68,13 @@ def of_tightenings(scratch: Path, change: Callable[[np.ndarray], np.ndarray]) ->
     return after_accepting(scratch, *batches, copies, "--clean")
 
 
-def of_hydraulic(scratch: Path) -> dict[str, float]:
+def of_hydraulic(scratch: Path, sensor_at: int, deviations: float) -> dict[str, float]:
     random = np.random.default_rng(0)
     reference, good = np.split(random.permutation(datasets.hydraulic(550)), [400])
     spreads, spoilt = reference.std(axis=(0, 1)), good.copy()
     for cycle, sensor in zip(spoilt, random.integers(0, len(spreads), len(good)), strict=True):
         cycle[20:30, sensor] += spreads[sensor] / 2
-    offset = spreads * (np.arange(len(spreads)) == 1)
+    offset = deviations * spreads * (np.arange(len(spreads)) == sensor_at)
     return after_accepting(scratch, reference, good, spoilt, lambda cycles, _: cycles + offset, "--clean")
 
 
@@ -83,7 +84,10 @@ def print_figures(figures: dict[str, dict[str, float]]) -> None:
 
 
 def accepted(scratch: Path, quick: bool) -> None:
-    cases = {"hydraulic: a sensor's offset": of_hydraulic}
+    cases = {
+        f"hydraulic: sensor {sensor} higher by {size} σ": partial(of_hydraulic, sensor_at=sensor, deviations=size)
+        for sensor, size in ((1, 0.2), (1, 5), (12, 3))
+    }
     for name in datasets.PHOTO_SETS:
         cases[f"{name}: refocused, dimmer"] = partial(of_photos, name=name, change=refocused)
     for name in ("bottle", "commutator", "transistor"):

@@ -161,8 +161,8 @@ def patchcore(scratch: Path, quick: bool) -> None:
 
 
 def accepted(scratch: Path, quick: bool) -> None:
-    names = () if quick else ("bottle", "commutator", "hazelnut", "transistor")
-    print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=30) for name in names})
+    names, most = (("figurine",), 2) if quick else (("bottle", "commutator", "hazelnut", "transistor"), 25)
+    print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=most) for name in names})
 
 
 if __name__ == "__main__":

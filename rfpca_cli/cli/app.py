@@ -106,8 +106,13 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    warnings.filterwarnings("ignore", module="PIL")  # of odd metadata, with no file named; damage is an error anyway
-    logging.disable()  # Dask and tifffile log what our own messages then report, with the name and the way out
+    # Libraries warn of odd metadata with no file named, and log what our own messages then report with a way out.
+    warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.engines.cluster")
+    logging.disable()
+    # If a standard stream is closed, the next file to be opened would take its number, and get what is written to it.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
     # Start-up makes many objects and no garbage, and neither is worth sweeping at the exit.
     gc.set_threshold(50_000)
     _register(sys.argv[1:])

@@ -5,7 +5,6 @@ import pickle
 import socket
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -41,8 +40,7 @@ class Cluster:
         except ImportError:
             raise RfpcaError("--scheduler needs Dask", install_hint("dask")) from None
         try:
-            with warnings.catch_warnings(action="ignore"):
-                self._client = distributed.Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
+            self._client = distributed.Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise RfpcaError(
                 f"cannot reach a Dask scheduler at {self._address}: {describe(error)}",
@@ -105,7 +103,7 @@ class Cluster:
 
     def _share(self, function: Callable[[Loaded], object]) -> Any:
         """As a task, the parameters cross the network once for each worker, and outlive any one of them."""
-        with self._reported(), warnings.catch_warnings(action="ignore"):
+        with self._reported():
             return self._client.submit(pickle.loads, pickle.dumps(function), pure=False)
 
     def _submit(self, shared: Any, handle: Handle) -> Any:

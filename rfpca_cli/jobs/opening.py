@@ -52,7 +52,8 @@ class Opener:
             if not agreed:
                 raise contradiction(option, self.model_name)
         inherited: dict[str, Any] = {name: value for name, value in stored.items() if getattr(reading, name) is None}
-        return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited))
+        format_1 = self.model.detector.format_version == 1
+        return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited), format_1)
 
     def catalog(self, inputs: Sequence[str]) -> Catalog:
         hints = self.hints()

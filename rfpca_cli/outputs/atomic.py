@@ -1,12 +1,19 @@
 """Writing a file so that, whatever happens, its path holds either the old content or all of the new."""
 
 import os
+import re
 import stat
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.sources.discovery import identity_of
+
+DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
+STANDARD = {"stdout": 1, "stderr": 2}
+MAX_LINKS = 8
 
 
 @contextmanager
@@ -14,7 +21,8 @@ def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` if the block ends without an error. `durable` waits for the disk."""
     try:
         if _is_stream(path):
-            with open(path, "wb") as stream:
+            descriptor = _descriptor(path)
+            with open(path if descriptor is None else descriptor, "wb", closefd=descriptor is None) as stream:
                 yield stream
             return
         target = os.path.realpath(path)
@@ -43,6 +51,8 @@ def check_writable(path: str) -> None:
         raise _cannot_write(path, "it names a folder", "Give the name of a file.")
     if os.path.exists(path) and not os.access(path, os.W_OK):
         raise _cannot_write(path, "it is read-only", "Choose another path.")
+    if _descriptor(path) == STANDARD["stdout"] and sys.stdout is None:
+        raise _cannot_write(path, "there is no standard output", "Give the name of a file.")
     if _is_stream(path):
         return
     try:
@@ -60,25 +70,27 @@ def check_distinct(outputs: Iterable[str], inputs: Iterable[str]) -> None:
     files = [path for path in outputs if not _is_stream(path)]
     if len({os.path.realpath(path) for path in files}) < len(files):
         raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
-    existing = {_identity(path): path for path in files if os.path.exists(path)}
+    existing = {identity_of(path): path for path in files if os.path.exists(path)}
     for path in inputs if existing else ():
-        if output := existing.get(_identity(path)):
+        if output := existing.get(identity_of(path)):
             raise _cannot_write(output, "it is one of the inputs", "Choose another path.")
 
 
-def _identity(path: str) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
+def _descriptor(path: str) -> int | None:
+    """The open file that a name such as /dev/stdout stands for. Opening it anew would empty an appended log."""
+    for _ in range(MAX_LINKS):
+        path = os.path.abspath(path)
+        if match := DESCRIPTOR.fullmatch(path):
+            return STANDARD[match[1]] if match[1] else int(match[2])
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return None
 
 
 def _is_stream(path: str) -> bool:
     """Such as /dev/null, /dev/stdout or a named pipe, which must be written to and never replaced."""
-    return path.startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")) or (
-        os.path.exists(path) and not os.path.isfile(path)
-    )
+    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
 
 
 def _temporary_name(target: str) -> str:

@@ -5,6 +5,7 @@ import os
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, cast
 
+import h5py
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, describe
@@ -13,6 +14,7 @@ from rfpca_cli.model.items import Numbers
 from rfpca_cli.network.published import NAME
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.sealed import CHECKSUM, pack, unpack
+from rfpca_cli.outputs.structure import check_structure
 from rfpca_cli.outputs.summary import counted
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import PatchModel
@@ -21,6 +23,7 @@ from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import FitSettings, Sensors
 from rfpca_cli.sources.formats import HDF5_SIGNATURE
 from rfpca_cli.sources.hdf5_access import open_hdf5
+from rfpca_cli.sources.hdf5_choice import attribute
 from rfpca_cli.sources.preparation import Preparation
 from rfpca_cli.sources.source import OWN_MARK
 
@@ -128,14 +131,17 @@ def load_model(path: str) -> Model:
     no_model = RfpcaError(f"{path} is not an rfpca model", make_one)
     if signature != HDF5_SIGNATURE:
         raise no_model
+    content = None
     try:
         with open_hdf5(os.fspath(path)) as file:
-            version = int(file.attrs["format_version"]) if "format_version" in file.attrs else None
-            is_model = version is not None and "rowcov" in file
-            content = unpack(file) if is_model and version is not None and version <= FORMAT_VERSION else None
+            is_model = str(attribute(file, OWN_MARK)) == "model" or (
+                "format_version" in file.attrs and "rowcov" in file
+            )
+            version = _version(file) if is_model else 0
+            if is_model and version <= FORMAT_VERSION:
+                content = unpack(file)
     except Exception as error:  # HDF5 reports damage with every kind of exception
-        cause = error.cause if isinstance(error, RfpcaError) else describe(error)
-        raise RfpcaError(f"the model {path} is damaged: {cause}", "Restore it from a copy, or fit it again.") from None
+        raise _damaged(path, error.cause if isinstance(error, RfpcaError) else describe(error)) from None
     if not is_model:
         raise no_model
     if content is None:
@@ -143,7 +149,27 @@ def load_model(path: str) -> Model:
             f"{path} has format version {version}, from a newer rfpca; this one reads up to version {FORMAT_VERSION}",
             "Upgrade rfpca, or fit the model again with this one.",
         )
-    return _model(*content)
+    try:
+        model = _model(*content)
+        check_structure(model.detector, model.preparation)
+        model.summary()
+    except MemoryError:
+        raise
+    except Exception as error:  # whatever a part that is missing or of the wrong shape makes NumPy raise
+        cause = f"{error} is missing" if isinstance(error, KeyError) else getattr(error, "cause", describe(error))
+        raise _damaged(path, f"its checksum matches, but it is not laid out as format {version} is: {cause}") from None
+    return model
+
+
+def _version(file: h5py.File) -> int:
+    version = attribute(file, "format_version")
+    if not isinstance(version, np.integer | np.floating) or not version >= 1:
+        raise ValueError("it has no valid format version")
+    return int(np.ceil(version))
+
+
+def _damaged(path: str, cause: str) -> RfpcaError:
+    return RfpcaError(f"the model {path} is damaged: {cause}", "Restore it from a copy, or fit it again.")
 
 
 def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
@@ -205,6 +231,8 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         settings |= NOT_IN_FORMAT_1
     else:
         detector = restored(Detector, json.loads(attributes["detector"]), arrays)
+        if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
+            raise ValueError("the detector does not refer to mean, rowcov and colcov")
     return Model(
         detector,
         preparation,

@@ -11,6 +11,7 @@ import numpy as np
 from rfpca_cli.model.items import Numbers
 
 CHECKSUM = "sha256"
+MOST_COMPRESSED_BYTES = 128 << 20  # we compress nothing, but h5repack may have
 
 
 def pack(attributes: Mapping[str, Any], arrays: Mapping[str, Numbers]) -> bytes:
@@ -26,14 +27,25 @@ def pack(attributes: Mapping[str, Any], arrays: Mapping[str, Numbers]) -> bytes:
 
 def unpack(file: h5py.File) -> tuple[dict[str, Any], dict[str, Numbers]]:
     """Raises ValueError if the content is not what was packed."""
-    attributes = dict(file.attrs)
-    arrays: dict[str, Numbers] = {}
-    file.visititems(lambda name, node: arrays.update({name: node[()]} if isinstance(node, h5py.Dataset) else {}))
+    datasets: dict[str, h5py.Dataset] = {}
+    file.visititems(lambda name, node: datasets.update({name: node} if isinstance(node, h5py.Dataset) else {}))
+    _check_sizes(datasets, file.id.get_filesize())
+    attributes, arrays = dict(file.attrs), {name: dataset[()] for name, dataset in datasets.items()}
     if attributes.get(CHECKSUM) != _digest({key: attributes[key] for key in attributes.keys() - {CHECKSUM}}, arrays):
         raise ValueError("its checksum does not match")
     return {
         key: value.decode() if isinstance(value, bytes) else value.item() for key, value in attributes.items()
     }, arrays
+
+
+def _check_sizes(datasets: Mapping[str, h5py.Dataset], file_bytes: int) -> None:
+    """Before anything is read, since a small file can declare datasets of any size, or point into other files."""
+    for name, dataset in datasets.items():
+        if dataset.is_virtual or dataset.external or dataset.shape is None or dataset.dtype.kind not in "buifc":
+            raise ValueError(f"{name} is not a plain array of numbers")
+    declared = sum(dataset.nbytes for dataset in datasets.values())
+    if declared > max(file_bytes, MOST_COMPRESSED_BYTES):
+        raise ValueError(f"its datasets claim {declared >> 20:,} MiB, and the file holds {file_bytes >> 20:,}")
 
 
 def _digest(attributes: Mapping[str, Any], arrays: Mapping[str, Numbers]) -> bytes:

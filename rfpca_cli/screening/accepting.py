@@ -1,4 +1,8 @@
-"""Teaching a finished detector that some further items are normal, without the items that it was fitted on."""
+"""Teaching a finished detector that some further items are normal, without the items that it was fitted on.
+
+There are two ways. If the items are like fitted ones but for a common change, such as a sensor's offset, that change is
+learnt, and all the fitted prototypes serve the new condition. Otherwise the items become prototypes themselves.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,16 +12,20 @@ import numpy as np
 from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
-from rfpca_cli.screening.allowances import Allowances
-from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.allowances import Allowances, Change
+from rfpca_cli.screening.detector import Detector, Measured
 from rfpca_cli.screening.neighbours import NO_SLOT, Neighbours
 from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.seen import Seen
+from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by `quality accepted`.
 MOST_PROTOTYPES = 128  # from one acceptance
+MIN_ALIKE = 3  # items, for a common change or for an allowance
+CHANGE_ROUNDS = 3  # of finding the change, and then the neighbours with it undone
+CHANGE_GAIN = 0.75  # a change is kept if undoing it cuts the median item's score to this share
+EXPLAINED_SHARE = 0.8  # if this share of the items then pass, only the others become prototypes
 ALIKE_SHARE = 0.25  # an item is of a new kind if this share of its neighbours' weight is on accepted items
-MIN_ALIKE = 3  # an allowance needs this many such items that are neighbours
 GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is like none of them
 # Where a fitted item's correlation with the mean is above the first, this share of it counts as no resemblance.
 CLEAR_PATTERN, LOST_PATTERN = 0.5, 0.3
@@ -29,21 +37,31 @@ AddPatches = Callable[[Bools], tuple[PatchModel, Floats]]
 
 @dataclass(frozen=True)
 class Taught:
-    """Its arrays have an entry for each item."""
-
     detector: Detector
-    scores: Floats  # with the other items accepted, but not the item itself
-    gross: Bools  # these are not made prototypes, since faults like them would then pass
+    gross: Bools  # nothing is learnt from these items, since faults like them would then pass
 
 
 def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> Taught:
     """`items` must differ from one another. `with_known` finishes the detector."""
-    # The first round finds the gross items. It measures spreads robustly, so that they cannot hide themselves.
-    scores = _with_members(detector, items, np.ones(len(items), bool), add_patches, robust=True)[1]
-    gross = scores > GROSS_SCORE
-    if not gross.all():
-        detector = _with_members(detector, items, ~gross, add_patches, robust=False)[0]
-    return Taught(detector, scores, gross)
+    # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
+    members = np.ones(len(items), bool)
+    wider, measured = _widened(detector, items, members, add_patches)
+    changed = _change(wider, items, measured, members, robust=True)[1]
+    gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
+    if gross.all():
+        return Taught(detector, gross)
+
+    members = ~gross
+    detector, measured = _widened(detector, items, members, add_patches)
+    change, changed = _change(detector, items, measured, members, robust=False)
+    if change is not None and np.mean(changed[members] <= DEFAULT_THRESHOLD) >= EXPLAINED_SHARE:
+        members &= changed > DEFAULT_THRESHOLD
+    if members.any():
+        detector = _with_prototypes(detector, measured, members, robust=False)[0]
+    if change is not None:
+        allowances = _allowances_of(detector)
+        detector = replace(detector, allowances=replace(allowances, changes=(*allowances.changes, change)))
+    return Taught(detector, gross)
 
 
 def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector:
@@ -76,24 +94,68 @@ def _allowances_of(detector: Detector) -> Allowances:
     return detector.allowances or Allowances(detector.likeness.count, none, none)
 
 
-def _with_members(
-    detector: Detector, items: Block, members: Bools, add_patches: AddPatches | None, *, robust: bool
-) -> tuple[Detector, Floats]:
-    """The detector with the members as prototypes, and each item's score when it may not use itself."""
+def _widened(
+    detector: Detector, items: Block, members: Bools, add_patches: AddPatches | None
+) -> tuple[Detector, Measured]:
+    """The detector with the members' patches, light, poses and lengths taken as normal; and the items' measures."""
     if add_patches is not None:
         patches, held_out = add_patches(members)
         detector, items = replace(detector, patches=patches), items.with_extras({PATCHES: held_out})
-    measured, first, earlier = detector.measure(items), detector.likeness.count, _allowances_of(detector)
-    measures = measured.measures
+    measured = detector.measure(items)
+    panel = detector.panel.allowing([array[members] for array in measured.measures.by_view])
+    return replace(detector, panel=panel), measured
+
+
+def _change(
+    detector: Detector, items: Block, measured: Measured, members: Bools, *, robust: bool
+) -> tuple[Change | None, Floats]:
+    """The members' common change, if they have one; and each item's score with the others' change undone."""
+    match = detector.seen.match(measured.measures.sketches)
+    before = detector.finding(measured.measures, measured.log_distances, match).scores
+    if members.sum() < MIN_ALIKE:
+        return None, before
+    starts: list[tuple[Floats | None, Measured]] = [(None, measured)]
+    if detector.steadier is None:  # the views' features are not sums, so a large offset is best taken off the cells
+        residuals = items.values - detector.model.mean
+        observed = np.maximum((~np.isnan(residuals[members])).mean(axis=0), 1 / members.sum())
+        cells, others = _common(np.nan_to_num(residuals) / (1 if robust else observed), members, robust=robust)
+        starts.append((cells, detector.measure(items.less(others))))
+
+    tried = []
+    for cells_or_none, start in starts:
+        measures, logs = start.measures, start.log_distances
+        finding = detector.finding(measures, logs, match)
+        for _ in range(CHANGE_ROUNDS):
+            places = detector.likeness.deviations(measures.places, measures.trust, finding.neighbours)
+            each = (places, *detector.panel.deviations(measures, finding.neighbours))
+            common, own = zip(*(_common(array, members, robust=robust) for array in each), strict=True)
+            finding = detector.finding(Change(None, own[0], own[1:]).undone(measures), logs, match)
+        tried.append((Change(cells_or_none, common[0], common[1:]), np.minimum(finding.scores, before)))
+    change, after = min(tried, key=lambda pair: pair[1][members].mean())
+    return (change, after) if np.median(after[members]) <= CHANGE_GAIN * np.median(before[members]) else (None, before)
+
+
+def _common(each: Floats, members: Bools, *, robust: bool) -> tuple[Floats, Floats]:
+    """The members' mean, and for each item the mean of the others. A median hardly depends on any one."""
+    if robust:
+        return (median := np.median(each[members], axis=0)), median
+    mean = each[members].mean(axis=0)
+    return mean, mean + ((mean - each).T * (members / (members.sum() - 1)).astype(each.dtype)).T
+
+
+def _with_prototypes(
+    detector: Detector, measured: Measured, members: Bools, *, robust: bool
+) -> tuple[Detector, Floats]:
+    """The detector with the members as prototypes, and each item's score when it may not use itself."""
+    measures, first, earlier = measured.measures, detector.likeness.count, _allowances_of(detector)
     likeness = detector.likeness.with_prototypes(measures.places[members], measures.trust[members])
-    panel = detector.panel.accepting([array[members] for array in measures.by_view], first)
+    panel = detector.panel.with_prototypes([array[members] for array in measures.by_view], first)
     own_slots = np.where(members, first + members.cumsum() - 1, NO_SLOT)
-    neighbours = likeness.find(measures.places, measures.trust, own_slots, np.ones(len(items)))
-    detector = replace(detector, likeness=likeness, panel=panel)
+    neighbours = likeness.find(measures.places, measures.trust, own_slots, np.ones(len(members)))
 
     evidence = np.column_stack([panel.evidence(panel.compare(measures, neighbours)), measured.log_distances])
     alike = _alike(neighbours[np.flatnonzero(members)], earlier.first_slot, first)
-    slopes, shifts = np.ones((2, len(alike), evidence.shape[1])) * [[[1]], [[0]]]
+    slopes, shifts = np.ones((len(alike), evidence.shape[1])), np.zeros((len(alike), evidence.shape[1]))
     levels, spreads = _fitted_evidence(detector)
     for at, group in enumerate(alike):
         if len(group) >= MIN_ALIKE:
@@ -101,10 +163,9 @@ def _with_members(
             spread = [centre_and_spread(column)[1] for column in found.T] if robust else found.std(axis=0, ddof=1)
             slopes[at] = np.minimum(spreads / np.maximum(spread, 1e-12), 1)
             shifts[at] = levels - slopes[at] * np.median(found, axis=0)
-    allowances = replace(
-        earlier, slopes=np.vstack([earlier.slopes, slopes]), shifts=np.vstack([earlier.shifts, shifts])
-    )
-    detector = replace(detector, allowances=allowances)
+    slopes, shifts = np.vstack([earlier.slopes, slopes]), np.vstack([earlier.shifts, shifts])
+    allowances = replace(earlier, slopes=slopes, shifts=shifts)
+    detector = replace(detector, likeness=likeness, panel=panel, allowances=allowances)
     return detector, detector.scores_of(evidence, neighbours)[1]
 
 

@@ -1,36 +1,47 @@
-"""How a detector scores the items that the user has accepted, and later ones like them.
+"""What a detector keeps of the items that the user has accepted, beside the prototypes that they became."""
 
-Accepted items become further prototypes, which moves what an item is compared with. The views' covariances and the
-calibration still describe the fitted items, so under a new condition normal evidence can be higher or vary more. An
-allowance maps such evidence back to the fitted items' level and spread.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.neighbours import Neighbours
+from rfpca_cli.screening.panel import Measures
 from rfpca_cli.screening.seen import Seen
 
 
 @dataclass(frozen=True, eq=False)
+class Change:
+    """How a new condition differs from similar fitted items: perhaps in its cells, and then in its measures."""
+
+    cells: Floats | None  # taken off an item before it is measured
+    places: Floats
+    by_view: tuple[Floats, ...]
+
+    def undone(self, measures: Measures) -> Measures:
+        by_view: list[Floats] = [
+            measured - change for measured, change in zip(measures.by_view, self.by_view, strict=True)
+        ]
+        return replace(measures, places=measures.places - self.places, by_view=by_view)
+
+
+@dataclass(frozen=True, eq=False)
 class Allowances:
+    """The views' covariances and the calibration describe the fitted items, so under a new condition normal evidence
+    can be higher, or vary more. The slopes and shifts map it back to the fitted items' level and spread.
+    """
+
     first_slot: int  # the prototypes from this one on are accepted items
     # (accepted prototypes, columns of evidence): near that prototype, evidence e counts as slope × e + shift.
     slopes: Floats
     shifts: Floats
+    # An item is also scored with each of these undone, and gets the lowest of its scores.
+    changes: tuple[Change, ...] = ()
     # One for each acceptance. Its corrections are the logs of the factors that make the very same items pass.
     known: tuple[Seen, ...] = ()
 
-    def shares(self, neighbours: Neighbours) -> Floats:
-        """(n, accepted prototypes): how much of each item's positive weight goes to each."""
-        weights = np.maximum(neighbours.matrix(self.first_slot + len(self.slopes)), 0).astype(np.float64)
-        shares: Floats = weights[:, self.first_slot :] / weights.sum(axis=1, keepdims=True)
-        return shares
-
     def lowered(self, evidence: Floats, neighbours: Neighbours) -> Floats:
-        shares = self.shares(neighbours)
-        changes = (shares @ (self.slopes - 1)) * evidence + shares @ self.shifts
-        lowered: Floats = evidence + np.minimum(changes, 0)
+        weights = np.maximum(neighbours.matrix(self.first_slot + len(self.slopes)), 0).astype(np.float64)
+        shares = weights[:, self.first_slot :] / weights.sum(axis=1, keepdims=True)
+        lowered: Floats = evidence + np.minimum((shares @ (self.slopes - 1)) * evidence + shares @ self.shifts, 0)
         return lowered

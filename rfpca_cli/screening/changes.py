@@ -1,6 +1,5 @@
 """Saying in plain words how the flagged items of a batch differ from the fitted ones. No score depends on this."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,10 +32,10 @@ class Looks:
     def of(cls, values: Floats, channels: int) -> "Looks":
         """`values` are prepared pictures, (n, rows, cols × channels)."""
         planes = values.reshape(*values.shape[:2], channels, -1).astype(np.float64)
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            levels, grey = np.nanmean(planes, axis=(1, 3)), planes.mean(axis=2)
-            bends = sum(np.nanmean(np.square(np.diff(grey, 2, axis)), axis=(1, 2)) for axis in (1, 2))
-            sharpness = np.sqrt(bends) / (np.nanstd(grey, axis=(1, 2)) + 1e-300)
+        with np.errstate(all="ignore"):
+            levels, grey = _mean(planes, (1, 3)), planes.mean(axis=2)
+            bends = sum(_mean(np.square(np.diff(grey, 2, axis)), (1, 2)) for axis in (1, 2))
+            sharpness = np.sqrt(bends / (_mean(np.square(grey - _mean(grey, (1, 2))[:, None, None]), (1, 2)) + 1e-300))
             looks = np.column_stack([levels.mean(axis=1), levels[:, 0] / levels[:, -1], sharpness])
             logs = np.log(looks + 1e-9)
             medians = np.median(logs, axis=0)
@@ -48,6 +47,13 @@ class Looks:
         looks = cls.of(model.mean[None], channels)
         looks.medians[SHARPNESS] = np.nan
         return looks
+
+
+def _mean(values: Floats, axes: tuple[int, int]) -> Floats:
+    """Of the observed cells. Unlike nanmean, it gives NaN for none without a warning."""
+    observed = ~np.isnan(values)
+    means: Floats = values.sum(axis=axes, where=observed) / observed.sum(axis=axes)
+    return means
 
 
 def picture_changes(model: MatrixT, usual: Looks, items: Block, channels: int, input_shape: Shape) -> list[str]:

@@ -17,7 +17,7 @@ from rfpca_cli.screening.heat import distance_heat, to_unit_peak
 from rfpca_cli.screening.neighbours import Likeness, Neighbours
 from rfpca_cli.screening.panel import Measures, Panel
 from rfpca_cli.screening.patches.judging import PatchModel
-from rfpca_cli.screening.seen import Seen
+from rfpca_cli.screening.seen import Match, Seen
 from rfpca_cli.screening.sight import Lens, Sight, Subject
 from rfpca_cli.screening.steadying.steadier import Steadier
 from rfpca_cli.screening.stretches import odd_stretch
@@ -32,6 +32,14 @@ class Measured:
     weights: Floats
     log_distances: Floats
     measures: Measures
+
+
+@dataclass(frozen=True)
+class Finding:
+    neighbours: Neighbours
+    departures: list[Floats]
+    votes: Floats
+    scores: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +81,30 @@ class Detector:
         return self.judge_measured(block, self.measure(block))
 
     def judge_measured(self, block: Block, measured: Measured) -> Verdicts:
-        measures = measured.measures
+        measures, allowances = measured.measures, self.allowances
         match = self.seen.match(measures.sketches)
-        neighbours = self.likeness.find(measures.places, measures.trust, match.slots, match.closeness)
-        departures = self.panel.compare(measures, neighbours)
-        evidence = np.column_stack([self.panel.evidence(departures) + match.corrections, measured.log_distances])
-        (votes, scores), learnt_from = self.scores_of(evidence, neighbours), match.same
-        for known in self.allowances.known if self.allowances else ():
+        blocks, findings = [block], [self.finding(measures, measured.log_distances, match)]
+        for change in allowances.changes if allowances else ():
+            blocks.append(block if change.cells is None else block.less(change.cells))
+            again = measured if change.cells is None else self.measure(blocks[-1])
+            findings.append(self.finding(change.undone(again.measures), again.log_distances, match))
+        by_finding = np.array([finding.scores for finding in findings])
+        scores, learnt_from = by_finding.min(axis=0), match.same
+        for known in allowances.known if allowances else ():
             accepted = known.match(measures.sketches)
             scores, learnt_from = scores * np.exp(accepted.corrections[:, 0]), learnt_from | accepted.same
-        explain = partial(self._explain_score, block, departures, votes)
+
+        def explain(at: int) -> Explanation:
+            lowest = by_finding[:, at].argmin()
+            return self._explain_score(blocks[lowest], findings[lowest], at)
+
         return Verdicts(measured.weights, scores, explain, partial(self._explain_weight, block), learnt_from)
+
+    def finding(self, measures: Measures, log_distances: Floats, match: Match) -> Finding:
+        neighbours = self.likeness.find(measures.places, measures.trust, match.slots, match.closeness)
+        departures = self.panel.compare(measures, neighbours)
+        evidence = np.column_stack([self.panel.evidence(departures) + match.corrections, log_distances])
+        return Finding(neighbours, departures, *self.scores_of(evidence, neighbours))
 
     def scores_of(self, evidence: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
         """The votes' scores and the items'. `evidence` has a column for each vote, and then one for log δ."""
@@ -105,8 +126,8 @@ class Detector:
             return Sight(self.lens, Subject(block), whitened)
         return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)).with_extras(block.extras))
 
-    def _explain_score(self, block: Block, departures: list[Floats], votes: Floats, at: int) -> Explanation:
-        item = block.item(at)
+    def _explain_score(self, block: Block, finding: Finding, at: int) -> Explanation:
+        item, departures, votes = block.item(at), finding.departures, finding.votes
         sight = self.sight(item, self.whitener(item))
         strongest = self.calibration.strongest(votes[at])
         for view, found, span in zip(self.panel.views.values(), departures, self.panel.spans, strict=True):

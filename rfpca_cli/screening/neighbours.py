@@ -77,6 +77,12 @@ class Likeness:
         keys = appended(self.keys, self.count, self.keys_of(places, trust))
         return replace(self, keys=keys, count=len(keys))
 
+    def deviations(self, places: Floats, trust: Floats, neighbours: Neighbours) -> Floats:
+        """From the neighbours' weighted mean, in the unit of `places`."""
+        expected = neighbours.blend(self._table[0]).reshape(places.shape) * (self.spread / KEY_STEPS) + self.centre
+        deviations: Floats = (places - expected) * trust[..., None]
+        return deviations
+
     def _weights(self, trust: Floats) -> Floats:
         return trust ** np.float32(self.trust_power)
 

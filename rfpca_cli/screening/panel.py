@@ -12,7 +12,7 @@ from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.seen import Sketcher
 from rfpca_cli.screening.sight import Lens, Sight, Subject
-from rfpca_cli.screening.view import Accepts, Material, View, Vote
+from rfpca_cli.screening.view import KeepsLimits, KeepsPrototypes, Material, View, Vote
 from rfpca_cli.screening.views import known_views
 
 
@@ -64,13 +64,25 @@ class Panel:
         ends = accumulate((len(view.votes) for view in self.views.values()), initial=0)
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
-    def accepting(self, by_view: list[Floats], first_slot: int) -> "Panel":
+    def allowing(self, by_view: list[Floats]) -> "Panel":
+        pairs = zip(self.views.items(), by_view, strict=True)
+        return Panel(
+            {name: view.allowing(own) if isinstance(view, KeepsLimits) else view for (name, view), own in pairs}
+        )
+
+    def with_prototypes(self, by_view: list[Floats], first_slot: int) -> "Panel":
         return Panel(
             {
-                name: view.accepting(measured, first_slot) if isinstance(view, Accepts) else view
-                for (name, view), measured in zip(self.views.items(), by_view, strict=True)
+                name: view.with_prototypes(own, first_slot) if isinstance(view, KeepsPrototypes) else view
+                for (name, view), own in zip(self.views.items(), by_view, strict=True)
             }
         )
+
+    def deviations(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
+        return [
+            view.deviations(own, neighbours) if isinstance(view, KeepsPrototypes) else np.zeros_like(own)
+            for view, own in zip(self.views.values(), measures.by_view, strict=True)
+        ]
 
     def measure(self, sight: Sight, sketcher: Sketcher) -> Measures:
         by_view = [view.measure(sight) for view in self.views.values()]

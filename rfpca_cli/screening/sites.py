@@ -47,10 +47,14 @@ class Sites:
     def _prototypes(self) -> Floats:
         return self.prototypes[: self.count].astype(np.float32)
 
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """(n, sites, width), scaled"""
+        deviations: Floats = self.scaled(measured) - neighbours.blend(self._prototypes)
+        return _faded(deviations.reshape(len(measured), *self.centre.shape), measured[..., -1])
+
     def departures(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, sites)"""
-        deviations: Floats = self.scaled(measured) - neighbours.blend(self._prototypes)
-        deviations = _faded(deviations.reshape(len(measured), *self.centre.shape), measured[..., -1])
+        deviations = self.deviations(measured, neighbours)
         # In float64, the rounding that depends on the batch is too small to reach the float32 result.
         by_site = np.ascontiguousarray(deviations.transpose(1, 2, 0), np.float64)
         return np.ascontiguousarray(_squared_lengths(self.whiteners, by_site).T, np.float32) / neighbours.doubt
@@ -58,7 +62,7 @@ class Sites:
 
 @dataclass(frozen=True)
 class SiteView:
-    """`learn`, `compare` and `accepting` for a view whose `measure` ends in `with_trust`."""
+    """All but the evidence and the explanation, for a view whose `measure` ends in `with_trust`."""
 
     sites: Sites = field(default_factory=Sites)
 
@@ -68,10 +72,14 @@ class SiteView:
     def learn(self, sample: Sample) -> Learner:
         return _Learner(self, sample)
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         further = np.clip(_as_neighbours(self.sites.scaled(measured), measured[..., -1]), -MAX_HALF, MAX_HALF)
         prototypes = appended(self.sites.prototypes, first_slot, further)
         return replace(self, sites=replace(self.sites, prototypes=prototypes, count=len(prototypes)))
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        found = self.sites.deviations(measured, neighbours) * self.sites.spread
+        return with_trust(found, np.zeros(found.shape[:2], np.float32))
 
 
 class _Learner:

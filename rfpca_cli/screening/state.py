@@ -37,8 +37,12 @@ def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
     if isinstance(kind, UnionType):
         kind = get_args(kind)[0]  # the other is None
     if kind == dict[str, View]:
+        if unknown := set(tree) - known_views().keys():
+            raise ValueError(f"this rfpca has no view named {min(unknown)}")
         return {name: restored(known_views()[name], part, arrays) for name, part in tree.items()}  # type: ignore[union-attr]
     if get_origin(kind) is tuple:
         return tuple(restored(get_args(kind)[0], part, arrays) for part in tree)
     hints = get_type_hints(kind)
+    if lacking := {field.name for field in fields(kind)} - dict(tree).keys():  # or today's default would be used
+        raise KeyError(min(lacking))
     return kind(**{name: restored(hints[name], part, arrays) for name, part in dict(tree).items()})

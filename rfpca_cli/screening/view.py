@@ -127,8 +127,19 @@ class View(Protocol):
 
 
 @runtime_checkable
-class Accepts(Protocol):
-    """A view that keeps prototypes must also have this method. Any other may."""
+class KeepsPrototypes(Protocol):
+    """A view that compares an item with its neighbours must also have these, for `rfpca accept`."""
 
-    def accepting(self, measured: Floats, first_slot: int) -> Any:
-        """The view that also takes these items as normal. They fill the prototypes' slots from `first_slot` on."""
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Any:
+        """The view with these items in the prototypes' slots from `first_slot` on."""
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """What to take off `measured` to leave what the neighbours predict. It may be 0 where no sum would do that."""
+
+
+@runtime_checkable
+class KeepsLimits(Protocol):
+    """A view that holds a measure to a normal range may also have this, for `rfpca accept`."""
+
+    def allowing(self, measured: Floats) -> Any:
+        """The view that lets these measures pass too."""

@@ -1,6 +1,5 @@
 """What the array formats share, and the source for an array that is already in memory."""
 
-import atexit
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -89,22 +88,26 @@ class InMemory(Array):
 
 
 class Unpacked(Generic[Value]):
-    """Keeps the last thing unpacked from a format that cannot be read in pieces, for the blocks that follow."""
+    """For one run, keeps the last thing unpacked from a format that cannot be read in pieces."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._last: tuple[Hashable, Value | Exception] | None = None
-        atexit.register(self._drop)
 
-    def _drop(self) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unpacked, ()
+
+    def close(self) -> None:
         if self._last is not None and isinstance(self._last[1], IOBase):
             self._last[1].close()
         self._last = None
 
+    __del__ = close  # a Dask worker's copy has no run to close it
+
     def get(self, key: Hashable, unpack: Callable[[], Value]) -> Value:
         with self.lock:
             if self._last is None or self._last[0] != key:
-                self._drop()
+                self.close()
                 try:
                     self._last = key, unpack()
                 except Exception as error:  # kept, or a damaged file would be unpacked again for each of its items

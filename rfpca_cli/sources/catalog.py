@@ -77,8 +77,10 @@ def build_catalog(
     catalog = _with_sensors(Catalog(inputs, chosen.sources, chosen.other_files, shared=hints.shared), hints)
     if not catalog.sound:
         raise _nothing_to_read(catalog, chosen.refusals)
-    catalog.warnings.extend(f"passed over {path}: {error.cause}" for path, error in chosen.refusals[:5])
-    catalog.warnings.extend([note for source in catalog.sources for note in source.notes][:5])
+    notes = list(dict.fromkeys(note for source in catalog.sources for note in source.notes))
+    for warnings in ([f"passed over {path}: {error.cause}" for path, error in chosen.refusals], notes):
+        more = f" (and {len(warnings) - MANY_FILES:,} more warnings about other files)" * (len(warnings) > MANY_FILES)
+        catalog.warnings.extend(text + more * (at == MANY_FILES) for at, text in enumerate(warnings[:MANY_FILES], 1))
     if len(tables := chosen.unread_tables) > max(catalog.count, MANY_FILES):
         catalog.warnings.append(
             f"passed over {len(tables):,} CSV or TSV files, because the inputs also hold pictures or arrays, such as "

@@ -1,6 +1,7 @@
 """Which of the files that were found are read. Tables and video often lie beside pictures without being the data."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,7 +9,7 @@ from dataclasses import dataclass, field
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.sources.channels import one_channel
-from rfpca_cli.sources.discovery import Found
+from rfpca_cli.sources.discovery import Found, Identity, identity_of
 from rfpca_cli.sources.formats import Family, format_of, is_note, look
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.source import Broken, NotItemsError, OwnFileError, Source
@@ -34,6 +35,7 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
     chosen, no_data = Chosen(), _identities(mask)
     forms = [format_of(file.path, named=file.named) for file in files]
     found: dict[int, list[Source]] = {}
+    empty: dict[int, NotItemsError] = {}  # the containers that hold no stack
     families: tuple[Family, ...] = ("tables", "stills", "video") if hints.sensors else ("stills", "video", "tables")
     for family in families:
         taken = {files[at].given for at in found if files[at].problem is None}
@@ -45,7 +47,7 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
             try:
                 if file.problem is not None:
                     raise UnreadableError(file.problem, "Check its permissions.")
-                if _identity(file.path) in no_data and (not file.named or family == "tables"):
+                if identity_of(file.path) in no_data and (not file.named or family == "tables"):
                     continue
                 if taken and not beside_pictures:
                     chosen.unread_tables += [file.path] * (family == "tables" and not file.named)
@@ -59,25 +61,50 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
                 unread_note = is_note(file.path) and (family != "tables" or bool(taken))
                 if not (isinstance(error, OwnFileError) or unread_note):
                     chosen.other_files.append(file.path)
+                    if form is not None and family == "stills" and not taken:
+                        empty[at] = error
             except UnreadableError as error:
                 if hints.settings.strict:
                     raise unreadable(file.path, error) from None
                 found[at] = [Broken.of(file.path, error)]
+    _settle_siblings(files, found, empty, chosen)
+    _drop_linked(files, found)
     chosen.sources = [source for at in sorted(found) for source in found[at]]
+    if hints.settings.strict and (broken := next((each for each in chosen.sources if isinstance(each, Broken)), None)):
+        raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
     return chosen
 
 
-def _identities(mask: str | None) -> set[tuple[int, int]]:
+def _settle_siblings(
+    files: Sequence[Found], found: dict[int, list[Source]], empty: dict[int, NotItemsError], chosen: Chosen
+) -> None:
+    """A container with no stack is unfinished if it is numbered like files that have one, as scan7 is like scan6."""
+    patterns = {_numbered(files[at].path) for at in found} if empty else set()
+    unfinished = {at: error for at, error in empty.items() if _numbered(files[at].path) in patterns}
+    for at, error in unfinished.items():
+        cause = f"{error.cause}, unlike the files that are named like it"
+        found[at] = [Broken.of(files[at].path, UnreadableError(cause, "Wait until it is finished, or leave it out."))]
+    paths = {files[at].path for at in unfinished}
+    chosen.other_files = [path for path in chosen.other_files if path not in paths]
+    chosen.refusals = [refusal for refusal in chosen.refusals if refusal[0] not in paths]
+
+
+def _numbered(path: str) -> str:
+    return re.sub(r"\d+", "0", os.path.basename(path))
+
+
+def _drop_linked(files: Sequence[Found], found: dict[int, list[Source]]) -> None:
+    """A file in a folder is not read on its own if another, such as a detector's master file, gives all of it."""
+    masters = {at for at, sources in found.items() if any(source.stands_for for source in sources)}
+    covered = {identity_of(path) for at in masters for source in found[at] for path in source.stands_for}
+    for at in found.keys() - masters if masters else ():
+        if not files[at].named and identity_of(files[at].path) in covered:
+            del found[at]
+
+
+def _identities(mask: str | None) -> set[Identity | None]:
     """Of the mask, and of the file that the shell has made for our own output."""
-    identities = {_identity(mask or "")}
+    identities = {identity_of(mask or "")}
     with suppress(OSError, ValueError, AttributeError):
-        identities.add(_identity(sys.stdout.fileno()))
-    return {identity for identity in identities if identity is not None}
-
-
-def _identity(file: str | int) -> tuple[int, int] | None:
-    try:
-        status = os.stat(file)
-    except OSError:
-        return None
-    return (status.st_dev, status.st_ino) if status.st_ino else None
+        identities.add(identity_of(sys.stdout.fileno()))
+    return identities - {None}

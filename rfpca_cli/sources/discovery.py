@@ -9,12 +9,26 @@ from rfpca_cli.errors import RfpcaError, describe
 
 CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "lost+found"})
 
+Identity = tuple[int, int] | str
+
 
 class Found(NamedTuple):
     path: str
     named: bool  # given by name, not come upon in a folder
     given: int  # which of the inputs it is, or lies in
     problem: str | None = None
+
+
+def identity_of(file: str | int) -> Identity | None:
+    """What the names of one file have in common, or None if there is no such file. `file` may be a descriptor."""
+    try:
+        status = os.stat(file)
+    except (OSError, ValueError):
+        return None
+    if status.st_ino:
+        return status.st_dev, status.st_ino
+    # Some network drives give every file the inode 0.
+    return os.path.normcase(os.path.realpath(file)) if isinstance(file, str) else None
 
 
 def find_files(inputs: Sequence[str]) -> list[Found]:
@@ -33,19 +47,18 @@ def find_files(inputs: Sequence[str]) -> list[Found]:
     return found
 
 
-def _walk(folder: str, given: int, visited: set[tuple[int, int]]) -> Iterator[Found]:
+def _walk(folder: str, given: int, visited: set[Identity | None]) -> Iterator[Found]:
     from natsort import natsort_keygen, ns
 
     try:
-        status = os.stat(folder)
         with os.scandir(folder) as listing:
             entries = [entry for entry in listing if entry.name[0] != "." and entry.name.lower() not in CLUTTER]
     except OSError as error:
         yield Found(folder, False, given, describe(error))
         return
-    if (status.st_dev, status.st_ino) in visited:
+    if (identity := identity_of(folder)) in visited:
         return
-    visited.add((status.st_dev, status.st_ino))
+    visited.add(identity)
     natural = natsort_keygen(alg=ns.IGNORECASE)
     for entry in sorted(entries, key=lambda entry: (*map(natural, os.path.splitext(entry.name)), entry.name)):
         try:

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import BinaryIO, Literal, NamedTuple, Protocol
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.sources.foreign import foreign_format
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.source import NotItemsError, Source
 
@@ -32,10 +33,12 @@ class Format(NamedTuple):
 
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# MATLAB 4 has no signature. It begins with the type, rows, columns, complex flag and name length of its first variable.
+MAT4_HEADER = rb"(?:[\0-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0[\2-\x40])[A-Za-z]"
 FORMATS = (
     Format("PNG", "pictures", "png", rb"\x89PNG"),
     Format("JPEG", "pictures", "jpg jpeg jpe jfif", rb"\xff\xd8\xff"),
-    Format("TIFF", "tiff", "tif tiff btf", rb"II[*+]\0|MM\0[*+]"),
+    Format("TIFF", "tiff", "tif tiff btf", rb"II[*+]\0(?!....CR\x02)|MM\0[*+]"),
     Format("BMP", "pictures", "bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
     Format("GIF", "pictures", "gif", rb"GIF8[79]a"),
     Format("WEBP", "pictures", "webp", rb"RIFF....WEBP"),
@@ -46,6 +49,7 @@ FORMATS = (
     Format("NPZ", "npz", "npz", rb"PK\x03\x04"),
     Format("MAT73", "hdf5", "mat", rb"MATLAB 7\.3"),
     Format("MAT", "matlab", "mat", rb"MATLAB 5\.0"),
+    Format("MAT4", "matlab", "mat", MAT4_HEADER),
     Format("HDF5", "hdf5", "h5 hdf hdf5 nxs nx nx5", re.escape(HDF5_SIGNATURE)),
     Format("MP4", "video", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx )|moov|mdat|wide|free|skip)", "video"),
     Format("AVI", "video", "avi", rb"RIFF....AVI ", "video"),
@@ -71,7 +75,7 @@ def format_of(path: str, *, named: bool = True) -> Format | None:
     suffix = os.path.splitext(path)[1].lower()
     try:
         with open(path, "rb", buffering=0) as file:
-            found = _by_content(file)
+            found = _by_content(file, BY_SUFFIX.get(suffix))
     except OSError:  # `look` reports it
         found = None
     return found or BY_SUFFIX.get(".csv" if named and suffix in NAMED_TABLE_SUFFIXES else suffix)
@@ -81,11 +85,8 @@ def look(path: str, form: Format | None, hints: Hints) -> list[Source]:
     """Describe the items in a file from its header. `form` is what `format_of` gave."""
     try:
         with open(path, "rb") as file:
-            if form is None:
-                raise NotItemsError("it is not an image, an array, a table or a video", f"rfpca reads {SUPPORTED}.")
-            if form.signature is not None and _by_content(file) is None:
-                empty = os.fstat(file.fileno()).st_size == 0
-                raise UnreadableError("the file is empty" if empty else "its content is not what its suffix says")
+            if form is None or (form.signature is not None and _by_content(file, form) is None):
+                raise _unknown(file, form)
             file.seek(0)
             reader: Reader = import_module(f"rfpca_cli.sources.{form.reader}")
             return reader.look(path, file, form.kind, hints)
@@ -97,9 +98,24 @@ def look(path: str, form: Format | None, hints: Hints) -> list[Source]:
         raise UnreadableError(describe(error)) from None
 
 
-def _by_content(file: BinaryIO) -> Format | None:
-    head = file.read(4104)
-    if match := SIGNATURE.match(head[:32]):
-        return BY_KIND[match.lastgroup or ""]
-    # HDF5 may follow a block of the user's own.
-    return BY_KIND["HDF5"] if any(head.startswith(HDF5_SIGNATURE, at) for at in (512, 1024, 2048, 4096)) else None
+def _unknown(file: BinaryIO, by_suffix: Format | None) -> UnreadableError:
+    file.seek(0)
+    head = file.read(256)
+    if by_suffix is None:
+        cause, remedy = foreign_format(head) or ("it is not an image, an array, a table or a video", "")
+        return NotItemsError(cause, f"{remedy} rfpca reads {SUPPORTED}.".lstrip())
+    if foreign := foreign_format(head):
+        return UnreadableError(*foreign)
+    return UnreadableError("its content is not what its suffix says" if head else "the file is empty")
+
+
+def _by_content(file: BinaryIO, expected: Format | None) -> Format | None:
+    match = SIGNATURE.match(file.read(32))
+    found = BY_KIND[match.lastgroup or ""] if match else None
+    if found is None or (found.reader != "hdf5" and expected is BY_KIND["HDF5"]):
+        # HDF5 may follow a block of the user's own, of any content and of any power of two from 512 bytes.
+        for power in range(9, os.fstat(file.fileno()).st_size.bit_length()):
+            file.seek(1 << power)
+            if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:
+                return BY_KIND["HDF5"]
+    return found

@@ -1,7 +1,7 @@
-"""HDF5, NeXus and MATLAB 7.3: finding the stack in a file, and reading it."""
+"""Reading a stack from HDF5, NeXus, netCDF-4 or MATLAB 7.3."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import h5py
@@ -10,28 +10,41 @@ import numpy as np
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.sources.arrays import Array, array_fields, slab_index, stored_item_axis
-from rfpca_cli.sources.hdf5_access import check_storage, load_filters, open_hdf5
-from rfpca_cli.sources.layout import Hints, choose_array
-from rfpca_cli.sources.source import OWN_MARK, OwnFileError, Source
+from rfpca_cli.sources.hdf5_access import load_filters, open_hdf5
+from rfpca_cli.sources.hdf5_choice import attribute, broken_link, choose_datasets, member
+from rfpca_cli.sources.hdf5_storage import Storage, storage_of
+from rfpca_cli.sources.layout import Hints
+from rfpca_cli.sources.meaning import Meaning
+from rfpca_cli.sources.source import OWN_MARK, Broken, OwnFileError, Source
 
-MAX_DEPTH = 32
+UNFINISHED = "Wait until the file is finished, then run again."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset(Array):
     dataset: str
-    unwritten: tuple[range, ...]
+    storage: Storage | None  # None if every cell was written
     needs_plugin: bool
+    meaning: Meaning
+    fill: float | None  # an item that holds nothing but this declared value was never written
+    keep_type: bool = False
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        if any(gap.start < stop and start < gap.stop for gap in self.unwritten):
-            raise UnreadableError(
-                f"some items of {self.dataset} were never written", "Wait until the file is finished, then run again."
-            )
+        unwritten = UnreadableError(f"some items of {self.dataset} were never written", UNFINISHED)
+        if self.storage is not None and self.storage.absent[start:stop].any():
+            raise unwritten
         if self.needs_plugin:
             load_filters(self.name)
         with open_hdf5(self.path) as file:
-            return np.asarray(file[self.dataset][slab_index(axis, start, stop)])
+            stored = np.asarray(file[self.dataset][slab_index(axis, start, stop)])
+        across = tuple(at for at in range(stored.ndim) if at != axis)
+        if self.fill is not None and (stored == self.fill).all(axis=across).any():
+            raise unwritten
+        gaps = None if self.storage is None else self.storage.gaps(start, stop)
+        return self.meaning.applied(stored, gaps, keep_type=self.keep_type)
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        return Array.originals(replace(self, keep_type=True), start, stop)
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
@@ -39,92 +52,77 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     with open_hdf5(path) as root:
         if OWN_MARK in root.attrs:
             raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
-        name, broken = _choose(path, root, hints, matlab)
-        dataset = root[name]
-        fields = array_fields(path, dataset.shape[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)
-        fields["notes"] += tuple(f"{path}: the link {link} is broken; reading {name}" for link in broken[:3])
-        axis = stored_item_axis(fields["layout"], matlab)
-        unwritten, needs_plugin = check_storage(path, dataset, axis)
-        chunks = dataset.chunks
-        whole_items = chunks is None or axis is None or chunks[1:] == dataset.shape[1:]
-        return [
-            Dataset(
-                dataset=name,
-                unwritten=unwritten,
-                needs_plugin=needs_plugin,
-                reversed_axes=matlab,
-                in_container=True,
-                grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
-                direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
-                **fields,
-            )
-        ]
+        names, notes = choose_datasets(path, root, hints, matlab)
+        sources: list[Source] = []
+        for name in names:
+            first = sum(source.count for source in sources)
+            try:
+                sources.append(_source(path, root, name, hints, matlab, first))
+            except UnreadableError as error:
+                if len(names) == 1:
+                    raise
+                sources.append(Broken.of(path, error, first))
+    return [replace(sources[0], notes=(*sources[0].notes, *notes)), *sources[1:]]
 
 
-def _choose(path: str, root: h5py.File, hints: Hints, matlab: bool) -> tuple[str, list[str]]:
-    """The stack's name, and the broken links that might have led to another."""
-    wanted = hints.settings.dataset
-    top = _get(root, wanted or "/")
-    name = _signal(top, (wanted or "").rstrip("/")) if isinstance(top, h5py.Group) else wanted
-    if name is not None and top is not None:
-        if not isinstance(_get(root, name), h5py.Dataset):
-            raise UnreadableError(
-                f"its default data, {name}, is missing or a broken link",
-                "Restore the file it links to, or give --dataset.",
-            )
-        return name, []
-
-    arrays: dict[str, tuple[int, ...]] = {}
-    broken: list[str] = []
-    _collect(root, "", arrays, broken, {root.id})
-    if matlab:
-        arrays = {key: shape[::-1] for key, shape in arrays.items()}
-    aside = f", and these links are broken: {', '.join(broken[:5])}" if broken else ""
-    return choose_array(path, arrays, hints, aside), broken
-
-
-def _signal(group: h5py.Group, name: str) -> str | None:
-    """Follow NeXus's `default` attributes down to a group's `signal`."""
-    for _ in range(MAX_DEPTH):
-        signal, default = (_text(group.attrs.get(key)) for key in ("signal", "default"))
-        if signal:
-            return f"{name}/{signal}"
-        if not default:
-            break
-        name = default if default.startswith("/") else f"{name}/{default}"
-        group = _get(group, default)
-        if not isinstance(group, h5py.Group):
-            return name
-    return None
+def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, first: int) -> Dataset:
+    if not isinstance(dataset := member(root, name), h5py.Dataset):
+        raise broken_link(root, name)
+    fields = array_fields(path, (dataset.shape or ())[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)
+    axis = stored_item_axis(fields["layout"], matlab)
+    storage, fill = storage_of(path, dataset, axis), _declared_fill(dataset)
+    if storage.absent.all():
+        raise UnreadableError(f"{name} was never written", UNFINISHED)
+    meaning = _meaning(dataset, fill, hints)
+    if meaning.scales:
+        fields |= {"white": None, "itemsize": 8}
+    home = [] if os.path.samefile(dataset.file.filename, path) else [dataset.file.filename]
+    chunks = dataset.chunks
+    whole_items = chunks is None or axis is None or chunks[1:] == dataset.shape[1:]
+    return Dataset(
+        dataset=name,
+        first=first,
+        storage=None if storage.whole.all() else storage,
+        needs_plugin=storage.needs_plugin,
+        meaning=meaning,
+        fill=fill,
+        linked=(*home, *storage.cells_from),
+        stands_for=(*home, *sorted(storage.whole_files)),
+        reversed_axes=matlab,
+        in_container=True,
+        grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
+        direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
+        **fields,
+    )
 
 
-def _collect(
-    group: h5py.Group, prefix: str, arrays: dict[str, tuple[int, ...]], broken: list[str], visited: set[object]
-) -> None:
-    for key in group:
-        name, node = f"{prefix}/{key}", _get(group, key)
-        if node is None:
-            broken.append(name)
-        elif node.id not in visited and key not in ("#refs#", "#subsystem#"):
-            visited.add(node.id)
-            if isinstance(node, h5py.Group) and name.count("/") < MAX_DEPTH:
-                _collect(node, name, arrays, broken, visited)
-            elif isinstance(node, h5py.Dataset) and node.shape and _text(node.attrs.get("MATLAB_class")) != "char":
-                with suppress(TypeError):  # a type that NumPy lacks
-                    if node.dtype.kind in "buifc" or node.dtype.names == ("real", "imag"):
-                        arrays[name] = node.shape
+def _declared_fill(dataset: h5py.Dataset) -> float | None:
+    """A fill value of 0 is the default, and says nothing."""
+    fill = np.asarray(dataset.fillvalue)
+    return fill.item() if fill.dtype.kind in "iuf" and fill != 0 else None
 
 
-def _get(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset | None:
-    try:
-        return group[name]
-    except (KeyError, OSError, RuntimeError, ValueError):
-        return None
+def _numbers(dataset: h5py.Dataset, name: str) -> list[float]:
+    values = np.ravel(np.asarray(attribute(dataset, name)))
+    numbers: list[float] = values.tolist() if values.dtype.kind in "iuf" else []
+    return numbers
 
 
-def _text(value: object) -> str | None:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if isinstance(value, str) else None
+def _meaning(dataset: h5py.Dataset, fill: float | None, hints: Hints) -> Meaning:
+    """By the attributes of the CF conventions. As in netCDF, a byte's fill value alone marks no cell as missing."""
+    marks = _numbers(dataset, "_FillValue") + _numbers(dataset, "missing_value")
+    marks += [fill] if fill is not None and dataset.dtype.itemsize > 1 else []
+    meaning = Meaning(tuple({mark for mark in marks if mark == mark}))
+    if hints.as_in_format_1:
+        return meaning
+    both = _numbers(dataset, "valid_range")
+    lowest, highest = (
+        both if len(both) == 2 else (next(iter(_numbers(dataset, f"valid_{end}")), None) for end in ("min", "max"))
+    )
+    scale, offset = (_numbers(dataset, name) for name in ("scale_factor", "add_offset"))
+    unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true"
+    # Limits of another type than packed data are in its unpacked unit, and those of unsigned data are stored signed.
+    packed_otherwise = (scale or offset) and dataset.dtype.kind != "f" and isinstance(lowest or highest, float)
+    if not (packed_otherwise or unsigned):
+        meaning = replace(meaning, lowest=lowest, highest=highest)
+    return replace(meaning, scale=(scale or [1.0])[0], offset=(offset or [0.0])[0], unsigned=unsigned)

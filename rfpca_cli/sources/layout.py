@@ -1,7 +1,7 @@
 """Which axes of an array are its items, rows, columns and channels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ class Hints:
     expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
     sensors: Sensors | None = None  # a model's
     inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
+    as_in_format_1: bool = False  # such a model was fitted on packed numbers as they are stored, with no scale applied
     shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run
 
 
@@ -72,27 +73,44 @@ def check_dtype(dtype: np.dtype[Any]) -> None:
         raise NotItemsError(f"it holds {dtype}, not numbers", "Save an array of real numbers instead.")
 
 
-def choose_array(name: str, arrays: Mapping[str, tuple[int, ...]], hints: Hints, aside: str = "") -> str:
-    """The name of the array that holds the items, among a container's numeric arrays and their shapes."""
+def is_matrix_or_stack(shape: tuple[int, ...]) -> bool:
+    return len(shape) > 2 or (len(shape) == 2 and min(shape) > 1)
+
+
+def choose_array(
+    name: str, arrays: Mapping[str, tuple[int, ...]], hints: Hints, aside: str = "", preferred: Collection[str] = ()
+) -> tuple[str, list[str]]:
+    """Among a container's numeric arrays, by their shapes, the one with the items; and a note if a larger is left.
+
+    The `preferred` ones, such as those that the file marks as its data, are looked at first.
+    """
     wanted = hints.settings.dataset
     if wanted is not None:
         if wanted not in arrays:
-            raise RfpcaError(
-                f"{name} holds no array of numbers named {wanted}{aside}",
+            raise UnreadableError(
+                f"it holds no array of numbers named {wanted}{aside}",
                 f"It holds: {_listing(arrays)}" if arrays else "Check the file.",
             )
-        return wanted
-    stacks = {key: shape for key, shape in arrays.items() if len(shape) > 2}
-    stacks = stacks or {key: shape for key, shape in arrays.items() if len(shape) == 2 and min(shape) > 1}
-    if not stacks:
+        return wanted, []
+    usable = {key: shape for key, shape in arrays.items() if is_matrix_or_stack(shape)}
+    if not usable:
         kind = UnreadableError if aside else NotItemsError
         raise kind(f"it holds no stack of matrices{aside}", "Give an array of items × rows × columns.")
-    if len(stacks) > 1:
+    choices = {key: shape for key, shape in usable.items() if key in preferred} or usable
+    # A stack goes before a matrix, unless it is the smaller of the two, as a few 3×3 orientations are beside a frame.
+    # A stack that is still empty goes before any.
+    cells = {key: math.prod(shape) for key, shape in usable.items()}
+    largest = max((cells[key] or math.inf for key, shape in choices.items() if len(shape) > 2), default=0)
+    choices = {key: shape for key, shape in choices.items() if len(shape) > 2 or cells[key] > largest}
+    if len(choices) > 1:
         raise RfpcaError(
-            f"{name} holds {len(stacks)} stacks, and none is marked as the default: {_listing(stacks)}",
-            f"Choose one, such as: --dataset {max(stacks, key=lambda key: math.prod(stacks[key]))}",
+            f"{name} holds {len(choices)} stacks, and none is marked as the default: {_listing(choices)}",
+            f"Choose one, such as: --dataset {max(choices, key=cells.__getitem__)}",
         )
-    return next(iter(stacks))
+    chosen = next(iter(choices))
+    larger = {key: shape for key, shape in usable.items() if cells[key] > cells[chosen]}
+    note = f"{name}: read {_listing(choices)}, and not the larger {_listing(larger)}; --dataset chooses"
+    return chosen, [note] * bool(larger)
 
 
 def _listing(arrays: Mapping[str, tuple[int, ...]]) -> str:
@@ -111,6 +129,10 @@ def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab:
 def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) -> Layout:
     axis, shape, any_channels = hints.settings.axis, hints.settings.shape, hints.settings.channel is not None
     what = f"{name} holds an array of {shape_text(dimensions)}"
+    if len(dimensions) > 2 and 0 in dimensions:
+        raise UnreadableError(
+            f"its stack, of {shape_text(dimensions)}, is empty", "Wait until the file is finished, then run again."
+        )
     if 0 in dimensions or (len(dimensions) < 2 and shape is None):
         raise NotItemsError(
             f"it holds an array of {shape_text(dimensions) or 'one number'}, with no matrix in it",

@@ -1,39 +1,97 @@
 """MATLAB files up to version 7, whose variables can only be loaded whole. Version 7.3 is HDF5."""
 
-import os
-from dataclasses import dataclass
-from typing import BinaryIO
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
 
+from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.sources.arrays import Array, Unpacked, array_fields, slab_index
 from rfpca_cli.sources.layout import Hints, check_dtype, choose_array
-from rfpca_cli.sources.source import Source
+from rfpca_cli.sources.source import NotItemsError, Source
 
-NOT_NUMBERS = frozenset({"char", "cell", "struct", "sparse", "object", "function", "opaque", "unknown"})
+HOLDERS = frozenset({"cell", "struct"})
+NOT_NUMBERS = HOLDERS | {"char", "sparse", "object", "function", "opaque", "unknown"}
+MAX_DEPTH = 8
 
-_unpacked: Unpacked[Numbers] = Unpacked()
+Listed = tuple[str, tuple[int, ...], str]  # a variable's name, shape and class
 
 
 @dataclass(frozen=True, kw_only=True)
 class Variable(Array):
     variable: str
+    inner: str  # the array's own name, such as scan.frames, where the variable is a struct or a cell array
+    unpacked: Unpacked[Numbers] = field(repr=False)
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        values = _unpacked.get((self.path, self.variable, os.stat(self.path).st_mtime_ns), self._load)
-        return values[slab_index(axis, start, stop)]
+        return self.unpacked.get((self.path, self.inner), self._load)[slab_index(axis, start, stop)]
 
     def _load(self) -> Numbers:
-        values = np.asarray(scipy.io.loadmat(self.path, appendmat=False, variable_names=[self.variable])[self.variable])
+        values = dict(_arrays_in(self.variable, _loaded(self.path, self.variable)))[self.inner]
         check_dtype(values.dtype)
         return values
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    listed = scipy.io.whosmat(path, appendmat=False)
-    variables = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
-    variable = choose_array(path, variables, hints)
-    fields = array_fields(path, variables[variable], np.dtype(np.float64), hints, matlab=True)
-    return [Variable(variable=variable, in_container=True, **fields)]
+    listed = _listed(file)
+    arrays = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
+    variables, outermost = {name: name for name in arrays}, [name for name in arrays if len(arrays[name]) > 2]
+    for name, _, matlab_class in listed:
+        if matlab_class in HOLDERS and hints.settings.dataset not in arrays:
+            with suppress(Exception):  # the stack may be sound though this is not
+                for inner, values in _arrays_in(name, _loaded(path, name)):
+                    arrays[inner], variables[inner] = values.shape, name
+    try:
+        inner, notes = choose_array(path, arrays, hints, preferred=outermost)
+    except NotItemsError as error:
+        others = ", ".join(f"{name} ({kind})" for name, _, kind in listed if kind in NOT_NUMBERS)
+        raise NotItemsError(error.cause + f", only {others}" * bool(others), error.remedy) from None
+    fields = array_fields(path, arrays[inner], np.dtype(np.float64), hints, matlab=True)
+    fields["notes"] += tuple(notes)
+    unpacked = hints.shared.setdefault("matlab", Unpacked())
+    return [Variable(variable=variables[inner], inner=inner, unpacked=unpacked, in_container=True, **fields)]
+
+
+def _listed(file: Any) -> list[Listed]:
+    with suppress(Exception):
+        return list(scipy.io.whosmat(file))
+    # whosmat fails on the whole file if it holds an object, such as a string or a table.
+    listed: list[Listed] = []
+    file.seek(0)
+    try:
+        singles = scipy.io.matlab.varmats_from_mat(file)
+    except Exception:
+        raise UnreadableError("its list of variables is cut or damaged") from None
+    for _, single in singles:
+        try:
+            listed += scipy.io.whosmat(single)  # type: ignore[arg-type]
+        except Exception:
+            listed.append(("an object", (), "opaque"))
+    return [each for each in listed if not each[0].startswith("__")]
+
+
+def _loaded(path: str, variable: str) -> Any:
+    return scipy.io.loadmat(path, appendmat=False, variable_names=[variable])[variable]
+
+
+def _arrays_in(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Numbers]]:
+    """By MATLAB's names for them. Cells, or a struct array's fields, that are all of one shape form one stack."""
+    if type(value) is not np.ndarray or depth > MAX_DEPTH:
+        return
+    if value.dtype.kind in "buifc":
+        yield name, value
+    elif value.dtype.names:
+        for key in value.dtype.names:
+            yield from _arrays_in(f"{name}.{key}", value[key].item() if value.size == 1 else value[key], depth + 1)
+    elif value.dtype == object:
+        cells = list(value.ravel("F"))
+        numeric = all(type(cell) is np.ndarray and cell.dtype.kind in "buifc" for cell in cells)
+        if len(cells) > 1 and numeric and len({cell.shape for cell in cells}) == 1 and min(cells[0].shape) > 1:
+            yield name, np.stack(cells, axis=-1)
+        else:
+            for number, cell in enumerate(cells, 1):
+                yield from _arrays_in(f"{name}{{{number}}}", cell, depth + 1)

@@ -1,10 +1,9 @@
 """NPZ archives. A member cannot be read in pieces, so it is unpacked once to a nameless temporary file."""
 
-import os
 import shutil
 import tempfile
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, BinaryIO
 
 from rfpca_cli.model.items import Numbers
@@ -15,17 +14,16 @@ from rfpca_cli.sources.source import Source
 
 IN_MEMORY_BYTES = 1 << 22
 
-_unpacked: Unpacked[IO[bytes]] = Unpacked()
-
 
 @dataclass(frozen=True, kw_only=True)
 class Member(Array):
     header: Header
     member: str
+    unpacked: Unpacked[IO[bytes]] = field(repr=False)
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        with _unpacked.lock:
-            file = _unpacked.get((self.path, self.member, os.stat(self.path).st_mtime_ns), self._unpack)
+        with self.unpacked.lock:
+            file = self.unpacked.get((self.path, self.member), self._unpack)
             return self.header.slab(file, axis, start, stop)
 
     def _unpack(self) -> IO[bytes]:
@@ -46,6 +44,9 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
         if not numeric:
             for header in headers.values():
                 check_dtype(header.dtype)
-        key = choose_array(path, numeric, hints)
+        key, notes = choose_array(path, numeric, hints)
         fields = headers[key].fields(path, archive.getinfo(f"{key}.npy").file_size, hints)
-    return [Member(member=f"{key}.npy", in_container=True, **fields)]
+    fields["notes"] += tuple(notes)
+    return [
+        Member(member=f"{key}.npy", unpacked=hints.shared.setdefault("npz", Unpacked()), in_container=True, **fields)
+    ]

@@ -86,7 +86,7 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
             + (", which counts the three colours' columns" if may_have_colour else ""),
             "Give a smaller --size, or leave it out.",
         )
-    depths = [(source.white, source.count) for source in sources if source.white]
+    depths = [(source.white, source.count) for source in sources if source.white or source.picture]
     return Preparation(
         input_shape=input_shape,
         size=size,
@@ -206,8 +206,8 @@ def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
         if others or source.count > 1:
             raise UnreadableError("it holds more than one matrix")
         hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
-    except (UnreadableError, OSError) as error:
-        cause = error.cause if isinstance(error, UnreadableError) else describe(error)
+    except Exception as error:  # decoders report a damaged file with every kind of exception
+        cause = error.cause if isinstance(error, RfpcaError) else describe(error)
         raise RfpcaError(f"cannot read the mask {path}: {cause}", expected) from None
     if hidden.shape not in (input_shape, size):
         raise RfpcaError(f"the mask {path} is {shape_text(hidden.shape)}, unlike the items", expected)
@@ -238,6 +238,5 @@ def _check_shapes(sources: list[Source], shape: Shape, whose: str) -> None:
             if isinstance(source, Array):
                 flat = source.count == 1 and shape[0] * shape[1] in source.shape
                 remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flat else " See also --axis."
-            raise UnreadableError(
-                f"{source.name} holds items of {shape_text(source.shape)}, but {whose} {shape_text(shape)}", remedy
-            )
+            cause = f"{source.name} holds items of {shape_text(source.shape)}, but {whose} {shape_text(shape)}"
+            raise UnreadableError("; ".join([cause, *source.notes]), remedy)

@@ -1,13 +1,13 @@
-"""TIFF, BigTIFF, ImageJ and OME-TIFF. Each page is an item."""
+"""TIFF, BigTIFF, ImageJ, OME-TIFF, MetaMorph stacks and DNG. Each plane is an item."""
 
-import logging
+import json
 import math
 import re
 import struct
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage
@@ -16,103 +16,161 @@ from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
 from rfpca_cli.model.items import Ints, Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.channels import check_channel
-from rfpca_cli.sources.layout import Hints, check_dtype
-from rfpca_cli.sources.orientation import upright, upright_shape
+from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.source import Broken, Source
+from rfpca_cli.sources.tiff_pages import Form, as_seen, form_of, with_gaps
 
-PAGES_PER_SOURCE = 512
-GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
-JPEG_COMPRESSIONS = (6, 7)
+PLANES_PER_SOURCE = 512
+METAMORPH_PLANES = 33629  # the tag that has an entry for each plane
 
-# tifffile logs damage and carries on. We check for the same damage, and report it with the file's name.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+class Plane(NamedTuple):
+    number: int | None  # its page's place in the file's chain of pages; None for a page that hangs below one
+    offset: int  # of that page's header
+    further: int | None = None  # its place among planes that lie end to end under one header
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pages(Source):
-    """A run of like pages, each as its place in the file's chain of pages and its header's offset."""
-
-    pages: tuple[tuple[int, int], ...]
+class Planes(Source):
+    planes: tuple[Plane, ...]
+    orientation: int
+    band: int
+    keep_type: bool = False
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
-        with TiffFile(self.path) as tiff:
-            return np.stack([self._page(tiff, *page) for page in self.pages[start:stop]])
+        with _opened(self.path) as tiff:
+            items = []
+            for (number, offset), planes in groupby(self.planes[start:stop], lambda plane: plane[:2]):
+                page = _page_at(tiff, offset, number)
+                items += [self._plane(page, plane) for plane in planes]
+            return np.stack(items)
 
-    def _page(self, tiff: TiffFile, number: int, offset: int) -> Numbers:
-        tiff.filehandle.seek(offset)
-        page = TiffPage(tiff, number)
-        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))) > tiff.filehandle.size:
+    def originals(self, start: int, stop: int) -> Numbers:
+        return Source.originals(replace(self, keep_type=True), start, stop)
+
+    def _plane(self, page: TiffPage, plane: Plane) -> Numbers:
+        handle = page.parent.filehandle
+        if plane.further is not None:
+            handle.seek(page.dataoffsets[0] + plane.further * page.nbytes)
+            stored = handle.read_array(page.parent.byteorder + np.dtype(page.dtype).char, math.prod(page.shaped))
+        elif max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))) > handle.size:
             raise UnreadableError("the file is cut short")
-        try:
-            stored = page.asarray(squeeze=False, maxworkers=1)
-        except (ValueError, ImportError, NotImplementedError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            return self._page_by_pillow(page, number)
-        return _as_seen(page, stored[:, 0].transpose(1, 2, 0, 3).reshape(page.imagelength, page.imagewidth, -1))
+        else:
+            try:
+                stored = page.asarray(squeeze=False, maxworkers=1)
+            except (ValueError, ImportError, NotImplementedError) as error:
+                if "imagecodecs" not in str(error):
+                    raise
+                return self._by_pillow(page, plane.number)
+        return as_seen(page, stored.reshape(page.shaped), self.orientation, self.band, keep_type=self.keep_type)
 
-    def _page_by_pillow(self, page: TiffPage, number: int) -> Numbers:
+    def _by_pillow(self, page: TiffPage, number: int | None) -> Numbers:
         """Pillow has LZW and the other common codecs built in, but keeps full precision only for some layouts."""
         from rfpca_cli.sources.pictures import open_image, pixels
 
         plain_grey = page.photometric == PHOTOMETRIC.MINISBLACK and page.samplesperpixel == 1
         deep = (page.sampleformat, page.bitspersample, page.parent.byteorder)
-        if not (deep[:2] in ((1, 1), (1, 8)) or (plain_grey and (deep[:2] == (1, 16) or deep == (3, 32, "<")))):
+        precise = deep[:2] in ((1, 1), (1, 8)) or (plain_grey and (deep[:2] == (1, 16) or deep == (3, 32, "<")))
+        if number is None or self.band or not precise:
             raise RfpcaError(f"{self.name} is a TIFF whose compression needs a plug-in", install_hint("formats"))
         with open(self.path, "rb") as file, open_image(file, "TIFF", self.name) as image:
             image.seek(number)
-            return pixels(image)
+            values = pixels(image)
+        return with_gaps(page, values, values, self.keep_type)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Contiguous(Source):
-    """ImageJ writes a stack over 4 GB with one header, followed by every page's pixels."""
+def _opened(file: str | BinaryIO) -> TiffFile:
+    # For ScanImage, tifffile would guess where the pages lie, and miss the last.
+    return TiffFile(file, is_scanimage=False)
 
-    planes: Sequence[int]  # which of those are the items
 
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
-        with TiffFile(self.path) as tiff:
-            page = tiff.pages.first
-            items = []
-            for plane in self.planes[start:stop]:
-                tiff.filehandle.seek(page.dataoffsets[0] + plane * page.nbytes)
-                values = tiff.filehandle.read_array(tiff.byteorder + np.dtype(page.dtype).char, math.prod(page.shape))
-                items.append(_as_seen(page, values.reshape(page.shaped[2:])))
-            return np.stack(items)
+def _page_at(tiff: TiffFile, offset: int, number: int | None) -> TiffPage:
+    tiff.filehandle.seek(offset)
+    return TiffPage(tiff, number or 0)
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     wanted = hints.settings.channel
-    with TiffFile(file) as tiff:
-        first, several = tiff.pages.first, _channel_count(tiff)
-        forms = [
-            (_form(page.aspage()), (number, page.offset))
-            for number, page in enumerate(tiff.pages)
-            if not (page.aspage().is_reduced or page.aspage().is_mask) or len(tiff.pages) == 1
-        ]
-        cut, count = _chain_is_cut(tiff), len(forms)
-        if not cut and len(tiff.pages) == 1 and (tiff.is_imagej or tiff.is_shaped):
-            count = (tiff.imagej_metadata or {}).get("images") or tiff.series[0].size // first.size
-            if count > 1 and first.dataoffsets[0] + count * first.nbytes > tiff.filehandle.size:
-                raise UnreadableError("the file is cut short")
-        planes: Sequence[int] = range(count)
+    with _opened(file) as tiff:
+        if not tiff.pages:
+            raise UnreadableError("it has no page: it is cut short, or still being written")
+        planes, notes = _planes(tiff)
+        cut, several = _chain_is_cut(tiff), _channel_count(tiff)
         if several > 1 and wanted is not None:
             check_channel(path, wanted, several)
-            planes = np.flatnonzero(_channel_of_planes(tiff, count) == wanted).tolist()
+            planes = [planes[at] for at in np.flatnonzero(_channel_of_planes(tiff, len(planes)) == wanted)]
+        elif several > 1:
+            notes.append(f"has {several} channels, which were all read as items; give --channel N for one, from 0")
 
-    sources: list[Source]
-    if count > len(forms):
-        shape, channels, white = forms[0][0]
-        form: dict[str, Any] = {"shape": shape, "channels": channels, "white": white, "picture": True}
-        sources = [Contiguous(name=path, count=len(planes), planes=planes, **form)]
-    else:
-        sources = _runs(path, [forms[plane] for plane in planes])
-    if several > 1 and wanted is not None:
-        sources = [replace(source, channel=wanted) for source in sources]
-    elif several > 1:
-        note = f"{path} has {several} channels, which were all read as items; give --channel N for one, from 0"
-        sources[0] = replace(sources[0], notes=(note,))
+    sources: list[Source] = []
+    for (form, _), run in groupby(enumerate(planes), lambda at: (at[1][0], at[0] // PLANES_PER_SOURCE)):
+        places = list(run)
+        if form.bands > 1:
+            if wanted is None:
+                raise UnreadableError(
+                    f"a page holds {form.bands} bands that are not colours", "Give --channel N for one."
+                )
+            check_channel(path, wanted, form.bands)
+        sources.append(
+            Planes(
+                name=path,
+                first=places[0][0],
+                count=len(places),
+                shape=form.shape,
+                channels=form.channels,
+                channel=wanted if max(several, form.bands) > 1 else None,
+                white=form.white,
+                picture=True,
+                notes=() if sources else tuple(f"{path} {note}" for note in notes),
+                planes=tuple(plane for _, (_, plane) in places),
+                orientation=form.orientation,
+                band=wanted if wanted and form.bands > 1 else 0,
+            )
+        )
     return sources + [Broken.of(path, UnreadableError("the file is cut short"), first=len(planes))] * cut
+
+
+def _planes(tiff: TiffFile) -> tuple[list[tuple[Form, Plane]], list[str]]:
+    """Every plane at full size, or failing those the previews; and what the user should be told."""
+    full: list[tuple[Form, Plane]] = []
+    previews: list[tuple[TiffPage, Plane]] = []
+    for number, each in enumerate(tiff.pages):
+        page = each.aspage()
+        if not (page.is_reduced or page.is_mask):
+            form, count = form_of(page, page), _plane_count(page)
+            full += [(form, Plane(number, page.offset, at if count > 1 else None)) for at in range(count)]
+        elif below := _full_size_below(page):
+            full.append((form_of(below, page), Plane(None, below.offset)))
+        elif not full:
+            previews.append((page, Plane(number, page.offset)))
+    if full:
+        return full, []
+    note = "is marked as holding only previews or masks, and those were read"
+    return [(form_of(page, page), plane) for page, plane in previews], [note]
+
+
+def _full_size_below(thumbnail: TiffPage) -> TiffPage | None:
+    """A raw photo's first page is its thumbnail, and the picture is one of that page's SubIFDs."""
+    pages = (_page_at(thumbnail.parent, offset, None) for offset in thumbnail.subifds or ())
+    return max((page for page in pages if not page.subfiletype), key=lambda page: page.size, default=None)
+
+
+def _plane_count(page: TiffPage) -> int:
+    """ImageJ over 4 GB, MetaMorph and tifffile can each write one header, followed by many planes' pixels."""
+    tiff, count = page.parent, 1
+    with suppress(Exception):  # the pixels may be sound though the metadata is not
+        if METAMORPH_PLANES in page.tags and len(tiff.pages) == 1:
+            count = page.tags[METAMORPH_PLANES].count
+        elif page.is_imagej and len(tiff.pages) == 1 and not _chain_is_cut(tiff):
+            count = int((tiff.imagej_metadata or {}).get("images", 1))
+        elif page.is_shaped and '"truncated": true' in page.description:
+            count = math.prod(json.loads(page.description)["shape"]) // page.size
+    if count > 1 and not page.is_final:
+        cause = f"it is a MetaMorph or ImageJ stack with {count:,} compressed planes under one header"
+        raise UnreadableError(cause, "Save it uncompressed, or with a page for each plane.")
+    if count > 1 and page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size:
+        raise UnreadableError("the file is cut short")
+    return max(count, 1)
 
 
 def _channel_count(tiff: TiffFile) -> int:
@@ -143,69 +201,8 @@ def _channel_of_planes(tiff: TiffFile, count: int) -> Ints:
     return np.array(channels[:count])
 
 
-def _runs(path: str, forms: list[tuple[tuple[Shape, int, int | None], tuple[int, int]]]) -> list[Source]:
-    sources: list[Source] = []
-    for ((shape, channels, white), _), run in groupby(
-        enumerate(forms), lambda at: (at[1][0], at[0] // PAGES_PER_SOURCE)
-    ):
-        places = list(run)
-        sources.append(
-            Pages(
-                name=path,
-                first=places[0][0],
-                count=len(places),
-                shape=shape,
-                channels=channels,
-                white=white,
-                picture=True,
-                pages=tuple(page for _, (_, page) in places),
-            )
-        )
-    return sources
-
-
 def _chain_is_cut(tiff: TiffFile) -> bool:
     """The last page of a whole file points to no next one."""
     tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
     pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
     return len(pointer) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, pointer)[0] != 0
-
-
-def _form(page: TiffPage) -> tuple[Shape, int, int | None]:
-    """A page's shape, channels and full-scale value."""
-    check_dtype(np.dtype(page.dtype or object))
-    grey = page.photometric in GREY
-    known = (PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
-    if not (grey or page.photometric in known or page.compression in JPEG_COMPRESSIONS):
-        raise UnreadableError("its colour space is not grey, RGB, CMYK or a palette", "Save it as RGB or grey.")
-    if page.imagedepth > 1 or (grey and page.samplesperpixel > 1 + sum(map(bool, page.extrasamples[:1]))):
-        raise UnreadableError("a page holds several planes that are not colours", "Save each plane as a page.")
-    white = None
-    if page.photometric == PHOTOMETRIC.PALETTE or page.bitspersample == 1:
-        white = 255
-    elif page.sampleformat == 1 and page.bitspersample <= 16:
-        white = (1 << page.bitspersample) - 1
-    return upright_shape((page.imagelength, page.imagewidth), _orientation(page)), 1 if grey else 3, white
-
-
-def _as_seen(page: TiffPage, stored: Numbers) -> Numbers:
-    """From (rows, cols, samples) as stored to grey or RGB, the right way up."""
-    top = (1 << page.bitspersample) - 1 if stored.dtype.kind in "ub" else 1
-    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-        palette = page.colormap >> 8 if page.colormap.max() > 255 else page.colormap
-        values = palette.T.astype(np.uint8)[stored[..., 0].astype(np.intp)]
-    elif page.photometric == PHOTOMETRIC.SEPARATED:
-        values = (top - stored[..., :3]).astype(np.float32) * (top - stored[..., 3:4]) / np.float32(top)
-    elif page.photometric in GREY:
-        values = stored[..., :1]
-        if page.bitspersample == 1:
-            values, top = values * np.uint8(255), 255
-        if page.photometric == PHOTOMETRIC.MINISWHITE:
-            values = ~values if values.dtype.kind == "i" else top - values
-    else:
-        values = stored[..., :3]
-    return upright(values, _orientation(page))
-
-
-def _orientation(page: TiffPage) -> int:
-    return int(page.tags.valueof("Orientation", 1))

@@ -1,8 +1,8 @@
 """Bringing recordings of any length to the working size, and keeping what that averages away."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -37,9 +37,10 @@ def choose_timeline(examples: Sequence[Floats], rows: int) -> tuple[int, bool]:
 
 def _spreads(items: Floats) -> Floats:
     """For each sensor, the median item's distance from the median curve."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells that no item has
-        distances = np.nanmean(np.square(items - np.nanmedian(items, axis=0)), axis=1)
-        spreads: Floats = np.sqrt(np.nanmedian(distances, axis=0))
+    median: Any = np.ma.median  # nanmedian would warn of the cells that no item has
+    observed = np.ma.masked_invalid(items)
+    distances = np.square(observed - median(observed, axis=0)).mean(axis=1)
+    spreads: Floats = np.sqrt(np.ma.filled(median(distances, axis=0), np.nan))
     return spreads
 
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
@@ -138,7 +138,7 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
             frame = next(container.decode(_stream_of(container)), None)
             if frame is None:
                 raise UnreadableError("no frame of it can be decoded")
-            form = _form(frame)
+            form, films = _form(frame), len(_films(container))
         with _opened(path, kind) as container:
             stamps, keyframes, timed, cut = _index(container, kind)
     except FFmpegError as error:
@@ -150,6 +150,8 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
         Frames(first=run.start, count=len(stamps[run]), stamps=stamps[run], keyframes=keyframes[run], **form)
         for run in runs
     ]
+    if films > 1 and sources:
+        sources[0] = replace(sources[0], notes=(f"{path} holds {films} video streams, and only the first was read",))
     return sources + [Broken.of(path, UnreadableError("the file is cut short"), first=len(stamps))] * cut
 
 
@@ -159,11 +161,14 @@ def _opened(path: str, kind: str) -> "InputContainer":
     return av.open(f"file:{path}", format=DEMUXERS[kind], metadata_errors="ignore")
 
 
-def _stream_of(container: "InputContainer") -> Any:
+def _films(container: "InputContainer") -> list[Any]:
     from av.stream import Disposition
 
-    films = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-    if not films:
+    return [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+
+
+def _stream_of(container: "InputContainer") -> Any:
+    if not (films := _films(container)):
         raise NotItemsError("it holds no video", "Give a file with pictures in it.")
     films[0].codec_context.thread_count = 1  # our own threads share out the work
     return films[0]

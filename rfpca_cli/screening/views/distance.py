@@ -58,9 +58,12 @@ class Distance:
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
         return lambda company: Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         offsets = appended(padded(self.offsets, first_slot), first_slot, measured[:, :3] - self.centres)
         return replace(self, offsets=offsets)
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        return np.pad(self.compare(measured, neighbours), ((0, 0), (0, 1)))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """How far above normal three logs are: of δ, of a quiet place's energy, and of the median place's grain."""

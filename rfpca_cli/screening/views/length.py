@@ -41,7 +41,7 @@ class Length:
 
         return learnt
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def allowing(self, measured: Floats) -> Self:
         return replace(self, accepted=np.union1d(self.accepted, measured))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:

@@ -54,7 +54,7 @@ class Lighting:
 
         return learnt
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def allowing(self, measured: Floats) -> Self:
         return replace(self, accepted=np.append(self.accepted, np.maximum(measured, 1e-3)))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:

@@ -73,9 +73,15 @@ class Lines:
 
         return learnt
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         rows, cols = np.split(measured, [self.height], axis=1)
-        return replace(self, rows=self.rows.accepting(rows, first_slot), cols=self.cols.accepting(cols, first_slot))
+        return replace(
+            self, rows=self.rows.with_prototypes(rows, first_slot), cols=self.cols.with_prototypes(cols, first_slot)
+        )
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        rows, cols = np.split(measured, [self.height], axis=1)
+        return np.hstack([self.rows.deviations(rows, neighbours), self.cols.deviations(cols, neighbours)])
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         rows, cols = np.split(measured, [self.height], axis=1)

@@ -59,7 +59,7 @@ class Position:
     def _unwrapped(self, poses: Floats) -> Floats:
         return np.column_stack([poses[:, :2], _within_half_turn(poses[:, 2] - self.usual_angle)])
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def allowing(self, measured: Floats) -> Self:
         return replace(self, accepted=np.vstack([self.accepted, measured]))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:

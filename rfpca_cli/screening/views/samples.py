@@ -66,7 +66,7 @@ class Samples:
 
         return learnt
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def allowing(self, measured: Floats) -> Self:
         return replace(self, bounds=np.maximum(self.bounds, _usual_bounds(measured)).astype(np.float32))
 
     @staticmethod

@@ -101,9 +101,12 @@ class Streaks:
 
         return learnt
 
-    def accepting(self, measured: Floats, first_slot: int) -> Self:
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         further = np.minimum(measured.reshape(len(measured), -1) / self.base, MAX_HALF)
         return replace(self, prototypes=appended(self.prototypes, first_slot, further))
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        return np.zeros_like(measured)  # an energy that was lowered by a sum could be negative
 
     @cached_property
     def _prototypes(self) -> Floats:
