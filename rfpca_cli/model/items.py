@@ -75,9 +75,6 @@ class Block:
     def with_extras(self, extras: Extras) -> "Block":
         return replace(self, extras={**self.extras, **extras})
 
-    def less(self, offsets: Floats) -> "Block":
-        return replace(self, values=self.values - offsets)
-
     def where(self, keep: Bools) -> "Block":
         return self if keep.all() else self[keep]
 

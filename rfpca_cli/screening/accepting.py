@@ -1,6 +1,6 @@
 """Teaching a finished detector that some further items are normal, without the items that it was fitted on.
 
-There are two ways. If the items are like fitted ones but for a common change, such as a sensor's offset, that change is
+There are two ways. If recordings are like fitted ones but for a common change, such as a sensor's offset, that is
 learnt, and all the fitted prototypes serve the new condition. Otherwise the items become prototypes themselves.
 """
 
@@ -12,7 +12,8 @@ import numpy as np
 from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
-from rfpca_cli.screening.allowances import Allowances, Change
+from rfpca_cli.screening.allowances import Allowances
+from rfpca_cli.screening.common_change import MIN_ALIKE, common_change
 from rfpca_cli.screening.detector import Detector, Measured
 from rfpca_cli.screening.neighbours import NO_SLOT, Neighbours
 from rfpca_cli.screening.patches.judging import PatchModel
@@ -21,10 +22,7 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by `quality accepted`.
 MOST_PROTOTYPES = 128  # from one acceptance
-MIN_ALIKE = 3  # items, for a common change or for an allowance
-CHANGE_ROUNDS = 3  # of finding the change, and then the neighbours with it undone
-CHANGE_GAIN = 0.75  # a change is kept if undoing it cuts the median item's score to this share
-EXPLAINED_SHARE = 0.8  # if this share of the items then pass, only the others become prototypes
+EXPLAINED_SHARE = 0.8  # if this share of the items pass with their common change undone, the rest become prototypes
 ALIKE_SHARE = 0.25  # an item is of a new kind if this share of its neighbours' weight is on accepted items
 GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is like none of them
 # Where a fitted item's correlation with the mean is above the first, this share of it counts as no resemblance.
@@ -46,14 +44,14 @@ def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> T
     # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
     members = np.ones(len(items), bool)
     wider, measured = _widened(detector, items, members, add_patches)
-    changed = _change(wider, items, measured, members, robust=True)[1]
+    changed = common_change(wider, items, measured, members, robust=True)[1]
     gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
     if gross.all():
         return Taught(detector, gross)
 
     members = ~gross
     detector, measured = _widened(detector, items, members, add_patches)
-    change, changed = _change(detector, items, measured, members, robust=False)
+    change, changed = common_change(detector, items, measured, members, robust=False)
     if change is not None and np.mean(changed[members] <= DEFAULT_THRESHOLD) >= EXPLAINED_SHARE:
         members &= changed > DEFAULT_THRESHOLD
     if members.any():
@@ -104,43 +102,6 @@ def _widened(
     measured = detector.measure(items)
     panel = detector.panel.allowing([array[members] for array in measured.measures.by_view])
     return replace(detector, panel=panel), measured
-
-
-def _change(
-    detector: Detector, items: Block, measured: Measured, members: Bools, *, robust: bool
-) -> tuple[Change | None, Floats]:
-    """The members' common change, if they have one; and each item's score with the others' change undone."""
-    match = detector.seen.match(measured.measures.sketches)
-    before = detector.finding(measured.measures, measured.log_distances, match).scores
-    if members.sum() < MIN_ALIKE:
-        return None, before
-    starts: list[tuple[Floats | None, Measured]] = [(None, measured)]
-    if detector.steadier is None:  # the views' features are not sums, so a large offset is best taken off the cells
-        residuals = items.values - detector.model.mean
-        observed = np.maximum((~np.isnan(residuals[members])).mean(axis=0), 1 / members.sum())
-        cells, others = _common(np.nan_to_num(residuals) / (1 if robust else observed), members, robust=robust)
-        starts.append((cells, detector.measure(items.less(others))))
-
-    tried = []
-    for cells_or_none, start in starts:
-        measures, logs = start.measures, start.log_distances
-        finding = detector.finding(measures, logs, match)
-        for _ in range(CHANGE_ROUNDS):
-            places = detector.likeness.deviations(measures.places, measures.trust, finding.neighbours)
-            each = (places, *detector.panel.deviations(measures, finding.neighbours))
-            common, own = zip(*(_common(array, members, robust=robust) for array in each), strict=True)
-            finding = detector.finding(Change(None, own[0], own[1:]).undone(measures), logs, match)
-        tried.append((Change(cells_or_none, common[0], common[1:]), np.minimum(finding.scores, before)))
-    change, after = min(tried, key=lambda pair: pair[1][members].mean())
-    return (change, after) if np.median(after[members]) <= CHANGE_GAIN * np.median(before[members]) else (None, before)
-
-
-def _common(each: Floats, members: Bools, *, robust: bool) -> tuple[Floats, Floats]:
-    """The members' mean, and for each item the mean of the others. A median hardly depends on any one."""
-    if robust:
-        return (median := np.median(each[members], axis=0)), median
-    mean = each[members].mean(axis=0)
-    return mean, mean + ((mean - each).T * (members / (members.sum() - 1)).astype(each.dtype)).T
 
 
 def _with_prototypes(

@@ -4,17 +4,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model.items import Block, Floats
 from rfpca_cli.screening.neighbours import Neighbours
 from rfpca_cli.screening.panel import Measures
 from rfpca_cli.screening.seen import Seen
 
 
 @dataclass(frozen=True, eq=False)
+class Recalibration:
+    """Calling it takes the sensors' new gains and offsets out of some items."""
+
+    gains: Floats
+    offsets: Floats
+
+    def __call__(self, block: Block) -> Block:
+        return replace(block, values=block.values / self.gains - self.offsets)
+
+
+@dataclass(frozen=True, eq=False)
 class Change:
     """How a new condition differs from similar fitted items: perhaps in its cells, and then in its measures."""
 
-    cells: Floats | None  # taken off an item before it is measured
+    cells: Recalibration | None  # applied before an item is measured
     places: Floats
     by_view: tuple[Floats, ...]
 

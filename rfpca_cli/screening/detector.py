@@ -85,7 +85,7 @@ class Detector:
         match = self.seen.match(measures.sketches)
         blocks, findings = [block], [self.finding(measures, measured.log_distances, match)]
         for change in allowances.changes if allowances else ():
-            blocks.append(block if change.cells is None else block.less(change.cells))
+            blocks.append(block if change.cells is None else change.cells(block))
             again = measured if change.cells is None else self.measure(blocks[-1])
             findings.append(self.finding(change.undone(again.measures), again.log_distances, match))
         by_finding = np.array([finding.scores for finding in findings])

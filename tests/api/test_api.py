@@ -12,7 +12,17 @@ from tests.support import SAMPLES, pictures, rfpca, write_npy
 
 
 def test_the_public_names():
-    assert sorted(rfpca_cli.__all__) == ["RFPCA", "RfpcaError", "RfpcaWarning", "Row", "__version__", "screen"]
+    assert sorted(rfpca_cli.__all__) == [
+        "Evaluation",
+        "RFPCA",
+        "RfpcaError",
+        "RfpcaWarning",
+        "Row",
+        "__version__",
+        "accept",
+        "evaluate",
+        "screen",
+    ]
     assert all(hasattr(rfpca_cli, name) for name in rfpca_cli.__all__)
 
 
