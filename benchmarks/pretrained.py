@@ -21,7 +21,7 @@ from benchmarks.common import RFPCA, MissingDataError, auroc, column, main, over
 from benchmarks.photos import is_on_the_defect
 from benchmarks.racing import race
 from benchmarks.trials import NORMAL
-from rfpca_cli.engines.threads import tune_process
+from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.network.published import NAME
 from rfpca_cli.network.transformer import LAYERS, PATCH, WIDTH, Transformer
 from rfpca_cli.network.weights import load_network
@@ -96,7 +96,8 @@ def forward(_: Path, quick: bool) -> None:
     works = (partial(network, _picture(grid), Examiner.layers), partial(np.matmul, square, square))
     operations = (LAYERS * (24 * tokens * WIDTH**2 + 4 * tokens**2 * WIDTH), 2 * size**3)  # in products alone
     seconds = np.empty((1 if quick else 15, 2))
-    with tune_process(), threadpool_limits(1):
+    tune_allocator()
+    with threadpool_limits(1):
         for at in np.ndindex(seconds.shape):
             start = time.perf_counter()
             works[at[1]]()

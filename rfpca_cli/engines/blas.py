@@ -2,7 +2,8 @@
 
 threadpoolctl's limit holds for the whole process in some builds of BLAS, and for the calling thread in others. It
 restores whatever it found on entry, so of two calls that overlap, the first to end would lift the other's limit, and
-the second would leave the limit on for good.
+the second would leave the limit on for good. From version 3.8, only one thread at a time may change a shared limit,
+and it gives that right up by leaving the limiter's context.
 """
 
 import threading
@@ -23,7 +24,7 @@ def single_threaded() -> Iterator[Callable[[], Any]]:
     """Gives the function that each further thread must call as it starts."""
     limit = partial(ThreadpoolController().limit, limits=1, user_api="blas")
     with _lock:
-        own = limit()
+        own = limit().__enter__()
         _before_any[:] = _before_any if _holders else [own]
         _holders.append(own)
     try:
@@ -31,7 +32,7 @@ def single_threaded() -> Iterator[Callable[[], Any]]:
     finally:
         with _lock:
             _holders.remove(own)
-            own.restore_original_limits()
+            own.__exit__(None, None, None)
             if _holders or _before_any != [own]:
                 # From a thread of its own, this reaches only the limits that the whole process shares.
                 thread = threading.Thread(target=limit if _holders else _before_any[0].restore_original_limits)

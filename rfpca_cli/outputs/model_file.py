@@ -233,6 +233,8 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         detector = restored(Detector, json.loads(attributes["detector"]), arrays)
         if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
             raise ValueError("the detector does not refer to mean, rowcov and colcov")
+        if attributes["df"] != detector.model.df:
+            raise ValueError("the detector has another df")
     return Model(
         detector,
         preparation,

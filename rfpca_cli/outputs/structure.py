@@ -26,10 +26,24 @@ def check_structure(detector: Judge, preparation: Preparation) -> None:
             raise ValueError(f"{name} must hold {shape_text(shape)} finite numbers")
     if not model.df > 0:
         raise ValueError("df must be above 0")
+    if isinstance(detector, Detector):
+        _check_what_one_item_does_not_use(detector)
     with np.errstate(all="ignore"):
         item = Block(np.zeros(1, int), model.mean[None], extras=_extras(detector, preparation))
         if np.isnan(detector.judge(item).scores).any():
             raise ValueError("it cannot score its own mean")
+
+
+def _check_what_one_item_does_not_use(detector: Detector) -> None:
+    for seen in (detector.seen, *(detector.allowances.known if detector.allowances else ())):
+        if not seen.count <= len(seen.sketches) == len(seen.slots) == len(seen.corrections):
+            raise ValueError("the arrays of the items that it has seen differ in length")
+    if len(detector.likeness.keys) < detector.likeness.count:
+        raise ValueError("it has fewer prototypes than it counts")
+    if (steadier := detector.steadier) is not None:
+        pictures = [steadier.tones.backdrop, *([] if steadier.light is None else [steadier.light.usual])]
+        if any(picture.size != detector.model.mean.size for picture in pictures):
+            raise ValueError("its usual picture is not of the working size")
 
 
 def _extras(detector: Judge, preparation: Preparation) -> dict[str, Numbers]:

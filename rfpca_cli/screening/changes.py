@@ -16,7 +16,8 @@ from rfpca_cli.settings import Shape
 LEVEL, TINT, SHARPNESS = range(3)
 # All are checked by tests/cli/test_warnings.py. A look has changed if its log has moved by both of these.
 LEAST_CHANGE, LEAST_SPREADS = 0.04, 1.5
-LEAST_SHIFT, LEAST_MATCH = 0.5, 0.5  # in working cells; and the edges' correlation at that shift
+# At a shift, the edges must correlate by the first, and without it they must fall short of 1 this many times as far.
+LEAST_MATCH, MISMATCH_RATIO = 0.5, 1.5
 MAIN_SHARE = 0.3  # a sensor is named if it departs most in this share of the items
 ONE_WAY = 0.7  # it reads higher or lower if its mean residual is this share of its mean absolute one
 
@@ -58,8 +59,9 @@ def _mean(values: Floats, axes: tuple[int, int]) -> Floats:
 
 def picture_changes(model: MatrixT, usual: Looks, items: Block, channels: int, input_shape: Shape) -> list[str]:
     """Each phrase continues "the flagged items are"."""
-    moved = Looks.of(items.values, channels).medians - usual.medians
-    changed = np.abs(moved) > np.maximum(LEAST_CHANGE, LEAST_SPREADS * usual.spreads)
+    found = Looks.of(items.values, channels)
+    moved = found.medians - usual.medians
+    changed = np.abs(moved) > np.maximum(LEAST_CHANGE, LEAST_SPREADS * np.maximum(usual.spreads, found.spreads))
     phrases = []
     if changed[LEVEL]:
         phrases.append(f"{abs(np.expm1(moved[LEVEL])):.0%} {'brighter' if moved[LEVEL] > 0 else 'darker'}")
@@ -94,7 +96,9 @@ def _shift(mean: Floats, items: Block, channels: int) -> Floats | None:
     before, after = around[[0, 1], [1, 0]], around[[2, 1], [1, 2]]
     between_cells = (after - before) / np.maximum(2 * (2 * match.max() - before - after), 1e-12)
     shift: Floats = (peak + np.array(match.shape) // 2) % match.shape - np.array(match.shape) // 2 + between_cells
-    return np.where(np.abs(shift) < LEAST_SHIFT, 0, shift)
+    # Along an edge that runs one way, every shift matches about equally, and then none is claimed.
+    unshifted = np.array([match[0, peak[1]], match[peak[0], 0]])
+    return np.where(1 - unshifted > MISMATCH_RATIO * (1 - match.max()), shift, 0)
 
 
 def recording_changes(

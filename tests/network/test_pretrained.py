@@ -16,7 +16,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.cluster import local_cluster
-from rfpca_cli import RFPCA, screen
+from rfpca_cli import RFPCA, accept, screen
 from rfpca_cli.network import published
 from rfpca_cli.network.download import cached_weights, download_weights
 from rfpca_cli.network.transformer import Transformer
@@ -197,3 +197,15 @@ def test_no_connection_no_extra_and_recordings_are_refused(tmp_path, grey_model,
     refused("detect", batch, "--pretrained", without=("safetensors",), saying=['pip install ".[pretrained]"'])
     refused("detect", batch, "-m", grey_model, "--pretrained", saying=["--pretrained contradicts"])
     assert subprocess.run(command("detect", batch, without=("huggingface_hub", "safetensors"))).returncode == 0
+
+
+def test_accepting_another_surface_keeps_its_flaws_found(model, passes):
+    def coarser(items):
+        return np.round(128 + 0.8 * (gaussian_filter(items.astype(float), (0, 0, 2)) - 128)).astype(np.uint8)
+
+    shown, later = np.split(coarser(surfaces(26, seed=5)), [20])
+    wider = accept(shown, model)
+    assert len(passes) == len(shown)
+    assert all(row.outlier for row in screen(later[:2], model))
+    assert sum(row.outlier for row in screen(np.concatenate([shown[:2], later, surfaces(2, seed=1)]), wider)) <= 1
+    assert all(row.outlier and is_on_the_flaw(row.place) for row in screen(flawed(later[:2]), wider))

@@ -84,3 +84,20 @@ def test_links_permissions_and_devices_are_kept(tmp_path, grey_model, earlier):
     rfpca("score", data, "-m", grey_model, "-o", "latest.csv")
     assert target.read_text() == rfpca("score", data, "-m", grey_model, "-o", "/dev/stdout").out
     assert target.stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1", "/proc/self/fd/1", "link"])
+def test_a_log_that_is_appended_to_keeps_its_content(grey_model, name):
+    Path("link").symlink_to("/dev/stdout")
+    Path("log").write_text("earlier\n")
+    with open("log", "a") as log:
+        arguments = command("score", write_npy("a.npy", pictures(2)), "-m", grey_model, "-q", "-o", name)
+        subprocess.run(arguments, stdout=log, check=True)
+    assert [line[:7] for line in Path("log").read_text().splitlines()] == ["earlier", "source,", "a.npy,0", "a.npy,1"]
+
+
+def test_with_no_standard_streams_files_are_still_written(grey_model):
+    arguments = ("score", write_npy("a.npy", pictures(2)), "-m", grey_model)
+    rfpca(*arguments, "-o", "a.csv", preexec_fn=lambda: os.closerange(0, 3))
+    assert len(Path("a.csv").read_text().splitlines()) == 3
+    refused(*arguments, saying=["no standard output", "--output"], preexec_fn=lambda: os.close(1))

@@ -10,6 +10,7 @@ import pytest
 
 from benchmarks import synthetic
 from rfpca_cli import RFPCA, RfpcaError
+from rfpca_cli.outputs.sealed import pack, unpack
 from tests.outputs.formats.make import report_cards
 from tests.support import pictures, refused, rfpca, write_hdf5, write_npy
 
@@ -83,3 +84,35 @@ def test_cut_altered_newer_and_foreign_files_are_named(grey_model):
     causes = {"cut": "damaged", "altered": "checksum", "newer": "version 99", "text": "not an", "data.h5": "not an"}
     for name, cause in {**causes, "absent": "No such file"}.items():
         refused("info", name, saying=[name, cause])
+
+
+def test_the_version_is_checked_first_and_then_the_sizes(grey_model):
+    with h5py.File(shutil.copy(grey_model, "model"), "a") as file:
+        file.create_dataset("vast", (1 << 20, 1 << 20), "u1", chunks=True)
+    with pytest.raises(RfpcaError, match="claim 1,048,5"):
+        RFPCA.load("model")
+    with h5py.File("model", "a") as file:
+        file.attrs["format_version"] = 3
+        del file["rowcov"]
+    with pytest.raises(RfpcaError, match="newer rfpca"):
+        RFPCA.load("model")
+
+
+@pytest.mark.parametrize("name", ["version1-grey", "version2-accepted"])
+def test_a_right_checksum_does_not_excuse_a_wrong_structure(name):
+    zipfile.ZipFile(FORMATS / f"{name}.zip").extract("model")
+    with h5py.File("model") as file:
+        attributes, arrays = unpack(file)
+    del attributes["sha256"]
+    spoilt = [(attributes, {key: arrays[key] for key in arrays.keys() - {lost}}) for lost in arrays]
+    spoilt += [({key: attributes[key] for key in attributes.keys() - {lost}}, arrays) for lost in ("df", "settings")]
+    spoilt += [
+        (attributes, arrays | {key: change(arrays[key])})
+        for key in ("rowcov", "colcov")
+        for change in (np.negative, np.ravel)
+    ]
+    spoilt += [(attributes, arrays | {key: arrays[key][:, :-1]}) for key in arrays if key.endswith("prototypes")]
+    for content in spoilt:
+        Path("spoilt").write_bytes(pack(*content))
+        with pytest.raises(RfpcaError, match="spoilt is damaged: its checksum matches"):
+            RFPCA.load("spoilt")

@@ -1,5 +1,7 @@
 import shutil
+from datetime import datetime
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -95,3 +97,16 @@ def test_a_recording_from_a_table_is_drawn_with_its_stretch_and_its_name_as_text
     assert page.locator("img").count() == 0
     assert float(card.locator(".blamed .stretch").get_attribute("x")) == pytest.approx(31, abs=2)
     assert "It has 70 rows" in page.locator("article", has_text="cycle038").inner_text()
+
+
+def test_it_tells_when_and_from_what_and_links_each_picture(browser, grey_model):
+    folder = write_folder(Path("javascript:a #1?%"), pictures(2) // 3)
+    Path("out").mkdir()
+    rfpca("detect", folder, "-m", grey_model, "--report", "out/page.html")
+    (page := browser.new_page()).goto(Path("out/page.html").resolve().as_uri())
+    made = datetime.fromisoformat(page.locator("time").get_attribute("datetime"))
+    assert abs(made.timestamp() - Path("out/page.html").stat().st_mtime) < 60
+    assert all(str(path.absolute()) in page.inner_text("dl") for path in (folder, grey_model))
+    name = page.locator("article h3").first.inner_text()
+    page.locator("article img").first.click()
+    assert unquote(page.url) == f"file://{Path(name).resolve()}"

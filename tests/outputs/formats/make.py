@@ -1,4 +1,4 @@
-"""Write the fixtures of a released model format: python -m tests.outputs.formats.make PATH/TO/rfpca
+"""Write the fixtures of a released model format: python -m tests.outputs.formats.make PATH/TO/rfpca VERSION
 
 Run it once for each format version, with the release that introduced the version. For each case it keeps the model,
 a batch of items and what that release said about them.
@@ -8,6 +8,7 @@ import base64
 import io
 import json
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -17,10 +18,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
-from benchmarks import faults
+from benchmarks import cycles, faults
 from sample_data.make import RECORDING_FAULTS, press_cycle
-from tests.support import pictures
+from tests.support import SAMPLES, pictures, write_folder
 
 FOLDER = Path(__file__).parent
 SHAPE = (44, 40)
@@ -80,12 +82,65 @@ def _jpegs():
     return ["reference", "--size", "22x20"]
 
 
+def _aligned():
+    """Keys that lie at any angle, which are turned and cropped."""
+    shutil.copytree(SAMPLES / "keys", "reference")
+    for number in (0, 1, 17, 44, 63, 88, 105):
+        shutil.move(f"reference/key{number:03}.png", "batch")
+    shutil.copy("reference/key002.png", "batch")
+    return ["reference", "--size", "64x64"]
+
+
+def _pretrained():
+    reference = pictures(12, SHAPE)
+    np.save("reference.npy", reference)
+    np.save("batch/items.npy", _picture_batch(reference, False)[[0, 4, 5, 17, 18, 42]])
+    return ["reference.npy", "--clean", "--pretrained"]
+
+
+def _tables():
+    random = np.random.default_rng(0)
+    made = [cycles.cycle(random, speed_varies=False, rows=200) for _ in range(46)]
+    cycles.write_cycles(Path("reference"), made[:40])
+    spoilt = [cycles.spoil(values, fault, random)[0] for values, fault in zip(made[42:], cycles.FAULTS, strict=True)]
+    cycles.write_cycles(Path("batch"), [made[0], *made[40:42], *spoilt])
+    return ["reference", "--clean"]
+
+
+def _accepted_pictures():
+    """The items in the folder `accepted` are accepted after the fit."""
+    arguments, dim = _arrays(), gaussian_filter(pictures(30, SHAPE, seed=3), (0, 1, 1)) // 2
+    dim[[19, 28, 29], 10:14, 10:14] += 90
+    write_folder(Path("accepted"), dim[:20])
+    np.save("batch/later.npy", dim[17:])
+    return arguments
+
+
+def _accepted_tables():
+    arguments, random = _tables(), np.random.default_rng(1)
+    raised = [cycles.cycle(random, speed_varies=False, rows=200) + 100 * cycles.NOISE * [0, 0, 1, 0] for _ in range(24)]
+    raised[-1][50:80, 1] += 1
+    cycles.write_cycles(Path("accepted"), raised[:20])
+    cycles.write_cycles(Path("batch/later"), raised[19:])
+    return arguments
+
+
+# By the first format version that has each case.
 CASES = {
-    "grey": _arrays,
-    "colour": lambda: _arrays(colour=True),
-    "masked": lambda: _arrays(masked=True),
-    "sensors": _sensors,
-    "jpeg": _jpegs,
+    1: {
+        "grey": _arrays,
+        "colour": lambda: _arrays(colour=True),
+        "masked": lambda: _arrays(masked=True),
+        "sensors": _sensors,
+        "jpeg": _jpegs,
+    },
+    2: {
+        "aligned": _aligned,
+        "pretrained": _pretrained,
+        "tables": _tables,
+        "accepted": _accepted_pictures,
+        "accepted-tables": _accepted_tables,
+    },
 }
 
 
@@ -101,14 +156,16 @@ def report_cards(page):
     return cards
 
 
-def main(program):
+def main(program, version):
     def run(*arguments):
         return subprocess.check_output([program, *arguments], text=True)
 
-    for name, make in CASES.items():
+    for name, make in (case for first, cases in CASES.items() if first <= version for case in cases.items()):
         with TemporaryDirectory() as scratch, chdir(scratch):
             Path("batch").mkdir()
             run("fit", *make(), "--output", "model")
+            if Path("accepted").exists():
+                run("accept", "accepted", "--model", "model", "--output", "model")
             rows = run("score", "batch", "--model", "model", "--format", "jsonl", "--report", "page.html")
             info = json.loads(run("info", "model", "--json"))
             expected = {
@@ -118,9 +175,9 @@ def main(program):
             }
             Path("expected.json").write_text(json.dumps(expected))
             with zipfile.ZipFile(FOLDER / f"version{info['format_version']}-{name}.zip", "w", zipfile.ZIP_LZMA) as file:
-                for path in ("model", "expected.json", *sorted(Path("batch").iterdir())):
+                for path in ("model", "expected.json", *sorted(Path("batch").rglob("*"))):
                     file.write(path)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,66 @@
+import select
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import command, pictures, rfpca, write_folder, write_npy
+
+
+@contextmanager
+def feed(*arguments, end=b"\n"):
+    """Gives the process, and a function that sends a path and returns so many lines, with the pipe still open."""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command(*arguments, "--files-from", "-"), bufsize=0, **pipes) as process:
+
+        def send(path, lines=1):
+            process.stdin.write(str(path).encode() + end)
+            return [select.select([process.stdout], [], [], 60)[0][0].readline().decode() for _ in range(lines)]
+
+        yield process, send
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\0", b"\r\n"])
+def test_each_path_is_answered_as_it_arrives(grey_model, end):
+    write_folder(Path("in"), [*pictures(2), np.zeros((24, 20), np.uint8)])
+    with feed("score", "-m", grey_model, end=end) as (process, send):
+        lines = send("in/frame0.png", 2) + send("in/frame1.png") + send("in/frame2.png")
+        assert b"1 of 3 flagged" in process.communicate()[1]
+    assert ("".join(lines), process.returncode) == (rfpca("score", "in", "-m", grey_model).out, 0)
+
+
+def test_a_bad_path_does_not_end_the_feed(grey_model):
+    write_folder(Path("in"), [np.zeros((24, 20), np.uint8)])
+    Path("cut.png").touch()
+    Path("note.json").write_text("{}")
+    with feed("detect", "-m", grey_model, "--maps", "maps") as (process, send):
+        assert send("cut.png", 2)[1] == "cut.png,0,,,1,unreadable\n"
+        assert send(write_npy("other.npy", np.ones((2, 9, 9)))) == ["other.npy,0,,,1,unreadable\n"]
+        assert send("gone.png") == ["gone.png,0,,,1,unreadable\n"]
+        assert send("note.json\nin/frame0.png")[0].startswith("in/frame0.png,0,")
+        assert any("frame0" in path.name for path in Path("maps").iterdir())
+        said = process.communicate()[1].decode()
+    assert process.returncode == 2
+    assert all(cause in said for cause in ("the file is empty", "9x9", "passed over", "there is no file gone.png"))
+
+
+def test_a_feed_warns_while_it_runs(grey_model):
+    write_folder(Path("in"), [pictures(1)[0] // 2] * 7)
+    with feed("score", "-m", grey_model, "-q", "--format", "jsonl") as (process, send):
+        for number in range(7):
+            send(f"in/frame{number}.png")
+        process.kill()
+        said = process.communicate()[1].decode()
+    assert (said.count("identical"), said.count("% darker")) == (1, 1)
+
+
+def test_a_list_that_ends_at_once_is_sorted_whole(grey_model):
+    items = pictures(300)
+    items[[3, 290], :9] //= np.array([2, 9], np.uint8)[:, None, None]
+    listing = "".join(f"{path}\n" for path in sorted(write_folder(Path("in"), items).iterdir())).encode()
+    assert (
+        rfpca("detect", "--files-from", "-", "-m", grey_model, input=listing).out
+        == rfpca("detect", "in", "-m", grey_model).out
+    )
