@@ -25,7 +25,7 @@ an error.
 
 def page() -> str:
     sections = [INTRODUCTION]
-    for command in ("", "fit", "score", "detect", "project", "info"):
+    for command in ("", "detect", "fit", "score", "evaluate", "accept", "project", "info"):
         arguments = [sys.executable, "-m", "rfpca_cli", *command.split(), "--help"]
         text = subprocess.check_output(arguments, text=True, env={**os.environ, "COLUMNS": "120"})
         sections.append(f"## rfpca {command}".rstrip() + f"\n\n```text\n{text}```\n")

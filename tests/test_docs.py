@@ -45,12 +45,15 @@ def everyday(page):
 def test_the_commands_of_a_page_run_in_order(tmp_path, page):
     shutil.copytree(SAMPLES, "sample_data")
     for language, code in everyday(page):
+        if "inotifywait" in code and not shutil.which("inotifywait"):
+            continue
         with ExitStack() as cleanup:
             address = cleanup.enter_context(local_cluster(tmp_path, 1)).address if "$SCHEDULER" in code else ""
             Path("snippet.py").write_text(code)
             script = {"sh": code, "cron": code.split(maxsplit=5)[-1], "python": "python snippet.py"}[language]
             printed = shell(script, SCHEDULER=address)
         assert language != "cron" or printed == "see flagged.html\n"
+        assert "inotifywait" not in code or "incoming/part034.png,0," in printed
     if page.name == "recipes.md":
         assert {"part009.png", "part034.png", "part058.png"} <= set(os.listdir("rejects"))
 
@@ -87,8 +90,8 @@ def test_the_examples_in_the_help_run():
     examples = re.findall(
         r"^ +(rfpca \w+ (?:sample_data|parts).*)$", (ROOT / "docs/commands.md").read_text(), re.MULTILINE
     )
-    assert len(examples) == 5
-    shell("\n".join(examples))
+    assert len(examples) == 6
+    shell("\n".join(sorted(examples, key=lambda example: " fit " not in example)))
 
 
 def test_the_readme_shows_the_real_output():

@@ -12,7 +12,7 @@ from rfpca_cli.model.items import Bools, Numbers
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece, save_stack
 from rfpca_cli.settings import shape_text
-from rfpca_cli.sources.parts import Slice, read_step, reading_again
+from rfpca_cli.sources.parts import READ_BYTES, Slice, raw_bytes, reading_again
 
 
 class Keeper:
@@ -45,7 +45,7 @@ class Keeper:
         at = 0
         for source in self._run.catalog.sources:
             edges = np.flatnonzero(np.diff(kept[at : at + source.count], prepend=False, append=False)).tolist()
-            step, at = read_step(source), at + source.count
+            step, at = max(READ_BYTES // max(raw_bytes(source), 1), 1), at + source.count
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
                 yield from (Slice(source, low, min(low + step, stop)) for low in range(start, stop, step))
 

@@ -1,5 +1,6 @@
 """MATLAB files up to version 7, whose variables can only be loaded whole. Version 7.3 is HDF5."""
 
+import io
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from rfpca_cli.sources.source import NotItemsError, Source
 HOLDERS = frozenset({"cell", "struct"})
 NOT_NUMBERS = HOLDERS | {"char", "sparse", "object", "function", "opaque", "unknown"}
 MAX_DEPTH = 8
+HEADER_BYTES = 128
 
 Listed = tuple[str, tuple[int, ...], str]  # a variable's name, shape and class
 
@@ -37,7 +39,7 @@ class Variable(Array):
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    listed = _listed(file)
+    listed = [each for each in _listed(file) if not each[0].startswith("__")]  # SciPy's name for objects' own data
     arrays = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
     variables, outermost = {name: name for name in arrays}, [name for name in arrays if len(arrays[name]) > 2]
     for name, _, matlab_class in listed:
@@ -59,19 +61,22 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
 def _listed(file: Any) -> list[Listed]:
     with suppress(Exception):
         return list(scipy.io.whosmat(file))
-    # whosmat fails on the whole file if it holds an object, such as a string or a table.
-    listed: list[Listed] = []
+    # whosmat fails on the whole file if it holds an object, such as a string or a table. So each variable is shown to
+    # it alone, under the file's header.
     file.seek(0)
-    try:
-        singles = scipy.io.matlab.varmats_from_mat(file)
-    except Exception:
-        raise UnreadableError("its list of variables is cut or damaged") from None
-    for _, single in singles:
+    header, listed = file.read(HEADER_BYTES), []
+    if header[-2:] not in (b"IM", b"MI"):
+        raise UnreadableError("its list of variables is cut or damaged")
+    while len(tag := file.read(8)) == 8:
+        size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+        single: Any = io.BytesIO(header + tag + file.read(size))
+        if len(single.getbuffer()) < HEADER_BYTES + 8 + size:
+            raise UnreadableError("the file is cut short")
         try:
-            listed += scipy.io.whosmat(single)  # type: ignore[arg-type]
+            listed += scipy.io.whosmat(single)
         except Exception:
             listed.append(("an object", (), "opaque"))
-    return [each for each in listed if not each[0].startswith("__")]
+    return listed
 
 
 def _loaded(path: str, variable: str) -> Any:

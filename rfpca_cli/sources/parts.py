@@ -197,11 +197,6 @@ def raw_bytes(source: Source) -> int:
     return math.prod(source.shape) * source.channels * source.itemsize
 
 
-def read_step(source: Source) -> int:
-    """How many items to read at once."""
-    return max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
-
-
 @contextmanager
 def reading_again(source: Source) -> Iterator[None]:
     """For items that have been read once, so that a failure means that the file has changed."""
@@ -214,7 +209,7 @@ def reading_again(source: Source) -> Iterator[None]:
 
 def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
     """Runs of items as stored. Where a run fails, its items are tried one by one."""
-    step = read_step(source)
+    step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
     for low in range(start, stop, step):
         high = min(low + step, stop)
         try:

@@ -171,8 +171,9 @@ def test_matlab_4_and_a_matlab_object(reads_as, grey_model):
     opaque = struct.pack("<4I", 6, 8, 17, 0) + b"".join(
         struct.pack("<II8s", 1, 4, name) for name in (b"note", b"MCOS", b"cell")
     )
-    with open("new.mat", "ab") as file:
-        file.write(struct.pack("<II", 14, len(opaque) + 8) + opaque + struct.pack("<II", 14, 0))
+    data = Path("new.mat").read_bytes()
+    note = struct.pack("<II", 14, len(opaque) + 8) + opaque + struct.pack("<II", 14, 0)
+    Path("new.mat").write_bytes(data[:128] + note + data[128:] + note)
     reads_as(["old.mat", "new.mat"], grey_model, ITEMS)
 
 

@@ -1,3 +1,5 @@
+import struct
+
 """Video and channels. The oracle for lossy video is PyAV decoding the file from its start."""
 
 from pathlib import Path
@@ -21,13 +23,11 @@ KINDS = [
 ]
 
 
-def write_video(path, frames, codec, pixels=None, rotation=0, flip=False):
+def write_video(path, frames, codec, pixels=None):
     with av.open(path, "w", options={"movflags": "faststart"} if path.endswith(("mp4", "mov")) else {}) as container:
         stream = container.add_stream(codec, rate=25, options={"g": "12"})
         stream.height, stream.width = frames.shape[1:3]
         stream.pix_fmt = pixels or ("yuvj420p" if codec == "mjpeg" else "yuv420p")
-        if rotation or flip:
-            stream.set_display_rotation(rotation, hflip=flip)
         for frame in frames:
             form = "rgb24" if frame.ndim == 3 else "gray" if frame.itemsize == 1 else "gray16le"
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), form)))
@@ -65,7 +65,12 @@ def test_rotation_is_applied(reads_as, grey_model, turns, flip):
     """The metadata asks for a counterclockwise turn, and then the flip."""
     items = pictures(4)
     stored = np.rot90(items[:, :, ::-1] if flip else items, -turns, axes=(1, 2))
-    reads_as(write_video("a.mov", stored, "png", "gray", 90 * turns, flip), grey_model, items)
+    data = Path(write_video("a.mov", stored, "png", "gray")).read_bytes()
+    (cos, sin), mirror = [(1, 0), (0, 1), (-1, 0), (0, -1)][turns], -1 if flip else 1
+    matrix = struct.pack(">5i", *(entry << 16 for entry in (mirror * cos, -sin, 0, mirror * sin, cos)))
+    at = data.index(b"tkhd") + 44  # the track header's display matrix
+    Path("a.mov").write_bytes(data[:at] + matrix + data[at + len(matrix) :])
+    reads_as("a.mov", grey_model, items)
 
 
 def test_sixteen_bits_are_kept():

@@ -1,0 +1,10 @@
+"""Print a pip constraint for the lowest version that pyproject.toml allows of each package."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+for requirements in (project["dependencies"], *project["optional-dependencies"].values()):
+    for requirement in requirements:
+        if ">=" in requirement:
+            print(requirement.replace(">=", "=="))
