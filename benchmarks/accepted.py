@@ -1,5 +1,6 @@
 """The section of `quality` and `pretrained` on `rfpca accept`: 20 items of a new condition, then later ones."""
 
+import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -42,9 +43,10 @@ def after_accepting(
     rows = trials.screen(scratch, Trial(reference[count:], {"before": later, "defects as taken": defects}), *options)
     model = scratch / "model.rfpca"
     rfpca("accept", *trials.as_inputs(scratch, [shown]), "--model", model, "--output", model)
+    gross = json.loads(rfpca("info", model, "--json"))["accepted"][0]["gross"]
     rows |= trials.rescreen(scratch, {"shown": shown, "later": later, "earlier": good, "defects": spoilt})
     area = auroc(*(np.array([row["score"] for row in rows[name]]) for name in ("later", "defects")))
-    return {name: trials.flagged(rows[name]) for name in COLUMNS} | {"AUROC": area}
+    return {name: trials.flagged(rows[name]) for name in COLUMNS} | {"AUROC": area, "gross": gross}
 
 
 def of_photos(scratch: Path, name: str, change: Callable, *options: str, most: int | None = None) -> dict[str, float]:
@@ -79,8 +81,11 @@ def of_hydraulic(scratch: Path, sensor_at: int, deviations: float) -> dict[str, 
 
 
 def print_figures(figures: dict[str, dict[str, float]]) -> None:
-    rows = [[name, *(f"{row[key]:.0%}" for key in COLUMNS), f"{row['AUROC']:.3f}"] for name, row in figures.items()]
-    print_table("Flagged after accepting 20 items", ["new condition", *COLUMNS.values(), "AUROC"], rows)
+    rows = [
+        [name, *(f"{row[key]:.0%}" for key in COLUMNS), f"{row['AUROC']:.3f}", row["gross"]]
+        for name, row in figures.items()
+    ]
+    print_table("Flagged after accepting 20 items", ["new condition", *COLUMNS.values(), "AUROC", "called gross"], rows)
 
 
 def accepted(scratch: Path, quick: bool) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from rfpca_cli.cli.options import Fitting, Inputs, Running, option
+from rfpca_cli.cli.options import Fitting, Inputs, Running, UsesNetwork, option
 
 
 def accept(
@@ -12,6 +12,7 @@ def accept(
     ],
     inputs: Inputs,
     running: Running,
+    pretrained: UsesNetwork = False,
 ) -> None:
     """Write a model that also takes these items as normal.
 
@@ -29,7 +30,7 @@ def accept(
     from rfpca_cli.outputs.summary import counted, passed_over
 
     with Messages(running.quiet) as messages:
-        start = Start(inputs, Fitting(), running, model, [output], messages)
+        start = Start(inputs, Fitting(pretrained=pretrained), running, model, [output], messages)
         assert start.opener.model is not None
         detector_to_teach(start.opener.model, model)
         with start.opened(inputs, replaces_model=True) as (run, earlier):

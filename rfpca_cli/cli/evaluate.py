@@ -3,7 +3,8 @@
 import json
 from typing import Annotated
 
-from rfpca_cli.cli.options import Fitting, Reading, Running, option
+from rfpca_cli.cli.options import Fitting, Reading, Running, UsesNetwork, argument, option
+from rfpca_cli.errors import RfpcaError
 
 
 def evaluate(
@@ -17,6 +18,8 @@ def evaluate(
     as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
     reading: Reading,
     running: Running,
+    pretrained: UsesNetwork = False,
+    stray: Annotated[list[str] | None, argument("")] = None,
 ) -> None:
     """Measure a model on items you have sorted, and recommend a threshold.
 
@@ -24,6 +27,12 @@ def evaluate(
     Example:
       rfpca evaluate --normal good/ --faulty cracked/ --faulty stained/ --model line3.rfpca
     """
+    if stray:
+        raise RfpcaError(
+            f"{stray[0]} is given neither as --normal nor as --faulty",
+            "Each of those takes one file or folder. Repeat the option, or name the folder in place of a pattern.",
+        )
+
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
     from rfpca_cli.cli.table import print_lines
@@ -31,7 +40,7 @@ def evaluate(
     from rfpca_cli.outputs.evaluation import as_lines, as_record
 
     with Messages(running.quiet) as messages:
-        opener = Start(reading, Fitting(), running, model, [], messages).opener
+        opener = Start(reading, Fitting(pretrained=pretrained), running, model, [], messages).opener
         assert opener.model is not None
         kinds = [(path, opener.catalog([path])) for path in faulty]
         evaluation = evaluate_model(opener, opener.model, opener.catalog(normal), kinds)

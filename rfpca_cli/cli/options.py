@@ -33,6 +33,9 @@ INPUT_HELP = "Each INPUT is a folder, an image, a video, a CSV or TSV recording,
 ModelPath = Annotated[
     str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
 ]
+UsesNetwork = Annotated[
+    bool, option("--pretrained", help="Not needed: the model says whether it uses the network.", section=RUNNING)
+]
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,15 @@ def check_folder(path: str) -> None:
             f"cannot write maps to {path or '(an empty path)'}: it is neither a folder nor named like an HDF5 file",
             "Give --maps a folder for pictures, or a name that ends in .h5 for numbers.",
         )
-    while not os.path.isdir(path):
-        path = os.path.dirname(path.rstrip(os.sep)) or os.curdir
-    check_writable(os.path.join(path, "map.png"))
+    existing = path
+    while not os.path.isdir(existing):
+        existing = os.path.dirname(existing.rstrip(os.sep)) or os.curdir
+    try:
+        check_writable(os.path.join(existing, "map.png"))
+    except RfpcaError:
+        raise RfpcaError(
+            f"cannot write maps to {path}: {existing} takes no new files", "Choose another path."
+        ) from None
 
 
 def make_folder(path: str) -> None:

@@ -135,7 +135,7 @@ def load_model(path: str) -> Model:
     try:
         with open_hdf5(os.fspath(path)) as file:
             is_model = str(attribute(file, OWN_MARK)) == "model" or (
-                "format_version" in file.attrs and "rowcov" in file
+                "format_version" in file.attrs and ("rowcov" in file or CHECKSUM in file.attrs)
             )
             version = _version(file) if is_model else 0
             if is_model and version <= FORMAT_VERSION:

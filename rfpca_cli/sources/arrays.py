@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 class Array(Source):
     layout: Layout
     reversed_axes: bool = False  # stored in column-major order, as Fortran and MATLAB do
-    in_container: bool = False
+    dataset: str | None = None  # its name, if it lies in a container
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         return self.layout.arrange(self._in_own_axes(start, stop))

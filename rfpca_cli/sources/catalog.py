@@ -141,7 +141,12 @@ def check_options_apply(catalog: Catalog, hints: Hints) -> None:
     arrays = [source for source in catalog.sound if isinstance(source, Array)]
     settings = hints.settings
     for option, value, applies, kinds in (
-        ("--dataset", settings.dataset, any(array.in_container for array in arrays), "an HDF5, NPZ or MATLAB file"),
+        (
+            "--dataset",
+            settings.dataset,
+            any(array.dataset is not None for array in arrays),
+            "an HDF5, NPZ or MATLAB file",
+        ),
         ("--axis", settings.axis, bool(arrays), "an array"),
         ("--shape", settings.shape, bool(arrays), "an array"),
         (

@@ -3,11 +3,14 @@
 import os
 import re
 import sys
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.arrays import Array
 from rfpca_cli.sources.channels import one_channel
 from rfpca_cli.sources.discovery import Found, Identity, identity_of
 from rfpca_cli.sources.formats import Family, format_of, is_note, look
@@ -78,9 +81,19 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
 def _settle_siblings(
     files: Sequence[Found], found: dict[int, list[Source]], empty: dict[int, NotItemsError], chosen: Chosen
 ) -> None:
-    """A container with no stack is unfinished if it is numbered like files that have one, as scan7 is like scan6."""
+    """A container is unfinished if it lacks the stack that files numbered like it have, as scan7 is like scan6."""
+    arrays = {at: each for at in found for each in found[at][:1] if isinstance(each, Array) and each.dataset}
+    kinds: dict[str, Counter[tuple[str | None, Shape]]] = defaultdict(Counter)
+    for array in arrays.values():
+        kinds[_numbered(array.name)][array.dataset, array.shape] += 1
+    unfinished = {}
+    for at, array in arrays.items():
+        siblings = kinds[_numbered(array.name)]
+        (dataset, shape), count = siblings.most_common(1)[0]
+        if array.dataset != dataset and array.shape != shape and 2 * count > siblings.total():
+            unfinished[at] = NotItemsError(f"it has no {dataset}")
     patterns = {_numbered(files[at].path) for at in found} if empty else set()
-    unfinished = {at: error for at, error in empty.items() if _numbered(files[at].path) in patterns}
+    unfinished |= {at: error for at, error in empty.items() if _numbered(files[at].path) in patterns}
     for at, error in unfinished.items():
         cause = f"{error.cause}, unlike the files that are named like it"
         found[at] = [Broken.of(files[at].path, UnreadableError(cause, "Wait until it is finished, or leave it out."))]

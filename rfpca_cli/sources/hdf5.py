@@ -89,7 +89,6 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
         linked=(*home, *storage.cells_from),
         stands_for=(*home, *sorted(storage.whole_files)),
         reversed_axes=matlab,
-        in_container=True,
         grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
         direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
         **fields,

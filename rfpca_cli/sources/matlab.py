@@ -25,15 +25,15 @@ Listed = tuple[str, tuple[int, ...], str]  # a variable's name, shape and class
 
 @dataclass(frozen=True, kw_only=True)
 class Variable(Array):
+    dataset: str  # such as scan.frames, where the variable is a struct or a cell array
     variable: str
-    inner: str  # the array's own name, such as scan.frames, where the variable is a struct or a cell array
     unpacked: Unpacked[Numbers] = field(repr=False)
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        return self.unpacked.get((self.path, self.inner), self._load)[slab_index(axis, start, stop)]
+        return self.unpacked.get((self.path, self.dataset), self._load)[slab_index(axis, start, stop)]
 
     def _load(self) -> Numbers:
-        values = dict(_arrays_in(self.variable, _loaded(self.path, self.variable)))[self.inner]
+        values = dict(_arrays_in(self.variable, _loaded(self.path, self.variable)))[self.dataset]
         check_dtype(values.dtype)
         return values
 
@@ -55,7 +55,7 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     fields = array_fields(path, arrays[inner], np.dtype(np.float64), hints, matlab=True)
     fields["notes"] += tuple(notes)
     unpacked = hints.shared.setdefault("matlab", Unpacked())
-    return [Variable(variable=variables[inner], inner=inner, unpacked=unpacked, in_container=True, **fields)]
+    return [Variable(variable=variables[inner], dataset=inner, unpacked=unpacked, **fields)]
 
 
 def _listed(file: Any) -> list[Listed]:
@@ -64,7 +64,7 @@ def _listed(file: Any) -> list[Listed]:
     # whosmat fails on the whole file if it holds an object, such as a string or a table. So each variable is shown to
     # it alone, under the file's header.
     file.seek(0)
-    header, listed = file.read(HEADER_BYTES), []
+    header, listed = file.read(HEADER_BYTES), list[Listed]()
     if header[-2:] not in (b"IM", b"MI"):
         raise UnreadableError("its list of variables is cut or damaged")
     while len(tag := file.read(8)) == 8:

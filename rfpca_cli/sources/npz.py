@@ -18,17 +18,17 @@ IN_MEMORY_BYTES = 1 << 22
 @dataclass(frozen=True, kw_only=True)
 class Member(Array):
     header: Header
-    member: str
+    dataset: str
     unpacked: Unpacked[IO[bytes]] = field(repr=False)
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         with self.unpacked.lock:
-            file = self.unpacked.get((self.path, self.member), self._unpack)
+            file = self.unpacked.get((self.path, self.dataset), self._unpack)
             return self.header.slab(file, axis, start, stop)
 
     def _unpack(self) -> IO[bytes]:
         file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115 (it lives in the cache)
-        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as packed:
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"{self.dataset}.npy") as packed:
             shutil.copyfileobj(packed, file)
         return file
 
@@ -47,6 +47,4 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
         key, notes = choose_array(path, numeric, hints)
         fields = headers[key].fields(path, archive.getinfo(f"{key}.npy").file_size, hints)
     fields["notes"] += tuple(notes)
-    return [
-        Member(member=f"{key}.npy", unpacked=hints.shared.setdefault("npz", Unpacked()), in_container=True, **fields)
-    ]
+    return [Member(dataset=key, unpacked=hints.shared.setdefault("npz", Unpacked()), **fields)]

@@ -144,7 +144,9 @@ def _planes(tiff: TiffFile) -> tuple[list[tuple[Form, Plane]], list[str]]:
         elif not full:
             previews.append((page, Plane(number, page.offset)))
     if full:
-        return full, []
+        first = tiff.pages.first
+        unread = first.photometric == PHOTOMETRIC.RGB and first.samplesperpixel > 4
+        return full, [f"has {first.samplesperpixel} bands, and only red, green and blue were read"] * unread
     note = "is marked as holding only previews or masks, and those were read"
     return [(form_of(page, page), plane) for page, plane in previews], [note]
 

@@ -12,7 +12,7 @@ from rfpca_cli.sources.layout import check_dtype
 from rfpca_cli.sources.meaning import Meaning
 from rfpca_cli.sources.orientation import upright, upright_shape
 
-GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CFA)
 JPEG_COMPRESSIONS = (6, 7)
 GDAL_NODATA = 42113
 
@@ -50,7 +50,9 @@ def form_of(page: TiffPage, parent: TiffPage) -> Form:
 
 
 def _is_grey(page: TiffPage) -> bool:
-    return page.photometric in GREY and not (page.photometric == PHOTOMETRIC.LINEAR_RAW and page.samplesperpixel == 3)
+    if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.LINEAR_RAW):  # Zeiss's LSM calls two channels RGB
+        return page.samplesperpixel < 3
+    return page.photometric in GREY
 
 
 def as_seen(page: TiffPage, stored: Numbers, orientation: int, band: int, *, keep_type: bool = False) -> Numbers:

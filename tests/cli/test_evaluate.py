@@ -63,3 +63,4 @@ def test_fitted_items_are_warned_of(grey_model):
 
 def test_a_file_cannot_be_both_normal_and_faulty(folders, grey_model):
     refused("evaluate", "--normal", "good", "--faulty", ".", "-m", grey_model, saying=["good/frame0.png", "both"])
+    refused("evaluate", *folders, "good/frame1.png", "-m", grey_model, saying=["good/frame1.png", "Repeat the option"])

@@ -85,6 +85,13 @@ def test_an_unfinished_file_gets_a_row(grey_model, content, dataset):
     assert unreadable(".", grey_model, dataset=dataset) == [12]
 
 
+def test_a_file_that_has_only_its_settings_so_far_gets_a_row(grey_model):
+    for number in range(3):
+        with h5py.File(f"scan{number}.h5", "w") as file:
+            file.update({"orientation": np.eye(3)} | ({} if number == 1 else {"frames": ITEMS}))
+    assert unreadable(".", grey_model) == [12]
+
+
 def test_a_file_of_settings_is_passed_over(grey_model):
     write_hdf5("scan1.h5", data=ITEMS)
     write_hdf5("settings.h5", data=[1, 2])

@@ -1,7 +1,6 @@
-import struct
-
 """Video and channels. The oracle for lossy video is PyAV decoding the file from its start."""
 
+import struct
 from pathlib import Path
 
 import numpy as np
