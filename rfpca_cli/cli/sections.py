@@ -16,6 +16,10 @@ SECTIONS = FIRST, RESULTS, FLAGGING, READING, RECORDINGS, FITTING, RUNNING = (
 
 
 class SectionedCommand(TyperCommand):
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """An argument with no name only catches mistakes."""
+        return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         by_section: dict[str, list[tuple[str, str]]] = {section: [] for section in SECTIONS}
         for parameter in self.get_params(ctx):

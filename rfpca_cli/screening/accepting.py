@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpca_cli.model.guard import centre_and_spread
+from rfpca_cli.model.holdout import FOLDS
 from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.allowances import Allowances
@@ -18,6 +19,7 @@ from rfpca_cli.screening.detector import Detector, Measured
 from rfpca_cli.screening.neighbours import NO_SLOT, Neighbours
 from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.seen import Seen
+from rfpca_cli.screening.view import KeepsLimits
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by `quality accepted`.
@@ -46,6 +48,7 @@ def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> T
     wider, measured = _widened(detector, items, members, add_patches)
     changed = common_change(wider, items, measured, members, robust=True)[1]
     gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
+    gross |= _scores_by_limits(detector, measured) > GROSS_SCORE
     if gross.all():
         return Taught(detector, gross)
 
@@ -66,11 +69,12 @@ def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector
     """`scores` are those of all the accepted items under `detector`. Afterwards each of them passes."""
     corrections = np.log(PASSING_SCORE / np.maximum(scores, PASSING_SCORE))[:, None]
     known = Seen.of(detector.seen.sketcher, sketches, np.full(len(scores), NO_SLOT), corrections, len(scores))
-    # The floor is far above what rounding on another CPU moves a sketch by.
-    floor = 1e-8 * float(np.square(sketches, dtype=np.float64).sum(axis=1).max())
-    radius = max(min(known.squared_radius, detector.seen.squared_radius), floor, 1e-3 * detector.seen.squared_radius)
     kept = np.flatnonzero((scores > PASSING_SCORE) | (np.arange(len(scores)) < MOST_PROTOTYPES))
-    known = Seen(known.sketcher, sketches[kept], known.slots[kept], known.corrections[kept], len(kept), radius)
+    # No radius is so small that rounding on another CPU could move a sketch out of it, however wild its item.
+    fitted = detector.seen.squared_radius
+    floors = 1e-8 * np.square(sketches[kept], dtype=np.float64).sum(axis=1)
+    radii = np.maximum(np.clip(known.squared_radius, 1e-3 * fitted, fitted), floors)
+    known = Seen(known.sketcher, sketches[kept], known.slots[kept], known.corrections[kept], len(kept), radii)
     allowances = _allowances_of(detector)
     return replace(detector, allowances=replace(allowances, known=(*allowances.known, known)))
 
@@ -102,6 +106,20 @@ def _widened(
     measured = detector.measure(items)
     panel = detector.panel.allowing([array[members] for array in measured.measures.by_view])
     return replace(detector, panel=panel), measured
+
+
+def _scores_by_limits(detector: Detector, measured: Measured) -> Floats:
+    """By the light, the pose, the length and the like alone, with those of the items in the other folds allowed."""
+    measures, panel, calibration = measured.measures, detector.panel, detector.calibration
+    fold = np.arange(len(measures.ids)) % FOLDS
+    neighbours = detector.likeness.find(measures.places, measures.trust, np.full(len(fold), NO_SLOT), 0.0 * fold)
+    of_limits = [isinstance(view, KeepsLimits) for view in panel.views.values() for _ in view.votes]
+    scores = np.empty(len(fold))
+    for own in (fold == at for at in np.unique(fold)):
+        wider = panel if own.all() else panel.allowing([array[~own] for array in measures.by_view])
+        votes = calibration.vote_scores(wider.evidence(wider.compare(measures, neighbours)))
+        scores[own] = calibration.item_scores(votes * of_limits)[own]
+    return scores
 
 
 def _with_prototypes(

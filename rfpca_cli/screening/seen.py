@@ -57,7 +57,7 @@ class Seen:
     slots: Ints
     corrections: Floats
     count: int
-    squared_radius: float
+    squared_radius: float | Floats  # one for all, or one for each
 
     @classmethod
     def of(cls, sketcher: Sketcher, sketches: Floats, slots: Ints, corrections: Floats, length: int) -> "Seen":
@@ -82,7 +82,7 @@ class Seen:
             products = sketches[start : start + 32] @ known.T
             nearest[start : start + 32] = np.subtract(half_norms, products, out=products).argmin(axis=1)
         offsets = sketches - known[nearest]
-        apart = np.vecdot(offsets, offsets) / self.squared_radius
+        apart = np.vecdot(offsets, offsets) / np.broadcast_to(self.squared_radius, self.count)[nearest]
         closeness = np.clip(2 - 2 * apart, 0, 1)
         slots = np.where(closeness > 0, self.slots[nearest], NO_SLOT)
         return Match(slots, closeness, closeness[:, None] * self.corrections[nearest], apart < SAME_WITHIN)

@@ -70,6 +70,15 @@ def test_a_gross_outlier_is_warned_of_and_teaches_nothing(camera):
     assert flagged(wider, refocused(stained(frames[30:50]))) == 1
 
 
+def test_a_lone_dark_picture_and_a_wild_one_let_nothing_else_pass(camera):
+    model, frames = camera
+    shown = np.stack([frames[0] * 0.6, stained(frames)[1], frames[2] * 1e12, frames[3]])
+    with pytest.warns(RfpcaWarning, match="3 gross outliers"):
+        wider = accept(shown, model)
+    assert flagged(wider, shown) == 0
+    assert flagged(wider, np.concatenate([frames[10:20] * 0.6, stained(frames[20:30])])) == 1
+
+
 def test_a_group_with_no_resemblance_is_warned_of(camera):
     noise = np.random.default_rng(0).integers(0, 256, (8, 64, 64), np.uint8)
     with pytest.warns(RfpcaWarning, match="gross outliers .* with no resemblance"):
