@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import RFPCA, MissingDataError
 from benchmarks.datasets import REFERENCE
+from tests.launcher import launch
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
@@ -42,7 +43,10 @@ def command(*arguments, without=()):
 
 
 def rfpca(*arguments, status=0, without=(), **options):
-    done = subprocess.run(command(*arguments, without=without), capture_output=True, check=False, **options)
+    if without or options.keys() - {"cwd", "input"} or not hasattr(os, "fork"):
+        done = subprocess.run(command(*arguments, without=without), capture_output=True, check=False, **options)
+    else:
+        done = launch(list(map(str, arguments)), **options)
     result = Done(done.returncode, os.fsdecode(done.stdout), os.fsdecode(done.stderr))
     assert result.status == status, result.err
     for sign_of_a_bug in ("Traceback", "This is a bug", "Warning:"):
