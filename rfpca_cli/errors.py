@@ -2,7 +2,15 @@
 
 
 class RfpcaError(ValueError):
-    """A problem that the caller can fix. `cause` says what is wrong, and `remedy` what to do about it."""
+    """A problem that the caller can fix: a bad file, a bad argument, or items that cannot be fitted.
+
+    Parameters
+    ----------
+    cause : str
+        What is wrong, with the name of the file or argument. It is also an attribute.
+    remedy : str
+        What to do about it. It is also an attribute.
+    """
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(cause, remedy)

@@ -9,7 +9,7 @@ from rfpca_cli.cli.results import Results
 from rfpca_cli.cli.start import Start
 from rfpca_cli.cli.table import RowWriter, standard_output
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.keeping import Keeper
+from rfpca_cli.jobs.keeping import KeptItems
 from rfpca_cli.jobs.maps import MapFile, drawing_maps
 from rfpca_cli.jobs.report import Gatherer
 from rfpca_cli.jobs.run import Run
@@ -64,9 +64,9 @@ class Command:
         screening = Screening(
             run, model, self._rule, places=places, maps=results.maps is not None, flagged_only=flagged_only
         )
-        gatherer, map_file, keeper = Gatherer(screening), MapFile(screening), Keeper(run)
+        gatherer, map_file, kept = Gatherer(screening), MapFile(screening), KeptItems(run)
         parts = screening.parts()
-        for wanted, watcher in ((results.report, gatherer), (self._map_file, map_file), (results.keep, keeper)):
+        for wanted, watcher in ((results.report, gatherer), (self._map_file, map_file), (results.keep, kept)):
             parts = parts if wanted is None else watcher.watch(parts)
         if self._map_folder is not None:
             parts = drawing_maps(self._map_folder, screening, parts)
@@ -80,7 +80,7 @@ class Command:
         if self._map_file is not None:
             map_file.save(self._map_file)
         if results.keep is not None:
-            self._messages.note(f"kept {counted(keeper.save(results.keep), 'item')} in {results.keep}")
+            self._messages.note(f"kept {counted(kept.save(results.keep), 'item')} in {results.keep}")
         return self._summed_up(screening.counts)
 
     def _live(self, start: Start, model: Model, named: list[str], arrivals: Arrivals) -> Counts:

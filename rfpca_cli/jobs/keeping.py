@@ -15,7 +15,7 @@ from rfpca_cli.settings import shape_text
 from rfpca_cli.sources.parts import READ_BYTES, Slice, raw_bytes, reading_again
 
 
-class Keeper:
+class KeptItems:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._flagged: list[Bools] = []

@@ -114,7 +114,7 @@ def _draw(items: Population, size: int, seed: int) -> Sample:
     distinct, first, counts = np.unique(prints, return_index=True, return_counts=True)
     if len(distinct) < MIN_ITEMS:
         if len(distinct) == 1 and len(ids) > 1:
-            cause = "the items are all identical"
+            cause = "the items are all identical, as from a frozen camera or logger"
         else:
             kind = "different" if len(distinct) < len(ids) else "usable"
             cause = f"too few items to fit: found {len(distinct)} {kind}"

@@ -17,11 +17,17 @@ class Row:
     """One item's verdict. `weight` and `score` are None if it could not be scored, and `reason` then says why."""
 
     source: str
+    """The file's path, or the argument's name for an array in memory."""
     index: int
+    """The item's position in that file or array, from 0."""
     weight: float | None
+    """The paper's expected weight. Typical items are near 1; noisy ones are lower, and too smooth ones higher."""
     score: float | None
+    """−log10 of the chance that a normal item looks this unusual: 2 is one in 100, and 3 one in 1,000."""
     outlier: bool
+    """Whether it is flagged."""
     reason: str
+    """For a flagged item, one word such as "spot" or "lighting". Otherwise empty."""
     place: tuple[int, int] | None = None
     """For a flagged item, the row and column where it departs most, in its original coordinates."""
     sensor: str | None = None

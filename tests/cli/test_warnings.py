@@ -34,7 +34,7 @@ def test_a_freeze_is_followed_from_part_to_part(grey_model):
 
 
 def test_a_frozen_folder_with_no_model_is_called_so():
-    assert "identical" in rfpca("detect", write_npy("a.npy", [pictures(1)[0]] * 30), "-q", status=2).err
+    assert "frozen camera" in rfpca("detect", write_npy("a.npy", [pictures(1)[0]] * 30), "-q", status=2).err
 
 
 @pytest.fixture(scope="module")

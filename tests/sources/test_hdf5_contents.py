@@ -115,6 +115,29 @@ def test_a_source_that_is_shorter_than_its_mapping(grey_model, taken, lost):
     assert unreadable(virtual(layout), grey_model) == list(lost)
 
 
+@pytest.mark.parametrize("numbered", [False, True])
+def test_mappings_that_grow_with_their_sources(grey_model, numbered):
+    """Two writers take turns, and the second is behind: with one growing file each, or with a file for each frame."""
+    endless, properties = h5py.h5s.UNLIMITED, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+
+    def every(start, stride):
+        space = h5py.h5s.create_simple((0, *SHAPE), (endless, *SHAPE))
+        space.select_hyperslab((start, 0, 0), (endless, 1, 1), (stride, 1, 1), (1, *SHAPE))
+        return space
+
+    for writer, items in enumerate((ITEMS[::2], ITEMS[1:8:2])):
+        if numbered:
+            for number, item in enumerate(items):
+                write_hdf5(f"w{writer}_{number}.h5", data=item)
+        else:
+            write_hdf5(f"w{writer}_.h5", data=items, maxshape=(None, *SHAPE))
+        taken = h5py.h5s.create_simple(SHAPE) if numbered else every(0, 1)
+        properties.set_virtual(every(writer, 2), f"w{writer}_{'%b' * numbered}.h5".encode(), b"frames", taken)
+    with h5py.File("all.h5", "w") as file:
+        h5py.h5d.create(file.id, b"frames", h5py.h5t.NATIVE_UINT8, every(0, 1), dcpl=properties)
+    assert unreadable("all.h5", grey_model) == [9]
+
+
 def test_a_source_for_each_item_on_the_last_axis(grey_model):
     layout = h5py.VirtualLayout((*SHAPE, 4), "u1")
     for at in range(4):
