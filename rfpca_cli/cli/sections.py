@@ -17,7 +17,7 @@ SECTIONS = FIRST, RESULTS, FLAGGING, READING, RECORDINGS, FITTING, RUNNING = (
 
 class SectionedCommand(TyperCommand):
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        """An argument with no name only catches mistakes."""
+        """Hides the nameless argument by which `evaluate` catches stray paths."""
         return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
 
     def format_options(self, ctx: Any, formatter: Any) -> None:

@@ -15,7 +15,7 @@ from rfpca_cli.sources.file_lists import read_file_list
 
 
 class Start:
-    """Unless the model is to give `scores`, the pretrained network has nothing to add, and is not run."""
+    """Checks a command's options and outputs, and loads its model. Without `scores`, the network is not run."""
 
     def __init__(
         self,

@@ -136,7 +136,7 @@ class Cluster:
 
 @cache
 def _tune_worker(thread: int) -> None:
-    """A worker in a process of its own keeps this limit, since Dask's threads share out the work."""
+    """Runs once for each of a worker's threads, since some builds of BLAS keep a limit for each thread."""
     tune_allocator()
     threadpool_limits(1, "blas")
 

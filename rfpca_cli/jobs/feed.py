@@ -39,7 +39,7 @@ class Feed:
         self._recent: deque[str] = deque(maxlen=RECENT)  # reasons, empty where an item passed
         self._examples: deque[Block] = deque(maxlen=CHANGE_EXAMPLES)
         self._changed = False
-        opener.hints()  # an option that contradicts the model is no fault of a path's
+        opener.hints()  # raises now if an option contradicts the model, so that no path is blamed for it
         warn_of_few_items(model, rule, opener.listener)
 
     def answer(self, paths: list[str]) -> list[Row]:

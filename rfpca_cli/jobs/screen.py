@@ -54,7 +54,7 @@ class Judged:
 class Screening:
     """Iterate over `parts` once. `counts` is complete after that.
 
-    With `maps`, each item that gets a row also gets a heat map. Only if `watching` is the batch as a whole warned of.
+    With `maps`, each item that gets a row also gets a heat map. `watching` turns on the warnings about the whole batch.
     """
 
     def __init__(
@@ -84,9 +84,10 @@ class Screening:
             counts.unscored += len(judged.problems)
             counts.learnt_from += judged.learnt_from
             colour_dropped += judged.colour_dropped
-            frozen.see(judged.repeats, run.catalog)
-            reasons.update(judged.reasons.values())
-            flagged += judged.reasons
+            if self._watching:
+                frozen.see(judged.repeats, run.catalog)
+                reasons.update(judged.reasons.values())
+                flagged += judged.reasons
             yield judged
         if colour_dropped:
             run.listener.warn(

@@ -31,7 +31,7 @@ class Repeat(NamedTuple):
 
 
 def repeats_in(block: Block) -> list[Repeat]:
-    """Those that are long or lie at either end, where the next block may continue them."""
+    """The long runs of identical items, and the first and last runs, which adjacent blocks may continue."""
     if not len(block):
         return []
     flat = block.values.reshape(len(block), -1)

@@ -27,11 +27,12 @@ MOST_PROTOTYPES = 128  # from one acceptance
 EXPLAINED_SHARE = 0.8  # if this share of the items pass with their common change undone, the rest become prototypes
 ALIKE_SHARE = 0.25  # an item is of a new kind if this share of its neighbours' weight is on accepted items
 GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is like none of them
-# Where a fitted item's correlation with the mean is above the first, this share of it counts as no resemblance.
+# An item is unrecognisable if its correlation with the mean is under LOST_PATTERN times a fitted item's. That is
+# tested only where a fitted item's correlation is above CLEAR_PATTERN.
 CLEAR_PATTERN, LOST_PATTERN = 0.5, 0.3
 PASSING_SCORE = 0.9  # the most that an accepted item itself scores afterwards
 
-# From which items are members: the network's model with those added, and each item's map without its own patches.
+# Takes the items to learn from. Gives the network's model with their patches added, and each item's held-out map.
 AddPatches = Callable[[Bools], tuple[PatchModel, Floats]]
 
 

@@ -14,9 +14,11 @@ from rfpca_cli.screening.stretches import odd_stretch
 from rfpca_cli.settings import Shape
 
 LEVEL, TINT, SHARPNESS = range(3)
-# All are checked by tests/cli/test_warnings.py. A look has changed if its log has moved by both of these.
+# All are checked by tests/cli/test_warnings.py. The brightness, tint or sharpness has changed if its log has moved by
+# LEAST_CHANGE, and by LEAST_SPREADS robust deviations.
 LEAST_CHANGE, LEAST_SPREADS = 0.04, 1.5
-# At a shift, the edges must correlate by the first, and without it they must fall short of 1 this many times as far.
+# A shift is reported if the edges then correlate by LEAST_MATCH, and 1 − correlation is MISMATCH_RATIO times as
+# large without it.
 LEAST_MATCH, MISMATCH_RATIO = 0.5, 1.5
 MAIN_SHARE = 0.3  # a sensor is named if it departs most in this share of the items
 ONE_WAY = 0.7  # it reads higher or lower if its mean residual is this share of its mean absolute one

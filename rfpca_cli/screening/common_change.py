@@ -50,7 +50,7 @@ def _recalibrations(
     time_is_down = len(model.mean) >= model.mean.shape[1]
 
     def sensors_across(cells: Floats) -> Floats:
-        """It also turns them back."""
+        """Puts the sensors on the last axis. Calling it again undoes that."""
         return cells if time_is_down else cells.mT
 
     values = sensors_across(np.where(np.isnan(items.values), model.mean, items.values))

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.sources.tables.text import BYTE_ORDER_MARKS
 
-# A list that neither pauses for the first of these, nor lasts longer than the second, is taken whole. In seconds.
+# Standard input is a live feed if it pauses for PAUSE seconds, or is still open after PATIENCE seconds.
 PAUSE, PATIENCE = 0.25, 1.0
 BATCH_PATHS = 128
 

@@ -15,9 +15,7 @@ from rfpca_cli.sources.hdf5_choice import attribute, broken_link, choose_dataset
 from rfpca_cli.sources.hdf5_storage import Storage, storage_of
 from rfpca_cli.sources.layout import Hints
 from rfpca_cli.sources.meaning import Meaning
-from rfpca_cli.sources.source import OWN_MARK, Broken, OwnFileError, Source
-
-UNFINISHED = "Wait until the file is finished, then run again."
+from rfpca_cli.sources.source import OWN_MARK, UNFINISHED, Broken, OwnFileError, Source
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +118,8 @@ def _meaning(dataset: h5py.Dataset, fill: float | None, hints: Hints) -> Meaning
     )
     scale, offset = (_numbers(dataset, name) for name in ("scale_factor", "add_offset"))
     unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true"
-    # Limits of another type than packed data are in its unpacked unit, and those of unsigned data are stored signed.
+    # Limits are compared with the stored numbers. So they are left out where they are in other terms: float limits
+    # of packed integers are in the unpacked unit, and the limits of _Unsigned data are stored as signed.
     packed_otherwise = (scale or offset) and dataset.dtype.kind != "f" and isinstance(lowest or highest, float)
     if not (packed_otherwise or unsigned):
         meaning = replace(meaning, lowest=lowest, highest=highest)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.sources.layout import Hints, choose_array, is_matrix_or_stack
-from rfpca_cli.sources.source import NotItemsError
+from rfpca_cli.sources.source import UNFINISHED, NotItemsError
 
 MAX_DEPTH = 32
 PIECE = re.compile(r"data_\d{6}")  # how a Dectris master file names the pieces of one run
@@ -54,7 +54,7 @@ def choose_datasets(path: str, root: h5py.File, hints: Hints, matlab: bool) -> t
     except NotItemsError:
         if contents.has_datasets:
             raise
-        raise UnreadableError("it holds no data yet", "Wait until the file is finished, then run again.") from None
+        raise UnreadableError("it holds no data yet", UNFINISHED) from None
     return [name], notes + [f"{path}: the link {link} is broken; reading {name}" for link in contents.broken[:3]]
 
 
@@ -102,7 +102,10 @@ def _dataset(root: h5py.File, name: str) -> h5py.Dataset:
 
 
 def _pieces(group: h5py.Group, prefix: str) -> list[str]:
-    return [f"{prefix}/{key}" for key in sorted(filter(PIECE.fullmatch, map(str, group)))]
+    """The group's numbered pieces, or none if it marks some other existing dataset as its signal."""
+    pieces = [f"{prefix}/{key}" for key in sorted(filter(PIECE.fullmatch, map(str, group)))]
+    signal = _signal(group, prefix) if pieces else None
+    return pieces if signal is None or signal in pieces or member(group.file, signal) is None else []
 
 
 def _signal(group: h5py.Group, prefix: str) -> str | None:
@@ -114,7 +117,7 @@ def _default(group: h5py.Group, name: str) -> list[str]:
     """Follow NeXus's `default` attributes down to a group's `signal`. A chain that leads nowhere marks nothing."""
     for _ in range(MAX_DEPTH):
         signal, default, pieces = _signal(group, name), attribute(group, "default"), _pieces(group, name)
-        if pieces and (signal is None or signal in pieces or member(group.file, signal) is None):
+        if pieces:
             return pieces
         if signal:
             return [signal]
@@ -128,7 +131,7 @@ def _default(group: h5py.Group, name: str) -> list[str]:
 
 def _collect(group: h5py.Group, prefix: str, contents: _Contents) -> None:
     signal, pieces = _signal(group, prefix), _pieces(group, prefix)
-    if pieces and (signal is None or signal in pieces or member(group.file, signal) is None):
+    if pieces:
         contents.series.append(pieces)
     elif signal is not None:
         contents.signals.append(signal)

@@ -71,17 +71,17 @@ class Storage:
     def _cells(self) -> Ints:
         return sum((self.cells_in(at) * items for at, items in self.written.items()), np.zeros(self.count, np.int64))
 
-    @property
+    @cached_property
     def whole(self) -> Bools:
         return self._cells >= math.prod(self.item_shape)
 
-    @property
+    @cached_property
     def absent(self) -> Bools:
         return self._cells <= 0
 
     def gaps(self, start: int, stop: int) -> Bools | None:
         """The cells of these items that were never written, in the dataset's own axes. None if there are none."""
-        if (self._cells[start:stop] >= math.prod(self.item_shape)).all():
+        if self.whole[start:stop].all():
             return None
         gaps = np.ones((stop - start, *self.item_shape), bool)
         for section, items in self.written.items():

@@ -11,7 +11,7 @@ from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import ReadSettings, Sensors, Shape, shape_text
 from rfpca_cli.sources.channels import check_channel
-from rfpca_cli.sources.source import NotItemsError
+from rfpca_cli.sources.source import UNFINISHED, NotItemsError
 
 CHANNEL_COUNTS = (1, 3, 4)
 
@@ -130,9 +130,7 @@ def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) 
     axis, shape, any_channels = hints.settings.axis, hints.settings.shape, hints.settings.channel is not None
     what = f"{name} holds an array of {shape_text(dimensions)}"
     if len(dimensions) > 2 and 0 in dimensions:
-        raise UnreadableError(
-            f"its stack, of {shape_text(dimensions)}, is empty", "Wait until the file is finished, then run again."
-        )
+        raise UnreadableError(f"its stack, of {shape_text(dimensions)}, is empty", UNFINISHED)
     if 0 in dimensions or (len(dimensions) < 2 and shape is None):
         raise NotItemsError(
             f"it holds an array of {shape_text(dimensions) or 'one number'}, with no matrix in it",

@@ -9,6 +9,7 @@ from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape, shape_text
 
 MAX_PIXELS = 250_000_000
+UNFINISHED = "Wait until the file is finished, then run again."
 OWN_MARK = "rfpca"  # how our own outputs are known, so that a later run does not take them for data
 
 
