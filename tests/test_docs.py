@@ -19,6 +19,7 @@ from PIL import Image
 from benchmarks.cluster import local_cluster
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.screening import views
+from rfpca_cli.screening.state import KEYS
 from rfpca_cli.screening.views import known_views
 from tests.support import ROOT, SAMPLES, rfpca, write_folder
 
@@ -116,6 +117,7 @@ def test_the_example_view_works_as_one_new_file(tmp_path, monkeypatch, request):
     monkeypatch.setattr(views, "__path__", [*views.__path__, str(tmp_path)])
     known_views.cache_clear()
     request.addfinalizer(known_views.cache_clear)
+    monkeypatch.setitem(KEYS, known_views()["peak"], "votes usual")
     items = np.random.default_rng(0).normal(size=(301, 60, 8))
     items[300, 41, 3] = 8
     RFPCA(clean=True).fit(items[:300]).save("model")

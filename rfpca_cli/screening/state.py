@@ -1,16 +1,93 @@
-"""A detector as plain values and named arrays, and back. A dataclass's fields and their type hints say how."""
+"""A detector as plain values and named arrays, and back. `KEYS` fixes the names that the model file uses."""
 
-from dataclasses import fields, is_dataclass
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Numbers
-from rfpca_cli.screening.view import View
+from rfpca_cli.screening.allowances import Allowances, Change, Recalibration
+from rfpca_cli.screening.calibration import Calibration, Tail
+from rfpca_cli.screening.changes import Looks
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.neighbours import Likeness
+from rfpca_cli.screening.panel import Panel
+from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.patches.judging import Centres, Examiner, PatchModel
+from rfpca_cli.screening.seen import Seen, Sketcher
+from rfpca_cli.screening.sight import Lens
+from rfpca_cli.screening.sites import Sites, SiteView
+from rfpca_cli.screening.steadying.alignment import Alignment
+from rfpca_cli.screening.steadying.light import Light
+from rfpca_cli.screening.steadying.pose import Template
+from rfpca_cli.screening.steadying.steadier import Steadier, Tones
+from rfpca_cli.screening.steadying.warping import Frame
+from rfpca_cli.screening.texture import Texture
+from rfpca_cli.screening.view import View, Vote
 from rfpca_cli.screening.views import known_views
+from rfpca_cli.screening.views.background import Background
+from rfpca_cli.screening.views.distance import Distance
+from rfpca_cli.screening.views.length import Length
+from rfpca_cli.screening.views.lighting import Lighting
+from rfpca_cli.screening.views.lines import Lines
+from rfpca_cli.screening.views.network import Network
+from rfpca_cli.screening.views.places import Places
+from rfpca_cli.screening.views.position import Position
+from rfpca_cli.screening.views.samples import Samples
+from rfpca_cli.screening.views.specks import Specks
+from rfpca_cli.screening.views.streaks import Streaks
+from rfpca_cli.screening.views.whole import Whole
 
 ARRAY = "dataset"
+# Each class's keys in the model file. `key=field` gives the field's name where that differs.
+# A released key never changes.
+KEYS: dict[type, str] = {
+    Detector: "model pictures steadier lens panel likeness calibration seen patches looks allowances wild_log_distance",
+    MatrixT: "mean rowcov colcov df",
+    Steadier: "tones light alignment colour_cells refills",
+    Tones: "channels base unit backdrop",
+    Light: "tolerance black white usual levels middle_share most_gain clipped_within gain_error",
+    Alignment: "template taken frame origin usual",
+    Template: "picture extent turns",
+    Frame: "extent shape",
+    Lens: "model texture usual_holes grid magnitude_floor slope_floor trust_power",
+    Texture: "row_units col_units row_basis col_basis mean_slopes time_only",
+    Likeness: "centre spread usual_trust keys count nearest stiffness refills trust_power",
+    Calibration: "votes tails joined_tail count sharpness others_tail others_share others_handicap",
+    Vote: "handicap resolution is_score independent",
+    Tail: "knots knot_scores scale support",
+    Seen: "sketcher sketches slots corrections count squared_radius",
+    Sketcher: "left right",
+    PatchModel: "examiner layers",
+    Examiner: "sha256 framing layers",
+    Framing: "grid read_size black white oversampling trust_power",
+    Centres: "basis centres whitener units",
+    Looks: "medians spreads",
+    Allowances: "first_slot slopes shifts changes known",
+    Change: "cells places by_view",
+    Recalibration: "gains offsets",
+    Panel: "views",
+    SiteView: "sites",
+    Sites: "centre spread prototypes whiteners count",
+    Length: "votes usual accepted",
+    Lighting: "tolerance darkest brightest accepted votes even_within",
+    Position: "usual_angle middle reach accepted tolerances votes matching_within",
+    Background: "sites taken box votes",
+    Samples: "votes first_kind bounds clear_score clear_glitch",
+    Specks: "votes grid clear_score",
+    Lines: "rows cols height votes clear_lead wild_share point_length point_share most_turn",
+    Distance: "votes evenness lost_grain centres offsets",
+    Whole: "sites votes border",
+    Streaks: "votes stride angles line_width line_step neighbour_share floor_share worst_share widespread base "
+    "prototypes",
+    Network: "votes worst_share softening evenness",
+    Places: "sites votes common_share worst_share speck_share speck_contrast spot_area spot_share wide_area wide_level",
+}
+
+
+def fields_by_key(kind: type) -> dict[str, str]:
+    return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in KEYS[kind].split()}
 
 
 def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
@@ -19,8 +96,8 @@ def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
         name = next((name for name, array in arrays.items() if array is value), path)
         arrays[name] = value
         return {ARRAY: name}
-    if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if type(value) in KEYS:
+        value = {key: getattr(value, field) for key, field in fields_by_key(type(value)).items()}
     if isinstance(value, dict):
         return {name: flattened(part, f"{path}/{name}", arrays) for name, part in value.items()}
     if isinstance(value, tuple):
@@ -36,13 +113,15 @@ def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
         return tree
     if isinstance(kind, UnionType):
         kind = get_args(kind)[0]  # the other is None
-    if kind == dict[str, View]:
-        if unknown := set(tree) - known_views().keys():
-            raise ValueError(f"this rfpca has no view named {min(unknown)}")
-        return {name: restored(known_views()[name], part, arrays) for name, part in tree.items()}  # type: ignore[union-attr]
     if get_origin(kind) is tuple:
         return tuple(restored(get_args(kind)[0], part, arrays) for part in tree)
-    hints = get_type_hints(kind)
-    if lacking := {field.name for field in fields(kind)} - dict(tree).keys():  # or today's default would be used
-        raise KeyError(min(lacking))
-    return kind(**{name: restored(hints[name], part, arrays) for name, part in dict(tree).items()})
+    parts = dict(tree)
+    if kind == dict[str, View]:
+        if unknown := parts.keys() - known_views().keys():
+            raise ValueError(f"this rfpca has no view named {min(unknown)}")
+        return {name: restored(known_views()[name], part, arrays) for name, part in parts.items()}
+    hints, fields = get_type_hints(kind), fields_by_key(kind)
+    if unknown := parts.keys() - fields.keys():
+        raise ValueError(f"this rfpca knows no key {min(unknown)}")
+    # A missing key raises KeyError, so that today's default never stands in for a stored value.
+    return kind(**{field: restored(hints[field], parts[key], arrays) for key, field in fields.items()})
