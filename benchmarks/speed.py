@@ -26,8 +26,8 @@ from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
-from rfpca_cli.sources.arrays import InMemory
-from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.readers.arrays.array import InMemory
 
 PILLOW_LOOP = """
 import pathlib, sys, PIL.Image

@@ -12,7 +12,13 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-IMPORTED = ("rfpca_cli.cli.screening", "rfpca_cli.jobs.fit", "rfpca_cli.sources.pictures", "natsort", "jinja2")
+IMPORTED = (
+    "rfpca_cli.cli.screening",
+    "rfpca_cli.jobs.fit",
+    "rfpca_cli.sources.readers.images.pillow",
+    "natsort",
+    "jinja2",
+)
 STREAMS = ("in", "out", "err")
 
 

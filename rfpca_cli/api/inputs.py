@@ -16,8 +16,8 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.outputs.summary import counted
-from rfpca_cli.sources.arrays import InMemory
-from rfpca_cli.sources.catalog import Catalog, check_options_apply
+from rfpca_cli.sources.catalog.catalog import Catalog, check_options_apply
+from rfpca_cli.sources.readers.arrays.array import InMemory
 
 Inputs = Path | Iterable[Path] | ArrayLike
 AN_ARRAY = "an array of real numbers, as (items, rows, cols)"

@@ -19,7 +19,7 @@ from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import EXPLAINING
 from rfpca_cli.outputs.stacks import writer_for
 from rfpca_cli.outputs.summary import Counts, counted
-from rfpca_cli.sources.file_lists import Arrivals
+from rfpca_cli.sources.discovery.file_lists import Arrivals
 
 
 class Command:

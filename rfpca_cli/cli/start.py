@@ -11,7 +11,7 @@ from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
 from rfpca_cli.outputs.model_file import Model, load_model
-from rfpca_cli.sources.file_lists import read_file_list
+from rfpca_cli.sources.discovery.file_lists import read_file_list
 
 
 class Start:

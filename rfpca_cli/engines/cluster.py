@@ -18,7 +18,7 @@ from rfpca_cli.engines.engine import Handle, apply
 from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.errors import RfpcaError, describe, install_hint
 from rfpca_cli.model.items import Result, Total
-from rfpca_cli.sources.parts import Loaded, Part
+from rfpca_cli.sources.loading import Loaded, Part
 from rfpca_cli.sources.source import Broken
 from rfpca_cli.version import __version__
 

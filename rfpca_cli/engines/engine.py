@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 from rfpca_cli.model.items import Result, Total
-from rfpca_cli.sources.parts import Loaded, Part
+from rfpca_cli.sources.loading import Loaded, Part
 
 # A part in whatever form its engine keeps it: a Part to load, one that is Loaded, or the engine's own token for one.
 Handle = Any

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.sources.parts import Loaded
+from rfpca_cli.sources.loading import Loaded
 
 
 class Store:

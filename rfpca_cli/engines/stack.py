@@ -11,8 +11,8 @@ from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.threads import Threads
 from rfpca_cli.model.items import Block, Ints, Result, Total
 from rfpca_cli.settings import Shape
-from rfpca_cli.sources.parts import PART_CELLS, Loaded
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import PART_CELLS, Loaded
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 MIN_SAMPLE_PARTS = 4
 

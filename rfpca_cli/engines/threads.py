@@ -14,7 +14,7 @@ from rfpca_cli.engines.blas import single_threaded
 from rfpca_cli.engines.engine import Handle, apply
 from rfpca_cli.engines.spill import Store
 from rfpca_cli.model.items import Result, Total
-from rfpca_cli.sources.parts import Loaded, Part
+from rfpca_cli.sources.loading import Loaded, Part
 
 ALLOCATOR_HINT = 30 << 20
 

@@ -15,8 +15,8 @@ from rfpca_cli.outputs.summary import counted
 from rfpca_cli.screening.accepting import GROSS_SCORE, MOST_PROTOTYPES, teach, unrecognisable, with_known
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.accepting import AcceptedPatches
-from rfpca_cli.sources.parts import Loaded, Problem
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import Loaded, Problem
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 NAMED = 5
 

@@ -11,8 +11,8 @@ from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.outputs.summary import counted, passed_over
 from rfpca_cli.settings import Rule
-from rfpca_cli.sources.arrays import InMemory
-from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.readers.arrays.array import InMemory
 
 
 def evaluate_model(opener: Opener, model: Model, normal: Catalog, kinds: Sequence[tuple[str, Catalog]]) -> Evaluation:

@@ -15,8 +15,8 @@ from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import Examiner, Features
 from rfpca_cli.screening.steadying.steadier import Steadier
 from rfpca_cli.screening.verdicts import Judge
-from rfpca_cli.sources.parts import Loaded, Problem
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import Loaded, Problem
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 Examine = Callable[[Block, Loaded], Block]  # gives a block of one item its map from the network
 

@@ -16,7 +16,7 @@ from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.settings import Rule
-from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.source import NotItemsError
 
 RECENT = 25  # a change of conditions is looked for in this many items

@@ -18,9 +18,9 @@ from rfpca_cli.outputs.summary import steadying_text
 from rfpca_cli.screening.steadying.choosing import Description
 from rfpca_cli.screening.training import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
-from rfpca_cli.sources.arrays import Array
-from rfpca_cli.sources.parts import Loaded, Part, Problem
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import Loaded, Part, Problem
+from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.version import __version__
 
 GROUP_EXAMPLES = 4

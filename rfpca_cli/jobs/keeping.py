@@ -12,7 +12,7 @@ from rfpca_cli.model.items import Bools, Numbers
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece, save_stack
 from rfpca_cli.settings import shape_text
-from rfpca_cli.sources.parts import READ_BYTES, Slice, raw_bytes, reading_again
+from rfpca_cli.sources.loading import READ_BYTES, Slice, raw_bytes, reading_again
 
 
 class KeptItems:

@@ -8,10 +8,10 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.verdicts import Stretch
 from rfpca_cli.screening.views.samples import FROZEN, GLITCH
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.prepare.timeline import frozen_runs, glitches, rows_covered
+from rfpca_cli.sources.readers.tables.reader import Table
 from rfpca_cli.sources.source import Source
-from rfpca_cli.sources.tables.reader import Table
-from rfpca_cli.sources.timeline import frozen_runs, glitches, rows_covered
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.outputs.maps import MapDrawer, make_folder, save_maps
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import Shape
-from rfpca_cli.sources.parts import reading_again
-from rfpca_cli.sources.preparation import depth_ratio
+from rfpca_cli.sources.loading import reading_again
+from rfpca_cli.sources.prepare.preparation import depth_ratio
 from rfpca_cli.sources.source import Source
 
 

@@ -11,10 +11,10 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.network.weights import Network
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources
-from rfpca_cli.sources.catalog import Catalog, build_catalog
-from rfpca_cli.sources.discovery import find_files
-from rfpca_cli.sources.layout import Hints
-from rfpca_cli.sources.tables.cells import name_key
+from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
+from rfpca_cli.sources.discovery.files import find_files
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.readers.tables.cells import name_key
 
 
 @dataclass

@@ -10,8 +10,8 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.model.projection import Projection
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece
-from rfpca_cli.sources.parts import Loaded, Problem
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import Loaded, Problem
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 
 def project_items(run: Run, projection: Projection) -> Iterator[Piece]:

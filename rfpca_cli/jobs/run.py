@@ -17,10 +17,10 @@ from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.summary import recordings_text
 from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, Shape, shape_text
-from rfpca_cli.sources.catalog import Catalog, nothing_readable
-from rfpca_cli.sources.choosing import unreadable
-from rfpca_cli.sources.parts import Loaded, Part, Problem, cut_into_parts, raw_bytes
-from rfpca_cli.sources.preparation import Preparation, changes, choose_preparation, reuse_preparation
+from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
+from rfpca_cli.sources.catalog.choosing import unreadable
+from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
+from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
 
 MAX_WARNINGS = 25
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays

@@ -26,8 +26,8 @@ from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.screening.verdicts import Explanation, Judge, Stretch
 from rfpca_cli.settings import Rule, Shape
-from rfpca_cli.sources.parts import PART_CELLS, Loaded, Problem
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.loading import PART_CELLS, Loaded, Problem
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 JUDGED_AT_ONCE = 512
 

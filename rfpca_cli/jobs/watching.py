@@ -14,7 +14,7 @@ from rfpca_cli.screening.changes import Looks, picture_changes, recording_change
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.views.length import Length
 from rfpca_cli.settings import Rule
-from rfpca_cli.sources.catalog import Catalog
+from rfpca_cli.sources.catalog.catalog import Catalog
 
 FROZEN_COUNT, FROZEN_BATCH = 5, 3  # identical items in a row, and in a batch that has no others
 CHANGED_SHARE, CHANGED_COUNT = 0.2, 5

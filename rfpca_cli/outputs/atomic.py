@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.sources.discovery import identity_of
+from rfpca_cli.sources.discovery.files import identity_of
 
 DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
 STANDARD = {"stdout": 1, "stderr": 2}

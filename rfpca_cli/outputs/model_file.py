@@ -21,10 +21,10 @@ from rfpca_cli.screening.patches.judging import PatchModel
 from rfpca_cli.screening.state import flattened, restored
 from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import FitSettings, Sensors
-from rfpca_cli.sources.formats import HDF5_SIGNATURE
-from rfpca_cli.sources.hdf5_access import open_hdf5
-from rfpca_cli.sources.hdf5_choice import attribute
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.readers.arrays.hdf5.access import open_hdf5
+from rfpca_cli.sources.readers.arrays.hdf5.choice import attribute
+from rfpca_cli.sources.readers.formats import HDF5_SIGNATURE
 from rfpca_cli.sources.source import OWN_MARK
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from rfpca_cli.errors import RfpcaError
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.rows import quoted
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, Dimensions, Piece, hdf5_stack, write_npy
-from rfpca_cli.sources.npy import OWN_COMMENT
+from rfpca_cli.sources.readers.arrays.npy import OWN_COMMENT
 from rfpca_cli.sources.source import OWN_MARK
 
 DOUBLE = np.dtype("<f8")

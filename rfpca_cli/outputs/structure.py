@@ -7,7 +7,7 @@ from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.patches.judging import Features
 from rfpca_cli.screening.verdicts import Judge
 from rfpca_cli.settings import shape_text
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 
 def check_structure(detector: Judge, preparation: Preparation) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from rfpca_cli.settings import Rule
-from rfpca_cli.sources.preparation import Preparation
+from rfpca_cli.sources.prepare.preparation import Preparation
 
 NAMES_LISTED = 12
 

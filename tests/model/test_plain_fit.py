@@ -13,9 +13,9 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.degrees import Tally, _digamma_less_log
 from rfpca_cli.model.fitting import fit_items
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
-from rfpca_cli.sources.arrays import InMemory
-from rfpca_cli.sources.catalog import Catalog
-from rfpca_cli.sources.layout import Hints
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.readers.arrays.array import InMemory
+from rfpca_cli.sources.readers.hints import Hints
 from tests.support import pictures, reference_file, refused, relative_error, rfpca, write_npy
 
 seeds = st.integers(0, 10_000)

@@ -11,7 +11,7 @@ from benchmarks import cycles, datasets
 from benchmarks.common import auroc
 from benchmarks.racing import LAUNCHER
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.sources import timeline
+from rfpca_cli.sources.prepare import timeline
 from tests.support import command, public, refused, rfpca
 
 

@@ -1,0 +1,1 @@
+"""Choosing which of the files are read, and numbering their items."""

@@ -1,0 +1,252 @@
+"""Cutting a catalog into parts, and loading a part."""
+
+import errno
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import groupby, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.model.items import Block, Bools, Extras, Ints, Numbers, extras_of, joined_extras
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.prepare.planes import prepare
+from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.prepare.timeline import on_timeline
+from rfpca_cli.sources.source import Source
+
+PART_CELLS = 640_000
+LARGE_PART_CELLS = 2 * PART_CELLS  # less overhead, where there are enough items to keep every thread busy
+ENOUGH_PARTS = 16
+PART_ITEMS = 4096
+PART_FILES = 128
+READ_BYTES = 8 * LARGE_PART_CELLS  # a part of float64 items is one read, and needs no joining
+BATCH_BYTES = 1 << 20
+MIN_OBSERVED = 0.25
+
+
+class Problem(NamedTuple):
+    """Why an item cannot be scored. `reason` is the table's word for it."""
+
+    reason: str
+    cause: str
+    remedy: str = "Leave it out."
+
+
+INFINITE = Problem("infinite", "it holds infinite values", "Replace them with NaN to treat them as not observed.")
+INCOMPLETE = Problem("incomplete", f"under {MIN_OBSERVED:.0%} of its cells are observed")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The items numbered `span`. Each is either in `ids` or in `problems`."""
+
+    span: range
+    ids: Ints
+    values: Numbers  # (n, rows, cols × channels)
+    channels: int
+    observed: Ints | None  # cells of each item, or None if there are no gaps
+    problems: dict[int, Problem]
+    colour_dropped: int
+    extras: Extras = field(default_factory=dict)
+    enlarged: Numbers | None = None  # the items at the part's `second_size`
+
+    def where(self, keep: Bools) -> "Loaded":
+        observed = None if self.observed is None else self.observed[keep]
+        return replace(
+            self, ids=self.ids[keep], values=self.values[keep], observed=observed, extras=extras_of(self.extras, keep)
+        )
+
+    def finish(self, preparation: Preparation) -> tuple[Block, dict[int, Problem]]:
+        """The last steps, which depend on what the other parts turned out to hold."""
+        part, problems = self, self.problems
+        if self.observed is not None:
+            enough = self.observed >= max(MIN_OBSERVED * np.count_nonzero(~preparation.ignored) * self.channels, 1)
+            if not enough.all():
+                part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
+        values = np.tile(part.values, 3) if self.channels < (preparation.channels or 1) else part.values
+        return Block(part.ids, values, self.observed is not None, preparation.hidden, part.extras), problems
+
+
+class Slice(NamedTuple):
+    """A run of one source's items."""
+
+    source: Source
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Part:
+    """Calling it loads it. It is small, and can be sent to a worker."""
+
+    span: range
+    runs: tuple[Slice, ...]
+    preparation: Preparation
+    complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
+    second_size: Shape | None = None  # a part of one item can also be read at this size, with no mask
+
+    @classmethod
+    def of_item(cls, catalog: Catalog, item: int, preparation: Preparation, second_size: Shape | None) -> "Part":
+        source, index = catalog.locate(item)
+        run = Slice(source, index - source.first, index - source.first + 1)
+        return cls(range(item, item + 1), (run,), preparation, second_size=second_size)
+
+    @property
+    def direct(self) -> bool:
+        """Whether loading it again is no dearer than keeping a copy."""
+        size = self.preparation.size
+        return self.preparation.sensors is None and all(
+            run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs
+        )
+
+    def __call__(self) -> Loaded:
+        loaded = self._loaded()
+        if self.second_size is None or not len(loaded.ids):
+            return loaded
+        unmasked = np.zeros(self.second_size, bool)
+        preparation = replace(self.preparation, size=self.second_size, mask=unmasked, unobserved=unmasked)
+        second = replace(self, preparation=preparation, complete=True)._loaded()
+        if second.problems:
+            return replace(loaded.where(np.zeros(1, bool)), problems=second.problems)
+        return replace(loaded, enlarged=second.values)
+
+    def _loaded(self) -> Loaded:
+        preparation = self.preparation
+        problems: dict[int, Problem] = {}
+        pieces: list[Numbers] = []
+        coloured, extras = 0, []
+        for stored, source in _batched(self._stored(problems)):
+            if preparation.sensors is None:
+                planes, count = prepare(stored, source, preparation)
+                pieces.append(planes)
+                coloured += count
+            else:
+                length, rows = preparation.input_shape[0], preparation.size[0]
+                values, its_extras = on_timeline(stored[..., 0], length, rows, preparation.stretched)
+                pieces.append(values[:, None])
+                extras.append(its_extras)
+
+        channels = preparation.channels or (3 if coloured else 1)
+        rows, cols = preparation.size
+        pieces = [
+            (piece if piece.shape[1] == channels else piece.repeat(channels, 1)).swapaxes(1, 2) for piece in pieces
+        ]
+        joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
+        values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
+        if preparation.ignored.any():
+            values = np.where(np.tile(preparation.ignored, channels), np.float32(np.nan), values)
+        ids = np.arange(self.span.start, self.span.stop)
+        ids = np.setdiff1d(ids, list(problems)) if problems else ids
+        dropped = coloured if channels == 1 and not preparation.gray else 0
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined_extras(extras))
+        return loaded if self.complete else _with_gaps_counted(loaded)
+
+    def _stored(self, problems: dict[int, Problem]) -> Iterator[tuple[Numbers, Source]]:
+        """Runs of items as stored. Those that cannot be read go into `problems`."""
+        at = self.span.start
+        for source, start, stop in self.runs:
+            for outcome in _read(source, start, stop, self.preparation):
+                if isinstance(outcome, Problem):
+                    problems[at] = outcome
+                else:
+                    yield outcome, source
+                at += 1 if isinstance(outcome, Problem) else len(outcome)
+
+
+def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, Source]]:
+    """Join small runs that are alike: preparing files one at a time would be mostly Python's overhead."""
+    for _, alike in groupby(runs, lambda run: (run[0].shape[1:], run[0].dtype, run[1].white, run[1].picture)):
+        for stored, source in alike:
+            more = [run for run, _ in islice(alike, BATCH_BYTES // stored.nbytes)]
+            yield np.concatenate([stored, *more]) if more else stored, source
+
+
+def cut_into_parts(
+    catalog: Catalog, preparation: Preparation, most_bytes: int, wanted: int | None = None
+) -> list[Part]:
+    """Parts of a handy size, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
+    cells = math.prod(preparation.size) * (preparation.channels or 3)
+    most = max(1, most_bytes // (8 * cells))
+    part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
+    usual = max(min(part_cells // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
+    parts: list[Part] = []
+    runs: list[Slice] = []
+    first = count = 0
+    for number, source in enumerate(catalog.sources, 1):
+        grain = min(source.grain, max(most_bytes // max(raw_bytes(source), 1), 1))
+        source = source if grain == source.grain else replace(source, grain=grain)
+        start = 0
+        while start < source.count:
+            stop = min(start + max((usual - count) // grain, 1) * grain, source.count)
+            runs.append(Slice(source, start, stop))
+            count, start = count + stop - start, stop
+            full = count + grain > usual or len(runs) >= (wanted or PART_FILES)
+            if full or (number == len(catalog.sources) and start == source.count):
+                parts.append(Part(range(first, first + count), tuple(runs), preparation))
+                first, count, runs = first + count, 0, []
+    return parts
+
+
+def raw_bytes(source: Source) -> int:
+    """About what one item takes while it is read."""
+    return math.prod(source.shape) * source.channels * source.itemsize
+
+
+@contextmanager
+def reading_again(source: Source) -> Iterator[None]:
+    """For items that have been read once, so that a failure means that the file has changed."""
+    try:
+        yield
+    except Exception as error:  # decoders report a damaged file with every kind of exception
+        cause = f"{source.name} could not be read a second time: {_problem(error).cause}"
+        raise UnreadableError(cause, "Run again when nothing is writing to the inputs.") from None
+
+
+def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
+    """Runs of items as stored. Where a run fails, its items are tried one by one."""
+    step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
+    for low in range(start, stop, step):
+        high = min(low + step, stop)
+        try:
+            stored = source.read_channels(low, high, preparation.size)
+        except Exception as error:  # decoders report a damaged file with every kind of exception
+            problem = _problem(error)
+            if high - low == 1:
+                yield problem
+            else:
+                for item in range(low, high):
+                    yield from _read(source, item, item + 1, preparation)
+        else:
+            yield stored
+
+
+def _problem(error: Exception) -> Problem:
+    """Raises the error again if it is no fault of the file's."""
+    if isinstance(error, UnreadableError):
+        return Problem("unreadable", error.cause, error.remedy)
+    ours = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+    if ours or isinstance(error, RfpcaError | MemoryError):
+        raise error
+    return _problem(UnreadableError(describe(error)))
+
+
+def _with_gaps_counted(loaded: Loaded) -> Loaded:
+    values = loaded.values
+    if values.dtype.kind != "f" or not len(values):
+        return loaded
+    flat = values.reshape(len(values), -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(np.vecdot(flat, flat)).all():  # the quickest sweep that any NaN or infinity spoils
+            return loaded
+    observed = flat.shape[1] - np.array([np.count_nonzero(item) for item in np.isnan(flat)])
+    loaded = replace(loaded, observed=observed if observed.min() < flat.shape[1] else None)
+    infinite = np.isinf(flat).max(axis=1)
+    if not infinite.any():
+        return loaded
+    problems = loaded.problems | dict.fromkeys(loaded.ids[infinite].tolist(), INFINITE)
+    return replace(loaded.where(~infinite), problems=problems)

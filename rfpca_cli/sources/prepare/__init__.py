@@ -1,0 +1,1 @@
+"""Bringing items to the working size, colour and scale, with their mask and time axis."""

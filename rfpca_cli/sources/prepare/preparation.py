@@ -1,0 +1,242 @@
+"""How items become the matrices that are modelled: their size, colour, scale and mask. A model keeps these."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.model.guard import MIN_ITEMS
+from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, shape_text
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.prepare.timeline import choose_timeline
+from rfpca_cli.sources.readers.arrays.array import Array
+from rfpca_cli.sources.readers.formats import format_of, look
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import Source
+
+SIZE_CAP = 128
+MAX_SIDE = 8192
+TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
+MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Preparation:
+    input_shape: Shape
+    size: Shape
+    channels: int | None  # None until the items have been decoded and show whether they have colour
+    gray: bool  # whether dropping colour was asked for
+    white: int | None  # the full-scale value that integer images are brought to
+    picture: bool  # whether most items came from image files
+    mask: Bools  # at `size`: the cells that the user masked
+    unobserved: Bools  # at `size`: the cells that no fitted item had
+    channel: int | None = None
+    sensors: Sensors | None = None  # for recordings from tables, whose `input_shape` is that of their timeline
+    stretched: bool = False  # whether those are stretched to its length, or padded
+
+    @property
+    def matrix_shape(self) -> Shape:
+        """Colour channels lie side by side."""
+        return self.size[0], self.size[1] * (self.channels or 1)
+
+    @property
+    def sensor_names(self) -> tuple[str, ...] | None:
+        return None if self.sensors is None else self.sensors.names
+
+    @property
+    def shaped_like_recordings(self) -> bool:
+        """Arrays are shown as pictures too if they are large or about square."""
+        short, long = sorted(self.input_shape)
+        picture = self.picture or self.channels != 1 or short > 48 or (short >= 16 and long <= 1.5 * short)
+        return self.sensors is not None or not picture
+
+    @cached_property
+    def ignored(self) -> Bools:
+        return self.mask | self.unobserved
+
+    @cached_property
+    def hidden(self) -> int:
+        """How many cells of the matrix are ignored."""
+        return int(np.count_nonzero(self.ignored)) * (self.channels or 1)
+
+
+def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
+    if catalog.sensors is not None:
+        return _for_recordings(catalog, catalog.sensors, settings)
+    sources = catalog.sound
+    arrays = [source for source in sources if not source.picture]
+    input_shape = _commonest((source.shape, source.count) for source in arrays or sources)
+    _check_shapes(arrays, input_shape, "the other arrays' items are")
+    size = _working_size(input_shape, settings.size)
+    may_have_colour = not settings.gray and any(source.channels > 1 for source in sources)
+    if max(size[0], size[1] * (3 if may_have_colour else 1)) > MAX_SIDE:
+        raise RfpcaError(
+            f"{catalog.label}: a working size of {shape_text(size)} is over the limit of {MAX_SIDE} a side"
+            + (", which counts the three colours' columns" if may_have_colour else ""),
+            "Give a smaller --size, or leave it out.",
+        )
+    depths = [(source.white, source.count) for source in sources if source.white or source.picture]
+    return Preparation(
+        input_shape=input_shape,
+        size=size,
+        channels=None if may_have_colour else 1,
+        gray=settings.gray,
+        white=_commonest(depths) if depths else None,
+        picture=_commonest((source.picture, source.count) for source in sources),
+        mask=np.zeros(size, bool) if settings.mask is None else read_mask(settings.mask, input_shape, size),
+        unobserved=np.zeros(size, bool),
+        channel=next((source.channel for source in sources if source.channel is not None), None),
+    )
+
+
+def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Preparation:
+    sources, count = catalog.sound, len(sensors.names)
+    if sensors.window is None and len(sources) < MIN_ITEMS:
+        found = f"{catalog.label} has only {len(sources)} recording{'s' * (len(sources) > 1)}"
+        raise RfpcaError(
+            f"{found}, and a fit needs many",
+            "To cut a long log into items, give their number of rows, such as: --window 100",
+        )
+    length, stretched = sensors.window or 0, False
+    if not length:
+        wanted = min(TIMELINE_FILES, max(TIMELINE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
+        examples = list(islice(_readable(sources[:: -(-len(sources) // wanted)]), wanted)) or [np.zeros((1, count))]
+        length, stretched = choose_timeline(examples, SIZE_CAP)
+    size = _working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
+    if size[1] != count or size[0] > min(length, MAX_SIDE):
+        raise RfpcaError(
+            f"{catalog.label}: a working size of {shape_text(size)} does not suit recordings of {length}x{count}",
+            f"Sensors are never averaged together. Give --size ROWSx{count}, with up to {min(length, MAX_SIDE)} rows.",
+        )
+    nothing = np.zeros(size, bool)
+    mask = nothing if settings.mask is None else read_mask(settings.mask, (length, count), size)
+    return Preparation((length, count), size, 1, settings.gray, None, False, mask, nothing, None, sensors, stretched)
+
+
+def _readable(sources: Iterable[Source]) -> Iterator[Floats]:
+    for source in sources:
+        with suppress(UnreadableError, OSError):  # it gets its row later
+            yield source.read(0, 1, source.shape)[0, ..., 0]
+
+
+def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
+    """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
+    if stored.sensors is not None:
+        _check_recordings(catalog, stored, model)
+    else:
+        _check_matrices(catalog, stored, model)
+    refit = "Leave the option out, or fit a new model with it."
+    if settings.size is not None and _working_size(stored.input_shape, settings.size) != stored.size:
+        raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
+    if settings.gray and stored.channels != 1:
+        raise RfpcaError(f"--gray contradicts {model}, which was fitted in colour", refit)
+    mask = stored.mask if settings.mask is None else read_mask(settings.mask, stored.input_shape, stored.size)
+    if (stored.mask & ~mask).any():
+        raise RfpcaError(
+            f"--mask {settings.mask} contradicts {model}: it shows cells that the model's mask hides", refit
+        )
+    return replace(stored, mask=mask, gray=stored.gray or settings.gray)
+
+
+def _check_recordings(catalog: Catalog, stored: Preparation, model: str) -> None:
+    """Arrays may stand in for tables, with the sensors in the model's order."""
+    count = stored.input_shape[1]
+    for source in catalog.sound if catalog.sensors is None else ():
+        if source.picture or source.channels > 1 or source.shape[1] != count:
+            raise UnreadableError(
+                f"{source.name} holds items of {shape_text(source.shape)}, but {model} takes {count} sensors",
+                "Give CSV or TSV files, or arrays of items × rows × sensors.",
+            )
+
+
+def _check_matrices(catalog: Catalog, stored: Preparation, model: str) -> None:
+    if catalog.sensors is not None:
+        raise UnreadableError(
+            f"{catalog.sound[0].name} is a recording in a table, and {model} was fitted on pictures or arrays",
+            "Fit a model on such tables.",
+        )
+    _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
+    proportions = stored.input_shape[0] / stored.input_shape[1]
+    if not any(1 / MAX_STRETCH < s.shape[0] / s.shape[1] / proportions < MAX_STRETCH for s in catalog.sound):
+        _check_shapes(catalog.sound, stored.input_shape, f"{model} takes")
+
+
+def changes(catalog: Catalog, preparation: Preparation) -> list[str]:
+    """A warning for each kind of image that has to be brought into line with the rest."""
+    pictures = [source for source in catalog.sound if source.picture]
+    warnings = []
+    for odd, what in (
+        (
+            [source for source in pictures if source.shape != preparation.input_shape],
+            f"another size, resized to {shape_text(preparation.input_shape)}",
+        ),
+        (
+            [source for source in pictures if depth_ratio(source, preparation) != 1],
+            f"another bit depth, rescaled to {(preparation.white or 0).bit_length()}-bit",
+        ),
+    ):
+        if odd:
+            count = sum(source.count for source in odd)
+            warnings.append(f"{count} {'image' if count == 1 else 'images'} of {what} (first: {odd[0].name})")
+    return warnings
+
+
+def depth_ratio(source: Source, preparation: Preparation) -> float:
+    return preparation.white / source.white if source.picture and source.white and preparation.white else 1
+
+
+def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
+    """A working cell is masked if any of the pixels that it covers is."""
+    expected = f"Give an image or a .npy array of {shape_text(input_shape)}, non-zero where cells are to be ignored."
+    try:
+        if (form := format_of(path)) is not None and form.family != "stills":
+            raise UnreadableError("it is not an image or an array")
+        source, *others = look(path, form, Hints(ReadSettings()))
+        if others or source.count > 1:
+            raise UnreadableError("it holds more than one matrix")
+        hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
+    except Exception as error:  # decoders report a damaged file with every kind of exception
+        cause = error.cause if isinstance(error, RfpcaError) else describe(error)
+        raise RfpcaError(f"cannot read the mask {path}: {cause}", expected) from None
+    if hidden.shape not in (input_shape, size):
+        raise RfpcaError(f"the mask {path} is {shape_text(hidden.shape)}, unlike the items", expected)
+    mask: Bools = resize(hidden, size) > 1e-6
+    if mask.all():
+        raise RfpcaError(f"the mask {path} hides every cell", expected)
+    return mask
+
+
+def _working_size(input_shape: Shape, size: Size | None) -> Shape:
+    # Each side is capped on its own, so that a long recording does not have its few sensors averaged together.
+    if size is None:
+        return min(input_shape[0], SIZE_CAP), min(input_shape[1], SIZE_CAP)
+    return input_shape if size == "native" else size
+
+
+def _commonest(counted: Iterable[tuple[Value, int]]) -> Value:
+    totals: Counter[Value] = Counter()
+    for value, count in counted:
+        totals[value] += count
+    return totals.most_common(1)[0][0]
+
+
+def _check_shapes(sources: list[Source], shape: Shape, whose: str) -> None:
+    for source in sources:
+        if source.shape != shape:
+            remedy = "Give items of one shape, and a model fitted on it."
+            if isinstance(source, Array):
+                flat = source.count == 1 and shape[0] * shape[1] in source.shape
+                remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flat else " See also --axis."
+            cause = f"{source.name} holds items of {shape_text(source.shape)}, but {whose} {shape_text(shape)}"
+            raise UnreadableError("; ".join([cause, *source.notes]), remedy)

@@ -1,0 +1,119 @@
+"""What the array formats share, and the source for an array that is already in memory."""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from io import IOBase
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import Shape, shape_text
+from rfpca_cli.sources.readers.arrays.layout import Layout, find_layout
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.readers.meaning import check_dtype
+from rfpca_cli.sources.source import Source
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Array(Source):
+    layout: Layout
+    reversed_axes: bool = False  # stored in column-major order, as Fortran and MATLAB do
+    dataset: str | None = None  # its name, if it lies in a container
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        return self.layout.arrange(self._in_own_axes(start, stop))
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        """Channels stay where the array has them, and a fourth is kept."""
+        if self.layout.channel_axis is None or self.layout.channel is not None:
+            return super().originals(start, stop)
+        return self.layout.items_first(self._in_own_axes(start, stop))
+
+    def _in_own_axes(self, start: int, stop: int) -> Numbers:
+        slab = self.slab(stored_item_axis(self.layout, self.reversed_axes), start, stop)
+        return slab.T if self.reversed_axes else slab
+
+    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
+        """The stored array from `start` to `stop` along `axis`, or all of it if that is None."""
+        raise NotImplementedError
+
+
+def stored_item_axis(layout: Layout, reversed_axes: bool) -> int | None:
+    axis = layout.item_axis
+    return len(layout.dimensions) - 1 - axis if reversed_axes and axis is not None else axis
+
+
+def slab_index(axis: int | None, start: int, stop: int) -> tuple[slice, ...]:
+    return () if axis is None else (*[slice(None)] * axis, slice(start, stop))
+
+
+def array_fields(
+    name: str, dimensions: tuple[int, ...], dtype: np.dtype[Any], hints: Hints, *, matlab: bool = False
+) -> dict[str, Any]:
+    """The fields that every Array takes from its header."""
+    check_dtype(dtype)
+    layout = find_layout(name, dimensions, hints, matlab=matlab)
+    notes = []
+    guessed = hints.settings.axis is None and hints.settings.shape is None and hints.expected is None and not matlab
+    if guessed and len(dimensions) == 3 and 16 <= dimensions[0] == dimensions[1] < dimensions[2]:
+        notes.append(
+            f"{name} was read as {layout.count} items of {shape_text(layout.shape)}; "
+            "if its items are on the last axis, give --axis 2"
+        )
+    return {
+        "name": name,
+        "layout": layout,
+        "count": layout.count,
+        "shape": layout.shape,
+        "channels": layout.channels,
+        "channel": layout.channel,
+        "white": 255 if dtype == np.uint8 else None,
+        "itemsize": max(dtype.itemsize, 4) if dtype.kind in "bf" else dtype.itemsize,
+        "notes": tuple(notes),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class InMemory(Array):
+    values: Numbers = field(repr=False)
+
+    @classmethod
+    def of(cls, name: str, values: Numbers, hints: Hints) -> "InMemory":
+        return cls(values=values, direct=True, **array_fields(name, values.shape, values.dtype, hints))
+
+    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
+        return self.values[slab_index(axis, start, stop)]
+
+
+class Unpacked(Generic[Value]):
+    """For one run, keeps the last thing unpacked from a format that cannot be read in pieces."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._last: tuple[Hashable, Value | Exception] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unpacked, ()
+
+    def close(self) -> None:
+        if self._last is not None and isinstance(self._last[1], IOBase):
+            self._last[1].close()
+        self._last = None
+
+    __del__ = close  # a Dask worker's copy has no run to close it
+
+    def get(self, key: Hashable, unpack: Callable[[], Value]) -> Value:
+        with self.lock:
+            if self._last is None or self._last[0] != key:
+                self.close()
+                try:
+                    self._last = key, unpack()
+                except Exception as error:  # kept, or a damaged file would be unpacked again for each of its items
+                    self._last = key, error
+            if isinstance(self._last[1], Exception):
+                raise self._last[1].with_traceback(None)
+            return self._last[1]

@@ -1,0 +1,126 @@
+"""Reading a stack from HDF5, NeXus, netCDF-4 or MATLAB 7.3."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import BinaryIO
+
+import h5py
+import numpy as np
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index, stored_item_axis
+from rfpca_cli.sources.readers.arrays.hdf5.access import load_filters, open_hdf5
+from rfpca_cli.sources.readers.arrays.hdf5.choice import attribute, broken_link, choose_datasets, member
+from rfpca_cli.sources.readers.arrays.hdf5.storage import Storage, storage_of
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.readers.meaning import Meaning
+from rfpca_cli.sources.source import OWN_MARK, UNFINISHED, Broken, OwnFileError, Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset(Array):
+    dataset: str
+    storage: Storage | None  # None if every cell was written
+    needs_plugin: bool
+    meaning: Meaning
+    fill: float | None  # an item that holds nothing but this declared value was never written
+    keep_type: bool = False
+
+    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
+        unwritten = UnreadableError(f"some items of {self.dataset} were never written", UNFINISHED)
+        if self.storage is not None and self.storage.absent[start:stop].any():
+            raise unwritten
+        if self.needs_plugin:
+            load_filters(self.name)
+        with open_hdf5(self.path) as file:
+            stored = np.asarray(file[self.dataset][slab_index(axis, start, stop)])
+        across = tuple(at for at in range(stored.ndim) if at != axis)
+        if self.fill is not None and (stored == self.fill).all(axis=across).any():
+            raise unwritten
+        gaps = None if self.storage is None else self.storage.gaps(start, stop)
+        return self.meaning.applied(stored, gaps, keep_type=self.keep_type)
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        return Array.originals(replace(self, keep_type=True), start, stop)
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    matlab = kind == "MAT73"
+    with open_hdf5(path) as root:
+        if OWN_MARK in root.attrs:
+            raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
+        names, notes = choose_datasets(path, root, hints, matlab)
+        sources: list[Source] = []
+        for name in names:
+            first = sum(source.count for source in sources)
+            try:
+                sources.append(_source(path, root, name, hints, matlab, first))
+            except UnreadableError as error:
+                if len(names) == 1:
+                    raise
+                sources.append(Broken.of(path, error, first))
+    return [replace(sources[0], notes=(*sources[0].notes, *notes)), *sources[1:]]
+
+
+def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, first: int) -> Dataset:
+    if not isinstance(dataset := member(root, name), h5py.Dataset):
+        raise broken_link(root, name)
+    fields = array_fields(path, (dataset.shape or ())[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)
+    axis = stored_item_axis(fields["layout"], matlab)
+    storage, fill = storage_of(path, dataset, axis), _declared_fill(dataset)
+    if storage.absent.all():
+        raise UnreadableError(f"{name} was never written", UNFINISHED)
+    meaning = _meaning(dataset, fill, hints)
+    if meaning.scales:
+        fields |= {"white": None, "itemsize": 8}
+    home = [] if os.path.samefile(dataset.file.filename, path) else [dataset.file.filename]
+    chunks = dataset.chunks
+    whole_items = chunks is None or axis is None or chunks[1:] == dataset.shape[1:]
+    return Dataset(
+        dataset=name,
+        first=first,
+        storage=None if storage.whole.all() else storage,
+        needs_plugin=storage.needs_plugin,
+        meaning=meaning,
+        fill=fill,
+        linked=(*home, *storage.cells_from),
+        stands_for=(*home, *sorted(storage.whole_files)),
+        reversed_axes=matlab,
+        grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
+        direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
+        **fields,
+    )
+
+
+def _declared_fill(dataset: h5py.Dataset) -> float | None:
+    """A fill value of 0 is the default, and says nothing."""
+    fill = np.asarray(dataset.fillvalue)
+    return fill.item() if fill.dtype.kind in "iuf" and fill != 0 else None
+
+
+def _numbers(dataset: h5py.Dataset, name: str) -> list[float]:
+    values = np.ravel(np.asarray(attribute(dataset, name)))
+    numbers: list[float] = values.tolist() if values.dtype.kind in "iuf" else []
+    return numbers
+
+
+def _meaning(dataset: h5py.Dataset, fill: float | None, hints: Hints) -> Meaning:
+    """By the attributes of the CF conventions. As in netCDF, a byte's fill value alone marks no cell as missing."""
+    marks = _numbers(dataset, "_FillValue") + _numbers(dataset, "missing_value")
+    marks += [fill] if fill is not None and dataset.dtype.itemsize > 1 else []
+    meaning = Meaning(tuple({mark for mark in marks if mark == mark}))
+    if hints.as_in_format_1:
+        return meaning
+    both = _numbers(dataset, "valid_range")
+    lowest, highest = (
+        both if len(both) == 2 else (next(iter(_numbers(dataset, f"valid_{end}")), None) for end in ("min", "max"))
+    )
+    scale, offset = (_numbers(dataset, name) for name in ("scale_factor", "add_offset"))
+    unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true"
+    # Limits are compared with the stored numbers. So they are left out where they are in other terms: float limits
+    # of packed integers are in the unpacked unit, and the limits of _Unsigned data are stored as signed.
+    packed_otherwise = (scale or offset) and dataset.dtype.kind != "f" and isinstance(lowest or highest, float)
+    if not (packed_otherwise or unsigned):
+        meaning = replace(meaning, lowest=lowest, highest=highest)
+    return replace(meaning, scale=(scale or [1.0])[0], offset=(offset or [0.0])[0], unsigned=unsigned)

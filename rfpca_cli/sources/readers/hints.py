@@ -1,0 +1,16 @@
+"""What a reader is told beside the file: the options, and what a model expects."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rfpca_cli.settings import ReadSettings, Sensors, Shape
+
+
+@dataclass(frozen=True)
+class Hints:
+    settings: ReadSettings
+    expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
+    sensors: Sensors | None = None  # a model's
+    inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
+    as_in_format_1: bool = False  # such a model was fitted on packed numbers as they are stored, with no scale applied
+    shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run

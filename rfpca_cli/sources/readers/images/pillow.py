@@ -1,0 +1,162 @@
+"""The image formats that Pillow decodes: PNG, JPEG, BMP, GIF, WebP, PBM and HEIC."""
+
+import io
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageFile, UnidentifiedImageError
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.readers.images import png
+from rfpca_cli.sources.readers.orientation import upright, upright_shape
+from rfpca_cli.sources.resampling import resize
+from rfpca_cli.sources.source import OwnFileError, Source, check_pixels
+
+GREY_MODES = frozenset({"1", "L", "LA", "I", "I;16", "I;16B", "I;16L", "F"})
+ANIMATED = frozenset({"GIF", "PNG", "WEBP"})  # a JPEG's or HEIC's further frames are previews and depth maps
+DRAFT_MARGIN = 2
+JPEG_METADATA, START_OF_SCAN = frozenset({*range(0xE0, 0xF0), 0xFE}), b"\xda"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Picture(Source):
+    kind: str
+    orientation: int
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        with open(self.path, "rb", buffering=0) as file:
+            data = file.readall()
+        if self.kind == "PNG":
+            data = png.pixel_chunks(data)
+        with open_image(io.BytesIO(data), self.kind, self.name) as image:
+            frames = [upright(self._frame(image, at, data, target), self.orientation) for at in range(start, stop)]
+        return frames[0][None] if len(frames) == 1 else np.stack(np.broadcast_arrays(*frames))
+
+    def _frame(self, image: ImageFile.ImageFile, frame: int, data: bytes, target: Shape) -> Numbers:
+        if self.kind in ANIMATED:
+            image.seek(frame)
+        check_pixels((image.height, image.width))
+        if self.kind == "JPEG":
+            return _jpeg(image, upright_shape(target, self.orientation))
+        deep_colour = self.kind == "PNG" and self.white == 65535 and image.mode not in GREY_MODES
+        stored = _deep_png(data, frame, image) if deep_colour else pixels(image)
+        if self.kind == "HEIF" and stored.dtype.itemsize > 1 and self.white:
+            stored = stored >> 16 - self.white.bit_length()  # the decoder shifts 10 and 12 bits up to 16
+        return stored
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    outline = png.outline(file) if kind == "PNG" else None
+    if outline is not None and outline.is_own:
+        raise OwnFileError("it is a heat map that rfpca wrote", "Give the picture that it was made from.")
+    with open_image(file if outline is None else io.BytesIO(outline.head), kind, path) as image:
+        if outline is not None and outline.exif:
+            image.info["exif"] = outline.exif
+        white, orientation, frames = (
+            None if image.mode == "F" else 255,
+            _orientation(image),
+            getattr(image, "n_frames", 1),
+        )
+        if kind == "PNG" and ";16" in str(image.tile[0].args):
+            white = 65535
+        elif kind == "HEIF":
+            white = (1 << image.info.get("bit_depth", 8)) - 1
+        return [
+            Picture(
+                name=path,
+                kind=kind,
+                orientation=orientation,
+                shape=upright_shape((image.height, image.width), orientation),
+                channels=1 if image.mode in GREY_MODES else 3,
+                count=frames if kind in ANIMATED else 1,
+                picture=True,
+                white=white,
+                itemsize=1 if kind == "JPEG" else Picture.itemsize,  # a large one is never decoded at its full size
+                notes=(f"{path} holds {frames} pictures, and only its main one was read",)
+                * (kind == "HEIF" and frames > 1),
+            )
+        ]
+
+
+def open_image(file: BinaryIO, kind: str, name: str) -> ImageFile.ImageFile:
+    """Image.open, less its guess at the format and its process-wide pixel limit, since we have our own of both."""
+    if kind == "HEIF":
+        try:
+            from pillow_heif import HeifImageFile
+        except ImportError:
+            raise RfpcaError(f"{name} is a HEIC image, which needs a plug-in", install_hint("formats")) from None
+        return HeifImageFile(file, "")  # type: ignore[no-untyped-call]
+    if kind not in Image.OPEN:
+        Image.preinit()
+    if kind not in Image.OPEN:
+        Image.init()
+    try:
+        if kind == "JPEG":
+            with suppress(Exception):  # Pillow's parsers of metadata raise several kinds
+                return Image.OPEN[kind][0](file, "")
+            file = _without_metadata(file)
+        return Image.OPEN[kind][0](file, "")
+    except (SyntaxError, UnidentifiedImageError, IndexError, EOFError):
+        raise UnreadableError(f"its {kind} header is cut or damaged") from None
+
+
+def _without_metadata(jpeg: BinaryIO) -> BinaryIO:
+    """It keeps Adobe's segment, which says how the colours are coded, and EXIF's, for the orientation."""
+    jpeg.seek(0)
+    data, at, kept = jpeg.read(), 2, []
+    while data[at : at + 1] == b"\xff" and (marker := data[at + 1 : at + 2]) not in (b"", START_OF_SCAN):
+        end = at + 2 + int.from_bytes(data[at + 2 : at + 4])
+        if marker[0] not in JPEG_METADATA or data.startswith((b"Adobe", b"Exif\0\0"), at + 4):
+            kept.append(data[at:end])
+        at = end
+    return io.BytesIO(b"".join([data[:2], *kept, data[at:]]))
+
+
+def pixels(image: Image.Image) -> Numbers:
+    """(rows, cols, 1 or 3). Alpha is dropped, and palettes and CMYK become RGB."""
+    if image.mode == "1":
+        image = image.convert("L")
+    elif image.mode in ("P", "PA"):
+        image = image.convert("RGBA")
+    elif image.mode not in GREY_MODES and not image.mode.startswith("RGB"):
+        image = image.convert("RGB")
+    values = np.atleast_3d(np.asarray(image))
+    return values[..., : 1 if values.shape[2] < 3 else 3]
+
+
+def _orientation(image: Image.Image) -> int:
+    """EXIF that cannot be parsed turns nothing."""
+    if "exif" in image.info:
+        with suppress(Exception):
+            # The base class's method, because PNG's own would decode the picture to look for more.
+            orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+            return orientation if isinstance(orientation, int) else 1
+    return 1
+
+
+def _jpeg(image: Image.Image, target: Shape) -> Numbers:
+    """A large JPEG is decoded at a half, a quarter or an eighth of its size, which is several times faster."""
+    full_size = image.size
+    draft = image.draft(None, (target[1] * DRAFT_MARGIN, target[0] * DRAFT_MARGIN))
+    values = pixels(image)
+    if draft is not None and image.size != full_size:
+        _, (_, _, width, height) = draft
+        values = resize(values.transpose(2, 0, 1), target, (height, width)).transpose(1, 2, 0)
+    return values
+
+
+def _deep_png(data: bytes, frame: int, image: ImageFile.ImageFile) -> Numbers:
+    """Pillow keeps only the high byte of 16-bit colour. Told the opposite byte order, it keeps the low one."""
+    layout = str(image.tile[0].args)
+    with open_image(io.BytesIO(data), "PNG", "") as again:
+        again.seek(frame)
+        grey = layout.startswith("LA")
+        again.tile = [tile._replace(args="RGBA" if grey else layout.replace("16B", "16L")) for tile in again.tile]
+        low = pixels(again)[..., 1:2] if grey else pixels(again)
+    values: Numbers = pixels(image)[..., : low.shape[2]].astype(np.uint16) << 8 | low
+    return values

@@ -1,0 +1,210 @@
+"""TIFF, BigTIFF, ImageJ, OME-TIFF, MetaMorph stacks and DNG. Each plane is an item."""
+
+import json
+import math
+import re
+import struct
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TiffFile, TiffPage
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
+from rfpca_cli.model.items import Ints, Numbers
+from rfpca_cli.settings import Shape
+from rfpca_cli.sources.readers.channels import check_channel
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.readers.images.tiff_pages import Form, as_seen, form_of, with_gaps
+from rfpca_cli.sources.source import Broken, Source
+
+PLANES_PER_SOURCE = 512
+METAMORPH_PLANES = 33629  # the tag that has an entry for each plane
+
+
+class Plane(NamedTuple):
+    number: int | None  # its page's place in the file's chain of pages; None for a page that hangs below one
+    offset: int  # of that page's header
+    further: int | None = None  # its place among planes that lie end to end under one header
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planes(Source):
+    planes: tuple[Plane, ...]
+    orientation: int
+    band: int
+    keep_type: bool = False
+
+    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+        with _opened(self.path) as tiff:
+            items = []
+            for (number, offset), planes in groupby(self.planes[start:stop], lambda plane: plane[:2]):
+                page = _page_at(tiff, offset, number)
+                items += [self._plane(page, plane) for plane in planes]
+            return np.stack(items)
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        return Source.originals(replace(self, keep_type=True), start, stop)
+
+    def _plane(self, page: TiffPage, plane: Plane) -> Numbers:
+        handle = page.parent.filehandle
+        if plane.further is not None:
+            handle.seek(page.dataoffsets[0] + plane.further * page.nbytes)
+            stored = handle.read_array(page.parent.byteorder + np.dtype(page.dtype).char, math.prod(page.shaped))
+        elif max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))) > handle.size:
+            raise UnreadableError("the file is cut short")
+        else:
+            try:
+                stored = page.asarray(squeeze=False, maxworkers=1)
+            except (ValueError, ImportError, NotImplementedError) as error:
+                if "imagecodecs" not in str(error):
+                    raise
+                return self._by_pillow(page, plane.number)
+        return as_seen(page, stored.reshape(page.shaped), self.orientation, self.band, keep_type=self.keep_type)
+
+    def _by_pillow(self, page: TiffPage, number: int | None) -> Numbers:
+        """Pillow has LZW and the other common codecs built in, but keeps full precision only for some layouts."""
+        from rfpca_cli.sources.readers.images.pillow import open_image, pixels
+
+        plain_grey = page.photometric == PHOTOMETRIC.MINISBLACK and page.samplesperpixel == 1
+        deep = (page.sampleformat, page.bitspersample, page.parent.byteorder)
+        precise = deep[:2] in ((1, 1), (1, 8)) or (plain_grey and (deep[:2] == (1, 16) or deep == (3, 32, "<")))
+        if number is None or self.band or not precise:
+            raise RfpcaError(f"{self.name} is a TIFF whose compression needs a plug-in", install_hint("formats"))
+        with open(self.path, "rb") as file, open_image(file, "TIFF", self.name) as image:
+            image.seek(number)
+            values = pixels(image)
+        return with_gaps(page, values, values, self.keep_type)
+
+
+def _opened(file: str | BinaryIO) -> TiffFile:
+    # For ScanImage, tifffile would guess where the pages lie, and miss the last.
+    return TiffFile(file, is_scanimage=False)
+
+
+def _page_at(tiff: TiffFile, offset: int, number: int | None) -> TiffPage:
+    tiff.filehandle.seek(offset)
+    return TiffPage(tiff, number or 0)
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    wanted = hints.settings.channel
+    with _opened(file) as tiff:
+        if not tiff.pages:
+            raise UnreadableError("it has no page: it is cut short, or still being written")
+        planes, notes = _planes(tiff)
+        cut, several = _chain_is_cut(tiff), _channel_count(tiff)
+        if several > 1 and wanted is not None:
+            check_channel(path, wanted, several)
+            planes = [planes[at] for at in np.flatnonzero(_channel_of_planes(tiff, len(planes)) == wanted)]
+        elif several > 1:
+            notes.append(f"has {several} channels, which were all read as items; give --channel N for one, from 0")
+
+    sources: list[Source] = []
+    for (form, _), run in groupby(enumerate(planes), lambda at: (at[1][0], at[0] // PLANES_PER_SOURCE)):
+        places = list(run)
+        if form.bands > 1:
+            if wanted is None:
+                raise UnreadableError(
+                    f"a page holds {form.bands} bands that are not colours", "Give --channel N for one."
+                )
+            check_channel(path, wanted, form.bands)
+        sources.append(
+            Planes(
+                name=path,
+                first=places[0][0],
+                count=len(places),
+                shape=form.shape,
+                channels=form.channels,
+                channel=wanted if max(several, form.bands) > 1 else None,
+                white=form.white,
+                picture=True,
+                notes=() if sources else tuple(f"{path} {note}" for note in notes),
+                planes=tuple(plane for _, (_, plane) in places),
+                orientation=form.orientation,
+                band=wanted if wanted and form.bands > 1 else 0,
+            )
+        )
+    return sources + [Broken.of(path, UnreadableError("the file is cut short"), first=len(planes))] * cut
+
+
+def _planes(tiff: TiffFile) -> tuple[list[tuple[Form, Plane]], list[str]]:
+    """Every plane at full size, or failing those the previews; and what the user should be told."""
+    full: list[tuple[Form, Plane]] = []
+    previews: list[tuple[TiffPage, Plane]] = []
+    for number, each in enumerate(tiff.pages):
+        page = each.aspage()
+        if not (page.is_reduced or page.is_mask):
+            form, count = form_of(page, page), _plane_count(page)
+            full += [(form, Plane(number, page.offset, at if count > 1 else None)) for at in range(count)]
+        elif below := _full_size_below(page):
+            full.append((form_of(below, page), Plane(None, below.offset)))
+        elif not full:
+            previews.append((page, Plane(number, page.offset)))
+    if full:
+        first = tiff.pages.first
+        unread = first.photometric == PHOTOMETRIC.RGB and first.samplesperpixel > 4
+        return full, [f"has {first.samplesperpixel} bands, and only red, green and blue were read"] * unread
+    note = "is marked as holding only previews or masks, and those were read"
+    return [(form_of(page, page), plane) for page, plane in previews], [note]
+
+
+def _full_size_below(thumbnail: TiffPage) -> TiffPage | None:
+    """A raw photo's first page is its thumbnail, and the picture is one of that page's SubIFDs."""
+    pages = (_page_at(thumbnail.parent, offset, None) for offset in thumbnail.subifds or ())
+    return max((page for page in pages if not page.subfiletype), key=lambda page: page.size, default=None)
+
+
+def _plane_count(page: TiffPage) -> int:
+    """ImageJ over 4 GB, MetaMorph and tifffile can each write one header, followed by many planes' pixels."""
+    tiff, count = page.parent, 1
+    with suppress(Exception):  # the pixels may be sound though the metadata is not
+        if METAMORPH_PLANES in page.tags and len(tiff.pages) == 1:
+            count = page.tags[METAMORPH_PLANES].count
+        elif page.is_imagej and len(tiff.pages) == 1 and not _chain_is_cut(tiff):
+            count = int((tiff.imagej_metadata or {}).get("images", 1))
+        elif page.is_shaped and '"truncated": true' in page.description:
+            count = math.prod(json.loads(page.description)["shape"]) // page.size
+    if count > 1 and not page.is_final:
+        cause = f"it is a MetaMorph or ImageJ stack with {count:,} compressed planes under one header"
+        raise UnreadableError(cause, "Save it uncompressed, or with a page for each plane.")
+    if count > 1 and page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size:
+        raise UnreadableError("the file is cut short")
+    return max(count, 1)
+
+
+def _channel_count(tiff: TiffFile) -> int:
+    """Of the channels that are stored as pages of their own."""
+    try:
+        if tiff.is_imagej and not tiff.is_ome:
+            return int((tiff.imagej_metadata or {}).get("channels", 1))
+        if tiff.is_ome:
+            size = re.search(r"""SizeC=["'](\d+)""", tiff.pages.first.description)
+            return int(size[1]) // tiff.pages.first.samplesperpixel if size else 1
+        return (
+            tiff.series[0].sizes.get("channel", 1) if tiff.is_shaped and "axes" in tiff.pages.first.description else 1
+        )
+    except Exception:  # the pixels may be sound though the metadata is not
+        return 1
+
+
+def _channel_of_planes(tiff: TiffFile, count: int) -> Ints:
+    if tiff.is_imagej and not tiff.is_ome:  # ImageJ keeps a moment's channels together
+        return np.arange(count) % _channel_count(tiff)
+    channels = []
+    for series in tiff.series:
+        outer = series.shape[: len(series.shape) - len(series.keyframe.shape)]
+        axis = series.axes.find("C")
+        channels += (np.indices(outer)[axis] if 0 <= axis < len(outer) else np.zeros(outer, int)).ravel().tolist()
+    if len(channels) < count or (len(channels) > count and not _chain_is_cut(tiff)):
+        raise UnreadableError("its metadata does not say which channel each page is", "Save the channel on its own.")
+    return np.array(channels[:count])
+
+
+def _chain_is_cut(tiff: TiffFile) -> bool:
+    """The last page of a whole file points to no next one."""
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
+    return len(pointer) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, pointer)[0] != 0

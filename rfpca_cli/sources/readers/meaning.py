@@ -1,0 +1,58 @@
+"""What a file says that its stored numbers mean: which of them mark missing cells, and how the rest are scaled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.model.items import Bools, Numbers
+from rfpca_cli.sources.source import NotItemsError
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """The marks and the limits are in stored numbers, as in the CF conventions."""
+
+    marks: tuple[float, ...] = ()
+    lowest: float | None = None
+    highest: float | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    unsigned: bool = False  # stored as signed only because the format had no unsigned type
+
+    @property
+    def scales(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def applied(self, stored: Numbers, absent: Bools | None = None, *, keep_type: bool = False) -> Numbers:
+        """Missing cells become NaN, as do the `absent` ones. With `keep_type`, unscaled integers keep their marks."""
+        missing = absent
+        for mark in self.marks:
+            with np.errstate(over="ignore"):
+                missing = _either(missing, stored == (stored.dtype.type(mark) if stored.dtype.kind == "f" else mark))
+        if self.unsigned and stored.dtype.kind == "i":
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
+        if self.lowest is not None:
+            missing = _either(missing, stored < self.lowest)
+        if self.highest is not None:
+            missing = _either(missing, stored > self.highest)
+        values = stored * np.float64(self.scale) + self.offset if self.scales else stored
+        if missing is None or not missing.any() or (keep_type and values.dtype.kind != "f"):
+            return values
+        return np.where(missing, np.array(np.nan, values.dtype if values.dtype.kind == "f" else np.float32), values)
+
+
+def _either(some: Bools | None, others: Bools) -> Bools:
+    return others if some is None else some | others
+
+
+def check_dtype(dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise UnreadableError("it holds complex numbers", "Save their real part or their magnitude instead.")
+    if dtype.kind == "O":
+        raise UnreadableError(
+            "it holds pickled objects, which can run code and are never loaded", "Save one array of numbers instead."
+        )
+    if dtype.kind not in "buif":
+        raise NotItemsError(f"it holds {dtype}, not numbers", "Save an array of real numbers instead.")
