@@ -25,8 +25,8 @@ from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.network.published import NAME
 from rfpca_cli.network.transformer import LAYERS, PATCH, WIDTH, Transformer
 from rfpca_cli.network.weights import load_network
+from rfpca_cli.screening.patches.extractor import Examiner
 from rfpca_cli.screening.patches.framing import IMAGENET_MEAN, IMAGENET_SPREAD
-from rfpca_cli.screening.patches.judging import Examiner
 
 ROOT = Path(__file__).parents[1]
 TOLERANCE = 1e-3

@@ -43,7 +43,6 @@ def _serve():
     """It returns only in a forked process, which is then set up to run one command."""
     for name in IMPORTED:
         import_module(name)
-    import_module("rfpca_cli.screening.views").known_views()
     for line in sys.stdin:
         arguments, cwd, environment, files = json.loads(line)
         if child := os.fork():

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 
 import h5py
@@ -18,9 +19,9 @@ from PIL import Image
 
 from benchmarks.cluster import local_cluster
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.screening import views
-from rfpca_cli.screening.state import KEYS
-from rfpca_cli.screening.views import known_views
+from rfpca_cli.screening.serialise import KEYS
+from rfpca_cli.screening.views import ensemble
+from rfpca_cli.screening.views.registry import VIEWS
 from tests.support import ROOT, SAMPLES, rfpca, write_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -108,16 +109,17 @@ def test_the_command_reference_is_current():
 
 
 def test_every_reason_is_explained():
-    reasons = {reason for view in known_views().values() for reason in view.reasons}
+    reasons = {reason for view in VIEWS.values() for reason in view.reasons}
     assert all(f"`{reason}`" in (ROOT / "docs" / "results.md").read_text() for reason in reasons)
 
 
-def test_the_example_view_works_as_one_new_file(tmp_path, monkeypatch, request):
-    (tmp_path / "peak.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0][1])
-    monkeypatch.setattr(views, "__path__", [*views.__path__, str(tmp_path)])
-    known_views.cache_clear()
-    request.addfinalizer(known_views.cache_clear)
-    monkeypatch.setitem(KEYS, known_views()["peak"], "votes usual")
+def test_the_example_view_needs_only_its_two_entries(monkeypatch):
+    Path("peak.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0][1])
+    monkeypatch.syspath_prepend(".")
+    peak = import_module("peak").Peak
+    monkeypatch.setitem(VIEWS, "peak", peak)
+    monkeypatch.setattr(ensemble, "VIEWS", {"peak": peak} | VIEWS)
+    monkeypatch.setitem(KEYS, peak, "votes usual")
     items = np.random.default_rng(0).normal(size=(301, 60, 8))
     items[300, 41, 3] = 8
     RFPCA(clean=True).fit(items[:300]).save("model")

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.outputs.model_file import Acceptance, Model
 from rfpca_cli.outputs.summary import counted
-from rfpca_cli.screening.accepting import GROSS_SCORE, MOST_PROTOTYPES, teach, unrecognisable, with_known
+from rfpca_cli.screening.adaptation.fitting import GROSS_SCORE, MOST_PROTOTYPES, teach, unrecognisable, with_known
+from rfpca_cli.screening.adaptation.patches import AcceptedPatches
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.patches.accepting import AcceptedPatches
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 
@@ -22,12 +23,12 @@ NAMED = 5
 
 
 def detector_to_teach(model: Model, name: str) -> Detector:
-    if not isinstance(model.detector, Detector):
+    if not model.detector.adaptable:
         raise RfpcaError(
             f"{name} has format version {model.detector.format_version}, which cannot accept items",
             "Fit it again with this rfpca, on its earlier inputs and these together, with --clean if all are normal.",
         )
-    return model.detector
+    return cast(Detector, model.detector)
 
 
 def accept_items(run: Run, model: Model) -> Model:

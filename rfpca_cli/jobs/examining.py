@@ -11,10 +11,9 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers, Result
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.patches.judging import Examiner, Features
-from rfpca_cli.screening.steadying.steadier import Steadier
-from rfpca_cli.screening.verdicts import Judge
+from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.patches.extractor import Examiner, PatchFeatures
+from rfpca_cli.screening.results import Judge, NetworkScorer
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 
@@ -25,13 +24,13 @@ def map_examined(
     run: Run, detector: Judge, stage: str, function: Callable[[Examine | None, Loaded], Result]
 ) -> Iterator[Result]:
     """`function` of each part. For a detector that uses the network, each item is a part of its own."""
-    if not isinstance(detector, Detector) or detector.patches is None:
+    if (scorer := detector.network) is None:
         run.listener.begin(stage, run.stack.count)
         return run.stack.map_loaded(partial(function, None))
     all_known = len(run.known_patches) == run.stack.count
-    examine = partial(_with_patches, detector, None if all_known else run.network().transformer, run.known_patches)
+    examine = partial(_with_patches, scorer, None if all_known else run.network().transformer, run.known_patches)
     run.listener.begin(stage, run.stack.count)
-    size = None if all_known else detector.patches.examiner.framing.read_size
+    size = None if all_known else scorer.read_size
     return run.one_by_one(partial(function, examine), range(run.stack.count), size)
 
 
@@ -45,7 +44,9 @@ class SampleExaminer:
     def sha256(self) -> str:
         return self.run.network().sha256
 
-    def features(self, examiner: Examiner, steadier: Steadier, whitener: Whitener, ids: Ints) -> Iterator[Features]:
+    def features(
+        self, examiner: Examiner, steadier: Steadier, whitener: Whitener, ids: Ints
+    ) -> Iterator[PatchFeatures]:
         run = self.run
         examine = partial(examiner, run.network().transformer, steadier, whitener)
         run.listener.begin("Running the network", len(ids))
@@ -64,19 +65,19 @@ class SampleExaminer:
 
 
 def _features(
-    examine: Callable[[Block, Numbers], Features], preparation: Preparation, loaded: Loaded
-) -> Features | Problem:
+    examine: Callable[[Block, Numbers], PatchFeatures], preparation: Preparation, loaded: Loaded
+) -> PatchFeatures | Problem:
     item, problems = loaded.finish(preparation)
     return problems[loaded.span.start] if loaded.enlarged is None or problems else examine(item, loaded.enlarged[0])
 
 
 def _with_patches(
-    detector: Detector, network: Transformer | None, known: dict[int, Floats], item: Block, loaded: Loaded
+    scorer: NetworkScorer, network: Transformer | None, known: dict[int, Floats], item: Block, loaded: Loaded
 ) -> Block:
     """`item` is a block of one. `known` has the maps that the fit made."""
     patches = known.get(int(item.ids[0]))
     if patches is None:
-        model, steadier, enlarged = detector.patches, detector.steadier, loaded.enlarged
-        assert model is not None and steadier is not None and network is not None and enlarged is not None  # noqa: PT018
-        patches = model(model.examiner(network, steadier, detector.whitener, item, enlarged[0]))
+        assert network is not None
+        assert loaded.enlarged is not None
+        patches = scorer(network, item, loaded.enlarged[0])
     return item.with_extras({PATCHES: np.array([patches])})

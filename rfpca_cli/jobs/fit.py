@@ -15,8 +15,8 @@ from rfpca_cli.model.items import Bools, Ints
 from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
 from rfpca_cli.outputs.summary import steadying_text
-from rfpca_cli.screening.steadying.choosing import Description
-from rfpca_cli.screening.training import train_detector
+from rfpca_cli.screening.normalise.choosing import Description
+from rfpca_cli.screening.training.pipeline import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -57,8 +57,8 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
         rfpca_version=__version__,
     )
     model = Model(trained.detector, stack.preparation, settings, provenance)
-    if model.steadying is not None:
-        listener.note(f"pictures: {steadying_text(model.steadying, settings.light_tolerance)}")
+    if model.detector.steadying is not None:
+        listener.note(f"pictures: {steadying_text(model.detector.steadying, settings.light_tolerance)}")
     for group in trained.groups:
         _warn_of_group(run, group)
     return model

@@ -6,8 +6,8 @@ import numpy as np
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.verdicts import Stretch
-from rfpca_cli.screening.views.samples import FROZEN, GLITCH
+from rfpca_cli.screening.results import Stretch
+from rfpca_cli.screening.views.recordings.samples import FROZEN, GLITCH
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.prepare.timeline import frozen_runs, glitches, rows_covered
 from rfpca_cli.sources.readers.tables.reader import Table

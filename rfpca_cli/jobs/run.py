@@ -54,7 +54,7 @@ class Run:
         self.catalog, self.listener = catalog, listener
         self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
         self._pretrained, self.loaded_network = pretrained, network
-        self._sha256 = None if model is None or model.patches is None else model.patches.examiner.sha256
+        self._sha256 = None if model is None or model.detector.network is None else model.detector.network.sha256
         self._resources, self._strict, self._streams = resources, strict, model is not None
         if model is None:
             self._preparation = choose_preparation(catalog, preparing)

@@ -24,7 +24,7 @@ from rfpca_cli.model.items import PATCHES, Block, Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
-from rfpca_cli.screening.verdicts import Explanation, Judge, Stretch
+from rfpca_cli.screening.results import Explanation, Judge, Stretch
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.loading import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation

@@ -10,9 +10,7 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.copies import fingerprints
 from rfpca_cli.model.items import LENGTHS, Block
 from rfpca_cli.outputs.model_file import Model
-from rfpca_cli.screening.changes import Looks, picture_changes, recording_changes
-from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.views.length import Length
+from rfpca_cli.screening.explain.changes import picture_changes, recording_changes, statistics_of_mean
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
 
@@ -103,7 +101,7 @@ def change_warning(model: Model, share: float, whose: str, examples: Block, reas
     most = f"{'most' if 2 * count > reasons.total() else 'many'} have the reason `{reason}`"
     what = f"they are {' and '.join(phrases)}" if phrases else most
     remedy = "`rfpca accept` adds them to the model"
-    if not isinstance(model.detector, Detector):
+    if not model.detector.adaptable:
         remedy = f"fit a new model; from then on, {remedy}"
     return (
         f"{share:.0%} of {whose} are flagged, so the conditions have probably changed: {what}. "
@@ -115,10 +113,8 @@ def _changes(model: Model, examples: Block, reason: str) -> list[str]:
     detector, preparation = model.detector, model.preparation
     matrix_t, channels = detector.model, preparation.channels or 1
     if model.takes_pictures:
-        usual = (detector.looks if isinstance(detector, Detector) else None) or Looks.of_mean(matrix_t, channels)
+        usual = detector.looks or statistics_of_mean(matrix_t, channels)
         phrases = picture_changes(matrix_t, usual, examples, channels, preparation.input_shape)
         return phrases + ["blurred or blank"] * (reason == "too-smooth" and "blurred" not in phrases)
-    views = detector.panel.views.values() if isinstance(detector, Detector) else ()
-    lengths = [view.usual for view in views if isinstance(view, Length) and reason in view.reasons]
-    usual_length = lengths[0] if lengths and LENGTHS in examples.extras else None
+    usual_length = detector.usual_length if reason == "length" and LENGTHS in examples.extras else None
     return recording_changes(matrix_t, examples, preparation.sensor_names, usual_length)

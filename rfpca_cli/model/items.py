@@ -46,6 +46,11 @@ class Summable(Protocol):
     def __add__(self, other: Self, /) -> Self: ...
 
 
+class Keeper(Protocol):
+    def __call__(self, value: Any, nbytes: int) -> Callable[[], Any]:
+        """Holds a value within the memory budget, and returns the function that fetches it."""
+
+
 Result = TypeVar("Result")
 Total = TypeVar("Total", bound=Summable)
 

@@ -3,13 +3,12 @@
 import json
 import os
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import h5py
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.network.published import NAME
 from rfpca_cli.outputs.atomic import replacing
@@ -17,18 +16,14 @@ from rfpca_cli.outputs.sealed import CHECKSUM, pack, unpack
 from rfpca_cli.outputs.structure import check_structure
 from rfpca_cli.outputs.summary import counted
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.patches.judging import PatchModel
-from rfpca_cli.screening.state import flattened, restored
-from rfpca_cli.screening.verdicts import Judge
+from rfpca_cli.screening.results import Judge
+from rfpca_cli.screening.serialise import load_scorer, store_scorer
 from rfpca_cli.settings import FitSettings, Sensors
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.hdf5.access import open_hdf5
 from rfpca_cli.sources.readers.arrays.hdf5.choice import attribute
 from rfpca_cli.sources.readers.formats import HDF5_SIGNATURE
 from rfpca_cli.sources.source import OWN_MARK
-
-if TYPE_CHECKING:
-    from rfpca_cli.screening.version1.detector import Detector as Version1
 
 FORMAT_VERSION = Detector.format_version
 # Format 1 files do not store these settings. The values describe how their models behave.
@@ -74,7 +69,7 @@ class Model:
     def summary(self) -> dict[str, Any]:
         """Plain values, as `info --json` prints them."""
         preparation, settings, df = self.preparation, self.settings, self.detector.model.df
-        sensors = preparation.sensors
+        sensors, network = preparation.sensors, self.detector.network
         return {
             "format_version": self.detector.format_version,
             **asdict(self.provenance),
@@ -92,27 +87,15 @@ class Model:
             "sensors": sensors and list(sensors.names),
             **{name: sensors and getattr(sensors, name) for name in ("time", "window", "step")},
             "stretched": preparation.stretched,
-            "steadying": self.steadying,
-            "network": None if self.patches is None else {"name": NAME, "sha256": self.patches.examiner.sha256},
+            "steadying": self.detector.steadying,
+            "network": None if network is None else {"name": NAME, "sha256": network.sha256},
             "accepted": list(map(asdict, self.accepted)),
             "sha256": self.sha256,
         }
 
     @property
     def takes_pictures(self) -> bool:
-        return self.steadying is not None or not self.preparation.shaped_like_recordings
-
-    @property
-    def patches(self) -> PatchModel | None:
-        """None unless the model uses the pretrained network."""
-        return self.detector.patches if isinstance(self.detector, Detector) else None
-
-    @property
-    def steadying(self) -> list[str] | None:
-        """What is taken out of each picture before it is compared. None for recordings, and in format 1."""
-        if not (isinstance(self.detector, Detector) and self.detector.pictures):
-            return None
-        return [] if self.detector.steadier is None else self.detector.steadier.steps
+        return self.detector.steadying is not None or not self.preparation.shaped_like_recordings
 
 
 def save_model(model: Model, path: str) -> None:
@@ -185,7 +168,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     prepared = {
         key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")
     }
-    if isinstance(detector, Detector):
+    if detector.format_version > 1:
         sensors = preparation.sensors and asdict(preparation.sensors)
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
     attributes = {
@@ -197,13 +180,10 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         "provenance": json.dumps(provenance),
         "preparation": json.dumps(prepared),
     }
-    if isinstance(detector, Detector):
-        attributes["detector"] = json.dumps(flattened(detector, "detector", arrays))
+    attributes |= store_scorer(detector, arrays)
+    if detector.format_version > 1:
         attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
     else:
-        counts, its_arrays = cast("Version1", detector).stored
-        attributes |= {name: np.int64(count) for name, count in counts.items()}
-        arrays |= its_arrays
         settings = {name: value for name, value in settings.items() if name not in NOT_IN_FORMAT_1}
     return {**attributes, "settings": json.dumps(settings)}, arrays
 
@@ -222,21 +202,10 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         unobserved=arrays["preparation/unobserved"] != 0,
     )
     settings = json.loads(attributes["settings"])
-    detector: Judge
     if attributes["format_version"] == 1:
-        from rfpca_cli.screening.version1.loading import load_detector
-
-        matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
-        detector = load_detector(matrix_t, prepared["channels"], attributes, arrays)
         settings |= NOT_IN_FORMAT_1
-    else:
-        detector = restored(Detector, json.loads(attributes["detector"]), arrays)
-        if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
-            raise ValueError("the detector does not refer to mean, rowcov and colcov")
-        if attributes["df"] != detector.model.df:
-            raise ValueError("the detector has another df")
     return Model(
-        detector,
+        load_scorer(attributes, arrays, prepared["channels"]),
         preparation,
         FitSettings(**{**settings, "df": attributes["df"] if settings["df"] else None}),
         Provenance(

@@ -8,21 +8,24 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, Block, Floats, items_in
+from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, PATCHES, Block, Floats, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
-from rfpca_cli.screening.allowances import Allowances
-from rfpca_cli.screening.calibration import Calibration
-from rfpca_cli.screening.changes import Looks
-from rfpca_cli.screening.heat import distance_heat, to_unit_peak
-from rfpca_cli.screening.neighbours import Likeness, Neighbours
-from rfpca_cli.screening.panel import Measures, Panel
-from rfpca_cli.screening.patches.judging import PatchModel
-from rfpca_cli.screening.seen import Match, Seen
-from rfpca_cli.screening.sight import Lens, Sight, Subject
-from rfpca_cli.screening.steadying.steadier import Steadier
-from rfpca_cli.screening.stretches import odd_stretch
-from rfpca_cli.screening.verdicts import EXTREME, Explanation, Stretch, Verdicts
-from rfpca_cli.screening.view import Case
+from rfpca_cli.screening.accepted import Allowances
+from rfpca_cli.screening.calibration.in_sample import Match, Seen
+from rfpca_cli.screening.calibration.scores import Calibration
+from rfpca_cli.screening.explain.heat import distance_heat, to_unit_peak
+from rfpca_cli.screening.explain.intervals import odd_stretch
+from rfpca_cli.screening.features.batch import Subject
+from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.patches.extractor import PatchFeatures
+from rfpca_cli.screening.patches.memory_bank import PatchModel, PatchScorer
+from rfpca_cli.screening.reference.neighbours import Likeness, Neighbours
+from rfpca_cli.screening.results import EXTREME, Explanation, Looks, Stretch, Verdicts
+from rfpca_cli.screening.views.ensemble import Measures, Panel
+from rfpca_cli.screening.views.protocol import Case
+from rfpca_cli.screening.views.recordings.length import Length
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Finding:
 @dataclass(frozen=True, eq=False)
 class Detector:
     format_version: ClassVar[int] = 2
+    adaptable: ClassVar[bool] = True
     model: MatrixT
     pictures: bool
     steadier: Steadier | None
@@ -63,6 +67,22 @@ class Detector:
     @property
     def calibrated_on(self) -> int:
         return self.calibration.count
+
+    @property
+    def steadying(self) -> list[str] | None:
+        if not self.pictures:
+            return None
+        return [] if self.steadier is None else self.steadier.steps
+
+    @property
+    def network(self) -> PatchScorer | None:
+        if self.patches is None or self.steadier is None:
+            return None
+        return PatchScorer(self.patches, self.steadier, self.whitener)
+
+    @property
+    def usual_length(self) -> float | None:
+        return next((view.usual for view in self.panel.views.values() if isinstance(view, Length)), None)
 
     @cached_property
     def whitener(self) -> Whitener:
@@ -112,6 +132,21 @@ class Detector:
             evidence = self.allowances.lowered(evidence, neighbours)
         votes = self.calibration.vote_scores(evidence[:, :-1])
         return votes, self.calibration.item_scores(votes) + np.maximum(evidence[:, -1] - self.wild_log_distance, 0)
+
+    def check(self, item: Block) -> None:
+        for seen in (self.seen, *(self.allowances.known if self.allowances else ())):
+            if not seen.count <= len(seen.sketches) == len(seen.slots) == len(seen.corrections):
+                raise ValueError("the arrays of the items that it has seen differ in length")
+        if len(self.likeness.keys) < self.likeness.count:
+            raise ValueError("it has fewer prototypes than it counts")
+        if (steadier := self.steadier) is not None:
+            pictures = [steadier.tones.backdrop, *([] if steadier.light is None else [steadier.light.usual])]
+            if any(picture.size != self.model.mean.size for picture in pictures):
+                raise ValueError("its usual picture is not of the working size")
+        if (patches := self.patches) is not None:
+            one_patch = patches(PatchFeatures([layer.centres[:1] for layer in patches.layers], np.ones((1, 1))))
+            item = item.with_extras({PATCHES: np.full((1, *patches.examiner.framing.grid), one_patch)})
+        self.judge(item).check()
 
     def _chunks(self, block: Block) -> Iterator[Block]:
         rows, cols = self.model.mean.shape

@@ -48,3 +48,10 @@ def softened(cells: Floats) -> Floats:
     padded = np.pad(cells, 1, mode="edge")
     down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
     return (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2
+
+
+def worst(departures: Floats, share: float) -> Floats:
+    """(n,): the mean of each item's largest departures."""
+    count = max(1, round(share * departures.shape[1]))
+    mean: Floats = np.sort(departures, axis=1)[:, -count:].mean(axis=1)
+    return mean

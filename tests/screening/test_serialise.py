@@ -2,7 +2,7 @@ from dataclasses import fields
 
 import pytest
 
-from rfpca_cli.screening.state import KEYS, fields_by_key
+from rfpca_cli.screening.serialise import KEYS, fields_by_key
 
 
 @pytest.mark.parametrize("kind", KEYS, ids=lambda kind: kind.__name__)

@@ -8,11 +8,11 @@ import numpy as np
 from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.network.transformer import PATCH
+from rfpca_cli.screening.normalise.alignment import NO_POSE
+from rfpca_cli.screening.normalise.choosing import Description
+from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.normalise.warping import Frame, sampled
 from rfpca_cli.screening.pooling import pooled_to
-from rfpca_cli.screening.steadying.alignment import NO_POSE
-from rfpca_cli.screening.steadying.choosing import Description
-from rfpca_cli.screening.steadying.steadier import Steadier
-from rfpca_cli.screening.steadying.warping import Frame, sampled
 from rfpca_cli.settings import Shape
 
 # The network's time grows with the number of patches. A small picture is enlarged until a patch covers this many of its

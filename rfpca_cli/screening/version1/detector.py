@@ -10,7 +10,7 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.screening.verdicts import Explanation, Stored, Verdicts
+from rfpca_cli.screening.results import Explanation, Stored, Verdicts
 from rfpca_cli.screening.version1.filters import FilterBank
 from rfpca_cli.screening.version1.heat import heat_map
 from rfpca_cli.screening.version1.reference import Reference
@@ -40,6 +40,12 @@ class Seen:
 @dataclass(frozen=True)
 class Detector:
     format_version: ClassVar[int] = 1
+    adaptable: ClassVar[bool] = False
+    # Format 1 has none of these.
+    steadying: ClassVar[None] = None
+    network: ClassVar[None] = None
+    looks: ClassVar[None] = None
+    usual_length: ClassVar[None] = None
     model: MatrixT
     filters: FilterBank
     reference: Reference
@@ -51,9 +57,8 @@ class Detector:
     def calibrated_on(self) -> int:
         return self.calibration.count
 
-    @property
-    def steadier(self) -> None:
-        """Format 1 takes neither light nor pose out."""
+    def check(self, item: Block) -> None:
+        self.judge(item).check()
 
     @cached_property
     def whitener(self) -> Whitener:

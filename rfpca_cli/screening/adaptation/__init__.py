@@ -1,0 +1,1 @@
+"""What `rfpca accept` learns from further normal items."""

@@ -1,0 +1,171 @@
+"""Teaching a finished detector that some further items are normal, without the items that it was fitted on.
+
+There are two ways. If recordings are like fitted ones but for a common change, such as a sensor's offset, that is
+learnt, and all the fitted prototypes serve the new condition. Otherwise the items become prototypes themselves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rfpca_cli.model.guard import centre_and_spread
+from rfpca_cli.model.holdout import FOLDS
+from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
+from rfpca_cli.model.whitening import log_distances
+from rfpca_cli.screening.accepted import Allowances
+from rfpca_cli.screening.adaptation.common_change import MIN_ALIKE, common_change
+from rfpca_cli.screening.calibration.in_sample import Seen
+from rfpca_cli.screening.detector import Detector, Measured
+from rfpca_cli.screening.patches.memory_bank import PatchModel
+from rfpca_cli.screening.reference.neighbours import NO_SLOT, Neighbours
+from rfpca_cli.screening.views.protocol import KeepsLimits
+from rfpca_cli.settings import DEFAULT_THRESHOLD
+
+# All are checked by `quality accepted`.
+MOST_PROTOTYPES = 128  # from one acceptance
+EXPLAINED_SHARE = 0.8  # if this share of the items pass with their common change undone, the rest become prototypes
+ALIKE_SHARE = 0.25  # an item is of a new kind if this share of its neighbours' weight is on accepted items
+GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is like none of them
+# An item is unrecognisable if its correlation with the mean is under LOST_PATTERN times a fitted item's. That is
+# tested only where a fitted item's correlation is above CLEAR_PATTERN.
+CLEAR_PATTERN, LOST_PATTERN = 0.5, 0.3
+PASSING_SCORE = 0.9  # the most that an accepted item itself scores afterwards
+
+# Takes the items to learn from. Gives the network's model with their patches added, and each item's held-out map.
+AddPatches = Callable[[Bools], tuple[PatchModel, Floats]]
+
+
+@dataclass(frozen=True)
+class Taught:
+    detector: Detector
+    gross: Bools  # nothing is learnt from these items, since faults like them would then pass
+
+
+def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> Taught:
+    """`items` must differ from one another. `with_known` finishes the detector."""
+    # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
+    members = np.ones(len(items), bool)
+    wider, measured = _widened(detector, items, members, add_patches)
+    changed = common_change(wider, items, measured, members, robust=True)[1]
+    gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
+    gross |= _scores_by_limits(detector, measured) > GROSS_SCORE
+    if gross.all():
+        return Taught(detector, gross)
+
+    members = ~gross
+    detector, measured = _widened(detector, items, members, add_patches)
+    change, changed = common_change(detector, items, measured, members, robust=False)
+    if change is not None and np.mean(changed[members] <= DEFAULT_THRESHOLD) >= EXPLAINED_SHARE:
+        members &= changed > DEFAULT_THRESHOLD
+    if members.any():
+        detector = _with_prototypes(detector, measured, members, robust=False)[0]
+    if change is not None:
+        allowances = _allowances_of(detector)
+        detector = replace(detector, allowances=replace(allowances, changes=(*allowances.changes, change)))
+    return Taught(detector, gross)
+
+
+def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector:
+    """`scores` are those of all the accepted items under `detector`. Afterwards each of them passes."""
+    corrections = np.log(PASSING_SCORE / np.maximum(scores, PASSING_SCORE))[:, None]
+    known = Seen.of(detector.seen.sketcher, sketches, np.full(len(scores), NO_SLOT), corrections, len(scores))
+    kept = np.flatnonzero((scores > PASSING_SCORE) | (np.arange(len(scores)) < MOST_PROTOTYPES))
+    # No radius is so small that rounding on another CPU could move a sketch out of it, however wild its item.
+    fitted = detector.seen.squared_radius
+    floors = 1e-8 * np.square(sketches[kept], dtype=np.float64).sum(axis=1)
+    radii = np.maximum(np.clip(known.squared_radius, 1e-3 * fitted, fitted), floors)
+    known = Seen(known.sketcher, sketches[kept], known.slots[kept], known.corrections[kept], len(kept), radii)
+    allowances = _allowances_of(detector)
+    return replace(detector, allowances=replace(allowances, known=(*allowances.known, known)))
+
+
+def unrecognisable(detector: Detector, items: Block) -> Bools:
+    """The items that have lost the pattern that the fitted ones share, or whose values are wild."""
+    sight = detector.sight(items, whitened := detector.whitener(items))
+    model = sight.lens.model
+    pattern = (model.mean - model.mean.mean()).ravel()
+    values = sight.whitened.residuals.reshape(len(items), -1) + pattern
+    usual_match = pattern.std() / np.sqrt(pattern.var() + np.square(model.cell_scale).mean())
+    matches = values @ pattern / (len(pattern) * values.std(axis=1) * pattern.std() + 1e-300)
+    lost: Bools = (usual_match > CLEAR_PATTERN) & (matches < LOST_PATTERN * usual_match)
+    return lost | (log_distances(whitened) > detector.wild_log_distance)
+
+
+def _allowances_of(detector: Detector) -> Allowances:
+    none = np.empty((0, len(detector.panel.votes) + 1))
+    return detector.allowances or Allowances(detector.likeness.count, none, none)
+
+
+def _widened(
+    detector: Detector, items: Block, members: Bools, add_patches: AddPatches | None
+) -> tuple[Detector, Measured]:
+    """The detector with the members' patches, light, poses and lengths taken as normal; and the items' measures."""
+    if add_patches is not None:
+        patches, held_out = add_patches(members)
+        detector, items = replace(detector, patches=patches), items.with_extras({PATCHES: held_out})
+    measured = detector.measure(items)
+    panel = detector.panel.allowing([array[members] for array in measured.measures.by_view])
+    return replace(detector, panel=panel), measured
+
+
+def _scores_by_limits(detector: Detector, measured: Measured) -> Floats:
+    """By the light, the pose, the length and the like alone, with those of the items in the other folds allowed."""
+    measures, panel, calibration = measured.measures, detector.panel, detector.calibration
+    fold = np.arange(len(measures.ids)) % FOLDS
+    neighbours = detector.likeness.find(measures.places, measures.trust, np.full(len(fold), NO_SLOT), 0.0 * fold)
+    of_limits = [isinstance(view, KeepsLimits) for view in panel.views.values() for _ in view.votes]
+    scores = np.empty(len(fold))
+    for own in (fold == at for at in np.unique(fold)):
+        wider = panel if own.all() else panel.allowing([array[~own] for array in measures.by_view])
+        votes = calibration.vote_scores(wider.evidence(wider.compare(measures, neighbours)))
+        scores[own] = calibration.item_scores(votes * of_limits)[own]
+    return scores
+
+
+def _with_prototypes(
+    detector: Detector, measured: Measured, members: Bools, *, robust: bool
+) -> tuple[Detector, Floats]:
+    """The detector with the members as prototypes, and each item's score when it may not use itself."""
+    measures, first, earlier = measured.measures, detector.likeness.count, _allowances_of(detector)
+    likeness = detector.likeness.with_prototypes(measures.places[members], measures.trust[members])
+    panel = detector.panel.with_prototypes([array[members] for array in measures.by_view], first)
+    own_slots = np.where(members, first + members.cumsum() - 1, NO_SLOT)
+    neighbours = likeness.find(measures.places, measures.trust, own_slots, np.ones(len(members)))
+
+    evidence = np.column_stack([panel.evidence(panel.compare(measures, neighbours)), measured.log_distances])
+    alike = _alike(neighbours[np.flatnonzero(members)], earlier.first_slot, first)
+    slopes, shifts = np.ones((len(alike), evidence.shape[1])), np.zeros((len(alike), evidence.shape[1]))
+    levels, spreads = _fitted_evidence(detector)
+    for at, group in enumerate(alike):
+        if len(group) >= MIN_ALIKE:
+            found = evidence[members][group]
+            spread = [centre_and_spread(column)[1] for column in found.T] if robust else found.std(axis=0, ddof=1)
+            slopes[at] = np.minimum(spreads / np.maximum(spread, 1e-12), 1)
+            shifts[at] = levels - slopes[at] * np.median(found, axis=0)
+    slopes, shifts = np.vstack([earlier.slopes, slopes]), np.vstack([earlier.shifts, shifts])
+    allowances = replace(earlier, slopes=slopes, shifts=shifts)
+    detector = replace(detector, likeness=likeness, panel=panel, allowances=allowances)
+    return detector, detector.scores_of(evidence, neighbours)[1]
+
+
+def _alike(neighbours: Neighbours, first_accepted: int, first: int) -> list[Ints]:
+    """For each new prototype of a new kind: itself and its neighbours of that kind, counted from `first`."""
+    weights = np.maximum(neighbours.weights, 0)
+    new_kind = (weights * (neighbours.slots >= first_accepted)).sum(axis=1) > ALIKE_SHARE * weights.sum(axis=1)
+    groups = (np.union1d(slots[slots >= first] - first, [at]) for at, slots in enumerate(neighbours.slots))
+    return [group[new_kind[group] & new_kind[at]] for at, group in enumerate(groups)]
+
+
+def _fitted_evidence(detector: Detector) -> tuple[Floats, Floats]:
+    """The median and the upper spread of each column of evidence among the fitted items.
+
+    A limit that the user set is never loosened, so its column has a level that no evidence reaches.
+    """
+    calibration = detector.calibration
+    pairs = [
+        (1e9, np.inf) if vote.is_score else (tail.value_at(0.5), tail.value_at(0.16) - tail.value_at(0.5))
+        for vote, tail in zip(calibration.votes, calibration.tails, strict=True)
+    ]
+    levels, spreads = np.transpose([*pairs, (detector.wild_log_distance - 1, np.inf)])
+    return levels, spreads

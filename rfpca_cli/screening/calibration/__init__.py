@@ -1,0 +1,1 @@
+"""From the views' statistics to a score."""

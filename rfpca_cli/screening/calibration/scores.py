@@ -1,0 +1,151 @@
+"""From the views' evidence to a score: −log10 of the chance that a normal item looks this odd.
+
+Each vote's evidence becomes a chance of its own, by its distribution among the normal items. The votes' chances are
+joined into one number. The votes are correlated, so that number is turned into a chance in the same way again.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats
+
+KNOTS = 17
+# The rest are checked by `quality false_alarms` on one side, and by the recall in `quality photos` on the other.
+# An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
+# this many times the root of their count, so that a large sample relies less on that shape.
+TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
+# The highest values of a tail, this share of them, count only as "at least as high as the next one". So a few faults
+# among the normal items cannot stretch it.
+CENSORED_SHARE = 0.3
+MIN_JOINED_SCALE = 0.35  # an exact chance would give 1 / ln 10 = 0.43
+# The votes' tails were fitted to the same items as the joined one, so new items score higher than those did. The joined
+# tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.
+WIDENING_ITEMS, MAX_WIDENING = 18, 1.5
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Calling it gives −log10 of the chance of a higher value: counted up to the last knot, exponential beyond."""
+
+    knots: Floats
+    knot_scores: Floats
+    scale: float
+    support: int | None  # how many values `scale` was estimated from; None to take it as exact
+
+    @classmethod
+    def fit(cls, values: Floats, tail_items: float, min_scale: float) -> "Tail":
+        ordered = np.sort(values.astype(np.float64))
+        count = len(ordered)
+        in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
+        ranks = np.linspace(0, count - in_tail - 1, KNOTS)
+        knots = np.interp(ranks, np.arange(count), ordered)
+        support = in_tail - math.ceil(CENSORED_SHARE * in_tail)
+        excess = ordered[-in_tail:] - knots[-1]
+        scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
+        return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
+
+    def __call__(self, values: Floats) -> Floats:
+        values = values.astype(np.float64)
+        beyond = np.maximum(values - self.knots[-1], 0) / self.scale
+        if self.support is not None:
+            # The chance, averaged over the scales that so few values leave possible.
+            beyond = self.support * np.log1p(beyond / self.support)
+        below = np.maximum(self.knots[0] - values, 0) / self.scale  # keeps the lowest values in order
+        scores: Floats = np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
+        return scores
+
+    def value_at(self, chance: float) -> float:
+        """The value that this share of the normal items exceed, with `scale` taken as exact."""
+        score = -math.log10(chance)
+        beyond = max(score - self.knot_scores[-1], 0) * math.log(10) * self.scale
+        return float(np.interp(score, self.knot_scores, self.knots) + beyond)
+
+
+@dataclass(frozen=True)
+class Vote:
+    """How the calibration treats one column of a view's evidence."""
+
+    # Powers of ten taken off its score. Every further vote raises the bar for all, so a minor one starts behind.
+    handicap: float = 0.0
+    # Differences in the evidence that are smaller than this mean nothing, however closely the normal items agree.
+    resolution: float = 0.01
+    # The evidence is already a score, because it measures against a limit that the user set.
+    is_score: bool = False
+    # It does not rest on the features that the other views share, so its score is added to theirs.
+    independent: bool = False
+
+
+@dataclass(frozen=True)
+class Calibration:
+    votes: tuple[Vote, ...]
+    tails: tuple[Tail, ...]
+    joined_tail: Tail
+    count: int  # of the normal items
+    # The votes are joined by a power mean of their chances. The higher this power, the less a second vote adds to the
+    # strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality photos`.
+    sharpness: float = 2.0
+    # With an independent vote, the others are first joined into a score of their own, and this share of it is added.
+    # A fault that only they see keeps that whole score, less the handicap. Checked by `pretrained photos`.
+    others_tail: Tail | None = None
+    others_share: float = 0.4
+    others_handicap: float = 1.25
+
+    @classmethod
+    def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
+        """From the held-out evidence of normal items, (n, votes)."""
+        count = len(normal)
+        tails = tuple(
+            replace(Tail.fit(evidence, TAIL_SHARE * count, vote.resolution), support=None)
+            for vote, evidence in zip(votes, normal.T, strict=True)
+        )
+        unjoined = cls(votes, tails, tails[0], count)
+        scores, tail_items = unjoined.vote_scores(normal), min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count))
+        tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+        if any(vote.independent for vote in votes):
+            unjoined = replace(unjoined, others_tail=tail)
+            tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+        return replace(unjoined, joined_tail=tail)
+
+    def for_new_items(self) -> "Calibration":
+        widening = min(1 + (WIDENING_ITEMS / self.count) ** 2, MAX_WIDENING)
+        return replace(self, joined_tail=replace(self.joined_tail, scale=self.joined_tail.scale * widening))
+
+    def scores(self, evidence: Floats) -> Floats:
+        return self.item_scores(self.vote_scores(evidence))
+
+    def vote_scores(self, evidence: Floats) -> Floats:
+        columns = zip(self.votes, self.tails, evidence.T, strict=True)
+        return np.stack([found if vote.is_score else tail(found) for vote, tail, found in columns], axis=1)
+
+    def item_scores(self, vote_scores: Floats) -> Floats:
+        limits = vote_scores[:, [vote.is_score for vote in self.votes]].max(axis=1, initial=0)
+        scores: Floats = np.maximum(self.joined_tail(self._joined(vote_scores)), limits)
+        return scores
+
+    def strongest(self, vote_scores: Floats) -> int:
+        """Which of one item's votes does most to set its score."""
+        item = vote_scores[None]
+        limits = np.where([vote.is_score for vote in self.votes], vote_scores, -np.inf)
+        by_limit = limits.max() > self.joined_tail(self._joined(item))[0]
+        return int((limits if by_limit else self._handicapped(item)[0]).argmax())
+
+    def _handicapped(self, vote_scores: Floats) -> Floats:
+        handicaps: Floats = np.array([math.inf if vote.is_score else vote.handicap for vote in self.votes])
+        return vote_scores - handicaps
+
+    def _joined(self, vote_scores: Floats) -> Floats:
+        scores, independent = self._handicapped(vote_scores), np.array([vote.independent for vote in self.votes])
+        others = self._highest(scores[:, ~independent])
+        if self.others_tail is None:
+            return others
+        others = self.others_tail(others)
+        both = self._highest(scores[:, independent]) + self.others_share * others
+        return self._highest(np.column_stack([both, others - self.others_handicap]))
+
+    def _highest(self, scores: Floats) -> Floats:
+        """The highest of each row, and a little more where others agree with it."""
+        power = self.sharpness * math.log(10)
+        highest: Floats = np.logaddexp.reduce(scores * power, axis=1) / power
+        return highest

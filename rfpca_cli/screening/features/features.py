@@ -1,0 +1,110 @@
+"""What the views are shown of some items. Each part is computed when a view first asks for it, and then shared."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from rfpca_cli.model.caching import unlocked_property
+from rfpca_cli.model.items import Floats
+from rfpca_cli.model.whitening import Whitened
+from rfpca_cli.screening.features.batch import Subject
+from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.texture import ENERGY, LEAN, LEVEL
+from rfpca_cli.screening.pooling import pooled, pooled_to, windows
+
+
+class Sight:
+    """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
+
+    def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
+        self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
+        self.extras = subject.block.extras
+        self.whitened = whitened or lens.whitener(subject.block)
+        self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
+        self.poses = None if self.steadied is None else self.steadied.poses
+        self.count, self.rows, self.cols = self.whitened.white.shape
+
+    @unlocked_property
+    def maps(self) -> Floats:
+        """(MAPS, n, rows, cols), in the order of `texture`."""
+        return self.lens.texture(self.whitened)
+
+    @unlocked_property
+    def by_column(self) -> Floats:
+        """(MAPS, n, places down, cols): the maps, averaged over the height of each place."""
+        return windows(self.rows, self.lens.grid) @ self.maps
+
+    @unlocked_property
+    def loss(self) -> Floats | None:
+        """(n, rows, cols): the share of each cell's residual that was filled in. None if nothing was."""
+        return None if self.holes is None else self.lens.loss_of(self.holes.astype(np.float32, copy=False))
+
+    def trust(self, per_site: Callable[[Floats], Floats], *, relative: bool = False) -> Floats:
+        """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
+
+        A filled cell has no noise and looks too smooth, so trust falls quickly with what an item lacks beyond the
+        usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
+        does not lower it at all.
+        """
+        kept, share = self._shares(per_site)
+        return _trusted(share if relative else kept * share)
+
+    def _shares(self, per_site: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """What a usual item has of each site, and the trust that each item's own gaps leave."""
+        kept = 1 - per_site(self.lens.usual_loss)
+        if self.loss is None:
+            return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
+        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
+        return kept, share ** np.float32(self.lens.trust_power)
+
+    @unlocked_property
+    def _place_shares(self) -> tuple[Floats, Floats]:
+        def per_place(cells: Floats) -> Floats:
+            # A place's features draw on windows of both widths.
+            near, far = (pooled(cells, self.lens.grid, width) for width in (0.5, 1))
+            return np.maximum(near, far).reshape(len(cells), -1)
+
+        return self._shares(per_place)
+
+    @unlocked_property
+    def place_trust(self) -> Floats:
+        """(n, places)"""
+        return _trusted(np.multiply(*self._place_shares))
+
+    @property
+    def relative_place_trust(self) -> Floats:
+        return _trusted(self._place_shares[1])
+
+    @unlocked_property
+    def places(self) -> Floats:
+        """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
+        averages = self.by_column @ windows(self.cols, self.lens.grid).T
+        level, grid = averages[LEVEL], self.lens.grid
+        features = [
+            *np.log(averages[:LEAN] + self.lens.floors),
+            averages[LEAN] / (averages[ENERGY] + self.lens.floors[ENERGY]),
+            level,
+            level - pooled(level, grid, width=1),
+            # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
+            _derivative(level.shape[1]) @ level @ _derivative(level.shape[2]).T,
+        ]
+        if self.steadied is not None and self.steadied.colour is not None:
+            features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
+        return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
+
+    @unlocked_property
+    def whole(self) -> Floats:
+        """(n, 1, features): the mean over the places that can be trusted."""
+        trust = self.place_trust[:, None] + np.float32(1e-9)
+        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
+        return whole
+
+
+def _trusted(trust: Floats) -> Floats:
+    return np.where(trust < 1e-4, 0, trust)  # its powers would be denormal floats, which are very slow
+
+
+@cache
+def _derivative(length: int) -> Floats:
+    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)

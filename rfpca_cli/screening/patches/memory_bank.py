@@ -1,0 +1,78 @@
+"""The memory bank of normal patches, and the map of how far a picture's patches lie from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.items import Block, Floats, Numbers
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.network.transformer import Transformer
+from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.patches.clustering import nearest
+from rfpca_cli.screening.patches.extractor import Examiner, PatchFeatures
+from rfpca_cli.settings import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Centres:
+    """The normal patches of one layer, as the centres of their clusters."""
+
+    basis: Floats  # (width, components): the nearest centre is looked for in these directions
+    centres: Floats  # (count, width) in float16
+    whitener: Floats  # (width, width), of the residuals from the nearest centre
+    units: Floats  # the two distances of a normal picture's worst patches
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        centres = self.centres.astype(np.float32)
+        return centres, centres @ self.basis
+
+    def residuals(self, features: Floats) -> Floats:
+        patches, (centres, keys) = features.astype(np.float32), self._table
+        patches -= centres[nearest(patches @ self.basis, keys)[0]]
+        return patches
+
+    def distances(self, features: Floats) -> Floats:
+        """(2, patches): each residual's squared length in `units`, as it is and whitened."""
+        residuals = self.residuals(features)
+        white = residuals @ self.whitener
+        distances: Floats = np.stack([np.vecdot(residuals, residuals), np.vecdot(white, white)]) / self.units[:, None]
+        return distances
+
+
+@dataclass(frozen=True, eq=False)
+class PatchModel:
+    examiner: Examiner
+    layers: tuple[Centres, ...]
+
+    def __call__(self, features: PatchFeatures) -> Floats:
+        """The picture's map. Where a normal picture is at its worst, it is near 1."""
+        distances = [centres.distances(layer) for centres, layer in zip(self.layers, features.layers, strict=True)]
+        return joined_map(np.array(distances), features.trust)
+
+
+def joined_map(distances: Floats, trust: Floats) -> Floats:
+    """From one picture's (layers, 2, patches)."""
+    joined: Floats = (distances.mean(axis=(0, 1)).reshape(trust.shape) * trust).astype(np.float32)
+    return joined
+
+
+@dataclass(frozen=True)
+class PatchScorer:
+    """A patch model, with what it needs to frame a picture."""
+
+    patches: PatchModel
+    steadier: Steadier
+    whitener: Whitener
+
+    @property
+    def sha256(self) -> str:
+        return self.patches.examiner.sha256
+
+    @property
+    def read_size(self) -> Shape:
+        return self.patches.examiner.framing.read_size
+
+    def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Floats:
+        return self.patches(self.patches.examiner(network, self.steadier, self.whitener, item, enlarged))

@@ -1,0 +1,167 @@
+"""Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.items import Floats, Ints, Numbers
+
+PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size does not depend on the number of items
+KEY_STEPS = 8  # in one deviation
+KEY_LIMIT = 64
+NO_SLOT = -1
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each item, some prototypes and weights that sum to 1. Their weighted mean is what the item should be."""
+
+    slots: Ints  # (n, k)
+    weights: Floats  # (n, k)
+
+    def __getitem__(self, some: Ints) -> "Neighbours":
+        return Neighbours(self.slots[some], self.weights[some])
+
+    @property
+    def doubt(self) -> Floats:
+        """(n, 1): the variance of an item less its blend, in items' variances. It is highest at the ends of a trend."""
+        doubt: Floats = 1 + np.square(self.weights).sum(axis=1, keepdims=True)
+        return doubt
+
+    def blend(self, prototypes: Floats) -> Floats:
+        """(n, features), one item at a time, so that no result depends on the batch."""
+        blended = np.empty((len(self.slots), prototypes.shape[1]), np.float32)
+        for slots, weights, out in zip(self.slots, self.weights, blended, strict=True):
+            np.dot(weights, prototypes[slots], out=out)
+        return blended
+
+    def matrix(self, count: int) -> Floats:
+        """(n, count): the weights of all the prototypes."""
+        matrix = np.zeros((len(self.slots), count), np.float32)
+        np.put_along_axis(matrix, self.slots, self.weights, axis=1)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """The prototypes are up to 512 fitted items, then any accepted ones. They are compared by the places' features."""
+
+    centre: Floats  # (places, features)
+    spread: Floats  # (features,)
+    usual_trust: Floats  # (places,)
+    keys: Numbers  # (PROTOTYPES, places × features) in int8
+    count: int = 0
+    # How many prototypes share the weight. Checked by `quality detection` and `quality photos`.
+    nearest: int = 16
+    # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
+    # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
+    stiffness: float = 1.0
+    # Missing places count as average, which biases the search. So they are filled in from the neighbours, and the
+    # search is repeated this many times. Checked by the gaps in `quality robustness`.
+    refills: int = 2
+    # A place counts by its trust to this power. Places beside a gap are too smooth to judge, but they still tell what
+    # kind of item it is. Checked by the gaps in `quality robustness`.
+    trust_power: float = 0.25
+
+    def keys_of(self, places: Floats, trust: Floats) -> Floats:
+        """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
+        keys = places - self.centre
+        keys *= KEY_STEPS / self.spread
+        np.clip(keys, -KEY_LIMIT, KEY_LIMIT, out=keys)
+        if trust.min() < 1:
+            keys *= self._weights(trust)[..., None]
+        return np.rint(keys, out=keys).reshape(len(keys), -1)
+
+    def with_prototypes(self, places: Floats, trust: Floats) -> "Likeness":
+        keys = appended(self.keys, self.count, self.keys_of(places, trust))
+        return replace(self, keys=keys, count=len(keys))
+
+    def deviations(self, places: Floats, trust: Floats, neighbours: Neighbours) -> Floats:
+        """From the neighbours' weighted mean, in the unit of `places`."""
+        expected = neighbours.blend(self._table[0]).reshape(places.shape) * (self.spread / KEY_STEPS) + self.centre
+        deviations: Floats = (places - expected) * trust[..., None]
+        return deviations
+
+    def _weights(self, trust: Floats) -> Floats:
+        return trust ** np.float32(self.trust_power)
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats, Floats]:
+        keys = self.keys[: self.count].astype(np.float32)
+        return keys, np.vecdot(keys, keys), squared_distances(keys, keys)
+
+    def find(self, places: Floats, trust: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        """An item that is `closeness` 1 to the prototype in `own_slots` is that prototype, and may not use it."""
+        keys = self.keys_of(places, trust)
+        found = self._find(keys, own_slots, closeness)
+        lacking = np.maximum(1 - self._weights(trust / (self.usual_trust + np.float32(1e-9))), 0) * (
+            self.usual_trust > 0
+        )
+        some = np.flatnonzero(lacking.max(axis=1) > 1e-3)
+        lacking = np.repeat(lacking[some], places.shape[2], axis=1)
+        for _ in range(self.refills if len(some) else 0):
+            filled = keys[some] + np.rint(lacking * found[some].blend(self._table[0]))
+            better = self._find(np.clip(filled, -KEY_LIMIT, KEY_LIMIT), own_slots[some], closeness[some])
+            found.slots[some], found.weights[some] = better.slots, better.weights
+        return found
+
+    def _find(self, keys: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        prototypes, norms, between = self._table
+        distances = np.vecdot(keys, keys)[:, None].astype(np.float64) + norms - 2 * (keys @ prototypes.T)
+        return self.weigh(distances, between, own_slots, closeness)
+
+    def weigh(self, distances: Floats, between: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        """From the squared distances of the items to the prototypes, and of those to each other."""
+        ranked, own = distances.copy(), np.flatnonzero(own_slots != NO_SLOT)
+        ranked[own, own_slots[own]] += (
+            (between[own_slots[own]].mean(axis=1) + 1) / (1 + 1e-9 - closeness[own]) * closeness[own]
+        )
+        count = min(self.nearest, ranked.shape[1] - 2)
+        slots = np.argpartition(ranked, count, axis=1)[:, : count + 1]
+        near = np.take_along_axis(ranked, slots, axis=1)
+        # A weight falls to 0 just as its prototype stops being among the nearest, so a score never jumps.
+        shares, slots = near[:, -1:] - near[:, :-1] + 1e-6, slots[:, :-1]
+        shares /= shares.sum(axis=1, keepdims=True)
+        near = np.take_along_axis(distances, slots, axis=1)
+        weights = self._tilted(shares, near, between[slots[:, :, None], slots[:, None]])
+        return Neighbours(slots, weights.astype(np.float32))
+
+    def _tilted(self, shares: Floats, near: Floats, between: Floats) -> Floats:
+        """The weights that rebuild each item best, by least squares with a pull toward `shares`."""
+        gram = (near[:, :, None] + near[:, None] - between) / 2
+        scatter = np.einsum("nj,njk,nk->n", shares, between, shares)[:, None] / 2 + 1
+        at = np.arange(shares.shape[1])
+        gram[:, at, at] += self.stiffness * scatter / (shares * shares.shape[1])
+        weights = np.linalg.solve(gram, np.ones((*shares.shape, 1)))[..., 0]
+        tilted: Floats = weights / weights.sum(axis=1, keepdims=True)
+        return tilted
+
+
+def centre_and_spread(features: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """From (n, sites, width) and (n, sites): each site's mean, and each kind of feature's deviation over all sites."""
+    by_site = np.ascontiguousarray(weights.T[:, None], np.float32)
+    totals = by_site.sum(axis=2) + np.float32(1e-9)
+    centre = (by_site @ features.swapaxes(0, 1))[:, 0] / totals
+    squares = np.zeros(features.shape[2])
+    for item, weight in zip(np.array_split(features, 8), np.array_split(weights, 8), strict=True):
+        offsets = np.clip(item - centre, -1e15, 1e15).reshape(-1, len(squares))
+        squares += weight.ravel().astype(np.float32) @ np.square(offsets, out=offsets)
+    return centre, np.maximum(np.sqrt(squares / totals.sum()), 1e-3).astype(np.float32)
+
+
+def padded(array: Numbers, length: int) -> Numbers:
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def appended(prototypes: Numbers, first_slot: int, further: Numbers) -> Numbers:
+    """`further` follows the slots that are in use."""
+    return np.concatenate([prototypes[:first_slot], further.astype(prototypes.dtype)])
+
+
+def squared_distances(some: Floats, others: Floats) -> Floats:
+    norms = np.vecdot(some, some).astype(np.float64)[:, None] + np.vecdot(others, others)
+    distances: Floats = norms - 2 * (some @ others.T)
+    return distances

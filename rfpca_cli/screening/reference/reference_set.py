@@ -1,0 +1,76 @@
+"""One choice of the normal items of a fit's sample, with every item's neighbours among them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.screening.reference.neighbours import (
+    NO_SLOT,
+    PROTOTYPES,
+    Likeness,
+    Neighbours,
+    centre_and_spread,
+    padded,
+    squared_distances,
+)
+
+
+@dataclass(frozen=True)
+class Company:
+    """One choice of the sample's normal items, with every item's neighbours among them. No item is its own."""
+
+    members: Bools
+    usual: Bools  # the items that could have been chosen
+    prototypes: Ints  # the members that fill the slots
+    distances: Floats  # squared, between the prototypes
+    neighbours: Neighbours
+    clean: bool  # whether the user vouched for the members
+
+    @cached_property
+    def mixing(self) -> Floats:
+        return self.neighbours.matrix(len(self.prototypes))
+
+    @property
+    def remoteness(self) -> Floats:
+        """(n,): how far the weighted mean of each item's neighbours lies from the mean of all the prototypes.
+
+        It is a squared distance, scaled so that an average prototype lies at about 1.
+        """
+        variance, weights = self.distances.mean() / 2, self.mixing
+        squared = weights @ self.distances.mean(axis=1) - np.vecdot(weights @ self.distances, weights) / 2 - variance
+        remoteness: Floats = np.maximum(squared, 0) / (variance + 1)
+        return remoteness
+
+
+class Candidates:
+    """The distances within the sample, measured once for all the choices of members that are tried."""
+
+    def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
+        self._usual, self._clean = usual, clean
+        self._likeness = Likeness(
+            *centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
+        )
+        self._keys = self._likeness.keys_of(places, trust)
+        self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
+        whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time
+        distances = squared_distances(self._keys, self._keys if whole else self._keys[self.pool])
+        self._distances = distances[:, self.pool] if whole else distances
+
+    def company(self, members: Bools) -> Company:
+        in_pool = members[self.pool]
+        prototypes, distances = self.pool[in_pool], self._distances[:, in_pool]
+        between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
+        neighbours = self._likeness.weigh(distances, between, own_slots, np.ones(len(members)))
+        return Company(members, self._usual, prototypes, between, neighbours, self._clean)
+
+    def likeness(self, company: Company) -> Likeness:
+        keys = padded(self._keys[company.prototypes].astype(np.int8), PROTOTYPES)
+        return replace(self._likeness, keys=keys, count=len(company.prototypes))
+
+
+def slots_of(prototypes: Ints, count: int) -> Ints:
+    slots = np.full(count, NO_SLOT)
+    slots[prototypes] = np.arange(len(prototypes))
+    return slots

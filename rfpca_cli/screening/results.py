@@ -1,0 +1,117 @@
+"""What the rest of the program asks of a detector, whichever format version it comes from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Block, Bools, Floats, Numbers
+from rfpca_cli.network.transformer import Transformer
+from rfpca_cli.settings import Rule, Shape
+
+Stored = tuple[dict[str, Any], dict[str, Numbers]]  # attributes and arrays of a model file
+
+EXTREME = (
+    "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
+    "Look for noise, or a wrong level or scale."
+)
+
+
+class Stretch(NamedTuple):
+    """Where a recording departs from normal: a sensor, from one working row to another."""
+
+    sensor: int
+    first: int
+    last: int
+    detail: int | None = None  # the kind of detail that showed it, if one did
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why an item is flagged."""
+
+    reason: str  # one word
+    sentence: str  # for the report; {row} and {col} stand for the place
+    heat: Callable[[], Floats]  # makes a map over the prepared item, (rows, cols) from 0 to 1
+    # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
+    posed_normal: Callable[[], Floats] | None = None
+    stretch: Callable[[], Stretch] | None = None  # for a recording with named sensors
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """For the items of one block. Both functions take an item's position in the block."""
+
+    weights: Floats
+    scores: Floats
+    explain_score: Callable[[int], Explanation]
+    explain_weight: Callable[[int], Explanation]
+    learnt_from: Bools  # recognised as an item that the model was fitted on, or has accepted
+
+    def check(self) -> None:
+        if np.isnan(self.scores).any():
+            raise ValueError("it cannot score its own mean")
+
+    def flagged(self, rule: Rule) -> Bools:
+        return self.scores > rule.threshold if rule.weight_below is None else self.weights < rule.weight_below
+
+    def explain(self, at: int, rule: Rule) -> Explanation:
+        return self.explain_score(at) if rule.weight_below is None else self.explain_weight(at)
+
+
+@dataclass(frozen=True)
+class Looks:
+    """Among fitted pictures, the logs of the brightness, of red over blue and of the sharpness. NaN is unknown."""
+
+    medians: Floats
+    spreads: Floats
+
+
+class NetworkScorer(Protocol):
+    """The part of a detector that needs the pretrained network."""
+
+    @property
+    def sha256(self) -> str:
+        """Of the network's weights."""
+
+    @property
+    def read_size(self) -> Shape:
+        """The size at which a picture is read for the network."""
+
+    def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Floats:
+        """The map that a block of one item must carry to be scored. `enlarged` is the item at `read_size`."""
+
+
+class Judge(Protocol):
+    format_version: ClassVar[int]
+    adaptable: ClassVar[bool]  # whether `rfpca accept` can add to it
+
+    @property
+    def model(self) -> MatrixT:
+        """The paper's model of the prepared items."""
+
+    @property
+    def calibrated_on(self) -> int:
+        """How many items the scores rest on."""
+
+    @property
+    def steadying(self) -> list[str] | None:
+        """What is taken out of each picture before it is compared. None unless the items are known to be pictures."""
+
+    @property
+    def network(self) -> NetworkScorer | None: ...
+
+    @property
+    def looks(self) -> Looks | None: ...
+
+    @property
+    def usual_length(self) -> float | None:
+        """Of recordings, in rows."""
+
+    def judge(self, block: Block) -> Verdicts:
+        """`block` must not be empty. No item's verdict depends on the others in it."""
+
+    def check(self, item: Block) -> None:
+        """Raises an exception if its arrays do not fit together. `item` is the mean, with a recording's extras."""

@@ -1,0 +1,155 @@
+"""A detector as plain values and named arrays, and back. `KEYS` fixes the names that the model file uses."""
+
+import json
+from types import UnionType
+from typing import TYPE_CHECKING, Any, cast, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.screening.accepted import Allowances, Change, Recalibration
+from rfpca_cli.screening.calibration.in_sample import Seen, Sketcher
+from rfpca_cli.screening.calibration.scores import Calibration, Tail, Vote
+from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.texture import Texture
+from rfpca_cli.screening.normalise.alignment import Alignment
+from rfpca_cli.screening.normalise.light import Light
+from rfpca_cli.screening.normalise.normaliser import Steadier, Tones
+from rfpca_cli.screening.normalise.pose import Template
+from rfpca_cli.screening.normalise.warping import Frame
+from rfpca_cli.screening.patches.extractor import Examiner
+from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.patches.memory_bank import Centres, PatchModel
+from rfpca_cli.screening.reference.neighbours import Likeness
+from rfpca_cli.screening.results import Judge, Looks
+from rfpca_cli.screening.views.ensemble import Panel
+from rfpca_cli.screening.views.general.distance import Distance
+from rfpca_cli.screening.views.general.lines import Lines
+from rfpca_cli.screening.views.general.places import Places
+from rfpca_cli.screening.views.general.whole import Whole
+from rfpca_cli.screening.views.pictures.background import Background
+from rfpca_cli.screening.views.pictures.lighting import Lighting
+from rfpca_cli.screening.views.pictures.network import Network
+from rfpca_cli.screening.views.pictures.position import Position
+from rfpca_cli.screening.views.pictures.specks import Specks
+from rfpca_cli.screening.views.pictures.streaks import Streaks
+from rfpca_cli.screening.views.protocol import View
+from rfpca_cli.screening.views.recordings.length import Length
+from rfpca_cli.screening.views.recordings.samples import Samples
+from rfpca_cli.screening.views.registry import VIEWS
+from rfpca_cli.screening.views.sites import Sites, SiteView
+
+if TYPE_CHECKING:
+    from rfpca_cli.screening.version1.detector import Detector as Version1
+
+ARRAY = "dataset"
+# Each class's keys in the model file. `key=field` gives the field's name where that differs.
+# A released key never changes.
+KEYS: dict[type, str] = {
+    Detector: "model pictures steadier lens panel likeness calibration seen patches looks allowances wild_log_distance",
+    MatrixT: "mean rowcov colcov df",
+    Steadier: "tones light alignment colour_cells refills",
+    Tones: "channels base unit backdrop",
+    Light: "tolerance black white usual levels middle_share most_gain clipped_within gain_error",
+    Alignment: "template taken frame origin usual",
+    Template: "picture extent turns",
+    Frame: "extent shape",
+    Lens: "model texture usual_holes grid magnitude_floor slope_floor trust_power",
+    Texture: "row_units col_units row_basis col_basis mean_slopes time_only",
+    Likeness: "centre spread usual_trust keys count nearest stiffness refills trust_power",
+    Calibration: "votes tails joined_tail count sharpness others_tail others_share others_handicap",
+    Vote: "handicap resolution is_score independent",
+    Tail: "knots knot_scores scale support",
+    Seen: "sketcher sketches slots corrections count squared_radius",
+    Sketcher: "left right",
+    PatchModel: "examiner layers",
+    Examiner: "sha256 framing layers",
+    Framing: "grid read_size black white oversampling trust_power",
+    Centres: "basis centres whitener units",
+    Looks: "medians spreads",
+    Allowances: "first_slot slopes shifts changes known",
+    Change: "cells places by_view",
+    Recalibration: "gains offsets",
+    Panel: "views",
+    SiteView: "sites",
+    Sites: "centre spread prototypes whiteners count",
+    Length: "votes usual accepted",
+    Lighting: "tolerance darkest brightest accepted votes even_within",
+    Position: "usual_angle middle reach accepted tolerances votes matching_within",
+    Background: "sites taken box votes",
+    Samples: "votes first_kind bounds clear_score clear_glitch",
+    Specks: "votes grid clear_score",
+    Lines: "rows cols height votes clear_lead wild_share point_length point_share most_turn",
+    Distance: "votes evenness lost_grain centres offsets",
+    Whole: "sites votes border",
+    Streaks: "votes stride angles line_width line_step neighbour_share floor_share worst_share widespread base "
+    "prototypes",
+    Network: "votes worst_share softening evenness",
+    Places: "sites votes common_share worst_share speck_share speck_contrast spot_area spot_share wide_area wide_level",
+}
+
+
+def store_scorer(scorer: Judge, arrays: dict[str, Numbers]) -> dict[str, Any]:
+    """Returns the attributes that hold it, and adds its arrays to `arrays`."""
+    if scorer.format_version == 1:
+        counts, its_arrays = cast("Version1", scorer).stored
+        arrays |= its_arrays
+        return {name: np.int64(count) for name, count in counts.items()}
+    return {"detector": json.dumps(flattened(scorer, "detector", arrays))}
+
+
+def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels: int) -> Judge:
+    if attributes["format_version"] == 1:
+        from rfpca_cli.screening.version1.loading import load_detector
+
+        model = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
+        return load_detector(model, channels, attributes, arrays)
+    detector: Detector = restored(Detector, json.loads(attributes["detector"]), arrays)
+    if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
+        raise ValueError("the detector does not refer to mean, rowcov and colcov")
+    if attributes["df"] != detector.model.df:
+        raise ValueError("the detector has another df")
+    return detector
+
+
+def fields_by_key(kind: type) -> dict[str, str]:
+    return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in KEYS[kind].split()}
+
+
+def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
+    """A tree that JSON can hold. Its arrays are added to `arrays` by their paths, unless they are there already."""
+    if isinstance(value, np.ndarray):
+        name = next((name for name, array in arrays.items() if array is value), path)
+        arrays[name] = value
+        return {ARRAY: name}
+    if type(value) in KEYS:
+        value = {key: getattr(value, field) for key, field in fields_by_key(type(value)).items()}
+    if isinstance(value, dict):
+        return {name: flattened(part, f"{path}/{name}", arrays) for name, part in value.items()}
+    if isinstance(value, tuple):
+        return [flattened(part, f"{path}/{at}", arrays) for at, part in enumerate(value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
+    """The value of type `kind` that `flattened` made `tree` from."""
+    if isinstance(tree, dict) and tree.keys() == {ARRAY}:
+        return arrays[tree[ARRAY]]
+    if not isinstance(tree, dict | list):
+        return tree
+    if isinstance(kind, UnionType):
+        kind = get_args(kind)[0]  # the other is None
+    if get_origin(kind) is tuple:
+        return tuple(restored(get_args(kind)[0], part, arrays) for part in tree)
+    parts = dict(tree)
+    if kind == dict[str, View]:
+        if unknown := parts.keys() - VIEWS.keys():
+            raise ValueError(f"this rfpca has no view named {min(unknown)}")
+        return {name: restored(VIEWS[name], part, arrays) for name, part in parts.items()}
+    hints, fields = get_type_hints(kind), fields_by_key(kind)
+    if unknown := parts.keys() - fields.keys():
+        raise ValueError(f"this rfpca knows no key {min(unknown)}")
+    # A missing key raises KeyError, so that today's default never stands in for a stored value.
+    return kind(**{field: restored(hints[field], parts[key], arrays) for key, field in fields.items()})

@@ -1,0 +1,105 @@
+"""A model's views, worked together. Their results are lists in the views' order."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from rfpca_cli.model.items import MEASURE_CELLS, Floats, Ints
+from rfpca_cli.model.whitening import log_distances
+from rfpca_cli.screening.calibration.in_sample import Sketcher
+from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.features.batch import Subject
+from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.views.protocol import KeepsLimits, KeepsPrototypes, Material, View
+from rfpca_cli.screening.views.registry import VIEWS
+
+
+@dataclass(frozen=True)
+class Measures:
+    """All that is kept of some items once their cells have been looked at."""
+
+    ids: Ints
+    logs: Floats  # of δ
+    sketches: Floats
+    places: Floats
+    trust: Floats
+    by_view: list[Floats]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Measures"]) -> "Measures":
+        return parts[0] if len(parts) == 1 else cls.gathered(parts, np.concatenate([part.ids for part in parts]))
+
+    @classmethod
+    def gathered(cls, parts: Iterable["Measures"], ids: Ints) -> "Measures":
+        """From parts in any order, which between them hold the ascending `ids`. Only one is held at a time."""
+        wholes: list[Floats] = []
+        for part in parts:
+            arrays = (part.logs, part.sketches, part.places, part.trust, *part.by_view)
+            wholes = wholes or [np.empty((len(ids), *array.shape[1:]), array.dtype) for array in arrays]
+            at = np.searchsorted(ids, part.ids)
+            for whole, array in zip(wholes, arrays, strict=True):
+                whole[at] = array
+        logs, sketches, places, trust, *by_view = wholes
+        return cls(ids, logs, sketches, places, trust, by_view)
+
+
+@dataclass(frozen=True)
+class Panel:
+    views: dict[str, View]  # in the order in which they are asked to explain an item
+
+    @classmethod
+    def plan(cls, material: Material) -> "Panel":
+        planned = {name: kind.plan(material) for name, kind in VIEWS.items()}
+        return cls({name: view for name, view in planned.items() if view is not None})
+
+    @property
+    def votes(self) -> tuple[Vote, ...]:
+        return tuple(vote for view in self.views.values() for vote in view.votes)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each view's columns of the evidence."""
+        ends = accumulate((len(view.votes) for view in self.views.values()), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    def allowing(self, by_view: list[Floats]) -> "Panel":
+        pairs = zip(self.views.items(), by_view, strict=True)
+        return Panel(
+            {name: view.allowing(own) if isinstance(view, KeepsLimits) else view for (name, view), own in pairs}
+        )
+
+    def with_prototypes(self, by_view: list[Floats], first_slot: int) -> "Panel":
+        return Panel(
+            {
+                name: view.with_prototypes(own, first_slot) if isinstance(view, KeepsPrototypes) else view
+                for (name, view), own in zip(self.views.items(), by_view, strict=True)
+            }
+        )
+
+    def deviations(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
+        return [
+            view.deviations(own, neighbours) if isinstance(view, KeepsPrototypes) else np.zeros_like(own)
+            for view, own in zip(self.views.values(), measures.by_view, strict=True)
+        ]
+
+    def measure(self, sight: Sight, sketcher: Sketcher) -> Measures:
+        by_view = [view.measure(sight) for view in self.views.values()]
+        logs, sketches = log_distances(sight.whitened), sketcher(sight.whitened.white)
+        return Measures(sight.ids, logs, sketches, sight.places, sight.place_trust, by_view)
+
+    def measure_all(self, lens: Lens, subject: Subject, sketcher: Sketcher) -> list[Measures]:
+        return [self.measure(Sight(lens, chunk), sketcher) for chunk in subject.chunks(MEASURE_CELLS)]
+
+    def compare(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
+        pairs = zip(self.views.values(), measures.by_view, strict=True)
+        return [view.compare(measured, neighbours) for view, measured in pairs]
+
+    def evidence(self, departures: Sequence[Floats]) -> Floats:
+        """(n, votes)"""
+        pairs = zip(self.views.values(), departures, strict=True)
+        return np.hstack([view.evidence(found) for view, found in pairs], dtype=np.float64)

@@ -1,0 +1,1 @@
+"""Views of every kind of item."""

@@ -1,0 +1,131 @@
+"""What a view is. docs/architecture.md has an example."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+
+from rfpca_cli.model.items import Bools, Floats, Mapper
+from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.explain.heat import to_unit_peak
+from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.normalise.alignment import Alignment
+from rfpca_cli.screening.normalise.light import Light
+from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.results import Explanation
+from rfpca_cli.settings import Shape
+
+
+@dataclass(frozen=True)
+class Material:
+    """What kind of items a model is for."""
+
+    shape: Shape  # as the views see them
+    pictures: bool
+    steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
+    pretrained: bool = False
+    from_tables: bool = False  # so they have lengths and details
+    averaged: bool = False  # whether they have fewer rows than they were taken with
+
+    @property
+    def light(self) -> Light | None:
+        return None if self.steadier is None else self.steadier.light
+
+    @property
+    def alignment(self) -> Alignment | None:
+        return None if self.steadier is None else self.steadier.alignment
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a view measured on the fitted items, each under a model that had not seen it."""
+
+    measured: Floats  # (n, ...)
+    rounding: Floats  # (a few, ...): how the measures of some of them change with noise of under one grey level
+    usual: Bools  # the items that are not gross outliers
+    mapper: Mapper
+
+
+@dataclass(frozen=True)
+class Learnt:
+    departures: Floats  # of every item of the sample, as `compare` would give them if the item were new
+    view: Callable[[], Any]  # makes the view that holds what was learnt; called only for the final choice of members
+
+
+# It is called for each choice of normal items that is tried.
+Learner = Callable[[Company], Learnt]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One flagged item, as a view is asked to explain it."""
+
+    sight: Sight
+    steadier: Steadier | None
+    departures: Floats  # this view's, with no axis for the items
+    scores: Floats  # of this view's votes, before their handicaps
+    strongest: int | None  # which of this view's votes set the item's score, if one did
+
+    def explained(
+        self, reason: str, sentence: str, heat: Callable[[], Floats], *, as_taken: bool = False
+    ) -> Explanation:
+        """`heat` makes a map of any scale over the sight's item, or if `as_taken` over the picture as it was taken."""
+        alignment, poses = None if self.steadier is None else self.steadier.alignment, self.sight.poses
+
+        def finished() -> Floats:
+            cells = to_unit_peak(heat())
+            if as_taken or alignment is None or poses is None:
+                return cells
+            return to_unit_peak(alignment.as_taken(cells, poses[0]))
+
+        return Explanation(reason, sentence, finished)
+
+
+class View(Protocol):
+    """A frozen dataclass. The model file stores its fields, so every constant that scoring uses must be one."""
+
+    reasons: ClassVar[tuple[str, ...]]  # the words that it may give; docs/results.md must explain each
+
+    @property
+    def votes(self) -> tuple[Vote, ...]: ...
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        """The view before it has learnt anything, or None if it does not apply."""
+
+    def measure(self, sight: Sight) -> Floats:
+        """(n, ...): numbers that describe each item."""
+
+    def learn(self, sample: Sample) -> Learner: ...
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """(n, ...): how far each item departs from normal, in as much detail as `explain` needs."""
+
+    def evidence(self, departures: Floats) -> Floats:
+        """(n, votes): higher is odder. On normal items, its upper tail should be about exponential.
+
+        For a squared distance, the cube root does that.
+        """
+
+    def explain(self, case: Case) -> Explanation | None:
+        """Made with `case.explained`. None leaves the item to the next view."""
+
+
+@runtime_checkable
+class KeepsPrototypes(Protocol):
+    """A view that compares an item with its neighbours must also have these, for `rfpca accept`."""
+
+    def with_prototypes(self, measured: Floats, first_slot: int) -> Any:
+        """The view with these items in the prototypes' slots from `first_slot` on."""
+
+    def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """What to take off `measured` to leave what the neighbours predict. It may be 0 where no sum would do that."""
+
+
+@runtime_checkable
+class KeepsLimits(Protocol):
+    """A view that holds a measure to a normal range may also have this, for `rfpca accept`."""
+
+    def allowing(self, measured: Floats) -> Any:
+        """The view that lets these measures pass too."""

@@ -1,0 +1,65 @@
+"""How many rows a recording had, before it was padded or stretched."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import LENGTHS, Floats
+from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.results import Explanation
+from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.settings import DEFAULT_THRESHOLD
+
+SENTENCE = "It has {rows:,.0f} rows, and the usual recording has {usual:,.0f}. Look for a cycle that {what}."
+
+
+@dataclass(frozen=True)
+class Length:
+    """It votes twice: for too short, and for too long."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("length",)
+    # The resolution lets a row or two pass where all normal recordings are equally long.
+    # Checked by `recordings tightening`.
+    votes: tuple[Vote, ...] = (Vote(0.3, resolution=0.005), Vote(0.3, resolution=0.005))
+    usual: float = 1.0
+    accepted: Floats = field(default_factory=lambda: np.empty(0))  # further lengths that count as usual
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        return cls() if material.from_tables else None
+
+    def measure(self, sight: Sight) -> Floats:
+        return sight.extras[LENGTHS].astype(np.float64)[:, None]
+
+    def learn(self, sample: Sample) -> Learner:
+        def learnt(company: Company) -> Learnt:
+            view = replace(self, usual=float(np.median(sample.measured[company.members])))
+            return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+
+        return learnt
+
+    def allowing(self, measured: Floats) -> Self:
+        return replace(self, accepted=np.union1d(self.accepted, measured))
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        """The log of each length over the nearest usual one."""
+        logs = np.log(measured / np.append(self.accepted, self.usual))
+        return np.take_along_axis(logs, np.abs(logs).argmin(axis=1, keepdims=True), axis=1)
+
+    def evidence(self, departures: Floats) -> Floats:
+        short_and_long: Floats = departures * np.array([-1, 1])
+        return short_and_long
+
+    def explain(self, case: Case) -> Explanation | None:
+        if case.strongest is None and case.scores.max() <= DEFAULT_THRESHOLD:
+            return None
+        what = "stopped early" if case.departures[0] < 0 else "ran on"
+        rows = case.sight.extras[LENGTHS][0]
+        sentence = SENTENCE.format(rows=rows, usual=rows / np.exp(case.departures[0]), what=what)
+        at_the_end = np.zeros((case.sight.rows, case.sight.cols))
+        at_the_end[-1] = 1
+        return case.explained("length", sentence, lambda: at_the_end)

@@ -1,0 +1,105 @@
+"""A recording's single samples, which the working size averages away: a glitch, or a value that stops changing."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.model.items import DETAILS, Floats
+from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.results import Explanation, Stretch
+from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+
+GLITCH, FROZEN = range(2)  # the kinds of detail
+EXPLANATIONS = (
+    ("spot", "A sample or two lie far from those around them."),
+    ("stuck", "A sensor kept exactly one value for much longer than it normally does."),
+)
+# The bound on a detail is what this share of the normal recordings stay under, within this share of their length either
+# way, since events come a little earlier or later in each. Checked by `recordings`.
+BOUND_QUANTILE, NEARBY = 0.9, 0.04
+# Some sensors glitch now and then in normal recordings. So each sensor's bounds are raised until this share of the
+# normal recordings stay under all of them.
+RARE_QUANTILE = 0.98
+EXAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Its departures are each working cell's details as multiples of their bounds. It votes once for each kind."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
+    votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.05), Vote(1.0, resolution=0.08))  # checked by `recordings`
+    first_kind: int = GLITCH  # FROZEN if glitches have no vote
+    bounds: Floats = field(default_factory=lambda: np.empty(0))  # (2, rows, sensors)
+    clear_score: float = 3.5  # from this score on, it gives the reason even if another vote is stronger
+    clear_glitch: float = 3.0  # and from this multiple of its bound, so does a glitch that has no vote
+
+    @classmethod
+    def plan(cls, material: Material) -> Self | None:
+        if not material.from_tables:
+            return None
+        # Where nothing was averaged away the other views see a glitch too, and a second vote only adds false alarms.
+        return cls() if material.averaged else cls(votes=cls.votes[FROZEN:], first_kind=FROZEN)
+
+    def measure(self, sight: Sight) -> Floats:
+        details: Floats = sight.extras[DETAILS]
+        return details
+
+    def learn(self, sample: Sample) -> Learner:
+        examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
+        details = sample.measured[examples]
+        bounds = _usual_bounds(details)
+        # No bound is lower than its sensor's median bound. A glitch bound is also at least the smallest glitch seen,
+        # so it is infinite for a sensor that showed none, which leaves that sensor's glitches to the other views.
+        bounds = np.maximum(bounds, np.median(bounds, axis=1, keepdims=True))
+        bounds[GLITCH] = np.maximum(bounds[GLITCH], self._least_glitch(details[:, GLITCH]))
+        bounds[FROZEN] += 1
+        multiples = replace(self, bounds=bounds.astype(np.float32)).compare(sample.measured, None)
+
+        def learnt(company: Company) -> Learnt:
+            rare = np.quantile(multiples[company.members].max(axis=2, keepdims=True), RARE_QUANTILE, axis=0)
+            view = replace(self, bounds=(bounds * np.maximum(rare, 1)).astype(np.float32))
+            return Learnt(view.compare(sample.measured, None), lambda: view)
+
+        return learnt
+
+    def allowing(self, measured: Floats) -> Self:
+        return replace(self, bounds=np.maximum(self.bounds, _usual_bounds(measured)).astype(np.float32))
+
+    @staticmethod
+    def _least_glitch(glitches: Floats) -> Floats:
+        smallest = np.where(glitches > 0, glitches, np.inf).min(axis=(0, 1))
+        least: Floats = np.maximum(smallest, np.median(glitches.max(axis=1), axis=0) / 10)
+        return least
+
+    def compare(self, measured: Floats, neighbours: Neighbours | None) -> Floats:
+        with np.errstate(over="ignore"):
+            multiples: Floats = np.minimum(measured / self.bounds, np.float32(1e30))
+        return multiples
+
+    def evidence(self, departures: Floats) -> Floats:
+        logs: Floats = np.log1p(departures[:, self.first_kind :].max(axis=(2, 3)))
+        return logs
+
+    def explain(self, case: Case) -> Explanation | None:
+        kind = self.first_kind + int(case.scores.argmax())
+        if case.strongest is None and case.scores.max() < self.clear_score:
+            if self.first_kind == GLITCH or case.departures[GLITCH].max() < self.clear_glitch:
+                return None
+            kind = GLITCH
+        found = case.departures[kind]
+        row, sensor = divmod(int(found.argmax()), found.shape[1])
+        explanation = case.explained(*EXPLANATIONS[kind], lambda: found)
+        return replace(explanation, stretch=lambda: Stretch(sensor, row, row, kind))
+
+
+def _usual_bounds(details: Floats) -> Floats:
+    reach = max(round(NEARBY * details.shape[2]), 1)
+    padded = np.pad(details, ((0, 0), (0, 0), (reach, reach), (0, 0)))
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=2).max(axis=-1)
+    bounds: Floats = np.quantile(nearby, BOUND_QUANTILE, axis=0)
+    return bounds

@@ -1,0 +1,31 @@
+"""Every view, by its name in the model file."""
+
+from rfpca_cli.screening.views.general.distance import Distance
+from rfpca_cli.screening.views.general.lines import Lines
+from rfpca_cli.screening.views.general.places import Places
+from rfpca_cli.screening.views.general.whole import Whole
+from rfpca_cli.screening.views.pictures.background import Background
+from rfpca_cli.screening.views.pictures.lighting import Lighting
+from rfpca_cli.screening.views.pictures.network import Network
+from rfpca_cli.screening.views.pictures.position import Position
+from rfpca_cli.screening.views.pictures.specks import Specks
+from rfpca_cli.screening.views.pictures.streaks import Streaks
+from rfpca_cli.screening.views.protocol import View
+from rfpca_cli.screening.views.recordings.length import Length
+from rfpca_cli.screening.views.recordings.samples import Samples
+
+# They are asked to explain an item in this order, so the most specific reasons come first.
+VIEWS: dict[str, type[View]] = {
+    "length": Length,  # padding makes a short recording odd to the other views too
+    "lighting": Lighting,
+    "position": Position,
+    "background": Background,
+    "samples": Samples,
+    "specks": Specks,  # a hot pixel also makes its row and its column odd
+    "lines": Lines,
+    "distance": Distance,
+    "whole": Whole,
+    "streaks": Streaks,
+    "network": Network,
+    "places": Places,  # explains every item
+}
