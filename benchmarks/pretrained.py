@@ -25,7 +25,7 @@ from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.network.published import NAME
 from rfpca_cli.network.transformer import LAYERS, PATCH, WIDTH, Transformer
 from rfpca_cli.network.weights import load_network
-from rfpca_cli.screening.patches.extractor import Examiner
+from rfpca_cli.screening.patches.extractor import PatchExtractor
 from rfpca_cli.screening.patches.framing import IMAGENET_MEAN, IMAGENET_SPREAD
 
 ROOT = Path(__file__).parents[1]
@@ -82,18 +82,20 @@ def features(scratch: Path, quick: bool) -> None:
         np.save(scratch / "picture.npy", picture := _picture(grid))
         arguments = (NAME, scratch / "picture.npy", scratch / "states.npy")
         subprocess.run([python, "-c", TRANSFORMERS, *arguments], check=True, capture_output=True)
-        theirs = np.load(scratch / "states.npy")[list(Examiner.layers)].swapaxes(0, 1)
-        errors = np.abs(network(picture, Examiner.layers) - theirs).max(axis=(0, 2))
+        theirs = np.load(scratch / "states.npy")[list(PatchExtractor.layers)].swapaxes(0, 1)
+        errors = np.abs(network(picture, PatchExtractor.layers) - theirs).max(axis=(0, 2))
         rows.append([f"{grid[0]}×{grid[1]}", *(f"{error:.1e}" for error in errors)])
         if errors.max() > TOLERANCE:
             sys.exit(f"the features of {rows[-1][0]} patches differ from transformers' by {errors.max():.2g}")
-    print_table("Largest difference from transformers", ["patches", *(f"layer {at}" for at in Examiner.layers)], rows)
+    print_table(
+        "Largest difference from transformers", ["patches", *(f"layer {at}" for at in PatchExtractor.layers)], rows
+    )
 
 
 def forward(_: Path, quick: bool) -> None:
     grid, size = ((8, 8), 200) if quick else ((24, 24), 2000)
     network, square, tokens = _transformer(), np.ones((size, size), np.float32), grid[0] * grid[1] + 1
-    works = (partial(network, _picture(grid), Examiner.layers), partial(np.matmul, square, square))
+    works = (partial(network, _picture(grid), PatchExtractor.layers), partial(np.matmul, square, square))
     operations = (LAYERS * (24 * tokens * WIDTH**2 + 4 * tokens**2 * WIDTH), 2 * size**3)  # in products alone
     seconds = np.empty((1 if quick else 15, 2))
     tune_allocator()
@@ -119,7 +121,7 @@ def photos(scratch: Path, quick: bool) -> None:
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
         trial = trials.photos(name)
         if quick:
-            trial = trials.Trial(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
+            trial = trials.ReferenceFit(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
         rows = trials.screen(scratch, trial, "--clean", "--pretrained")
         area = auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values()))
         in_mixed = [np.nan] * 2 if quick else np.mean(over_seeds(partial(mixed, name), MIXED_DRAWS, quick), axis=0)

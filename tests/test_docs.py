@@ -119,7 +119,7 @@ def test_the_example_view_needs_only_its_two_entries(monkeypatch):
     peak = import_module("peak").Peak
     monkeypatch.setitem(VIEWS, "peak", peak)
     monkeypatch.setattr(ensemble, "VIEWS", {"peak": peak} | VIEWS)
-    monkeypatch.setitem(KEYS, peak, "votes usual")
+    monkeypatch.setitem(KEYS, peak, "statistics usual")
     items = np.random.default_rng(0).normal(size=(301, 60, 8))
     items[300, 41, 3] = 8
     RFPCA(clean=True).fit(items[:300]).save("model")

@@ -18,7 +18,7 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.project import project_items
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen import Judged, Screening
+from rfpca_cli.jobs.screen import ScoredPart, Screening
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.model.projection import Projection
 from rfpca_cli.outputs.model_file import Model, load_model, save_model
@@ -164,7 +164,7 @@ class RFPCA(Conventions):
         ----------
         X : array of (items, rows, cols)
         """
-        return np.concatenate([part.weights for part in self._judge(X)])
+        return np.concatenate([part.weights for part in self._predict(X)])
 
     def score_samples(self, X: ArrayLike) -> Floats:
         """Minus the command line's score, so that lower is odder. It is −inf for an item that cannot be scored.
@@ -173,7 +173,7 @@ class RFPCA(Conventions):
         ----------
         X : array of (items, rows, cols)
         """
-        scores = np.concatenate([part.scores for part in self._judge(X)])
+        scores = np.concatenate([part.scores for part in self._predict(X)])
         return np.where(np.isnan(scores), -np.inf, -scores)
 
     def decision_function(self, X: ArrayLike) -> Floats:
@@ -192,7 +192,7 @@ class RFPCA(Conventions):
         ----------
         X : array of (items, rows, cols)
         """
-        return _labels(self._judge(X, rule_of(self.threshold)))
+        return _labels(self._predict(X, rule_of(self.threshold)))
 
     def fit_predict(self, X: ArrayLike, y: object = None) -> Ints:
         """As `fit` and then `predict`, but the pretrained network runs only once for each item.
@@ -336,7 +336,7 @@ class RFPCA(Conventions):
     def _projection(self) -> Projection:
         return Projection(fitted_model(self).detector.model, shape_of(self.rank, "rank"))
 
-    def _judge(self, X: ArrayLike, rule: Rule = FLAGS_NOTHING) -> list[Judged]:
+    def _predict(self, X: ArrayLike, rule: Rule = FLAGS_NOTHING) -> list[ScoredPart]:
         model = fitted_model(self)
         with self._run(X, model) as run:
             return list(Screening(run, model, rule, places=False, watching=rule is not FLAGS_NOTHING).parts())
@@ -349,7 +349,7 @@ class RFPCA(Conventions):
                 yield run
 
 
-def _labels(parts: Iterable[Judged]) -> Ints:
+def _labels(parts: Iterable[ScoredPart]) -> Ints:
     return np.where(np.concatenate([part.flagged for part in parts]), -1, 1)
 
 

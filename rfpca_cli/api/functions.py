@@ -9,7 +9,7 @@ from rfpca_cli.api.arguments import Path, ShapeLike, reading_of, rule_of, wrong_
 from rfpca_cli.api.estimator import RFPCA, adopt_model, fit_settings, fitted_model, opener_for
 from rfpca_cli.api.inputs import Inputs, any_catalog, is_paths, paths_or_array, warnings_raised
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.accept import accept_items, detector_to_teach
+from rfpca_cli.jobs.accept import accept_items, adaptable_detector
 from rfpca_cli.jobs.evaluate import evaluate_model
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
@@ -168,7 +168,7 @@ def accept(inputs: Inputs, model: RFPCA | Path, **options: Unpack[Options]) -> R
     """
     estimator = _estimator(model)
     known = fitted_model(estimator)
-    detector_to_teach(known, "the model" if model is estimator else str(model))
+    adaptable_detector(known, "the model" if model is estimator else str(model))
     with warnings_raised() as listener:
         opener = _opener(estimator, listener, options)
         with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:

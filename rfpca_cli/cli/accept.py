@@ -25,14 +25,14 @@ def accept(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.accept import accept_items, detector_to_teach
+    from rfpca_cli.jobs.accept import accept_items, adaptable_detector
     from rfpca_cli.outputs.model_file import save_model
     from rfpca_cli.outputs.summary import counted, passed_over
 
     with Messages(running.quiet) as messages:
         start = Start(inputs, Fitting(pretrained=pretrained), running, model, [output], messages)
         assert start.opener.model is not None
-        detector_to_teach(start.opener.model, model)
+        adaptable_detector(start.opener.model, model)
         with start.opened(inputs, replaces_model=True) as (run, earlier):
             wider = accept_items(run, earlier)
             save_model(wider, output)

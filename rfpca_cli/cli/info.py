@@ -24,7 +24,7 @@ def info(
     from rfpca_cli.cli.table import print_lines
     from rfpca_cli.outputs.model_file import load_model
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import counted, recordings_text, steadying_text
+    from rfpca_cli.outputs.summary import counted, normalisation_text, recordings_text
 
     loaded = load_model(model)
     facts = loaded.summary()
@@ -41,7 +41,7 @@ def info(
         f"{facts['unusable']:,} unreadable or unusable",
         "input": f"{shape_text(facts['input_shape'])}, {kind}{depth}",
         "working size": shape_text(facts["size"]) + masked,
-        "pictures": None if steps is None else steadying_text(steps, facts["light_tolerance"]),
+        "pictures": None if steps is None else normalisation_text(steps, facts["light_tolerance"]),
         "channel": facts["channel"],
         "recordings": facts["sensors"] and printable(recordings_text(loaded.preparation)),
         "network": facts["network"] and "{name}, SHA-256 {sha256}".format(**facts["network"]),

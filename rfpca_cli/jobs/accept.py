@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.examining import Examine, SampleExaminer, map_examined
+from rfpca_cli.jobs.network import AddPatchMap, SampleRunner, map_with_network
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.items import Floats, Ints
 from rfpca_cli.outputs.model_file import Acceptance, Model
 from rfpca_cli.outputs.summary import counted
-from rfpca_cli.screening.adaptation.fitting import GROSS_SCORE, MOST_PROTOTYPES, teach, unrecognisable, with_known
+from rfpca_cli.screening.adaptation.fitting import GROSS_SCORE, MOST_PROTOTYPES, adapt, unrecognisable, with_known
 from rfpca_cli.screening.adaptation.patches import AcceptedPatches
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.sources.loading import Loaded, Problem
@@ -22,7 +22,7 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 NAMED = 5
 
 
-def detector_to_teach(model: Model, name: str) -> Detector:
+def adaptable_detector(model: Model, name: str) -> Detector:
     if not model.detector.adaptable:
         raise RfpcaError(
             f"{name} has format version {model.detector.format_version}, which cannot accept items",
@@ -32,7 +32,7 @@ def detector_to_teach(model: Model, name: str) -> Detector:
 
 
 def accept_items(run: Run, model: Model) -> Model:
-    detector, stack = detector_to_teach(model, "the model"), run.stack
+    detector, stack = adaptable_detector(model, "the model"), run.stack
     run.listener.begin("Checking", stack.count)
     parts = run.reporting(stack.map_loaded(partial(_fingerprinted, stack.preparation)))
     usable, prints = map(np.concatenate, zip(*parts, strict=True))
@@ -42,22 +42,24 @@ def accept_items(run: Run, model: Model) -> Model:
     items = stack.gathered(np.sort(np.random.default_rng(model.settings.seed).permutation(distinct)[:MOST_PROTOTYPES]))
 
     if detector.patches is None:
-        taught = teach(detector, items, None)
+        adapted = adapt(detector, items, None)
     else:
-        assert detector.steadier is not None
-        found = SampleExaminer(run).features(detector.patches.examiner, detector.steadier, detector.whitener, items.ids)
+        assert detector.normaliser is not None
+        found = SampleRunner(run).features(
+            detector.patches.extractor, detector.normaliser, detector.whitener, items.ids
+        )
         keep, mapper = stack.local.store.keep_value, stack.local.in_order
         patches = AcceptedPatches(detector.patches, found, model.settings.seed, keep, mapper)
-        taught = teach(detector, items, patches)
-        assert taught.detector.patches is not None
-        run.known_patches = dict(zip(items.ids.tolist(), patches.maps(taught.detector.patches), strict=True))
+        adapted = adapt(detector, items, patches)
+        assert adapted.detector.patches is not None
+        run.known_patches = dict(zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True))
 
-    scored = map_examined(run, taught.detector, "Checking", partial(_scored, taught.detector, stack.preparation))
+    scored = map_with_network(run, adapted.detector, "Checking", partial(_scored, adapted.detector, stack.preparation))
     ids, sketches, scores = map(np.concatenate, zip(*filter(None, run.reporting(scored)), strict=True))
-    alone = np.union1d(items.ids[taught.gross], ids[scores > GROSS_SCORE])
+    alone = np.union1d(items.ids[adapted.gross], ids[scores > GROSS_SCORE])
     _warn_of_gross(run, alone, np.setdiff1d(items.ids[unrecognisable(detector, items)], alone))
     acceptance = Acceptance(run.catalog.label, len(ids), len(alone))
-    detector = with_known(taught.detector, sketches, scores)
+    detector = with_known(adapted.detector, sketches, scores)
     return replace(model, detector=detector, accepted=(*model.accepted, acceptance), sha256=None)
 
 
@@ -80,12 +82,12 @@ def _fingerprinted(
 
 
 def _scored(
-    detector: Detector, preparation: Preparation, examine: Examine | None, loaded: Loaded
+    detector: Detector, preparation: Preparation, add_patch_map: AddPatchMap | None, loaded: Loaded
 ) -> tuple[range, dict[int, Problem], tuple[Ints, Floats, Floats] | None]:
     block, problems = loaded.finish(preparation)
     if not len(block):
         return loaded.span, problems, None
-    block = block if examine is None else examine(block, loaded)
+    block = block if add_patch_map is None else add_patch_map(block, loaded)
     measured = detector.measure(block)
-    scores = detector.judge_measured(block, measured).scores
+    scores = detector.predict_measured(block, measured).scores
     return loaded.span, problems, (block.ids, measured.measures.sketches, scores)

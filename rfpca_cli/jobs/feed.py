@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen import Judged, Screening
+from rfpca_cli.jobs.screen import ScoredPart, Screening
 from rfpca_cli.jobs.watching import CHANGE_EXAMPLES, FrozenWatch, change_warning, much_is_flagged, warn_of_few_items
 from rfpca_cli.model.items import Block
 from rfpca_cli.outputs.model_file import Model
@@ -21,14 +21,14 @@ from rfpca_cli.sources.source import NotItemsError
 
 RECENT = 25  # a change of conditions is looked for in this many items
 
-Tap = Callable[[Screening, Iterable[Judged]], Iterator[Judged]]
+Tap = Callable[[Screening, Iterable[ScoredPart]], Iterator[ScoredPart]]
 
 
 class Feed:
     def __init__(
         self, opener: Opener, model: Model, rule: Rule, *, places: bool, flagged_only: bool, tap: Tap | None
     ) -> None:
-        """`tap` sees each batch's verdicts, with their heat maps."""
+        """`tap` sees each batch's predictions, with their heat maps."""
         self._opener, self._model, self._rule, self._tap = opener, model, rule, tap
         self._screening = partial(
             Screening, places=places, maps=tap is not None, flagged_only=flagged_only, watching=False
@@ -79,11 +79,13 @@ class Feed:
         flagged: list[int] = []
         with self._opener.run(catalog) as run:
             screening = self._screening(run, self._model, self._rule)
-            for judged in screening.parts() if self._tap is None else self._tap(screening, screening.parts()):
-                self._frozen.see(judged.repeats, catalog)
-                self._recent.extend(judged.reasons.get(item, "") for item in judged.span if item not in judged.problems)
-                flagged += judged.reasons
-                rows += screening.rows([judged])
+            for scored_part in screening.parts() if self._tap is None else self._tap(screening, screening.parts()):
+                self._frozen.see(scored_part.repeats, catalog)
+                self._recent.extend(
+                    scored_part.reasons.get(item, "") for item in scored_part.span if item not in scored_part.problems
+                )
+                flagged += scored_part.reasons
+                rows += screening.rows([scored_part])
             self.counts.add(screening.counts)
             if flagged and not self._changed:
                 block = run.stack.gathered(np.array(flagged[-CHANGE_EXAMPLES:]))

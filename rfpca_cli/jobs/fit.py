@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.errors import FitError, RfpcaError
-from rfpca_cli.jobs.examining import SampleExaminer
 from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting import fit_items, sample_size
 from rfpca_cli.model.items import Bools, Ints
 from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
-from rfpca_cli.outputs.summary import steadying_text
-from rfpca_cli.screening.normalise.choosing import Description
+from rfpca_cli.outputs.summary import normalisation_text
+from rfpca_cli.screening.normalise.choosing import InputSpec
 from rfpca_cli.screening.training.pipeline import train_detector
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
@@ -37,9 +37,9 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
     try:
         fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
         listener.begin("Calibrating", None)
-        given = _description(stack.preparation)
+        given = _input_spec(stack.preparation)
         keep, mapper = stack.local.store.keep_value, stack.local.in_order
-        trained = train_detector(fitted, given, settings, SampleExaminer(run), keep, mapper)
+        trained = train_detector(fitted, given, settings, SampleRunner(run), keep, mapper)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
@@ -57,8 +57,8 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
         rfpca_version=__version__,
     )
     model = Model(trained.detector, stack.preparation, settings, provenance)
-    if model.detector.steadying is not None:
-        listener.note(f"pictures: {steadying_text(model.detector.steadying, settings.light_tolerance)}")
+    if model.detector.normalisation is not None:
+        listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
     for group in trained.groups:
         _warn_of_group(run, group)
     return model
@@ -73,9 +73,9 @@ def _warn_of_group(run: Run, ids: Ints) -> None:
     )
 
 
-def _description(preparation: Preparation) -> Description:
+def _input_spec(preparation: Preparation) -> InputSpec:
     channels = preparation.channels or 1
-    return Description(
+    return InputSpec(
         preparation.input_shape,
         channels,
         preparation.picture,

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen import Judged
+from rfpca_cli.jobs.screen import ScoredPart
 from rfpca_cli.model.items import Bools, Numbers
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece, save_stack
@@ -20,10 +20,10 @@ class KeptItems:
         self._run = run
         self._flagged: list[Bools] = []
 
-    def watch(self, parts: Iterable[Judged]) -> Iterator[Judged]:
-        for judged in parts:
-            self._flagged.append(judged.flagged)
-            yield judged
+    def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
+        for scored_part in parts:
+            self._flagged.append(scored_part.flagged)
+            yield scored_part
 
     def save(self, path: str) -> int:
         """Returns how many items were kept."""

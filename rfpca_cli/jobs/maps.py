@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.screen import Judged, Screening, severity
+from rfpca_cli.jobs.screen import ScoredPart, Screening, severity
 from rfpca_cli.model.items import Floats
 from rfpca_cli.outputs.maps import MapDrawer, make_folder, save_maps
 from rfpca_cli.outputs.rows import Row
@@ -16,11 +16,11 @@ from rfpca_cli.sources.prepare.preparation import depth_ratio
 from rfpca_cli.sources.source import Source
 
 
-def _printed(screening: Screening, judged: Judged) -> Iterator[tuple[int, Row]]:
-    return ((judged.span[at], screening.plain_row(judged, at)) for at in screening.shown(judged))
+def _printed(screening: Screening, scored_part: ScoredPart) -> Iterator[tuple[int, Row]]:
+    return ((scored_part.span[at], screening.plain_row(scored_part, at)) for at in screening.shown(scored_part))
 
 
-def drawing_maps(folder: str, screening: Screening, parts: Iterable[Judged]) -> Iterator[Judged]:
+def drawing_maps(folder: str, screening: Screening, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
     """A part is passed on once its maps are written, so a program that reads a row finds its map."""
     run, drawer = screening.run, MapDrawer(screening.model)
 
@@ -33,17 +33,17 @@ def drawing_maps(folder: str, screening: Screening, parts: Iterable[Judged]) -> 
         scaled: Floats = stored * np.float32(depth_ratio(source, screening.model.preparation))
         return scaled
 
-    def draw(judged: Judged, printed: tuple[int, Row]) -> None:
+    def draw(scored_part: ScoredPart, printed: tuple[int, Row]) -> None:
         (item, row), (source, index) = printed, run.catalog.locate(printed[0])
-        values, shape = judged.maps.get(item), drawer.shape_for(source.shape)
+        values, shape = scored_part.maps.get(item), drawer.shape_for(source.shape)
         picture = backdrop(source, index, shape) if values is not None and drawer.over_items else None
         drawer.save(folder, row, shape, values, picture)
 
-    for judged in parts:
+    for scored_part in parts:
         make_folder(folder)
-        for _ in run.stack.local.in_order(partial(draw, judged), _printed(screening, judged)):
+        for _ in run.stack.local.in_order(partial(draw, scored_part), _printed(screening, scored_part)):
             pass
-        yield judged
+        yield scored_part
 
 
 class MapFile:
@@ -53,13 +53,13 @@ class MapFile:
         self._screening = screening
         self._waiting: list[tuple[Row, Callable[[], Floats | None]]] = []
 
-    def watch(self, parts: Iterable[Judged]) -> Iterator[Judged]:
+    def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
         keep = self._screening.run.stack.local.store.keep_value
-        for judged in parts:
-            for item, row in _printed(self._screening, judged):
-                values = judged.maps.get(item)
+        for scored_part in parts:
+            for item, row in _printed(self._screening, scored_part):
+                values = scored_part.maps.get(item)
                 self._waiting.append((row, keep(values, 0 if values is None else values.nbytes)))
-            yield judged
+            yield scored_part
 
     def save(self, path: str) -> None:
         screening = self._screening

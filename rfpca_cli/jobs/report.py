@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from rfpca_cli.jobs.locating import locate, recorded
-from rfpca_cli.jobs.screen import Judged, Screening, severity
+from rfpca_cli.jobs.screen import ScoredPart, Screening, severity
 from rfpca_cli.model.items import PATCHES, Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
@@ -27,30 +27,32 @@ class Gatherer:
         self._typical: list[tuple[int, Row]] = []
         self._unusable: list[tuple[Row, str]] = []
 
-    def watch(self, parts: Iterable[Judged]) -> Iterator[Judged]:
+    def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
         screening = self._screening
-        for judged in parts:
-            self._weights.append(judged.weights)
-            self._scores.append(judged.scores)
-            self._flagged.append(judged.flagged)
-            start = judged.span.start
-            worst = self._rows(judged, np.flatnonzero(judged.flagged & ~np.isnan(judged.scores)).tolist())
+        for scored_part in parts:
+            self._weights.append(scored_part.weights)
+            self._scores.append(scored_part.scores)
+            self._flagged.append(scored_part.flagged)
+            start = scored_part.span.start
+            worst = self._rows(
+                scored_part, np.flatnonzero(scored_part.flagged & ~np.isnan(scored_part.scores)).tolist()
+            )
             self._worst = heapq.nlargest(
                 GALLERY, self._worst + worst, lambda at: severity(at[1].weight, at[1].score, screening.rule)
             )
-            known = self._patches | judged.patches
+            known = self._patches | scored_part.patches
             self._patches = {item: known[item] for item, _ in self._worst if item in known}
-            usual = np.argsort(np.abs(judged.scores - TYPICAL_SCORE))[:TYPICAL]
-            typical = self._rows(judged, usual[~judged.flagged[usual]].tolist())
+            usual = np.argsort(np.abs(scored_part.scores - TYPICAL_SCORE))[:TYPICAL]
+            typical = self._rows(scored_part, usual[~scored_part.flagged[usual]].tolist())
             self._typical = heapq.nsmallest(
                 TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - TYPICAL_SCORE)
             )
-            for item in sorted(judged.problems)[: UNUSABLE - len(self._unusable)]:
-                self._unusable.append((screening.row(judged, item - start), judged.problems[item].cause))
-            yield judged
+            for item in sorted(scored_part.problems)[: UNUSABLE - len(self._unusable)]:
+                self._unusable.append((screening.row(scored_part, item - start), scored_part.problems[item].cause))
+            yield scored_part
 
-    def _rows(self, judged: Judged, positions: list[int]) -> list[tuple[int, Row]]:
-        return [(judged.span[at], self._screening.row(judged, at)) for at in positions]
+    def _rows(self, scored_part: ScoredPart, positions: list[int]) -> list[tuple[int, Row]]:
+        return [(scored_part.span[at], self._screening.row(scored_part, at)) for at in positions]
 
     def content(self, model_name: str | None) -> Content:
         screening = self._screening
@@ -67,9 +69,9 @@ class Gatherer:
                 if entry.row.outlier:
                     one = block.item(at)
                     one = one.with_extras({PATCHES: self._patches[item][None]}) if item in self._patches else one
-                    explanation = detector.judge(one).explain(0, screening.rule)
+                    explanation = detector.predict(one).explain(0, screening.rule)
                     entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
-                    if explanation.stretch and (found := locate(source, index, explanation.stretch(), preparation)):
+                    if explanation.interval and (found := locate(source, index, explanation.interval(), preparation)):
                         entry = replace(entry, marked=(found.first, found.last))
                     if explanation.posed_normal is not None:
                         entry = replace(entry, posed_normal=explanation.posed_normal())

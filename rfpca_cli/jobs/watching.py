@@ -113,7 +113,7 @@ def _changes(model: Model, examples: Block, reason: str) -> list[str]:
     detector, preparation = model.detector, model.preparation
     matrix_t, channels = detector.model, preparation.channels or 1
     if model.takes_pictures:
-        usual = detector.looks or statistics_of_mean(matrix_t, channels)
+        usual = detector.image_statistics or statistics_of_mean(matrix_t, channels)
         phrases = picture_changes(matrix_t, usual, examples, channels, preparation.input_shape)
         return phrases + ["blurred or blank"] * (reason == "too-smooth" and "blurred" not in phrases)
     usual_length = detector.usual_length if reason == "length" and LENGTHS in examples.extras else None

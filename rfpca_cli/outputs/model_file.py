@@ -16,7 +16,7 @@ from rfpca_cli.outputs.sealed import CHECKSUM, pack, unpack
 from rfpca_cli.outputs.structure import check_structure
 from rfpca_cli.outputs.summary import counted
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.results import Judge
+from rfpca_cli.screening.results import Scorer
 from rfpca_cli.screening.serialise import load_scorer, store_scorer
 from rfpca_cli.settings import FitSettings, Sensors
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -59,7 +59,7 @@ class Acceptance:
 
 @dataclass(frozen=True)
 class Model:
-    detector: Judge
+    detector: Scorer
     preparation: Preparation
     settings: FitSettings
     provenance: Provenance
@@ -87,7 +87,7 @@ class Model:
             "sensors": sensors and list(sensors.names),
             **{name: sensors and getattr(sensors, name) for name in ("time", "window", "step")},
             "stretched": preparation.stretched,
-            "steadying": self.detector.steadying,
+            "steadying": self.detector.normalisation,
             "network": None if network is None else {"name": NAME, "sha256": network.sha256},
             "accepted": list(map(asdict, self.accepted)),
             "sha256": self.sha256,
@@ -95,7 +95,7 @@ class Model:
 
     @property
     def takes_pictures(self) -> bool:
-        return self.detector.steadying is not None or not self.preparation.shaped_like_recordings
+        return self.detector.normalisation is not None or not self.preparation.shaped_like_recordings
 
 
 def save_model(model: Model, path: str) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from rfpca_cli.model.items import DETAILS, LENGTHS, Block, Numbers
-from rfpca_cli.screening.results import Judge
+from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import shape_text
 from rfpca_cli.sources.prepare.preparation import Preparation
 
 
-def check_structure(detector: Judge, preparation: Preparation) -> None:
+def check_structure(detector: Scorer, preparation: Preparation) -> None:
     """Raises an exception if they do not. Scoring one item uses the detector's arrays, whichever views it has."""
     model, (rows, cols) = detector.model, preparation.matrix_shape
     if preparation.channels not in (1, 3) or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:

@@ -38,7 +38,7 @@ class Counts:
         return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
 
 
-def steadying_text(steps: list[str], light_tolerance: float) -> str:
+def normalisation_text(steps: list[str], light_tolerance: float) -> str:
     light = f"brightness divided out (tolerance {light_tolerance:g}%)" if "light" in steps else "brightness as taken"
     pose = (
         "shifted and turned into line"

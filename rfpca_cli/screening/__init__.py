@@ -1,1 +1,1 @@
-"""From a fitted model to verdicts: views of each item, one calibration, and the detector that joins them."""
+"""From a fitted model to scores: views of each item, one calibration, and the detector that joins them."""

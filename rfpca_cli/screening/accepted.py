@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpca_cli.model.items import Block, Floats
-from rfpca_cli.screening.calibration.in_sample import Seen
+from rfpca_cli.screening.calibration.in_sample import InSampleCorrection
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.views.ensemble import Measures
 
@@ -37,7 +37,7 @@ class Change:
 
 
 @dataclass(frozen=True, eq=False)
-class Allowances:
+class Adaptation:
     """The views' covariances and the calibration describe the fitted items, so under a new condition normal evidence
     can be higher, or vary more. The slopes and shifts map it back to the fitted items' level and spread.
     """
@@ -49,7 +49,7 @@ class Allowances:
     # An item is also scored with each of these undone, and gets the lowest of its scores.
     changes: tuple[Change, ...] = ()
     # One for each acceptance. Its corrections are the logs of the factors that make the very same items pass.
-    known: tuple[Seen, ...] = ()
+    known: tuple[InSampleCorrection, ...] = ()
 
     def lowered(self, evidence: Floats, neighbours: Neighbours) -> Floats:
         weights = np.maximum(neighbours.matrix(self.first_slot + len(self.slopes)), 0).astype(np.float64)

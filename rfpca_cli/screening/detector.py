@@ -1,4 +1,4 @@
-"""The detector of today's format: it shows items to the views, and has the calibration turn their votes into scores."""
+"""The detector: it normalises items, runs the views on them, and turns the views' statistics into scores."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,27 +10,27 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, PATCHES, Block, Floats, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
-from rfpca_cli.screening.accepted import Allowances
-from rfpca_cli.screening.calibration.in_sample import Match, Seen
+from rfpca_cli.screening.accepted import Adaptation
+from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match
 from rfpca_cli.screening.calibration.scores import Calibration
 from rfpca_cli.screening.explain.heat import distance_heat, to_unit_peak
-from rfpca_cli.screening.explain.intervals import odd_stretch
-from rfpca_cli.screening.features.batch import Subject
-from rfpca_cli.screening.features.extractor import Lens
-from rfpca_cli.screening.features.features import Sight
-from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.explain.intervals import odd_interval
+from rfpca_cli.screening.features.batch import Batch
+from rfpca_cli.screening.features.extractor import FeatureExtractor
+from rfpca_cli.screening.features.features import Features
+from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.extractor import PatchFeatures
 from rfpca_cli.screening.patches.memory_bank import PatchModel, PatchScorer
-from rfpca_cli.screening.reference.neighbours import Likeness, Neighbours
-from rfpca_cli.screening.results import EXTREME, Explanation, Looks, Stretch, Verdicts
-from rfpca_cli.screening.views.ensemble import Measures, Panel
-from rfpca_cli.screening.views.protocol import Case
+from rfpca_cli.screening.reference.neighbours import NeighbourIndex, Neighbours
+from rfpca_cli.screening.results import EXTREME, Explanation, ImageStatistics, Interval, Predictions
+from rfpca_cli.screening.views.ensemble import Ensemble, Measures
+from rfpca_cli.screening.views.protocol import FlaggedItem
 from rfpca_cli.screening.views.recordings.length import Length
 
 
 @dataclass(frozen=True)
 class Measured:
-    """The weights and the logs of δ are under the paper's model, where `measures` may be of steadied copies."""
+    """The weights and the logs of δ are under the paper's model, where `measures` may be of normalised copies."""
 
     weights: Floats
     log_distances: Floats
@@ -38,10 +38,10 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Comparison:
     neighbours: Neighbours
     departures: list[Floats]
-    votes: Floats
+    statistics: Floats
     scores: Floats
 
 
@@ -51,17 +51,17 @@ class Detector:
     adaptable: ClassVar[bool] = True
     model: MatrixT
     pictures: bool
-    steadier: Steadier | None
-    lens: Lens
-    panel: Panel
-    likeness: Likeness
+    normaliser: Normaliser | None
+    extractor: FeatureExtractor
+    ensemble: Ensemble
+    neighbour_index: NeighbourIndex
     calibration: Calibration
-    seen: Seen
+    in_sample: InSampleCorrection
     patches: PatchModel | None = None  # with one, a block must carry its items' maps
-    looks: Looks | None = None  # by which a change of conditions is described
-    allowances: Allowances | None = None  # None until items are accepted
+    image_statistics: ImageStatistics | None = None  # by which a change of conditions is described
+    adaptation: Adaptation | None = None  # None until items are accepted
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
-    # outliers in order. Checked by tests/screening/test_verdicts.py.
+    # outliers in order. Checked by tests/screening/test_detector.py.
     wild_log_distance: float = 12.0
 
     @property
@@ -69,24 +69,24 @@ class Detector:
         return self.calibration.count
 
     @property
-    def steadying(self) -> list[str] | None:
+    def normalisation(self) -> list[str] | None:
         if not self.pictures:
             return None
-        return [] if self.steadier is None else self.steadier.steps
+        return [] if self.normaliser is None else self.normaliser.steps
 
     @property
     def network(self) -> PatchScorer | None:
-        if self.patches is None or self.steadier is None:
+        if self.patches is None or self.normaliser is None:
             return None
-        return PatchScorer(self.patches, self.steadier, self.whitener)
+        return PatchScorer(self.patches, self.normaliser, self.whitener)
 
     @property
     def usual_length(self) -> float | None:
-        return next((view.usual for view in self.panel.views.values() if isinstance(view, Length)), None)
+        return next((view.usual for view in self.ensemble.views.values() if isinstance(view, Length)), None)
 
     @cached_property
     def whitener(self) -> Whitener:
-        return self.lens.whitener if self.steadier is None else Whitener(self.model)
+        return self.extractor.whitener if self.normaliser is None else Whitener(self.model)
 
     def measure(self, block: Block) -> Measured:
         weights, logs, parts = [], [], []
@@ -94,59 +94,61 @@ class Detector:
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             logs.append(log_distances(whitened))
-            parts.append(self.panel.measure(self.sight(chunk, whitened), self.seen.sketcher))
+            parts.append(self.ensemble.measure(self.features(chunk, whitened), self.in_sample.sketcher))
         return Measured(np.concatenate(weights), np.concatenate(logs), Measures.joined(parts))
 
-    def judge(self, block: Block) -> Verdicts:
-        return self.judge_measured(block, self.measure(block))
+    def predict(self, block: Block) -> Predictions:
+        return self.predict_measured(block, self.measure(block))
 
-    def judge_measured(self, block: Block, measured: Measured) -> Verdicts:
-        measures, allowances = measured.measures, self.allowances
-        match = self.seen.match(measures.sketches)
-        blocks, findings = [block], [self.finding(measures, measured.log_distances, match)]
-        for change in allowances.changes if allowances else ():
+    def predict_measured(self, block: Block, measured: Measured) -> Predictions:
+        measures, adaptation = measured.measures, self.adaptation
+        match = self.in_sample.match(measures.sketches)
+        blocks, comparisons = [block], [self.comparison(measures, measured.log_distances, match)]
+        for change in adaptation.changes if adaptation else ():
             blocks.append(block if change.cells is None else change.cells(block))
             again = measured if change.cells is None else self.measure(blocks[-1])
-            findings.append(self.finding(change.undone(again.measures), again.log_distances, match))
-        by_finding = np.array([finding.scores for finding in findings])
-        scores, learnt_from = by_finding.min(axis=0), match.same
-        for known in allowances.known if allowances else ():
+            comparisons.append(self.comparison(change.undone(again.measures), again.log_distances, match))
+        by_comparison = np.array([comparison.scores for comparison in comparisons])
+        scores, learnt_from = by_comparison.min(axis=0), match.same
+        for known in adaptation.known if adaptation else ():
             accepted = known.match(measures.sketches)
             scores, learnt_from = scores * np.exp(accepted.corrections[:, 0]), learnt_from | accepted.same
 
         def explain(at: int) -> Explanation:
-            lowest = by_finding[:, at].argmin()
-            return self._explain_score(blocks[lowest], findings[lowest], at)
+            lowest = by_comparison[:, at].argmin()
+            return self._explain_score(blocks[lowest], comparisons[lowest], at)
 
-        return Verdicts(measured.weights, scores, explain, partial(self._explain_weight, block), learnt_from)
+        return Predictions(measured.weights, scores, explain, partial(self._explain_weight, block), learnt_from)
 
-    def finding(self, measures: Measures, log_distances: Floats, match: Match) -> Finding:
-        neighbours = self.likeness.find(measures.places, measures.trust, match.slots, match.closeness)
-        departures = self.panel.compare(measures, neighbours)
-        evidence = np.column_stack([self.panel.evidence(departures) + match.corrections, log_distances])
-        return Finding(neighbours, departures, *self.scores_of(evidence, neighbours))
+    def comparison(self, measures: Measures, log_distances: Floats, match: Match) -> Comparison:
+        neighbours = self.neighbour_index.find(measures.places, measures.trust, match.slots, match.closeness)
+        departures = self.ensemble.compare(measures, neighbours)
+        evidence = np.column_stack([self.ensemble.evidence(departures) + match.corrections, log_distances])
+        return Comparison(neighbours, departures, *self.scores_of(evidence, neighbours))
 
     def scores_of(self, evidence: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
-        """The votes' scores and the items'. `evidence` has a column for each vote, and then one for log δ."""
-        if self.allowances is not None:
-            evidence = self.allowances.lowered(evidence, neighbours)
-        votes = self.calibration.vote_scores(evidence[:, :-1])
-        return votes, self.calibration.item_scores(votes) + np.maximum(evidence[:, -1] - self.wild_log_distance, 0)
+        """The statistics' scores and the items'. `evidence` has a column for each statistic, and then one for log δ."""
+        if self.adaptation is not None:
+            evidence = self.adaptation.lowered(evidence, neighbours)
+        statistics = self.calibration.statistic_scores(evidence[:, :-1])
+        return statistics, self.calibration.item_scores(statistics) + np.maximum(
+            evidence[:, -1] - self.wild_log_distance, 0
+        )
 
     def check(self, item: Block) -> None:
-        for seen in (self.seen, *(self.allowances.known if self.allowances else ())):
+        for seen in (self.in_sample, *(self.adaptation.known if self.adaptation else ())):
             if not seen.count <= len(seen.sketches) == len(seen.slots) == len(seen.corrections):
                 raise ValueError("the arrays of the items that it has seen differ in length")
-        if len(self.likeness.keys) < self.likeness.count:
+        if len(self.neighbour_index.keys) < self.neighbour_index.count:
             raise ValueError("it has fewer prototypes than it counts")
-        if (steadier := self.steadier) is not None:
-            pictures = [steadier.tones.backdrop, *([] if steadier.light is None else [steadier.light.usual])]
+        if (normaliser := self.normaliser) is not None:
+            pictures = [normaliser.tones.backdrop, *([] if normaliser.light is None else [normaliser.light.usual])]
             if any(picture.size != self.model.mean.size for picture in pictures):
                 raise ValueError("its usual picture is not of the working size")
         if (patches := self.patches) is not None:
             one_patch = patches(PatchFeatures([layer.centres[:1] for layer in patches.layers], np.ones((1, 1))))
-            item = item.with_extras({PATCHES: np.full((1, *patches.examiner.framing.grid), one_patch)})
-        self.judge(item).check()
+            item = item.with_extras({PATCHES: np.full((1, *patches.extractor.framing.grid), one_patch)})
+        self.predict(item).check()
 
     def _chunks(self, block: Block) -> Iterator[Block]:
         rows, cols = self.model.mean.shape
@@ -154,41 +156,46 @@ class Detector:
 
     @property
     def _channels(self) -> int:
-        return 1 if self.steadier is None else self.steadier.tones.channels
+        return 1 if self.normaliser is None else self.normaliser.tones.channels
 
-    def sight(self, block: Block, whitened: Whitened) -> Sight:
-        if self.steadier is None:
-            return Sight(self.lens, Subject(block), whitened)
-        return Sight(self.lens, Subject.of(block.ids, self.steadier(block, whitened)).with_extras(block.extras))
+    def features(self, block: Block, whitened: Whitened) -> Features:
+        if self.normaliser is None:
+            return Features(self.extractor, Batch(block), whitened)
+        return Features(self.extractor, Batch.of(block.ids, self.normaliser(block, whitened)).with_extras(block.extras))
 
-    def _explain_score(self, block: Block, finding: Finding, at: int) -> Explanation:
-        item, departures, votes = block.item(at), finding.departures, finding.votes
-        sight = self.sight(item, self.whitener(item))
-        strongest = self.calibration.strongest(votes[at])
-        for view, found, span in zip(self.panel.views.values(), departures, self.panel.spans, strict=True):
+    def _explain_score(self, block: Block, comparison: Comparison, at: int) -> Explanation:
+        item, departures, statistics = block.item(at), comparison.departures, comparison.statistics
+        features = self.features(item, self.whitener(item))
+        strongest = self.calibration.strongest(statistics[at])
+        for view, found, span in zip(self.ensemble.views.values(), departures, self.ensemble.spans, strict=True):
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
-            explanation = view.explain(Case(sight, self.steadier, found[at], votes[at, span], its_own))
+            explanation = view.explain(FlaggedItem(features, self.normaliser, found[at], statistics[at, span], its_own))
             if explanation is not None:
-                if explanation.stretch is None and explanation.reason != "length" and LENGTHS in item.extras:
-                    explanation = replace(explanation, stretch=partial(odd_stretch, self.model, sight.whitened))
-                return self._with_posed_normal(explanation, sight)
+                if explanation.interval is None and explanation.reason != "length" and LENGTHS in item.extras:
+                    explanation = replace(explanation, interval=partial(odd_interval, self.model, features.whitened))
+                return self._with_posed_normal(explanation, features)
         raise AssertionError("the last view explains every item")
 
-    def _with_posed_normal(self, explanation: Explanation, sight: Sight) -> Explanation:
+    def _with_posed_normal(self, explanation: Explanation, features: Features) -> Explanation:
         """Has the report show the normal part in this item's pose, because the mean of turned parts is a blur.
 
         An item flagged for its position keeps the mean, since a normal part in the same pose would hide the fault.
         """
-        steadier = self.steadier
-        if steadier is None or sight.poses is None or "turn" not in steadier.steps or explanation.reason == "position":
+        normaliser = self.normaliser
+        if (
+            normaliser is None
+            or features.poses is None
+            or "turn" not in normaliser.steps
+            or explanation.reason == "position"
+        ):
             return explanation
-        return replace(explanation, posed_normal=partial(steadier.usual_in_pose, sight.poses[0]))
+        return replace(explanation, posed_normal=partial(normaliser.usual_in_pose, features.poses[0]))
 
     def _explain_weight(self, block: Block, at: int) -> Explanation:
         def heat() -> Floats:
             return to_unit_peak(distance_heat(self.model, self.whitener(block.item(at)), self._channels))
 
-        def stretch() -> Stretch:
-            return odd_stretch(self.model, self.whitener(block.item(at)))
+        def interval() -> Interval:
+            return odd_interval(self.model, self.whitener(block.item(at)))
 
-        return Explanation("extreme", EXTREME, heat, stretch=stretch if LENGTHS in block.extras else None)
+        return Explanation("extreme", EXTREME, heat, interval=interval if LENGTHS in block.extras else None)

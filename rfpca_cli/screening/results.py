@@ -19,7 +19,7 @@ EXTREME = (
 )
 
 
-class Stretch(NamedTuple):
+class Interval(NamedTuple):
     """Where a recording departs from normal: a sensor, from one working row to another."""
 
     sensor: int
@@ -37,11 +37,11 @@ class Explanation:
     heat: Callable[[], Floats]  # makes a map over the prepared item, (rows, cols) from 0 to 1
     # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
     posed_normal: Callable[[], Floats] | None = None
-    stretch: Callable[[], Stretch] | None = None  # for a recording with named sensors
+    interval: Callable[[], Interval] | None = None  # for a recording with named sensors
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Predictions:
     """For the items of one block. Both functions take an item's position in the block."""
 
     weights: Floats
@@ -62,7 +62,7 @@ class Verdicts:
 
 
 @dataclass(frozen=True)
-class Looks:
+class ImageStatistics:
     """Among fitted pictures, the logs of the brightness, of red over blue and of the sharpness. NaN is unknown."""
 
     medians: Floats
@@ -84,7 +84,7 @@ class NetworkScorer(Protocol):
         """The map that a block of one item must carry to be scored. `enlarged` is the item at `read_size`."""
 
 
-class Judge(Protocol):
+class Scorer(Protocol):
     format_version: ClassVar[int]
     adaptable: ClassVar[bool]  # whether `rfpca accept` can add to it
 
@@ -97,21 +97,21 @@ class Judge(Protocol):
         """How many items the scores rest on."""
 
     @property
-    def steadying(self) -> list[str] | None:
+    def normalisation(self) -> list[str] | None:
         """What is taken out of each picture before it is compared. None unless the items are known to be pictures."""
 
     @property
     def network(self) -> NetworkScorer | None: ...
 
     @property
-    def looks(self) -> Looks | None: ...
+    def image_statistics(self) -> ImageStatistics | None: ...
 
     @property
     def usual_length(self) -> float | None:
         """Of recordings, in rows."""
 
-    def judge(self, block: Block) -> Verdicts:
-        """`block` must not be empty. No item's verdict depends on the others in it."""
+    def predict(self, block: Block) -> Predictions:
+        """`block` must not be empty. No item's prediction depends on the others in it."""
 
     def check(self, item: Block) -> None:
         """Raises an exception if its arrays do not fit together. `item` is the mean, with a recording's extras."""

@@ -8,23 +8,23 @@ import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Numbers
-from rfpca_cli.screening.accepted import Allowances, Change, Recalibration
-from rfpca_cli.screening.calibration.in_sample import Seen, Sketcher
-from rfpca_cli.screening.calibration.scores import Calibration, Tail, Vote
+from rfpca_cli.screening.accepted import Adaptation, Change, Recalibration
+from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
+from rfpca_cli.screening.calibration.scores import Calibration, Statistic, Tail
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.texture import Texture
 from rfpca_cli.screening.normalise.alignment import Alignment
 from rfpca_cli.screening.normalise.light import Light
-from rfpca_cli.screening.normalise.normaliser import Steadier, Tones
+from rfpca_cli.screening.normalise.normaliser import Normaliser, PictureConverter
 from rfpca_cli.screening.normalise.pose import Template
 from rfpca_cli.screening.normalise.warping import Frame
-from rfpca_cli.screening.patches.extractor import Examiner
+from rfpca_cli.screening.patches.extractor import PatchExtractor
 from rfpca_cli.screening.patches.framing import Framing
-from rfpca_cli.screening.patches.memory_bank import Centres, PatchModel
-from rfpca_cli.screening.reference.neighbours import Likeness
-from rfpca_cli.screening.results import Judge, Looks
-from rfpca_cli.screening.views.ensemble import Panel
+from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel
+from rfpca_cli.screening.reference.neighbours import NeighbourIndex
+from rfpca_cli.screening.results import ImageStatistics, Scorer
+from rfpca_cli.screening.views.ensemble import Ensemble
 from rfpca_cli.screening.views.general.distance import Distance
 from rfpca_cli.screening.views.general.lines import Lines
 from rfpca_cli.screening.views.general.places import Places
@@ -48,50 +48,56 @@ ARRAY = "dataset"
 # Each class's keys in the model file. `key=field` gives the field's name where that differs.
 # A released key never changes.
 KEYS: dict[type, str] = {
-    Detector: "model pictures steadier lens panel likeness calibration seen patches looks allowances wild_log_distance",
+    Detector: "model pictures steadier=normaliser lens=extractor panel=ensemble likeness=neighbour_index calibration "
+    "seen=in_sample patches looks=image_statistics allowances=adaptation wild_log_distance",
     MatrixT: "mean rowcov colcov df",
-    Steadier: "tones light alignment colour_cells refills",
-    Tones: "channels base unit backdrop",
+    Normaliser: "tones light alignment colour_cells refills",
+    PictureConverter: "channels base unit backdrop",
     Light: "tolerance black white usual levels middle_share most_gain clipped_within gain_error",
     Alignment: "template taken frame origin usual",
     Template: "picture extent turns",
     Frame: "extent shape",
-    Lens: "model texture usual_holes grid magnitude_floor slope_floor trust_power",
+    FeatureExtractor: "model texture usual_holes grid magnitude_floor slope_floor trust_power",
     Texture: "row_units col_units row_basis col_basis mean_slopes time_only",
-    Likeness: "centre spread usual_trust keys count nearest stiffness refills trust_power",
-    Calibration: "votes tails joined_tail count sharpness others_tail others_share others_handicap",
-    Vote: "handicap resolution is_score independent",
+    NeighbourIndex: "centre spread usual_trust keys count nearest stiffness refills trust_power",
+    Calibration: "votes=statistics tails joined_tail count sharpness others_tail others_share "
+    "others_handicap=others_offset",
+    Statistic: "handicap=log_weight resolution is_score independent",
     Tail: "knots knot_scores scale support",
-    Seen: "sketcher sketches slots corrections count squared_radius",
+    InSampleCorrection: "sketcher sketches slots corrections count squared_radius",
     Sketcher: "left right",
-    PatchModel: "examiner layers",
-    Examiner: "sha256 framing layers",
+    PatchModel: "examiner=extractor layers",
+    PatchExtractor: "sha256 framing layers",
     Framing: "grid read_size black white oversampling trust_power",
-    Centres: "basis centres whitener units",
-    Looks: "medians spreads",
-    Allowances: "first_slot slopes shifts changes known",
+    MemoryBank: "basis centres whitener units",
+    ImageStatistics: "medians spreads",
+    Adaptation: "first_slot slopes shifts changes known",
     Change: "cells places by_view",
     Recalibration: "gains offsets",
-    Panel: "views",
+    Ensemble: "views",
     SiteView: "sites",
     Sites: "centre spread prototypes whiteners count",
-    Length: "votes usual accepted",
-    Lighting: "tolerance darkest brightest accepted votes even_within",
-    Position: "usual_angle middle reach accepted tolerances votes matching_within",
-    Background: "sites taken box votes",
-    Samples: "votes first_kind bounds clear_score clear_glitch",
-    Specks: "votes grid clear_score",
-    Lines: "rows cols height votes clear_lead wild_share point_length point_share most_turn",
-    Distance: "votes evenness lost_grain centres offsets",
-    Whole: "sites votes border",
-    Streaks: "votes stride angles line_width line_step neighbour_share floor_share worst_share widespread base "
-    "prototypes",
-    Network: "votes worst_share softening evenness",
-    Places: "sites votes common_share worst_share speck_share speck_contrast spot_area spot_share wide_area wide_level",
+    Length: "votes=statistics usual accepted",
+    Lighting: "tolerance darkest brightest accepted votes=statistics even_within",
+    Position: "usual_angle middle reach accepted tolerances votes=statistics matching_within",
+    Background: "sites taken box votes=statistics",
+    Samples: "votes=statistics first_kind bounds clear_score clear_glitch",
+    Specks: "votes=statistics grid clear_score",
+    Lines: "rows cols height votes=statistics clear_lead wild_share point_length point_share most_turn",
+    Distance: "votes=statistics evenness lost_grain centres offsets",
+    Whole: "sites votes=statistics border",
+    Streaks: "votes=statistics stride angles line_width line_step neighbour_share floor_share worst_share widespread "
+    "base prototypes",
+    Network: "votes=statistics worst_share softening evenness",
+    Places: "sites votes=statistics common_share worst_share speck_share speck_contrast spot_area spot_share wide_area "
+    "wide_level",
 }
 
 
-def store_scorer(scorer: Judge, arrays: dict[str, Numbers]) -> dict[str, Any]:
+NEGATED = "handicap"  # this key holds minus its field
+
+
+def store_scorer(scorer: Scorer, arrays: dict[str, Numbers]) -> dict[str, Any]:
     """Returns the attributes that hold it, and adds its arrays to `arrays`."""
     if scorer.format_version == 1:
         counts, its_arrays = cast("Version1", scorer).stored
@@ -100,7 +106,7 @@ def store_scorer(scorer: Judge, arrays: dict[str, Numbers]) -> dict[str, Any]:
     return {"detector": json.dumps(flattened(scorer, "detector", arrays))}
 
 
-def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels: int) -> Judge:
+def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels: int) -> Scorer:
     if attributes["format_version"] == 1:
         from rfpca_cli.screening.version1.loading import load_detector
 
@@ -125,7 +131,7 @@ def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
         arrays[name] = value
         return {ARRAY: name}
     if type(value) in KEYS:
-        value = {key: getattr(value, field) for key, field in fields_by_key(type(value)).items()}
+        value = {key: _signed(key, getattr(value, field)) for key, field in fields_by_key(type(value)).items()}
     if isinstance(value, dict):
         return {name: flattened(part, f"{path}/{name}", arrays) for name, part in value.items()}
     if isinstance(value, tuple):
@@ -152,4 +158,8 @@ def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
     if unknown := parts.keys() - fields.keys():
         raise ValueError(f"this rfpca knows no key {min(unknown)}")
     # A missing key raises KeyError, so that today's default never stands in for a stored value.
-    return kind(**{field: restored(hints[field], parts[key], arrays) for key, field in fields.items()})
+    return kind(**{field: restored(hints[field], _signed(key, parts[key]), arrays) for key, field in fields.items()})
+
+
+def _signed(key: str, value: Any) -> Any:
+    return 0.0 - value if key == NEGATED else value

@@ -1,4 +1,4 @@
-"""Finding a change that some accepted recordings have in common, such as a sensor's new offset or gain."""
+"""Comparison a change that some accepted recordings have in common, such as a sensor's new offset or gain."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ from rfpca_cli.screening.detector import Detector, Measured
 
 # All are checked by `quality accepted`.
 MIN_ALIKE = 3  # items, for anything to be learnt from them as a group
-ROUNDS = 3  # of finding the change in the measures, and then the neighbours with it undone
+ROUNDS = 3  # of comparison the change in the measures, and then the neighbours with it undone
 CLEAR_ERRORS = 4.0  # a part of a change is kept if it is this many standard errors from none
 LEAST_GAIN = 0.75  # a change is kept if undoing it cuts the median item's score to this share
 
@@ -24,21 +24,21 @@ def common_change(
     A small change shows only in the measures, against similar items. The measures are not sums of the cells, so a large
     one is best taken out of the cells first. Each way is tried.
     """
-    match = detector.seen.match(measured.measures.sketches)
-    before = detector.finding(measured.measures, measured.log_distances, match).scores
-    if members.sum() < MIN_ALIKE or detector.steadier is not None:  # for pictures, prototypes measured better
+    match = detector.in_sample.match(measured.measures.sketches)
+    before = detector.comparison(measured.measures, measured.log_distances, match).scores
+    if members.sum() < MIN_ALIKE or detector.normaliser is not None:  # for pictures, prototypes measured better
         return None, before
     recalibrated = _recalibrations(detector.model, items, members, robust=robust)
     tried = []
     for cells, start in ((None, measured), *((each, detector.measure(own(items))) for each, own in recalibrated)):
         measures, logs = start.measures, start.log_distances
-        finding = detector.finding(measures, logs, match)
+        comparison = detector.comparison(measures, logs, match)
         for _ in range(ROUNDS):
-            places = detector.likeness.deviations(measures.places, measures.trust, finding.neighbours)
-            each = (places, *detector.panel.deviations(measures, finding.neighbours))
+            places = detector.neighbour_index.deviations(measures.places, measures.trust, comparison.neighbours)
+            each = (places, *detector.ensemble.deviations(measures, comparison.neighbours))
             common, own = zip(*(_common(array, members, robust=robust) for array in each), strict=True)
-            finding = detector.finding(Change(None, own[0], own[1:]).undone(measures), logs, match)
-        tried.append((Change(cells, common[0], common[1:]), np.minimum(finding.scores, before)))
+            comparison = detector.comparison(Change(None, own[0], own[1:]).undone(measures), logs, match)
+        tried.append((Change(cells, common[0], common[1:]), np.minimum(comparison.scores, before)))
     change, after = min(tried, key=lambda pair: pair[1][members].mean())
     return (change, after) if np.median(after[members]) <= LEAST_GAIN * np.median(before[members]) else (None, before)
 

@@ -1,4 +1,4 @@
-"""Teaching a finished detector that some further items are normal, without the items that it was fitted on.
+"""Adapting a finished detector to further normal items, without the items that it was fitted on.
 
 There are two ways. If recordings are like fitted ones but for a common change, such as a sensor's offset, that is
 learnt, and all the fitted prototypes serve the new condition. Otherwise the items become prototypes themselves.
@@ -13,9 +13,9 @@ from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.holdout import FOLDS
 from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
-from rfpca_cli.screening.accepted import Allowances
+from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.adaptation.common_change import MIN_ALIKE, common_change
-from rfpca_cli.screening.calibration.in_sample import Seen
+from rfpca_cli.screening.calibration.in_sample import InSampleCorrection
 from rfpca_cli.screening.detector import Detector, Measured
 from rfpca_cli.screening.patches.memory_bank import PatchModel
 from rfpca_cli.screening.reference.neighbours import NO_SLOT, Neighbours
@@ -37,12 +37,12 @@ AddPatches = Callable[[Bools], tuple[PatchModel, Floats]]
 
 
 @dataclass(frozen=True)
-class Taught:
+class AdaptationFit:
     detector: Detector
     gross: Bools  # nothing is learnt from these items, since faults like them would then pass
 
 
-def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> Taught:
+def adapt(detector: Detector, items: Block, add_patches: AddPatches | None) -> AdaptationFit:
     """`items` must differ from one another. `with_known` finishes the detector."""
     # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
     members = np.ones(len(items), bool)
@@ -51,7 +51,7 @@ def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> T
     gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
     gross |= _scores_by_limits(detector, measured) > GROSS_SCORE
     if gross.all():
-        return Taught(detector, gross)
+        return AdaptationFit(detector, gross)
 
     members = ~gross
     detector, measured = _widened(detector, items, members, add_patches)
@@ -61,40 +61,44 @@ def teach(detector: Detector, items: Block, add_patches: AddPatches | None) -> T
     if members.any():
         detector = _with_prototypes(detector, measured, members, robust=False)[0]
     if change is not None:
-        allowances = _allowances_of(detector)
-        detector = replace(detector, allowances=replace(allowances, changes=(*allowances.changes, change)))
-    return Taught(detector, gross)
+        adaptation = _adaptation_of(detector)
+        detector = replace(detector, adaptation=replace(adaptation, changes=(*adaptation.changes, change)))
+    return AdaptationFit(detector, gross)
 
 
 def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector:
     """`scores` are those of all the accepted items under `detector`. Afterwards each of them passes."""
     corrections = np.log(PASSING_SCORE / np.maximum(scores, PASSING_SCORE))[:, None]
-    known = Seen.of(detector.seen.sketcher, sketches, np.full(len(scores), NO_SLOT), corrections, len(scores))
+    known = InSampleCorrection.of(
+        detector.in_sample.sketcher, sketches, np.full(len(scores), NO_SLOT), corrections, len(scores)
+    )
     kept = np.flatnonzero((scores > PASSING_SCORE) | (np.arange(len(scores)) < MOST_PROTOTYPES))
     # No radius is so small that rounding on another CPU could move a sketch out of it, however wild its item.
-    fitted = detector.seen.squared_radius
+    fitted = detector.in_sample.squared_radius
     floors = 1e-8 * np.square(sketches[kept], dtype=np.float64).sum(axis=1)
     radii = np.maximum(np.clip(known.squared_radius, 1e-3 * fitted, fitted), floors)
-    known = Seen(known.sketcher, sketches[kept], known.slots[kept], known.corrections[kept], len(kept), radii)
-    allowances = _allowances_of(detector)
-    return replace(detector, allowances=replace(allowances, known=(*allowances.known, known)))
+    known = InSampleCorrection(
+        known.sketcher, sketches[kept], known.slots[kept], known.corrections[kept], len(kept), radii
+    )
+    adaptation = _adaptation_of(detector)
+    return replace(detector, adaptation=replace(adaptation, known=(*adaptation.known, known)))
 
 
 def unrecognisable(detector: Detector, items: Block) -> Bools:
     """The items that have lost the pattern that the fitted ones share, or whose values are wild."""
-    sight = detector.sight(items, whitened := detector.whitener(items))
-    model = sight.lens.model
+    features = detector.features(items, whitened := detector.whitener(items))
+    model = features.extractor.model
     pattern = (model.mean - model.mean.mean()).ravel()
-    values = sight.whitened.residuals.reshape(len(items), -1) + pattern
+    values = features.whitened.residuals.reshape(len(items), -1) + pattern
     usual_match = pattern.std() / np.sqrt(pattern.var() + np.square(model.cell_scale).mean())
     matches = values @ pattern / (len(pattern) * values.std(axis=1) * pattern.std() + 1e-300)
     lost: Bools = (usual_match > CLEAR_PATTERN) & (matches < LOST_PATTERN * usual_match)
     return lost | (log_distances(whitened) > detector.wild_log_distance)
 
 
-def _allowances_of(detector: Detector) -> Allowances:
-    none = np.empty((0, len(detector.panel.votes) + 1))
-    return detector.allowances or Allowances(detector.likeness.count, none, none)
+def _adaptation_of(detector: Detector) -> Adaptation:
+    none = np.empty((0, len(detector.ensemble.statistics) + 1))
+    return detector.adaptation or Adaptation(detector.neighbour_index.count, none, none)
 
 
 def _widened(
@@ -105,21 +109,21 @@ def _widened(
         patches, held_out = add_patches(members)
         detector, items = replace(detector, patches=patches), items.with_extras({PATCHES: held_out})
     measured = detector.measure(items)
-    panel = detector.panel.allowing([array[members] for array in measured.measures.by_view])
-    return replace(detector, panel=panel), measured
+    ensemble = detector.ensemble.allowing([array[members] for array in measured.measures.by_view])
+    return replace(detector, ensemble=ensemble), measured
 
 
 def _scores_by_limits(detector: Detector, measured: Measured) -> Floats:
     """By the light, the pose, the length and the like alone, with those of the items in the other folds allowed."""
-    measures, panel, calibration = measured.measures, detector.panel, detector.calibration
+    measures, ensemble, calibration = measured.measures, detector.ensemble, detector.calibration
     fold = np.arange(len(measures.ids)) % FOLDS
-    neighbours = detector.likeness.find(measures.places, measures.trust, np.full(len(fold), NO_SLOT), 0.0 * fold)
-    of_limits = [isinstance(view, KeepsLimits) for view in panel.views.values() for _ in view.votes]
+    neighbours = detector.neighbour_index.find(measures.places, measures.trust, np.full(len(fold), NO_SLOT), 0.0 * fold)
+    of_limits = [isinstance(view, KeepsLimits) for view in ensemble.views.values() for _ in view.statistics]
     scores = np.empty(len(fold))
     for own in (fold == at for at in np.unique(fold)):
-        wider = panel if own.all() else panel.allowing([array[~own] for array in measures.by_view])
-        votes = calibration.vote_scores(wider.evidence(wider.compare(measures, neighbours)))
-        scores[own] = calibration.item_scores(votes * of_limits)[own]
+        wider = ensemble if own.all() else ensemble.allowing([array[~own] for array in measures.by_view])
+        statistics = calibration.statistic_scores(wider.evidence(wider.compare(measures, neighbours)))
+        scores[own] = calibration.item_scores(statistics * of_limits)[own]
     return scores
 
 
@@ -127,13 +131,13 @@ def _with_prototypes(
     detector: Detector, measured: Measured, members: Bools, *, robust: bool
 ) -> tuple[Detector, Floats]:
     """The detector with the members as prototypes, and each item's score when it may not use itself."""
-    measures, first, earlier = measured.measures, detector.likeness.count, _allowances_of(detector)
-    likeness = detector.likeness.with_prototypes(measures.places[members], measures.trust[members])
-    panel = detector.panel.with_prototypes([array[members] for array in measures.by_view], first)
+    measures, first, earlier = measured.measures, detector.neighbour_index.count, _adaptation_of(detector)
+    neighbour_index = detector.neighbour_index.with_prototypes(measures.places[members], measures.trust[members])
+    ensemble = detector.ensemble.with_prototypes([array[members] for array in measures.by_view], first)
     own_slots = np.where(members, first + members.cumsum() - 1, NO_SLOT)
-    neighbours = likeness.find(measures.places, measures.trust, own_slots, np.ones(len(members)))
+    neighbours = neighbour_index.find(measures.places, measures.trust, own_slots, np.ones(len(members)))
 
-    evidence = np.column_stack([panel.evidence(panel.compare(measures, neighbours)), measured.log_distances])
+    evidence = np.column_stack([ensemble.evidence(ensemble.compare(measures, neighbours)), measured.log_distances])
     alike = _alike(neighbours[np.flatnonzero(members)], earlier.first_slot, first)
     slopes, shifts = np.ones((len(alike), evidence.shape[1])), np.zeros((len(alike), evidence.shape[1]))
     levels, spreads = _fitted_evidence(detector)
@@ -144,8 +148,8 @@ def _with_prototypes(
             slopes[at] = np.minimum(spreads / np.maximum(spread, 1e-12), 1)
             shifts[at] = levels - slopes[at] * np.median(found, axis=0)
     slopes, shifts = np.vstack([earlier.slopes, slopes]), np.vstack([earlier.shifts, shifts])
-    allowances = replace(earlier, slopes=slopes, shifts=shifts)
-    detector = replace(detector, likeness=likeness, panel=panel, allowances=allowances)
+    adaptation = replace(earlier, slopes=slopes, shifts=shifts)
+    detector = replace(detector, neighbour_index=neighbour_index, ensemble=ensemble, adaptation=adaptation)
     return detector, detector.scores_of(evidence, neighbours)[1]
 
 
@@ -164,8 +168,8 @@ def _fitted_evidence(detector: Detector) -> tuple[Floats, Floats]:
     """
     calibration = detector.calibration
     pairs = [
-        (1e9, np.inf) if vote.is_score else (tail.value_at(0.5), tail.value_at(0.16) - tail.value_at(0.5))
-        for vote, tail in zip(calibration.votes, calibration.tails, strict=True)
+        (1e9, np.inf) if statistic.is_score else (tail.value_at(0.5), tail.value_at(0.16) - tail.value_at(0.5))
+        for statistic, tail in zip(calibration.statistics, calibration.tails, strict=True)
     ]
     levels, spreads = np.transpose([*pairs, (detector.wild_log_distance - 1, np.inf)])
     return levels, spreads

@@ -10,7 +10,7 @@ from rfpca_cli.model.items import Bools, Floats, Ints, Keeper, Mapper
 from rfpca_cli.screening.patches.clustering import cluster_centres, cluster_sums, nearest
 from rfpca_cli.screening.patches.extractor import PatchFeatures
 from rfpca_cli.screening.patches.fitting import PATCHES_FOR_CENTRE, Fetch
-from rfpca_cli.screening.patches.memory_bank import Centres, PatchModel
+from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel
 
 MOST_CENTRES = 1024  # for each layer, from one acceptance; checked by `pretrained accepted`
 
@@ -47,7 +47,7 @@ class AcceptedPatches:
         return replace(self._model, layers=tuple(_extended(*layer, members) for layer in layers))
 
 
-def _extended(centres: Centres, pictures: tuple[Fetch, ...], clusters: list[Ints], members: Bools) -> Centres:
+def _extended(centres: MemoryBank, pictures: tuple[Fetch, ...], clusters: list[Ints], members: Bools) -> MemoryBank:
     sums, counts = np.zeros((MOST_CENTRES, centres.centres.shape[1]), np.float32), np.zeros(MOST_CENTRES)
     for at in np.flatnonzero(members):
         present, its_sums, its_counts = cluster_sums(pictures[at](), clusters[at])

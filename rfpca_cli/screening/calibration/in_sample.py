@@ -44,12 +44,12 @@ class Match:
 
     slots: Ints  # that item's place among the prototypes, or NO_SLOT
     closeness: Floats  # 1 if it is that item, and 0 if it is a new one
-    corrections: Floats  # (n, votes), to add to the evidence
+    corrections: Floats  # (n, statistics), to add to the evidence
     same: Bools  # whether it is that item but for rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class InSampleCorrection:
     """The arrays have a fixed length, of which `count` rows are used."""
 
     sketcher: Sketcher
@@ -60,7 +60,9 @@ class Seen:
     squared_radius: float | Floats  # one for all, or one for each
 
     @classmethod
-    def of(cls, sketcher: Sketcher, sketches: Floats, slots: Ints, corrections: Floats, length: int) -> "Seen":
+    def of(
+        cls, sketcher: Sketcher, sketches: Floats, slots: Ints, corrections: Floats, length: int
+    ) -> "InSampleCorrection":
         some = sketches[:RADIUS_ITEMS].astype(np.float64)
         distances = np.vecdot(some, some)[:, None] + np.square(sketches, dtype=np.float64).sum(axis=1)
         distances -= 2 * some @ sketches.T

@@ -1,7 +1,8 @@
 """From the views' evidence to a score: −log10 of the chance that a normal item looks this odd.
 
-Each vote's evidence becomes a chance of its own, by its distribution among the normal items. The votes' chances are
-joined into one number. The votes are correlated, so that number is turned into a chance in the same way again.
+Each statistic's evidence becomes a chance of its own, by its distribution among the normal items. The statistics'
+chances are joined into one number. The statistics are correlated, so that number is turned into a chance in the same
+way again.
 """
 
 import math
@@ -20,8 +21,8 @@ TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
 # among the normal items cannot stretch it.
 CENSORED_SHARE = 0.3
 MIN_JOINED_SCALE = 0.35  # an exact chance would give 1 / ln 10 = 0.43
-# The votes' tails were fitted to the same items as the joined one, so new items score higher than those did. The joined
-# tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.
+# The statistics' tails were fitted to the same items as the joined one, so new items score higher than those did. The
+# joined tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.
 WIDENING_ITEMS, MAX_WIDENING = 18, 1.5
 
 
@@ -64,11 +65,11 @@ class Tail:
 
 
 @dataclass(frozen=True)
-class Vote:
+class Statistic:
     """How the calibration treats one column of a view's evidence."""
 
-    # Powers of ten taken off its score. Every further vote raises the bar for all, so a minor one starts behind.
-    handicap: float = 0.0
+    # log10 of its weight, which is its share of the false alarms relative to the main statistic's.
+    log_weight: float = 0.0
     # Differences in the evidence that are smaller than this mean nothing, however closely the normal items agree.
     resolution: float = 0.01
     # The evidence is already a score, because it measures against a limit that the user set.
@@ -79,31 +80,35 @@ class Vote:
 
 @dataclass(frozen=True)
 class Calibration:
-    votes: tuple[Vote, ...]
+    statistics: tuple[Statistic, ...]
     tails: tuple[Tail, ...]
     joined_tail: Tail
     count: int  # of the normal items
-    # The votes are joined by a power mean of their chances. The higher this power, the less a second vote adds to the
-    # strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality photos`.
+    # The statistics are joined by a power mean of their chances. The higher this power, the less a second statistic
+    # adds to the strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality
+    # photos`.
     sharpness: float = 2.0
-    # With an independent vote, the others are first joined into a score of their own, and this share of it is added.
-    # A fault that only they see keeps that whole score, less the handicap. Checked by `pretrained photos`.
+    # With an independent statistic, the others are first joined into a score of their own, and this share of it is
+    # added. A fault that only they see keeps that whole score, less the offset. Checked by `pretrained photos`.
     others_tail: Tail | None = None
     others_share: float = 0.4
-    others_handicap: float = 1.25
+    others_offset: float = 1.25
 
     @classmethod
-    def fit(cls, normal: Floats, votes: tuple[Vote, ...]) -> "Calibration":
-        """From the held-out evidence of normal items, (n, votes)."""
+    def fit(cls, normal: Floats, statistics: tuple[Statistic, ...]) -> "Calibration":
+        """From the held-out evidence of normal items, (n, statistics)."""
         count = len(normal)
         tails = tuple(
-            replace(Tail.fit(evidence, TAIL_SHARE * count, vote.resolution), support=None)
-            for vote, evidence in zip(votes, normal.T, strict=True)
+            replace(Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution), support=None)
+            for statistic, evidence in zip(statistics, normal.T, strict=True)
         )
-        unjoined = cls(votes, tails, tails[0], count)
-        scores, tail_items = unjoined.vote_scores(normal), min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count))
+        unjoined = cls(statistics, tails, tails[0], count)
+        scores, tail_items = (
+            unjoined.statistic_scores(normal),
+            min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count)),
+        )
         tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
-        if any(vote.independent for vote in votes):
+        if any(statistic.independent for statistic in statistics):
             unjoined = replace(unjoined, others_tail=tail)
             tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
         return replace(unjoined, joined_tail=tail)
@@ -113,36 +118,39 @@ class Calibration:
         return replace(self, joined_tail=replace(self.joined_tail, scale=self.joined_tail.scale * widening))
 
     def scores(self, evidence: Floats) -> Floats:
-        return self.item_scores(self.vote_scores(evidence))
+        return self.item_scores(self.statistic_scores(evidence))
 
-    def vote_scores(self, evidence: Floats) -> Floats:
-        columns = zip(self.votes, self.tails, evidence.T, strict=True)
-        return np.stack([found if vote.is_score else tail(found) for vote, tail, found in columns], axis=1)
+    def statistic_scores(self, evidence: Floats) -> Floats:
+        columns = zip(self.statistics, self.tails, evidence.T, strict=True)
+        return np.stack([found if statistic.is_score else tail(found) for statistic, tail, found in columns], axis=1)
 
-    def item_scores(self, vote_scores: Floats) -> Floats:
-        limits = vote_scores[:, [vote.is_score for vote in self.votes]].max(axis=1, initial=0)
-        scores: Floats = np.maximum(self.joined_tail(self._joined(vote_scores)), limits)
+    def item_scores(self, statistic_scores: Floats) -> Floats:
+        limits = statistic_scores[:, [statistic.is_score for statistic in self.statistics]].max(axis=1, initial=0)
+        scores: Floats = np.maximum(self.joined_tail(self._joined(statistic_scores)), limits)
         return scores
 
-    def strongest(self, vote_scores: Floats) -> int:
-        """Which of one item's votes does most to set its score."""
-        item = vote_scores[None]
-        limits = np.where([vote.is_score for vote in self.votes], vote_scores, -np.inf)
+    def strongest(self, statistic_scores: Floats) -> int:
+        """Which of one item's statistics does most to set its score."""
+        item = statistic_scores[None]
+        limits = np.where([statistic.is_score for statistic in self.statistics], statistic_scores, -np.inf)
         by_limit = limits.max() > self.joined_tail(self._joined(item))[0]
-        return int((limits if by_limit else self._handicapped(item)[0]).argmax())
+        return int((limits if by_limit else self._weighted(item)[0]).argmax())
 
-    def _handicapped(self, vote_scores: Floats) -> Floats:
-        handicaps: Floats = np.array([math.inf if vote.is_score else vote.handicap for vote in self.votes])
-        return vote_scores - handicaps
+    def _weighted(self, statistic_scores: Floats) -> Floats:
+        log_weights: Floats = np.array([-math.inf if each.is_score else each.log_weight for each in self.statistics])
+        return statistic_scores + log_weights
 
-    def _joined(self, vote_scores: Floats) -> Floats:
-        scores, independent = self._handicapped(vote_scores), np.array([vote.independent for vote in self.votes])
+    def _joined(self, statistic_scores: Floats) -> Floats:
+        scores, independent = (
+            self._weighted(statistic_scores),
+            np.array([statistic.independent for statistic in self.statistics]),
+        )
         others = self._highest(scores[:, ~independent])
         if self.others_tail is None:
             return others
         others = self.others_tail(others)
         both = self._highest(scores[:, independent]) + self.others_share * others
-        return self._highest(np.column_stack([both, others - self.others_handicap]))
+        return self._highest(np.column_stack([both, others - self.others_offset]))
 
     def _highest(self, scores: Floats) -> Floats:
         """The highest of each row, and a little more where others agree with it."""

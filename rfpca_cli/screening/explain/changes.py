@@ -9,8 +9,8 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import LENGTHS, Block, Floats
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.explain.heat import distance_heat
-from rfpca_cli.screening.explain.intervals import odd_stretch
-from rfpca_cli.screening.results import Looks
+from rfpca_cli.screening.explain.intervals import odd_interval
+from rfpca_cli.screening.results import ImageStatistics
 from rfpca_cli.settings import Shape
 
 LEVEL, TINT, SHARPNESS = range(3)
@@ -24,7 +24,7 @@ MAIN_SHARE = 0.3  # a sensor is named if it departs most in this share of the it
 ONE_WAY = 0.7  # it reads higher or lower if its mean residual is this share of its mean absolute one
 
 
-def statistics_of_pictures(values: Floats, channels: int) -> Looks:
+def statistics_of_pictures(values: Floats, channels: int) -> ImageStatistics:
     """`values` are prepared pictures, (n, rows, cols × channels)."""
     planes = values.reshape(*values.shape[:2], channels, -1).astype(np.float64)
     with np.errstate(all="ignore"):
@@ -33,10 +33,10 @@ def statistics_of_pictures(values: Floats, channels: int) -> Looks:
         sharpness = np.sqrt(bends / (_mean(np.square(grey - _mean(grey, (1, 2))[:, None, None]), (1, 2)) + 1e-300))
         logs = np.log(np.column_stack([levels.mean(axis=1), levels[:, 0] / levels[:, -1], sharpness]) + 1e-9)
         medians = np.median(logs, axis=0)
-        return Looks(medians, 1.4826 * np.median(np.abs(logs - medians), axis=0))
+        return ImageStatistics(medians, 1.4826 * np.median(np.abs(logs - medians), axis=0))
 
 
-def statistics_of_mean(model: MatrixT, channels: int) -> Looks:
+def statistics_of_mean(model: MatrixT, channels: int) -> ImageStatistics:
     """For a model that has not stored them. The mean is smoother than any item, so it tells no sharpness."""
     found = statistics_of_pictures(model.mean[None], channels)
     found.medians[SHARPNESS] = np.nan
@@ -50,7 +50,9 @@ def _mean(values: Floats, axes: tuple[int, int]) -> Floats:
     return means
 
 
-def picture_changes(model: MatrixT, usual: Looks, items: Block, channels: int, input_shape: Shape) -> list[str]:
+def picture_changes(
+    model: MatrixT, usual: ImageStatistics, items: Block, channels: int, input_shape: Shape
+) -> list[str]:
     """Each phrase continues "the flagged items are"."""
     found = statistics_of_pictures(items.values, channels)
     moved = found.medians - usual.medians
@@ -105,7 +107,7 @@ def recording_changes(
     each = [whitener(items.item(at)) for at in range(len(items))]
     residuals = np.nan_to_num(items.values - model.mean)
     if names is not None or rows >= cols:
-        worst = [odd_stretch(model, whitened).sensor for whitened in each]
+        worst = [odd_interval(model, whitened).sensor for whitened in each]
         names = names or [f"column {at}" for at in range(cols)]
     else:  # time runs along the longer axis
         worst = [int(distance_heat(model, whitened).sum(axis=1).argmax()) for whitened in each]

@@ -5,7 +5,7 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ACROSS, DOWN
 from rfpca_cli.screening.pooling import softened, spread_out
 
@@ -21,26 +21,26 @@ def distance_heat(model: MatrixT, whitened: Whitened, channels: int = 1) -> Floa
     return heat
 
 
-def widespread(places: Floats, sight: Sight) -> Floats:
+def widespread(places: Floats, features: Features) -> Floats:
     """From the departures on the grid of places."""
-    return _above(spread_out(places, (sight.rows, sight.cols)), 0.1)
+    return _above(spread_out(places, (features.rows, features.cols)), 0.1)
 
 
-def around_peak(places: Floats, sight: Sight) -> Floats:
+def around_peak(places: Floats, features: Features) -> Floats:
     """The places are several cells apart. Within them, the whitened residual points to the cell."""
-    energy = np.square(sight.whitened.white[0], dtype=np.float64)
-    if sight.loss is not None:
-        energy *= 1 - sight.loss[0]
-    heat = _above(spread_out(places, (sight.rows, sight.cols)), 0.5)
+    energy = np.square(features.whitened.white[0], dtype=np.float64)
+    if features.loss is not None:
+        energy *= 1 - features.loss[0]
+    heat = _above(spread_out(places, (features.rows, features.cols)), 0.5)
     sharpened: Floats = heat * np.sqrt(softened(energy) / (energy.mean() + 1e-300) + 1)
     return sharpened
 
 
-def missing_detail(sight: Sight) -> Floats:
+def missing_detail(features: Features) -> Floats:
     """Where the item's slopes fall furthest short of the mean's and of their own median."""
-    slopes = sight.by_column[DOWN : ACROSS + 1, 0].sum(axis=0)
-    usual = np.abs(sight.lens.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
-    found = spread_out(slopes, (sight.rows, sight.cols))
+    slopes = features.by_column[DOWN : ACROSS + 1, 0].sum(axis=0)
+    usual = np.abs(features.extractor.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
+    found = spread_out(slopes, (features.rows, features.cols))
     return _above(softened(softened(usual)) / (found + 1), 0.1)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
-from rfpca_cli.screening.results import Stretch
+from rfpca_cli.screening.results import Interval
 
 # All are checked by `recordings planted`.
 ORDINARY = 4.0  # a squared deviation up to this is no sign of a fault
@@ -15,7 +15,7 @@ OFFSET_SHARE = 0.5  # a fault is an offset if one explains this share of what th
 STEP_SHARE = 0.7
 
 
-def odd_stretch(model: MatrixT, whitened: Whitened) -> Stretch:
+def odd_interval(model: MatrixT, whitened: Whitened) -> Interval:
     """Of one item."""
     residuals = whitened.residuals[0].astype(np.float64)
     across = model.cols.whitener.T @ model.cols.whitener
@@ -27,7 +27,7 @@ def odd_stretch(model: MatrixT, whitened: Whitened) -> Stretch:
     explained, first, last = _best_offset(own[:, sensor], model.rows.whitener.T @ model.rows.whitener)
     if explained < OFFSET_SHARE * (energy[:, sensor] - 1).sum():
         first, last = _heaviest_run(energy[:, sensor] - ORDINARY)
-    return Stretch(sensor, first, last)
+    return Interval(sensor, first, last)
 
 
 def _best_offset(residuals: Floats, precision: Floats) -> tuple[float, int, int]:

@@ -9,15 +9,15 @@ from rfpca_cli.model.distribution import Factor, MatrixT
 from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import LENGTHS, Floats
 from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.screening.features.batch import Subject
+from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.texture import LEAN, Texture
 
 
 @dataclass(frozen=True)
-class Lens:
+class FeatureExtractor:
     """The model that residuals are taken from, and the settings of the features that several views share.
 
-    For recordings the model is the paper's. Pictures have a second one, fitted to their steadied copies.
+    For recordings the model is the paper's. Pictures have a second one, fitted to their normalised copies.
     """
 
     model: MatrixT
@@ -33,17 +33,17 @@ class Lens:
     trust_power: float = 8.0
 
     @classmethod
-    def of(cls, model: MatrixT, floor: Floor, examples: "Subject") -> "Lens":
+    def of(cls, model: MatrixT, floor: Floor, examples: "Batch") -> "FeatureExtractor":
         holes = examples.holes
         usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
         texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
         return cls(model, texture, usual if usual is not None and usual.any() else None)
 
-    def for_fold(self, model: MatrixT, floor: Floor) -> "Lens":
-        lens = replace(self, model=model, texture=Texture.of(model, floor, time_only=self.texture.time_only))
+    def for_fold(self, model: MatrixT, floor: Floor) -> "FeatureExtractor":
+        extractor = replace(self, model=model, texture=Texture.of(model, floor, time_only=self.texture.time_only))
         # Gaps are filled under the one model, since each further one would cost an inversion.
-        vars(lens).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
-        return lens
+        vars(extractor).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
+        return extractor
 
     @unlocked_property
     def whitener(self) -> Whitener:

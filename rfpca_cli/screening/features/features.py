@@ -8,37 +8,37 @@ import numpy as np
 from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
-from rfpca_cli.screening.features.batch import Subject
-from rfpca_cli.screening.features.extractor import Lens
+from rfpca_cli.screening.features.batch import Batch
+from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.texture import ENERGY, LEAN, LEVEL
 from rfpca_cli.screening.pooling import pooled, pooled_to, windows
 
 
-class Sight:
+class Features:
     """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
 
-    def __init__(self, lens: Lens, subject: Subject, whitened: Whitened | None = None) -> None:
-        self.lens, self.ids, self.steadied = lens, subject.block.ids, subject.steadied
-        self.extras = subject.block.extras
-        self.whitened = whitened or lens.whitener(subject.block)
-        self.holes = self.whitened.holes if self.steadied is None else self.steadied.holes
-        self.poses = None if self.steadied is None else self.steadied.poses
+    def __init__(self, extractor: FeatureExtractor, batch: Batch, whitened: Whitened | None = None) -> None:
+        self.extractor, self.ids, self.normalised = extractor, batch.block.ids, batch.normalised
+        self.extras = batch.block.extras
+        self.whitened = whitened or extractor.whitener(batch.block)
+        self.holes = self.whitened.holes if self.normalised is None else self.normalised.holes
+        self.poses = None if self.normalised is None else self.normalised.poses
         self.count, self.rows, self.cols = self.whitened.white.shape
 
     @unlocked_property
     def maps(self) -> Floats:
         """(MAPS, n, rows, cols), in the order of `texture`."""
-        return self.lens.texture(self.whitened)
+        return self.extractor.texture(self.whitened)
 
     @unlocked_property
     def by_column(self) -> Floats:
         """(MAPS, n, places down, cols): the maps, averaged over the height of each place."""
-        return windows(self.rows, self.lens.grid) @ self.maps
+        return windows(self.rows, self.extractor.grid) @ self.maps
 
     @unlocked_property
     def loss(self) -> Floats | None:
         """(n, rows, cols): the share of each cell's residual that was filled in. None if nothing was."""
-        return None if self.holes is None else self.lens.loss_of(self.holes.astype(np.float32, copy=False))
+        return None if self.holes is None else self.extractor.loss_of(self.holes.astype(np.float32, copy=False))
 
     def trust(self, per_site: Callable[[Floats], Floats], *, relative: bool = False) -> Floats:
         """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
@@ -52,17 +52,17 @@ class Sight:
 
     def _shares(self, per_site: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """What a usual item has of each site, and the trust that each item's own gaps leave."""
-        kept = 1 - per_site(self.lens.usual_loss)
+        kept = 1 - per_site(self.extractor.usual_loss)
         if self.loss is None:
             return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
         share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
-        return kept, share ** np.float32(self.lens.trust_power)
+        return kept, share ** np.float32(self.extractor.trust_power)
 
     @unlocked_property
     def _place_shares(self) -> tuple[Floats, Floats]:
         def per_place(cells: Floats) -> Floats:
             # A place's features draw on windows of both widths.
-            near, far = (pooled(cells, self.lens.grid, width) for width in (0.5, 1))
+            near, far = (pooled(cells, self.extractor.grid, width) for width in (0.5, 1))
             return np.maximum(near, far).reshape(len(cells), -1)
 
         return self._shares(per_place)
@@ -79,18 +79,18 @@ class Sight:
     @unlocked_property
     def places(self) -> Floats:
         """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
-        averages = self.by_column @ windows(self.cols, self.lens.grid).T
-        level, grid = averages[LEVEL], self.lens.grid
+        averages = self.by_column @ windows(self.cols, self.extractor.grid).T
+        level, grid = averages[LEVEL], self.extractor.grid
         features = [
-            *np.log(averages[:LEAN] + self.lens.floors),
-            averages[LEAN] / (averages[ENERGY] + self.lens.floors[ENERGY]),
+            *np.log(averages[:LEAN] + self.extractor.floors),
+            averages[LEAN] / (averages[ENERGY] + self.extractor.floors[ENERGY]),
             level,
             level - pooled(level, grid, width=1),
             # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
             _derivative(level.shape[1]) @ level @ _derivative(level.shape[2]).T,
         ]
-        if self.steadied is not None and self.steadied.colour is not None:
-            features.extend(pooled_to(self.steadied.colour, level.shape[1:]).swapaxes(0, 1))
+        if self.normalised is not None and self.normalised.colour is not None:
+            features.extend(pooled_to(self.normalised.colour, level.shape[1:]).swapaxes(0, 1))
         return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
 
     @unlocked_property

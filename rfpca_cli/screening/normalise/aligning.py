@@ -30,7 +30,7 @@ class Match:
     @property
     def spread(self) -> float:
         return float(
-            np.quantile(1 - np.square(np.maximum(self.template.likeness(self.thumbnails), 0)), SPREAD_QUANTILE)
+            np.quantile(1 - np.square(np.maximum(self.template.correlations(self.thumbnails), 0)), SPREAD_QUANTILE)
         )
 
 

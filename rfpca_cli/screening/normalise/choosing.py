@@ -1,4 +1,4 @@
-"""Choosing how pictures are steadied, from a few dozen of the fitted items."""
+"""Choosing how pictures are normalised, from a few dozen of the fitted items."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from rfpca_cli.screening.normalise.aligning import choose_crop, choose_template
 from rfpca_cli.screening.normalise.alignment import Alignment
 from rfpca_cli.screening.normalise.kinds import MIN_SIDE, look_like_pictures
 from rfpca_cli.screening.normalise.light import Light
-from rfpca_cli.screening.normalise.normaliser import Steadier, Tones, grey_of
+from rfpca_cli.screening.normalise.normaliser import Normaliser, PictureConverter, grey_of
 from rfpca_cli.screening.normalise.warping import Frame
 from rfpca_cli.screening.pooling import pooled, spread_out
 from rfpca_cli.settings import FitSettings, Shape, shape_text
@@ -21,7 +21,7 @@ FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousand
 
 
 @dataclass(frozen=True)
-class Description:
+class InputSpec:
     """What the files and their preparation say of the items."""
 
     input_shape: Shape
@@ -32,10 +32,10 @@ class Description:
     from_tables: bool
 
 
-def choose_steadier(
-    examples: Block, whitened: Whitened | None, model: MatrixT, given: Description, settings: FitSettings
-) -> tuple[bool, Steadier | None]:
-    """Whether the items are pictures, and their steadier. There is none if nothing would use it."""
+def choose_normaliser(
+    examples: Block, whitened: Whitened | None, model: MatrixT, given: InputSpec, settings: FitSettings
+) -> tuple[bool, Normaliser | None]:
+    """Whether the items are pictures, and their normaliser. There is none if nothing would use it."""
     if given.from_tables:
         _refuse_picture_options(settings, "these are sensor recordings", "Leave the option out.")
         return False, None
@@ -56,18 +56,18 @@ def choose_steadier(
     if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None
     if alignment is not None:
-        usual = np.median(Steadier(tones, light, alignment).of_pictures(pictures, None).grey, axis=0)
+        usual = np.median(Normaliser(tones, light, alignment).of_pictures(pictures, None).grey, axis=0)
         alignment = replace(alignment, usual=usual)
-    return True, Steadier(tones, light, alignment)
+    return True, Normaliser(tones, light, alignment)
 
 
-def _tones(model: MatrixT, given: Description) -> Tones:
+def _tones(model: MatrixT, given: InputSpec) -> PictureConverter:
     shown = ~np.tile(given.ignored, given.channels)
     # A power of two divides exactly, so that equal pictures of any number type get equal copies.
     level, unit = float(np.median(model.mean[shown])), 2.0 ** round(np.log2(np.median(model.cell_scale[shown])))
     planes = np.split(model.mean, given.channels, axis=1)
     backdrop = np.hstack([_continued(plane, ~given.ignored) for plane in planes])
-    return Tones(given.channels, level if abs(level) > FAR_FROM_ZERO * unit else 0.0, unit, backdrop)
+    return PictureConverter(given.channels, level if abs(level) > FAR_FROM_ZERO * unit else 0.0, unit, backdrop)
 
 
 def _continued(plane: Floats, shown: Bools) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from rfpca_cli.model.items import Floats
 from rfpca_cli.settings import Shape
 
-# All four are checked by tests/screening/test_steadying.py, on the public pictures and recordings.
+# All four are checked by tests/screening/normalise/test_normalise.py, on the public pictures and recordings.
 MIN_SIDE = 16
 MAX_ASPECT = 4.0
 # Adjacent sensors differ far more than adjacent moments do. In a picture, the two directions are within this factor.

@@ -59,7 +59,7 @@ class Light:
         return light if harmless and np.median(unevenness) <= MAX_UNEVENNESS else None
 
     def measure(self, grey: Floats) -> tuple[Floats, Floats]:
-        """From grey pictures of any size: each one's gain, and its unevenness as `Steadied` defines that."""
+        """From grey pictures of any size: each one's gain, and its unevenness as `Normalised` defines that."""
         used = self.levels > 0
         levels = pooled(grey, max(used.shape))[:, used].astype(np.float64) - self.black
         ratios = np.sort(np.ascontiguousarray(levels / self.levels[used]), axis=1)

@@ -1,4 +1,4 @@
-"""The steadied copy of a picture: grey, under the usual light, and with the part in its usual pose."""
+"""The normalised copy of a picture: grey, under the usual light, and with the part in its usual pose."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -15,8 +15,8 @@ MAX_VALUE = 1e9  # in units; its square, summed over a picture, still fits in fl
 
 
 @dataclass(frozen=True)
-class Steadied:
-    """Some steadied pictures, and what was taken out of them. Every array has the items on its first axis."""
+class Normalised:
+    """Some normalised pictures, and what was taken out of them. Every array has the items on its first axis."""
 
     grey: Floats  # (n, rows, cols)
     holes: Floats | None  # (n, rows, cols): the share of each cell that was filled in
@@ -26,11 +26,11 @@ class Steadied:
     poses: Floats | None  # (n, 3): where the frame lay in each picture
     uncropped: Floats | None  # (n, rows, cols): the whole picture under the usual light, if it was cropped
 
-    def __getitem__(self, some: slice | Bools) -> "Steadied":
-        return Steadied(*(None if array is None else array[some] for array in self._arrays))  # type: ignore[arg-type]
+    def __getitem__(self, some: slice | Bools) -> "Normalised":
+        return Normalised(*(None if array is None else array[some] for array in self._arrays))  # type: ignore[arg-type]
 
     @classmethod
-    def joined(cls, parts: Sequence["Steadied"]) -> "Steadied":
+    def joined(cls, parts: Sequence["Normalised"]) -> "Normalised":
         """Only the holes can be None in some parts and not in others."""
         if any(part.holes is not None for part in parts):
             parts = [replace(part, holes=np.zeros_like(part.grey)) if part.holes is None else part for part in parts]
@@ -47,7 +47,7 @@ class Steadied:
 
 
 @dataclass(frozen=True, eq=False)
-class Tones:
+class PictureConverter:
     """Turns prepared items into float32 pictures with no gaps, (n, channels, rows, cols)."""
 
     channels: int
@@ -75,13 +75,13 @@ class Tones:
 
 
 @dataclass(frozen=True, eq=False)
-class Steadier:
-    tones: Tones
+class Normaliser:
+    tones: PictureConverter
     light: Light | None
     alignment: Alignment | None
     colour_cells: int = 32  # along each side; colour is only compared over whole places, so it needs no more
     # Holes pull a pose off, so they are filled from the usual picture and the pose is found again, this many times.
-    # Checked by the partly missing pictures in tests/screening/test_steadying.py.
+    # Checked by the partly missing pictures in tests/screening/normalise/test_normalise.py.
     refills: int = 2
 
     @property
@@ -96,12 +96,12 @@ class Steadier:
         }
         return [name for name, is_taken in taken.items() if is_taken]
 
-    def __call__(self, block: Block, whitened: Whitened | None) -> Steadied:
+    def __call__(self, block: Block, whitened: Whitened | None) -> Normalised:
         """`whitened` is the block under the paper's model, and is needed only if the block has gaps."""
         holes = None if whitened is None else whitened.holes
         return self.of_pictures(self.tones(block, whitened), holes)
 
-    def of_pictures(self, pictures: Floats, gaps: Bools | None) -> Steadied:
+    def of_pictures(self, pictures: Floats, gaps: Bools | None) -> Normalised:
         count, channels, rows, cols = pictures.shape
         holes = None if gaps is None else np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
         gains = unevenness = poses = colour = uncropped = None
@@ -130,7 +130,7 @@ class Steadier:
             if colour is not None:
                 shape = min(self.colour_cells, grey.shape[1]), min(self.colour_cells, grey.shape[2])
                 colour = alignment.roughly_moved(colour, poses, shape)
-        return Steadied(grey, holes, colour, gains, unevenness, poses, uncropped)
+        return Normalised(grey, holes, colour, gains, unevenness, poses, uncropped)
 
     def usual_in_pose(self, pose: Floats) -> Floats:
         """The usual part in this pose on the mean picture, with a prepared item's shape and unit."""

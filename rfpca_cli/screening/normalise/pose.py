@@ -1,4 +1,4 @@
-"""Finding where the part lies in each picture: a coarse search by correlation, then Gauss-Newton steps."""
+"""Comparison where the part lies in each picture: a coarse search by correlation, then Gauss-Newton steps."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,7 +44,7 @@ class Template:
             poses = composed(poses, inverted(np.clip(move, -self._longest_move, self._longest_move)))
         return poses
 
-    def likeness(self, thumbnails: Floats) -> Floats:
+    def correlations(self, thumbnails: Floats) -> Floats:
         """Each one's correlation with the template."""
         own, *others = self._contrast(np.concatenate([self.picture[None], thumbnails])).astype(np.float64)
         return np.array(

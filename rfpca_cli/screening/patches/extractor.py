@@ -7,7 +7,7 @@ import numpy as np
 from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
-from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.framing import Framing
 
 
@@ -20,7 +20,7 @@ class PatchFeatures:
 
 
 @dataclass(frozen=True, eq=False)
-class Examiner:
+class PatchExtractor:
     """How a picture is put through the network."""
 
     sha256: str  # of the weights
@@ -28,9 +28,9 @@ class Examiner:
     layers: tuple[int, ...] = (6, 9, 12)  # checked by `pretrained photos`
 
     def __call__(
-        self, network: Transformer, steadier: Steadier, whitener: Whitener, item: Block, enlarged: Numbers
+        self, network: Transformer, normaliser: Normaliser, whitener: Whitener, item: Block, enlarged: Numbers
     ) -> PatchFeatures:
-        picture, trust = self.framing(steadier, item, whitener(item) if item.gaps else None, enlarged)
+        picture, trust = self.framing(normaliser, item, whitener(item) if item.gaps else None, enlarged)
         tokens = network(picture, self.layers)
         tokens /= np.sqrt(np.vecdot(tokens, tokens))[..., None]
         return PatchFeatures([layer.astype(np.float16) for layer in tokens.swapaxes(0, 1)], trust)

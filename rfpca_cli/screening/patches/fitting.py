@@ -9,8 +9,8 @@ import numpy as np
 from rfpca_cli.model.holdout import FOLDS
 from rfpca_cli.model.items import Bools, Floats, Ints, Keeper, Mapper
 from rfpca_cli.screening.patches.clustering import cluster_centres, cluster_sums, nearest
-from rfpca_cli.screening.patches.extractor import Examiner, PatchFeatures
-from rfpca_cli.screening.patches.memory_bank import Centres, PatchModel, joined_map
+from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
+from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel, joined_map
 from rfpca_cli.screening.pooling import worst
 from rfpca_cli.settings import FitSettings
 
@@ -29,29 +29,29 @@ Fetch = Callable[[], Floats]
 
 
 @dataclass(frozen=True)
-class LearntPatches:
+class PatchFit:
     model: PatchModel
     # The maps of the sample's pictures: by centres that each had no part in, and by the model's.
     held_out: Floats
     as_scored: Floats
 
 
-def learn_patches(
-    examiner: Examiner,
+def fit_patches(
+    extractor: PatchExtractor,
     found: Iterable[PatchFeatures],
     fold: Ints,
     inside: Bools,
     settings: FitSettings,
     keep: Keeper,
     mapper: Mapper,
-) -> LearntPatches:
+) -> PatchFit:
     """`found`, `fold` and `inside` have an entry for each picture of the sample."""
     kept = [([keep(layer, layer.nbytes) for layer in features.layers], features.trust) for features in found]
     members, random = inside | settings.clean, np.random.default_rng(settings.seed)
     by_layer = zip(*(fetches for fetches, _ in kept), strict=True)
     layers = [_Layer(list(fetches), fold, members, random, mapper) for fetches in by_layer]
 
-    def learnt_from(members: Bools) -> tuple[tuple[Centres, ...], Floats]:
+    def learnt_from(members: Bools) -> tuple[tuple[MemoryBank, ...], Floats]:
         users = 1 if settings.clean else max(2, MIN_USERS * members.sum())
         centres, distances = zip(*(layer.learn(members, users) for layer in layers), strict=True)
         pictures = zip(np.stack(distances, axis=1), kept, strict=True)
@@ -61,9 +61,9 @@ def learn_patches(
     if not settings.clean:
         oddness = worst(held_out.reshape(len(fold), -1), WORST_SHARE)
         centres, held_out = learnt_from(members & (oddness <= np.quantile(oddness[members], CORE_SHARE)))
-    model = PatchModel(examiner, centres)
+    model = PatchModel(extractor, centres)
     as_scored = mapper(lambda picture: model(PatchFeatures([fetch() for fetch in picture[0]], picture[1])), kept)
-    return LearntPatches(model, held_out, np.array(list(as_scored)))
+    return PatchFit(model, held_out, np.array(list(as_scored)))
 
 
 class _Layer:
@@ -88,7 +88,7 @@ class _Layer:
         for at in np.flatnonzero(members):
             yield self._pictures[at]()[self._random.permutation(self._patches)[:each]].astype(np.float32)
 
-    def learn(self, members: Bools, min_users: float) -> tuple[Centres, Floats]:
+    def learn(self, members: Bools, min_users: float) -> tuple[MemoryBank, Floats]:
         """The members' centres, and every picture's held-out distances from them, (n, 2, patches)."""
         *without_fold, whole = self._whitened(self._centres(members, min_users), members)
         pictures = zip(self._fold, self._pictures, strict=True)
@@ -97,7 +97,7 @@ class _Layer:
         units = np.maximum(usual, MIN_DISTANCE).astype(np.float32)
         return replace(whole, units=units), distances / units[:, None]
 
-    def _centres(self, members: Bools, min_users: float) -> list[Centres]:
+    def _centres(self, members: Bools, min_users: float) -> list[MemoryBank]:
         """Without each fold in turn, and then from all."""
         sums = np.zeros((FOLDS, self._count, self._width), np.float32)
         counts, users = np.zeros((2, FOLDS, self._count), np.float32)
@@ -108,15 +108,15 @@ class _Layer:
             counts[fold, present] += its_counts
             users[fold, present] += 1
 
-        def centres(folds: Bools) -> Centres:
+        def centres(folds: Bools) -> MemoryBank:
             used_by = users[folds].sum(axis=0)
             kept = used_by >= min(min_users, used_by.max())
             means = sums[folds].sum(axis=0)[kept] / counts[folds].sum(axis=0)[kept, None]
-            return Centres(self._basis, means.astype(np.float16), np.empty(0), np.ones(2, np.float32))
+            return MemoryBank(self._basis, means.astype(np.float16), np.empty(0), np.ones(2, np.float32))
 
         return [centres(np.arange(FOLDS) != fold) for fold in range(FOLDS + 1)]
 
-    def _whitened(self, by_fold: list[Centres], members: Bools) -> list[Centres]:
+    def _whitened(self, by_fold: list[MemoryBank], members: Bools) -> list[MemoryBank]:
         """Each gets the whitener of the held-out residuals in its own folds."""
 
         def scatter(at: int) -> Floats:
@@ -130,7 +130,7 @@ class _Layer:
             scatters[fold] += found
             counts[fold] += 1
 
-        def whitened(fold: int) -> Centres:
+        def whitened(fold: int) -> MemoryBank:
             covariance = (scatters.sum(axis=0) - scatters[fold]) / (counts.sum() - counts[fold])
             covariance += (RIDGE * np.trace(covariance) + MIN_DISTANCE) / self._width * np.eye(self._width)
             whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T

@@ -9,8 +9,8 @@ from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.network.transformer import PATCH
 from rfpca_cli.screening.normalise.alignment import NO_POSE
-from rfpca_cli.screening.normalise.choosing import Description
-from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.normalise.choosing import InputSpec
+from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.normalise.warping import Frame, sampled
 from rfpca_cli.screening.pooling import pooled_to
 from rfpca_cli.settings import Shape
@@ -37,8 +37,8 @@ class Framing:
     trust_power: float = 4.0
 
     @classmethod
-    def choose(cls, examples: Block, given: Description, steadier: Steadier) -> "Framing":
-        alignment, whole = steadier.alignment, np.array(given.input_shape, float)
+    def choose(cls, examples: Block, given: InputSpec, normaliser: Normaliser) -> "Framing":
+        alignment, whole = normaliser.alignment, np.array(given.input_shape, float)
         cropped = alignment is not None and alignment.cropped
         shown = np.multiply(alignment.frame.extent, whole.max()) if alignment is not None and cropped else whole
         patches = min(max(shown.prod() / PIXELS_IN_PATCH**2, PATCH_COUNTS[0]), PATCH_COUNTS[-1])
@@ -49,29 +49,29 @@ class Framing:
         return cls(grid, (read_rows, read_cols), *_levels(examples, given.white), oversampling)
 
     def __call__(
-        self, steadier: Steadier, item: Block, whitened: Whitened | None, enlarged: Numbers
+        self, normaliser: Normaliser, item: Block, whitened: Whitened | None, enlarged: Numbers
     ) -> tuple[Floats, Floats]:
         """One item as the network takes it, and how far each patch can be trusted, from 1 to 0.
 
         `enlarged` is the item at `read_size`. `whitened` is needed only if the item has gaps.
         """
-        tones, light, alignment = steadier.tones, steadier.light, steadier.alignment
-        steadied, picture = steadier(item, whitened), _planes(enlarged, tones.channels).astype(np.float64)
+        tones, light, alignment = normaliser.tones, normaliser.light, normaliser.alignment
+        normalised, picture = normaliser(item, whitened), _planes(enlarged, tones.channels).astype(np.float64)
         holes = _planes(np.isnan(item.values[0]), tones.channels).max(axis=0)
         if holes.any() or not np.isfinite(picture).all():
             filled = _resampled(tones(item, whitened)[0], self.read_size).astype(np.float64) * tones.unit + tones.base
             picture = np.where((_resampled(holes[None], self.read_size) > 0) | ~np.isfinite(picture), filled, picture)
-        if light is not None and steadied.gains is not None:
-            picture /= np.clip(steadied.gains[0], 1 / light.most_gain, light.most_gain)
+        if light is not None and normalised.gains is not None:
+            picture /= np.clip(normalised.gains[0], 1 / light.most_gain, light.most_gain)
         levels = np.clip((picture - self.black) / (self.white - self.black), -1, 2).astype(np.float32)
 
         rows, cols, fine = self.grid[0] * PATCH, self.grid[1] * PATCH, self.oversampling
         lacking = holes.astype(np.float32)
         if alignment is not None and alignment.cropped:
-            assert steadied.poses is not None and steadied.holes is not None  # noqa: PT018
-            finer = alignment.roughly_moved(levels[None], steadied.poses, (rows * fine, cols * fine))[0]
+            assert normalised.poses is not None and normalised.holes is not None  # noqa: PT018
+            finer = alignment.roughly_moved(levels[None], normalised.poses, (rows * fine, cols * fine))[0]
             levels = np.mean([finer[:, down::fine, across::fine] for down, across in np.ndindex(fine, fine)], axis=0)
-            lacking = steadied.holes[0]
+            lacking = normalised.holes[0]
         trust = np.clip(1 - _resampled(pooled_to(lacking, self.grid)[None], self.grid)[0], 0, 1) ** self.trust_power
         return (_resampled(levels, (rows, cols)) - IMAGENET_MEAN) / IMAGENET_SPREAD, trust
 

@@ -8,14 +8,14 @@ import numpy as np
 from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
-from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.clustering import nearest
-from rfpca_cli.screening.patches.extractor import Examiner, PatchFeatures
+from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.settings import Shape
 
 
 @dataclass(frozen=True, eq=False)
-class Centres:
+class MemoryBank:
     """The normal patches of one layer, as the centres of their clusters."""
 
     basis: Floats  # (width, components): the nearest centre is looked for in these directions
@@ -43,8 +43,8 @@ class Centres:
 
 @dataclass(frozen=True, eq=False)
 class PatchModel:
-    examiner: Examiner
-    layers: tuple[Centres, ...]
+    extractor: PatchExtractor
+    layers: tuple[MemoryBank, ...]
 
     def __call__(self, features: PatchFeatures) -> Floats:
         """The picture's map. Where a normal picture is at its worst, it is near 1."""
@@ -63,16 +63,16 @@ class PatchScorer:
     """A patch model, with what it needs to frame a picture."""
 
     patches: PatchModel
-    steadier: Steadier
+    normaliser: Normaliser
     whitener: Whitener
 
     @property
     def sha256(self) -> str:
-        return self.patches.examiner.sha256
+        return self.patches.extractor.sha256
 
     @property
     def read_size(self) -> Shape:
-        return self.patches.examiner.framing.read_size
+        return self.patches.extractor.framing.read_size
 
     def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Floats:
-        return self.patches(self.patches.examiner(network, self.steadier, self.whitener, item, enlarged))
+        return self.patches(self.patches.extractor(network, self.normaliser, self.whitener, item, enlarged))

@@ -1,4 +1,4 @@
-"""Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
+"""Comparison the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -44,7 +44,7 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
-class Likeness:
+class NeighbourIndex:
     """The prototypes are up to 512 fitted items, then any accepted ones. They are compared by the places' features."""
 
     centre: Floats  # (places, features)
@@ -73,7 +73,7 @@ class Likeness:
             keys *= self._weights(trust)[..., None]
         return np.rint(keys, out=keys).reshape(len(keys), -1)
 
-    def with_prototypes(self, places: Floats, trust: Floats) -> "Likeness":
+    def with_prototypes(self, places: Floats, trust: Floats) -> "NeighbourIndex":
         keys = appended(self.keys, self.count, self.keys_of(places, trust))
         return replace(self, keys=keys, count=len(keys))
 

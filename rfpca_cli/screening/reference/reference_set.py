@@ -9,7 +9,7 @@ from rfpca_cli.model.items import Bools, Floats, Ints
 from rfpca_cli.screening.reference.neighbours import (
     NO_SLOT,
     PROTOTYPES,
-    Likeness,
+    NeighbourIndex,
     Neighbours,
     centre_and_spread,
     padded,
@@ -18,7 +18,7 @@ from rfpca_cli.screening.reference.neighbours import (
 
 
 @dataclass(frozen=True)
-class Company:
+class ReferenceSet:
     """One choice of the sample's normal items, with every item's neighbours among them. No item is its own."""
 
     members: Bools
@@ -49,25 +49,25 @@ class Candidates:
 
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
         self._usual, self._clean = usual, clean
-        self._likeness = Likeness(
+        self._index = NeighbourIndex(
             *centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
         )
-        self._keys = self._likeness.keys_of(places, trust)
+        self._keys = self._index.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
         whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time
         distances = squared_distances(self._keys, self._keys if whole else self._keys[self.pool])
         self._distances = distances[:, self.pool] if whole else distances
 
-    def company(self, members: Bools) -> Company:
+    def reference(self, members: Bools) -> ReferenceSet:
         in_pool = members[self.pool]
         prototypes, distances = self.pool[in_pool], self._distances[:, in_pool]
         between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
-        neighbours = self._likeness.weigh(distances, between, own_slots, np.ones(len(members)))
-        return Company(members, self._usual, prototypes, between, neighbours, self._clean)
+        neighbours = self._index.weigh(distances, between, own_slots, np.ones(len(members)))
+        return ReferenceSet(members, self._usual, prototypes, between, neighbours, self._clean)
 
-    def likeness(self, company: Company) -> Likeness:
-        keys = padded(self._keys[company.prototypes].astype(np.int8), PROTOTYPES)
-        return replace(self._likeness, keys=keys, count=len(company.prototypes))
+    def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
+        keys = padded(self._keys[reference.prototypes].astype(np.int8), PROTOTYPES)
+        return replace(self._index, keys=keys, count=len(reference.prototypes))
 
 
 def slots_of(prototypes: Ints, count: int) -> Ints:

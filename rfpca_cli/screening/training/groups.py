@@ -1,4 +1,4 @@
-"""Finding groups of items that pass as normal only because they resemble one another.
+"""Comparison groups of items that pass as normal only because they resemble one another.
 
 Such a group may be one fault that many items share, or a second kind of normal item. The data cannot tell which, so it
 stays normal and the user is told.
@@ -8,8 +8,8 @@ import numpy as np
 
 from rfpca_cli.model.guard import MIN_ITEMS
 from rfpca_cli.model.items import Bools, Floats, Ints
-from rfpca_cli.screening.calibration.scores import Calibration, Vote
-from rfpca_cli.screening.training.trimming import Learn, Trial
+from rfpca_cli.screening.calibration.scores import Calibration, Statistic
+from rfpca_cli.screening.training.trimming import ReferenceFit, ReferenceFitter
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # All are checked by the groups in `quality robustness`.
@@ -19,21 +19,23 @@ MAX_LEAK = 0.3  # the share of a group's weight that may go to neighbours outsid
 # A set lies apart if its log squared distance from the rest exceeds, by the margin, this quantile of the prototypes'
 # distances to their nearest. Without the margin, one end of a smooth range would count as a group.
 APART_QUANTILE, APART_MARGIN = 0.98, 0.07
-DOUBTFUL_WEIGHT = 0.25  # an item that gives this much weight to a group is left out of the trial with it
-MOST_TRIALS = 2  # each trial has the views learn again
-FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have learnt without it
+DOUBTFUL_WEIGHT = 0.25  # an item that gives this much weight to a group is left out of the fit with it
+MOST_REFITS = 2  # each fit has the views fit_on again
+FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have view_fits without it
 
 
-def vouching_groups(learn: Learn, trial: Trial, normal: Bools, votes: tuple[Vote, ...]) -> list[Bools]:
-    company, groups = trial.company, []
-    for slots in _closed_sets(np.maximum(company.mixing[company.prototypes], 0), company.distances)[:MOST_TRIALS]:
-        group = normal & (company.mixing[:, slots].sum(axis=1) > 0.5)
+def alike_groups(
+    fit_on: ReferenceFitter, fit: ReferenceFit, normal: Bools, statistics: tuple[Statistic, ...]
+) -> list[Bools]:
+    reference, groups = fit.reference, []
+    for slots in _closed_sets(np.maximum(reference.mixing[reference.prototypes], 0), reference.distances)[:MOST_REFITS]:
+        group = normal & (reference.mixing[:, slots].sum(axis=1) > 0.5)
         # The set may have missed a few of its kind, and those would still make the others look normal.
-        doubtful = company.mixing[:, group[company.prototypes]].sum(axis=1) > DOUBTFUL_WEIGHT
+        doubtful = reference.mixing[:, group[reference.prototypes]].sum(axis=1) > DOUBTFUL_WEIGHT
         rest = normal & ~group & ~doubtful
-        if group.sum() >= MIN_ITEMS and (company.members & rest).sum() > group.sum():
-            evidence = learn(company.members & rest).evidence
-            flagged = Calibration.fit(evidence[rest], votes).for_new_items().scores(evidence) > DEFAULT_THRESHOLD
+        if group.sum() >= MIN_ITEMS and (reference.members & rest).sum() > group.sum():
+            evidence = fit_on(reference.members & rest).evidence
+            flagged = Calibration.fit(evidence[rest], statistics).for_new_items().scores(evidence) > DEFAULT_THRESHOLD
             if flagged[group].mean() >= FLAGGED_SHARE:
                 groups.append(group | normal & doubtful & flagged)
     return groups

@@ -1,6 +1,6 @@
 """Which items of the fitted sample count as normal.
 
-An item is *usual* if it is no gross outlier. The *members* are the usual items that the views learn from. The *normal*
+An item is *usual* if it is no gross outlier. The *members* are the usual items that the views fit_on from. The *normal*
 items are those that the calibration is fitted to.
 """
 
@@ -13,12 +13,12 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
 from rfpca_cli.model.items import Bools, Floats
-from rfpca_cli.screening.calibration.scores import Calibration, Vote
+from rfpca_cli.screening.calibration.scores import Calibration, Statistic
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.views.ensemble import Measures
-from rfpca_cli.screening.views.protocol import Learnt
+from rfpca_cli.screening.views.protocol import ViewFit
 
 # These are checked by `quality mixed` and the mixed folders of `quality photos`, against `quality false_alarms`.
 CORE_SHARE = 0.8  # the least odd items, which are taken as normal to start with
@@ -29,12 +29,12 @@ ROUNDS = 3
 CUT_SCORE, CUT_ITEMS = 2.4, 40
 # Where a condition such as the focus wanders, the sharpest and the softest normal items have neighbours on one side
 # only, and score too high. If they were dropped, new items like them would be flagged. So an item's cut is multiplied
-# by the square of its `Company.remoteness`, up to this factor. Gross outliers are remote too, and keep the plain cut.
-# Checked by the scenes in `quality false_alarms`.
-MOST_ALLOWANCE = 5.0
+# by the square of its `ReferenceSet.remoteness`, up to this factor. Gross outliers are remote too, and keep the plain
+# cut. Checked by the scenes in `quality false_alarms`.
+MOST_CUT_FACTOR = 5.0
 # The network's evidence for faults begins where that for normal items ends. With no gap between them, each fault that
-# is let back in stretches the tail enough to let in the next. So by an independent vote an item must also lie within
-# this many deviations of the median. Checked by `pretrained photos`.
+# is let back in stretches the tail enough to let in the next. So by an independent statistic an item must also lie
+# within this many deviations of the median. Checked by `pretrained photos`.
 BULK_DEVIATIONS = 3.0
 NORMAL_QUARTILES = 1.349  # the distance between them, in deviations
 # An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
@@ -46,15 +46,15 @@ KIND_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class Trial:
-    """What the views learn from one choice of members, and every item's held-out evidence under it."""
+class ReferenceFit:
+    """What the views fit_on from one choice of members, and every item's held-out evidence under it."""
 
-    company: Company
-    learnt: list[Learnt]
+    reference: ReferenceSet
+    view_fits: list[ViewFit]
     evidence: Floats
 
 
-Learn = Callable[[Bools], Trial]
+ReferenceFitter = Callable[[Bools], ReferenceFit]
 
 
 def usual_items(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
@@ -74,29 +74,29 @@ def usual_items(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
     return inside & ~spoilt
 
 
-def sift(learn: Learn, usual: Bools, votes: tuple[Vote, ...]) -> tuple[Trial, Bools]:
-    """The last trial on a mixed folder, and its normal items.
+def trim(fit_on: ReferenceFitter, usual: Bools, statistics: tuple[Statistic, ...]) -> tuple[ReferenceFit, Bools]:
+    """The last fit on a mixed folder, and its normal items.
 
-    Faults that resemble one another pass as each other's neighbours. So the views learn again from a core that has lost
-    most of them, and every item that this core can account for is let back in.
+    Faults that resemble one another pass as each other's neighbours. So the views are fitted again from a core that has
+    lost most of them, and every item that this core can account for is let back in.
     """
-    trial, count = learn(usual), int(usual.sum())
+    fit, count = fit_on(usual), int(usual.sum())
     cut = max(CUT_SCORE + CUT_ITEMS / count, math.log10(count))
 
     def scores(evidence: Floats, normal: Bools) -> Floats:
-        return Calibration.fit(evidence[normal], votes).scores(evidence)
+        return Calibration.fit(evidence[normal], statistics).scores(evidence)
 
-    plausible = _near_the_bulk(trial.evidence[:, [vote.independent for vote in votes]], usual)
-    normal = _core(scores(trial.evidence, usual & plausible), usual & plausible)
+    plausible = _near_the_bulk(fit.evidence[:, [statistic.independent for statistic in statistics]], usual)
+    normal = _core(scores(fit.evidence, usual & plausible), usual & plausible)
     for _ in range(ROUNDS):
-        if np.array_equal(normal & usual, trial.company.members):
+        if np.array_equal(normal & usual, fit.reference.members):
             break
-        trial = learn(normal & usual)
-        normal = _core(scores(trial.evidence, normal), normal)
-        cuts = cut * np.clip(np.square(trial.company.remoteness) * usual, 1, MOST_ALLOWANCE)
-        while (admitted := plausible & ~normal & (scores(trial.evidence, normal) < cuts)).any():
+        fit = fit_on(normal & usual)
+        normal = _core(scores(fit.evidence, normal), normal)
+        cuts = cut * np.clip(np.square(fit.reference.remoteness) * usual, 1, MOST_CUT_FACTOR)
+        while (admitted := plausible & ~normal & (scores(fit.evidence, normal) < cuts)).any():
             normal = normal | admitted
-    return trial, normal
+    return fit, normal
 
 
 def _near_the_bulk(evidence: Floats, usual: Bools) -> Bools:

@@ -10,7 +10,7 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.screening.results import Explanation, Stored, Verdicts
+from rfpca_cli.screening.results import Explanation, Predictions, Stored
 from rfpca_cli.screening.version1.filters import FilterBank
 from rfpca_cli.screening.version1.heat import heat_map
 from rfpca_cli.screening.version1.reference import Reference
@@ -42,9 +42,9 @@ class Detector:
     format_version: ClassVar[int] = 1
     adaptable: ClassVar[bool] = False
     # Format 1 has none of these.
-    steadying: ClassVar[None] = None
+    normalisation: ClassVar[None] = None
     network: ClassVar[None] = None
-    looks: ClassVar[None] = None
+    image_statistics: ClassVar[None] = None
     usual_length: ClassVar[None] = None
     model: MatrixT
     filters: FilterBank
@@ -58,13 +58,13 @@ class Detector:
         return self.calibration.count
 
     def check(self, item: Block) -> None:
-        self.judge(item).check()
+        self.predict(item).check()
 
     @cached_property
     def whitener(self) -> Whitener:
         return Whitener(self.model)
 
-    def judge(self, block: Block) -> Verdicts:
+    def predict(self, block: Block) -> Predictions:
         weights, measured = [], []
         for chunk in block.chunks(MEASURE_CELLS):
             whitened = self.whitener(chunk)
@@ -85,4 +85,4 @@ class Detector:
             return Explanation(reason.word, SENTENCES[reason], heat)
 
         scores = self.calibration.scores(found)
-        return Verdicts(np.concatenate(weights), scores, explain, partial(explain, reason=Reason.EXTREME), at >= 0)
+        return Predictions(np.concatenate(weights), scores, explain, partial(explain, reason=Reason.EXTREME), at >= 0)

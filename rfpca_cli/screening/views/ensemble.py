@@ -10,12 +10,12 @@ import numpy as np
 from rfpca_cli.model.items import MEASURE_CELLS, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.calibration.in_sample import Sketcher
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.batch import Subject
-from rfpca_cli.screening.features.extractor import Lens
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.batch import Batch
+from rfpca_cli.screening.features.extractor import FeatureExtractor
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.views.protocol import KeepsLimits, KeepsPrototypes, Material, View
+from rfpca_cli.screening.views.protocol import KeepsLimits, KeepsPrototypes, View, ViewSpec
 from rfpca_cli.screening.views.registry import VIEWS
 
 
@@ -49,32 +49,32 @@ class Measures:
 
 
 @dataclass(frozen=True)
-class Panel:
+class Ensemble:
     views: dict[str, View]  # in the order in which they are asked to explain an item
 
     @classmethod
-    def plan(cls, material: Material) -> "Panel":
-        planned = {name: kind.plan(material) for name, kind in VIEWS.items()}
+    def plan(cls, spec: ViewSpec) -> "Ensemble":
+        planned = {name: kind.plan(spec) for name, kind in VIEWS.items()}
         return cls({name: view for name, view in planned.items() if view is not None})
 
     @property
-    def votes(self) -> tuple[Vote, ...]:
-        return tuple(vote for view in self.views.values() for vote in view.votes)
+    def statistics(self) -> tuple[Statistic, ...]:
+        return tuple(statistic for view in self.views.values() for statistic in view.statistics)
 
     @cached_property
     def spans(self) -> list[slice]:
         """Each view's columns of the evidence."""
-        ends = accumulate((len(view.votes) for view in self.views.values()), initial=0)
+        ends = accumulate((len(view.statistics) for view in self.views.values()), initial=0)
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
-    def allowing(self, by_view: list[Floats]) -> "Panel":
+    def allowing(self, by_view: list[Floats]) -> "Ensemble":
         pairs = zip(self.views.items(), by_view, strict=True)
-        return Panel(
+        return Ensemble(
             {name: view.allowing(own) if isinstance(view, KeepsLimits) else view for (name, view), own in pairs}
         )
 
-    def with_prototypes(self, by_view: list[Floats], first_slot: int) -> "Panel":
-        return Panel(
+    def with_prototypes(self, by_view: list[Floats], first_slot: int) -> "Ensemble":
+        return Ensemble(
             {
                 name: view.with_prototypes(own, first_slot) if isinstance(view, KeepsPrototypes) else view
                 for (name, view), own in zip(self.views.items(), by_view, strict=True)
@@ -87,19 +87,19 @@ class Panel:
             for view, own in zip(self.views.values(), measures.by_view, strict=True)
         ]
 
-    def measure(self, sight: Sight, sketcher: Sketcher) -> Measures:
-        by_view = [view.measure(sight) for view in self.views.values()]
-        logs, sketches = log_distances(sight.whitened), sketcher(sight.whitened.white)
-        return Measures(sight.ids, logs, sketches, sight.places, sight.place_trust, by_view)
+    def measure(self, features: Features, sketcher: Sketcher) -> Measures:
+        by_view = [view.measure(features) for view in self.views.values()]
+        logs, sketches = log_distances(features.whitened), sketcher(features.whitened.white)
+        return Measures(features.ids, logs, sketches, features.places, features.place_trust, by_view)
 
-    def measure_all(self, lens: Lens, subject: Subject, sketcher: Sketcher) -> list[Measures]:
-        return [self.measure(Sight(lens, chunk), sketcher) for chunk in subject.chunks(MEASURE_CELLS)]
+    def measure_all(self, extractor: FeatureExtractor, batch: Batch, sketcher: Sketcher) -> list[Measures]:
+        return [self.measure(Features(extractor, chunk), sketcher) for chunk in batch.chunks(MEASURE_CELLS)]
 
     def compare(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
         pairs = zip(self.views.values(), measures.by_view, strict=True)
         return [view.compare(measured, neighbours) for view, measured in pairs]
 
     def evidence(self, departures: Sequence[Floats]) -> Floats:
-        """(n, votes)"""
+        """(n, statistics)"""
         pairs = zip(self.views.values(), departures, strict=True)
         return np.hstack([view.evidence(found) for view, found in pairs], dtype=np.float64)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # In a mixed folder, the range starts as the shortest one that leaves out no more items than the view allows. It then
@@ -16,11 +16,11 @@ WIDE_GAP = 0.5
 SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 
-def normal_range(values: Floats, company: Company, tolerance: float, most_odd: float) -> Floats:
+def normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
     """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
-    ordered = np.sort(values[company.usual])
+    ordered = np.sort(values[reference.usual])
     shortfall = SHORTFALL / len(ordered)
-    if not company.clean:
+    if not reference.clean:
         # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
         span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
         first = int((ordered[span:] - ordered[:-span]).argmin())

@@ -5,36 +5,36 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 from rfpca_cli.model.items import Bools, Floats, Mapper
-from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import to_unit_peak
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.alignment import Alignment
 from rfpca_cli.screening.normalise.light import Light
-from rfpca_cli.screening.normalise.normaliser import Steadier
+from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.settings import Shape
 
 
 @dataclass(frozen=True)
-class Material:
+class ViewSpec:
     """What kind of items a model is for."""
 
     shape: Shape  # as the views see them
     pictures: bool
-    steadier: Steadier | None  # None for recordings, and for grey pictures from which nothing is taken out
+    normaliser: Normaliser | None  # None for recordings, and for grey pictures from which nothing is taken out
     pretrained: bool = False
     from_tables: bool = False  # so they have lengths and details
     averaged: bool = False  # whether they have fewer rows than they were taken with
 
     @property
     def light(self) -> Light | None:
-        return None if self.steadier is None else self.steadier.light
+        return None if self.normaliser is None else self.normaliser.light
 
     @property
     def alignment(self) -> Alignment | None:
-        return None if self.steadier is None else self.steadier.alignment
+        return None if self.normaliser is None else self.normaliser.alignment
 
 
 @dataclass(frozen=True)
@@ -48,30 +48,30 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Learnt:
+class ViewFit:
     departures: Floats  # of every item of the sample, as `compare` would give them if the item were new
     view: Callable[[], Any]  # makes the view that holds what was learnt; called only for the final choice of members
 
 
 # It is called for each choice of normal items that is tried.
-Learner = Callable[[Company], Learnt]
+ViewFitter = Callable[[ReferenceSet], ViewFit]
 
 
 @dataclass(frozen=True)
-class Case:
+class FlaggedItem:
     """One flagged item, as a view is asked to explain it."""
 
-    sight: Sight
-    steadier: Steadier | None
+    features: Features
+    normaliser: Normaliser | None
     departures: Floats  # this view's, with no axis for the items
-    scores: Floats  # of this view's votes, before their handicaps
-    strongest: int | None  # which of this view's votes set the item's score, if one did
+    scores: Floats  # of this view's statistics, before their weights
+    strongest: int | None  # which of this view's statistics set the item's score, if one did
 
     def explained(
         self, reason: str, sentence: str, heat: Callable[[], Floats], *, as_taken: bool = False
     ) -> Explanation:
-        """`heat` makes a map of any scale over the sight's item, or if `as_taken` over the picture as it was taken."""
-        alignment, poses = None if self.steadier is None else self.steadier.alignment, self.sight.poses
+        """`heat` makes a map of any scale over the compared item, or if `as_taken` over the picture as it was taken."""
+        alignment, poses = None if self.normaliser is None else self.normaliser.alignment, self.features.poses
 
         def finished() -> Floats:
             cells = to_unit_peak(heat())
@@ -88,27 +88,27 @@ class View(Protocol):
     reasons: ClassVar[tuple[str, ...]]  # the words that it may give; docs/results.md must explain each
 
     @property
-    def votes(self) -> tuple[Vote, ...]: ...
+    def statistics(self) -> tuple[Statistic, ...]: ...
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
+    def plan(cls, spec: ViewSpec) -> Self | None:
         """The view before it has learnt anything, or None if it does not apply."""
 
-    def measure(self, sight: Sight) -> Floats:
+    def measure(self, features: Features) -> Floats:
         """(n, ...): numbers that describe each item."""
 
-    def learn(self, sample: Sample) -> Learner: ...
+    def fitter(self, sample: Sample) -> ViewFitter: ...
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, ...): how far each item departs from normal, in as much detail as `explain` needs."""
 
     def evidence(self, departures: Floats) -> Floats:
-        """(n, votes): higher is odder. On normal items, its upper tail should be about exponential.
+        """(n, statistics): higher is odder. On normal items, its upper tail should be about exponential.
 
         For a squared distance, the cube root does that.
         """
 
-    def explain(self, case: Case) -> Explanation | None:
+    def explain(self, case: FlaggedItem) -> Explanation | None:
         """Made with `case.explained`. None leaves the item to the next view."""
 
 

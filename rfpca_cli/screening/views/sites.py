@@ -8,8 +8,8 @@ import numpy as np
 
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, centre_and_spread, padded
-from rfpca_cli.screening.reference.reference_set import Company
-from rfpca_cli.screening.views.protocol import Learner, Learnt, Sample
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
+from rfpca_cli.screening.views.protocol import Sample, ViewFit, ViewFitter
 
 # Each site's covariance is pulled this far toward the mean of all sites'. Checked by `quality photos`.
 SHRINKAGE = 0.1
@@ -70,8 +70,8 @@ class SiteView:
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return self.sites.departures(measured, neighbours)
 
-    def learn(self, sample: Sample) -> Learner:
-        return _Learner(self, sample)
+    def fitter(self, sample: Sample) -> ViewFitter:
+        return _SiteFitter(self, sample)
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         further = np.clip(_as_neighbours(self.sites.scaled(measured), measured[..., -1]), -MAX_HALF, MAX_HALF)
@@ -83,7 +83,7 @@ class SiteView:
         return with_trust(found, np.zeros(found.shape[:2], np.float32))
 
 
-class _Learner:
+class _SiteFitter:
     def __init__(self, view: SiteView, sample: Sample) -> None:
         measured = sample.measured
         self._view, self._map, self._trust = view, sample.mapper, measured[..., -1].copy()
@@ -92,13 +92,13 @@ class _Learner:
         self._as_neighbours = _as_neighbours(self._scaled, self._trust)
         self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)
 
-    def __call__(self, company: Company) -> Learnt:
+    def __call__(self, reference: ReferenceSet) -> ViewFit:
         sites, width = self._sites.centre.shape
-        count, step = int(company.members.sum()), max(RUN_FEATURES // width, 1)
+        count, step = int(reference.members.sum()), max(RUN_FEATURES // width, 1)
         runs = [slice(start, start + step) for start in range(0, sites, step)]
-        deviations, scatters = zip(*self._map(partial(self._deviations, company), runs), strict=True)
+        deviations, scatters = zip(*self._map(partial(self._deviations, reference), runs), strict=True)
         # Members that are trusted less at a site add less to its scatter, so they count for less.
-        trust = np.square(self._trust[company.members])
+        trust = np.square(self._trust[reference.members])
         counts = np.maximum(trust.sum(axis=0) / np.maximum(trust.max(axis=0), 1e-12), min(count, width))[:, None]
         covariances = np.concatenate(scatters, dtype=np.float64) / counts[..., None]
         shrinkage, shared = max(SHRINKAGE, width / (width + count)), covariances.mean(axis=0)
@@ -107,25 +107,26 @@ class _Learner:
         covariances[:, range(width), range(width)] += floors
         whiteners = np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32)
         squared = np.concatenate(list(map(_squared_lengths, (whiteners[run] for run in runs), deviations)))
-        # Sherman and Morrison's formula takes each member out of the covariance that judges it.
+        # Sherman and Morrison's formula takes each member out of the covariance that it is compared with.
         leverage = np.minimum(squared * ((1 - shrinkage) / counts), 0.99)
-        departures = np.where(company.members, squared * (1 - 1 / count) / (1 - leverage), squared)
-        return Learnt(
-            np.ascontiguousarray(departures.T) / company.neighbours.doubt, partial(self._finished, company, whiteners)
+        departures = np.where(reference.members, squared * (1 - 1 / count) / (1 - leverage), squared)
+        return ViewFit(
+            np.ascontiguousarray(departures.T) / reference.neighbours.doubt,
+            partial(self._finished, reference, whiteners),
         )
 
-    def _deviations(self, company: Company, run: slice) -> tuple[Floats, Floats]:
+    def _deviations(self, reference: ReferenceSet, run: slice) -> tuple[Floats, Floats]:
         """From the neighbours' mean, as (sites, width, n); and the members' scatter at each site."""
         width = len(self._sites.spread)
         columns = slice(run.start * width, run.stop * width)
         features = self._scaled[:, columns]
-        deviations = self._as_neighbours[company.prototypes, columns].T @ company.mixing.T
+        deviations = self._as_neighbours[reference.prototypes, columns].T @ reference.mixing.T
         deviations = np.subtract(features.T, deviations, out=deviations).reshape(-1, width, len(features))
         deviations *= self._trust[:, run].T[:, None].copy()
-        return deviations, (deviations * company.members.astype(np.float32)) @ deviations.mT
+        return deviations, (deviations * reference.members.astype(np.float32)) @ deviations.mT
 
-    def _finished(self, company: Company, whiteners: Floats) -> SiteView:
-        prototypes = np.clip(self._as_neighbours[company.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
+    def _finished(self, reference: ReferenceSet, whiteners: Floats) -> SiteView:
+        prototypes = np.clip(self._as_neighbours[reference.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
         sites = replace(
             self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
         )

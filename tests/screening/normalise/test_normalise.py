@@ -78,7 +78,7 @@ def test_a_wrong_value_is_refused(option, value):
     refused("fit", SAMPLES / "keys", "-o", "model", option, value, saying=[option])
 
 
-def test_recordings_are_never_steadied():
+def test_recordings_are_never_normalised():
     assert steps_of(SAMPLES / "sensors.npy") is None
     refused("fit", SAMPLES / "sensors.npy", "-o", "model", "--align", "on", saying=["sensors.npy", "recordings"])
     with pytest.raises(RfpcaError, match="recordings"):
@@ -104,11 +104,11 @@ def test_an_array_is_known_as_pictures_or_recordings(load, are_pictures):
 
 def test_the_papers_model_is_the_same_whatever_is_taken_out():
     items = keys(30, 0)
-    steadied, as_taken = RFPCA().fit(items), RFPCA(align="off", light_tolerance=0).fit(items)
+    normalised, as_taken = RFPCA().fit(items), RFPCA(align="off", light_tolerance=0).fit(items)
     for name in ("mean_", "rowcov_", "colcov_"):
-        assert np.array_equal(getattr(steadied, name), getattr(as_taken, name))
-    assert np.array_equal(steadied.expected_weights(items), as_taken.expected_weights(items))
-    assert np.array_equal(steadied.transform(items), as_taken.transform(items))
+        assert np.array_equal(getattr(normalised, name), getattr(as_taken, name))
+    assert np.array_equal(normalised.expected_weights(items), as_taken.expected_weights(items))
+    assert np.array_equal(normalised.transform(items), as_taken.transform(items))
 
 
 @pytest.mark.parametrize("change", ["light ×0.92", "light ×0.98", "light ×1.05", "shifted by 2%"])
@@ -196,13 +196,13 @@ def test_what_a_mask_hides_does_not_count(tmp_path):
     assert (model.predict(batch) < 0).all()
 
 
-def test_a_steadied_row_does_not_depend_on_the_rest_of_the_batch(key_model):
+def test_a_normalised_row_does_not_depend_on_the_rest_of_the_batch(key_model):
     batch = keys(20, 1).astype(float)
     batch[3], batch[4, 40:50, 40:50] = 0, np.nan
     assert key_model.score_samples(batch).tolist() == [key_model.score_samples(item[None])[0] for item in batch]
 
 
-def test_a_stack_is_steadied_as_its_files_are(tmp_path):
+def test_a_stack_is_normalised_as_its_files_are(tmp_path):
     items = pictures(40, (48, 40), colour=True)
     from_files = rfpca("score", write_folder(tmp_path / "frames", items)).column("score")
     assert rfpca("score", write_npy(tmp_path / "frames.npy", items)).column("score") == pytest.approx(

@@ -9,13 +9,13 @@ import numpy as np
 from rfpca_cli.model.guard import centre_and_spread
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import log_distances
-from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import distance_heat, missing_detail
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ENERGY, GRAIN
 from rfpca_cli.screening.reference.neighbours import Neighbours, appended, padded
 from rfpca_cli.screening.results import EXTREME, Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 GRAIN_DEVIATIONS = 3.5
 TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, dark or frozen item."
@@ -26,11 +26,11 @@ class Distance:
     """It uses no fitted neighbours, so it also flags a fault that many items share."""
 
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
-    # A fold's δ is slightly high, so the second vote is coarse: otherwise new items would seem too smooth.
+    # A fold's δ is slightly high, so the second statistic is coarse: otherwise new items would seem too smooth.
     # Checked by `quality false_alarms` and `quality mixed`.
-    votes: tuple[Vote, ...] = (Vote(2.0, resolution=0.001), Vote(2.0, resolution=0.05))
+    statistics: tuple[Statistic, ...] = (Statistic(-2.0, resolution=0.001), Statistic(-2.0, resolution=0.05))
     # An item is `extreme` only if three quarters of its places have gained this share of what log δ has. Otherwise the
-    # fault is in a part of it. Checked by the reasons in tests/screening/test_verdicts.py.
+    # fault is in a part of it. Checked by the reasons in tests/screening/test_detector.py.
     evenness: float = 0.5
     # An item is also `too-smooth` if its median place has lost this much of its log grain. It is raised to
     # GRAIN_DEVIATIONS where the normal items vary more.
@@ -40,23 +40,23 @@ class Distance:
     offsets: Floats = field(default_factory=lambda: np.empty((0, 3), np.float32))
 
     @classmethod
-    def plan(cls, material: Material) -> Self:
+    def plan(cls, spec: ViewSpec) -> Self:
         return cls()
 
-    def measure(self, sight: Sight) -> Floats:
+    def measure(self, features: Features) -> Floats:
         # Cells differ in how much of δ they usually hold, so δ says less when some are filled in.
-        trust = sight.trust(lambda loss: loss.mean(axis=(1, 2))[:, None], relative=True)
-        count = sight.places.shape[1]
+        trust = features.trust(lambda loss: loss.mean(axis=(1, 2))[:, None], relative=True)
+        count = features.places.shape[1]
         quiet, grain = (
-            np.sort(sight.places[..., kind])[:, at] for kind, at in ((ENERGY, count // 4), (GRAIN, count // 2))
+            np.sort(features.places[..., kind])[:, at] for kind, at in ((ENERGY, count // 4), (GRAIN, count // 2))
         )
-        return np.column_stack([log_distances(sight.whitened), quiet, grain, trust[:, 0] ** 0.25])
+        return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** 0.25])
 
-    def learn(self, sample: Sample) -> Learner:
+    def fitter(self, sample: Sample) -> ViewFitter:
         usual = sample.measured[sample.usual]
         lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * centre_and_spread(usual[:, 2])[1])
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
-        return lambda company: Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+        return lambda reference: ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         offsets = appended(padded(self.offsets, first_slot), first_slot, measured[:, :3] - self.centres)
@@ -74,10 +74,12 @@ class Distance:
         too_far_and_too_near: Floats = departures[:, :1] * np.array([1, -1])
         return too_far_and_too_near
 
-    def explain(self, case: Case) -> Explanation | None:
-        sight, (far, near), (overall, quiet, grain) = case.sight, case.scores, case.departures
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        features, (far, near), (overall, quiet, grain) = case.features, case.scores, case.departures
         if near > 2 or case.strongest == 1 or grain < -self.lost_grain:
-            return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, sight))
+            return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, features))
         if (far > 2 or case.strongest == 0) and quiet > self.evenness * overall:
-            return case.explained("extreme", EXTREME, partial(distance_heat, sight.lens.model, sight.whitened))
+            return case.explained(
+                "extreme", EXTREME, partial(distance_heat, features.extractor.model, features.whitened)
+            )
         return None

@@ -8,13 +8,13 @@ import numpy as np
 
 from rfpca_cli.model.distribution import Factor
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ACROSS, COARSE_COARSE, COARSE_FINE, DOWN, FINE_COARSE, FINE_FINE, LEVEL
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SENTENCES = {
@@ -25,13 +25,13 @@ SENTENCES = {
 
 @dataclass(frozen=True)
 class Lines:
-    """Its sites are the rows and then the columns, and it votes once for each."""
+    """Its sites are the rows and then the columns, with one statistic for each."""
 
     reasons: ClassVar[tuple[str, ...]] = ("row", "column")
     rows: SiteView = field(default_factory=SiteView)
     cols: SiteView = field(default_factory=SiteView)
     height: int = 0
-    votes: tuple[Vote, ...] = (Vote(1.8), Vote(1.8))  # checked by `quality detection`
+    statistics: tuple[Statistic, ...] = (Statistic(-1.8), Statistic(-1.8))  # checked by `quality detection`
     # The rest decide the reason, and are checked by `quality places`. A line is named if it departs this many times as
     # far as the fifth worst, or if leaving it out removes this share of δ.
     clear_lead: float = 2.0
@@ -43,36 +43,39 @@ class Lines:
     most_turn: float = 0.04  # in radians; no line is named in a picture that was turned by more
 
     @classmethod
-    def plan(cls, material: Material) -> Self:
-        view = cls(height=material.shape[0])
-        if material.from_tables:  # a column is known to be a sensor, and faults often keep to one
-            view = replace(view, votes=(view.votes[0], Vote(0.8)))
+    def plan(cls, spec: ViewSpec) -> Self:
+        view = cls(height=spec.shape[0])
+        if spec.from_tables:  # a column is known to be a sensor, and faults often keep to one
+            view = replace(view, statistics=(view.statistics[0], Statistic(-0.8)))
         # In a recording, a fault of more than one sample still belongs to its sensor.
-        return view if material.pictures else replace(view, point_length=0.0, point_share=0.5)
+        return view if spec.pictures else replace(view, point_length=0.0, point_share=0.5)
 
-    def measure(self, sight: Sight) -> Floats:
-        white = sight.whitened.white
-        by_row, by_col = sight.maps @ np.full(sight.cols, 1 / sight.cols, np.float32), sight.by_column.mean(axis=2)
+    def measure(self, features: Features) -> Floats:
+        white = features.whitened.white
+        by_row, by_col = (
+            features.maps @ np.full(features.cols, 1 / features.cols, np.float32),
+            features.by_column.mean(axis=2),
+        )
         # Summed with its sign, a faint offset that runs the length of a line stands out from any texture.
-        row_offset = white @ np.full(sight.cols, 1 / sight.cols, white.dtype)
-        col_offset = np.full(sight.rows, 1 / sight.rows, white.dtype) @ white
-        rows = _features(sight, by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset)
-        cols = _features(sight, by_col, (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN), col_offset)
-        trust = sight.trust(lambda loss: np.hstack([loss.mean(axis=2), loss.mean(axis=1)]))
+        row_offset = white @ np.full(features.cols, 1 / features.cols, white.dtype)
+        col_offset = np.full(features.rows, 1 / features.rows, white.dtype) @ white
+        rows = _features(features, by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset)
+        cols = _features(features, by_col, (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN), col_offset)
+        trust = features.trust(lambda loss: np.hstack([loss.mean(axis=2), loss.mean(axis=1)]))
         return with_trust(np.hstack([rows, cols]), trust)
 
-    def learn(self, sample: Sample) -> Learner:
+    def fitter(self, sample: Sample) -> ViewFitter:
         rows, cols = (
-            SiteView().learn(replace(sample, measured=sample.measured[:, part], rounding=sample.rounding[:, part]))
+            SiteView().fitter(replace(sample, measured=sample.measured[:, part], rounding=sample.rounding[:, part]))
             for part in (np.s_[: self.height], np.s_[self.height :])
         )
 
-        def learnt(company: Company) -> Learnt:
-            down, across = rows(company), cols(company)
+        def fit(reference: ReferenceSet) -> ViewFit:
+            down, across = rows(reference), cols(reference)
             departures = np.hstack([down.departures, across.departures])
-            return Learnt(departures, lambda: replace(self, rows=down.view(), cols=across.view()))
+            return ViewFit(departures, lambda: replace(self, rows=down.view(), cols=across.view()))
 
-        return learnt
+        return fit
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         rows, cols = np.split(measured, [self.height], axis=1)
@@ -92,14 +95,14 @@ class Lines:
         worst: Floats = np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
         return np.cbrt(worst + 1)
 
-    def explain(self, case: Case) -> Explanation | None:
-        sight = case.sight
-        if sight.poses is not None and np.cos(sight.poses[0, 2]) < np.cos(self.most_turn):
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        features = case.features
+        if features.poses is not None and np.cos(features.poses[0, 2]) < np.cos(self.most_turn):
             return None  # its lines are not those of the picture as it was taken
-        white, model = sight.whitened.white[0].astype(np.float64), sight.lens.model
+        white, model = features.whitened.white[0].astype(np.float64), features.extractor.model
         rows, cols = np.split(case.departures, [self.height])
-        row = self._suspect(rows, _own_parts(white.T, model.rows), case.scores[0], sight)
-        col = self._suspect(cols, _own_parts(white, model.cols), case.scores[1], sight)
+        row = self._suspect(rows, _own_parts(white.T, model.rows), case.scores[0], features)
+        col = self._suspect(cols, _own_parts(white, model.cols), case.scores[1], features)
         # One bad cell leads in its row and in its column alike, so a line must also lead the other direction.
         if row[0] > self.clear_lead * max(col[0] / 1.5, 1) and row[1] is not None:
             return case.explained("row", SENTENCES["row"], partial(np.transpose, row[1]))
@@ -107,9 +110,11 @@ class Lines:
             return case.explained("column", SENTENCES["column"], partial(np.asarray, col[1]))
         return None
 
-    def _suspect(self, departures: Floats, parts: Floats, score: float, sight: Sight) -> tuple[float, Floats | None]:
+    def _suspect(
+        self, departures: Floats, parts: Floats, score: float, features: Features
+    ) -> tuple[float, Floats | None]:
         """How far the worst column leads the others, and a heat map if it is faulty along its length."""
-        removable = parts.sum(axis=0) / (np.square(sight.whitened.white[0], dtype=np.float64).sum() + 1e-300)
+        removable = parts.sum(axis=0) / (np.square(features.whitened.white[0], dtype=np.float64).sum() + 1e-300)
         if removable.max() > self.wild_share and len(removable) > 2:
             blame, lead = removable, 1e9
         else:
@@ -124,11 +129,13 @@ class Lines:
         return lead, np.square(blame / (blame.max() + 1e-300)) * (0.6 + 0.4 * parts / (parts.max(axis=0) + 1e-300))
 
 
-def _features(sight: Sight, means: Floats, maps: tuple[int, ...], offset: Floats) -> Floats:
+def _features(features: Features, means: Floats, maps: tuple[int, ...], offset: Floats) -> Floats:
     """From each map's mean along a line. `maps` are its two coarse bands, its two fine ones, and its slope."""
-    lens = sight.lens
-    bands = [np.log(means[first] + means[second] + lens.magnitude_floor) for first, second in (maps[:2], maps[2:4])]
-    return np.stack([*bands, np.log(means[maps[4]] + lens.slope_floor), means[LEVEL], offset], axis=-1)
+    extractor = features.extractor
+    bands = [
+        np.log(means[first] + means[second] + extractor.magnitude_floor) for first, second in (maps[:2], maps[2:4])
+    ]
+    return np.stack([*bands, np.log(means[maps[4]] + extractor.slope_floor), means[LEVEL], offset], axis=-1)
 
 
 def _own_parts(white: Floats, factor: Factor) -> Floats:

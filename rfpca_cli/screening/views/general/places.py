@@ -7,14 +7,14 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak, widespread
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import LEVEL
 from rfpca_cli.screening.pooling import worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
@@ -23,11 +23,11 @@ UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, sh
 
 @dataclass(frozen=True)
 class Places(SiteView):
-    """It votes three times: by the worst places, by their contrast with the median place, and by the median place."""
+    """Its statistics are the worst places, their contrast with the median place, and the median place."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
-    votes: tuple[Vote, ...] = (Vote(), Vote(0.9), Vote(1.3))
+    statistics: tuple[Statistic, ...] = (Statistic(), Statistic(-0.9), Statistic(-1.3))
     # In a picture, this share of what all places have in common is taken off each, so that it does not count once for
     # every place. Unrelated sensors have nothing in common.
     common_share: float = 0.5
@@ -35,7 +35,7 @@ class Places(SiteView):
     speck_share: float = 0.015
     speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
     # An item is a `spot` if `spot_area` of its places hold over `spot_share` of all that it departs beyond the usual.
-    # Checked by the reasons in tests/screening/test_verdicts.py.
+    # Checked by the reasons in tests/screening/test_detector.py.
     spot_area: float = 0.1
     spot_share: float = 0.48
     # A large black area departs mostly along its edge, and would pass that test. So an item is not a `spot` if a share
@@ -44,17 +44,17 @@ class Places(SiteView):
     wide_level: float = 5.0
 
     @classmethod
-    def plan(cls, material: Material) -> Self:
-        if material.from_tables:  # a worn machine shifts a whole cycle; checked by `recordings hydraulic`
-            return cls(votes=(Vote(), Vote(3.0), Vote(0.6)), common_share=0.0)
-        return cls() if material.pictures else cls(common_share=0.0)
+    def plan(cls, spec: ViewSpec) -> Self:
+        if spec.from_tables:  # a worn machine shifts a whole cycle; checked by `recordings hydraulic`
+            return cls(statistics=(Statistic(), Statistic(-3.0), Statistic(-0.6)), common_share=0.0)
+        return cls() if spec.pictures else cls(common_share=0.0)
 
-    def measure(self, sight: Sight) -> Floats:
-        return with_trust(sight.places - np.float32(self.common_share) * sight.whole, sight.place_trust)
+    def measure(self, features: Features) -> Floats:
+        return with_trust(features.places - np.float32(self.common_share) * features.whole, features.place_trust)
 
-    def learn(self, sample: Sample) -> Learner:
-        learner, trust = super().learn(sample), sample.measured[..., -1].copy()
-        return lambda company: replace(learnt := learner(company), departures=np.stack([learnt.departures, trust], 1))
+    def fitter(self, sample: Sample) -> ViewFitter:
+        fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()
+        return lambda reference: replace(fit := fitter(reference), departures=np.stack([fit.departures, trust], 1))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, 2, places): each place's departure, and its trust."""
@@ -67,14 +67,14 @@ class Places(SiteView):
         roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
         return roots
 
-    def explain(self, case: Case) -> Explanation:
-        sight, departures = case.sight, case.departures[0]
-        grid = departures.reshape(min(sight.lens.grid, sight.rows), -1)
+    def explain(self, case: FlaggedItem) -> Explanation:
+        features, departures = case.features, case.departures[0]
+        grid = departures.reshape(min(features.extractor.grid, features.rows), -1)
         excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
         concentrated = excess[-max(round(self.spot_area * len(excess)), 1) :].sum() > self.spot_share * excess.sum()
-        if concentrated and np.mean(np.abs(sight.maps[LEVEL]) > self.wide_level) < self.wide_area:
-            return case.explained("spot", SPOT, partial(around_peak, grid, sight))
-        return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, sight))
+        if concentrated and np.mean(np.abs(features.maps[LEVEL]) > self.wide_level) < self.wide_area:
+            return case.explained("spot", SPOT, partial(around_peak, grid, features))
+        return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, features))
 
 
 def _trusted_median(departures: Floats, trust: Floats) -> Floats:

@@ -7,12 +7,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.warping import Frame, inverted
 from rfpca_cli.screening.pooling import pooled, spread_out, worst
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Material
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SENTENCE = "Something in the background, around row {row}, column {col}, is not in similar items."
@@ -26,31 +26,31 @@ class Background(SiteView):
     taken: Frame
     box: Frame
     # Dust on the background matters less than a mark on the part. Checked by `quality robustness`.
-    votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.3),)
+    statistics: tuple[Statistic, ...] = (Statistic(-1.0, resolution=0.3),)
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        alignment = material.alignment
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        alignment = spec.alignment
         return cls(taken=alignment.taken, box=alignment.frame) if alignment and alignment.cropped else None
 
-    def measure(self, sight: Sight) -> Floats:
-        steadied, grid = sight.steadied, sight.lens.grid
-        assert steadied is not None and steadied.uncropped is not None and steadied.poses is not None  # noqa: PT018
-        picture = steadied.uncropped
+    def measure(self, features: Features) -> Floats:
+        normalised, grid = features.normalised, features.extractor.grid
+        assert normalised is not None and normalised.uncropped is not None and normalised.poses is not None  # noqa: PT018
+        picture = normalised.uncropped
         detail = np.abs(np.diff(picture, axis=1))[:, :, 1:] + np.abs(np.diff(picture, axis=2))[:, 1:]
-        features = np.stack([pooled(picture, grid), np.log(pooled(detail, grid) + 0.1)], axis=-1)
-        coarse = Frame(self.taken.extent, (4 * features.shape[1], 4 * features.shape[2]))
-        down, across = coarse.placed(inverted(steadied.poses))
+        own = np.stack([pooled(picture, grid), np.log(pooled(detail, grid) + 0.1)], axis=-1)
+        coarse = Frame(self.taken.extent, (4 * own.shape[1], 4 * own.shape[2]))
+        down, across = coarse.placed(inverted(normalised.poses))
         depth = np.minimum(self.box.extent[0] / 2 - np.abs(down), self.box.extent[1] / 2 - np.abs(across))
         covered = np.clip(depth / np.float32(coarse.spacing.max()) + 0.5, 0, 1)
         trust = np.maximum(1 - pooled(covered, grid), 0) ** 4
-        return with_trust(features.reshape(sight.count, -1, 2), trust.reshape(sight.count, -1))
+        return with_trust(own.reshape(features.count, -1, 2), trust.reshape(features.count, -1))
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(worst(departures, 0.01))[:, None]
 
-    def explain(self, case: Case) -> Explanation | None:
+    def explain(self, case: FlaggedItem) -> Explanation | None:
         if case.strongest is None:
             return None
-        places = case.departures.reshape(min(case.sight.lens.grid, self.taken.shape[0]), -1)
+        places = case.departures.reshape(min(case.features.extractor.grid, self.taken.shape[0]), -1)
         return case.explained("spot", SENTENCE, partial(spread_out, places, self.taken.shape), as_taken=True)

@@ -7,12 +7,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import PATCHES, Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened, spread_out, worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 SPOT = "The surface around row {row}, column {col} is unlike any in the normal items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely damaged one."
@@ -20,10 +20,10 @@ UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely d
 
 @dataclass(frozen=True)
 class Network:
-    """The package `screening.patches` compares the patches. This view only turns its maps into a vote."""
+    """The package `screening.patches` compares the patches. This view only turns its maps into a statistic."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
-    votes: tuple[Vote, ...] = (Vote(resolution=0.005, independent=True),)
+    statistics: tuple[Statistic, ...] = (Statistic(resolution=0.005, independent=True),)
     # Both are checked by `pretrained photos`. Softening favours a fault that adjacent patches agree on.
     worst_share: float = 0.01
     softening: float = 0.5
@@ -31,16 +31,16 @@ class Network:
     evenness: float = 0.4
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        return cls() if material.pretrained else None
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return cls() if spec.pretrained else None
 
-    def measure(self, sight: Sight) -> Floats:
+    def measure(self, features: Features) -> Floats:
         return np.array(
-            [(1 - self.softening) * each + self.softening * softened(each) for each in sight.extras[PATCHES]]
+            [(1 - self.softening) * each + self.softening * softened(each) for each in features.extras[PATCHES]]
         )
 
-    def learn(self, sample: Sample) -> Learner:
-        return lambda company: Learnt(sample.measured, lambda: self)
+    def fitter(self, sample: Sample) -> ViewFitter:
+        return lambda reference: ViewFit(sample.measured, lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return measured
@@ -48,18 +48,20 @@ class Network:
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(worst(departures.reshape(len(departures), -1), self.worst_share))[:, None]
 
-    def explain(self, case: Case) -> Explanation | None:
+    def explain(self, case: FlaggedItem) -> Explanation | None:
         if case.strongest is None:
             return None
         wide = np.median(case.departures) > max(1, self.evenness * case.departures.max())
         reason, sentence = ("unfamiliar", UNFAMILIAR) if wide else ("spot", SPOT)
-        return case.explained(reason, sentence, partial(_heat, case.departures, case.sight), as_taken=not _crops(case))
+        return case.explained(
+            reason, sentence, partial(_heat, case.departures, case.features), as_taken=not _crops(case)
+        )
 
 
-def _crops(case: Case) -> bool:
-    return case.steadier is not None and "crop" in case.steadier.steps
+def _crops(case: FlaggedItem) -> bool:
+    return case.normaliser is not None and "crop" in case.normaliser.steps
 
 
-def _heat(patches: Floats, sight: Sight) -> Floats:
+def _heat(patches: Floats, features: Features) -> Floats:
     above = np.maximum(patches - np.median(patches), 0) + np.float32(1e-9) * patches
-    return spread_out(np.square(above), (sight.rows, sight.cols))
+    return spread_out(np.square(above), (features.rows, features.cols))

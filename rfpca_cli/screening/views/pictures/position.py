@@ -7,14 +7,14 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.limits import limit_score, normal_range
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 # If more of a mixed folder lies apart than this, the part has no usual position.
 # Checked by the silhouettes in `quality false_alarms`.
@@ -34,28 +34,28 @@ class Position:
     accepted: Floats = field(default_factory=lambda: np.empty((0, 3)))  # further poses, with the tolerances around each
     # In units of the longer side, and in radians. Checked by `quality robustness`.
     tolerances: Floats = field(default_factory=lambda: np.array([0.05, 0.05, np.radians(10)]))
-    votes: tuple[Vote, ...] = (Vote(is_score=True),)
+    statistics: tuple[Statistic, ...] = (Statistic(is_score=True),)
     # A pose means nothing unless the picture matches the template there. So it is blamed only if the residual has under
     # this share of the usual picture's variance. Checked by `quality places`.
     matching_within: float = 0.5
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        return None if material.alignment is None else cls()
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return None if spec.alignment is None else cls()
 
-    def measure(self, sight: Sight) -> Floats:
-        assert sight.poses is not None
-        return sight.poses
+    def measure(self, features: Features) -> Floats:
+        assert features.poses is not None
+        return features.poses
 
-    def learn(self, sample: Sample) -> Learner:
-        def learnt(company: Company) -> Learnt:
-            view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[company.members, 2]).sum())))
+    def fitter(self, sample: Sample) -> ViewFitter:
+        def fit(reference: ReferenceSet) -> ViewFit:
+            view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[reference.members, 2]).sum())))
             pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
-            low, high = np.transpose([normal_range(values, company, limit, MOST_ODD) for values, limit in pairs])
+            low, high = np.transpose([normal_range(values, reference, limit, MOST_ODD) for values, limit in pairs])
             view = replace(view, middle=(low + high) / 2, reach=(high - low) / 2)
-            return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
 
-        return learnt
+        return fit
 
     def _unwrapped(self, poses: Floats) -> Floats:
         return np.column_stack([poses[:, :2], _within_half_turn(poses[:, 2] - self.usual_angle)])
@@ -74,15 +74,15 @@ class Position:
     def evidence(self, departures: Floats) -> Floats:
         return limit_score(departures.max(axis=1, keepdims=True))
 
-    def explain(self, case: Case) -> Explanation | None:
-        sight = case.sight
-        if case.strongest is None and (case.departures.max() <= 1 or not self._matches(sight)):
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        features = case.features
+        if case.strongest is None and (case.departures.max() <= 1 or not self._matches(features)):
             return None
         sentence = TURNED if case.departures.argmax() == 2 else SHIFTED
-        return case.explained("position", sentence, partial(_outline, sight))
+        return case.explained("position", sentence, partial(_outline, features))
 
-    def _matches(self, sight: Sight) -> bool:
-        residuals, mean = sight.whitened.residuals[0], sight.lens.model.mean
+    def _matches(self, features: Features) -> bool:
+        residuals, mean = features.whitened.residuals[0], features.extractor.model.mean
         return bool(np.var(residuals, dtype=np.float64) < self.matching_within * np.var(mean))
 
 
@@ -90,5 +90,5 @@ def _within_half_turn(angles: Floats) -> Floats:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def _outline(sight: Sight) -> Floats:
-    return softened(np.hypot(*np.gradient(softened(sight.lens.model.mean))))
+def _outline(features: Features) -> Floats:
+    return softened(np.hypot(*np.gradient(softened(features.extractor.model.mean))))

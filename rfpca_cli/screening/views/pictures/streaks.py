@@ -8,15 +8,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.calibration.scores import Vote
+from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import LEVEL
 from rfpca_cli.screening.pooling import pooled_to, worst
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, padded
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import MAX_HALF
 
 SENTENCE = "A thin line or a sharp mark around row {row}, column {col} is not in similar items."
@@ -31,7 +31,7 @@ class Streaks:
     """
 
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
-    votes: tuple[Vote, ...] = (Vote(0.6),)
+    statistics: tuple[Statistic, ...] = (Statistic(-0.6),)
     stride: int = 8  # patches lie this many cells apart, and are twice as wide
     angles: int = 8
     line_width: float = 1.6  # in cells, as a Gaussian's deviation
@@ -46,8 +46,8 @@ class Streaks:
     prototypes: Floats = field(default_factory=lambda: np.empty(0))  # (PROTOTYPES, places × angles), in units of `base`
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        return cls() if material.pictures and min(material.shape) >= MIN_PATCHES * cls.stride else None
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return cls() if spec.pictures and min(spec.shape) >= MIN_PATCHES * cls.stride else None
 
     @cached_property
     def _filters(self) -> Floats:
@@ -64,43 +64,43 @@ class Streaks:
         filters: Floats = np.where(np.abs(ridges) < 1e-6, 0, ridges).astype(np.float32)  # denormal floats are very slow
         return filters
 
-    def measure(self, sight: Sight) -> Floats:
-        stride, grid = self.stride, sight.lens.grid
-        down, across = -(-sight.rows // stride), -(-sight.cols // stride)
-        level = np.zeros((sight.count, (down + 1) * stride, (across + 1) * stride), np.float32)
-        top, left = (level.shape[1] - sight.rows) // 2, (level.shape[2] - sight.cols) // 2
-        level[:, top : top + sight.rows, left : left + sight.cols] = sight.maps[LEVEL]
+    def measure(self, features: Features) -> Floats:
+        stride, grid = self.stride, features.extractor.grid
+        down, across = -(-features.rows // stride), -(-features.cols // stride)
+        level = np.zeros((features.count, (down + 1) * stride, (across + 1) * stride), np.float32)
+        top, left = (level.shape[1] - features.rows) // 2, (level.shape[2] - features.cols) // 2
+        level[:, top : top + features.rows, left : left + features.cols] = features.maps[LEVEL]
         patches = sliding_window_view(level, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
-        responses = self._filters @ patches.reshape(sight.count, down * across, -1).mT
+        responses = self._filters @ patches.reshape(features.count, down * across, -1).mT
         energy: Floats = (
-            np.square(responses, out=responses).reshape(sight.count, -1, self.angles, down, across).max(axis=1)
+            np.square(responses, out=responses).reshape(features.count, -1, self.angles, down, across).max(axis=1)
         )
         for axis, count in ((2, down), (3, across)):
             if count > grid:
                 energy = np.maximum.reduceat(energy, np.arange(grid) * count // grid, axis=axis)
-        if sight.holes is not None:
+        if features.holes is not None:
             # A line may be the edge of a filled area.
-            trust = sight.trust(lambda loss: pooled_to(loss, energy.shape[2:]).reshape(len(loss), -1), relative=True)
-            energy *= trust.reshape(sight.count, 1, *energy.shape[2:])
+            trust = features.trust(lambda loss: pooled_to(loss, energy.shape[2:]).reshape(len(loss), -1), relative=True)
+            energy *= trust.reshape(features.count, 1, *energy.shape[2:])
         return energy
 
-    def learn(self, sample: Sample) -> Learner:
+    def fitter(self, sample: Sample) -> ViewFitter:
         energy = sample.measured.reshape(len(sample.measured), -1)
 
-        def learnt(company: Company) -> Learnt:
-            count, own_share = company.members.sum(), 1 - self.neighbour_share
-            mean = energy[company.members].mean(axis=0, dtype=np.float64)
+        def fit(reference: ReferenceSet) -> ViewFit:
+            count, own_share = reference.members.sum(), 1 - self.neighbour_share
+            mean = energy[reference.members].mean(axis=0, dtype=np.float64)
             base = (own_share * mean + self.floor_share * mean.mean() + 1e-9).astype(np.float32)
-            prototypes = np.minimum(energy[company.prototypes] / base, MAX_HALF)
-            # Each member is taken out of the mean that judges it.
-            own = company.members[:, None] * np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy)
-            departures = self._departures(energy, base + own, company.mixing @ prototypes * base)
-            return Learnt(
+            prototypes = np.minimum(energy[reference.prototypes] / base, MAX_HALF)
+            # Each member is taken out of the mean that it is compared with.
+            own = reference.members[:, None] * np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy)
+            departures = self._departures(energy, base + own, reference.mixing @ prototypes * base)
+            return ViewFit(
                 departures,
                 lambda: replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), PROTOTYPES)),
             )
 
-        return learnt
+        return fit
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         further = np.minimum(measured.reshape(len(measured), -1) / self.base, MAX_HALF)
@@ -124,9 +124,9 @@ class Streaks:
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(worst(departures, self.worst_share))[:, None]
 
-    def explain(self, case: Case) -> Explanation | None:
-        sight = case.sight
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        features = case.features
         if case.strongest is None or np.median(case.departures) > self.widespread:
             return None
-        places = case.departures.reshape(min(-(-sight.rows // self.stride), sight.lens.grid), -1)
-        return case.explained("spot", SENTENCE, partial(around_peak, places, sight))
+        places = case.departures.reshape(min(-(-features.rows // self.stride), features.extractor.grid), -1)
+        return case.explained("spot", SENTENCE, partial(around_peak, places, features))

@@ -6,12 +6,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import LENGTHS, Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import Company
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 SENTENCE = "It has {rows:,.0f} rows, and the usual recording has {usual:,.0f}. Look for a cycle that {what}."
@@ -19,28 +19,28 @@ SENTENCE = "It has {rows:,.0f} rows, and the usual recording has {usual:,.0f}. L
 
 @dataclass(frozen=True)
 class Length:
-    """It votes twice: for too short, and for too long."""
+    """It has two statistics: too short, and too long."""
 
     reasons: ClassVar[tuple[str, ...]] = ("length",)
     # The resolution lets a row or two pass where all normal recordings are equally long.
     # Checked by `recordings tightening`.
-    votes: tuple[Vote, ...] = (Vote(0.3, resolution=0.005), Vote(0.3, resolution=0.005))
+    statistics: tuple[Statistic, ...] = (Statistic(-0.3, resolution=0.005), Statistic(-0.3, resolution=0.005))
     usual: float = 1.0
     accepted: Floats = field(default_factory=lambda: np.empty(0))  # further lengths that count as usual
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        return cls() if material.from_tables else None
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return cls() if spec.from_tables else None
 
-    def measure(self, sight: Sight) -> Floats:
-        return sight.extras[LENGTHS].astype(np.float64)[:, None]
+    def measure(self, features: Features) -> Floats:
+        return features.extras[LENGTHS].astype(np.float64)[:, None]
 
-    def learn(self, sample: Sample) -> Learner:
-        def learnt(company: Company) -> Learnt:
-            view = replace(self, usual=float(np.median(sample.measured[company.members])))
-            return Learnt(view.compare(sample.measured, company.neighbours), lambda: view)
+    def fitter(self, sample: Sample) -> ViewFitter:
+        def fit(reference: ReferenceSet) -> ViewFit:
+            view = replace(self, usual=float(np.median(sample.measured[reference.members])))
+            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
 
-        return learnt
+        return fit
 
     def allowing(self, measured: Floats) -> Self:
         return replace(self, accepted=np.union1d(self.accepted, measured))
@@ -54,12 +54,12 @@ class Length:
         short_and_long: Floats = departures * np.array([-1, 1])
         return short_and_long
 
-    def explain(self, case: Case) -> Explanation | None:
+    def explain(self, case: FlaggedItem) -> Explanation | None:
         if case.strongest is None and case.scores.max() <= DEFAULT_THRESHOLD:
             return None
         what = "stopped early" if case.departures[0] < 0 else "ran on"
-        rows = case.sight.extras[LENGTHS][0]
+        rows = case.features.extras[LENGTHS][0]
         sentence = SENTENCE.format(rows=rows, usual=rows / np.exp(case.departures[0]), what=what)
-        at_the_end = np.zeros((case.sight.rows, case.sight.cols))
+        at_the_end = np.zeros((case.features.rows, case.features.cols))
         at_the_end[-1] = 1
         return case.explained("length", sentence, lambda: at_the_end)

@@ -6,12 +6,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.model.items import DETAILS, Floats
-from rfpca_cli.screening.calibration.scores import Vote
-from rfpca_cli.screening.features.features import Sight
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import Company
-from rfpca_cli.screening.results import Explanation, Stretch
-from rfpca_cli.screening.views.protocol import Case, Learner, Learnt, Material, Sample
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
+from rfpca_cli.screening.results import Explanation, Interval
+from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 GLITCH, FROZEN = range(2)  # the kinds of detail
 EXPLANATIONS = (
@@ -29,27 +29,31 @@ EXAMPLES = 256
 
 @dataclass(frozen=True)
 class Samples:
-    """Its departures are each working cell's details as multiples of their bounds. It votes once for each kind."""
+    """Its departures are each working cell's details as multiples of their bounds. Each kind has a statistic."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
-    votes: tuple[Vote, ...] = (Vote(1.0, resolution=0.05), Vote(1.0, resolution=0.08))  # checked by `recordings`
-    first_kind: int = GLITCH  # FROZEN if glitches have no vote
+    statistics: tuple[Statistic, ...] = (
+        Statistic(-1.0, resolution=0.05),
+        Statistic(-1.0, resolution=0.08),
+    )  # checked by `recordings`
+    first_kind: int = GLITCH  # FROZEN if glitches have no statistic
     bounds: Floats = field(default_factory=lambda: np.empty(0))  # (2, rows, sensors)
-    clear_score: float = 3.5  # from this score on, it gives the reason even if another vote is stronger
-    clear_glitch: float = 3.0  # and from this multiple of its bound, so does a glitch that has no vote
+    clear_score: float = 3.5  # from this score on, it gives the reason even if another statistic is stronger
+    clear_glitch: float = 3.0  # and from this multiple of its bound, so does a glitch that has no statistic
 
     @classmethod
-    def plan(cls, material: Material) -> Self | None:
-        if not material.from_tables:
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        if not spec.from_tables:
             return None
-        # Where nothing was averaged away the other views see a glitch too, and a second vote only adds false alarms.
-        return cls() if material.averaged else cls(votes=cls.votes[FROZEN:], first_kind=FROZEN)
+        # Where nothing was averaged away the other views see a glitch too, and a second statistic only adds false
+        # alarms.
+        return cls() if spec.averaged else cls(statistics=cls.statistics[FROZEN:], first_kind=FROZEN)
 
-    def measure(self, sight: Sight) -> Floats:
-        details: Floats = sight.extras[DETAILS]
+    def measure(self, features: Features) -> Floats:
+        details: Floats = features.extras[DETAILS]
         return details
 
-    def learn(self, sample: Sample) -> Learner:
+    def fitter(self, sample: Sample) -> ViewFitter:
         examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
         details = sample.measured[examples]
         bounds = _usual_bounds(details)
@@ -60,12 +64,12 @@ class Samples:
         bounds[FROZEN] += 1
         multiples = replace(self, bounds=bounds.astype(np.float32)).compare(sample.measured, None)
 
-        def learnt(company: Company) -> Learnt:
-            rare = np.quantile(multiples[company.members].max(axis=2, keepdims=True), RARE_QUANTILE, axis=0)
+        def fit(reference: ReferenceSet) -> ViewFit:
+            rare = np.quantile(multiples[reference.members].max(axis=2, keepdims=True), RARE_QUANTILE, axis=0)
             view = replace(self, bounds=(bounds * np.maximum(rare, 1)).astype(np.float32))
-            return Learnt(view.compare(sample.measured, None), lambda: view)
+            return ViewFit(view.compare(sample.measured, None), lambda: view)
 
-        return learnt
+        return fit
 
     def allowing(self, measured: Floats) -> Self:
         return replace(self, bounds=np.maximum(self.bounds, _usual_bounds(measured)).astype(np.float32))
@@ -85,7 +89,7 @@ class Samples:
         logs: Floats = np.log1p(departures[:, self.first_kind :].max(axis=(2, 3)))
         return logs
 
-    def explain(self, case: Case) -> Explanation | None:
+    def explain(self, case: FlaggedItem) -> Explanation | None:
         kind = self.first_kind + int(case.scores.argmax())
         if case.strongest is None and case.scores.max() < self.clear_score:
             if self.first_kind == GLITCH or case.departures[GLITCH].max() < self.clear_glitch:
@@ -94,7 +98,7 @@ class Samples:
         found = case.departures[kind]
         row, sensor = divmod(int(found.argmax()), found.shape[1])
         explanation = case.explained(*EXPLANATIONS[kind], lambda: found)
-        return replace(explanation, stretch=lambda: Stretch(sensor, row, row, kind))
+        return replace(explanation, interval=lambda: Interval(sensor, row, row, kind))
 
 
 def _usual_bounds(details: Floats) -> Floats:

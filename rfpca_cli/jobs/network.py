@@ -11,31 +11,31 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers, Result
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
-from rfpca_cli.screening.normalise.normaliser import Steadier
-from rfpca_cli.screening.patches.extractor import Examiner, PatchFeatures
-from rfpca_cli.screening.results import Judge, NetworkScorer
+from rfpca_cli.screening.normalise.normaliser import Normaliser
+from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
+from rfpca_cli.screening.results import NetworkScorer, Scorer
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 
-Examine = Callable[[Block, Loaded], Block]  # gives a block of one item its map from the network
+AddPatchMap = Callable[[Block, Loaded], Block]  # gives a block of one item its map from the network
 
 
-def map_examined(
-    run: Run, detector: Judge, stage: str, function: Callable[[Examine | None, Loaded], Result]
+def map_with_network(
+    run: Run, detector: Scorer, stage: str, function: Callable[[AddPatchMap | None, Loaded], Result]
 ) -> Iterator[Result]:
     """`function` of each part. For a detector that uses the network, each item is a part of its own."""
     if (scorer := detector.network) is None:
         run.listener.begin(stage, run.stack.count)
         return run.stack.map_loaded(partial(function, None))
     all_known = len(run.known_patches) == run.stack.count
-    examine = partial(_with_patches, scorer, None if all_known else run.network().transformer, run.known_patches)
+    add_patch_map = partial(_with_patches, scorer, None if all_known else run.network().transformer, run.known_patches)
     run.listener.begin(stage, run.stack.count)
     size = None if all_known else scorer.read_size
-    return run.one_by_one(partial(function, examine), range(run.stack.count), size)
+    return run.one_by_one(partial(function, add_patch_map), range(run.stack.count), size)
 
 
 @dataclass(frozen=True)
-class SampleExaminer:
+class SampleRunner:
     """Puts the items that a model learns from through the network, and reports the progress."""
 
     run: Run
@@ -45,14 +45,14 @@ class SampleExaminer:
         return self.run.network().sha256
 
     def features(
-        self, examiner: Examiner, steadier: Steadier, whitener: Whitener, ids: Ints
+        self, extractor: PatchExtractor, normaliser: Normaliser, whitener: Whitener, ids: Ints
     ) -> Iterator[PatchFeatures]:
         run = self.run
-        examine = partial(examiner, run.network().transformer, steadier, whitener)
+        extract = partial(extractor, run.network().transformer, normaliser, whitener)
         run.listener.begin("Running the network", len(ids))
-        work = partial(_features, examine, run.stack.preparation)
+        work = partial(_features, extract, run.stack.preparation)
         for item, found in zip(
-            ids.tolist(), run.one_by_one(work, ids.tolist(), examiner.framing.read_size), strict=True
+            ids.tolist(), run.one_by_one(work, ids.tolist(), extractor.framing.read_size), strict=True
         ):
             if isinstance(found, Problem):
                 raise RfpcaError(
@@ -65,10 +65,10 @@ class SampleExaminer:
 
 
 def _features(
-    examine: Callable[[Block, Numbers], PatchFeatures], preparation: Preparation, loaded: Loaded
+    extract: Callable[[Block, Numbers], PatchFeatures], preparation: Preparation, loaded: Loaded
 ) -> PatchFeatures | Problem:
     item, problems = loaded.finish(preparation)
-    return problems[loaded.span.start] if loaded.enlarged is None or problems else examine(item, loaded.enlarged[0])
+    return problems[loaded.span.start] if loaded.enlarged is None or problems else extract(item, loaded.enlarged[0])
 
 
 def _with_patches(
