@@ -1,5 +1,6 @@
 """The public data sets, read from the packages that hold them."""
 
+import csv
 import gzip
 import os
 from functools import cache
@@ -12,7 +13,20 @@ from benchmarks.common import MissingDataError
 
 SHARED = Path(os.environ.get("RFPCA_SHARED", Path(__file__).parents[2] / "shared"))
 REFERENCE = Path(os.environ.get("RFPCA_REFERENCE", SHARED / "reference"))
-PHOTO_SETS = ("bottle", "commutator", "figurine", "hazelnut", "screw", "tire", "transistor")
+PHOTO_SETS = (
+    "bottle",
+    "coffee",
+    "commutator",
+    "fabric",
+    "figurine",
+    "hazelnut",
+    "paper",
+    "screw",
+    "tire",
+    "transistor",
+)
+SIGNAL_SETS = ("gearbox", "propeller", "wafer", "strawberry")
+BEST_STATES = {"valve": "100", "pump_leak": "0", "accumulator": "130"}  # of the hydraulic rig's parts
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 FACE_SHAPE = (112, 92)
 
@@ -84,6 +98,27 @@ def hydraulic(count: int) -> np.ndarray:
     """Evenly spaced cycles of the UCI hydraulic test rig (Helwig, Pignanelli and Schütze): 60 s by 17 sensors."""
     paths = sorted(shared("recordings/hydraulic/cycles").glob("*.csv"))
     return np.array([np.loadtxt(path, delimiter=",", skiprows=1)[:, -17:] for path in paths[:: len(paths) // count]])
+
+
+def hydraulic_files(part: str) -> tuple[list[Path], list[Path]]:
+    """The stable cycles with this part at its best, whatever the others do; and those with it worn."""
+    folder = shared("recordings/hydraulic")
+    with (folder / "labels.csv").open() as listing:
+        stable = [row for row in csv.DictReader(listing) if row["unstable"] == "0"]
+    best = [folder / row["file"] for row in stable if row[part] == BEST_STATES[part]]
+    return best, [folder / row["file"] for row in stable if row[part] != BEST_STATES[part]]
+
+
+def tightening() -> tuple[list[Path], list[Path], list[Path]]:
+    """Screw tightenings, as their controller labelled them: good to fit on, good to test, and faulty."""
+    folder = shared("recordings/tightening")
+    return tuple(sorted((folder / part).iterdir()) for part in ("train/good", "test/good", "test/faulty"))
+
+
+def signals(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One of SIGNAL_SETS, as its authors labelled it: good to fit on, good to test, and faulty."""
+    data = np.load(shared(f"recordings/{name}.npz"))
+    return data["train"], data["test"][~data["faulty"]], data["test"][data["faulty"]]
 
 
 def auslan() -> dict[str, np.ndarray]:

@@ -79,6 +79,7 @@ FURTHER: dict[str, Fault] = {
     "faint noise, σ 5": lambda picture, random: picture + random.normal(0, 5, picture.shape),
     "double exposure": lambda picture, _: (picture + np.roll(picture, 8, axis=1)) / 2,
 }
+ALL = STANDARD | FURTHER
 
 
 def spoil(pictures: np.ndarray, fault: Fault, random: Generator) -> np.ndarray:

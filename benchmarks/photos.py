@@ -18,19 +18,19 @@ PLACE_WITHIN = 16  # pixels
 
 def photos(scratch: Path, quick: bool, *options: str) -> None:
     def mixed(name: str, scratch: Path, seed: int) -> list[float]:
-        rows = trials.screen(scratch, trials.mixed_photos(name, seed), *options)
-        return [trials.flagged(rows["defective"]), trials.flagged(rows[NORMAL])]
+        rows = trials.screen(scratch, trials.mixed(name, seed), *options)
+        return [trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL])]
 
     figures, placed = {}, []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
-        trial = trials.photos(name)
+        trial = trials.labelled(name)
         rows = trials.screen(scratch, trial, "--clean", *options)
         ours = {kind: np.array([row["score"] for row in batch]) for kind, batch in rows.items()}
-        areas = [auroc(found[NORMAL], found["defective"]) for found in (ours, *trials.peer_scores(trial))]
+        areas = [auroc(found[NORMAL], found[trials.FAULTY]) for found in (ours, *trials.peer_scores(trial))]
         in_mixed = np.mean(over_seeds(partial(mixed, name), MIXED_SEEDS, quick), axis=0)
-        figures[name] = [*areas, trials.flagged(rows["defective"]), trials.flagged(rows[NORMAL]), *in_mixed]
+        figures[name] = [*areas, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed]
         if (datasets.shared(f"photos/{name}") / "masks").exists():
-            near = [is_on_the_defect(row) for row in rows["defective"] if row["outlier"]]
+            near = [is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]
             placed.append([name, len(near), f"{np.mean(near):.0%}"])
     figures["mean"] = np.mean(list(figures.values()), axis=0)
     formats = [".3f", ".3f", ".3f", ".0%", ".1%", ".0%", ".1%"]

@@ -111,7 +111,7 @@ def forward(_: Path, quick: bool) -> None:
 
 def photos(scratch: Path, quick: bool) -> None:
     def mixed(name: str, scratch: Path, seed: int) -> list[float]:
-        trial = trials.mixed_photos(name, seed)
+        trial = trials.mixed(name, seed)
         (scratch / "files.txt").write_text("".join(f"{path}\n" for path in trial.reference))
         command = [*RFPCA, "score", "--files-from", scratch / "files.txt", "--pretrained", "--jobs", "1"]
         flagged = column(subprocess.run(command, capture_output=True, text=True, check=True).stdout, "outlier")
@@ -119,16 +119,16 @@ def photos(scratch: Path, quick: bool) -> None:
 
     figures, placed = {}, []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
-        trial = trials.photos(name)
+        trial = trials.labelled(name)
         if quick:
             trial = trials.ReferenceFit(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
         rows = trials.screen(scratch, trial, "--clean", "--pretrained")
         area = auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values()))
         in_mixed = [np.nan] * 2 if quick else np.mean(over_seeds(partial(mixed, name), MIXED_DRAWS, quick), axis=0)
         megabytes = (scratch / "model.rfpca").stat().st_size / 1e6
-        figures[name] = [area, trials.flagged(rows["defective"]), trials.flagged(rows[NORMAL]), *in_mixed, megabytes]
+        figures[name] = [area, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed, megabytes]
         if (datasets.shared(f"photos/{name}") / "masks").exists():
-            near = [is_on_the_defect(row) for row in rows["defective"] if row["outlier"]]
+            near = [is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]
             placed.append([name, len(near), f"{np.mean(near):.0%}"])
     figures["mean"] = np.mean(list(figures.values()), axis=0)
     formats = [".3f", ".0%", ".1%", ".0%", ".1%", ".0f"]

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks import datasets, faults, scenes, synthetic, trials
+from benchmarks import datasets, faults, synthetic, trials
 from benchmarks.accepted import accepted
 from benchmarks.common import auroc, column, main, over_seeds, print_table, rfpca
 from benchmarks.photos import conditions, photos
@@ -24,8 +24,6 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
     "Fashion-MNIST": (trials.fashion, 30),
     "recordings": (trials.recordings, 3),
 }
-SIMULATED = {"matrix normal": partial(trials.simulated, np.inf), "matrix-t, df 4": partial(trials.simulated, 4)}
-SIMULATED |= {f"scene: {name}": partial(trials.fixed_camera, scene) for name, scene in scenes.SCENES.items()}
 
 
 def detection(_: Path, quick: bool) -> None:
@@ -45,21 +43,6 @@ def detection(_: Path, quick: bool) -> None:
             flagged, *areas = np.mean([result[fault] for result in results], axis=0)
             rows.append([name, fault, f"{flagged:.0%}", *(f"{area:.3f}" for area in areas)])
     print_table("Detection", ["data", "fault", "flagged", "AUROC", "PyOD KNN", "PyOD IForest"], rows)
-
-
-def false_alarms(_: Path, quick: bool) -> None:
-    def measure(make: Callable[[int], Trial], count: int | None, options: list[str], scratch: Path, seed: int) -> list:
-        trial = make(seed)
-        scores = trials.scores(scratch, Trial(trial.reference[:count], {NORMAL: trial.batches[NORMAL]}), *options)
-        return [np.mean(scores[NORMAL] > 2), np.mean(scores[NORMAL] > 3)]
-
-    # One small reference can give many times the rate of the next, so those need more seeds.
-    runs = [(None, ["--clean"], 10), (None, [], 10), (25, [], 20)]
-    rows = []
-    for name, make in [*SIMULATED.items(), *((name, make) for name, (make, _) in REAL.items())][: 1 if quick else None]:
-        rates = [np.mean(over_seeds(partial(measure, make, *run), seeds, quick), axis=0) for *run, seeds in runs]
-        rows.append([name, *(f"{high:.2%} / {low:.2%}" for high, low in rates)])
-    print_table("False alarms at a nominal 1% / 0.1%", ["data", "`--clean`", "default", "25 reference items"], rows)
 
 
 def mixed(_: Path, quick: bool) -> None:
@@ -123,5 +106,5 @@ def places(_: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    sections = (photos, conditions, accepted, detection, false_alarms, mixed, robustness, breakdown, places)
+    sections = (photos, conditions, accepted, detection, mixed, robustness, breakdown, places)
     main(__doc__, {section.__name__: section for section in sections})

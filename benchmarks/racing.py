@@ -14,6 +14,15 @@ start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
+PILLOW_LOOP = """
+import pathlib, sys, PIL.Image
+for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
+    PIL.Image.open(path).resize((128, 128), PIL.Image.Resampling.BOX)
+"""
+KNN = """
+import pathlib, sys, benchmarks.trials, pyod.models.knn
+pyod.models.knn.KNN().fit(benchmarks.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
+"""
 
 
 def race(commands: Sequence[Sequence[object]], rounds: int) -> list[tuple[float, float]]:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,8 @@ import numpy as np
 from benchmarks import cycles, datasets, trials
 from benchmarks.common import RFPCA, auroc, column, main, over_seeds, print_table, rfpca
 from benchmarks.racing import PYTHON, race
-from benchmarks.trials import NORMAL, Trial
+from benchmarks.trials import Trial
 
-BEST_STATES = {"valve": "100", "pump_leak": "0", "accumulator": "130"}
 SKAB_TRAINING_ROWS, SKAB_WINDOW = 400, 10
 PANDAS = """
 import pathlib, sys, time, pandas
@@ -34,33 +34,15 @@ def _print(title: str, figures: dict[str, list[float]]) -> None:
     print_table(title, ["", "AUROC", "found", "false alarms"], rows)
 
 
-def tightening(scratch: Path, quick: bool) -> None:
-    folder = datasets.shared("recordings/tightening")
-    reference, good, faulty = (
-        sorted((folder / part).iterdir())[: 30 if quick else None]
-        for part in ("train/good", "test/good", "test/faulty")
-    )
-    _print("Tightening", {"tightening": _figures(scratch, Trial(reference, {NORMAL: good, "faulty": faulty}))})
+def labelled(scratch: Path, quick: bool) -> None:
+    def worn(part: str, scratch: Path, seed: int) -> list[float]:
+        return _figures(scratch, trials.hydraulic(part, seed))
 
-
-def hydraulic(_: Path, quick: bool) -> None:
-    folder = datasets.shared("recordings/hydraulic")
-    with (folder / "labels.csv").open() as listing:
-        stable = [row for row in csv.DictReader(listing) if row["unstable"] == "0"][:: 12 if quick else 1]
-
-    def measure(part: str, scratch: Path, seed: int) -> list[float]:
-        best, worn = (
-            [folder / row["file"] for row in stable if (row[part] == BEST_STATES[part]) == is_best]
-            for is_best in (True, False)
-        )
-        reference, rest = np.split(np.random.default_rng(seed).permutation(best), [round(0.6 * len(best))])
-        return _figures(scratch, Trial(list(reference), {NORMAL: list(rest), "faulty": worn}))
-
-    parts = list(BEST_STATES)[: 1 if quick else None]
-    _print(
-        "Hydraulic",
-        {part: np.mean(over_seeds(lambda *at, part=part: measure(part, *at), 3, quick), axis=0) for part in parts},
-    )
+    names = ("wafer",) if quick else ("tightening", *datasets.SIGNAL_SETS)
+    figures = {name: _figures(scratch, trials.labelled(name)) for name in names}
+    for part in () if quick else datasets.BEST_STATES:
+        figures[f"hydraulic, {part}"] = np.mean(over_seeds(partial(worn, part), 3, quick), axis=0)
+    _print("Recordings", figures)
 
 
 def skab(scratch: Path, quick: bool) -> None:
@@ -134,4 +116,4 @@ def speed(scratch: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (tightening, hydraulic, skab, planted, speed)})
+    main(__doc__, {section.__name__: section for section in (labelled, skab, planted, speed)})

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets, synthetic
 from benchmarks.cluster import local_cluster
 from benchmarks.common import RFPCA, column, main, print_table, rfpca
-from benchmarks.first_release import first_release
-from benchmarks.racing import PYTHON, race
+from benchmarks.photo_speed import photographs
+from benchmarks.racing import KNN, PILLOW_LOOP, PYTHON, race
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
@@ -29,15 +29,6 @@ from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resou
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.readers.arrays.array import InMemory
 
-PILLOW_LOOP = """
-import pathlib, sys, PIL.Image
-for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
-    PIL.Image.open(path).resize((128, 128), PIL.Image.Resampling.BOX)
-"""
-KNN = """
-import pathlib, sys, benchmarks.trials, pyod.models.knn
-pyod.models.knn.KNN().fit(benchmarks.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
-"""
 CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues()"
 
 
@@ -192,4 +183,4 @@ def dask(scratch: Path, quick: bool) -> None:
 
 if __name__ == "__main__":
     compileall.compile_dir("rfpca_cli", quiet=1)  # as pip does for the peers; a checkout may have no bytecode
-    main(__doc__, {section.__name__: section for section in (fit, passes, images, first_release, memory, gaps, dask)})
+    main(__doc__, {section.__name__: section for section in (fit, passes, images, photographs, memory, gaps, dask)})

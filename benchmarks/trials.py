@@ -3,29 +3,30 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from benchmarks import datasets, faults, scenes, synthetic
+from benchmarks import cycles, datasets, faults, scenes
 from benchmarks.common import MissingDataError, rfpca
 
 Batch = np.ndarray | list[Path]
-NORMAL = "normal"
+NORMAL, FAULTY = "normal", "faulty"
 
 
 @dataclass
 class Trial:
     reference: Batch  # in random order
     batches: dict[str, Batch]  # the first is NORMAL
+    size: str | None = None  # for --size
 
 
 def faces(seed: int) -> Trial:
     random = np.random.default_rng(seed)
     reference, rest = np.split(random.permutation(datasets.faces()[0]), [250])
-    kinds = faults.STANDARD | faults.FURTHER
-    spoilt = {name: faults.spoil(random.permutation(rest)[:15], fault, random) for name, fault in kinds.items()}
+    spoilt = {name: faults.spoil(random.permutation(rest)[:15], fault, random) for name, fault in faults.ALL.items()}
     return Trial(reference, {NORMAL: rest, **spoilt})
 
 
@@ -49,21 +50,64 @@ def recordings(seed: int) -> Trial:
     return Trial(random.permutation(train), {NORMAL: test, "reversed": test[:, ::-1], "stuck sensor": stuck})
 
 
-def photos(name: str) -> Trial:
-    reference, good, defective = datasets.photos(name)
-    return Trial(reference, {NORMAL: good, "defective": defective})
+def labelled(name: str) -> Trial:
+    """A set of photographs or recordings that its authors split into a reference and a test."""
+    if name in datasets.SIGNAL_SETS:
+        reference, good, faulty = datasets.signals(name)
+    else:
+        reference, good, faulty = datasets.tightening() if name == "tightening" else datasets.photos(name)
+    return Trial(reference, {NORMAL: good, FAULTY: faulty})
 
 
-def mixed_photos(name: str, seed: int) -> Trial:
-    """The good pictures with 8% as many defects, and at least three. The reference is the whole folder."""
-    good, _, defective = datasets.photos(name)
-    drawn = list(np.random.default_rng(seed).permutation(defective)[: max(3, round(0.08 * len(good)))])
-    return Trial(good + drawn, {NORMAL: good, "defective": drawn})
+def hydraulic(part: str, seed: int) -> Trial:
+    best, worn = datasets.hydraulic_files(part)
+    best, count = shuffled(best, np.random.default_rng(seed)), round(0.6 * len(best))
+    return Trial(best[:count], {NORMAL: best[count:], FAULTY: worn})
 
 
-def simulated(df: float, seed: int) -> Trial:
+def shuffled(batch: Batch, random: np.random.Generator) -> Batch:
+    order = random.permutation(len(batch))
+    return batch[order] if isinstance(batch, np.ndarray) else [batch[at] for at in order]
+
+
+def joined(*batches: Batch) -> Batch:
+    return np.concatenate(batches) if isinstance(batches[0], np.ndarray) else [*chain(*batches)]
+
+
+def mixed(name: str, seed: int, share: float = 0.08) -> Trial:
+    """Good items with `share` as many faulty ones, and at least three. The reference is the whole folder.
+
+    The good photographs are those to fit on. The good recordings are up to 500 of all.
+    """
+    random, split = np.random.default_rng(seed), labelled(name)
+    good = split.reference
+    if name not in datasets.PHOTO_SETS:
+        good = shuffled(joined(good, split.batches[NORMAL]), random)[:500]
+    if not share:
+        return Trial(good, {NORMAL: good})
+    drawn = shuffled(split.batches[FAULTY], random)[: max(3, round(share * len(good)))]
+    return Trial(joined(good, drawn), {NORMAL: good, FAULTY: drawn})
+
+
+def mixed_faces(kinds: Sequence[str], seed: int) -> Trial:
+    """A tenth of the faces are spoilt, by each of the `kinds` in turn."""
     random = np.random.default_rng(seed)
-    return Trial(synthetic.draw(random, 1000, df=df), {NORMAL: synthetic.draw(random, 5000, df=df)})
+    pictures = random.permutation(datasets.faces()[0])
+    for at in range(40):
+        pictures[at] = faults.spoil(pictures[at : at + 1], faults.ALL[kinds[at % len(kinds)]], random)[0]
+    return Trial(pictures, {NORMAL: pictures[40:], FAULTY: pictures[:40]})
+
+
+def planted_cycles(folder: Path, seed: int) -> Trial:
+    """Writes their CSV files into `folder`."""
+    random = np.random.default_rng(seed)
+
+    def written(name: str, count: int) -> list[Path]:
+        made = [cycles.cycle(random, speed_varies=bool(seed % 2)) for _ in range(count)]
+        made = [cycles.spoil(values, name, random)[0] for values in made] if name in cycles.FAULTS else made
+        return sorted(cycles.write_cycles(folder / name, made).iterdir())
+
+    return Trial(written("reference", 200), {NORMAL: written(NORMAL, 200)} | {f: written(f, 25) for f in cycles.FAULTS})
 
 
 def fixed_camera(scene: scenes.Scene, seed: int) -> Trial:
@@ -73,7 +117,8 @@ def fixed_camera(scene: scenes.Scene, seed: int) -> Trial:
 
 def screen(scratch: Path, trial: Trial, *options: object) -> dict[str, list[dict]]:
     """Each batch's rows, from `rfpca fit` with these options and then `rfpca score`."""
-    rfpca("fit", *as_inputs(scratch, [trial.reference]), "--output", scratch / "model.rfpca", *options)
+    sizing = ["--size", trial.size] if trial.size else []
+    rfpca("fit", *as_inputs(scratch, [trial.reference]), "--output", scratch / "model.rfpca", *sizing, *options)
     return rescreen(scratch, trial.batches)
 
 
