@@ -33,8 +33,8 @@ STEPS = {
     "light": ("normalise.choosing.Light.of", lambda *_: None),
     "alignment": ("normalise.choosing.choose_template", lambda *_, **__: None),
     "crop": ("normalise.choosing.choose_crop", lambda *_: None),
-    "trimming": ("training.trimming.ROUNDS", 0),
-    "groups": ("training.view_fitting.alike_groups", lambda *_: []),
+    "trimming": ("training.view_fitting.trim", lambda fit_on, eligible, _: (fit_on(eligible), eligible)),
+    "groups": ("training.groups.GAP", math.inf),
 }
 
 
@@ -52,7 +52,7 @@ def turned_off(part: str) -> object:
         if (view := plan(spec)) is None:
             return None
         statistics = [
-            replace(each, log_weight=-math.inf, is_score=False) if number in ("", str(at)) else each
+            replace(each, log_weight=None, is_score=False) if number in ("", str(at)) else each
             for at, each in enumerate(view.statistics)
         ]
         return replace(view, statistics=tuple(statistics))

@@ -121,7 +121,7 @@ def photos(scratch: Path, quick: bool) -> None:
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
         trial = trials.labelled(name)
         if quick:
-            trial = trials.ReferenceFit(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
+            trial = trials.Trial(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
         rows = trials.screen(scratch, trial, "--clean", "--pretrained")
         area = auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values()))
         in_mixed = [np.nan] * 2 if quick else np.mean(over_seeds(partial(mixed, name), MIXED_DRAWS, quick), axis=0)

@@ -155,7 +155,7 @@ class RFPCA(Conventions):
         """
         settings = fit_settings(self)
         with self._run(X, None) as run:
-            return adopt_model(self, fit_model(run, settings))
+            return adopt_model(self, fit_model(run, settings, for_new_items=True))
 
     def expected_weights(self, X: ArrayLike) -> Floats:
         """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored.

@@ -27,7 +27,7 @@ def fit(
 
     with (
         Messages(running.quiet) as messages,
-        Start(inputs, fitting, running, None, [output], messages).opened(inputs) as (run, model),
+        Start(inputs, fitting, running, None, [output], messages).opened(inputs, kept=True) as (run, model),
     ):
         save_model(model, output)
         facts = model.summary()

@@ -48,11 +48,11 @@ class Start:
 
     @contextmanager
     def opened(
-        self, inputs: Inputs, listed: list[str] | None = None, *, replaces_model: bool = False
+        self, inputs: Inputs, listed: list[str] | None = None, *, replaces_model: bool = False, kept: bool = False
     ) -> Iterator[tuple[Run, Model]]:
         """The open run, and the model: the one that was loaded, or else one fitted on the run's own items.
 
-        `listed` is the content of --files-from, if that has been read already.
+        `listed` is the content of --files-from, if that has been read already. `kept` says that the model is saved.
         """
         opener = self.opener
         if listed is None:
@@ -69,4 +69,4 @@ class Start:
             else:
                 from rfpca_cli.jobs.fit import fit_model
 
-                yield run, fit_model(run, self._settings)
+                yield run, fit_model(run, self._settings, for_new_items=kept)

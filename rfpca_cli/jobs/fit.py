@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.errors import FitError, RfpcaError
+from rfpca_cli.jobs.findings import tell_findings
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting import fit_items, sample_size
-from rfpca_cli.model.items import Bools, Ints
+from rfpca_cli.model.fitting import fit_items
+from rfpca_cli.model.items import Bools
 from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.outputs.model_file import Model, Provenance
 from rfpca_cli.outputs.summary import normalisation_text
@@ -23,12 +24,11 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.version import __version__
 
-GROUP_EXAMPLES = 4
-
 Findings = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
 
 
-def fit_model(run: Run, settings: FitSettings) -> Model:
+def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -> Model:
+    """`for_new_items` says that the model will be kept, to score other items than these."""
     _refuse_lone_matrix(run)
     unusable = _survey(run)
     listener, stack = run.listener, run.stack
@@ -59,18 +59,8 @@ def fit_model(run: Run, settings: FitSettings) -> Model:
     model = Model(trained.detector, stack.preparation, settings, provenance)
     if model.detector.normalisation is not None:
         listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
-    for group in trained.groups:
-        _warn_of_group(run, group)
+    tell_findings(run, trained.findings, fitted.sample.ids, for_new_items=for_new_items)
     return model
-
-
-def _warn_of_group(run: Run, ids: Ints) -> None:
-    names = "; ".join(run.catalog.name_of(item) for item in ids[:GROUP_EXAMPLES].tolist())
-    sampled = f" of the {size:,} sampled" if (size := sample_size(run.stack.shape)) < run.stack.count else ""
-    run.listener.warn(
-        f"{len(ids)}{sampled} items form a group that is unlike the rest, such as {names}. They pass as a second "
-        "normal kind; if they are faulty, fit a model without them and score them against it"
-    )
 
 
 def _input_spec(preparation: Preparation) -> InputSpec:

@@ -27,13 +27,13 @@ CORE_SHARE = 0.55
 # The core is chosen again up to CORE_ROUNDS times, until a step gains less than SETTLED of log-likelihood per cell.
 CORE_ROUNDS, SETTLED = 6, 0.02
 # While more than FEW_SHARE of the items lie above the gate, the model is refitted to the admitted items, up to
-# WIDENING_ROUNDS times. Checked by the scenes in `quality false_alarms`.
+# WIDENING_ROUNDS times. Checked by the scenes in `false_alarms`.
 WIDENING_ROUNDS, FEW_SHARE = 6, 0.01
 # The gate's limits, in robust deviations of log δ from the median. The lower one is tighter, because an item that is
 # too close gets a high weight. Checked by `quality mixed`.
 DEVIATIONS_ABOVE, DEVIATIONS_BELOW = 4.0, 2.3
 # The upper limit doubles, but to no more than this excess of log δ (12 times the usual δ). Items that far out do the
-# fit no harm, and are often a second normal kind. Checked by the solar cells in `quality false_alarms`.
+# fit no harm, and are often a second normal kind. Checked by the solar cells in `false_alarms`.
 HARMLESS = 2.5
 MIN_SPREAD = 0.05  # of log δ, so that nearly equal items are not set aside for tiny differences
 

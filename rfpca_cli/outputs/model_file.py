@@ -173,7 +173,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
     attributes = {
         OWN_MARK: "model",
-        "format_version": np.int64(detector.format_version),
+        "format_version": np.int64(FORMAT_VERSION if detector.format_version > 1 else 1),
         "df": np.float64(detector.model.df),
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),

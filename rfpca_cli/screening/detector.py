@@ -47,7 +47,6 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    format_version: ClassVar[int] = 2
     adaptable: ClassVar[bool] = True
     model: MatrixT
     pictures: bool
@@ -63,6 +62,7 @@ class Detector:
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
     # outliers in order. Checked by tests/screening/test_detector.py.
     wild_log_distance: float = 12.0
+    format_version: int = 3  # of the file that it was read from. It is always written in the newest.
 
     @property
     def calibrated_on(self) -> int:
@@ -86,7 +86,12 @@ class Detector:
 
     @cached_property
     def whitener(self) -> Whitener:
-        return self.extractor.whitener if self.normaliser is None else Whitener(self.model)
+        return self.extractor.whitener if self._whitens_once else Whitener(self.model)
+
+    @property
+    def _whitens_once(self) -> bool:
+        """In format 2, items that are not normalised are measured under the paper's model."""
+        return self.extractor.model.mean is self.model.mean
 
     def measure(self, block: Block) -> Measured:
         weights, logs, parts = [], [], []
@@ -160,19 +165,19 @@ class Detector:
 
     def features(self, block: Block, whitened: Whitened) -> Features:
         if self.normaliser is None:
-            return Features(self.extractor, Batch(block), whitened)
+            return Features(self.extractor, Batch(block), whitened if self._whitens_once else None)
         return Features(self.extractor, Batch.of(block.ids, self.normaliser(block, whitened)).with_extras(block.extras))
 
     def _explain_score(self, block: Block, comparison: Comparison, at: int) -> Explanation:
         item, departures, statistics = block.item(at), comparison.departures, comparison.statistics
-        features = self.features(item, self.whitener(item))
+        features = self.features(item, whitened := self.whitener(item))
         strongest = self.calibration.strongest(statistics[at])
         for view, found, span in zip(self.ensemble.views.values(), departures, self.ensemble.spans, strict=True):
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
             explanation = view.explain(FlaggedItem(features, self.normaliser, found[at], statistics[at, span], its_own))
             if explanation is not None:
                 if explanation.interval is None and explanation.reason != "length" and LENGTHS in item.extras:
-                    explanation = replace(explanation, interval=partial(odd_interval, self.model, features.whitened))
+                    explanation = replace(explanation, interval=partial(odd_interval, self.model, whitened))
                 return self._with_posed_normal(explanation, features)
         raise AssertionError("the last view explains every item")
 

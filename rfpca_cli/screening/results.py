@@ -85,8 +85,10 @@ class NetworkScorer(Protocol):
 
 
 class Scorer(Protocol):
-    format_version: ClassVar[int]
     adaptable: ClassVar[bool]  # whether `rfpca accept` can add to it
+
+    @property
+    def format_version(self) -> int: ...
 
     @property
     def model(self) -> MatrixT:

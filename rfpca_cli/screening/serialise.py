@@ -1,6 +1,7 @@
 """A detector as plain values and named arrays, and back. `KEYS` fixes the names that the model file uses."""
 
 import json
+from dataclasses import replace
 from types import UnionType
 from typing import TYPE_CHECKING, Any, cast, get_args, get_origin, get_type_hints
 
@@ -38,7 +39,7 @@ from rfpca_cli.screening.views.pictures.streaks import Streaks
 from rfpca_cli.screening.views.protocol import View
 from rfpca_cli.screening.views.recordings.length import Length
 from rfpca_cli.screening.views.recordings.samples import Samples
-from rfpca_cli.screening.views.registry import VIEWS
+from rfpca_cli.screening.views.registry import RETIRED_VIEWS, VIEWS
 from rfpca_cli.screening.views.sites import Sites, SiteView
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ KEYS: dict[type, str] = {
     Alignment: "template taken frame origin usual",
     Template: "picture extent turns",
     Frame: "extent shape",
-    FeatureExtractor: "model texture usual_holes grid magnitude_floor slope_floor trust_power",
+    FeatureExtractor: "model texture usual_holes grid magnitude_floor slope_floor lean_floor trust_power",
     Texture: "row_units col_units row_basis col_basis mean_slopes time_only",
     NeighbourIndex: "centre spread usual_trust keys count nearest stiffness refills trust_power",
     Calibration: "votes=statistics tails joined_tail count sharpness others_tail others_share "
@@ -83,7 +84,7 @@ KEYS: dict[type, str] = {
     Background: "sites taken box votes=statistics",
     Samples: "votes=statistics first_kind bounds clear_score clear_glitch",
     Specks: "votes=statistics grid clear_score",
-    Lines: "rows cols height votes=statistics clear_lead wild_share point_length point_share most_turn",
+    Lines: "rows cols height votes=statistics logarithmic clear_lead wild_share point_length point_share most_turn",
     Distance: "votes=statistics evenness lost_grain centres offsets",
     Whole: "sites votes=statistics border",
     Streaks: "votes=statistics stride angles line_width line_step neighbour_share floor_share worst_share widespread "
@@ -92,8 +93,8 @@ KEYS: dict[type, str] = {
     Places: "sites votes=statistics common_share worst_share speck_share speck_contrast spot_area spot_share wide_area "
     "wide_level",
 }
-
-
+# The keys that format 2 lacks, with the values that reproduce its scores.
+NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {Lines: {"logarithmic": False}, FeatureExtractor: {"lean_floor": 1e-2}}
 NEGATED = "handicap"  # this key holds minus its field
 
 
@@ -112,12 +113,13 @@ def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels
 
         model = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
         return load_detector(model, channels, attributes, arrays)
-    detector: Detector = restored(Detector, json.loads(attributes["detector"]), arrays)
+    version = int(attributes["format_version"])
+    detector: Detector = restored(Detector, json.loads(attributes["detector"]), arrays, version)
     if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
         raise ValueError("the detector does not refer to mean, rowcov and colcov")
     if attributes["df"] != detector.model.df:
         raise ValueError("the detector has another df")
-    return detector
+    return replace(detector, format_version=version)
 
 
 def fields_by_key(kind: type) -> dict[str, str]:
@@ -139,8 +141,8 @@ def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
-    """The value of type `kind` that `flattened` made `tree` from."""
+def restored(kind: Any, tree: Any, arrays: dict[str, Numbers], version: int) -> Any:
+    """The value of type `kind` that `flattened` made `tree` from, in that format version."""
     if isinstance(tree, dict) and tree.keys() == {ARRAY}:
         return arrays[tree[ARRAY]]
     if not isinstance(tree, dict | list):
@@ -148,18 +150,20 @@ def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
     if isinstance(kind, UnionType):
         kind = get_args(kind)[0]  # the other is None
     if get_origin(kind) is tuple:
-        return tuple(restored(get_args(kind)[0], part, arrays) for part in tree)
-    parts = dict(tree)
+        return tuple(restored(get_args(kind)[0], part, arrays, version) for part in tree)
+    parts = (NOT_IN_FORMAT_2.get(kind, {}) if version == 2 else {}) | dict(tree)
     if kind == dict[str, View]:
-        if unknown := parts.keys() - VIEWS.keys():
+        kinds = {**VIEWS, **RETIRED_VIEWS}
+        if unknown := parts.keys() - kinds.keys():
             raise ValueError(f"this rfpca has no view named {min(unknown)}")
-        return {name: restored(VIEWS[name], part, arrays) for name, part in parts.items()}
+        return {name: restored(kinds[name], part, arrays, version) for name, part in parts.items()}
     hints, fields = get_type_hints(kind), fields_by_key(kind)
     if unknown := parts.keys() - fields.keys():
         raise ValueError(f"this rfpca knows no key {min(unknown)}")
     # A missing key raises KeyError, so that today's default never stands in for a stored value.
-    return kind(**{field: restored(hints[field], _signed(key, parts[key]), arrays) for key, field in fields.items()})
+    stored = {field: _signed(key, parts[key]) for key, field in fields.items()}
+    return kind(**{field: restored(hints[field], part, arrays, version) for field, part in stored.items()})
 
 
 def _signed(key: str, value: Any) -> Any:
-    return 0.0 - value if key == NEGATED else value
+    return 0.0 - value if key == NEGATED and value is not None else value

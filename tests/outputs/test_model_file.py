@@ -92,7 +92,7 @@ def test_the_version_is_checked_first_and_then_the_sizes(grey_model):
     with pytest.raises(RfpcaError, match="claim 1,048,5"):
         RFPCA.load("model")
     with h5py.File("model", "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 99
         del file["rowcov"]
     with pytest.raises(RfpcaError, match="newer rfpca"):
         RFPCA.load("model")

@@ -7,4 +7,4 @@ from rfpca_cli.screening.serialise import KEYS, fields_by_key
 
 @pytest.mark.parametrize("kind", KEYS, ids=lambda kind: kind.__name__)
 def test_every_field_has_a_key(kind):
-    assert sorted(fields_by_key(kind).values()) == sorted(field.name for field in fields(kind))
+    assert sorted(fields_by_key(kind).values()) == sorted({field.name for field in fields(kind)} - {"format_version"})

@@ -1,4 +1,4 @@
-"""Comparison a change that some accepted recordings have in common, such as a sensor's new offset or gain."""
+"""Finding a change that some accepted recordings have in common, such as a sensor's new offset or gain."""
 
 from collections.abc import Iterator
 

@@ -1,29 +1,32 @@
-"""From the views' evidence to a score: −log10 of the chance that a normal item looks this odd.
+"""From the views' statistics to a score: −log10 of the chance that a normal item looks this odd.
 
-Each statistic's evidence becomes a chance of its own, by its distribution among the normal items. The statistics'
-chances are joined into one number. The statistics are correlated, so that number is turned into a chance in the same
-way again.
+Each statistic becomes a chance of its own, by its distribution among the held-out normal items. Those chances are
+joined into one number, and that number is ranked among the same items. docs/method.md says why the rate then holds.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpca_cli.model.items import Floats
+from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 KNOTS = 17
-# The rest are checked by `quality false_alarms` on one side, and by the recall in `quality photos` on the other.
+# The rest are checked by `false_alarms` on one side, and by the recall in `ablation` on the other.
 # An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
 # this many times the root of their count, so that a large sample relies less on that shape.
 TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
 # The highest values of a tail, this share of them, count only as "at least as high as the next one". So a few faults
 # among the normal items cannot stretch it.
-CENSORED_SHARE = 0.3
-MIN_JOINED_SCALE = 0.35  # an exact chance would give 1 / ln 10 = 0.43
-# The statistics' tails were fitted to the same items as the joined one, so new items score higher than those did. The
-# joined tail is widened by 1 + (WIDENING_ITEMS / items)², and at most by MAX_WIDENING.
-WIDENING_ITEMS, MAX_WIDENING = 18, 1.5
+CENSORED_SHARE = 0.15
+MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
+# The number of normal items above a value varies by its root. The exponential may claim this many such deviations fewer
+# than were counted, and no more.
+COUNT_DEVIATIONS = 0.6
+# A fitted item that scores up to this may be a fault, or the long tail of the normal items.
+DOUBTFUL_SCORE = 6.0
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,28 @@ class Tail:
     support: int | None  # how many values `scale` was estimated from; None to take it as exact
 
     @classmethod
-    def fit(cls, values: Floats, tail_items: float, min_scale: float) -> "Tail":
+    def fit(cls, values: Floats, tail_items: float, min_scale: float, suspects: float = 0) -> "Tail":
+        """At least the highest `suspects` values are censored."""
         ordered = np.sort(values.astype(np.float64))
         count = len(ordered)
         in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
         ranks = np.linspace(0, count - in_tail - 1, KNOTS)
         knots = np.interp(ranks, np.arange(count), ordered)
-        support = in_tail - math.ceil(CENSORED_SHARE * in_tail)
+        support = max(in_tail - max(math.ceil(CENSORED_SHARE * in_tail), int(suspects)), 1)
         excess = ordered[-in_tail:] - knots[-1]
         scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
         return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
+
+    def checked(self, values: Floats, floor: Callable[[Floats], Floats] = np.zeros_like) -> "Tail":
+        """Lowered wherever more of `values` lie above a score than its chance allows, but not below `floor` of it."""
+        ordered, count = np.sort(values), len(values)
+        highest = np.interp(count - np.geomspace(1, TAIL_SHARE * count, KNOTS), np.arange(count), ordered)
+        knots = np.sort(np.concatenate([self.knots, highest, [self.value_at(10**-DEFAULT_THRESHOLD)]]))
+        above = np.interp(knots, ordered, np.arange(count, 0, -1))
+        counted = -np.log10((above - COUNT_DEVIATIONS * np.sqrt(above)) / (count + 1))
+        scores = self(knots)
+        allowed = np.where(knots > ordered[-1], counted + scores - self(ordered[-1]), counted)
+        return replace(self, knots=knots, knot_scores=np.minimum(scores, np.maximum(allowed, floor(scores))))
 
     def __call__(self, values: Floats) -> Floats:
         values = values.astype(np.float64)
@@ -68,8 +83,9 @@ class Tail:
 class Statistic:
     """How the calibration treats one column of a view's evidence."""
 
-    # log10 of its weight, which is its share of the false alarms relative to the main statistic's.
-    log_weight: float = 0.0
+    # log10 of its weight, which is its share of the false alarms relative to the main statistic's. With None it has no
+    # part in the score, and only helps to choose the reason.
+    log_weight: float | None = 0.0
     # Differences in the evidence that are smaller than this mean nothing, however closely the normal items agree.
     resolution: float = 0.01
     # The evidence is already a score, because it measures against a limit that the user set.
@@ -85,9 +101,8 @@ class Calibration:
     joined_tail: Tail
     count: int  # of the normal items
     # The statistics are joined by a power mean of their chances. The higher this power, the less a second statistic
-    # adds to the strongest. Checked by the solar cells in `quality detection`, against the mixed folders of `quality
-    # photos`.
-    sharpness: float = 2.0
+    # adds to the strongest. Format 2 has 2.
+    sharpness: float = 1.0
     # With an independent statistic, the others are first joined into a score of their own, and this share of it is
     # added. A fault that only they see keeps that whole score, less the offset. Checked by `pretrained photos`.
     others_tail: Tail | None = None
@@ -95,27 +110,40 @@ class Calibration:
     others_offset: float = 1.25
 
     @classmethod
-    def fit(cls, normal: Floats, statistics: tuple[Statistic, ...]) -> "Calibration":
-        """From the held-out evidence of normal items, (n, statistics)."""
+    def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], suspects: float = 0) -> "Calibration":
+        """From the held-out evidence of normal items, (n, statistics), of which `suspects` may be faults."""
         count = len(normal)
         tails = tuple(
-            replace(Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution), support=None)
+            Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution, suspects)
             for statistic, evidence in zip(statistics, normal.T, strict=True)
         )
         unjoined = cls(statistics, tails, tails[0], count)
         scores, tail_items = (
             unjoined.statistic_scores(normal),
-            min(TAIL_SHARE * count, JOINED_TAIL_ROOTS * math.sqrt(count)),
+            min(TAIL_SHARE * count, max(JOINED_TAIL_ROOTS * math.sqrt(count), 3 * suspects)),
         )
-        tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+        tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE, suspects)
         if any(statistic.independent for statistic in statistics):
             unjoined = replace(unjoined, others_tail=tail)
-            tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE)
+            tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE, suspects)
         return replace(unjoined, joined_tail=tail)
 
-    def for_new_items(self) -> "Calibration":
-        widening = min(1 + (WIDENING_ITEMS / self.count) ** 2, MAX_WIDENING)
-        return replace(self, joined_tail=replace(self.joined_tail, scale=self.joined_tail.scale * widening))
+    def checked(self, normal: Floats) -> "Calibration":
+        """Corrected where it would flag more of these normal items than it states."""
+        return replace(self, joined_tail=self.joined_tail.checked(self._joined(self.statistic_scores(normal))))
+
+    def hedged(self, evidence: Floats) -> "Calibration":
+        """With the doubtful items of a mixed folder counted as normal, but still flagged at the default threshold.
+
+        So a stricter threshold keeps its rate even if they were normal.
+        """
+
+        def floor(scores: Floats) -> Floats:
+            return DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / DOUBTFUL_SCORE
+
+        joined = self._joined(self.statistic_scores(evidence))
+        doubtful = joined[self.joined_tail(joined) < DOUBTFUL_SCORE]
+        return replace(self, joined_tail=self.joined_tail.checked(doubtful, floor))
 
     def scores(self, evidence: Floats) -> Floats:
         return self.item_scores(self.statistic_scores(evidence))
@@ -137,8 +165,10 @@ class Calibration:
         return int((limits if by_limit else self._weighted(item)[0]).argmax())
 
     def _weighted(self, statistic_scores: Floats) -> Floats:
-        log_weights: Floats = np.array([-math.inf if each.is_score else each.log_weight for each in self.statistics])
-        return statistic_scores + log_weights
+        weighted: Floats = statistic_scores + np.array(
+            [-math.inf if each.is_score or each.log_weight is None else each.log_weight for each in self.statistics]
+        )
+        return weighted
 
     def _joined(self, statistic_scores: Floats) -> Floats:
         scores, independent = (

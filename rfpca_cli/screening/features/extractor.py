@@ -1,5 +1,6 @@
 """The fitted part of feature extraction: the model that whitens items, and the settings of the features."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from rfpca_cli.screening.features.texture import LEAN, Texture
 class FeatureExtractor:
     """The model that residuals are taken from, and the settings of the features that several views share.
 
-    For recordings the model is the paper's. Pictures have a second one, fitted to their normalised copies.
+    The model is fitted to some of the items only, and to the normalised copies of pictures.
     """
 
     model: MatrixT
@@ -26,9 +27,12 @@ class FeatureExtractor:
     # The most places along each side. Checked by `quality photos` and `quality detection`.
     grid: int = 16
     # Added to a band's magnitude, and to a slope or an energy, before its log is taken, so that a flat area has a
-    # finite one. Checked by the silhouettes in `quality false_alarms`.
+    # finite one. Checked by the silhouettes in `false_alarms`.
     magnitude_floor: float = 4e-2
     slope_floor: float = 1e-2
+    # Added to a place's energy before the lean is divided by it. A place of few cells has little energy by chance, so
+    # a fit sets this to 1 over their number.
+    lean_floor: float = 1e-2
     # A site is trusted by its observed share to this power. Checked by `quality robustness`.
     trust_power: float = 8.0
 
@@ -37,10 +41,12 @@ class FeatureExtractor:
         holes = examples.holes
         usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
         texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
-        return cls(model, texture, usual if usual is not None and usual.any() else None)
+        lean_floor = math.prod(min(cls.grid / side, 1) for side in model.mean.shape)
+        return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
 
-    def for_fold(self, model: MatrixT, floor: Floor) -> "FeatureExtractor":
-        extractor = replace(self, model=model, texture=Texture.of(model, floor, time_only=self.texture.time_only))
+    def for_fold(self, model: MatrixT) -> "FeatureExtractor":
+        """With another model, and features that mean the same."""
+        extractor = replace(self, model=model, texture=self.texture.about(model.mean))
         # Gaps are filled under the one model, since each further one would cost an inversion.
         vars(extractor).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
         return extractor

@@ -83,7 +83,7 @@ class Features:
         level, grid = averages[LEVEL], self.extractor.grid
         features = [
             *np.log(averages[:LEAN] + self.extractor.floors),
-            averages[LEAN] / (averages[ENERGY] + self.extractor.floors[ENERGY]),
+            averages[LEAN] / (averages[ENERGY] + np.float32(self.extractor.lean_floor)),
             level,
             level - pooled(level, grid, width=1),
             # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.

@@ -1,6 +1,6 @@
 """Maps of an item's texture, cell by cell: its whitened residual in four bands, its slopes and its level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from rfpca_cli.model.floor import Floor
 from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
 
-# The leading eigenvectors of a factor span its coarse band, and this is their share. Checked by `quality detection`.
+# The share of the cosines along an axis that make up its coarse band. Checked by `quality detection`.
 COARSE_SHARE = 0.3
 # Between unrelated sensors the mean's slope means nothing and can be of any size, so it is capped at this many
 # deviations. Checked by the stuck sensor in `quality detection`.
@@ -40,13 +40,15 @@ class Texture:
 
     @classmethod
     def of(cls, model: MatrixT, floor: Floor, *, time_only: bool) -> "Texture":
-        row_units, col_units = floor.units(model)
-        row_basis, col_basis = _coarse_basis(model.rowcov, row_units), _coarse_basis(model.colcov, col_units)
-        row_units, col_units = _evened(row_units), _evened(col_units)
-        slopes = np.empty((3, 1, *model.mean.shape))
-        _slopes((model.mean - np.median(model.mean))[None] / np.outer(row_units, col_units), slopes, time_only)
-        slopes = np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE)
-        return cls(row_units, col_units, row_basis, col_basis, slopes.astype(np.float32), time_only)
+        row_units, col_units = map(_evened, floor.units(model))
+        row_basis, col_basis = map(_coarse_basis, model.mean.shape)
+        return cls(row_units, col_units, row_basis, col_basis, np.empty(0), time_only).about(model.mean)
+
+    def about(self, mean: Floats) -> "Texture":
+        """For residuals from this mean."""
+        slopes = np.empty((3, 1, *mean.shape))
+        _slopes((mean - np.median(mean))[None] * self._per_unit, slopes, self.time_only)
+        return replace(self, mean_slopes=np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE).astype(np.float32))
 
     @cached_property
     def _per_unit(self) -> Floats:
@@ -110,9 +112,13 @@ def _difference(items: Floats, axis: int, span: int, out: Floats) -> Floats:
     return out
 
 
-def _coarse_basis(covariance: Floats, units: Floats) -> Floats:
-    vectors = np.linalg.eigh(covariance / units / units[:, None])[1][:, ::-1]
-    return np.ascontiguousarray(vectors[:, : max(1, round(COARSE_SHARE * len(units)))], np.float32)
+def _coarse_basis(length: int) -> Floats:
+    """The slowest cosines. A factor's eigenvectors would differ from fold to fold where its eigenvalues are close."""
+    cosines = np.cos(
+        np.pi / length * np.outer(np.arange(length) + 0.5, np.arange(max(1, round(COARSE_SHARE * length))))
+    )
+    basis: Floats = (cosines / np.linalg.norm(cosines, axis=0)).astype(np.float32)
+    return basis
 
 
 def _evened(units: Floats) -> Floats:

@@ -14,7 +14,7 @@ GRID = 16
 LIT_SHARE = 0.1
 # Where a shape on a black ground changes its size, the gain measures the shape and not the light. So nothing is divided
 # out if that makes the pictures differ MAX_HARM times as much, or if a typical picture's areas disagree on the gain by
-# more than MAX_UNEVENNESS of it. Checked by Fashion-MNIST and the silhouettes in `quality false_alarms`.
+# more than MAX_UNEVENNESS of it. Checked by Fashion-MNIST and the silhouettes in `false_alarms`.
 MAX_HARM, MAX_UNEVENNESS = 1.25, 0.45
 PLATEAU_SHARE = 0.002  # if this share of the values equal the highest one, that is taken as the level of clipping
 

@@ -1,4 +1,4 @@
-"""Comparison where the part lies in each picture: a coarse search by correlation, then Gauss-Newton steps."""
+"""Finding where the part lies in each picture: a coarse search by correlation, then Gauss-Newton steps."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Comparison the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
+"""Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,7 +55,7 @@ class NeighbourIndex:
     # How many prototypes share the weight. Checked by `quality detection` and `quality photos`.
     nearest: int = 16
     # The higher this is, the less the weights may tilt to follow a trend, such as a drifting focus, beyond the last
-    # prototype. Checked by the scenes in `quality false_alarms`, and by `quality mixed`.
+    # prototype. Checked by the scenes in `false_alarms`, and by `quality mixed`.
     stiffness: float = 1.0
     # Missing places count as average, which biases the search. So they are filled in from the neighbours, and the
     # search is repeated this many times. Checked by the gaps in `quality robustness`.

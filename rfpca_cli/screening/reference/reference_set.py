@@ -48,7 +48,7 @@ class Candidates:
     """The distances within the sample, measured once for all the choices of members that are tried."""
 
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
-        self._usual, self._clean = usual, clean
+        self.usual, self._clean = usual, clean
         self._index = NeighbourIndex(
             *centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
         )
@@ -56,14 +56,14 @@ class Candidates:
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
         whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time
         distances = squared_distances(self._keys, self._keys if whole else self._keys[self.pool])
-        self._distances = distances[:, self.pool] if whole else distances
+        self.distances = distances[:, self.pool] if whole else distances
 
     def reference(self, members: Bools) -> ReferenceSet:
         in_pool = members[self.pool]
-        prototypes, distances = self.pool[in_pool], self._distances[:, in_pool]
+        prototypes, distances = self.pool[in_pool], self.distances[:, in_pool]
         between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
         neighbours = self._index.weigh(distances, between, own_slots, np.ones(len(members)))
-        return ReferenceSet(members, self._usual, prototypes, between, neighbours, self._clean)
+        return ReferenceSet(members, self.usual, prototypes, between, neighbours, self._clean)
 
     def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
         keys = padded(self._keys[reference.prototypes].astype(np.int8), PROTOTYPES)

@@ -1,69 +1,109 @@
-"""Comparison groups of items that pass as normal only because they resemble one another.
+"""Finding groups of items that resemble one another and lie clearly apart from the rest.
 
-Such a group may be one fault that many items share, or a second kind of normal item. The data cannot tell which, so it
-stays normal and the user is told.
+Such items are each other's neighbours, so no view finds them while they are in the reference. The search starts from
+the items in dense regions, and admits every item whose neighbourhood that core can account for. What is left over is a
+group only if a gap separates it from the admitted items, which is not so at the end of a smooth range.
+
+The constants are checked by the mixed folders of `ablation`, against `false_alarms`.
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rfpca_cli.model.guard import MIN_ITEMS
 from rfpca_cli.model.items import Bools, Floats, Ints
-from rfpca_cli.screening.calibration.scores import Calibration, Statistic
-from rfpca_cli.screening.training.trimming import ReferenceFit, ReferenceFitter
+from rfpca_cli.screening.reference.reference_set import Candidates
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
-# All are checked by the groups in `quality robustness`.
-SHARES = (0.03, 0.2)  # of the normal items: the smallest and the largest group
-DIRECTIONS = 12  # the eigenvectors of the graph of neighbours that groups are looked for along
-MAX_LEAK = 0.3  # the share of a group's weight that may go to neighbours outside it
-# A set lies apart if its log squared distance from the rest exceeds, by the margin, this quantile of the prototypes'
-# distances to their nearest. Without the margin, one end of a smooth range would count as a group.
-APART_QUANTILE, APART_MARGIN = 0.98, 0.07
-DOUBTFUL_WEIGHT = 0.25  # an item that gives this much weight to a group is left out of the fit with it
-MOST_REFITS = 2  # each fit has the views fit_on again
-FLAGGED_SHARE = 0.5  # a group is reported if this share of it is flagged once the views have view_fits without it
+# The largest groups that are looked for: first to flag them, and then to warn of them.
+SMALL_SHARE, LARGE_SHARE = 0.115, 0.25
+SPARE_SHARE = 0.13  # the core leaves out this share besides
+MOST_FLAGGED = 0.14  # if small groups together make up more of the items than this, the folder has several normal kinds
+NEIGHBOURHOOD = 12  # the nearest items
+ADMITTED_SCORE = 1.5  # an item is admitted if the median score of its neighbourhood is lower
+# A group lies apart if its squared distance from the nearest admitted items is this many times that between those.
+GAP = 1.8
+LINKS = 4  # an item that is left over is in one group with those among its nearest this many
 
 
-def alike_groups(
-    fit_on: ReferenceFitter, fit: ReferenceFit, normal: Bools, statistics: tuple[Statistic, ...]
-) -> list[Bools]:
-    reference, groups = fit.reference, []
-    for slots in _closed_sets(np.maximum(reference.mixing[reference.prototypes], 0), reference.distances)[:MOST_REFITS]:
-        group = normal & (reference.mixing[:, slots].sum(axis=1) > 0.5)
-        # The set may have missed a few of its kind, and those would still make the others look normal.
-        doubtful = reference.mixing[:, group[reference.prototypes]].sum(axis=1) > DOUBTFUL_WEIGHT
-        rest = normal & ~group & ~doubtful
-        if group.sum() >= MIN_ITEMS and (reference.members & rest).sum() > group.sum():
-            evidence = fit_on(reference.members & rest).evidence
-            flagged = Calibration.fit(evidence[rest], statistics).for_new_items().scores(evidence) > DEFAULT_THRESHOLD
-            if flagged[group].mean() >= FLAGGED_SHARE:
-                groups.append(group | normal & doubtful & flagged)
-    return groups
+@dataclass(frozen=True)
+class Groups:
+    small: Bools  # the items of the small groups, which are kept out of the reference
+    large: Bools  # those of a larger group, which stay in it
 
 
-def _closed_sets(weights: Floats, distances: Floats) -> list[Ints]:
-    """Sets of prototypes that take their neighbours from among themselves. Those furthest from the rest come first."""
-    count = len(weights)
-    smallest, largest = max(MIN_ITEMS, round(SHARES[0] * count)), int(SHARES[1] * count)
-    if largest < smallest:
-        return []
-    links = weights + weights.T
-    roots = np.sqrt(links.sum(axis=1))
-    directions = np.linalg.eigh(links / roots / roots[:, None])[1][:, -DIRECTIONS:].T / roots
-    usual_gap = np.log(np.quantile(np.partition(distances, 1, axis=1)[:, 1], APART_QUANTILE) + 1) + APART_MARGIN
-    found = []
-    for order in np.argsort(np.vstack([directions, -directions]), axis=1):
-        # Each array has an entry for the first 1, 2, ... prototypes of the order, taken as the set.
-        first = order[:largest]
-        within = weights[np.ix_(first, first)].cumsum(axis=0).cumsum(axis=1).diagonal()
-        leaks = 1 - within / weights[first].sum(axis=1).cumsum()
-        to_rest = np.minimum.accumulate(distances[np.ix_(first, order[:0:-1])], axis=1)[:, : -largest - 1 : -1]
-        gaps = np.log(np.maximum(to_rest, 0) + 1).cumsum(axis=0).diagonal() / np.arange(1, largest + 1)
-        gaps[(leaks > MAX_LEAK) | (np.arange(1, largest + 1) < smallest)] = -np.inf
-        if gaps.max() > usual_gap:
-            found.append((float(gaps.max()), order[: gaps.argmax() + 1]))
-    distinct: list[Ints] = []
-    for _, slots in sorted(found, key=lambda pair: -pair[0]):
-        if not any(np.isin(slots, other).any() for other in distinct):
-            distinct.append(slots)
-    return distinct
+def find_groups(candidates: Candidates, scores_under: Callable[[Bools], Floats]) -> Groups:
+    """The small groups, or else one large group. `scores_under` scores every item with these items as the reference."""
+    pool, none = candidates.pool, np.zeros_like(candidates.usual)
+    if len(pool) * SMALL_SHARE < MIN_ITEMS - 1:
+        return Groups(none, none)
+    distances = np.maximum(candidates.distances, 0) + 1
+    distances[pool, np.arange(len(pool))] = np.inf
+    order = np.argsort(distances, axis=1)
+    search = partial(_search, candidates, distances, order, scores_under)
+    groups, shares = search(SMALL_SHARE)
+    if groups and max(shares) <= SMALL_SHARE and sum(shares) <= MOST_FLAGGED:
+        return Groups(np.logical_or.reduce(groups), none)
+    groups, shares = search(LARGE_SHARE)
+    if not groups or max(shares) <= SMALL_SHARE:
+        return Groups(none, none)
+    # A folder of many kinds has no odd one.
+    group = groups[np.argmax(shares)]
+    kinds = sum(len(slots) > SMALL_SHARE * len(pool) for slots in _linked(~group[pool], order[pool, :LINKS]))
+    return Groups(none, group if kinds == 1 else none)
+
+
+def _search(
+    candidates: Candidates, distances: Floats, order: Ints, scores_under: Callable[[Bools], Floats], share: float
+) -> tuple[list[Bools], list[float]]:
+    """The groups of up to about this share, and the share of the items that each would add to the flagged ones."""
+    pool, usual = candidates.pool, candidates.usual
+    reach = int(len(pool) * share)
+    neighbourhoods = pool[order[:, : min(NEIGHBOURHOOD, reach)]]
+
+    def lowest(values: Floats, share: float, cut: float = np.inf) -> Bools:
+        return usual & (values <= min(float(np.quantile(values[usual], share)), cut))
+
+    # The distance to a neighbour so far down the order is high for all the items of a group, however tight it is.
+    sparsity = np.log(distances[np.arange(len(order)), order[:, reach]])[neighbourhoods].mean(axis=1)
+    sparsity -= np.median(sparsity[pool[order[:, : 2 * reach]]], axis=1)  # so that a loose normal kind is kept
+    scores = scores_under(lowest(sparsity, 1 - share - SPARE_SHARE))
+    scores = scores_under(lowest(np.median(scores[neighbourhoods], axis=1), 1 - share, ADMITTED_SCORE))
+    left_over = np.median(scores[neighbourhoods[pool]], axis=1) > ADMITTED_SCORE
+    apart = [
+        slots
+        for slots in _linked(left_over, order[pool, :LINKS])
+        if len(slots) >= MIN_ITEMS
+        and np.median(scores[pool[slots]]) > DEFAULT_THRESHOLD
+        and _gap(distances[pool], slots, np.flatnonzero(~left_over)) > GAP
+    ]
+    # A few of a group's kind may have been admitted, and would make it look normal. So its close neighbours join it.
+    groups = [usual & _beside(slots, order[:, : 2 * LINKS], pool) for slots in apart]
+    return groups, [float(np.sum(scores[pool[slots]] > DEFAULT_THRESHOLD)) / len(pool) for slots in apart]
+
+
+def _linked(chosen: Bools, nearest: Ints) -> list[Ints]:
+    """The connected sets of the chosen items."""
+    slots = np.flatnonzero(chosen)
+    reached = (nearest[slots, :, None] == slots).any(axis=1) | np.eye(len(slots), dtype=bool)
+    reached |= reached.T
+    for _ in range(len(slots).bit_length()):
+        reached = reached.astype(np.float32) @ reached > 0
+    return [slots[row] for row in np.unique(reached, axis=0)]
+
+
+def _gap(distances: Floats, group: Ints, rest: Ints) -> float:
+    if len(rest) < len(group):
+        return 0
+    across = distances[np.ix_(group, rest)]
+    facing = rest[np.argsort(across.mean(axis=0))[: max(len(group), NEIGHBOURHOOD)]]
+    return float(np.quantile(across.min(axis=1), 0.25) / np.median(np.sort(distances[np.ix_(facing, rest)])[:, 2]))
+
+
+def _beside(slots: Ints, nearest: Ints, pool: Ints) -> Bools:
+    items: Bools = np.isin(nearest, slots).mean(axis=1) > 0.25
+    items[pool[slots]] = True
+    return items

@@ -25,20 +25,19 @@ from rfpca_cli.model.items import (
 )
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
-from rfpca_cli.screening.calibration.scores import Calibration
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import statistics_of_pictures
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
-from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.choosing import InputSpec, choose_normaliser
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.screening.patches.fitting import fit_patches
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.training.augmentations import augmentations
-from rfpca_cli.screening.training.sample import Batches, Models, normalised_models, papers_models
-from rfpca_cli.screening.training.view_fitting import EnsembleFit, fit_ensemble
+from rfpca_cli.screening.training.held_out import CrossFit, deal_folds, picture_start, untouched
+from rfpca_cli.screening.training.sample import Batches
+from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
 from rfpca_cli.screening.views.protocol import ViewSpec
 from rfpca_cli.settings import FitSettings
@@ -51,7 +50,7 @@ EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
 @dataclass(frozen=True)
 class DetectorFit:
     detector: Detector
-    groups: list[Ints]  # the ids of each group that passed as normal only because its items resemble one another
+    findings: Findings
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
 
 
@@ -79,20 +78,27 @@ def train_detector(
     pictures, normaliser = choose_normaliser(examples, filled, model, given, settings)
 
     batch_of = partial(_batch, normaliser, whitener)
-    dealt = Folds.deal(sample.ids, sample.ids[inside], seed)
-    folds = dealt.only(inside)
+    folds = deal_folds(sample.ids, inside, (len(model.mean), model.mean.shape[1] // given.channels), seed)
     if normaliser is None:
-        batches, models = Batches.as_prepared(sample.items), papers_models(fitted, folds, mapper)
+        batches, start, floor = Batches.as_prepared(sample.items), model, fitted.floor
     else:
         batches = Batches.normalised(sample.items, folds, batch_of, keep, mapper)
-        models = normalised_models(batches, folds, seed, mapper)
+        start, floor = picture_start(batches, folds, seed)
 
     augmented = list(mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
     as_scored, patch_model, maps = batches, None, {}
     if settings.pretrained and normaliser is not None:
         patch_extractor = PatchExtractor(runner.sha256, Framing.choose(examples, given, normaliser))
         found = runner.features(patch_extractor, normaliser, whitener, sample.ids)
-        learnt = fit_patches(patch_extractor, found, dealt.fold, inside, settings, keep, mapper)
+        learnt = fit_patches(
+            patch_extractor,
+            found,
+            Folds.deal(sample.ids, sample.ids[inside], seed).fold,
+            inside,
+            settings,
+            keep,
+            mapper,
+        )
         patch_model, maps = learnt.model, dict(zip(sample.ids.tolist(), learnt.as_scored, strict=True))
         batches, as_scored = (batches.with_patches(sample.ids, each) for each in (learnt.held_out, learnt.as_scored))
         # The augmentations are not put through the network. Both copies get the same maps, so its view sees no change.
@@ -101,28 +107,27 @@ def train_detector(
             for augmented_batch in augmented
         ]
 
-    extractor, sketcher = (
-        FeatureExtractor.of(models.whole, models.floor, augmented[0]),
-        Sketcher.of(batches.shape, seed),
-    )
+    sketcher = Sketcher.of(batches.shape, seed)
     averaged = batches.shape[0] < given.input_shape[0]
     ensemble = Ensemble.plan(
         ViewSpec(batches.shape, pictures, normaliser, settings.pretrained, given.from_tables, averaged)
     )
-    before, after = mapper(
-        lambda augmented_batch: ensemble.measure(Features(extractor, augmented_batch), sketcher).by_view, augmented
-    )
-    rounding = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
-
-    held_out = partial(_held_out, batches, folds, models, extractor, ensemble, sketcher, mapper)
-    ensemble_fit = fit_ensemble(ensemble, held_out(), rounding, models.whole, settings, mapper)
+    cross_fit = CrossFit(batches, folds, start, floor, augmented, ensemble, sketcher, mapper)
+    held_out = cross_fit(inside)
+    extractor = held_out.extractor
+    ensemble_fit = fit_ensemble(ensemble, held_out.measures, held_out.noise, extractor.model, settings, mapper)
     if normaliser is not None and normaliser.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
         ensemble_fit = replace(ensemble_fit, neighbour_index=replace(ensemble_fit.neighbour_index, refills=0))
-    in_sample = _in_sample_correction(
-        as_scored, sample.ids, extractor, ensemble_fit, sketcher, sample_size(sample.items.shape)
-    )
-    calibration = Calibration.fit(ensemble_fit.evidence[ensemble_fit.normal], ensemble.statistics).for_new_items()
+    # The network's maps of every item change when it is no longer held out. The other measures change only for the
+    # items that the extractor was fitted to.
+    changed = ~untouched(folds) | (patch_model is not None)
+    remeasured = _remeasured(as_scored, sample.ids, changed, extractor, ensemble_fit, sketcher)
+    sketches, evidence = held_out.measures.sketches, ensemble_fit.in_sample
+    for at, its_sketches, its_evidence in remeasured:
+        sketches[at], evidence[at] = its_sketches, its_evidence
+    corrections, length = ensemble_fit.evidence - evidence, sample_size(sample.items.shape)
+    in_sample = InSampleCorrection.of(sketcher, sketches, ensemble_fit.slots, corrections, length)
     image_statistics = None if given.from_tables else statistics_of_pictures(examples.values, given.channels)
     detector = Detector(
         model,
@@ -131,12 +136,12 @@ def train_detector(
         extractor,
         ensemble_fit.ensemble,
         ensemble_fit.neighbour_index,
-        calibration,
+        ensemble_fit.calibration,
         in_sample,
         patch_model,
         image_statistics,
     )
-    return DetectorFit(detector, [sample.ids[group] for group in ensemble_fit.groups], maps)
+    return DetectorFit(detector, ensemble_fit.findings, maps)
 
 
 def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
@@ -156,43 +161,18 @@ def _batch(normaliser: Normaliser | None, whitener: Whitener, block: Block) -> B
     return Batch.of(block.ids, normaliser(block, whitener(block) if block.gaps else None))
 
 
-def _held_out(
-    batches: Batches,
-    folds: Folds,
-    models: Models,
-    extractor: FeatureExtractor,
-    ensemble: Ensemble,
-    sketcher: Sketcher,
-    mapper: Mapper,
-) -> Measures:
-    """Each item of the sample, measured under a model that has not seen it."""
-    extractors = [*mapper(partial(extractor.for_fold, floor=models.floor), models.without_fold), extractor]
-
-    def measure(batch: Batch) -> list[Measures]:
-        fold = folds.of(batch.block)
-        return [
-            part for at in np.unique(fold) for part in ensemble.measure_all(extractors[at], batch[fold == at], sketcher)
-        ]
-
-    return Measures.gathered(chain.from_iterable(batches.each(measure)), folds.ids)
-
-
-def _in_sample_correction(
-    batches: Batches, ids: Ints, extractor: FeatureExtractor, ensemble_fit: EnsembleFit, sketcher: Sketcher, length: int
-) -> InSampleCorrection:
-    """Measures the sample again as scoring will, to find how far that falls short of the held-out evidence."""
-    ensemble = ensemble_fit.ensemble
+def _remeasured(
+    batches: Batches, ids: Ints, chosen: Bools, extractor: FeatureExtractor, fit: EnsembleFit, sketcher: Sketcher
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """The places in the sample, the sketches and the evidence of the chosen items, as scoring will find them."""
 
     def as_scored(batch: Batch) -> tuple[Ints, Floats, Floats]:
-        found = Measures.joined(ensemble.measure_all(extractor, batch, sketcher))
+        found = Measures.joined(fit.ensemble.measure_all(extractor, batch, sketcher))
         at = np.searchsorted(ids, found.ids)
-        neighbours = ensemble_fit.neighbour_index.find(
-            found.places, found.trust, ensemble_fit.slots[at], np.ones(len(at))
-        )
-        return at, found.sketches, ensemble.evidence(ensemble.compare(found, neighbours))
+        neighbours = fit.neighbour_index.find(found.places, found.trust, fit.slots[at], np.ones(len(at)))
+        return at, found.sketches, fit.ensemble.evidence(fit.ensemble.compare(found, neighbours))
 
-    parts = batches.each(lambda batch: [as_scored(chunk) for chunk in batch.chunks(2 * MEASURE_CELLS)])
-    at, sketches, evidence = map(np.concatenate, zip(*chain.from_iterable(parts), strict=True))
-    return InSampleCorrection.of(
-        sketcher, sketches, ensemble_fit.slots[at], ensemble_fit.evidence[at] - evidence, length
-    )
+    def of_part(batch: Batch) -> list[tuple[Ints, Floats, Floats]]:
+        return list(map(as_scored, batch[chosen[np.searchsorted(ids, batch.block.ids)]].chunks(2 * MEASURE_CELLS)))
+
+    return chain.from_iterable(batches.each(of_part))

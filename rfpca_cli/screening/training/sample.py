@@ -1,30 +1,19 @@
-"""The fit's sample as the views get it, with a model for each fold that was fitted without that fold."""
+"""The fit's sample as the views get it: pictures normalised, and recordings as prepared."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fitting import EIGENVALUE_FLOOR, Fitted
-from rfpca_cli.model.floor import Floor, Lines
-from rfpca_cli.model.holdout import NO_FOLD, Folds, fold_models, fold_moments
-from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Items, Keeper, Mapper, Result, Total, Without
-from rfpca_cli.model.moments import block_moments
-from rfpca_cli.model.start import robust_start
-from rfpca_cli.model.update import Rules, joint_step
-from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.model.holdout import Folds
+from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Items, Keeper, Mapper, Result, Total
 from rfpca_cli.screening.features.batch import Batch
 
-# The normalised pictures' model only has to whiten them, so it is not iterated to convergence. It takes this many steps
-# on this many items, and then one on all. Checked by `quality photos`.
-WARM_STEPS, WARM_ITEMS = 3, 48
-WEIGHT_CAP = 1.5  # as in the guard
 PART_CELLS = 240_000
 
 
@@ -74,32 +63,3 @@ def _by_fold(chunks: Iterator[Batch], folds: Folds) -> Iterator[Batch]:
             if sum(part.block.values.size for part in waiting[fold]) >= PART_CELLS:
                 yield Batch.joined(waiting.pop(fold))
     yield from map(Batch.joined, waiting.values())
-
-
-@dataclass(frozen=True)
-class Models:
-    whole: MatrixT
-    floor: Floor
-    without_fold: list[MatrixT]
-
-
-def papers_models(fitted: Fitted, folds: Folds, mapper: Mapper) -> Models:
-    sample, model, rules = fitted.sample, fitted.fit.model, replace(fitted.rules, floor=fitted.floor)
-    by_fold = fold_moments(Without(sample.items, fitted.excluded), folds, model, rules)
-    return Models(model, fitted.floor, fold_models(model, fitted.fit.moments, by_fold, rules, mapper))
-
-
-def normalised_models(batches: Batches, folds: Folds, seed: int, mapper: Mapper) -> Models:
-    """Fitted to the items that are in a fold."""
-    ids, inside = folds.ids, folds.fold != NO_FOLD
-    fitted = Without(batches, ids[~inside])
-    model = robust_start(fitted, ids[inside], None, seed)[0]
-    # A picture's lines share one unit. Otherwise whitening would magnify the least change to a blank border.
-    rows, cols = (Lines(np.ones(side), np.zeros(side, bool)) for side in batches.shape)
-    rules = Rules(estimate_df=False, floor=(floor := Floor(EIGENVALUE_FLOOR, rows, cols)), weight_cap=WEIGHT_CAP)
-    few = Without(batches, np.setdiff1d(ids, np.random.default_rng(seed).permutation(ids[inside])[:WARM_ITEMS]))
-    for _ in range(WARM_STEPS):
-        model = joint_step(model, few.total(partial(block_moments, Whitener(model, fitting=True), WEIGHT_CAP)), rules)
-    by_fold = fold_moments(fitted, folds, model, rules)
-    without_fold = fold_models(model, by_fold.total, by_fold, rules, mapper)
-    return Models(joint_step(model, by_fold.total, rules), floor, without_fold)

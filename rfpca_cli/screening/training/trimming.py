@@ -1,53 +1,45 @@
-"""Which items of the fitted sample count as normal.
+"""Choosing the normal items of a folder that may hold faults, by a forward search.
 
-An item is *usual* if it is no gross outlier. The *members* are the usual items that the views fit_on from. The *normal*
-items are those that the calibration is fitted to.
+The *usual* items are those that are no gross outliers. The *members* are the usual items that the views are fitted to.
+The *normal* items are those that the calibration is fitted to. The search starts with members that are typical and in
+no small group, and then admits every item that they can account for.
+
+The constants are checked by the mixed folders of `ablation`, against `false_alarms`.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
+from rfpca_cli.model.guard import MIN_ITEMS, within_gate
 from rfpca_cli.model.items import Bools, Floats
-from rfpca_cli.screening.calibration.scores import Calibration, Statistic
+from rfpca_cli.screening.calibration.scores import DOUBTFUL_SCORE, Calibration, Statistic
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
+from rfpca_cli.screening.reference.neighbours import PROTOTYPES, squared_distances
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.views.ensemble import Measures
 from rfpca_cli.screening.views.protocol import ViewFit
+from rfpca_cli.settings import DEFAULT_THRESHOLD
 
-# These are checked by `quality mixed` and the mixed folders of `quality photos`, against `quality false_alarms`.
-CORE_SHARE = 0.8  # the least odd items, which are taken as normal to start with
-ROUNDS = 3
-# An item is let back in if it scores under CUT_SCORE + CUT_ITEMS / items. In a small sample each normal item that is
-# lost adds much to the false alarms, so the cut is higher there. In a large one it rises to log10(items), the score
-# that one normal item is expected to reach.
-CUT_SCORE, CUT_ITEMS = 2.4, 40
-# Where a condition such as the focus wanders, the sharpest and the softest normal items have neighbours on one side
-# only, and score too high. If they were dropped, new items like them would be flagged. So an item's cut is multiplied
-# by the square of its `ReferenceSet.remoteness`, up to this factor. Gross outliers are remote too, and keep the plain
-# cut. Checked by the scenes in `quality false_alarms`.
-MOST_CUT_FACTOR = 5.0
-# The network's evidence for faults begins where that for normal items ends. With no gap between them, each fault that
-# is let back in stretches the tail enough to let in the next. So by an independent statistic an item must also lie
-# within this many deviations of the median. Checked by `pretrained photos`.
-BULK_DEVIATIONS = 3.0
-NORMAL_QUARTILES = 1.349  # the distance between them, in deviations
-# An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
-# coarse detail. A busier kind of item has more of both, and so passes.
-DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
-# Under --clean, items that lie too far out for the fit are a second kind if they make up this share. Any more of them,
-# left without neighbours, would by themselves fill the default rate of false alarms.
+SUSPECT_SHARE = 0.12  # the oddest items, which neither the first members nor the shape of a tail rest on
+ROUNDS = 2
+CUT_SCORE = 2.3  # an item that scores higher is not normal
+# Where a condition such as the focus wanders, the items at its ends have neighbours on one side only, and score too
+# high. So an item's score is divided by the square of its `ReferenceSet.remoteness`, up to this factor.
+MOST_LENIENCE = 5.0
+# Far items are a further kind if the logs of their δ from their own neighbours continue those of the other items, with
+# no gap as wide as this. Noise and blank frames are far from that range however many they are.
+LOCAL_GAP = 0.5
+# Under --clean, far items are a further kind if they make up this share. Any more of them, left without neighbours,
+# would by themselves fill the default rate of false alarms.
 KIND_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class ReferenceFit:
-    """What the views fit_on from one choice of members, and every item's held-out evidence under it."""
+    """What the views learn from one choice of members, and every item's held-out evidence under it."""
 
     reference: ReferenceSet
     view_fits: list[ViewFit]
@@ -59,53 +51,51 @@ ReferenceFitter = Callable[[Bools], ReferenceFit]
 
 def usual_items(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
     inside = within_gate(model, measures.logs)[1]
+    far = ~inside & (measures.logs < Detector.wild_log_distance)
     if clean:
-        others = ~inside & (measures.logs < Detector.wild_log_distance)
-        return inside | others if others.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
+        return inside | far if far.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
+    far &= measures.logs > np.median(measures.logs)
+    if not far.any():
+        return inside
+    sketches = measures.sketches.astype(np.float64)
+    others = np.concatenate([sketches[inside][:PROTOTYPES], sketches[far][:PROTOTYPES]])
+    own, theirs = (
+        np.log(np.maximum(np.partition(squared_distances(some, others), 3)[:, 3], 1e-9))
+        for some in (sketches[inside][:PROTOTYPES], sketches[far])
+    )
+    middle, ordered = np.median(own), np.sort(np.concatenate([own, theirs]))
+    ends = ordered[(ordered >= middle) & (np.diff(ordered, append=np.inf) > LOCAL_GAP)]
+    far[far] = (theirs >= middle - 2 * LOCAL_GAP) & (theirs <= ends[0])
+    return inside | far
 
-    def deviations(measure: Floats) -> Floats:
-        centre, spread = centre_and_spread(measure[inside])
-        return (measure - centre) / spread
 
-    # Noise and blur are faults however many items share them, so such items may not be one another's neighbours.
-    whole = measures.places.mean(axis=1)
-    detail, grain = deviations(whole[:, FINE_FINE]), deviations(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])
-    spoilt: Bools = (np.abs(grain) > GRAIN_DEVIATIONS) & (detail * np.sign(grain) > DETAIL_DEVIATIONS)
-    return inside & ~spoilt
-
-
-def trim(fit_on: ReferenceFitter, usual: Bools, statistics: tuple[Statistic, ...]) -> tuple[ReferenceFit, Bools]:
-    """The last fit on a mixed folder, and its normal items.
-
-    Faults that resemble one another pass as each other's neighbours. So the views are fitted again from a core that has
-    lost most of them, and every item that this core can account for is let back in.
-    """
-    fit, count = fit_on(usual), int(usual.sum())
-    cut = max(CUT_SCORE + CUT_ITEMS / count, math.log10(count))
-
-    def scores(evidence: Floats, normal: Bools) -> Floats:
-        return Calibration.fit(evidence[normal], statistics).scores(evidence)
-
-    plausible = _near_the_bulk(fit.evidence[:, [statistic.independent for statistic in statistics]], usual)
-    normal = _core(scores(fit.evidence, usual & plausible), usual & plausible)
+def trim(fit_on: ReferenceFitter, eligible: Bools, statistics: tuple[Statistic, ...]) -> tuple[ReferenceFit, Bools]:
+    """The last fit, and the normal items among the `eligible`."""
+    suspects = SUSPECT_SHARE * int(eligible.sum())
+    fit = fit_on(eligible)
+    scores = Calibration.fit(fit.evidence[eligible], statistics, suspects).scores(fit.evidence)
+    members, normal = _lowest(scores, eligible, float(np.quantile(scores[eligible], 1 - SUSPECT_SHARE))), eligible
     for _ in range(ROUNDS):
-        if np.array_equal(normal & usual, fit.reference.members):
-            break
-        fit = fit_on(normal & usual)
-        normal = _core(scores(fit.evidence, normal), normal)
-        cuts = cut * np.clip(np.square(fit.reference.remoteness) * usual, 1, MOST_CUT_FACTOR)
-        while (admitted := plausible & ~normal & (scores(fit.evidence, normal) < cuts)).any():
-            normal = normal | admitted
+        if not np.array_equal(members, fit.reference.members):
+            fit = fit_on(members)
+        lenience, normal = np.clip(np.square(fit.reference.remoteness), 1, MOST_LENIENCE), eligible
+        while True:
+            dropped = int((eligible & ~normal).sum())
+            calibration = Calibration.fit(fit.evidence[normal], statistics, suspects - dropped)
+            scores = calibration.scores(fit.evidence) / lenience
+            kept = _lowest(scores, normal, CUT_SCORE)
+            if np.array_equal(kept, normal) or dropped > suspects:
+                break
+            normal = kept
+        members = _lowest(scores, eligible, DEFAULT_THRESHOLD)
+    # Some normal items are expected above the cut. Without them, the calibration's tail would be too short.
+    expected = round(normal.sum() * 10**-CUT_SCORE)
+    doubtful = np.flatnonzero(eligible & ~normal & (scores < DOUBTFUL_SCORE))
+    normal = normal.copy()
+    normal[doubtful[np.argsort(scores[doubtful])[:expected]]] = True
     return fit, normal
 
 
-def _near_the_bulk(evidence: Floats, usual: Bools) -> Bools:
-    """The items that no column of the evidence puts too far from the middle half of the usual ones."""
-    low, middle, high = np.quantile(evidence[usual], [0.25, 0.5, 0.75], axis=0)
-    near: Bools = np.asarray((evidence - middle <= BULK_DEVIATIONS * (high - low) / NORMAL_QUARTILES).all(axis=1))
-    return near
-
-
-def _core(scores: Floats, among: Bools) -> Bools:
-    count = min(max(math.ceil(CORE_SHARE * among.sum()), 2 * MIN_ITEMS), int(among.sum()))
-    return among & (scores <= float(np.sort(scores[among])[count - 1]))
+def _lowest(scores: Floats, among: Bools, cut: float) -> Bools:
+    """Those that score no higher than the cut, and never fewer than a fit needs."""
+    return among & (scores <= max(cut, np.sort(scores[among])[:MIN_ITEMS][-1]))

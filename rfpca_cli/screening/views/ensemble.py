@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,15 @@ from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.views.protocol import KeepsLimits, KeepsPrototypes, View, ViewSpec
+from rfpca_cli.screening.views.protocol import (
+    KeepsLimits,
+    KeepsPrototypes,
+    Sample,
+    TrainableView,
+    View,
+    ViewFitter,
+    ViewSpec,
+)
 from rfpca_cli.screening.views.registry import VIEWS
 
 
@@ -66,6 +75,11 @@ class Ensemble:
         """Each view's columns of the evidence."""
         ends = accumulate((len(view.statistics) for view in self.views.values()), initial=0)
         return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    def fitters(self, samples: Iterable[Sample]) -> list[ViewFitter]:
+        """Of a planned ensemble."""
+        pairs = zip(self.views.values(), samples, strict=True)
+        return [cast(TrainableView, view).fitter(sample) for view, sample in pairs]
 
     def allowing(self, by_view: list[Floats]) -> "Ensemble":
         pairs = zip(self.views.items(), by_view, strict=True)

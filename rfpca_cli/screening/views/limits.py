@@ -8,11 +8,11 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # In a mixed folder, the range starts as the shortest one that leaves out no more items than the view allows. It then
 # runs on to the first gap that is wider than the tolerance, and than this share of the starting range.
-# Checked by `quality robustness` and `quality false_alarms`.
+# Checked by `quality robustness` and `false_alarms`.
 WIDE_GAP = 0.5
 # A small sample's range is shorter than the true one, by a share of about SHORTFALL / items. Each end is moved out by
 # that share of the range. A small sample also has wide gaps by chance, so GAP_SHORTFALLS times that share is added to
-# WIDE_GAP. Checked by the last column of `quality false_alarms`.
+# WIDE_GAP. Checked by `false_alarms`.
 SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 

@@ -16,6 +16,9 @@ from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.settings import Shape
 
+# The log weight of every statistic but the main one, that of the places. Each gets a fifth as many false alarms.
+MINOR = -0.7
+
 
 @dataclass(frozen=True)
 class ViewSpec:
@@ -51,6 +54,11 @@ class Sample:
 class ViewFit:
     departures: Floats  # of every item of the sample, as `compare` would give them if the item were new
     view: Callable[[], Any]  # makes the view that holds what was learnt; called only for the final choice of members
+    in_sample: Floats | None = None  # as `compare` will give them to the members, where that differs
+
+    @property
+    def as_scored(self) -> Floats:
+        return self.departures if self.in_sample is None else self.in_sample
 
 
 # It is called for each choice of normal items that is tried.
@@ -83,21 +91,15 @@ class FlaggedItem:
 
 
 class View(Protocol):
-    """A frozen dataclass. The model file stores its fields, so every constant that scoring uses must be one."""
+    """A frozen dataclass. The model file stores its fields. A constant that is no field must never change."""
 
     reasons: ClassVar[tuple[str, ...]]  # the words that it may give; docs/results.md must explain each
 
     @property
     def statistics(self) -> tuple[Statistic, ...]: ...
 
-    @classmethod
-    def plan(cls, spec: ViewSpec) -> Self | None:
-        """The view before it has learnt anything, or None if it does not apply."""
-
     def measure(self, features: Features) -> Floats:
         """(n, ...): numbers that describe each item."""
-
-    def fitter(self, sample: Sample) -> ViewFitter: ...
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, ...): how far each item departs from normal, in as much detail as `explain` needs."""
@@ -110,6 +112,16 @@ class View(Protocol):
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         """Made with `case.explained`. None leaves the item to the next view."""
+
+
+class TrainableView(View, Protocol):
+    """Every view but those that only older model files have."""
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        """The view before it has learnt anything, or None if it does not apply."""
+
+    def fitter(self, sample: Sample) -> ViewFitter: ...
 
 
 @runtime_checkable

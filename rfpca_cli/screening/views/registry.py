@@ -10,18 +10,17 @@ from rfpca_cli.screening.views.pictures.network import Network
 from rfpca_cli.screening.views.pictures.position import Position
 from rfpca_cli.screening.views.pictures.specks import Specks
 from rfpca_cli.screening.views.pictures.streaks import Streaks
-from rfpca_cli.screening.views.protocol import View
+from rfpca_cli.screening.views.protocol import TrainableView, View
 from rfpca_cli.screening.views.recordings.length import Length
 from rfpca_cli.screening.views.recordings.samples import Samples
 
 # They are asked to explain an item in this order, so the most specific reasons come first.
-VIEWS: dict[str, type[View]] = {
+VIEWS: dict[str, type[TrainableView]] = {
     "length": Length,  # padding makes a short recording odd to the other views too
     "lighting": Lighting,
     "position": Position,
     "background": Background,
     "samples": Samples,
-    "specks": Specks,  # a hot pixel also makes its row and its column odd
     "lines": Lines,
     "distance": Distance,
     "whole": Whole,
@@ -29,3 +28,5 @@ VIEWS: dict[str, type[View]] = {
     "network": Network,
     "places": Places,  # explains every item
 }
+# These are no longer fitted, but released model files have them.
+RETIRED_VIEWS: dict[str, type[View]] = {"specks": Specks}

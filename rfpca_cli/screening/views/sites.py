@@ -13,10 +13,10 @@ from rfpca_cli.screening.views.protocol import Sample, ViewFit, ViewFitter
 
 # Each site's covariance is pulled this far toward the mean of all sites'. Checked by `quality photos`.
 SHRINKAGE = 0.1
-# No mix of features is trusted more finely than this share of their variance. Checked by `quality false_alarms`.
+# No mix of features is trusted more finely than this share of their variance. Checked by `false_alarms`.
 RIDGE = 1e-3
 # A fold's model has fewer items than the final one, which moves each feature by up to this over the number of items.
-# Checked by the last column of `quality false_alarms`.
+# Checked by `false_alarms`.
 FOLD_DRIFT = 1.0
 RUN_FEATURES = 384  # the sites are worked through in runs of this many numbers, which stay in cache
 MAX_FEATURE = 1e9  # its square still fits in float32
@@ -110,10 +110,10 @@ class _SiteFitter:
         # Sherman and Morrison's formula takes each member out of the covariance that it is compared with.
         leverage = np.minimum(squared * ((1 - shrinkage) / counts), 0.99)
         departures = np.where(reference.members, squared * (1 - 1 / count) / (1 - leverage), squared)
-        return ViewFit(
-            np.ascontiguousarray(departures.T) / reference.neighbours.doubt,
-            partial(self._finished, reference, whiteners),
+        held_out, in_sample = (
+            np.ascontiguousarray(each.T) / reference.neighbours.doubt for each in (departures, squared)
         )
+        return ViewFit(held_out, partial(self._finished, reference, whiteners), in_sample)
 
     def _deviations(self, reference: ReferenceSet, run: slice) -> tuple[Floats, Floats]:
         """From the neighbours' mean, as (sites, width, n); and the members' scatter at each site."""

@@ -211,6 +211,6 @@ def test_a_stack_is_normalised_as_its_files_are(tmp_path):
 
 
 def test_screws_at_any_angle_are_screened(tmp_path):
-    rows = trials.screen(tmp_path, public(trials.photos, "screw"), "--clean")
+    rows = trials.screen(tmp_path, public(trials.labelled, "screw"), "--clean")
     assert auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values())) >= 0.96
     assert np.mean([photos.is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]) >= 0.75

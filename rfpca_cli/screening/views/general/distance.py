@@ -23,12 +23,11 @@ TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, da
 
 @dataclass(frozen=True)
 class Distance:
-    """It uses no fitted neighbours, so it also flags a fault that many items share."""
+    """It adds nothing to what the other views find, so it only names the reason. In format 2 it also scores."""
 
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
-    # A fold's δ is slightly high, so the second statistic is coarse: otherwise new items would seem too smooth.
-    # Checked by `quality false_alarms` and `quality mixed`.
-    statistics: tuple[Statistic, ...] = (Statistic(-2.0, resolution=0.001), Statistic(-2.0, resolution=0.05))
+    # Too far, and too near. The second is coarse, so that no local fault is called too smooth by chance.
+    statistics: tuple[Statistic, ...] = (Statistic(None, resolution=0.001), Statistic(None, resolution=0.05))
     # An item is `extreme` only if three quarters of its places have gained this share of what log δ has. Otherwise the
     # fault is in a part of it. Checked by the reasons in tests/screening/test_detector.py.
     evenness: float = 0.5

@@ -14,7 +14,7 @@ from rfpca_cli.screening.features.texture import ACROSS, COARSE_COARSE, COARSE_F
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SENTENCES = {
@@ -31,7 +31,10 @@ class Lines:
     rows: SiteView = field(default_factory=SiteView)
     cols: SiteView = field(default_factory=SiteView)
     height: int = 0
-    statistics: tuple[Statistic, ...] = (Statistic(-1.8), Statistic(-1.8))  # checked by `quality detection`
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR), Statistic(MINOR))  # checked by `quality detection`
+    # The evidence is the log of the worst line's departure. One line's few cells have a heavy tail, which the cube root
+    # of format 2 leaves too long.
+    logarithmic: bool = True
     # The rest decide the reason, and are checked by `quality places`. A line is named if it departs this many times as
     # far as the fifth worst, or if leaving it out removes this share of δ.
     clear_lead: float = 2.0
@@ -45,8 +48,6 @@ class Lines:
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self:
         view = cls(height=spec.shape[0])
-        if spec.from_tables:  # a column is known to be a sensor, and faults often keep to one
-            view = replace(view, statistics=(view.statistics[0], Statistic(-0.8)))
         # In a recording, a fault of more than one sample still belongs to its sensor.
         return view if spec.pictures else replace(view, point_length=0.0, point_share=0.5)
 
@@ -73,7 +74,8 @@ class Lines:
         def fit(reference: ReferenceSet) -> ViewFit:
             down, across = rows(reference), cols(reference)
             departures = np.hstack([down.departures, across.departures])
-            return ViewFit(departures, lambda: replace(self, rows=down.view(), cols=across.view()))
+            in_sample = np.hstack([down.as_scored, across.as_scored])
+            return ViewFit(departures, lambda: replace(self, rows=down.view(), cols=across.view()), in_sample)
 
         return fit
 
@@ -93,7 +95,7 @@ class Lines:
 
     def evidence(self, departures: Floats) -> Floats:
         worst: Floats = np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
-        return np.cbrt(worst + 1)
+        return np.log1p(worst) if self.logarithmic else np.cbrt(worst + 1)
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         features = case.features

@@ -1,6 +1,6 @@
 """The main view: the texture, level and colour at each place of a grid, against the same place in similar items."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
 
@@ -13,8 +13,9 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import LEVEL
 from rfpca_cli.screening.pooling import worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
@@ -23,11 +24,11 @@ UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, sh
 
 @dataclass(frozen=True)
 class Places(SiteView):
-    """Its statistics are the worst places, their contrast with the median place, and the median place."""
+    """Its statistics are the worst places, and their contrast with the median place. Format 2 adds the median place."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
-    statistics: tuple[Statistic, ...] = (Statistic(), Statistic(-0.9), Statistic(-1.3))
+    statistics: tuple[Statistic, ...] = (Statistic(), Statistic(MINOR))
     # In a picture, this share of what all places have in common is taken off each, so that it does not count once for
     # every place. Unrelated sensors have nothing in common.
     common_share: float = 0.5
@@ -45,8 +46,6 @@ class Places(SiteView):
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self:
-        if spec.from_tables:  # a worn machine shifts a whole cycle; checked by `recordings hydraulic`
-            return cls(statistics=(Statistic(), Statistic(-3.0), Statistic(-0.6)), common_share=0.0)
         return cls() if spec.pictures else cls(common_share=0.0)
 
     def measure(self, features: Features) -> Floats:
@@ -54,7 +53,12 @@ class Places(SiteView):
 
     def fitter(self, sample: Sample) -> ViewFitter:
         fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()
-        return lambda reference: replace(fit := fitter(reference), departures=np.stack([fit.departures, trust], 1))
+
+        def fit(reference: ReferenceSet) -> ViewFit:
+            found = fitter(reference)
+            return ViewFit(np.stack([found.departures, trust], 1), found.view, np.stack([found.as_scored, trust], 1))
+
+        return fit
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, 2, places): each place's departure, and its trust."""
@@ -65,7 +69,7 @@ class Places(SiteView):
         median = _trusted_median(found, trust)
         speck = worst(found, self.speck_share) / (median + 1) ** self.speck_contrast
         roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
-        return roots
+        return roots[:, : len(self.statistics)]
 
     def explain(self, case: FlaggedItem) -> Explanation:
         features, departures = case.features, case.departures[0]

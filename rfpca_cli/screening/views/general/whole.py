@@ -8,14 +8,14 @@ import numpy as np
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.views.protocol import FlaggedItem, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 
 @dataclass(frozen=True)
 class Whole(SiteView):
     reasons: ClassVar[tuple[str, ...]] = ()
-    statistics: tuple[Statistic, ...] = (Statistic(-0.9),)  # checked by the faces in `quality detection`
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR),)  # checked by the faces in `quality detection`
     border: int = 3  # in places; checked by the shifted camera in `quality conditions`
 
     @classmethod

@@ -12,7 +12,7 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.warping import Frame, inverted
 from rfpca_cli.screening.pooling import pooled, spread_out, worst
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SENTENCE = "Something in the background, around row {row}, column {col}, is not in similar items."
@@ -26,7 +26,7 @@ class Background(SiteView):
     taken: Frame
     box: Frame
     # Dust on the background matters less than a mark on the part. Checked by `quality robustness`.
-    statistics: tuple[Statistic, ...] = (Statistic(-1.0, resolution=0.3),)
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR, resolution=0.3),)
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:

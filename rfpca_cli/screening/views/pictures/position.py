@@ -17,7 +17,7 @@ from rfpca_cli.screening.views.limits import limit_score, normal_range
 from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 # If more of a mixed folder lies apart than this, the part has no usual position.
-# Checked by the silhouettes in `quality false_alarms`.
+# Checked by the silhouettes in `false_alarms`.
 MOST_ODD = 0.1
 SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
 TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."

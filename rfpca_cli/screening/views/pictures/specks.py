@@ -1,7 +1,7 @@
 """Single cells that stand out from those around them, such as hot pixels."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,27 +12,22 @@ from rfpca_cli.screening.features.texture import ENERGY
 from rfpca_cli.screening.pooling import spread_out, windows
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import FlaggedItem
 
 SENTENCE = "A speck or a fine line stands out from the pixels around it, most of all at row {row}, column {col}."
-MIN_SIDE = 32  # in a smaller picture, a place holds too few cells to compare one with
 
 
 @dataclass(frozen=True)
 class Specks:
     """It measures the largest ratio of a cell's whitened energy to that of its surroundings.
 
-    Its settings are checked by the hot pixels in `quality detection` and `quality robustness`.
+    Only models of format 2 have it. The other views find the same faults.
     """
 
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
-    statistics: tuple[Statistic, ...] = (Statistic(-1.5),)
-    grid: int = 8  # the surroundings are one of this many windows along each side
-    clear_score: float = 2.5  # from this score on, it gives the reason even if another statistic is stronger
-
-    @classmethod
-    def plan(cls, spec: ViewSpec) -> Self | None:
-        return cls() if spec.pictures and min(spec.shape) >= MIN_SIDE else None
+    statistics: tuple[Statistic, ...]
+    grid: int  # the surroundings are one of this many windows along each side
+    clear_score: float  # from this score on, it gives the reason even if another statistic is stronger
 
     def measure(self, features: Features) -> Floats:
         highest: Floats = self._contrasts(features).reshape(features.count, -1).max(axis=1, keepdims=True)
@@ -45,9 +40,6 @@ class Specks:
         around = (around + around.mean(axis=(1, 2), keepdims=True)) / 2 + np.float32(1e-3)
         contrasts: Floats = energy * spread_out(1 / around, (features.rows, features.cols))
         return contrasts
-
-    def fitter(self, sample: Sample) -> ViewFitter:
-        return lambda reference: ViewFit(sample.measured, lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return measured

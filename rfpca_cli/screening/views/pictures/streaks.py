@@ -16,7 +16,7 @@ from rfpca_cli.screening.pooling import pooled_to, worst
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, padded
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.screening.views.sites import MAX_HALF
 
 SENTENCE = "A thin line or a sharp mark around row {row}, column {col} is not in similar items."
@@ -31,7 +31,7 @@ class Streaks:
     """
 
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
-    statistics: tuple[Statistic, ...] = (Statistic(-0.6),)
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR),)
     stride: int = 8  # patches lie this many cells apart, and are twice as wide
     angles: int = 8
     line_width: float = 1.6  # in cells, as a Gaussian's deviation
@@ -94,10 +94,11 @@ class Streaks:
             prototypes = np.minimum(energy[reference.prototypes] / base, MAX_HALF)
             # Each member is taken out of the mean that it is compared with.
             own = reference.members[:, None] * np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy)
-            departures = self._departures(energy, base + own, reference.mixing @ prototypes * base)
+            blended = reference.mixing @ prototypes * base
             return ViewFit(
-                departures,
+                self._departures(energy, base + own, blended),
                 lambda: replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), PROTOTYPES)),
+                self._departures(energy, base, blended),
             )
 
         return fit

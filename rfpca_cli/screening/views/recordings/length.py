@@ -11,7 +11,7 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 SENTENCE = "It has {rows:,.0f} rows, and the usual recording has {usual:,.0f}. Look for a cycle that {what}."
@@ -24,7 +24,7 @@ class Length:
     reasons: ClassVar[tuple[str, ...]] = ("length",)
     # The resolution lets a row or two pass where all normal recordings are equally long.
     # Checked by `recordings tightening`.
-    statistics: tuple[Statistic, ...] = (Statistic(-0.3, resolution=0.005), Statistic(-0.3, resolution=0.005))
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR, resolution=0.005), Statistic(MINOR, resolution=0.005))
     usual: float = 1.0
     accepted: Floats = field(default_factory=lambda: np.empty(0))  # further lengths that count as usual
 

@@ -11,7 +11,7 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation, Interval
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 GLITCH, FROZEN = range(2)  # the kinds of detail
 EXPLANATIONS = (
@@ -33,8 +33,8 @@ class Samples:
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
     statistics: tuple[Statistic, ...] = (
-        Statistic(-1.0, resolution=0.05),
-        Statistic(-1.0, resolution=0.08),
+        Statistic(MINOR, resolution=0.05),
+        Statistic(MINOR, resolution=0.08),
     )  # checked by `recordings`
     first_kind: int = GLITCH  # FROZEN if glitches have no statistic
     bounds: Floats = field(default_factory=lambda: np.empty(0))  # (2, rows, sensors)
