@@ -3,7 +3,6 @@
 import gc
 import logging
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,9 +16,10 @@ from rfpca_cli.cli.groups import with_groups
 from rfpca_cli.cli.options import INPUT_HELP
 from rfpca_cli.cli.sections import SectionedCommand
 from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.outputs.interruption import raise_if_interrupted, stop_at_signals
 from rfpca_cli.version import __version__
 
-ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+ERROR, PIPE_CLOSED = 2, 141
 COMMANDS = (screen.detect, fit.fit, screen.score, evaluate.evaluate, accept.accept, project.project, info.info)
 
 app = typer.Typer(
@@ -55,13 +55,14 @@ def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**options: Any) -> None:
         try:
-            command(**options)
+            try:
+                command(**options)
+            finally:
+                raise_if_interrupted()  # a library may have dropped the signal, or turned it into an error
         except typer.Exit:
             raise
         except BrokenPipeError:
             sys.exit(PIPE_CLOSED)
-        except KeyboardInterrupt:
-            sys.exit(INTERRUPTED)
         except RfpcaError as error:
             _fail(error.cause, error.remedy)
         except MemoryError:
@@ -102,10 +103,7 @@ def main() -> None:
     # Our own threads share out the work. Said before NumPy loads, this also spares starting BLAS's.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
-    # As an exception, a signal unwinds the run, which removes its temporary files.
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    stop_at_signals()
     # Libraries warn of odd metadata with no file named, and log what our own messages then report with a way out.
     warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.engines.cluster")
     logging.disable()

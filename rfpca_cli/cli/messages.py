@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.outputs.interruption import raise_if_interrupted
 from rfpca_cli.outputs.rows import printable
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ class Messages(Listener):
         self.advance(0)
 
     def advance(self, steps: int = 1) -> None:
+        raise_if_interrupted()
         self._done += steps
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=self._done)

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.outputs.interruption import raise_if_interrupted
 from rfpca_cli.sources.discovery.files import identity_of
 
 DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
@@ -35,6 +36,7 @@ def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
                 file.flush()
                 if durable:
                     os.fsync(file.fileno())
+            raise_if_interrupted()
             os.replace(temporary, target)
         finally:
             with suppress(OSError):
