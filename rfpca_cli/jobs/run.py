@@ -12,7 +12,7 @@ from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.items import Floats
-from rfpca_cli.network.published import MEGABYTES, NAME
+from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.summary import recordings_text
@@ -82,6 +82,11 @@ class Run:
     def network(self) -> Network:
         if self.loaded_network is None:
             self.loaded_network = load_network(self._resources.network, self._sha256, self._begin_download)
+            if self._sha256 is None and self.loaded_network.sha256 != SHA256:
+                self.listener.warn(
+                    f"{self._resources.network} does not hold the published weights of {NAME}: its SHA-256 differs. "
+                    "Unless you changed them on purpose, the file is damaged; copy it again"
+                )
         return self.loaded_network
 
     def _begin_download(self) -> Callable[[int], None]:

@@ -2,17 +2,21 @@
 
 import logging
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from huggingface_hub import constants, get_hf_file_metadata, hf_hub_download, hf_hub_url, try_to_load_from_cache
+from huggingface_hub.errors import HfHubHTTPError
 from tqdm import tqdm
 
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.network.published import FILE, MEGABYTES, NAME, REVISION, WHERE_FROM
 
 CONNECT_SECONDS = 5
+REFUSED, BUSY = (401, 403), (408, 429, 500, 502, 503, 504)  # HTTP statuses
+BUSY_WAITS, LONGEST_WAIT = (0.5, 1, 2, 4, 8), 60  # seconds; the hub may ask for longer ones
 
 
 def cached_weights() -> str | None:
@@ -24,14 +28,35 @@ def download_weights(advance: Callable[[int], None]) -> str:
     """The path of the file, in the cache. `advance` is told of each megabyte."""
     try:
         with _hub_silenced():
-            # The download itself tries again for minutes before it gives up, so the connection is tested first.
-            get_hf_file_metadata(hf_hub_url(NAME, FILE, revision=REVISION), timeout=CONNECT_SECONDS)
-            return str(hf_hub_download(NAME, FILE, revision=REVISION, tqdm_class=_reporting_to(advance)))
+            token = _accepted_token()
+            return str(hf_hub_download(NAME, FILE, revision=REVISION, token=token, tqdm_class=_reporting_to(advance)))
     except Exception as error:  # the hub's client raises those of whichever HTTP library it uses
         cause = "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else describe(error)
         raise RfpcaError(
             f"cannot download the network {NAME} to {os.fspath(constants.HF_HUB_CACHE)}: {cause}", WHERE_FROM
         ) from None
+
+
+def _accepted_token() -> bool | None:
+    """Tests the connection, since the download itself tries again for minutes before it gives up.
+
+    Returns None if the hub takes the user's token, and False if it wants none: it refuses an expired one even for
+    public files. A busy hub is asked again.
+    """
+    token: bool | None = None
+    waits = list(BUSY_WAITS)
+    while True:
+        try:
+            get_hf_file_metadata(hf_hub_url(NAME, FILE, revision=REVISION), token=token, timeout=CONNECT_SECONDS)
+            return token
+        except HfHubHTTPError as error:
+            status, asked = error.response.status_code, error.response.headers.get("Retry-After", "")
+            if status in REFUSED and token is None:
+                token = False
+            elif status in BUSY and waits:
+                time.sleep(max(waits.pop(0), min(int(asked), LONGEST_WAIT) if asked.isdecimal() else 0))
+            else:
+                raise
 
 
 def _reporting_to(advance: Callable[[int], None]) -> Any:

@@ -27,8 +27,13 @@ def check_installed() -> None:
         raise RfpcaError("the pretrained network needs further packages", install_hint("pretrained")) from None
 
 
+def weights_file(path: str) -> str:
+    """--network may name the file's folder."""
+    return os.path.join(path, FILE) if os.path.isdir(path) else path
+
+
 def load_network(path: str | None, wanted: str | None, download: Callable[[], Callable[[int], None]]) -> Network:
-    """From `path`, which may be the file's folder, or else the published weights.
+    """From `path`, or else the published weights.
 
     `wanted` is the SHA-256 that a model asks for. `download` is called if one starts, and gives its progress function.
     """
@@ -46,7 +51,7 @@ def load_network(path: str | None, wanted: str | None, download: Callable[[], Ca
                 "Delete that file and run again, or give a sound copy with --network.",
             )
     else:
-        path = os.path.join(path, FILE) if os.path.isdir(path) else path
+        path = weights_file(path)
         if wanted not in (None, sha256 := _sha256(path)):
             raise RfpcaError(
                 f"{path} holds other weights than the model was fitted with: its SHA-256 is {sha256}, not {wanted}",
@@ -75,7 +80,10 @@ def _transformer(path: str) -> Transformer:
     def tensor(name: str) -> np.ndarray:
         # The file is mapped into memory while it is open, so keeping it open would count the weights twice.
         with safe_open(path, "numpy") as file:
-            return np.asarray(file.get_tensor(name), np.float32)
+            values = np.asarray(file.get_tensor(name), np.float32)
+        if name.endswith(".weight") and not values.any():
+            raise ValueError(f"{name} is all zeros, as in a file that was only partly copied")
+        return values
 
     try:
         with np.errstate(all="ignore"):

@@ -152,19 +152,24 @@ def test_given_weights_need_no_cache_and_others_are_refused(tmp_path, model, wei
         file.seek(50_000_000)
         file.write(b"\1\2")
     refused("score", batch, "-m", model, "--network", "model.safetensors", saying=["other weights", published.SHA256])
+    fit = ("fit", batch, "--pretrained", "--network", "model.safetensors", "-q", "-o", "other")
+    assert "model.safetensors does not hold the published weights" in rfpca(*fit).err
+    for size in (50_000_000, os.path.getsize(weights)):
+        os.truncate("model.safetensors", size)
+    refused(*fit, saying=["model.safetensors", "partly copied"])
     Path("text").write_text("no weights")
     refused("detect", batch, "--pretrained", "--network", "text", saying=["text does not hold the weights"])
     refused("detect", batch, "--pretrained", "--network", "absent", saying=["cannot read the network absent"])
     refused("detect", batch, "--network", "text", saying=["--network", "--pretrained"])
 
 
-def test_the_weights_are_downloaded_once(tmp_path, model, weights, batch):
+def test_the_weights_are_downloaded_once_despite_a_busy_hub_and_an_old_token(tmp_path, model, weights, batch):
     requests = []
 
     class Hub(BaseHTTPRequestHandler):
         def do_HEAD(self):
             requests.append(self.command)
-            self.send_response(200)
+            self.send_response(429 if len(requests) == 1 else 401 if "Authorization" in self.headers else 200)
             self.send_header("Content-Length", os.path.getsize(weights))
             self.send_header("ETag", published.SHA256)
             self.send_header("X-Repo-Commit", published.REVISION)
@@ -179,7 +184,7 @@ def test_the_weights_are_downloaded_once(tmp_path, model, weights, batch):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as hub:
         threading.Thread(target=hub.serve_forever, daemon=True).start()
-        environment = without_cache(tmp_path, HF_ENDPOINT=f"http://127.0.0.1:{hub.server_port}")
+        environment = without_cache(tmp_path, HF_ENDPOINT=f"http://127.0.0.1:{hub.server_port}", HF_TOKEN="expired")
         assert "downloading the network" in rfpca("score", batch / "frame0.png", "-m", model, env=environment).err
         assert "GET" in requests
         requests.clear()
