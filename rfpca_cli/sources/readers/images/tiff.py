@@ -164,11 +164,14 @@ def _plane_count(page: TiffPage) -> int:
         if METAMORPH_PLANES in page.tags and len(tiff.pages) == 1:
             count = page.tags[METAMORPH_PLANES].count
         elif page.is_imagej and len(tiff.pages) == 1 and not _chain_is_cut(tiff):
-            count = int((tiff.imagej_metadata or {}).get("images", 1))
+            # A page that was saved out of a stack keeps the stack's description. ImageJ compresses no stack, and
+            # a stack goes on after its first plane.
+            goes_on = page.is_final and page.offset < page.dataoffsets[0] < tiff.filehandle.size - page.nbytes
+            count = int((tiff.imagej_metadata or {}).get("images", 1)) if goes_on else 1
         elif page.is_shaped and '"truncated": true' in page.description:
             count = math.prod(json.loads(page.description)["shape"]) // page.size
     if count > 1 and not page.is_final:
-        cause = f"it is a MetaMorph or ImageJ stack with {count:,} compressed planes under one header"
+        cause = f"it is a stack with {count:,} compressed planes under one header"
         raise UnreadableError(cause, "Save it uncompressed, or with a page for each plane.")
     if count > 1 and page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size:
         raise UnreadableError("the file is cut short")

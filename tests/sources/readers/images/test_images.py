@@ -212,3 +212,12 @@ def test_limits_are_refused_from_the_header(tmp_path):
     refused("score", "vast.png", saying=["vast.png", "250,000,000"])
     refused("score", "wide.png", "--size", "native", saying=["wide.png", "8192", "--size"])
     refused("score", "wide.png", "--size", "4000x4000", saying=["--memory"])
+
+
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
+def test_a_page_saved_out_of_an_imagej_stack_is_one_picture(reads_as, grey_model, compression):
+    items = pictures(5)
+    tifffile.imwrite("stack.tif", items, imagej=True)
+    with Image.open("stack.tif") as stack:
+        stack.save("page.tif", compression=compression, description=stack.tag_v2[270])
+    reads_as("page.tif", grey_model, items[:1])
