@@ -146,14 +146,16 @@ def test_a_source_for_each_item_on_the_last_axis(grey_model):
     assert unreadable(virtual(layout), grey_model, axis=2) == [2]
 
 
-def test_cells_that_no_module_wrote_are_missing(reads_as, grey_model):
+def test_a_gap_between_modules_is_missing_and_a_module_that_fell_behind_loses_the_frame(reads_as, grey_model):
     layout, expected = h5py.VirtualLayout(ITEMS.shape, "u1"), ITEMS.astype(float)
     layout[:, :14], layout[:, 15:] = (
         partly_written("top.h5", ITEMS[:, :14], 12),
         partly_written("low.h5", ITEMS[:, 15:], 10),
     )
-    expected[:, 14] = expected[10:, 15:] = np.nan
-    reads_as(virtual(layout), grey_model, expected)
+    assert unreadable(virtual(layout), grey_model) == [10, 11]
+    partly_written("low.h5", ITEMS[:, 15:], 12)
+    expected[:, 14] = np.nan
+    reads_as("all.h5", grey_model, expected)
 
 
 def test_chunks_that_were_never_written_are_missing(reads_as, grey_model):

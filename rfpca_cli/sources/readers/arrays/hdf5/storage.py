@@ -50,6 +50,7 @@ class Storage:
     written: dict[Section, Bools] = field(default_factory=dict)  # for each section, the items in which it is
     cells_from: Counter[str] = field(default_factory=Counter)  # how many cells each source file gives
     whole_files: set[str] = field(default_factory=set)  # the source files that give all their cells
+    lost: list[Ints] = field(default_factory=list)  # items for which a source lacks what is mapped from it
 
     @property
     def count(self) -> int:
@@ -77,7 +78,10 @@ class Storage:
 
     @cached_property
     def absent(self) -> Bools:
-        return self._cells <= 0
+        absent = self._cells <= 0
+        for items in self.lost:
+            absent[items] = True
+        return absent
 
     def gaps(self, start: int, stop: int) -> Bools | None:
         """The cells of these items that were never written, in the dataset's own axes. None if there are none."""
@@ -175,6 +179,7 @@ def _mark_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int
         source = None if path is None or depth >= MAX_NESTING else _source(name, path, dataset_name, storage, depth)
         if path is None or source is None:
             if in_series:  # another series, which has more files, has set the length
+                storage.lost += [_items_in(where, storage) for where, _ in mappings]
                 continue
             raise UnreadableError(
                 f"{dataset.name} is virtual, and its source {file_name}:{dataset_name} is missing or unreadable",
@@ -182,15 +187,19 @@ def _mark_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int
             )
         storage.needs_plugin |= source.needs_plugin
         for where, taken in mappings:
-            section = _without(where, axis)
-            items = np.zeros(1, int) if axis is None else where[axis].within(storage.count)
+            section, items = _without(where, axis), _items_in(where, storage)
             cells = len(items) * storage.cells_in(section)
             storage.cells_from[path] += cells
-            in_order = axis == source.axis
-            storage.mark(section, items[_mapped(source, _selection(taken, source.shape), len(items), cells, in_order)])
+            present = _mapped(source, _selection(taken, source.shape), len(items), cells, axis == source.axis)
+            storage.mark(section, items[present])
+            storage.lost.append(items[~present])
         if file_name != "." and storage.cells_from[path] >= math.prod(source.shape):
             storage.whole_files.add(path)
         storage.cells_from.update(dict.fromkeys(source.cells_from, 0))
+
+
+def _items_in(where: tuple[Lines, ...], storage: Storage) -> Ints:
+    return np.zeros(1, int) if storage.axis is None else where[storage.axis].within(storage.count)
 
 
 def _source(name: str, path: str, dataset_name: str, virtual: Storage, depth: int) -> Storage | None:
