@@ -9,9 +9,11 @@ from rfpca_cli.cli.options import Fitting, Inputs, Reading, Running
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.run import Run
+from rfpca_cli.network.weights import weights_file
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
 from rfpca_cli.outputs.model_file import Model, load_model
 from rfpca_cli.sources.discovery.file_lists import read_file_list
+from rfpca_cli.sources.source import Broken
 
 
 class Start:
@@ -61,8 +63,10 @@ class Start:
             raise RfpcaError(f"the file list {inputs.files_from} is empty", "Give at least one input.")
         catalog = opener.catalog(paths)
         model_path = None if replaces_model else opener.model_name
-        named = filter(None, [model_path, inputs.mask, inputs.files_from, opener.resources.network, *paths])
-        check_distinct(self._outputs, [*named, *catalog.files])
+        network = opener.resources.network and weights_file(opener.resources.network)
+        named = filter(None, [model_path, inputs.mask, inputs.files_from, network, *paths])
+        files = [*named, *catalog.other_files, *(source.name for source in catalog.sources)]
+        check_distinct(self._outputs, files, (each.name for each in catalog.sources if isinstance(each, Broken)))
         with opener.run(catalog) as run:
             if opener.model is not None:
                 yield run, opener.model

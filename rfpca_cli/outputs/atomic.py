@@ -11,6 +11,7 @@ from typing import BinaryIO
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.outputs.interruption import raise_if_interrupted
 from rfpca_cli.sources.discovery.files import identity_of
+from rfpca_cli.sources.readers.references import with_references
 
 DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
 STANDARD = {"stdout": 1, "stderr": 2}
@@ -67,15 +68,18 @@ def check_writable(path: str) -> None:
         raise _cannot_write(path, describe(error), "Create its folder, or choose another path.") from None
 
 
-def check_distinct(outputs: Iterable[str], inputs: Iterable[str]) -> None:
-    """No output may be an input or another output, under any of its names."""
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str]) -> None:
+    """No output may be another output, an input, or a file that an input refers to, under any of its names.
+
+    `broken` are the inputs that cannot be read. Only those can refer to an output that does not exist yet.
+    """
     files = [path for path in outputs if not _is_stream(path)]
-    if len({os.path.realpath(path) for path in files}) < len(files):
+    by_identity = {identity_of(path) or os.path.realpath(path): path for path in files}
+    if len(by_identity) < len(files):
         raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
-    existing = {identity_of(path): path for path in files if os.path.exists(path)}
-    for path in inputs if existing else ():
-        if output := existing.get(identity_of(path)):
-            raise _cannot_write(output, "it is one of the inputs", "Choose another path.")
+    for path in with_references(inputs if any(map(os.path.exists, files)) else broken, files) if files else ():
+        if output := by_identity.get(identity_of(path) or os.path.realpath(path)):
+            raise _cannot_write(output, "it is one of the inputs, or one of them refers to it", "Choose another path.")
 
 
 def _descriptor(path: str) -> int | None:

@@ -35,8 +35,7 @@ class Source:
     grain: int = 1  # reading is cheapest in runs of this many items
     direct: bool = False  # reading it again costs no more than keeping a copy
     notes: tuple[str, ...] = ()
-    linked: tuple[str, ...] = ()  # the other files that its values lie in
-    stands_for: tuple[str, ...] = ()  # those of them that it gives all of
+    stands_for: tuple[str, ...] = ()  # the other files that it gives all the items of
     folder: str = field(default_factory=os.getcwd)  # workers elsewhere have working directories of their own
 
     def __post_init__(self) -> None:

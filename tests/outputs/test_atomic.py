@@ -5,10 +5,11 @@ import subprocess
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
-from tests.support import command, pictures, refused, rfpca, write_folder, write_npy
+from tests.support import command, pictures, refused, rfpca, write_folder, write_hdf5, write_npy
 
 
 @pytest.fixture
@@ -101,3 +102,36 @@ def test_with_no_standard_streams_files_are_still_written(grey_model):
     rfpca(*arguments, "-o", "a.csv", preexec_fn=lambda: os.closerange(0, 3))
     assert len(Path("a.csv").read_text().splitlines()) == 3
     refused(*arguments, saying=["no standard output", "--output"], preexec_fn=lambda: os.close(1))
+
+
+def refer(path, route, target):
+    with h5py.File(path, "w") as file:
+        if route == "link":
+            file["frames"] = h5py.ExternalLink(target, "frames")
+        elif route == "link beside the stack":
+            file["frames"], file["notes/raw"] = pictures(4), h5py.ExternalLink(target, "absent")
+        elif route == "storage":
+            file.create_dataset("frames", (4, 24, 20), "u1", external=[(target, 0, 4 * 24 * 20)])
+        else:
+            layout = h5py.VirtualLayout((8, 24, 20), "u1")
+            layout[:4] = h5py.VirtualSource("gone.h5" if route == "broken virtual" else target, "frames", (4, 24, 20))
+            layout[4:] = h5py.VirtualSource(target, "frames", (4, 24, 20))
+            file.create_virtual_dataset("frames", layout)
+    if route == "cut virtual":
+        os.truncate(path, os.path.getsize(path) - 8)
+
+
+@pytest.mark.parametrize(
+    "routes",
+    [["storage"], ["link beside the stack"], ["broken virtual"], ["cut virtual"], ["virtual", "link"]],
+    ids=" to ".join,
+)
+def test_an_output_never_replaces_what_an_input_refers_to(grey_model, routes):
+    before = write_hdf5(Path("raw.h5"), data=pictures(4)).read_bytes()
+    names = [*(f"{at}.h5" for at in range(len(routes))), "raw.h5"]
+    for name, route, target in zip(names, routes, names[1:], strict=False):
+        refer(name, route, target)
+    inputs = ("0.h5", write_npy("a.npy", pictures(2)), "-m", grey_model)
+    refused("score", *inputs, "--keep", "raw.h5", saying=["cannot write raw.h5", "refers to it"])
+    assert Path("raw.h5").read_bytes() == before
+    rfpca("score", *inputs, "--maps", write_hdf5("aw.h5", data=[1]))

@@ -37,11 +37,6 @@ class Catalog:
         """The inputs, in a few words."""
         return ", ".join(self.inputs[:3]) + (f" and {len(self.inputs) - 3} more" if len(self.inputs) > 3 else "")
 
-    @property
-    def files(self) -> list[str]:
-        """Every file that items are read from."""
-        return [name for source in self.sources for name in (source.name, *source.linked)]
-
     @cached_property
     def _starts(self) -> list[int]:
         return [0, *accumulate(source.count for source in self.sources)]

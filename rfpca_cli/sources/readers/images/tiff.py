@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import struct
 from contextlib import suppress
@@ -128,6 +129,13 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
             )
         )
     return sources + [Broken.of(path, UnreadableError("the file is cut short"), first=len(planes))] * cut
+
+
+def companion_files(path: str) -> list[str]:
+    """An OME-TIFF may be one of several files that hold a stack."""
+    with _opened(path) as tiff:
+        names = re.findall(r"""(?:FileName|MetadataFile)=["']([^"']+)""", tiff.ome_metadata or "")
+    return [os.path.join(os.path.dirname(path), name) for name in set(names)]
 
 
 def _planes(tiff: TiffFile) -> tuple[list[tuple[Form, Plane]], list[str]]:

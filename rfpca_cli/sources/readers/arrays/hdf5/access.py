@@ -45,21 +45,19 @@ def needs_plugin(name: str, dataset: h5py.Dataset) -> bool:
 
 
 def virtual_source_path(virtual: h5py.Dataset, file_name: str) -> str | None:
-    """Look for a source where HDF5 will, in its order.
-
-    HDF5 splits HDF5_VDS_PREFIX at colons, on Windows too. It then tries the whole value, which is how a prefix with a
-    drive letter works, and only there does it replace a leading ${ORIGIN}.
-    """
-    if file_name == ".":
-        return str(virtual.file.filename)
-    home, prefix = os.path.dirname(os.path.abspath(virtual.file.filename)), os.environ.get("HDF5_VDS_PREFIX", "")
-    whole = home + prefix.removeprefix("${ORIGIN}") if prefix.startswith("${ORIGIN}") else prefix
-    folders = [
-        *filter(None, [*prefix.split(":"), whole]),
-        home,
-        "",
-        os.path.dirname(os.path.realpath(virtual.file.filename)),
-    ]
-    tail = os.path.basename(file_name) if os.path.isabs(file_name) else file_name
-    places = [file_name] * os.path.isabs(file_name) + [os.path.join(folder, tail) for folder in folders]
+    path = str(virtual.file.filename)
+    places = [path] if file_name == "." else places_to_look(path, file_name, "HDF5_VDS_PREFIX")
     return next(filter(os.path.exists, places), None)
+
+
+def places_to_look(path: str, file_name: str, variable: str) -> list[str]:
+    """Where HDF5 looks for a file that `path` refers to, in its order. `variable` may name further folders.
+
+    HDF5 splits that at colons, on Windows too. It then tries the whole value, which is how a prefix with a drive
+    letter works, and only there does it replace a leading ${ORIGIN}.
+    """
+    home, prefix = os.path.dirname(os.path.abspath(path)), os.environ.get(variable, "")
+    whole = home + prefix.removeprefix("${ORIGIN}") if prefix.startswith("${ORIGIN}") else prefix
+    folders = [*filter(None, [*prefix.split(":"), whole]), home, "", os.path.dirname(os.path.realpath(path))]
+    tail = os.path.basename(file_name) if os.path.isabs(file_name) else file_name
+    return [file_name] * os.path.isabs(file_name) + [os.path.join(folder, tail) for folder in folders]

@@ -84,7 +84,6 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
         needs_plugin=storage.needs_plugin,
         meaning=meaning,
         fill=fill,
-        linked=(*home, *storage.cells_from),
         stands_for=(*home, *sorted(storage.whole_files)),
         reversed_axes=matlab,
         grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,

@@ -195,7 +195,6 @@ def _mark_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int
             storage.lost.append(items[~present])
         if file_name != "." and storage.cells_from[path] >= math.prod(source.shape):
             storage.whole_files.add(path)
-        storage.cells_from.update(dict.fromkeys(source.cells_from, 0))
 
 
 def _items_in(where: tuple[Lines, ...], storage: Storage) -> Ints:
