@@ -14,6 +14,8 @@ from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.readers.arrays.array import InMemory
 
+SWAPPED_BELOW = 0.3  # an AUROC; a model that cannot tell the items apart gets about 0.5
+
 
 def evaluate_model(opener: Opener, model: Model, normal: Catalog, kinds: Sequence[tuple[str, Catalog]]) -> Evaluation:
     """`kinds` are the faulty inputs, each with its name."""
@@ -23,7 +25,13 @@ def evaluate_model(opener: Opener, model: Model, normal: Catalog, kinds: Sequenc
     unscored = sum(catalog.count for catalog in (normal, *faulty)) - len(good) - sum(map(len, bad))
     if unscored:
         opener.listener.warn(f"{counted(unscored, 'item')} could not be scored, and the figures leave them out")
-    return evaluation_of(good, list(zip(names, bad, strict=True)), unscored)
+    evaluation = evaluation_of(good, list(zip(names, bad, strict=True)), unscored)
+    if evaluation.auroc < SWAPPED_BELOW:
+        opener.listener.warn(
+            "the faulty items score lower than the normal ones. Check that --normal and --faulty are not swapped, "
+            "and that the model was fitted on normal items"
+        )
+    return evaluation
 
 
 def _check_apart(catalogs: Sequence[Catalog]) -> None:

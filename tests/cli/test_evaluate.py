@@ -64,3 +64,8 @@ def test_fitted_items_are_warned_of(grey_model):
 def test_a_file_cannot_be_both_normal_and_faulty(folders, grey_model):
     refused("evaluate", "--normal", "good", "--faulty", ".", "-m", grey_model, saying=["good/frame0.png", "both"])
     refused("evaluate", *folders, "good/frame1.png", "-m", grey_model, saying=["good/frame1.png", "Repeat the option"])
+
+
+def test_swapped_inputs_are_suspected(folders, grey_model):
+    assert "swapped" in rfpca("evaluate", "--normal", "clear", "--faulty", "good", "-m", grey_model).err
+    assert "swapped" not in rfpca("evaluate", *folders, "-m", grey_model).err
