@@ -17,6 +17,7 @@ from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.discovery.files import is_temporary
 from rfpca_cli.sources.source import NotItemsError
 
 RECENT = 25  # a change of conditions is looked for in this many items
@@ -43,12 +44,17 @@ class Feed:
         warn_of_few_items(model, rule, opener.listener)
 
     def answer(self, paths: list[str]) -> list[Row]:
-        """The rows of the paths that have arrived together."""
+        """The rows of the paths that have arrived together. A temporary file gets its row under its final name."""
+        final = [path for path in paths if not is_temporary(path)]
+        self.counts.other_files += len(paths) - len(final)
+        return self._answer(final) if final else []
+
+    def _answer(self, paths: list[str]) -> list[Row]:
         try:
             return self._screened(self._catalog(paths))
         except UnreadableError as error:
             if len(paths) > 1:
-                return [row for path in paths for row in self.answer([path])]
+                return [row for path in paths for row in self._answer([path])]
             if isinstance(error, NotItemsError):
                 self._opener.listener.warn(f"{error.cause}; passed over")
                 self.counts.other_files += 1

@@ -64,3 +64,14 @@ def test_a_list_that_ends_at_once_is_sorted_whole(grey_model):
         rfpca("detect", "--files-from", "-", "-m", grey_model, input=listing).out
         == rfpca("detect", "in", "-m", grey_model).out
     )
+
+
+def test_temporary_names_are_passed_over(grey_model):
+    write_folder(Path("in"), pictures(2))
+    Path("in/.frame1.png.x7Qz").write_bytes(b"\x89PNG")
+    temporary = ["in/.frame1.png.x7Qz", "in/.frame1.png.gone", "in/.~tmp~/frame1.png", "in/frame1.png.part"]
+    with feed("score", "-m", grey_model) as (process, send):
+        send("in/frame0.png", 2)
+        assert send("\n".join([*temporary, "in/frame1.png"]))[0].startswith("in/frame1.png,0,")
+        assert b"passed over 4 files" in process.communicate()[1]
+    assert process.returncode == 0

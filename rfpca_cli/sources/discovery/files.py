@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rfpca_cli.errors import RfpcaError, describe
 
 CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "lost+found"})
+TEMPORARY_SUFFIXES = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~")
 
 Identity = tuple[int, int] | str
 
@@ -31,6 +32,18 @@ def identity_of(file: str | int) -> Identity | None:
     return os.path.normcase(os.path.realpath(file)) if isinstance(file, str) else None
 
 
+def is_temporary(path: str) -> bool:
+    """Whether a copying program writes under this name and then renames the file, as rsync and browsers do."""
+    *folders, name = os.path.normpath(path).split(os.sep)
+    if _is_clutter(name) or name.lower().endswith(TEMPORARY_SUFFIXES):
+        return not os.path.isdir(path)
+    return any(_is_clutter(folder) for folder in folders if folder.strip(".")) and not os.path.lexists(path)
+
+
+def _is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.lower() in CLUTTER
+
+
 def find_files(inputs: Sequence[str]) -> list[Found]:
     found: list[Found] = []
     for given, path in enumerate(inputs):
@@ -52,7 +65,7 @@ def _walk(folder: str, given: int, visited: set[Identity | None]) -> Iterator[Fo
 
     try:
         with os.scandir(folder) as listing:
-            entries = [entry for entry in listing if entry.name[0] != "." and entry.name.lower() not in CLUTTER]
+            entries = [entry for entry in listing if not _is_clutter(entry.name)]
     except OSError as error:
         yield Found(folder, False, given, describe(error))
         return
