@@ -1,8 +1,8 @@
-"""Standard error: notes, warnings and, on a terminal, a progress bar."""
+"""Standard error: notes, warnings and progress."""
 
 import os
 import sys
-import time
+import threading
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 LABEL_COLOURS = {"error": "1;31", "warning": "1;33"}
 BAR_AFTER_SECONDS = 0.5
+LINE_EVERY_SECONDS = 20  # where there is no terminal
 
 
 def on_terminal() -> bool:
@@ -31,7 +32,10 @@ def say(message: str, label: str | None = None) -> None:
 
 
 class Messages(Listener):
-    """A context manager. The bar appears only once the work has lasted a moment, and leaves nothing behind."""
+    """A context manager. The bar appears only once the work has lasted a moment, and leaves nothing behind.
+
+    With no terminal, long work prints a line now and then instead.
+    """
 
     def __init__(self, quiet: bool) -> None:
         super().__init__()
@@ -39,11 +43,13 @@ class Messages(Listener):
         self._noted: set[str] = set()
         self._shows_bar = not quiet and on_terminal()
         self._bar: Progress | None = None
-        self._started = time.monotonic()
         self._stage, self._done = "", 0
         self._total: int | None = None
+        self._lock, self._ended = threading.RLock(), threading.Event()
 
     def __enter__(self) -> Self:
+        if not self._quiet:
+            threading.Thread(target=self._show_progress, daemon=True).start()
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -52,30 +58,46 @@ class Messages(Listener):
     def note(self, message: str) -> None:
         if not self._quiet and message not in self._noted:  # a command may open many runs
             self._noted.add(message)
-            self._clear()
-            say(message)
+            self._say(message)
 
     def warn(self, message: str) -> None:
         super().warn(message)
-        self._clear()
-        say(message, "warning")
+        self._say(message, "warning")
 
     def begin(self, stage: str, total: int | None) -> None:
-        self._clear()
-        self._stage, self._total, self._done = stage, total, 0
-        self.advance(0)
+        with self._lock:
+            shown = self._clear()
+            self._stage, self._total, self._done = stage, total, 0
+            self._bar = self._new_bar() if shown else None
 
     def advance(self, steps: int = 1) -> None:
         raise_if_interrupted()
-        self._done += steps
-        if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=self._done)
-        elif self._shows_bar and time.monotonic() - self._started > BAR_AFTER_SECONDS:
-            self._bar = self._new_bar()
+        with self._lock:
+            self._done += steps
+            if self._bar is not None:
+                self._bar.update(self._bar.task_ids[0], completed=self._done)
 
     def end_progress(self) -> None:
-        self._clear()
-        self._shows_bar = False
+        with self._lock:
+            self._ended.set()
+            self._clear()
+
+    def _say(self, message: str, label: str | None = None) -> None:
+        with self._lock:
+            self._clear()
+            say(message, label)
+
+    def _show_progress(self) -> None:
+        """On a thread of its own, since one step of the work can take long."""
+        while not self._ended.wait(BAR_AFTER_SECONDS if self._shows_bar else LINE_EVERY_SECONDS):
+            with self._lock:
+                if self._ended.is_set() or not self._stage:
+                    continue
+                if self._shows_bar:
+                    self._bar = self._bar or self._new_bar()
+                else:
+                    done = f": {self._done:,} of {self._total:,}" if self._total else f": step {self._done + 1:,}"
+                    say(f"still {self._stage[0].lower()}{self._stage[1:]}{done}")
 
     def _new_bar(self) -> "Progress":
         from rich.console import Console
@@ -95,7 +117,9 @@ class Messages(Listener):
         bar.start()
         return bar
 
-    def _clear(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-            self._bar = None
+    def _clear(self) -> bool:
+        """Returns whether there was a bar."""
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            bar.stop()
+        return bar is not None

@@ -57,7 +57,7 @@ class Opener:
 
     def catalog(self, inputs: Sequence[str]) -> Catalog:
         hints = self.hints()
-        self.listener.begin("Comparison files", None)
+        self.listener.begin("Finding files", None)
         files = find_files(inputs)
         self.listener.begin("Looking at files", len(files))
         return build_catalog(inputs, files, hints, self.preparing.mask, self.listener.advance)

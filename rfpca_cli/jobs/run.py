@@ -23,6 +23,7 @@ from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw
 from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
 
 MAX_WARNINGS = 25
+MANY_SENSORS = 400  # each step of a fit costs the cube of their number
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
 NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
 ALWAYS_ALLOWED = 256 << 20
@@ -108,6 +109,10 @@ class Run:
         if preparation.sensors is not None:
             if not self._streams:
                 self.listener.note(f"recordings: {recordings_text(preparation)}")
+                if preparation.size[1] > MANY_SENSORS:
+                    self.listener.note(
+                        f"with {preparation.size[1]:,} sensors the fit can take minutes; --columns chooses fewer"
+                    )
         elif preparation.size != preparation.input_shape:
             whose = "the model's size" if self._streams else "--size changes this"
             before, after = shape_text(preparation.input_shape), shape_text(preparation.size)
