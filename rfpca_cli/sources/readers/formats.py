@@ -28,16 +28,17 @@ class Format(NamedTuple):
     kind: str
     reader: str
     suffixes: str  # a file that is named so, and has no known signature, is taken as damaged
-    signature: bytes | None  # a pattern for its first 32 bytes; None for text, which is known by its suffix
+    signature: bytes | None  # a pattern for its first 512 bytes; None for text, which is known by its suffix
     family: Family = "stills"
 
 
+JPEG_SIGNATURE = rb"\xff\xd8\xff"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # MATLAB 4 has no signature. It begins with the type, rows, columns, complex flag and name length of its first variable.
 MAT4_HEADER = rb"(?:[\0-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0[\2-\x40])[A-Za-z]"
 FORMATS = (
     Format("PNG", "images.pillow", "png", rb"\x89PNG"),
-    Format("JPEG", "images.pillow", "jpg jpeg jpe jfif", rb"\xff\xd8\xff"),
+    Format("JPEG", "images.pillow", "jpg jpeg jpe jfif", JPEG_SIGNATURE),
     Format("TIFF", "images.tiff", "tif tiff btf", rb"II[*+]\0(?!....CR\x02)|MM\0[*+]"),
     Format("BMP", "images.pillow", "bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
     Format("GIF", "images.pillow", "gif", rb"GIF8[79]a"),
@@ -51,9 +52,21 @@ FORMATS = (
     Format("MAT", "arrays.matlab", "mat", rb"MATLAB 5\.0"),
     Format("MAT4", "arrays.matlab", "mat", MAT4_HEADER),
     Format("HDF5", "arrays.hdf5.reader", "h5 hdf hdf5 nxs nx nx5", re.escape(HDF5_SIGNATURE)),
-    Format("MP4", "video", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx )|moov|mdat|wide|free|skip)", "video"),
-    Format("AVI", "video", "avi", rb"RIFF....AVI ", "video"),
-    Format("MKV", "video", "mkv webm", rb"\x1a\x45\xdf\xa3", "video"),
+    *(
+        Format(demuxer, "video.reader", suffixes, signature, "video")
+        for demuxer, suffixes, signature in (
+            ("mov", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx )|moov|mdat|wide|free|skip)"),
+            ("avi", "avi", rb"RIFF....AVI "),
+            ("matroska", "mkv webm", rb"\x1a\x45\xdf\xa3"),
+            ("mpegts", "mts m2ts", rb"(?:G.{187}){2}G|(?:....G.{187}){2}....G"),
+            ("mpeg", "mpg mpeg", rb"\0\0\x01\xba"),
+            ("asf", "wmv", rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
+            ("flv", "flv", rb"FLV\x01"),
+            ("hevc", "h265 hevc", rb"\0\0\0?\x01[\x40\x46]\x01"),
+            ("h264", "h264", rb"\0\0\0?\x01[\x06\x09\x27\x47\x67]"),
+            ("mjpeg", "mjpeg mjpg", JPEG_SIGNATURE),  # only its suffix tells it from one picture
+        )
+    ),
     Format("CSV", "tables.reader", "csv tsv", None, "tables"),
 )
 BY_KIND = {form.kind: form for form in FORMATS}
@@ -110,7 +123,10 @@ def _unknown(file: BinaryIO, by_suffix: Format | None) -> UnreadableError:
 
 
 def _by_content(file: BinaryIO, expected: Format | None) -> Format | None:
-    match = SIGNATURE.match(file.read(32))
+    head = file.read(512)
+    if expected is not None and expected.signature and re.match(expected.signature, head, re.DOTALL):
+        return expected
+    match = SIGNATURE.match(head)
     found = BY_KIND[match.lastgroup or ""] if match else None
     if found is None or (found.reader != BY_KIND["HDF5"].reader and expected is BY_KIND["HDF5"]):
         # HDF5 may follow a block of the user's own, of any content and of any power of two from 512 bytes.
