@@ -10,6 +10,7 @@ from rfpca_cli.errors import RfpcaError
 
 Shape = tuple[int, int]
 Size = Shape | Literal["native"]
+RecordingKind = Literal["table", "sound", "array"]
 
 ALGORITHMS = ("px-ecme", "ecme")
 ALIGNMENTS = ("auto", "on", "off")
@@ -59,22 +60,45 @@ class ReadSettings:
     time: str | None = None
     window: int | None = None
     step: int | None = None
+    exclude: tuple[str, ...] = ()
+    rate: float | None = None  # in Hz
+    item_per_row: bool = False
+    header_line: int | None = None  # counted from 1; 0 says that there is none
+    missing: tuple[str, ...] = ()  # numbers or words
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         _require(self.channel is None or self.channel >= 0, "--channel", self.channel, "0 or more")
         _require(self.window is None or self.window >= 2, "--window", self.window, "a number of rows, from 2")
         _require(self.step is None or self.step >= 1, "--step", self.step, "a number of rows, from 1")
+        _require(self.rate is None or 0 < self.rate < math.inf, "--rate", self.rate, "samples a second, such as 16000")
+        _require(
+            self.header_line is None or self.header_line >= 0,
+            "--header-line",
+            self.header_line,
+            "a line's number, from 1, or 0 for no header",
+        )
+        _require(
+            self.encoding is None or _is_encoding(self.encoding),
+            "--encoding",
+            self.encoding,
+            "a name such as utf-8, cp1251 or shift_jis",
+        )
+        if self.item_per_row and (self.window or self.step or self.time):
+            other = "--time" if self.time else "--window" if self.window else "--step"
+            raise RfpcaError(
+                f"--item-per-row makes each row an item, so {other} does not apply", "Leave one of them out."
+            )
         if self.columns is not None:
-            names = [name.casefold() for name in self.columns]
-            distinct = all(names) and 0 < len(names) == len(set(names))
+            distinct = all(self.columns) and 0 < len(self.columns) == len(set(self.columns))
             _require(distinct, "--columns", ",".join(self.columns) or "empty", "different names, such as angle,torque")
-            if self.time is not None and self.time.casefold() in names:
+            if self.time in self.columns:
                 raise RfpcaError(f"--time and --columns both name {self.time}", "The time is no sensor: name it once.")
 
 
 @dataclass(frozen=True)
 class Sensors:
-    """How recordings are taken from tables. A model keeps this."""
+    """How recordings are read. A model keeps this. The defaults describe the models that lack those fields."""
 
     names: tuple[str, ...]
     time: str | None
@@ -82,6 +106,15 @@ class Sensors:
     named: bool  # whether the fitted files had a header
     window: int | None
     step: int | None
+    rate: float | None = None  # in Hz
+    kind: RecordingKind = "table"  # of the fitted files
+    points: tuple[str, ...] | None = None  # if each row is an item, its columns; `names` is then just "value"
+    oldest_first: bool = False  # whether a table that lists its newest row first is turned round
+    units: tuple[str, ...] = ()  # for each sensor, the one written in its cells; none if no sensor has one
+    gaps: tuple[int, ...] = ()  # for each sensor, the longest gap in rows that is filled; none if no sensor is slow
+    missing: tuple[str, ...] = ()  # these three as in ReadSettings
+    encoding: str | None = None
+    header_line: int | None = None
 
 
 @dataclass(frozen=True)
@@ -167,6 +200,14 @@ def parse_memory(text: str) -> int:
 
 def shape_text(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        return False
+    return True
 
 
 def _require(holds: bool, option: str, value: object, expected: str) -> None:

@@ -114,9 +114,21 @@ def _names(value: object, name: str) -> tuple[str, ...]:
     return parse_names(value) if isinstance(value, str) else tuple(text(each, f"a name in {name}") for each in value)
 
 
+def _codes(value: Any, name: str) -> tuple[str, ...]:
+    several = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(each if isinstance(each, str) else repr(number(each, name)) for each in several)
+
+
 def reading_of(**given: Any) -> ReadSettings:
     """The keywords are the fields of ReadSettings."""
-    readers: dict[str, Any] = {"dataset": text, "time": text, "shape": shape_of, "strict": flag, "columns": _names}
+    readers: dict[str, Any] = {
+        "shape": shape_of,
+        "rate": number,
+        "missing": _codes,
+        "columns": _names,
+        "exclude": _names,
+    }
+    readers |= dict.fromkeys(("dataset", "time", "encoding"), text) | dict.fromkeys(("strict", "item_per_row"), flag)
     return ReadSettings(
         **{name: readers.get(name, whole)(value, name) for name, value in given.items() if value is not None}
     )

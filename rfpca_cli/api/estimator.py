@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -58,6 +58,8 @@ class RFPCA(Conventions):
         Drop colour.
     mask : path, optional
         An image or .npy file that is non-zero at the cells to ignore.
+    rate : float, optional
+        The sampling rate of the items' rows, in Hz.
     light_tolerance : float
         How much brighter or darker than the normal ones a picture may be, in percent. 0 leaves brightness as it is.
     align : "auto", "on" or "off"
@@ -80,7 +82,7 @@ class RFPCA(Conventions):
     log_likelihood_, n_iter_, converged_, n_set_aside_
         How the fit went, and how many gross outliers it left out.
     sensors_
-        The sensors' names, if the model was fitted on tables.
+        The sensors' names, if the model was fitted on recordings.
     n_features_in_
         The length of the second axis of a plain X: the rows of an item.
 
@@ -116,6 +118,7 @@ class RFPCA(Conventions):
         size: ShapeLike | None = None,
         gray: bool = False,
         mask: Path | None = None,
+        rate: float | None = None,
         light_tolerance: float = FitSettings.light_tolerance,
         align: str = FitSettings.align,
         pretrained: bool = False,
@@ -135,6 +138,7 @@ class RFPCA(Conventions):
         self.size = size
         self.gray = gray
         self.mask = mask
+        self.rate = rate
         self.light_tolerance = light_tolerance
         self.align = align
         self.pretrained = pretrained
@@ -316,8 +320,8 @@ class RFPCA(Conventions):
         model = load_model(arguments.path(path, "path"))
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size
-        seed = settings.pop("seed")
-        return adopt_model(cls(random_state=seed, size=size, gray=preparation.gray, network=network, **settings), model)
+        settings |= {"random_state": settings.pop("seed"), "gray": preparation.gray, "rate": preparation.rate}
+        return adopt_model(cls(size=size, network=network, **settings), model)
 
     @property
     def offset_(self) -> float:
@@ -365,6 +369,8 @@ def opener_for(
 ) -> Opener:
     """With no `model`, it opens runs for a fit with the estimator's settings."""
     preparing = PrepareSettings() if model else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask)
+    if model is None and reading.rate is None and estimator.rate is not None:
+        reading = replace(reading, rate=number(estimator.rate, "rate"))
     network = estimator.network if network is None else network
     resources = arguments.resources_of(estimator.n_jobs, estimator.memory, network, scheduler)
     pretrained = model.settings.pretrained if model else flag(estimator.pretrained, "pretrained")

@@ -30,6 +30,12 @@ class Options(TypedDict, total=False):
     time: str | None
     window: int | None
     step: int | None
+    exclude: str | Iterable[str] | None
+    rate: float | None
+    item_per_row: bool
+    header_line: int | None
+    missing: float | str | Iterable[float | str] | None
+    encoding: str | None
     strict: bool
     scheduler: str | None
     network: Path | None
@@ -50,6 +56,12 @@ def screen(
     time: str | None = None,
     window: int | None = None,
     step: int | None = None,
+    exclude: str | Iterable[str] | None = None,
+    rate: float | None = None,
+    item_per_row: bool = False,
+    header_line: int | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    encoding: str | None = None,
     strict: bool = False,
     scheduler: str | None = None,
     network: Path | None = None,
@@ -82,9 +94,21 @@ def screen(
     time : str, optional
         A table's time column. By default it is found by its name or its dates.
     window : int, optional
-        Cut each long log into items of this many rows.
+        Cut each long log or signal into items of this many rows. `inputs` may then be a vector or samples × sensors.
     step : int, optional
         Start a window every so many rows. By default, where the last one ends.
+    exclude : list of str, optional
+        Columns to leave out, such as labels.
+    rate : float, optional
+        The sampling rate in Hz, where the file gives none. By default the estimator's.
+    item_per_row : bool
+        Each row of a table is one item, such as a spectrum.
+    header_line : int, optional
+        The line with a table's names, counted from 1, or 0 if it has none. By default it is found.
+    missing : number, str, or list of those, optional
+        What a recording has in place of a reading, such as -9999.
+    encoding : str, optional
+        A table's encoding. By default UTF-8, UTF-16 or Windows-1252.
     strict : bool
         Raise RfpcaError at an unreadable file, where it would otherwise get a row.
     scheduler : str, optional
@@ -102,6 +126,8 @@ def screen(
     rule = rule_of(threshold, false_alarms, weight_below)
     options = Options(dataset=dataset, axis=axis, shape=shape, channel=channel, columns=columns, time=time)
     options |= Options(window=window, step=step, strict=strict, scheduler=scheduler, network=network)
+    options |= Options(exclude=exclude, rate=rate, item_per_row=item_per_row, header_line=header_line)
+    options |= Options(missing=missing, encoding=encoding)
     with warnings_raised() as listener:
         opener = _opener(estimator, listener, options)
         settings = None if opener.model else fit_settings(estimator)

@@ -16,8 +16,10 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.outputs.summary import counted
-from rfpca_cli.sources.catalog.catalog import Catalog, check_options_apply
+from rfpca_cli.sources.catalog.catalog import Catalog, catalog_of
 from rfpca_cli.sources.readers.arrays.array import InMemory
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal
+from rfpca_cli.sources.source import Broken, NotItemsError
 
 Inputs = Path | Iterable[Path] | ArrayLike
 AN_ARRAY = "an array of real numbers, as (items, rows, cols)"
@@ -39,16 +41,28 @@ def array_catalog(opener: Opener, X: Any, name: str = "X") -> Catalog:
     if values.ndim == 0:
         raise wrong_type(name, X, AN_ARRAY)
     hints = opener.hints()
-    if values.ndim not in (3, 4) and hints.settings.shape is None:
-        raise RfpcaError(
-            f"{name} has the shape {values.shape}", "Give (items, rows, cols). For a single item, give item[None]."
-        )
-    hints = replace(hints, settings=replace(hints.settings, axis=hints.settings.axis or 0))
     try:
-        catalog = Catalog([name], [InMemory.of(name, values, hints)])
+        if holds_signal(shapes := {"": values.shape}, hints):
+            sources = look_for_signal(
+                name, shapes, lambda _, along_time: [InMemory.of(name, values, along_time)], lambda _: (), hints
+            )
+        elif values.ndim in (3, 4) or hints.settings.shape is not None:
+            hints = replace(hints, settings=replace(hints.settings, axis=hints.settings.axis or 0))
+            sources = [InMemory.of(name, values, hints)]
+        else:
+            raise RfpcaError(
+                f"{name} has the shape {values.shape}", "Give (items, rows, cols). For a single item, give item[None]."
+            )
+        catalog = catalog_of([name], sources, replace(hints, settings=replace(hints.settings, strict=False)))
+        if isinstance(broken := catalog.sources[0], Broken):
+            raise UnreadableError(broken.cause, broken.remedy)
     except UnreadableError as error:
-        raise RfpcaError(f"cannot use {name}: {error.cause}", f"Give {AN_ARRAY}.") from None
-    check_options_apply(catalog, hints)
+        remedy = (
+            f"Give {AN_ARRAY}."
+            if error.remedy == UnreadableError("").remedy or isinstance(error, NotItemsError)
+            else error.remedy
+        )
+        raise RfpcaError(f"cannot use {name}: {error.cause}", remedy) from None
     return catalog
 
 
@@ -56,7 +70,9 @@ def paths_or_array(inputs: Any, name: str) -> list[str] | Any:
     """A list of strings if `inputs` is one path or several. Anything else is returned to be taken as an array."""
     if isinstance(inputs, str | bytes | os.PathLike):
         return [path(inputs, name)]
-    if hasattr(inputs, "__array__") and np.ndim(inputs) != 1:
+    if hasattr(inputs, "__array__") and (
+        np.ndim(inputs) != 1 or (len(inputs) and np.asarray(inputs).dtype.kind in "buif")
+    ):
         return inputs
     if not isinstance(inputs, Iterable):
         raise wrong_type(name, inputs, f"a path, a list of paths, or {AN_ARRAY}")

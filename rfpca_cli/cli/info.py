@@ -43,6 +43,7 @@ def info(
         "working size": shape_text(facts["size"]) + masked,
         "pictures": None if steps is None else normalisation_text(steps, facts["light_tolerance"]),
         "channel": facts["channel"],
+        "rate": None if facts["sensors"] else facts["rate"] and f"{facts['rate']:,g} Hz",
         "recordings": facts["sensors"] and printable(recordings_text(loaded.preparation)),
         "network": facts["network"] and "{name}, SHA-256 {sha256}".format(**facts["network"]),
         "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "

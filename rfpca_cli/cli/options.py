@@ -29,7 +29,7 @@ def argument(name: str) -> Any:
     return Argument(metavar=name, hidden=True)
 
 
-INPUT_HELP = "Each INPUT is a folder, an image, a video, a CSV or TSV recording, or an NPY, NPZ, HDF5 or MATLAB file."
+INPUT_HELP = "Each INPUT is a folder, an image, a video, a table, a WAV file, or an NPY, NPZ, HDF5 or MATLAB file."
 ModelPath = Annotated[
     str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
 ]
@@ -76,21 +76,23 @@ class Reading:
         option(
             "--columns",
             value="A,B,...",
-            help="A table's sensors. Default: all numbers but the time and an index.",
+            help="The sensors. Default: all numbers but the time and an index.",
             section=RECORDINGS,
         ),
+    ] = None
+    exclude: Annotated[
+        str | None,
+        option("--exclude", value="A,B,...", help="Columns to leave out, such as labels.", section=RECORDINGS),
     ] = None
     time: Annotated[
         str | None,
         option(
-            "--time",
-            value="NAME",
-            help="A table's time column. Default: found by its name or dates.",
-            section=RECORDINGS,
+            "--time", value="NAME", help="The time column. Default: found by its name or values.", section=RECORDINGS
         ),
     ] = None
     window: Annotated[
-        int | None, option("--window", value="N", help="Cut each long log into items of N rows.", section=RECORDINGS)
+        int | None,
+        option("--window", value="N", help="Cut each long log or signal into items of N rows.", section=RECORDINGS),
     ] = None
     step: Annotated[
         int | None,
@@ -101,13 +103,57 @@ class Reading:
             section=RECORDINGS,
         ),
     ] = None
+    rate: Annotated[
+        float | None,
+        option("--rate", value="HZ", help="The sampling rate, where the file gives none.", section=RECORDINGS),
+    ] = None
+    item_per_row: Annotated[
+        bool, option("--item-per-row", help="Each row of a table is one item, such as a spectrum.", section=RECORDINGS)
+    ] = False
+    header_line: Annotated[
+        int | None,
+        option(
+            "--header-line",
+            value="N",
+            help="The line with a table's names, from 1; 0 if it has none.",
+            section=RECORDINGS,
+        ),
+    ] = None
+    missing: Annotated[
+        list[str] | None,
+        option(
+            "--missing",
+            value="VALUE",
+            help="A number or word that means no reading. It may be repeated.",
+            section=RECORDINGS,
+        ),
+    ] = None
+    encoding: Annotated[
+        str | None,
+        option("--encoding", value="NAME", help="A table's encoding, such as shift_jis.", section=RECORDINGS),
+    ] = None
     strict: Annotated[bool, option("--strict", help="Stop at an unreadable file.", section=READING)] = False
 
     def reading(self) -> ReadSettings:
-        shape = None if self.shape is None else parse_shape(self.shape, "--shape")
-        columns = None if self.columns is None else parse_names(self.columns)
+        as_given = (
+            "dataset",
+            "axis",
+            "strict",
+            "channel",
+            "time",
+            "window",
+            "step",
+            "rate",
+            "item_per_row",
+            "header_line",
+            "encoding",
+        )
         return ReadSettings(
-            self.dataset, self.axis, shape, self.strict, self.channel, columns, self.time, self.window, self.step
+            shape=None if self.shape is None else parse_shape(self.shape, "--shape"),
+            columns=None if self.columns is None else parse_names(self.columns),
+            exclude=parse_names(self.exclude or ""),
+            missing=tuple(self.missing or ()),
+            **{name: getattr(self, name) for name in as_given},
         )
 
     def preparing(self) -> PrepareSettings:

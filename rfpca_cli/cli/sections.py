@@ -9,7 +9,7 @@ SECTIONS = FIRST, RESULTS, FLAGGING, READING, RECORDINGS, FITTING, RUNNING = (
     "More results",
     "What is flagged",
     "Reading the inputs",
-    "Recordings in CSV or TSV files",
+    "Recordings",
     "The fit",
     "Resources",
 )

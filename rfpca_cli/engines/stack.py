@@ -1,7 +1,7 @@
 """The stack of blocks: a catalog's parts on an engine, seen as the Items that the mathematics asks for."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,6 +25,7 @@ class Stack:
     engine: Engine
     local: Threads
     count: int
+    warn: Callable[[Mapping[str, str]], None]  # is given the warnings of each part that is loaded
 
     @property
     def shape(self) -> Shape:
@@ -34,7 +35,9 @@ class Stack:
         return self.map_loaded(partial(_on_block, function, self.preparation))
 
     def map_loaded(self, function: Callable[[Loaded], Result]) -> Iterator[Result]:
-        return self.engine.map(function, self.handles)
+        for warnings, result in self.engine.map(partial(_with_warnings, function), self.handles):
+            self.warn(warnings)
+            yield result
 
     def total(self, function: Callable[[Block], Total]) -> Total:
         return self.engine.total(partial(_on_block, function, self.preparation), self.handles)
@@ -68,6 +71,10 @@ class Stack:
         observed = (~np.isnan(block.values)).sum(axis=(1, 2)) if block.gaps else None
         span = range(block.ids[0], block.ids[-1] + 1) if len(block) else range(0)
         return Loaded(span, block.ids, block.values, self.preparation.channels or 1, observed, {}, 0, block.extras)
+
+
+def _with_warnings(function: Callable[[Loaded], Result], loaded: Loaded) -> tuple[Mapping[str, str], Result]:
+    return loaded.warnings, function(loaded)
 
 
 def _on_block(function: Callable[[Block], Result], preparation: Preparation, loaded: Loaded) -> Result:

@@ -1,4 +1,4 @@
-"""From a interval of working rows to the sensor's name and the file's own rows and times."""
+"""From an interval of working rows to the sensor's name and the file's own rows and times."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from rfpca_cli.screening.results import Interval
 from rfpca_cli.screening.views.recordings.samples import FROZEN, GLITCH
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.prepare.timeline import frozen_runs, glitches, rows_covered
-from rfpca_cli.sources.readers.tables.reader import Table
+from rfpca_cli.sources.recording import LONG_CELLS, Moment, Recording, Samples, in_seconds, is_long, samples_of
 from rfpca_cli.sources.source import Source
 
 
@@ -19,43 +19,53 @@ class Located:
     sensor: int | None  # None if only the length is odd
     first: int  # rows of the item
     last: int
-    start: float | str
-    end: float | str
+    row: int  # the first, counted as the file has the rows
+    start: Moment
+    end: Moment
 
 
 def recorded(source: Source, index: int) -> Floats | None:
-    """(rows, sensors): the item at its full length, read again. None if its file has changed since."""
+    """(rows, sensors): the item at its full length, read again. None if it is too long, or if its file has changed."""
     try:
-        values = source.read(index - source.first, index - source.first + 1, source.shape)[0, ..., 0]
+        return None if is_long(source) else samples_of(source, index - source.first)[:].astype(np.float64)
     except (UnreadableError, OSError):
         return None
-    return values.astype(np.float64)
 
 
 def locate(source: Source, index: int, interval: Interval | None, preparation: Preparation) -> Located | None:
-    values = recorded(source, index)
-    if values is None:
-        return None
-    first = last = len(values) - 1
-    if interval is not None:
-        timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
-        first, last = rows_covered(len(values), *timeline, interval.first, interval.last)
-        first, last = _narrowed(values[None, :, interval.sensor, None], interval, first, max(first, last))
     try:
-        times = source.moments(index, first, last) if isinstance(source, Table) else (first, last)
+        item = samples_of(source, index - source.first)
+        first = last = len(item) - 1
+        if interval is not None:
+            timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
+            first, last = rows_covered(len(item), *timeline, interval.first, interval.last)
+            first, last = _narrowed(item, interval, first, max(first, last))
+        if isinstance(source, Recording):
+            row, (start, end) = source.row_in_file(first, len(item)), source.moments(index, first, last)
+        else:
+            row, start, end = first, in_seconds(first, preparation.rate), in_seconds(last, preparation.rate)
     except (UnreadableError, OSError):
         return None
-    return Located(None if interval is None else interval.sensor, first, last, *times)
+    return Located(None if interval is None else interval.sensor, first, last, row, start, end)
 
 
-def _narrowed(sensor: Floats, interval: Interval, first: int, last: int) -> tuple[int, int]:
-    """A glitch or a frozen run can be placed to the sample."""
+def _narrowed(item: Samples, interval: Interval, first: int, last: int) -> tuple[int, int]:
+    """A glitch or a frozen run can be placed to the sample, if the rows around it are few enough to hold."""
+    if interval.detail not in (GLITCH, FROZEN):
+        return first, last
+    reach = len(item) if isinstance(item, np.ndarray) else (LONG_CELLS // item[:1].shape[1] - (last - first)) // 2
+    if reach < 2:
+        return first, last
+    low = max(first - reach, 0)
+    values, own = (
+        item[low : last + 1 + reach][:, interval.sensor].astype(np.float64),
+        slice(first - low, last + 1 - low),
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         if interval.detail == GLITCH:
-            first = last = first + int(np.nan_to_num(glitches(sensor)[0, first : last + 1, 0]).argmax())
-        elif interval.detail == FROZEN:
-            runs, values = frozen_runs(sensor)[0, :, 0], sensor[0, :, 0]
-            within = first + int(runs[first : last + 1].argmax())
-            first = int(np.flatnonzero(values[:within] != values[within]).max(initial=-1)) + 1
-            last = first + int(runs[within]) - 1
-    return first, last
+            row = first + int(np.nan_to_num(glitches(values[None, :, None])[0, own, 0]).argmax())
+            return row, row
+        runs = frozen_runs(values[None, :, None])[0, :, 0]
+    within = own.start + int(runs[own].argmax())
+    first = low + int(np.flatnonzero(values[:within] != values[within]).max(initial=-1)) + 1
+    return first, first + int(runs[within]) - 1

@@ -10,11 +10,12 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.network.weights import Network
 from rfpca_cli.outputs.model_file import Model
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
 from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
+from rfpca_cli.sources.catalog.matching import differ
 from rfpca_cli.sources.discovery.files import find_files
+from rfpca_cli.sources.names import find_names, numbers_as_names
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.readers.tables.cells import name_key
 
 
 @dataclass
@@ -36,24 +37,27 @@ class Opener:
                 raise RfpcaError("--step says how far apart windows start, and there is no --window", "Give both.")
             return Hints(reading)
         preparation, sensors = self.model.preparation, self.model.preparation.sensors
-        stored = {"channel": preparation.channel}
-        agrees = {"--channel": reading.channel in (None, preparation.channel)}
+        stored: dict[str, Any] = {"channel": preparation.channel}
+        agrees = {
+            "--channel": reading.channel in (None, preparation.channel),
+            "--rate": not (reading.rate and preparation.rate and differ(reading.rate, preparation.rate)),
+        }
         if sensors is not None:
-            stored |= {"window": sensors.window, "step": sensors.step}
-            keys = set(map(name_key, sensors.names))
-            agrees |= {
-                "--columns": reading.columns is None or set(map(name_key, reading.columns)) == keys,
-                "--time": reading.time is None or name_key(reading.time) not in keys,
-                "--window": reading.window in (None, preparation.input_shape[0]),
-                "--step": reading.step is None or (reading.window or sensors.window) is not None,
+            stored |= {
+                name: getattr(sensors, name) for name in ("window", "step", "missing", "encoding", "header_line")
             }
-            sensors = replace(sensors, time=reading.time or sensors.time)
+            stored["item_per_row"] = sensors.points is not None
+            agrees |= _agreement(reading, sensors, preparation.input_shape[0])
+            sensors = replace(sensors, time=reading.time or sensors.time, rate=sensors.rate or reading.rate)
         for option, agreed in agrees.items():
             if not agreed:
                 raise contradiction(option, self.model_name)
-        inherited: dict[str, Any] = {name: value for name, value in stored.items() if getattr(reading, name) is None}
+        inherited = {
+            name: value for name, value in stored.items() if getattr(reading, name) is getattr(ReadSettings, name)
+        }
+        reading = replace(replace(reading, **inherited), missing=(*reading.missing, *stored.get("missing", ())))
         format_1 = self.model.detector.format_version == 1
-        return Hints(replace(reading, **inherited), preparation.input_shape, sensors, frozenset(inherited), format_1)
+        return Hints(reading, preparation.input_shape, sensors, frozenset(inherited), format_1)
 
     def catalog(self, inputs: Sequence[str]) -> Catalog:
         hints = self.hints()
@@ -77,3 +81,21 @@ class Opener:
         ) as run:
             self._network = run.loaded_network
             yield run
+
+
+def _agreement(reading: ReadSettings, sensors: Sensors, length: int) -> dict[str, bool]:
+    """For each option about recordings, whether it agrees with a model's."""
+    used = sensors.points or sensors.names
+
+    def among_used(names: Sequence[str]) -> set[int]:
+        spelt = names if sensors.named else numbers_as_names(names, sensors.header)
+        return {places[0] if places else -1 for places in find_names(spelt, used, sensors.header)}
+
+    return {
+        "--columns": reading.columns is None or among_used(reading.columns) == set(range(len(used))),
+        "--exclude": among_used(reading.exclude) <= {-1},
+        "--time": reading.time is None or (among_used([reading.time]) == {-1} and sensors.points is None),
+        "--window": reading.window is None or (reading.window == length and sensors.points is None),
+        "--step": reading.step is None or (reading.window or sensors.window) is not None,
+        "--item-per-row": not reading.item_per_row or sensors.points is not None,
+    }

@@ -1,7 +1,7 @@
 """One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
@@ -21,6 +21,7 @@ from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.choosing import unreadable
 from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
+from rfpca_cli.sources.recording import Recording
 
 MAX_WARNINGS = 25
 MANY_SENSORS = 400  # each step of a fit costs the cube of their number
@@ -63,6 +64,7 @@ class Run:
             self._preparation = reuse_preparation(catalog, preparing, model.preparation, model_name)
         self._cleanup = ExitStack()
         self._reported: set[tuple[str, Problem]] = set()
+        self._subjects: set[str] = set()  # of the warnings that loading has given
 
     def __enter__(self) -> Self:
         if self._pretrained and self._preparation.sensors is None:  # the fit refuses it for recordings
@@ -128,7 +130,8 @@ class Run:
         if self._pretrained:
             memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
         # Parsing text holds Python's lock, so a second thread only slows the scoring of tables.
-        cpus = 1 if self._streams and self.catalog.sensors is not None else granted_cpus()
+        text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
+        cpus = 1 if self._streams and text else granted_cpus()
         jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
         local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
         engine: Engine = local
@@ -146,7 +149,12 @@ class Run:
             for at, handle in enumerate(engine.hold(parts)):
                 handles[at] = handle
                 self.listener.advance(len(parts[at].span))
-        return Stack(preparation, handles, [part.span for part in parts], engine, local, self.catalog.count)
+        return Stack(preparation, handles, [part.span for part in parts], engine, local, self.catalog.count, self._warn)
+
+    def _warn(self, warnings: Mapping[str, str]) -> None:
+        for subject in sorted(warnings.keys() - self._subjects):
+            self._subjects.add(subject)
+            self.listener.warn(warnings[subject])
 
     def _report(self, problems: dict[int, Problem]) -> None:
         """Warn of unusable items, once for each file and cause. Under --strict, an unreadable one stops the run."""

@@ -126,9 +126,9 @@ class Screening:
         if sensors is None or (found := self._located(scored_part, scored_part.span[at])) is None:
             return row
         if found.sensor is None:
-            return replace(row, place=(found.last, 0))
+            return replace(row, place=(found.row, 0))
         sensor = sensors.names[found.sensor]
-        return replace(row, place=(found.first, found.sensor), sensor=sensor, start=found.start, end=found.end)
+        return replace(row, place=(found.row, found.sensor), sensor=sensor, start=found.start, end=found.end)
 
     def _located(self, scored_part: ScoredPart, item: int) -> Located | None:
         if item not in scored_part.intervals:

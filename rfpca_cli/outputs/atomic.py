@@ -68,7 +68,7 @@ def check_writable(path: str) -> None:
         raise _cannot_write(path, describe(error), "Create its folder, or choose another path.") from None
 
 
-def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str]) -> None:
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str] = ()) -> None:
     """No output may be another output, an input, or a file that an input refers to, under any of its names.
 
     `broken` are the inputs that cannot be read. Only those can refer to an output that does not exist yet.

@@ -86,6 +86,8 @@ class Model:
             "channel": preparation.channel,
             "sensors": sensors and list(sensors.names),
             **{name: sensors and getattr(sensors, name) for name in ("time", "window", "step")},
+            "rate": preparation.rate,
+            "item_per_row": sensors is not None and sensors.points is not None,
             "stretched": preparation.stretched,
             "steadying": self.detector.normalisation,
             "network": None if network is None else {"name": NAME, "sha256": network.sha256},
@@ -171,6 +173,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     if detector.format_version > 1:
         sensors = preparation.sensors and asdict(preparation.sensors)
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
+        prepared |= {} if preparation.stack_rate is None else {"stack_rate": preparation.stack_rate}
     attributes = {
         OWN_MARK: "model",
         "format_version": np.int64(detector.format_version),

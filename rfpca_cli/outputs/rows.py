@@ -31,9 +31,9 @@ class Row:
     place: tuple[int, int] | None = None
     """For a flagged item, the row and column where it departs most, in its original coordinates."""
     sensor: str | None = None
-    """For a flagged recording from a CSV or TSV file, the sensor that departs most."""
+    """For a flagged recording, the sensor that departs most."""
     start: float | str | None = None
-    """When that sensor begins to depart: in the file's own time, with dates as it writes them, or else in rows."""
+    """When that sensor begins to depart: in the file's own time, or else in seconds by the rate, or else in rows."""
     end: float | str | None = None
     """When it last does."""
 

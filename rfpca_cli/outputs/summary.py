@@ -1,12 +1,10 @@
 """The words for how a screening went, which the terminal and the report share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from rfpca_cli.settings import Rule
+from rfpca_cli.sources.names import LONGEST_NAME, listed
 from rfpca_cli.sources.prepare.preparation import Preparation
-
-NAMES_LISTED = 12
 
 
 @dataclass
@@ -53,22 +51,21 @@ def normalisation_text(steps: list[str], light_tolerance: float) -> str:
 def recordings_text(preparation: Preparation) -> str:
     sensors, (length, count), rows = preparation.sensors, preparation.input_shape, preparation.size[0]
     assert sensors is not None
-    unused = [name for name in sensors.header if name not in (*sensors.names, sensors.time)]
-    if sensors.window is None:
+    used = {*(sensors.points or sensors.names), sensors.time}
+    unused = [name for name in sensors.header if name not in used]
+    parts = [f"{counted(count, 'sensor')} ({listed(sensors.names)})"]
+    if sensors.points is not None:
+        parts, timeline = ["an item in each row"], f"{length:,} points ({sensors.points[0]} to {sensors.points[-1]})"
+    elif sensors.window is None:
         timeline = f"{'stretched' if preparation.stretched else 'padded'} to {length:,} rows"
     else:
         timeline = f"windows of {length:,} rows, every {sensors.step:,}"
-    parts = [
-        f"{counted(count, 'sensor')} ({_listed(sensors.names)})",
-        "no time column" if sensors.time is None else f"time from {sensors.time}",
-        *([f"not used: {_listed(unused)}"] if unused else []),
-        timeline + f", averaged to {rows}" * (rows < length),
-    ]
-    return "; ".join(parts)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:NAMES_LISTED]) + ", ..." * (len(names) > NAMES_LISTED)
+    if sensors.time is not None or (sensors.kind == "table" and sensors.points is None):
+        parts.append("no time column" if sensors.time is None else f"time from {sensors.time[:LONGEST_NAME]}")
+    slow = [name for name, gap in zip(sensors.names, sensors.gaps, strict=False) if gap]
+    parts += [f"not used: {listed(unused)}"] * bool(unused) + [f"interpolated: {listed(slow)}"] * bool(slow)
+    parts += [timeline + f", averaged to {rows}" * (rows < length)]
+    return "; ".join(parts + ([] if sensors.rate is None else [f"{sensors.rate:,g} Hz"]))
 
 
 def passed_over(count: int) -> str:

@@ -2,21 +2,23 @@
 
 import errno
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import groupby, islice
+from itertools import accumulate, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.items import Block, Bools, Extras, Ints, Numbers, extras_of, joined_extras
+from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, Numbers, extras_of, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.prepare.codes import code_in
 from rfpca_cli.sources.prepare.planes import prepare
 from rfpca_cli.sources.prepare.preparation import Preparation
-from rfpca_cli.sources.prepare.timeline import on_timeline
+from rfpca_cli.sources.prepare.timeline import long_on_timeline, on_timeline
+from rfpca_cli.sources.recording import LONG_CELLS, Recording, is_long, samples_of
 from rfpca_cli.sources.source import Source
 
 PART_CELLS = 640_000
@@ -24,6 +26,7 @@ LARGE_PART_CELLS = 2 * PART_CELLS  # less overhead, where there are enough items
 ENOUGH_PARTS = 16
 PART_ITEMS = 4096
 PART_FILES = 128
+PART_SAMPLES = 1 << 23
 READ_BYTES = 8 * LARGE_PART_CELLS  # a part of float64 items is one read, and needs no joining
 BATCH_BYTES = 1 << 20
 MIN_OBSERVED = 0.25
@@ -54,6 +57,7 @@ class Loaded:
     colour_dropped: int
     extras: Extras = field(default_factory=dict)
     enlarged: Numbers | None = None  # the items at the part's `second_size`
+    warnings: Mapping[str, str] = field(default_factory=dict)  # by their subjects, so that a run gives one for each
 
     def where(self, keep: Bools) -> "Loaded":
         observed = None if self.observed is None else self.observed[keep]
@@ -119,15 +123,14 @@ class Part:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
-        coloured, extras = 0, []
-        for stored, source in _batched(self._stored(problems)):
-            if preparation.sensors is None:
+        coloured, extras, warnings = 0, [], dict[str, str]()
+        if preparation.sensors is None:
+            for stored, source in _batched(self._stored(self._numbered_runs(), problems)):
                 planes, count = prepare(stored, source, preparation)
                 pieces.append(planes)
                 coloured += count
-            else:
-                length, rows = preparation.input_shape[0], preparation.size[0]
-                values, its_extras = on_timeline(stored[..., 0], length, rows, preparation.stretched)
+        else:
+            for values, its_extras in self._recordings(problems, warnings):
                 pieces.append(values[:, None])
                 extras.append(its_extras)
 
@@ -143,19 +146,61 @@ class Part:
         ids = np.arange(self.span.start, self.span.stop)
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined_extras(extras))
+        loaded = Loaded(
+            self.span, ids, values, channels, None, problems, dropped, joined_extras(extras), None, warnings
+        )
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def _stored(self, problems: dict[int, Problem]) -> Iterator[tuple[Numbers, Source]]:
+    def _recordings(self, problems: dict[int, Problem], warnings: dict[str, str]) -> Iterator[tuple[Floats, Extras]]:
+        """On their timeline. A long item is passed to it as an Excerpt, and the others as arrays of several items."""
+        preparation = self.preparation
+        timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
+        for long, runs in groupby(self._numbered_runs(), lambda numbered: is_long(numbered[1].source)):
+            if not long:
+                for stored, _ in _batched(_naming_codes(self._stored(runs, problems), warnings)):
+                    yield on_timeline(stored[..., 0], *timeline)
+                continue
+            for at, (source, start, stop) in runs:
+                for item, index in enumerate(range(start, stop), at):
+                    try:
+                        yield long_on_timeline(samples_of(source, index), *timeline)
+                    except Exception as error:  # decoders report a damaged file with every kind of exception
+                        problems[item] = _problem(error)
+
+    def _numbered_runs(self) -> Iterator[tuple[int, Slice]]:
+        """Each with the number of its first item."""
+        return zip(
+            accumulate((run.stop - run.start for run in self.runs), initial=self.span.start), self.runs, strict=False
+        )
+
+    def _stored(
+        self, runs: Iterable[tuple[int, Slice]], problems: dict[int, Problem]
+    ) -> Iterator[tuple[Numbers, Source]]:
         """Runs of items as stored. Those that cannot be read go into `problems`."""
-        at = self.span.start
-        for source, start, stop in self.runs:
+        for at, (source, start, stop) in runs:
             for outcome in _read(source, start, stop, self.preparation):
                 if isinstance(outcome, Problem):
                     problems[at] = outcome
                 else:
                     yield outcome, source
                 at += 1 if isinstance(outcome, Problem) else len(outcome)
+
+
+def _naming_codes(runs: Iterator[tuple[Numbers, Source]], warnings: dict[str, str]) -> Iterator[tuple[Numbers, Source]]:
+    for stored, source in runs:
+        if (
+            isinstance(source, Recording)
+            and source.sensors
+            and source.kind != "sound"
+            and (found := code_in(stored[..., 0]))
+        ):
+            code, sensor = f"{found[0]:.10g}", source.sensors.names[found[1]]
+            warnings.setdefault(
+                code,
+                f"{source.name} has {code} for {sensor}, far from its other readings. "
+                f"If that means no reading, give: --missing {code}",
+            )
+        yield stored, source
 
 
 def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, Source]]:
@@ -173,7 +218,10 @@ def cut_into_parts(
     cells = math.prod(preparation.size) * (preparation.channels or 3)
     most = max(1, most_bytes // (8 * cells))
     part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
-    usual = max(min(part_cells // cells, PART_ITEMS) if wanted is None else min(wanted, most), 1)
+    most_items = PART_ITEMS
+    if preparation.sensors is not None:  # a few windows of sound are as much work as many short recordings
+        most_items = min(most_items, PART_SAMPLES // math.prod(preparation.input_shape))
+    usual = max(min(part_cells // cells, most_items) if wanted is None else min(wanted, most), 1)
     parts: list[Part] = []
     runs: list[Slice] = []
     first = count = 0
@@ -194,7 +242,7 @@ def cut_into_parts(
 
 def raw_bytes(source: Source) -> int:
     """About what one item takes while it is read."""
-    return math.prod(source.shape) * source.channels * source.itemsize
+    return (LONG_CELLS if is_long(source) else math.prod(source.shape)) * source.channels * source.itemsize
 
 
 @contextmanager

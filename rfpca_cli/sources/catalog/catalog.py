@@ -2,25 +2,34 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.settings import Sensors, shape_text
-from rfpca_cli.sources.catalog.choosing import choose_sources, unreadable
+from rfpca_cli.settings import ReadSettings, Sensors, Shape, shape_text
+from rfpca_cli.sources.catalog.choosing import Chosen, choose_sources, unreadable
+from rfpca_cli.sources.catalog.recordings import with_sensors
 from rfpca_cli.sources.discovery.files import Found
+from rfpca_cli.sources.names import listed
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.arrays.layout import CHANNEL_COUNTS
 from rfpca_cli.sources.readers.formats import SUPPORTED
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.readers.tables.reader import Table
-from rfpca_cli.sources.readers.tables.sensors import choose_sensors, further_columns, with_columns
+from rfpca_cli.sources.recording import Recording
 from rfpca_cli.sources.source import Broken, NotItemsError, Source
 
-MANY_FILES = 5
+MANY_FILES, MANY_COLUMNS = 5, 12
+INSTEAD = {
+    "shape": " To resize images, use --size.",
+    "channel": " To choose a recording's channels, use --columns.",
+    "item_per_row": " For the rows of an array, use --shape POINTSx1.",
+}
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -29,8 +38,9 @@ class Catalog:
     sources: list[Source]
     other_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    sensors: Sensors | None = None  # if the items come from tables
+    sensors: Sensors | None = None  # if the items are recordings
     shared: dict[str, Any] = field(default_factory=dict)  # as in Hints
+    rate: float | None = None  # as --rate gave it
 
     @property
     def label(self) -> str:
@@ -70,46 +80,86 @@ def build_catalog(
     inputs: Sequence[str], files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
 ) -> Catalog:
     chosen = choose_sources(files, hints, mask, advance)
-    catalog = _with_sensors(Catalog(inputs, chosen.sources, chosen.other_files, shared=hints.shared), hints)
+    catalog = catalog_of(inputs, chosen.sources, hints, chosen.other_files)
     if not catalog.sound:
-        raise _nothing_to_read(catalog, chosen.refusals)
-    notes = list(dict.fromkeys(note for source in catalog.sources for note in source.notes))
-    for warnings in ([f"passed over {path}: {error.cause}" for path, error in chosen.refusals], notes):
-        more = f" (and {len(warnings) - MANY_FILES:,} more warnings about other files)" * (len(warnings) > MANY_FILES)
-        catalog.warnings.extend(text + more * (at == MANY_FILES) for at, text in enumerate(warnings[:MANY_FILES], 1))
-    if len(tables := chosen.unread_tables) > max(catalog.count, MANY_FILES):
+        raise _nothing_to_read(catalog, chosen)
+    catalog.warnings.extend(_first_few([f"passed over {path}: {error.cause}" for path, error in chosen.refusals]))
+    if len(unread := chosen.unread_recordings) > max(len(catalog.sources), MANY_FILES):
+        pattern = os.path.join(os.path.dirname(unread[0]), f"*{os.path.splitext(unread[0])[1]}")
         catalog.warnings.append(
-            f"passed over {len(tables):,} CSV or TSV files, because the inputs also hold pictures or arrays, such as "
-            f"{catalog.sources[0].name}; to read them, name them: {os.path.join(os.path.dirname(tables[0]), '*.csv')}"
+            f"passed over {len(unread):,} CSV, TSV or WAV files, because the inputs also hold other items, such as "
+            f"{catalog.sources[0].name}; to read them, name them: {pattern}"
         )
-    check_options_apply(catalog, hints)
+    if chosen.unread_texts:
+        catalog.warnings.append(
+            f"passed over tables that do not end in .csv or .tsv, such as {listed(chosen.unread_texts)}; "
+            "to read them, name them"
+        )
     _check_stacks_are_not_pictures(catalog, hints)
     return catalog
 
 
-def _with_sensors(catalog: Catalog, hints: Hints) -> Catalog:
-    """Tell each table where its sensors are. One that lacks some becomes unreadable."""
-    tables = [source for source in catalog.sources if isinstance(source, Table)]
-    if not tables:
-        return catalog
-    sensors = hints.sensors or choose_sensors(tables, hints.settings)
-
-    def matched(source: Source) -> Source:
-        try:
-            return with_columns(source, sensors) if isinstance(source, Table) else source
-        except UnreadableError as error:
-            if hints.settings.strict:
-                raise unreadable(source.name, error) from None
-            return Broken.of(source.name, error)
-
-    catalog = replace(catalog, sources=list(map(matched, catalog.sources)), sensors=sensors)
-    tables = [source for source in catalog.sources if isinstance(source, Table)]
-    if hints.settings.columns is None and (further := further_columns(tables, sensors)):
-        catalog.warnings.append(f"some files have columns that are not looked at: {', '.join(further[:8])}")
-    if spare := [table for table in tables if table.spare_rows]:
-        others = f", nor do those of {len(spare) - 1:,} more" * (len(spare) > 1)
-        catalog.warnings.append(f"the last {spare[0].spare_rows:,} rows of {spare[0].name} fill no window{others}")
+def catalog_of(inputs: Sequence[str], sources: list[Source], hints: Hints, other_files: Sequence[str] = ()) -> Catalog:
+    """Gives recordings their sensors, and makes a source that does not fit in with the rest unreadable."""
+    sources, sensors, warnings = with_sensors(sources, hints)
+    sources = _with_misfits_broken(sources, sensors or hints.sensors, hints.expected)
+    if hints.settings.strict and (broken := next((each for each in sources if isinstance(each, Broken)), None)):
+        raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
+    notes = list(dict.fromkeys(note for source in sources for note in source.notes))
+    catalog = Catalog(
+        inputs,
+        sources,
+        list(other_files),
+        _first_few(warnings, MANY_COLUMNS) + _first_few(notes),
+        sensors,
+        hints.shared,
+        hints.settings.rate,
+    )
+    if catalog.sound:
+        _check_options_apply(catalog, hints)
     return catalog
+
+
+def _first_few(warnings: list[str], most: int = MANY_FILES) -> list[str]:
+    more = f" (and {len(warnings) - most:,} more warnings of this kind)" * (len(warnings) > most)
+    return [text + more * (at == most) for at, text in enumerate(warnings[:most], 1)]
+
+
+def _with_misfits_broken(sources: list[Source], sensors: Sensors | None, expected: Shape | None) -> list[Source]:
+    """Pictures can be resized, and arrays cannot. If nothing fits, it is left to the preparation to say so."""
+    sound = [source for source in sources if not isinstance(source, Broken)]
+    others = [source for source in sound if not isinstance(source, Recording)]
+    if sensors is not None:
+        wanted = f"the recordings have {len(sensors.names)} sensors"
+        misfits = [source for source in others if not stands_in_for(source, sensors)]
+    elif arrays := [source for source in others if not source.picture]:
+        shape = expected or commonest((source.shape, source.count) for source in arrays)
+        wanted = f"{'the model takes' if expected else 'the other arrays have items of'} {shape_text(shape)}"
+        misfits = [source for source in arrays if source.shape != shape]
+    else:
+        return sources
+    if len(misfits) == len(sound):
+        return sources
+    remedy = "Give items of one shape. See also --axis."
+    broken = {
+        id(each): Broken.of(
+            each.name, UnreadableError(f"it holds items of {shape_text(each.shape)}, but {wanted}", remedy), each.first
+        )
+        for each in misfits
+    }
+    return [broken.get(id(source), source) for source in sources]
+
+
+def stands_in_for(source: Source, sensors: Sensors) -> bool:
+    """An array's items may be recordings, with the sensors in the model's order."""
+    return not source.picture and source.channels == 1 and source.shape[1] == len(sensors.names)
+
+
+def commonest(counted: Iterable[tuple[Value, int]]) -> Value:
+    totals: Counter[Value] = Counter()
+    for value, count in counted:
+        totals[value] += count
+    return totals.most_common(1)[0][0]
 
 
 def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> UnreadableError:
@@ -121,46 +171,43 @@ def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> Un
     )
 
 
-def _nothing_to_read(catalog: Catalog, refusals: list[tuple[str, NotItemsError]]) -> RfpcaError:
+def _nothing_to_read(catalog: Catalog, chosen: Chosen) -> RfpcaError:
     for source in catalog.sources:
         if isinstance(source, Broken):
             return nothing_readable(catalog.label, catalog.count, source.name, RfpcaError(source.cause, source.remedy))
-    if refusals:
-        return NotItemsError(*unreadable(*refusals[0]).args)
+    if chosen.refusals:
+        return NotItemsError(*unreadable(*chosen.refusals[0]).args)
+    if chosen.without_items is not None:
+        path, error = chosen.without_items
+        return NotItemsError(f"there are no items in {catalog.label}; as for {path}, {error.cause}", error.remedy)
     others = f", only files of other kinds, such as {catalog.other_files[0]}" if catalog.other_files else ""
     return NotItemsError(
         f"there are no images, arrays, recordings or video in {catalog.label}{others}", f"rfpca reads {SUPPORTED}."
     )
 
 
-def check_options_apply(catalog: Catalog, hints: Hints) -> None:
+def _check_options_apply(catalog: Catalog, hints: Hints) -> None:
     arrays = [source for source in catalog.sound if isinstance(source, Array)]
-    settings = hints.settings
-    for option, value, applies, kinds in (
-        (
-            "--dataset",
-            settings.dataset,
-            any(array.dataset is not None for array in arrays),
-            "an HDF5, NPZ or MATLAB file",
-        ),
-        ("--axis", settings.axis, bool(arrays), "an array"),
-        ("--shape", settings.shape, bool(arrays), "an array"),
-        (
-            "--channel",
-            settings.channel,
-            any(each.channel is not None for each in catalog.sound),
-            "a file with channels",
-        ),
-        *(
-            (f"--{name}", getattr(settings, name), catalog.sensors is not None, "a CSV or TSV file")
-            for name in ("columns", "time", "window", "step")
-        ),
+    kinds = {source.kind for source in catalog.sound if isinstance(source, Recording)}
+    in_container = "array" in kinds or any(array.dataset is not None for array in arrays)
+    for names, applies, what in (
+        ("dataset", in_container, "an HDF5, NPZ or MATLAB file"),
+        ("axis", arrays or "array" in kinds, "an array"),
+        ("shape", arrays, "an array"),
+        ("channel", any(each.channel is not None for each in catalog.sound), "a picture or a stack with channels"),
+        ("window step columns exclude", kinds, "a CSV, TSV or WAV file, or a long signal in an array"),
+        ("time missing", kinds - {"sound"}, "a CSV or TSV file, or a long signal in an array"),
+        ("item_per_row header_line encoding", "table" in kinds, "a CSV or TSV file"),
+        ("rate", kinds or arrays, "a recording or an array"),
     ):
-        if value is not None and not applies and option[2:] not in hints.inherited:
-            raise RfpcaError(
-                f"{option} applies to {kinds}, and there is none in {catalog.label}",
-                f"Leave out {option}." + (" To resize images, use --size." if option == "--shape" else ""),
-            )
+        for name in names.split():
+            given = getattr(hints.settings, name) is not getattr(ReadSettings, name) and name not in hints.inherited
+            if given and not applies:
+                option = f"--{name.replace('_', '-')}"
+                raise RfpcaError(
+                    f"{option} applies to {what}, and there is none in {catalog.label}",
+                    f"Leave out {option}.{INSTEAD.get(name, '')}",
+                )
 
 
 def _check_stacks_are_not_pictures(catalog: Catalog, hints: Hints) -> None:

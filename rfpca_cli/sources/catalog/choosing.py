@@ -1,4 +1,4 @@
-"""Which of the files that were found are read. Tables and video often lie beside pictures without being the data."""
+"""Which of the files that were found are read. Tables, sound and video often lie beside the data without being it."""
 
 import os
 import re
@@ -9,13 +9,27 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.settings import Shape
+from rfpca_cli.settings import RecordingKind, Shape
 from rfpca_cli.sources.discovery.files import Found, Identity, identity_of
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.channels import one_channel
-from rfpca_cli.sources.readers.formats import Family, format_of, is_note, look
+from rfpca_cli.sources.readers.formats import Family, Looked, family_of, format_by_suffix, format_of, is_note, look
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import Broken, NotItemsError, OwnFileError, Source
+
+FITTED_FAMILIES: dict[RecordingKind, tuple[Family, ...]] = {
+    "table": ("tables", "texts"),
+    "sound": ("sound",),
+    "array": ("stills",),
+}
+FAMILY_WORDS = {
+    "stills": "pictures or arrays",
+    "video": "video",
+    "sound": "sound",
+    "tables": "tables",
+    "texts": "tables",
+}
+TEXTS_NAMED = 3
 
 
 @dataclass
@@ -23,7 +37,9 @@ class Chosen:
     sources: list[Source] = field(default_factory=list)
     other_files: list[str] = field(default_factory=list)
     refusals: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were named
-    unread_tables: list[str] = field(default_factory=list)
+    without_items: tuple[str, NotItemsError] | None = None  # the first of the other files whose format is known
+    unread_recordings: list[str] = field(default_factory=list)  # in folders that hold items of another family
+    unread_texts: list[str] = field(default_factory=list)  # a few of those that hold a table
 
 
 def unreadable(path: str, error: RfpcaError) -> UnreadableError:
@@ -34,54 +50,76 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
     """Each family of formats is looked at in turn, and the first that has items is read.
 
     Frames are pictures, so a video is also read beside other pictures, unless they lie in the same input folder.
+    Texts are likewise read beside tables.
     """
     chosen, no_data = Chosen(), _identities(mask)
-    forms = [format_of(file.path, named=file.named) for file in files]
+    families, likeliest = _families(files, hints)
+    looks: dict[int, Looked] = {}
+    for at, file in enumerate(files):
+        if file.problem is not None:
+            looks[at] = Looked(None, UnreadableError(file.problem, "Check its permissions."))
+        elif identity_of(file.path) not in no_data or (file.named and family_of(format_of(file.path)) != "tables"):
+            looks[at] = look(file.path, hints, likeliest, named=file.named)
+        advance(1)
     found: dict[int, list[Source]] = {}
-    empty: dict[int, NotItemsError] = {}  # the containers that hold no stack
-    families: tuple[Family, ...] = ("tables", "stills", "video") if hints.sensors else ("stills", "video", "tables")
+    empty: dict[int, NotItemsError] = {}  # the files of a known format that hold no items
+    read: Family | None = None
     for family in families:
         taken = {files[at].given for at in found if files[at].problem is None}
-        for at, (file, form) in enumerate(zip(files, forms, strict=True)):
-            if (form.family if form else "stills") != family:
+        companions = (read, family) in (("stills", "video"), ("tables", "texts")) and (
+            family == "texts" or not hints.sensors
+        )
+        for at, looked in looks.items():
+            if family_of(looked.form) != family:
                 continue
-            advance(1)
-            beside_pictures = family == "video" and not hints.sensors and file.given not in taken
+            file = files[at]
             try:
-                if file.problem is not None:
-                    raise UnreadableError(file.problem, "Check its permissions.")
-                if identity_of(file.path) in no_data and (not file.named or family == "tables"):
-                    continue
-                if taken and not beside_pictures:
-                    chosen.unread_tables += [file.path] * (family == "tables" and not file.named)
-                    raise NotItemsError(
-                        f"the inputs also hold {'recordings' if hints.sensors else 'pictures or arrays'}"
-                    )
-                found[at] = [one_channel(each, hints.settings.channel) for each in look(file.path, form, hints)]
+                if taken and not (companions and file.given not in taken):
+                    _note_unread(file, family, read, hints, chosen)
+                    raise NotItemsError(f"the inputs also hold {FAMILY_WORDS[read or family]}")
+                if looked.outcome is None:
+                    looked = look(file.path, hints, family, named=file.named)
+                found[at] = [one_channel(each, hints.settings.channel) for each in looked.sources()]
             except NotItemsError as error:
                 if file.named:
                     chosen.refusals.append((file.path, error))
                 unread_note = is_note(file.path) and (family != "tables" or bool(taken))
                 if not (isinstance(error, OwnFileError) or unread_note):
                     chosen.other_files.append(file.path)
-                    if form is not None and family == "stills" and not taken:
-                        empty[at] = error
+                if looked.form is not None and looked.outcome is error and not isinstance(error, OwnFileError):
+                    empty[at] = error
             except UnreadableError as error:
-                if hints.settings.strict:
-                    raise unreadable(file.path, error) from None
                 found[at] = [Broken.of(file.path, error)]
+        read = read or (family if any(files[at].problem is None for at in found) else None)
+    others = set(chosen.other_files)
+    chosen.without_items = next(((files[at].path, empty[at]) for at in empty if files[at].path in others), None)
     _settle_siblings(files, found, empty, chosen)
     _drop_linked(files, found)
     chosen.sources = [source for at in sorted(found) for source in found[at]]
-    if hints.settings.strict and (broken := next((each for each in chosen.sources if isinstance(each, Broken)), None)):
-        raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
     return chosen
+
+
+def _families(files: Sequence[Found], hints: Hints) -> tuple[list[Family], Family]:
+    """In the order in which they are tried; and the first of them that the files' suffixes show."""
+    counts = Counter(form.family for file in files if (form := format_by_suffix(file.path, named=file.named)))
+    recordings: list[Family] = ["sound", "tables"] if counts["sound"] >= counts["tables"] else ["tables", "sound"]
+    fitted = FITTED_FAMILIES[hints.sensors.kind] if hints.sensors else ()
+    families = list(dict.fromkeys([*fitted, "stills", "video", *recordings, "texts"]))
+    return families, next((family for family in families if counts[family]), "stills")
+
+
+def _note_unread(file: Found, family: Family, read: Family | None, hints: Hints, chosen: Chosen) -> None:
+    if family in ("tables", "sound") and not file.named:
+        chosen.unread_recordings.append(file.path)
+    elif family == "texts" and read == "tables" and len(chosen.unread_texts) < TEXTS_NAMED:
+        outcome = look(file.path, hints, family, named=False).outcome
+        chosen.unread_texts += [file.path] * isinstance(outcome, list)
 
 
 def _settle_siblings(
     files: Sequence[Found], found: dict[int, list[Source]], empty: dict[int, NotItemsError], chosen: Chosen
 ) -> None:
-    """A container is unfinished if it lacks the stack that files numbered like it have, as scan7 is like scan6."""
+    """A file is unfinished if it lacks the items that files numbered like it have, as scan7 is like scan6."""
     arrays = {at: each for at in found for each in found[at][:1] if isinstance(each, Array) and each.dataset}
     kinds: dict[str, Counter[tuple[str | None, Shape]]] = defaultdict(Counter)
     for array in arrays.values():

@@ -1,25 +1,25 @@
 """How items become the matrices that are modelled: their size, colour, scale and mask. A model keeps these."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.guard import MIN_ITEMS
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.model.items import Bools
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, shape_text
-from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
+from rfpca_cli.sources.catalog.sensors import may_have_item_per_row
 from rfpca_cli.sources.prepare.timeline import choose_timeline
 from rfpca_cli.sources.readers.arrays.array import Array
-from rfpca_cli.sources.readers.formats import format_of, look
+from rfpca_cli.sources.readers.formats import look
 from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.recording import Samples, samples_of
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.sources.source import Source
 
@@ -27,8 +27,6 @@ SIZE_CAP = 128
 MAX_SIDE = 8192
 TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,14 @@ class Preparation:
     mask: Bools  # at `size`: the cells that the user masked
     unobserved: Bools  # at `size`: the cells that no fitted item had
     channel: int | None = None
-    sensors: Sensors | None = None  # for recordings from tables, whose `input_shape` is that of their timeline
+    sensors: Sensors | None = None  # for recordings, whose `input_shape` is that of their timeline
     stretched: bool = False  # whether those are stretched to its length, or padded
+    stack_rate: float | None = None  # as --rate gave it for arrays that have no `sensors`
+
+    @property
+    def rate(self) -> float | None:
+        """The sampling rate of the items' rows, in Hz, if it is known."""
+        return self.stack_rate if self.sensors is None else self.sensors.rate
 
     @property
     def matrix_shape(self) -> Shape:
@@ -76,8 +80,7 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
         return _for_recordings(catalog, catalog.sensors, settings)
     sources = catalog.sound
     arrays = [source for source in sources if not source.picture]
-    input_shape = _commonest((source.shape, source.count) for source in arrays or sources)
-    _check_shapes(arrays, input_shape, "the other arrays' items are")
+    input_shape = commonest((source.shape, source.count) for source in arrays or sources)
     size = _working_size(input_shape, settings.size)
     may_have_colour = not settings.gray and any(source.channels > 1 for source in sources)
     if max(size[0], size[1] * (3 if may_have_colour else 1)) > MAX_SIDE:
@@ -92,23 +95,26 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
         size=size,
         channels=None if may_have_colour else 1,
         gray=settings.gray,
-        white=_commonest(depths) if depths else None,
-        picture=_commonest((source.picture, source.count) for source in sources),
+        white=commonest(depths) if depths else None,
+        picture=commonest((source.picture, source.count) for source in sources),
         mask=np.zeros(size, bool) if settings.mask is None else read_mask(settings.mask, input_shape, size),
         unobserved=np.zeros(size, bool),
         channel=next((source.channel for source in sources if source.channel is not None), None),
+        stack_rate=catalog.rate,
     )
 
 
 def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Preparation:
     sources, count = catalog.sound, len(sensors.names)
-    if sensors.window is None and len(sources) < MIN_ITEMS:
+    length, stretched = sensors.window or len(sensors.points or ()), False
+    if not length and len(sources) < MIN_ITEMS:
         found = f"{catalog.label} has only {len(sources)} recording{'s' * (len(sources) > 1)}"
-        raise RfpcaError(
-            f"{found}, and a fit needs many",
-            "To cut a long log into items, give their number of rows, such as: --window 100",
-        )
-    length, stretched = sensors.window or 0, False
+        remedy = f"To cut a long log into items, give their number of rows, such as: --window {_window_for(sensors)}"
+        if may_have_item_per_row(sensors):
+            remedy = (
+                "If each row is one item, such as a spectrum, give --item-per-row. If it is a log, give --window N."
+            )
+        raise RfpcaError(f"{found}, and a fit needs many", remedy)
     if not length:
         wanted = min(TIMELINE_FILES, max(TIMELINE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
         examples = list(islice(_readable(sources[:: -(-len(sources) // wanted)]), wanted)) or [np.zeros((1, count))]
@@ -124,16 +130,21 @@ def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSetting
     return Preparation((length, count), size, 1, settings.gray, None, False, mask, nothing, None, sensors, stretched)
 
 
-def _readable(sources: Iterable[Source]) -> Iterator[Floats]:
+def _window_for(sensors: Sensors) -> int:
+    """An example for a message: half a second of sound."""
+    return round(sensors.rate / 2) if sensors.kind == "sound" and sensors.rate else 100
+
+
+def _readable(sources: Iterable[Source]) -> Iterator[Samples]:
     for source in sources:
         with suppress(UnreadableError, OSError):  # it gets its row later
-            yield source.read(0, 1, source.shape)[0, ..., 0]
+            yield samples_of(source, 0)
 
 
 def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
     """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
     if stored.sensors is not None:
-        _check_recordings(catalog, stored, model)
+        _check_recordings(catalog, stored.sensors, model)
     else:
         _check_matrices(catalog, stored, model)
     refit = "Leave the option out, or fit a new model with it."
@@ -149,22 +160,19 @@ def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Prepa
     return replace(stored, mask=mask, gray=stored.gray or settings.gray)
 
 
-def _check_recordings(catalog: Catalog, stored: Preparation, model: str) -> None:
-    """Arrays may stand in for tables, with the sensors in the model's order."""
-    count = stored.input_shape[1]
-    for source in catalog.sound if catalog.sensors is None else ():
-        if source.picture or source.channels > 1 or source.shape[1] != count:
-            raise UnreadableError(
-                f"{source.name} holds items of {shape_text(source.shape)}, but {model} takes {count} sensors",
-                "Give CSV or TSV files, or arrays of items × rows × sensors.",
-            )
+def _check_recordings(catalog: Catalog, sensors: Sensors, model: str) -> None:
+    if catalog.sensors is None and not stands_in_for(source := catalog.sound[0], sensors):
+        raise UnreadableError(
+            f"{source.name} holds items of {shape_text(source.shape)}, but {model} takes {len(sensors.names)} sensors",
+            "Give recordings, or arrays of items × rows × sensors.",
+        )
 
 
 def _check_matrices(catalog: Catalog, stored: Preparation, model: str) -> None:
     if catalog.sensors is not None:
         raise UnreadableError(
-            f"{catalog.sound[0].name} is a recording in a table, and {model} was fitted on pictures or arrays",
-            "Fit a model on such tables.",
+            f"{catalog.sound[0].name} is a recording, and {model} was fitted on pictures or arrays",
+            "Fit a model on such recordings.",
         )
     _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
     proportions = stored.input_shape[0] / stored.input_shape[1]
@@ -200,9 +208,10 @@ def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
     """A working cell is masked if any of the pixels that it covers is."""
     expected = f"Give an image or a .npy array of {shape_text(input_shape)}, non-zero where cells are to be ignored."
     try:
-        if (form := format_of(path)) is not None and form.family != "stills":
+        looked = look(path, Hints(ReadSettings()), "stills")
+        if looked.outcome is None:
             raise UnreadableError("it is not an image or an array")
-        source, *others = look(path, form, Hints(ReadSettings()))
+        source, *others = looked.sources()
         if others or source.count > 1:
             raise UnreadableError("it holds more than one matrix")
         hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
@@ -222,13 +231,6 @@ def _working_size(input_shape: Shape, size: Size | None) -> Shape:
     if size is None:
         return min(input_shape[0], SIZE_CAP), min(input_shape[1], SIZE_CAP)
     return input_shape if size == "native" else size
-
-
-def _commonest(counted: Iterable[tuple[Value, int]]) -> Value:
-    totals: Counter[Value] = Counter()
-    for value, count in counted:
-        totals[value] += count
-    return totals.most_common(1)[0][0]
 
 
 def _check_shapes(sources: list[Source], shape: Shape, whose: str) -> None:

@@ -16,6 +16,10 @@ FOREIGN = (
     (rb".{128}DICM", "a DICOM file", "Convert it to TIFF."),
     (rb"\x80[\x02-\x05]", "a Python pickle, which can run code and is never loaded", "Save it with numpy.save."),
     (rb"\x1f\x8b", "compressed with gzip", "Unpack it first."),
+    (rb"fLaC|ID3|OggS|FORM....AIF[FC]|riff\x2e\x91", "sound in another format than WAV", "Convert it to WAV."),
+    (rb"\xd0\xcf\x11\xe0", "an Excel or other Office file", "Save it as CSV."),
+    (rb"PAR1", "a Parquet file", "Save it as CSV."),
+    (rb"TDSm", "a TDMS file", "Export it as CSV or HDF5."),
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Run: git lfs pull"),
     (rb"\s*<(?i:!doctype html|html)", "a web page, as a failed download leaves", "Download it again."),
 )

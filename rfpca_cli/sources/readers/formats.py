@@ -2,15 +2,18 @@
 
 import os
 import re
+from functools import cache
 from importlib import import_module
 from typing import BinaryIO, Literal, NamedTuple, Protocol
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
+from rfpca_cli.sources.encodings import compression_of, may_be_text
 from rfpca_cli.sources.readers.foreign import foreign_format
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import NotItemsError, Source
 
-Family = Literal["stills", "video", "tables"]  # stills are pictures and arrays
+# Stills are pictures and arrays. Texts are files in a folder that may be tables, but are not named as such.
+Family = Literal["stills", "video", "sound", "tables", "texts"]
 
 
 class Reader(Protocol):
@@ -67,68 +70,114 @@ FORMATS = (
             ("mjpeg", "mjpeg mjpg", JPEG_SIGNATURE),  # only its suffix tells it from one picture
         )
     ),
+    Format("WAV", "wav", "wav wave", rb"(?:RIF[FX]|RF64|BW64)....WAVE", "sound"),
     Format("CSV", "tables.reader", "csv tsv", None, "tables"),
 )
+TEXT = Format("TEXT", "tables.reader", "", None, "texts")
 BY_KIND = {form.kind: form for form in FORMATS}
 BY_SUFFIX = {f".{suffix}": form for form in FORMATS for suffix in form.suffixes.split()}
 SIGNATURE = re.compile(
     b"|".join(b"(?P<%s>%s)" % (form.kind.encode(), form.signature) for form in FORMATS if form.signature), re.DOTALL
 )
+PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 NAMED_TABLE_SUFFIXES = (".txt", ".tab", ".dat", ".log")  # in a folder, these are more often notes
-NOTE_NAME = re.compile(r"(\.(txt|md|rst|log|csv|tsv|jsonl?|ndjson|html?|ya?ml|toml)|readme|licen[cs]e)$", re.IGNORECASE)
-SUPPORTED = "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, MP4, MOV, AVI and MKV"
+DOCUMENT_NAME = re.compile(r"(\.(md|rst|jsonl?|ndjson|html?|ya?ml|toml)|readme|licen[cs]e)$", re.IGNORECASE)
+SUPPORTED = "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, WAV and video"
+
+
+class Looked(NamedTuple):
+    form: Format | None
+    outcome: list[Source] | RfpcaError | None  # None if it is of another family than the one that was asked for
+
+    def sources(self) -> list[Source]:
+        if isinstance(self.outcome, RfpcaError):
+            raise self.outcome
+        return self.outcome or []
+
+
+def family_of(form: Format | None) -> Family:
+    return form.family if form else "stills"
 
 
 def is_note(path: str) -> bool:
-    return NOTE_NAME.search(os.path.basename(path)) is not None
+    """Whether it is named like a file that often lies beside the data."""
+    return _suffix(path) in (".txt", ".log", ".csv", ".tsv") or DOCUMENT_NAME.search(os.path.basename(path)) is not None
 
 
-def format_of(path: str, *, named: bool = True) -> Format | None:
+def format_by_suffix(path: str, *, named: bool) -> Format | None:
+    suffix = _suffix(path)
+    return BY_SUFFIX.get(".csv" if named and suffix in NAMED_TABLE_SUFFIXES else suffix)
+
+
+def _suffix(path: str) -> str:
+    """For a compressed file of text, the suffix before its compression's."""
+    stem, suffix = os.path.splitext(path.lower())
+    inner = os.path.splitext(stem)[1] if suffix in PACKED_SUFFIXES else ""
+    return inner if inner in (".csv", ".tsv", *NAMED_TABLE_SUFFIXES) else suffix
+
+
+def format_of(path: str) -> Format | None:
     """By its content, or else by its suffix."""
-    suffix = os.path.splitext(path)[1].lower()
-    try:
-        with open(path, "rb", buffering=0) as file:
-            found = _by_content(file, BY_SUFFIX.get(suffix))
-    except OSError:  # `look` reports it
-        found = None
-    return found or BY_SUFFIX.get(".csv" if named and suffix in NAMED_TABLE_SUFFIXES else suffix)
+    return look(path, None, None).form
 
 
-def look(path: str, form: Format | None, hints: Hints) -> list[Source]:
-    """Describe the items in a file from its header. `form` is what `format_of` gave."""
+def look(path: str, hints: Hints | None, family: Family | None, *, named: bool = True) -> Looked:
+    """Find a file's format, and if that is of this `family`, describe its items from its header."""
+    form = format_by_suffix(path, named=named)
     try:
         with open(path, "rb") as file:
-            if form is None or (form.signature is not None and _by_content(file, form) is None):
-                raise _unknown(file, form)
+            head = file.read(512)
+            found = _by_content(file, head, form)
+            form = found or form or _text_format(path, head, named)
+            if hints is None or family_of(form) != family:
+                return Looked(form, None)
+            if form is None or (form.signature is not None and found is None):
+                return Looked(form, _unknown(head, form))
             file.seek(0)
-            reader: Reader = import_module(f"rfpca_cli.sources.readers.{form.reader}")
-            return reader.look(path, file, form.kind, hints)
-    except (RfpcaError, MemoryError):
+            return Looked(form, _reader(form.reader).look(path, file, form.kind, hints))
+    except MemoryError:
         raise
+    except RfpcaError as error:
+        return Looked(form, error.with_traceback(None))
     except Exception as error:  # decoders report a damaged file with every kind of exception
-        if os.path.splitext(path)[1].lower() not in BY_SUFFIX and (is_note(path) or not os.path.exists(path)):
-            raise NotItemsError(describe(error)) from None
-        raise UnreadableError(describe(error)) from None
+        unsure = _suffix(path) not in BY_SUFFIX and (is_note(path) or not os.path.exists(path))
+        return Looked(form, (NotItemsError if unsure else UnreadableError)(describe(error)))
 
 
-def _unknown(file: BinaryIO, by_suffix: Format | None) -> UnreadableError:
-    file.seek(0)
-    head = file.read(256)
+@cache
+def _reader(name: str) -> Reader:
+    reader: Reader = import_module(f"rfpca_cli.sources.readers.{name}")
+    return reader
+
+
+def _text_format(path: str, head: bytes, named: bool) -> Format | None:
+    """Instruments give their tables all kinds of suffix."""
+    if DOCUMENT_NAME.search(os.path.basename(path)) or not may_be_text(head):
+        return None
+    if foreign_format(head) and (
+        not compression_of(head) or os.path.splitext(os.path.splitext(path)[0])[1] in BY_SUFFIX
+    ):
+        return None
+    return TEXT._replace(family="tables") if named else TEXT
+
+
+def _unknown(head: bytes, by_suffix: Format | None) -> UnreadableError:
     if by_suffix is None:
-        cause, remedy = foreign_format(head) or ("it is not an image, an array, a table or a video", "")
+        cause, remedy = foreign_format(head) or ("it is in no format that rfpca knows", "")
         return NotItemsError(cause, f"{remedy} rfpca reads {SUPPORTED}.".lstrip())
     if foreign := foreign_format(head):
         return UnreadableError(*foreign)
     return UnreadableError("its content is not what its suffix says" if head else "the file is empty")
 
 
-def _by_content(file: BinaryIO, expected: Format | None) -> Format | None:
-    head = file.read(512)
+def _by_content(file: BinaryIO, head: bytes, expected: Format | None) -> Format | None:
     if expected is not None and expected.signature and re.match(expected.signature, head, re.DOTALL):
         return expected
     match = SIGNATURE.match(head)
     found = BY_KIND[match.lastgroup or ""] if match else None
-    if found is None or (found.reader != BY_KIND["HDF5"].reader and expected is BY_KIND["HDF5"]):
+    if expected is not BY_KIND["CSV"] and (
+        found is None or (found.reader != BY_KIND["HDF5"].reader and expected is BY_KIND["HDF5"])
+    ):
         # HDF5 may follow a block of the user's own, of any content and of any power of two from 512 bytes.
         for power in range(9, os.fstat(file.fileno()).st_size.bit_length()):
             file.seek(1 << power)

@@ -13,4 +13,5 @@ class Hints:
     sensors: Sensors | None = None  # a model's
     inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
     as_in_format_1: bool = False  # such a model was fitted on packed numbers as they are stored, with no scale applied
+    along_time: bool = False  # an array is part of a long signal, and its items are single rows of that
     shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run

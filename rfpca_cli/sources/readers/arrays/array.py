@@ -1,10 +1,7 @@
 """What the array formats share, and the source for an array that is already in memory."""
 
-import threading
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from io import IOBase
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +11,6 @@ from rfpca_cli.sources.readers.arrays.layout import Layout, find_layout
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import check_dtype
 from rfpca_cli.sources.source import Source
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,33 +82,3 @@ class InMemory(Array):
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         return self.values[slab_index(axis, start, stop)]
-
-
-class Unpacked(Generic[Value]):
-    """For one run, keeps the last thing unpacked from a format that cannot be read in pieces."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self._last: tuple[Hashable, Value | Exception] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Unpacked, ()
-
-    def close(self) -> None:
-        if self._last is not None and isinstance(self._last[1], IOBase):
-            self._last[1].close()
-        self._last = None
-
-    __del__ = close  # a Dask worker's copy has no run to close it
-
-    def get(self, key: Hashable, unpack: Callable[[], Value]) -> Value:
-        with self.lock:
-            if self._last is None or self._last[0] != key:
-                self.close()
-                try:
-                    self._last = key, unpack()
-                except Exception as error:  # kept, or a damaged file would be unpacked again for each of its items
-                    self._last = key, error
-            if isinstance(self._last[1], Exception):
-                raise self._last[1].with_traceback(None)
-            return self._last[1]

@@ -1,7 +1,7 @@
 """Which axes of an array are its items, rows, columns and channels."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import UNFINISHED, NotItemsError
 
 CHANNEL_COUNTS = (1, 3, 4)
+LONG_VECTOR = 1000  # one of this length is probably a signal
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def choose_array(
     usable = {key: shape for key, shape in arrays.items() if is_matrix_or_stack(shape)}
     if not usable:
         kind = UnreadableError if aside else NotItemsError
-        raise kind(f"it holds no stack of matrices{aside}", "Give an array of items × rows × columns.")
+        raise kind(f"it holds no stack of matrices{aside}", _way_out(arrays.values()))
     choices = {key: shape for key, shape in usable.items() if key in preferred} or usable
     # A stack goes before a matrix, unless it is the smaller of the two, as a few 3×3 orientations are beside a frame.
     # A stack that is still empty goes before any.
@@ -92,31 +93,46 @@ def choose_array(
     return chosen, [note] * bool(larger)
 
 
+def _way_out(shapes: Iterable[tuple[int, ...]]) -> str:
+    if max(map(math.prod, shapes), default=0) >= LONG_VECTOR:
+        return "To cut its long signal into items, give their number of samples, such as: --window 1024"
+    return "Give an array of items × rows × columns."
+
+
 def _listing(arrays: Mapping[str, tuple[int, ...]]) -> str:
     shown = [f"{key} ({shape_text(shape)})" for key, shape in list(arrays.items())[:20]]
     return ", ".join(shown) + (", ..." if len(arrays) > len(shown) else "")
 
 
 def find_layout(name: str, dimensions: tuple[int, ...], hints: Hints, *, matlab: bool = False) -> Layout:
-    layout, channel = _layout(name, dimensions, hints, matlab), hints.settings.channel
+    if hints.along_time and len(dimensions) in (1, 2):
+        axis = (
+            dimensions.index(max(dimensions))
+            if hints.settings.axis is None or min(dimensions) == 1
+            else hints.settings.axis
+        )
+        if not -len(dimensions) <= axis < len(dimensions):
+            raise UnreadableError(f"its signal, of {shape_text(dimensions)}, has no axis {axis}", "Give --axis 0 or 1.")
+        return Layout(dimensions, axis % len(dimensions), (1, math.prod(dimensions) // max(dimensions[axis], 1)))
+    layout, channel = _layout(dimensions, hints, matlab), hints.settings.channel
     if channel is None or layout.stored_channels == 1:
         return layout
     check_channel(name, channel, layout.stored_channels)
     return replace(layout, channel=channel)
 
 
-def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) -> Layout:
+def _layout(dimensions: tuple[int, ...], hints: Hints, matlab: bool) -> Layout:
     axis, shape, any_channels = hints.settings.axis, hints.settings.shape, hints.settings.channel is not None
-    what = f"{name} holds an array of {shape_text(dimensions)}"
+    what = f"it holds an array of {shape_text(dimensions)}"
     if len(dimensions) > 2 and 0 in dimensions:
         raise UnreadableError(f"its stack, of {shape_text(dimensions)}, is empty", UNFINISHED)
     if 0 in dimensions or (len(dimensions) < 2 and shape is None):
         raise NotItemsError(
             f"it holds an array of {shape_text(dimensions) or 'one number'}, with no matrix in it",
-            "Give an array of items × rows × columns.",
+            _way_out([dimensions]),
         )
     if axis is not None and not -len(dimensions) <= axis < len(dimensions):
-        raise RfpcaError(f"{what}, which has no axis {axis}", f"Give an --axis from 0 to {len(dimensions) - 1}.")
+        raise UnreadableError(f"{what}, which has no axis {axis}", f"Give an --axis from 0 to {len(dimensions) - 1}.")
 
     if axis is None:
         if shape is None and len(dimensions) == 2:
@@ -134,7 +150,7 @@ def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) 
         if shape and math.prod(rest) == math.prod(shape):
             return Layout(dimensions, choice, shape, column_major=matlab)
     if shape is not None:
-        raise RfpcaError(
+        raise UnreadableError(
             f"{what}, whose items do not fold into {shape_text(shape)}",
             "Give a --shape that fits them, or the --axis that counts them.",
         )
@@ -144,16 +160,16 @@ def _layout(name: str, dimensions: tuple[int, ...], hints: Hints, matlab: bool) 
 def _default_layout(what: str, dimensions: tuple[int, ...], axis: int, any_channels: bool) -> Layout:
     rest = dimensions[:axis] + dimensions[axis + 1 :]
     if len(rest) == 1:
-        raise RfpcaError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
+        raise UnreadableError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
     options = _channel_choices(rest, any_channels)
     options = [option for option in options if math.prod(option[1]) == math.prod(rest)][:1] or options
     if not options:
-        raise RfpcaError(
+        raise UnreadableError(
             f"{what}, whose items have no channel axis of 1, 3 or 4, first or last",
             "Give --channel for one channel, or the --axis that counts the items, or reshape it.",
         )
     if len(options) > 1:
-        raise RfpcaError(
+        raise UnreadableError(
             f"{what}, whose channels could come first or last",
             f"Give the shape of one channel: {' or '.join(f'--shape {shape_text(plane)}' for _, plane in options)}",
         )

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,10 +11,13 @@ import scipy.io
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
-from rfpca_cli.sources.readers.arrays.array import Array, Unpacked, array_fields, slab_index
+from rfpca_cli.settings import ReadSettings
+from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index
 from rfpca_cli.sources.readers.arrays.layout import choose_array
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import check_dtype
+from rfpca_cli.sources.readers.unpacked import Unpacked
 from rfpca_cli.sources.source import NotItemsError, Source
 
 HOLDERS = frozenset({"cell", "struct"})
@@ -32,9 +35,9 @@ class Variable(Array):
     unpacked: Unpacked[Numbers] = field(repr=False)
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        return self.unpacked.get((self.path, self.dataset), self._load)[slab_index(axis, start, stop)]
+        return self.unpacked.get(self.path, self.dataset, self.load)[slab_index(axis, start, stop)]
 
-    def _load(self) -> Numbers:
+    def load(self) -> Numbers:
         values = dict(_arrays_in(self.variable, _loaded(self.path, self.variable)))[self.dataset]
         check_dtype(values.dtype)
         return values
@@ -45,19 +48,30 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     arrays = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
     variables, outermost = {name: name for name in arrays}, [name for name in arrays if len(arrays[name]) > 2]
     for name, _, matlab_class in listed:
-        if matlab_class in HOLDERS and hints.settings.dataset not in arrays:
+        if matlab_class in HOLDERS and (hints.settings.dataset not in arrays or hints.settings.window):
             with suppress(Exception):  # the stack may be sound though this is not
                 for inner, values in _arrays_in(name, _loaded(path, name)):
                     arrays[inner], variables[inner] = values.shape, name
+
+    def variable_of(inner: str, hints: Hints) -> Variable:
+        fields = array_fields(path, arrays[inner], np.dtype(np.float64), hints, matlab=True)
+        unpacked = hints.shared.setdefault("matlab", Unpacked())
+        return Variable(variable=variables[inner], dataset=inner, unpacked=unpacked, **fields)
+
+    def rates_of(_: list[str]) -> Iterator[float]:
+        for inner, shape in arrays.items():
+            if shape == (1, 1) and is_rate(inner):
+                yield variable_of(inner, Hints(ReadSettings())).load().item()
+
+    if holds_signal(arrays, hints):
+        return look_for_signal(path, arrays, lambda *asked: [variable_of(*asked)], rates_of, hints)
     try:
         inner, notes = choose_array(path, arrays, hints, preferred=outermost)
     except NotItemsError as error:
         others = ", ".join(f"{name} ({kind})" for name, _, kind in listed if kind in NOT_NUMBERS)
         raise NotItemsError(error.cause + f", only {others}" * bool(others), error.remedy) from None
-    fields = array_fields(path, arrays[inner], np.dtype(np.float64), hints, matlab=True)
-    fields["notes"] += tuple(notes)
-    unpacked = hints.shared.setdefault("matlab", Unpacked())
-    return [Variable(variable=variables[inner], dataset=inner, unpacked=unpacked, **fields)]
+    source = variable_of(inner, hints)
+    return [replace(source, notes=(*source.notes, *notes))]
 
 
 def _listed(file: Any) -> list[Listed]:

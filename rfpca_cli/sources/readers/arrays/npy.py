@@ -1,8 +1,10 @@
 """NPY files, read in pieces. A memory map would count every page that it touched against the memory budget."""
 
+import io
 import math
 import os
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import IO, Any, BinaryIO
 
 import numpy as np
@@ -11,12 +13,14 @@ from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape, shape_text
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, stored_item_axis
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import OWN_MARK, Broken, OwnFileError, Source
 
 OWN_COMMENT = f"# {OWN_MARK} projection".encode()
 SCATTERED_GRAIN = 1024
 SHORT_LINE = 1 << 14  # bytes that it is quicker to read through than to seek over
+MOST_HEADER_BYTES = 1 << 16
 LINES_BYTES = 1 << 22
 
 
@@ -30,8 +34,9 @@ class Header:
     @classmethod
     def read(cls, file: IO[bytes]) -> "Header":
         major, _ = np.lib.format.read_magic(file)
-        parse = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        header = cls(*parse(file), file.tell())
+        length = file.read(2 if major == 1 else 4)
+        text = length + file.read(min(int.from_bytes(length, "little"), MOST_HEADER_BYTES))
+        header = cls(*_parsed(major, text), file.tell())
         if min(header.dimensions, default=0) < 0:
             raise UnreadableError("its header is damaged")
         return header
@@ -40,10 +45,8 @@ class Header:
     def end(self) -> int:
         return self.offset + math.prod(self.dimensions) * self.dtype.itemsize
 
-    def fields(self, name: str, size: int, hints: Hints) -> dict[str, Any]:
+    def fields(self, name: str, hints: Hints) -> dict[str, Any]:
         fields = array_fields(name, self.dimensions, self.dtype, hints)
-        if size < self.end:
-            raise UnreadableError("the file is cut short")
         scattered = bool(stored_item_axis(fields["layout"], self.column_major))
         return {
             **fields,
@@ -70,6 +73,13 @@ class Header:
         return out.reshape(*stored[:axis], stop - start, *stored[axis + 1 :])
 
 
+@lru_cache(maxsize=16)
+def _parsed(major: int, text: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """A folder's files mostly have one header, and parsing it takes longer than reading a small array."""
+    parse = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    return parse(io.BytesIO(text))
+
+
 def _fill(file: Any, offset: int, array: Numbers) -> Numbers:
     file.seek(offset)
     if file.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:
@@ -91,26 +101,37 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
         raise OwnFileError("it is a projection that rfpca wrote", "Copy it with numpy.save to use it as an input.")
     size = os.fstat(file.fileno()).st_size
     headers, rest = _headers(file, size)
-    # numpy.save can be called many times on one open file. The arrays that are like the largest are its batches.
     largest = max(headers, key=lambda header: header.end - header.offset)
-    largest_shape = array_fields(path, largest.dimensions, largest.dtype, hints)["shape"]
+    batches = partial(_batches, path, headers, largest, rest, size)
+    if holds_signal(shapes := {"": largest.dimensions}, hints):
+        return look_for_signal(path, shapes, lambda _, along_time: batches(along_time), lambda _: (), hints)
+    return batches(hints)
+
+
+def _batches(
+    path: str, headers: list[Header], largest: Header, rest: bytes | None, size: int, hints: Hints
+) -> list[Source]:
+    """numpy.save can be called many times on one open file. The arrays that are like the largest are its batches."""
+    usual = largest.fields(path, hints)
     sources: list[Source] = []
     first, left = 0, []
     for header in headers:
-        if len(header.dimensions) != len(largest.dimensions) or _item_shape(path, header, hints) != largest_shape:
+        fields = usual if header is largest else _fields_if_alike(path, header, largest, usual["shape"], hints)
+        if fields is None:
             left.append(shape_text(header.dimensions) or "one number")
-        elif header.end > size and sources:
-            sources.append(Broken.of(path, UnreadableError("the file is cut short"), first))
-        else:
-            fields = header.fields(path, size, hints)
+        elif header.end <= size:
             sources.append(Npy(first=first, direct=fields["grain"] == 1 and fields["count"] > 1, **fields))
             first += fields["count"]
+        elif sources:
+            sources.append(Broken.of(path, UnreadableError("the file is cut short"), first))
+        else:
+            raise UnreadableError("the file is cut short")
     if rest is not None and np.lib.format.MAGIC_PREFIX.startswith(rest):
         sources.append(Broken.of(path, UnreadableError("an array in it is cut short or damaged"), first))
     notes = [f"{path} also holds arrays of another shape, which were not read: {', '.join(left[:5])}"] * bool(left)
     if rest is not None and not isinstance(sources[-1], Broken):
         notes.append(f"{path} ends in {size - headers[-1].end:,} bytes that are no array, and were not read")
-    return [replace(sources[0], notes=(*sources[0].notes, *notes)), *sources[1:]]
+    return [replace(sources[0], notes=(*sources[0].notes, *notes)), *sources[1:]] if notes else sources
 
 
 def _headers(file: BinaryIO, size: int) -> tuple[list[Header], bytes | None]:
@@ -127,9 +148,9 @@ def _headers(file: BinaryIO, size: int) -> tuple[list[Header], bytes | None]:
     return headers, None
 
 
-def _item_shape(path: str, header: Header, hints: Hints) -> Shape | None:
+def _fields_if_alike(path: str, header: Header, largest: Header, shape: Shape, hints: Hints) -> dict[str, Any] | None:
     try:
-        shape: Shape = array_fields(path, header.dimensions, header.dtype, hints)["shape"]
+        fields = header.fields(path, hints)
     except RfpcaError:
         return None
-    return shape
+    return fields if len(header.dimensions) == len(largest.dimensions) and fields["shape"] == shape else None

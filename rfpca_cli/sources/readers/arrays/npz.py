@@ -1,20 +1,24 @@
 """NPZ archives. A member cannot be read in pieces, so it is unpacked once to a nameless temporary file."""
 
+import math
 import shutil
-import tempfile
 import zipfile
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import IO, BinaryIO
 
+import numpy as np
+
+from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
-from rfpca_cli.sources.readers.arrays.array import Array, Unpacked
+from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.arrays.layout import choose_array
 from rfpca_cli.sources.readers.arrays.npy import Header
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import check_dtype
-from rfpca_cli.sources.source import Source
-
-IN_MEMORY_BYTES = 1 << 22
+from rfpca_cli.sources.readers.unpacked import Unpacked, scratch_file
+from rfpca_cli.sources.source import NotItemsError, Source
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,11 +29,11 @@ class Member(Array):
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         with self.unpacked.lock:
-            file = self.unpacked.get((self.path, self.dataset), self._unpack)
+            file = self.unpacked.get(self.path, self.dataset, self._unpack)
             return self.header.slab(file, axis, start, stop)
 
     def _unpack(self) -> IO[bytes]:
-        file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115 (it lives in the cache)
+        file = scratch_file()
         with zipfile.ZipFile(self.path) as archive, archive.open(f"{self.dataset}.npy") as packed:
             shutil.copyfileobj(packed, file)
         return file
@@ -42,11 +46,27 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
             if member.endswith(".npy"):
                 with archive.open(member) as packed:
                     headers[member.removesuffix(".npy")] = Header.read(packed)
+        if "xl/workbook.xml" in archive.namelist():
+            raise NotItemsError("it is an Excel workbook", "Save it as CSV.")
         numeric = {key: header.dimensions for key, header in headers.items() if header.dtype.kind in "buifc"}
         if not numeric:
             for header in headers.values():
                 check_dtype(header.dtype)
+
+        def member_of(key: str, hints: Hints) -> Member:
+            fields = headers[key].fields(path, hints)
+            if archive.getinfo(f"{key}.npy").file_size < headers[key].end:
+                raise UnreadableError("the file is cut short")
+            return Member(dataset=key, unpacked=hints.shared.setdefault("npz", Unpacked()), **fields)
+
+        def rates_of(_: list[str]) -> Iterator[float]:
+            for key, shape in numeric.items():
+                if math.prod(shape) == 1 and is_rate(key):
+                    with archive.open(f"{key}.npy") as packed:
+                        yield np.load(packed).real.item()
+
+        if holds_signal(numeric, hints):
+            return look_for_signal(path, numeric, lambda *asked: [member_of(*asked)], rates_of, hints)
         key, notes = choose_array(path, numeric, hints)
-        fields = headers[key].fields(path, archive.getinfo(f"{key}.npy").file_size, hints)
-    fields["notes"] += tuple(notes)
-    return [Member(dataset=key, unpacked=hints.shared.setdefault("npz", Unpacked()), **fields)]
+        source = member_of(key, hints)
+    return [replace(source, notes=(*source.notes, *notes))]

@@ -1,189 +1,167 @@
-"""How a table is written, from its first lines: its encoding, its separator, its header and where its rows start."""
+"""How a table is written, from its start: its separator, its names, its decimal marks and where its rows begin."""
 
-import csv
-import io
+import codecs
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from functools import cache
+from itertools import chain, islice
+from typing import TypeVar, overload
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.sources.readers.tables.cells import is_date, is_missing, is_number, name_key
-from rfpca_cli.sources.readers.tables.text import MAX_LINE, encoding_of, line_too_long
+from rfpca_cli.sources.readers.tables.block import Block
+from rfpca_cli.sources.readers.tables.cells import Kind, decimal_marks, kind_of, reading_in
+from rfpca_cli.sources.readers.tables.header import find_header, first_row, first_sustained
+from rfpca_cli.sources.readers.tables.records import SPACES, Read, bytes_of_lines, cells_of, pieces
 from rfpca_cli.sources.source import NotItemsError, OwnFileError
 
-MAX_COLUMNS = 1000
-HEAD_BYTES, HEAD_LINES = 1 << 19, 400  # the header must lie within both
-EXAMPLE_ROWS = 12
+HEAD_BYTES = 1 << 19  # the readings must start within these, or within as many after --header-line
+SPREAD_ROWS, LAST_ROWS = 36, 12  # of the head, the examples that show what its rows are like
 SEPARATORS = "\t;|,"  # in this order, since a comma may be a decimal mark beside any of the others
-SPACES = " "
 OWN_COLUMNS = ["source", "index"]
-UNIT = re.compile(
-    r"[\[(].*[\])]|.*[°%/²³µμΩ].*|-+|(?:deg|rad|rpm|rev|bar|psi|ppm|min|sec|ms|us|lb|counts?|a\.?u\.?)\w{0,4}"
-    r"|[mkMchG]?(?:[smgNVAWJKCFlLh]|Nm|N.m|Pa|Hz|bar|Ohm|dB)"
-)
+HOW_TO_SAVE = "Save one row for each moment, and one column for each sensor."
 
 Line = TypeVar("Line")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    encoding: str
     separator: str
     names: tuple[str, ...]  # one for each column; all are empty if there is no header
-    numeric: tuple[int, ...]  # the columns whose first rows hold numbers
-    dates: tuple[int, ...]
+    below_names: tuple[str, ...]  # the row of units, if there is one
+    block: Block
+    decimals: tuple[str | None, ...]  # each column's decimal mark, for numbers like 1,234 that do not show it
     offset: int  # of the first row, in bytes
     first_line: int
-
-    @property
-    def has_header(self) -> bool:
-        return any(self.names)
-
-    def split(self, lines: Iterable[str]) -> Iterator[list[str]]:
-        return (row.cells for row in _rows(lines, self.separator))
-
-    def rows_of(self, lines: list[str]) -> list[str]:
-        """Without the empty ones."""
-        filler = f' \t"\0\x1a{self.separator}'
-        return [line for line in lines if line.strip(filler)]
-
-    def starts_with_data(self, head: bytes) -> bool:
-        """Whether a file with the same bytes before `offset` is written in this dialect too."""
-        lines = head[self.offset : self.offset + 4096].decode(self.encoding, "replace").splitlines()
-        cells = next(self.split(lines[:1]), [])
-        width = len(self.names)
-        return len(cells) >= width and not any(cells[width:]) and all(is_number(cells[at]) for at in self.numeric)
+    left_out: tuple[int, str] | None  # the number and the start of a line above that which looks like readings
+    solid: bool  # whether most of the head is readings
 
 
-class Row(NamedTuple):
-    cells: list[str]
-    end: int  # the number of lines up to its end
+@dataclass(frozen=True)
+class Choices:
+    known: Collection[str] = ()  # the keys of the names that are looked for
+    header_line: int | None = None  # 0: there is none
+    per_row: bool = False
 
 
-def find_dialect(head: bytes, sensors: Collection[str]) -> Dialect:
-    """`sensors` has the keys of the names that are looked for, if those are known."""
-    encoding, mark = encoding_of(head)
-    whole = len(head) < HEAD_BYTES
-    text = head[mark:].decode(encoding, "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape")
-    lines = list(islice(io.StringIO(text, newline=""), HEAD_LINES))
-    for number, line in enumerate(lines, 1):
-        if len(line) > MAX_LINE + 2:
-            raise line_too_long(number)
-    if "\0" in text[:256].rstrip("\0"):
-        raise UnreadableError("its content is not text")
-    if not text.strip():
-        raise UnreadableError("the file is empty")
-    if re.split(r"[,\t]", lines[0].strip())[:2] == OWN_COLUMNS:
+class _Rows(Sequence[list[str]]):
+    """Splits only the records that are looked at."""
+
+    def __init__(self, records: list[str], separator: str) -> None:
+        self._count, self._cells = len(records), cache(lambda at: cells_of(records[at], separator))
+
+    def __len__(self) -> int:
+        return self._count
+
+    @overload
+    def __getitem__(self, at: int) -> list[str]: ...
+    @overload
+    def __getitem__(self, at: slice) -> list[list[str]]: ...
+    def __getitem__(self, at: int | slice) -> list[str] | list[list[str]]:
+        return list(map(self._cells, range(self._count)[at])) if isinstance(at, slice) else self._cells(at)
+
+
+def find_dialect(read: Read, encoding: str, choices: Choices) -> Dialect:
+    offset = len(codecs.BOM_UTF8) * (read(0, 3) == codecs.BOM_UTF8)
+    if re.split(rb"[,\t]", read(offset, 64).strip())[:2] == [name.encode() for name in OWN_COLUMNS]:
         raise OwnFileError("it is a table that rfpca wrote", "Give the recordings themselves.")
+    line = choices.header_line or 1
+    offset = _offset_of(read, offset, line - 1)
+    separator = _separator(read(offset, HEAD_BYTES).decode(encoding, "replace").splitlines())
+    records, lines = list[str](), list[int]()
+    for piece in pieces(read, encoding, separator, offset, line):
+        if piece.offset - offset >= HEAD_BYTES and len(records) > LAST_ROWS:
+            break
+        records += piece.records
+        lines += piece.lines
+    if choices.header_line and lines[:1] != [line]:
+        raise UnreadableError(f"line {line} is empty or beyond its end", "Give --header-line the line with the names.")
+    if not records:
+        raise UnreadableError("the file is empty")
 
-    lines = lines if whole or len(lines) == HEAD_LINES else lines[:-1]
-    separator = _separator([line for line in lines if line.strip()])
-    rows = [row for row in _rows(lines, separator) if any(row.cells)]
-    widest = max(rows, key=lambda row: len(row.cells), default=Row([], 0))
-    if len(widest.cells) > MAX_COLUMNS:
-        raise UnreadableError(
-            f"line {widest.end} has {len(widest.cells):,} columns, over the limit of {MAX_COLUMNS:,}",
-            "Save one row for each moment, and one column for each sensor.",
-        )
-    columns = _Columns([row.cells for row in _last_rows(rows)])
-    if not columns.numeric:
+    rows, given = _Rows(records, separator), int(bool(choices.header_line))
+    examples = [rows[at] for at in _examples(range(given, len(rows)))]
+    if (block := Block.of(examples)) is None:
+        if piece.offset - offset < HEAD_BYTES:
+            raise NotItemsError("it has no column of numbers", HOW_TO_SAVE)
         raise NotItemsError(
-            "it has no column of numbers", "Save one row for each moment, and one column for each sensor."
+            f"it has no column of numbers in its first {lines[-1]:,} lines",
+            "If the readings start further down, give the line with their names: --header-line N",
         )
-    header, before = _header(rows, columns, sensors)
-    names = ("",) * columns.width if header is None else _names(header, columns)
-    offset = mark + len("".join(lines[:before]).encode(encoding, "surrogateescape"))
-    return Dialect(encoding, separator, names, columns.numeric, columns.dates, offset, before + 1)
+    start = first_sustained(rows, block)
+    header = 0 if given else None
+    if choices.header_line is None:
+        header = find_header(rows, start, block, choices.known, choices.per_row)
+    first = first_row(rows, start, block, header)
+    if first >= len(rows):
+        raise NotItemsError("it has names, and no readings below them", HOW_TO_SAVE)
+    names = ("",) * len(block.kinds) if header is None else _names(rows[header], lines[header], block, separator)
+    skipped = (at for at in range(first) if at != header and block.has_readings(rows[at]))
+    left_out = next((at for at in skipped if block.is_row(rows[at]) or (header is not None and at > header)), None)
+    return Dialect(
+        separator=separator,
+        names=names,
+        below_names=tuple(rows[header + 1]) if header is not None and header + 1 < first else (),
+        block=block,
+        decimals=_decimals([rows[at] for at in _examples(range(first, len(rows)))], len(names), separator),
+        offset=_offset_of(read, offset, lines[first] - line),
+        first_line=lines[first],
+        left_out=None if left_out is None else (lines[left_out], records[left_out][:20]),
+        solid=2 * sum(map(block.is_sound, examples)) > max(len(examples), LAST_ROWS / 2),
+    )
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator == SPACES:
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield Row([cell.strip() for cell in cells], reader.line_num)
-    except csv.Error as error:
-        raise UnreadableError(f"a quotation mark is never closed: {error}") from None
+def _offset_of(read: Read, offset: int, lines: int) -> int:
+    """Of the line that lies so many lines on."""
+    size = 1 << 12
+    while lines and len((data := read(offset, size)).splitlines()) <= lines and len(data) == size:
+        size *= 8
+    return offset + (bytes_of_lines(data, lines) if lines else 0)
 
 
-def _last_rows(rows: list[Line]) -> list[Line]:
-    """The end of the head lies below any titles, so it shows what the data looks like."""
-    return rows[-min(EXAMPLE_ROWS, (len(rows) + 1) // 2) :]
+def _examples(lines: Sequence[Line]) -> Iterator[Line]:
+    """They include the last, since the titles may fill most of a short file."""
+    end = max(len(lines) - LAST_ROWS, 0)
+    return chain(islice(lines, 0, end, end // SPREAD_ROWS + 1), lines[end:])
 
 
 def _separator(lines: list[str]) -> str:
-    examples = [re.sub(r'"[^"]*"', "0", line).strip(" \r\n") for line in _last_rows(lines)]
+    """The one that most lines hold. A line counts by its digits, so that titles count for little."""
+    examples = [re.sub(r'"[^"]*"', "00", line).strip(" ") for line in _examples(lines)]
+    weights = {line: len(re.findall(r"\d+", line)) ** 2 for line in examples}
+    half = sum(weights[line] for line in examples) / 2
     for separator in SEPARATORS:
-        if 2 * sum(separator in line for line in examples) > len(examples):
+        if sum(weights[line] for line in examples if separator in line) > half:
             return separator
-    spaced = sum(len(cells := line.split()) > 1 and is_number(cells[-1]) for line in examples)
-    return SPACES if 2 * spaced > len(examples) else ","
+    spaced = (line for line in examples if len(cells := line.split()) > 1 and kind_of(cells[-1]) is Kind.NUMBER)
+    return SPACES if sum(weights[line] for line in spaced) > half else ","
 
 
-class _Columns:
-    """What some rows of data show of the columns."""
-
-    def __init__(self, rows: list[list[str]]) -> None:
-        self.width = max((at + 1 for cells in rows for at, cell in enumerate(cells) if cell), default=0)
-        filled = [
-            [cells[at] for cells in rows if at < len(cells) and not is_missing(cells[at])] for at in range(self.width)
-        ]
-        self.numeric, self.dates = (
-            tuple(at for at, cells in enumerate(filled) if 2 * sum(map(test, cells)) > len(cells))
-            for test in (is_number, is_date)
-        )
-
-    def words(self, cells: list[str]) -> int:
-        """How many of the row's cells are text where the data has a number or a date."""
-        present = [cells[at] for at in (*self.numeric, *self.dates) if at < len(cells) and not is_missing(cells[at])]
-        return sum(not (is_number(cell) or is_date(cell)) for cell in present)
-
-    def fit_data(self, cells: list[str]) -> bool:
-        numbers = sum(is_number(cells[at]) for at in self.numeric if at < len(cells))
-        return 2 * numbers >= len(self.numeric) and not self.words(cells)
-
-    def fit_header(self, cells: list[str]) -> bool:
-        """It need not name the first column, which may be an index."""
-        return all(at < len(cells) and cells[at] for at in self.numeric if at) and self.words(cells) > 0
-
-
-def _header(rows: list[Row], columns: _Columns, sensors: Collection[str]) -> tuple[Row | None, int]:
-    """The row of names, and the number of lines before the data. Titles lie above that row, and units below it."""
-    start = next((at for at, row in enumerate(rows) if columns.fit_data(row.cells)), len(rows))
-    numbers = [cell for cell in rows[start].cells if cell] if start < len(rows) else []
-    if len(numbers) > 2 and numbers == list(map(str, range(len(numbers)))):  # pandas' names for unnamed columns
-        return rows[start], rows[start].end
-    above = rows[:start]
-    fitting = [at for at, row in enumerate(above) if columns.fit_header(row.cells)]
-    fitting = fitting or [
-        at for at, row in enumerate(above) if columns.words(row.cells) >= max(len(columns.numeric) / 2, 2)
-    ]
-    if not fitting:
-        titles = [row for row in above if columns.words(row.cells) or not any(map(is_number, row.cells))]
-        return None, titles[-1].end if titles else 0
-
-    def merit(at: int) -> tuple[int, bool, int]:
-        cells = [cell for cell in above[at].cells if cell]
-        units = 2 * sum(UNIT.fullmatch(cell) is not None for cell in cells) > len(cells) or len(set(cells)) < len(cells)
-        named = 2 * columns.words(above[at].cells) > len(columns.numeric)
-        return sum(name_key(cell) in sensors for cell in cells), named and not (units and at - 1 in fitting), at
-
-    chosen = last = max(fitting, key=merit)
-    while last + 1 < start and not any(is_number(cell) and cell != "1" for cell in above[last + 1].cells):
-        last += 1
-    return above[chosen], above[last].end
-
-
-def _names(header: Row, columns: _Columns) -> tuple[str, ...]:
-    names = [name.lstrip("#% ") if at == 0 and name[1:].strip() else name for at, name in enumerate(header.cells)]
-    names = [name.encode(errors="surrogateescape").decode(errors="replace") for name in names]
-    named = max(at + 1 for at, name in enumerate(names) if name)
-    if len(names) < columns.width:
+def _names(cells: list[str], line: int, block: Block, separator: str) -> tuple[str, ...]:
+    names = list(cells)
+    if separator == SPACES and names[0] in ("#", "%") and len(names) > len(block.kinds):
+        del names[0]
+    names[0] = names[0].lstrip("#% ") if names[0][1:].strip() else names[0]
+    if len(names) < block.least:
         raise UnreadableError(
-            f"line {header.end} names {len(names)} columns, and the rows below it have {columns.width}",
-            "Name every column. If the numbers have decimal commas, separate them with semicolons or tabs.",
+            f"line {line} names {len(names)} columns, and the rows below it have {len(block.kinds)}",
+            "Name every column, or give --header-line. If the numbers have decimal commas, separate them with "
+            "semicolons or tabs.",
         )
-    return tuple(names[: max(named, columns.width)])
+    width = max(len(block.kinds), *(at + 1 for at, name in enumerate(names) if name), 0)
+    return tuple(names[:width]) + ("",) * (width - len(names))
+
+
+def _decimals(rows: list[list[str]], width: int, separator: str) -> tuple[str | None, ...]:
+    """A column's own numbers decide, or else those of the other columns. Semicolons suggest decimal commas."""
+    if not any("," in cell for cells in rows for cell in cells):
+        return ("." if separator == "," else None,) * width
+    votes = [Counter[str]() for _ in range(width)]
+    for cells in rows:
+        for column, cell in zip(votes, cells, strict=False):
+            if (reading := reading_in(cell)) and len(marks := decimal_marks(reading.digits)) == 1:
+                column.update(marks)
+    everywhere = sum(votes, Counter[str]())
+    fallback = max(everywhere, key=everywhere.__getitem__, default="," if separator == ";" else None)
+    return tuple(max(column, key=column.__getitem__, default=fallback) for column in votes)

@@ -1,25 +1,40 @@
-"""From a table's rows to numbers. Tidy ones take a quick way, and the csv module takes the rest."""
+"""From a table's records to numbers. Plain ones are converted together, and any others cell by cell."""
 
-import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from fastnumbers import try_array
 
 from rfpca_cli.model.items import Floats
-from rfpca_cli.sources.readers.tables.cells import GROUP_MARKS, is_missing, is_number
-from rfpca_cli.sources.readers.tables.dialect import SPACES, Dialect
+from rfpca_cli.sources.readers.tables.cells import (
+    GROUP_MARKS,
+    OTHER_MARK,
+    Reading,
+    decimal_marks,
+    is_missing,
+    reading_in,
+)
+from rfpca_cli.sources.readers.tables.dialect import Dialect
+from rfpca_cli.sources.readers.tables.records import SPACES, split
 
-MARKS = {".": ",", ",": "."}  # each decimal mark, and the mark that may group digits beside it
-SPELLINGS = {
-    mark: re.compile(
-        rf"[^\d.,]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}{GROUP_MARKS}]\d{{3}})+)(?:[{mark}]\d*)?(?:[a-zA-Z].*)?"
-    )
-    for mark, other in MARKS.items()
+PLAIN = {mark: str.maketrans({mark: ".", **dict.fromkeys(other + GROUP_MARKS)}) for mark, other in OTHER_MARK.items()}
+PREFIXES = {
+    "": 1,
+    "n": 1e-9,
+    "u": 1e-6,
+    "µ": 1e-6,
+    "μ": 1e-6,
+    "m": 1e-3,
+    "c": 1e-2,
+    "h": 1e2,
+    "k": 1e3,
+    "M": 1e6,
+    "G": 1e9,
 }
-PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + GROUP_MARKS)}) for mark, other in MARKS.items()
-}
+AS_DECIMAL_POINT = "Save every number with a decimal point and no grouping."
 
 
 class BadRowError(Exception):
@@ -28,68 +43,132 @@ class BadRowError(Exception):
         self.row, self.cause, self.remedy = row, cause, remedy
 
 
-def parse(rows: list[str], dialect: Dialect, columns: Sequence[int]) -> Floats:
-    """(rows, columns), with NaN where a cell is empty."""
-    try:
-        return _tidy(rows, dialect, columns)
-    except ValueError:
-        return _untidy(rows, dialect, columns)
+class Converted(NamedTuple):
+    """One column. The dictionaries are by row."""
+
+    values: Floats  # NaN where a cell is empty or at fault
+    units: dict[int, str]  # empty if no cell has one
+    words: dict[int, str]  # cells that are no numbers
+    unclear: dict[int, str]  # why a number's decimal mark is in doubt
 
 
-def _tidy(rows: list[str], dialect: Dialect, columns: Sequence[int]) -> Floats:
-    """With no quotes, a separator always ends a cell. fastnumbers converts over twice as fast as numpy.loadtxt."""
-    separator, stride = dialect.separator, len(dialect.names) + 1
-    text = f"{separator}\n{separator}".join(rows)  # each line end is a cell, and shows whether a row has slipped
-    if separator == SPACES or '"' in text:
-        raise ValueError
-    if separator == ";" and "," in text and "." not in text:
-        text = text.replace(",", ".")
-    cells = text.split(separator)
-    if len(cells) != stride * len(rows) - 1 or cells[stride - 1 :: stride].count("\n") != len(rows) - 1:
-        raise ValueError
-    values = np.empty((len(columns), len(rows)))
-    for at, column in zip(columns, values, strict=True):
-        try_array(cells[at::stride], column)
+def parse(
+    records: list[str], dialect: Dialect, columns: Sequence[int], units: Sequence[str], missing: Collection[str]
+) -> Floats:
+    """(rows, columns), with NaN where a cell is empty. `units` are those that the columns are converted to, if any."""
+    cells, stride = _tidy_cells(records, dialect) or _any_cells(records, dialect)
+    values, wanted = np.empty((len(columns), len(records))), list[str]()
+    for at in columns:
+        wanted += cells[at::stride] if at < stride - 1 else [""] * len(records)
+    if not any(dialect.decimals[at] == "," for at in columns):
+        with suppress(ValueError):
+            try_array(wanted, values.reshape(-1))  # over twice as fast as numpy.loadtxt
+            return values.T
+    faults = []
+    for number, at in enumerate(columns):
+        own = wanted[number * len(records) : (number + 1) * len(records)]
+        try:
+            name, unit = dialect.names[at] or f"column {at}", units[number] if units else ""
+            values[number] = _checked(convert(own, dialect.decimals[at], missing), own, name[:100], unit)
+        except BadRowError as fault:
+            faults.append(fault)
+    if faults:
+        raise min(faults, key=lambda fault: fault.row)
     return values.T
 
 
-def _untidy(rows: list[str], dialect: Dialect, columns: Sequence[int]) -> Floats:
+def _tidy_cells(records: list[str], dialect: Dialect) -> tuple[list[str], int] | None:
+    """All the cells in one list, and the distance from row to row; if there are no quotes and no uneven rows."""
+    separator, width = dialect.separator, len(dialect.names)
+    text = f"{separator}\n{separator}".join(records)  # each line end is a cell, and shows whether a row has slipped
+    if separator == SPACES or '"' in text:
+        return None
+    cells, stride = text.split(separator), records[0].count(separator) + 2
+    even = len(cells) == stride * len(records) - 1 and cells[stride - 1 :: stride].count("\n") == len(records) - 1
+    return (
+        (cells, stride)
+        if even and dialect.block.least < stride and not (width < stride - 1 and any(cells[width::stride]))
+        else None
+    )
+
+
+def _any_cells(records: list[str], dialect: Dialect) -> tuple[list[str], int]:
+    """A row may go on after an empty cell: that is text beside the table."""
     width, cells = len(dialect.names), []
-    for row, found in enumerate(dialect.split(rows)):
-        if len(found) < width or any(found[width:]):
+    for row, found in enumerate(split(records, dialect.separator)):
+        if len(found) < dialect.block.least or (len(found) > width and found[width].strip()):
             raise BadRowError(
                 row,
                 f"has {len(found)} cell{'s' * (len(found) != 1)} where {width} are expected",
                 "Mend or remove that line. A missing value still needs its separator.",
             )
-        cells += [found[at] for at in columns]
-    try:
-        if "_" not in "".join(cells):  # which Python would take for a grouping of digits
-            return np.array([float(cell or "nan") for cell in cells]).reshape(-1, len(columns))
-    except ValueError:
-        pass
-    cells = ["nan" if is_missing(cell) else cell for cell in cells]
-    for at, cell in enumerate(cells):
-        if not (cell == "nan" or is_number(cell)):
-            name = dialect.names[columns[at % len(columns)]] or f"column {columns[at % len(columns)]}"
-            cause = f'has "{cell[:40]}" for {name}, which is not a number'
-            raise BadRowError(at // len(columns), cause, "Mend it, or leave the cell empty.")
-    plain = PLAIN[_decimal_mark(cells, dialect.separator, len(columns))]
-    return np.array([float(cell.translate(plain)) for cell in cells]).reshape(-1, len(columns))
+        cells += found[:width] + [""] * (width + 1 - min(len(found), width))
+    return cells, width + 1
 
 
-def _decimal_mark(cells: list[str], separator: str, width: int) -> str:
-    """The one under which every cell is a number. 1,234 is one under both."""
-    marked = [(at, cell) for at, cell in enumerate(cells) if "," in cell or "." in cell]
-    misfits = {mark: next((pair for pair in marked if not SPELLINGS[mark].fullmatch(pair[1])), None) for mark in MARKS}
-    possible = [mark for mark, misfit in misfits.items() if misfit is None]
-    commas = [pair for pair in marked if "," in pair[1]]
-    if len(possible) == 1 or (possible and not commas):
-        return possible[0]
-    if possible and separator == ";" and len(commas) == len(marked):
-        return ","
-    at, cell = commas[0] if possible else max(misfit for misfit in misfits.values() if misfit)
-    cause = (
-        "whose comma may be a decimal mark or group thousands" if possible else "whose decimal mark is not the others'"
-    )
-    raise BadRowError(at // width, f'has "{cell}", {cause}', "Save every number with a decimal point and no grouping.")
+def convert(cells: list[str], decimal: str | None, missing: Collection[str]) -> Converted:
+    """`decimal` is the mark to assume if the cells leave it open. `missing` has further texts for an empty cell."""
+    values = np.full(len(cells), np.nan)
+
+    def gap(cell: str) -> float:
+        if not (is_missing(cell := cell.strip()) or cell in missing):
+            raise ValueError
+        return np.nan
+
+    with suppress(ValueError):
+        if decimal != ",":
+            try_array(cells, values, on_fail=gap)
+        else:  # a point may group digits, so it must not pass as plain
+            try_array("\n".join(cells).replace(".", "..").replace(",", ".").split("\n"), values, on_fail=gap)
+        return Converted(values, {}, {}, {})
+
+    texts = {row: text for row, cell in enumerate(cells) if not (is_missing(text := cell.strip()) or text in missing)}
+    readings = {row: reading for row, text in texts.items() if (reading := reading_in(text))}
+    mark, unclear = _decimal_mark(readings, decimal)
+    values[:] = np.nan
+    for row, reading in readings.items():
+        if row not in unclear:
+            values[row] = float("-" * reading.negative + reading.digits.translate(PLAIN[mark]) + reading.exponent)
+    units = {row: reading.unit for row, reading in readings.items()}
+    words = {row: text for row, text in texts.items() if row not in readings}
+    return Converted(values, units if any(units.values()) else {}, words, unclear)
+
+
+def _decimal_mark(readings: dict[int, Reading], assumed: str | None) -> tuple[str, dict[int, str]]:
+    possible = {row: decimal_marks(reading.digits) for row, reading in readings.items()}
+    shown = [marks for marks in possible.values() if len(marks) == 1]
+    mark = assumed if assumed in shown or not shown else shown[0]
+    if mark is None:
+        commas = (row for row, reading in readings.items() if "," in reading.digits or not possible[row])
+        return ".", dict.fromkeys(commas, "whose comma may be a decimal mark or group thousands")
+    misfits = (row for row, marks in possible.items() if mark not in marks)
+    return mark, dict.fromkeys(misfits, "whose decimal mark is not the others'")
+
+
+def _checked(column: Converted, cells: list[str], name: str, unit: str) -> Floats:
+    """The values in the sensor's unit, or if it has none, in the one that the cells share."""
+    if column.words:
+        row, word = next(iter(column.words.items()))
+        remedy = "Mend it, or if it means that there was no reading, give it as --missing."
+        raise BadRowError(row, f'has "{word[:40]}" for {name}, which is not a number', remedy)
+    if column.unclear:
+        row, why = next(iter(column.unclear.items()))
+        raise BadRowError(row, f'has "{cells[row].strip()}", {why}', AS_DECIMAL_POINT)
+    unit = unit or next((usual for usual, _ in Counter(column.units.values()).most_common(1)), "")
+    for row, own in column.units.items():
+        if own != unit and (own or column.values[row]):  # 0 needs no unit
+            if (factor := _factor(own, unit)) is None:
+                usual = f"are in {unit}" if unit else "are plain numbers"
+                cause = f'has "{cells[row].strip()}" for {name}, whose other cells {usual}'
+                raise BadRowError(row, cause, "Use one unit, or if it means that there was no reading, give --missing.")
+            column.values[row] *= factor
+    return column.values
+
+
+def _factor(unit: str, wanted: str) -> float | None:
+    """Between units that differ in their prefix, as mV and V do."""
+    for prefix, size in PREFIXES.items():
+        base = unit.removeprefix(prefix)
+        if base and unit.startswith(prefix) and wanted.endswith(base) and wanted.removesuffix(base) in PREFIXES:
+            return size / PREFIXES[wanted.removesuffix(base)]
+    return None

@@ -1,149 +1,170 @@
-"""A table as a source: one item for the whole file, or one for each window of its rows."""
+"""From a file of text to a Table: its dialect, where its readings end, and what the user should be told of it."""
 
 import os
-from bisect import bisect_right
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
-from typing import BinaryIO, NamedTuple
-
-import numpy as np
+import re
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, BinaryIO, NamedTuple
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Floats, Numbers
-from rfpca_cli.settings import Shape
+from rfpca_cli.sources.names import listed, name_key
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.readers.tables.cells import is_date, is_missing, is_number, name_key
-from rfpca_cli.sources.readers.tables.dialect import HEAD_BYTES, Dialect, find_dialect
-from rfpca_cli.sources.readers.tables.numbers import BadRowError, parse
-from rfpca_cli.sources.readers.tables.text import Piece, pieces
-from rfpca_cli.sources.source import Source
+from rfpca_cli.sources.readers.tables import records
+from rfpca_cli.sources.readers.tables.dialect import HOW_TO_SAVE, Choices, Dialect, find_dialect
+from rfpca_cli.sources.readers.tables.long_format import Pivoted, long_format
+from rfpca_cli.sources.readers.tables.records import Read, cells_of, pieces
+from rfpca_cli.sources.readers.tables.table import Mark, RowItems, Table
+from rfpca_cli.sources.readers.tables.text import Text, text_of
+from rfpca_cli.sources.readers.unpacked import Unpacked
+from rfpca_cli.sources.recording import MAX_SENSORS, cut_into_items
+from rfpca_cli.sources.source import NotItemsError, Source
 
-MAX_ITEM_BYTES = 128 << 20
-
-
-class Mark(NamedTuple):
-    """Where a piece of a long log starts."""
-
-    row: int
-    offset: int
-    line: int
+# Names in another encoding, read as Windows-1252, show runs of accented letters, or signs that no name has.
+GARBLED = re.compile(r"[^\0-\x7f]{3}|[\ufffd\u0192\u02c6\u2020\u2021\u2039\u203a\u201a\u201e]")
+LINE = re.compile(rb"[^\r\n]*")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Table(Source):
-    """Its `shape` is only an estimate, for the memory budget. It can be read once `sensors.py` has set its columns."""
+class Precedent(NamedTuple):
+    """Most files begin as the one before did, and working out a dialect takes as long as reading a small file."""
 
+    preamble: bytes
+    marks: tuple[bool, bool]  # whether its first row has a point, and a comma
     dialect: Dialect
-    itemsize: int = 64  # with the work arrays that bring a recording to the working size
-    columns: tuple[int, ...] = ()
-    time: int | None = None
-    window: int | None = None
-    step: int = 1
-    marks: tuple[Mark, ...] = ()
-    spare_rows: int = 0  # at the end, too few for one more window
-
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
-        if self.window is None:
-            return self._values(0, None)[None, ..., None]
-        if self.step > self.window:
-            return np.stack([self._values(row, row + self.window) for row in self._starts(start, stop)])[..., None]
-        rows = self._values(start * self.step, (stop - 1) * self.step + self.window)
-        return np.lib.stride_tricks.sliding_window_view(rows, self.window, axis=0)[:: self.step].mT[..., None]
-
-    def _starts(self, start: int, stop: int) -> range:
-        return range(start * self.step, stop * self.step, self.step)
-
-    def moments(self, index: int, first: int, last: int) -> tuple[float | str, float | str]:
-        """The times of two rows of an item. Dates stay as they are written, and with no time it is the file's rows."""
-        first, last = (index * self.step + row for row in (first, last))
-        if self.time is None:
-            return first, last
-        cells = [self.cells(row, row + 1)[0][self.time] for row in (first, last)]
-        if not all(map(is_number, cells)):
-            return cells[0], cells[1]
-        rows = [self._lines(row, row + 1)[0] for row in (first, last)]
-        try:
-            start, end = parse(rows, self.dialect, [self.time])[:, 0].tolist()
-        except BadRowError:  # 1,500 is ambiguous alone
-            start, end = self._values(first, None, (self.time,))[[0, last - first], 0].tolist()
-        return start, end
-
-    def cells(self, first: int, stop: int) -> list[list[str]]:
-        width = len(self.dialect.names)
-        return [cells + [""] * (width - len(cells)) for cells in self.dialect.split(self._lines(first, stop))]
-
-    def _lines(self, first: int, stop: int) -> list[str]:
-        return [row for _, _, rows in self._rows(first, stop) for row in rows]
-
-    def _rows(self, first: int, stop: int | None) -> Iterator[tuple[Piece, int, list[str]]]:
-        """Each piece that holds some of these rows, how many of its rows lie before them, and those that it holds."""
-        dialect = self.dialect
-        marks = self.marks or (Mark(0, dialect.offset, dialect.first_line),)
-        row, offset, line = marks[bisect_right(marks, first, key=lambda mark: mark.row) - 1]
-        with open(self.path, "rb") as file:
-            for piece in pieces(file, dialect.encoding, offset, line):
-                rows, skipped = dialect.rows_of(piece.lines), max(first - row, 0)
-                if wanted := rows[skipped : None if stop is None else stop - row]:
-                    yield piece, skipped, wanted
-                row += len(rows)
-                if stop is not None and row >= stop:
-                    return
-
-    def _values(self, first: int, stop: int | None, columns: tuple[int, ...] | None = None) -> Floats:
-        parts = []
-        for piece, skipped, rows in self._rows(first, stop):
-            try:
-                parts.append(parse(rows, self.dialect, columns or self.columns))
-                self._check_for_a_total(rows)
-            except BadRowError as error:
-                numbers = (at for at, line in enumerate(piece.lines, piece.first_line) if self.dialect.rows_of([line]))
-                number = next(islice(numbers, skipped + error.row, None))
-                raise UnreadableError(f"line {number} {error.cause}", error.remedy) from None
-        if not parts or (stop is not None and sum(map(len, parts)) != stop - first):
-            raise UnreadableError("rows are missing from it: it has none, or it changed while it was read")
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    def _check_for_a_total(self, rows: list[str]) -> None:
-        """A last row of sums or means has numbers for the sensors, and shows only in its label."""
-        cells = next(self.dialect.split(rows[-1:]))
-        for at in {0, self.time or 0} & {*self.dialect.numeric, *self.dialect.dates}:
-            if not (is_number(cell := cells[at]) or is_date(cell) or is_missing(cell)):
-                cause = f'has "{cell[:40]}" where a time is expected'
-                raise BadRowError(len(rows) - 1, cause, "Remove totals and notes from below the rows.")
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    size, settings = os.fstat(file.fileno()).st_size, hints.settings
-    dialect = _dialect(file.read(min(size + 1, HEAD_BYTES)), hints)
-    width = len(dialect.numeric)
-    if settings.window is None:
-        if size > MAX_ITEM_BYTES:
-            raise UnreadableError(
-                f"it is over the limit of {MAX_ITEM_BYTES >> 20} MB for one recording",
-                "If it is a long log, cut it into items with --window ROWS.",
-            )
-        return [Table(name=path, count=1, shape=(size // (6 * width) + 1, width), dialect=dialect)]
+    """A file of the kind TEXT is not named as a table, so it counts as one only if it clearly is."""
+    settings, head = hints.settings, file.read(records.PIECE_BYTES)
+    cache = hints.shared.get("tables") or hints.shared.setdefault("tables", Unpacked())
+    try:
+        text = text_of(
+            os.path.join(os.getcwd(), path), head, settings.encoding, cache, insist="encoding" not in hints.inherited
+        )
+        head = head if text.direct else text.read(0, records.PIECE_BYTES)
+        read = _reading_from(head, text)
+        dialect = _dialect(head, read, text.encoding, hints)
+    except UnreadableError as error:
+        raise error if kind == "CSV" or isinstance(error, NotItemsError) else NotItemsError(*error.args) from None
+    if kind == "TEXT" and not dialect.solid:
+        raise NotItemsError("it is text, but not a table of readings", HOW_TO_SAVE)
+    if len(dialect.names) > MAX_SENSORS and not settings.item_per_row:
+        raise UnreadableError(
+            f"line {dialect.first_line} has {len(dialect.names):,} columns, over the limit of {MAX_SENSORS:,}",
+            f"If each row is one item, such as a spectrum, give --item-per-row. Otherwise: {HOW_TO_SAVE}",
+        )
+    rows = pieces(read, text.encoding, dialect.separator, dialect.offset, dialect.first_line)
+    if not settings.item_per_row and (roles := long_format(dialect, rows, _known_names(hints))):
+        table = _table(path, text, head, dialect, replace(hints, settings=replace(settings, window=None, step=None)))
+        if wide := Pivoted.of(table, roles):
+            dialect = find_dialect(wide.read, wide.encoding, Choices(header_line=1))
+            return [replace(_table(path, wide, wide.read(0, records.PIECE_BYTES), dialect, hints), notes=table.notes)]
+    return [_table(path, text, head, dialect, hints)]
 
-    marks, rows = [], 0
-    for piece in pieces(file, dialect.encoding, dialect.offset, dialect.first_line):
-        marks.append(Mark(rows, piece.offset, piece.first_line))
-        rows += len(dialect.rows_of(piece.lines))
-    window, step = settings.window, settings.step or settings.window
-    if rows < window:
-        raise UnreadableError(f"it has {rows:,} rows, fewer than one window of {window:,}", "Give a smaller --window.")
-    count, spare = divmod(rows - window, step)
-    table = Table(name=path, count=count + 1, shape=(window, width), dialect=dialect)
-    return [replace(table, window=window, step=step, marks=tuple(marks), spare_rows=spare)]
+
+def _reading_from(head: bytes, text: Text) -> Read:
+    """Spares opening the file again for what has been read already."""
+    whole = len(head) < records.PIECE_BYTES
+    return lambda at, size: head[at : at + size] if whole or at + size <= len(head) else text.read(at, size)
 
 
-def _dialect(head: bytes, hints: Hints) -> Dialect:
-    """Most files begin as the one before did, and working out a dialect takes as long as reading a small file."""
-    preamble, last = hints.shared.get("dialect", (b"", None))
-    if isinstance(last, Dialect) and head.startswith(preamble) and last.starts_with_data(head):
-        return last
-    names = hints.settings.columns or (hints.sensors.names if hints.sensors else ())
-    dialect = find_dialect(head, set(map(name_key, names)))
-    if dialect.has_header:
-        hints.shared["dialect"] = head[: dialect.offset], dialect
+def _known_names(hints: Hints) -> frozenset[str]:
+    sensors = hints.sensors
+    return _keys(hints.settings.columns or (sensors.points or sensors.names if sensors else ()))
+
+
+@lru_cache(maxsize=1)
+def _keys(names: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(map(name_key, names))
+
+
+def _dialect(head: bytes, read: Read, encoding: str, hints: Hints) -> Dialect:
+    precedent: Precedent | None = hints.shared.get("dialect")
+    if precedent is not None and head.startswith(precedent.preamble):
+        row = _line_at(head, precedent.dialect.offset, encoding)
+        if _marks(row) == precedent.marks and _is_sound(row, precedent.dialect):
+            return precedent.dialect
+    choices = Choices(_known_names(hints), hints.settings.header_line, hints.settings.item_per_row)
+    dialect = None
+    if (
+        "header_line" in hints.inherited and choices.header_line
+    ):  # this file's titles may be longer than the fitted ones'
+        dialect = find_dialect(read, encoding, replace(choices, header_line=None))
+    if dialect is None or not any(name_key(name) in choices.known for name in dialect.names):
+        dialect = find_dialect(read, encoding, choices)
+    if any(dialect.names) and dialect.offset < len(head):
+        marks = _marks(_line_at(head, dialect.offset, encoding))
+        hints.shared["dialect"] = Precedent(head[: dialect.offset], marks, dialect)
     return dialect
+
+
+def _line_at(data: bytes, offset: int, encoding: str) -> str:
+    match = LINE.match(data, offset)
+    return match[0].decode(encoding, "replace") if match else ""
+
+
+def _marks(row: str) -> tuple[bool, bool]:
+    return "." in row, "," in row
+
+
+def _is_sound(line: str, dialect: Dialect) -> bool:
+    return bool(line.strip()) and not line.count('"') % 2 and dialect.block.is_sound(cells_of(line, dialect.separator))
+
+
+def _table(path: str, text: Text, head: bytes, dialect: Dialect, hints: Hints) -> Table:
+    settings, width = hints.settings, len(dialect.block.core)
+    notes = _notes_on_head(path, text, dialect, hints)
+    fields: dict[str, Any] = {"name": path, "text": text, "dialect": dialect, "header": dialect.names, "notes": notes}
+    small = len(head) < records.PIECE_BYTES and settings.window is None and not settings.item_per_row
+    if small and _is_sound(last := _last_line(head, text.encoding), dialect):
+        # It has no footer, so it need not be read through now.
+        fields |= cut_into_items(len(head) // len(last) + 1, width, settings)
+        fields["rows"] = None
+        return Table(**fields)
+    fields["marks"], rows, footer = _scan(_reading_from(head, text), text.encoding, dialect)
+    fields |= cut_into_items(rows, width, settings)
+    if footer is not None:
+        fields["notes"] += (_left_out(path, *footer, "as a footer"),)
+    return replace(RowItems(**fields), count=rows, shape=(width, 1)) if settings.item_per_row else Table(**fields)
+
+
+def _last_line(data: bytes, encoding: str) -> str:
+    end = len(data) - (len(data[-8:]) - len(data[-8:].rstrip(b"\r\n")))
+    return data[data.rfind(b"\n", 0, end) + 1 : end].rpartition(b"\r")[2].decode(encoding, "replace")
+
+
+def _notes_on_head(path: str, text: Text, dialect: Dialect, hints: Hints) -> tuple[str, ...]:
+    notes = [] if dialect.left_out is None else [_left_out(path, *dialect.left_out, "as settings")]
+    garbled = [name for name in dialect.names if GARBLED.search(name)] if text.stored_encoding == "cp1252" else []
+    if garbled and hints.settings.encoding is None:
+        notes.append(
+            f"the names {listed(garbled)} are not in UTF-8 or Windows-1252; give their --encoding, such as shift_jis"
+        )
+    return tuple(notes)
+
+
+def _left_out(path: str, line: int, start: str, how: str) -> str:
+    return f'{path}: left out line {line} ("{start}...") {how}, though it has numbers'
+
+
+def _scan(read: Read, encoding: str, dialect: Dialect) -> tuple[tuple[Mark, ...], int, tuple[int, str] | None]:
+    """Where each piece starts, the number of rows, and a line of the footer if one looks like readings.
+
+    The footer starts at the first record after the last sound row that is no row at all.
+    """
+    block, marks, seen = dialect.block, [], 0
+    rows, ended, doubtful = 0, False, None
+    for piece in pieces(read, encoding, dialect.separator, dialect.offset, dialect.first_line):
+        marks += [Mark(seen, piece.offset, piece.first_line)] * bool(piece.records)
+        sound = len(piece.records)
+        while sound and not block.is_sound(cells_of(piece.records[sound - 1], dialect.separator)):
+            sound -= 1
+        if sound:
+            rows, ended, doubtful = seen + sound, False, None
+        for record, line in zip(piece.records[sound:], piece.lines[sound:], strict=True):
+            cells = cells_of(record, dialect.separator)
+            ended = ended or not block.is_row(cells)
+            rows += not ended
+            if ended and doubtful is None and block.has_readings(cells):
+                doubtful = line, record[:20]
+        seen += len(piece.records)
+    return tuple(marks), rows, doubtful

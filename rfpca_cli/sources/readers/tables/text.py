@@ -1,74 +1,82 @@
-"""A table's bytes as lines of text, a piece at a time."""
+"""A table's bytes. A compressed file, or one in a less common encoding, is first unpacked to UTF-8."""
 
 import codecs
-from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+import shutil
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import IO, BinaryIO
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.sources.encodings import BYTE_ORDER_MARKS
+from rfpca_cli.sources.encodings import BYTE_ORDER_MARKS, compression_of, wide_encoding
+from rfpca_cli.sources.readers.unpacked import Unpacked, scratch_file
 
-MAX_LINE = 1 << 16  # characters
-PIECE_BYTES = 1 << 17
-
-
-class Piece(NamedTuple):
-    offset: int  # in bytes
-    first_line: int  # counted from 1, as an editor does
-    lines: list[str]
+READ_DIRECTLY = ("utf-8", "cp1252")
+SNIFF_BYTES = 1 << 17
 
 
-def encoding_of(head: bytes) -> tuple[str, int]:
-    """The encoding, and the length of its byte-order mark."""
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding, len(mark)
-    # With no mark, UTF-16 shows in its NULs, which fall on every other byte.
-    even, odd = (head[start:512:2].count(0) for start in (0, 1))
-    if abs(even - odd) > len(head[:512]) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be", 0
+@dataclass(frozen=True)
+class Text:
+    path: str
+    stored_encoding: str
+    compression: str | None  # the module that reads it
+    cache: Unpacked[IO[bytes]] = field(repr=False)
+
+    @property
+    def direct(self) -> bool:
+        return self.compression is None and self.stored_encoding in READ_DIRECTLY
+
+    @property
+    def encoding(self) -> str:
+        """Of what `read` gives."""
+        return self.stored_encoding if self.stored_encoding in READ_DIRECTLY else "utf-8"
+
+    def read(self, offset: int, size: int) -> bytes:
+        if self.direct:
+            with open(self.path, "rb") as file:
+                file.seek(offset)
+                return file.read(size)
+        with self.cache.lock:
+            unpacked = self.cache.get(self.path, type(self).__name__, self.unpack)
+            unpacked.seek(offset)
+            return unpacked.read(size)
+
+    def unpack(self) -> IO[bytes]:
+        unpacked = scratch_file()
+        with _opened(self.path, self.compression) as file:
+            if self.stored_encoding in READ_DIRECTLY:
+                shutil.copyfileobj(file, unpacked)
+            else:
+                for text in codecs.iterdecode(
+                    iter(lambda: file.read(SNIFF_BYTES), b""), self.stored_encoding, "replace"
+                ):
+                    unpacked.write(text.encode())
+        return unpacked
+
+    def place(self, line: int) -> str:
+        """For messages."""
+        return f"line {line}"
+
+
+def text_of(path: str, head: bytes, encoding: str | None, cache: Unpacked[IO[bytes]], *, insist: bool) -> Text:
+    """`head` is the file's start. A given `encoding` yields to a byte-order mark, and unless we `insist`, to UTF-8."""
+    if compression := compression_of(head):
+        with _opened(path, compression) as file:
+            head = file.read(SNIFF_BYTES)
+    found = next((name for mark, name in BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
+    found = found or (encoding if insist else None) or wide_encoding(head)
+    if found is None and b"\0" in head[:256].rstrip(b"\0"):
+        raise UnreadableError("its content is not text")
+    found = found or ("utf-8" if _is_utf_8(head) else encoding or "cp1252")
+    return Text(path, codecs.lookup(found).name, compression, cache)
+
+
+def _is_utf_8(head: bytes) -> bool:
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
+        return head.isascii() or bool(codecs.getincrementaldecoder("utf-8")().decode(head))
     except UnicodeError:
-        return "cp1252", 0
-    return "utf-8", 0
+        return False
 
 
-def pieces(file: BinaryIO, encoding: str, offset: int, first_line: int) -> Iterator[Piece]:
-    """Whole lines from `offset` on. A line may end in LF, CRLF or CR."""
-    file.seek(offset)
-    data = b""
-    while True:
-        more = file.read(PIECE_BYTES)
-        data, at_end = data + more, len(more) < PIECE_BYTES
-        cut = len(data) if at_end else _last_line_end(data, encoding)
-        text = data[:cut].decode(encoding, "replace")
-        lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
-        if not lines[-1]:
-            lines.pop()
-        if len(text) > MAX_LINE and max(map(len, lines)) > MAX_LINE:
-            raise line_too_long(first_line + [len(line) > MAX_LINE for line in lines].index(True))
-        if len(data) - cut > 4 * MAX_LINE:
-            raise line_too_long(first_line + len(lines))
-        if lines:
-            yield Piece(offset, first_line, lines)
-        if at_end:
-            return
-        data, offset, first_line = data[cut:], offset + cut, first_line + len(lines)
-
-
-def line_too_long(number: int) -> UnreadableError:
-    return UnreadableError(
-        f"line {number} is longer than the limit of {MAX_LINE:,} characters",
-        "Save one row for each moment, and one column for each sensor.",
-    )
-
-
-def _last_line_end(data: bytes, encoding: str) -> int:
-    for character in "\n\r":
-        mark = character.encode(encoding)
-        end = len(data) - len(mark) * (character == "\r")  # a last CR may be half of a CRLF
-        while (at := data.rfind(mark, 0, end)) >= 0:
-            if at % len(mark) == 0:
-                return at + len(mark)
-            end = at + len(mark) - 1
-    return 0
+def _opened(path: str, compression: str | None) -> BinaryIO:
+    file: BinaryIO = (import_module(compression).open if compression else open)(path, "rb")
+    return file

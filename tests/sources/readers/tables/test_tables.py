@@ -1,21 +1,21 @@
 """CSV and TSV files as they are really saved. The oracle is the array that they were written from."""
 
 import datetime
+import gzip
+import lzma
 import re
 from pathlib import Path
 
 import numpy as np
 import pandas
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from benchmarks import cycles
 from rfpca_cli import RFPCA, RfpcaError, screen
-from rfpca_cli.sources.readers.tables import text
 from tests.support import pictures, refused, rfpca, write_folder
 
 NAMES = ["time", "force", "stroke", "pressure °", "current"]
+SIGNS = [",'-{}", ",{}-", ",({})", ",−{}"]
 
 
 def table(seed, rows=150):
@@ -62,6 +62,22 @@ SAVED = {
     "no header": lambda frame: csv(frame, header=False),
     "spaces": lambda frame: csv(frame.rename(columns={"pressure °": "pressure_°"}), sep=" ").replace(" ", "  "),
     "a column of text": lambda frame: csv(frame.assign(note='ok, "fine"')),
+    "gzip": lambda frame: gzip.compress(csv(frame).encode("utf-16")),
+    "xz": lambda frame: lzma.compress(csv(frame).encode()),
+    "many settings above": lambda frame: "".join(f"key{at},{at}.5\n" for at in range(700)) + csv(frame),
+    "numbers above": lambda frame: "a,b,c,d,e\n1,2,3,4,5\n\n" + csv(frame),
+    "settings below": lambda frame: with_line(csv(frame), 1, "TS,kN,mm,kPa,Amps\n,Avg,Avg,Smp,Smp\nGain,2,2,1,1"),
+    "settings beside": lambda frame: with_line(csv(frame[1:]), 1, csv(frame[:1], header=False).strip() + ",,Gain,2"),
+    "a footer": lambda frame: csv(frame) + "\nMean,1,2,3,4\n#Mark,2\nend of data\n",
+    "a last column that is absent": lambda frame: csv(frame).replace("current\n", "current,Comment\n"),
+    "quoted line breaks": lambda frame: csv(frame.assign(note=["a\n1, b\r\n", *[""] * (len(frame) - 2), "c\nd"])),
+    "unclosed quotes": lambda frame: csv(frame.assign(note="OK")).replace("OK", '"5 inch', 1).replace("OK", '7"', 1),
+    "newest first": lambda frame: csv(frame[::-1]),
+    "newest first by dates": lambda frame: csv(dated(frame, "%d/%m/%Y %H:%M:%S")[::-1]),
+    "units in cells": lambda frame: csv(frame.assign(force=[f"{value} kN" for value in frame["force"]])),
+    "signs": lambda frame: re.sub(r",-([\d.]+)", lambda at: SIGNS[at.start() % 4].format(at[1]), csv(frame)),
+    "long format": lambda frame: csv(frame.melt("time", var_name="tag").sort_values("time").assign(quality=192)),
+    "long format by tag": lambda frame: csv(frame.melt("time"), sep=";", decimal=","),
 }
 
 
@@ -91,7 +107,7 @@ def test_a_file_scores_as_its_numbers_do(model, how):
     assert row.score == pytest.approx(score_of(model, frame), abs=1e-9)
 
 
-@pytest.mark.parametrize("how", [how for how in SAVED if how != "reordered"])
+@pytest.mark.parametrize("how", [how for how in SAVED if how != "reordered" and "long" not in how])
 def test_a_folder_fits_as_its_numbers_do(how):
     frames = [table(seed)[:30] for seed in range(8)]
     for number, frame in enumerate(frames):
@@ -124,16 +140,20 @@ def test_grouped_thousands(model):
     ("spoil", "message"),
     [
         (lambda frame: csv(frame.drop(columns="stroke")), "lacks the sensor stroke"),
-        (lambda frame: csv(frame.assign(Force=1)), "two columns force"),
+        (lambda frame: csv(frame.rename(columns={"time": "force"})), "two columns force"),
+        (lambda frame: csv(frame.rename(columns={"force": "Force"}).assign(FORCE=1)), "two columns force"),
+        (lambda frame: with_line(csv(frame), 7, "1,2,OFF,4,5"), 'line 8 has "OFF" for stroke'),
+        (lambda frame: with_line(csv(frame), 7, "1,2,3 mm,4,5"), 'line 8 has "3 mm" for stroke'),
+        (lambda frame: with_line(csv(frame), 1, "1,2,ERR,4,5"), 'line 2 has "ERR" for stroke'),
+        (lambda frame: csv(frame[:50]) + "0.5,1.", "line 52 has 2 cells"),
         (lambda frame: with_line("\n" + csv(frame), 7, "1,2,ERR,4,5"), 'line 8 has "ERR" for stroke'),
         (lambda frame: with_line(csv(frame), 7, "1,2,3,5,4,5"), "line 8 has 6 cells"),
         (lambda frame: with_line(csv(frame), 7, "1,2,3"), "line 8 has 3 cells"),
         (lambda frame: csv(frame[:50]) + csv(frame[50:]), 'line 52 has "force"'),
-        (lambda frame: csv(frame[:50]) + "Total,1,2,3,4\n", 'line 52 has "Total"'),
         (lambda frame: csv(frame, sep=";", decimal=",").replace(";", ","), "line 1 names 5 columns"),
         (lambda frame: "\t".join(NAMES) + "\n" + "1\t1,234\t2\t3\t4\n" * 9, 'line 2 has "1,234", whose comma'),
         (lambda frame: ";".join(NAMES) + "\n" + "1;1,5;2;3;4\n1;2.5;2;3;4\n" * 9, "line 3 .* decimal mark"),
-        (lambda frame: csv(frame[NAMES[:3]], header=False), "line 1 has 3 columns"),
+        (lambda frame: csv(frame[NAMES[:3]], header=False), "it has 3 columns"),
         (lambda frame: "1," * 2000 + "1\n", "line 1 has 2,001 columns, over the limit"),
         (lambda frame: "a" * 5_000_000, "line 1 is longer than the limit"),
         (lambda frame: csv(frame) * 3 + "1" * 5_000_000, "line .* (longer than the limit|not a number)"),
@@ -147,15 +167,6 @@ def test_an_ambiguous_file_is_refused_by_its_line(model, spoil, message):
     assert [row.reason for row in screen([good, "bad.csv"], model)] == ["", "unreadable"]
     with pytest.raises(RfpcaError, match=f"bad.csv.*{message}"):
         screen([good, "bad.csv"], model, strict=True)
-
-
-@given(st.sampled_from(["utf-8", "utf-16-le", "utf-16-be"]), st.sampled_from(["\n", "\r\n", "\r"]), st.integers(6, 40))
-def test_pieces_hold_whole_lines(tmp_path_factory, encoding, end, size):
-    lines = [f"{number}\u0a0d\u0d0a" * (number % 3) for number in range(50)]
-    path = save(tmp_path_factory.mktemp("pieces") / "a", (end.join(lines) + end).encode(encoding))
-    with pytest.MonkeyPatch.context() as patch, path.open("rb") as file:
-        patch.setattr(text, "PIECE_BYTES", 2 * size)
-        assert [line for piece in text.pieces(file, encoding, 0, 1) for line in piece.lines] == lines
 
 
 def test_tables_are_read_only_where_they_are_the_data(tmp_path, grey_model):
@@ -178,9 +189,9 @@ def test_columns_and_time_are_chosen_and_kept(tmp_path):
         save(
             f"f/{number}.csv", csv(table(number).rename(columns={"time": "angle"}).assign(n=lambda frame: frame.index))
         )
-    assert (
-        "5 sensors (angle, force, stroke, pressure °, current); no time column; not used: n" in rfpca("score", "f").err
-    )
+    said = rfpca("score", "f").err
+    assert "4 sensors (force, stroke, pressure °, current); time from angle; not used: n" in said
+    assert "angle: not a sensor, because it runs like a clock" in said
     rfpca("fit", "f", "--columns", "Current, force", "--time", "angle", "-o", "model")
     assert "2 sensors (current, force); time from angle" in rfpca("info", "model").out
     refused("score", "f", "-m", "model", "--columns", "force", saying=["--columns contradicts model"])

@@ -18,7 +18,7 @@ PIECE = re.compile(r"data_\d{6}")  # how a Dectris master file names the pieces 
 
 
 @dataclass
-class _Contents:
+class Contents:
     arrays: dict[str, tuple[int, ...]] = field(default_factory=dict)
     names: dict[object, str] = field(default_factory=dict)  # the first name of each group and dataset
     broken: list[str] = field(default_factory=list)
@@ -39,8 +39,7 @@ def choose_datasets(path: str, root: h5py.File, hints: Hints, matlab: bool) -> t
     if marked and (len(marked) > 1 or wanted is not None or is_matrix_or_stack(_dataset(root, marked[0]).shape or ())):
         return marked, []
 
-    contents = _Contents(names={root.id: "/"})
-    _collect(root, "", contents)
+    contents = contents_of(root)
     if wanted is None and len(contents.series) == 1:
         return contents.series[0], []
     arrays = {name: shape[:: -1 if matlab else 1] for name, shape in contents.arrays.items()}
@@ -57,6 +56,12 @@ def choose_datasets(path: str, root: h5py.File, hints: Hints, matlab: bool) -> t
             raise
         raise UnreadableError("it holds no data yet", UNFINISHED) from None
     return [name], notes + [f"{path}: the link {link} is broken; reading {name}" for link in contents.broken[:3]]
+
+
+def contents_of(root: h5py.File) -> Contents:
+    contents = Contents(names={root.id: "/"})
+    _collect(root, "", contents)
+    return contents
 
 
 def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset | None:
@@ -130,7 +135,7 @@ def _default(group: h5py.Group, name: str) -> list[str]:
     return []
 
 
-def _collect(group: h5py.Group, prefix: str, contents: _Contents) -> None:
+def _collect(group: h5py.Group, prefix: str, contents: Contents) -> None:
     signal, pieces = _signal(group, prefix), _pieces(group, prefix)
     if pieces:
         contents.series.append(pieces)
@@ -148,7 +153,7 @@ def _collect(group: h5py.Group, prefix: str, contents: _Contents) -> None:
                 _add(node, name, contents)
 
 
-def _add(dataset: h5py.Dataset, name: str, contents: _Contents) -> None:
+def _add(dataset: h5py.Dataset, name: str, contents: Contents) -> None:
     contents.has_datasets = True
     if dataset.shape and str(attribute(dataset, "MATLAB_class")) != "char":
         with suppress(TypeError):  # a type that NumPy lacks

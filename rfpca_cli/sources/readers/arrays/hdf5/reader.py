@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import BinaryIO
 
 import h5py
@@ -11,8 +12,16 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index, stored_item_axis
 from rfpca_cli.sources.readers.arrays.hdf5.access import load_filters, open_hdf5
-from rfpca_cli.sources.readers.arrays.hdf5.choice import attribute, broken_link, choose_datasets, member
+from rfpca_cli.sources.readers.arrays.hdf5.choice import (
+    Contents,
+    attribute,
+    broken_link,
+    choose_datasets,
+    contents_of,
+    member,
+)
 from rfpca_cli.sources.readers.arrays.hdf5.storage import Storage, storage_of
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import Meaning
 from rfpca_cli.sources.source import OWN_MARK, UNFINISHED, Broken, OwnFileError, Source
@@ -50,6 +59,17 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     with open_hdf5(path) as root:
         if OWN_MARK in root.attrs:
             raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
+        if hints.settings.window is not None:
+            contents = contents_of(root)
+            shapes = {name: shape[:: -1 if matlab else 1] for name, shape in contents.arrays.items()}
+            if holds_signal(shapes, hints):
+                return look_for_signal(
+                    path,
+                    shapes,
+                    lambda name, along_time: [_source(path, root, name, along_time, matlab, 0)],
+                    partial(_rates, root, contents),
+                    hints,
+                )
         names, notes = choose_datasets(path, root, hints, matlab)
         sources: list[Source] = []
         for name in names:
@@ -69,7 +89,7 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
     fields = array_fields(path, (dataset.shape or ())[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)
     axis = stored_item_axis(fields["layout"], matlab)
     storage, fill = storage_of(path, dataset, axis), _declared_fill(dataset)
-    if storage.absent.all():
+    if not storage.complete and storage.absent.all():
         raise UnreadableError(f"{name} was never written", UNFINISHED)
     meaning = _meaning(dataset, fill, hints)
     if meaning.scales:
@@ -80,16 +100,30 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
     return Dataset(
         dataset=name,
         first=first,
-        storage=None if storage.whole.all() else storage,
+        storage=None if storage.complete or storage.whole.all() else storage,
         needs_plugin=storage.needs_plugin,
         meaning=meaning,
-        fill=fill,
+        fill=None if hints.along_time else fill,
         stands_for=(*home, *sorted(storage.whole_files)),
         reversed_axes=matlab,
         grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
         direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
         **fields,
     )
+
+
+def _rates(root: h5py.File, contents: Contents, chosen: list[str]) -> list[float]:
+    """The signal's own attributes come first, then those of its groups and the file, then datasets of one number."""
+    nodes = [root[name] for name in chosen]
+    # On the signal itself, a bare `rate` can only be its sampling rate.
+    own = [
+        rate for node in nodes for key in node.attrs if key == "rate" or is_rate(key) for rate in _numbers(node, key)
+    ]
+    groups = [*(node.parent for node in nodes), root]
+    around = [rate for group in groups for key in group.attrs if is_rate(key) for rate in _numbers(group, key)]
+    others = (root[name] for name in contents.names.values() if is_rate(name))
+    single = (each for each in others if isinstance(each, h5py.Dataset) and each.size == 1 and each.dtype.kind in "iuf")
+    return own or around or [np.asarray(each[()]).item() for each in single]
 
 
 def _declared_fill(dataset: h5py.Dataset) -> float | None:

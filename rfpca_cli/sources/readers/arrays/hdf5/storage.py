@@ -47,6 +47,7 @@ class Storage:
     shape: tuple[int, ...]
     axis: int | None  # of the items
     needs_plugin: bool = False
+    complete: bool = False  # known to be so with no record for each item, which a long signal could not afford
     written: dict[Section, Bools] = field(default_factory=dict)  # for each section, the items in which it is
     cells_from: Counter[str] = field(default_factory=Counter)  # how many cells each source file gives
     whole_files: set[str] = field(default_factory=set)  # the source files that give all their cells
@@ -74,7 +75,7 @@ class Storage:
 
     @cached_property
     def whole(self) -> Bools:
-        return self._cells >= math.prod(self.item_shape)
+        return np.broadcast_to(True, self.count) if self.complete else self._cells >= math.prod(self.item_shape)
 
     @cached_property
     def absent(self) -> Bools:
@@ -105,8 +106,8 @@ def storage_of(name: str, dataset: h5py.Dataset, axis: int | None, depth: int = 
     elif dataset.external:
         share = _external_bytes(dataset) * storage.count // max(dataset.nbytes, 1)
         storage.mark(everything, slice(share if axis == 0 or share >= storage.count else 0))
-    elif dataset.id.get_storage_size() > 0:
-        storage.mark(everything, slice(None))
+    else:
+        storage.complete = dataset.id.get_storage_size() > 0
     return storage
 
 

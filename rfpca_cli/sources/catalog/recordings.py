@@ -1,0 +1,50 @@
+"""Giving a run's recordings their sensors and their sampling rate."""
+
+from dataclasses import replace
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.settings import Sensors
+from rfpca_cli.sources.catalog.matching import Matcher, differ, rates_by_time, stated_rate
+from rfpca_cli.sources.catalog.sensors import choose_sensors, may_have_item_per_row
+from rfpca_cli.sources.names import listed
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.recording import Recording
+from rfpca_cli.sources.source import Broken, Source
+
+
+def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sensors | None, list[str]]:
+    """The sources, of which a recording that lacks a sensor is now Broken; the sensors; and the warnings."""
+    recordings, settings = [source for source in sources if isinstance(source, Recording)], hints.settings
+    if not recordings:
+        return sources, None, []
+    sensors, warnings = (hints.sensors, []) if hints.sensors else choose_sensors(recordings, settings)
+    if hints.sensors is None:
+        sensors = replace(sensors, rate=settings.rate or stated_rate(recordings))
+    matcher = Matcher(sensors)
+
+    def matched(source: Source) -> Source:
+        try:
+            return matcher.matched(source) if isinstance(source, Recording) else source
+        except UnreadableError as error:
+            return Broken.of(source.name, error)
+
+    sources = list(map(matched, sources))
+    recordings = [source for source in sources if isinstance(source, Recording)]
+    rates = rates_by_time(recordings) if sensors.rate or hints.sensors is None else {}
+    if sensors.rate is None and rates and None not in rates.values():
+        ordered = sorted(filter(None, rates.values()))
+        sensors = replace(sensors, rate=ordered[len(ordered) // 2])
+    if odd := {name: rate for name, rate in rates.items() if rate and sensors.rate and differ(rate, sensors.rate)}:
+        name, rate = odd.popitem()
+        warnings.append(f"by its times, {name} has a sampling rate of {rate:g} Hz, not {sensors.rate:g} Hz")
+    if settings.columns is None and matcher.further:
+        warnings.append(f"some files have columns that are not looked at: {listed(sorted(matcher.further))}")
+    if spare := [each for each in recordings if each.spare_rows]:
+        others = f", nor do those of {len(spare) - 1:,} more" * (len(spare) > 1)
+        warnings.append(f"the last {spare[0].spare_rows:,} rows of {spare[0].name} fill no window{others}")
+    if hints.sensors is None and settings.window is not None and may_have_item_per_row(sensors):
+        warnings.append(
+            f"each of the {len(sensors.names):,} columns was taken as a sensor; "
+            "if each row is one item, such as a spectrum, give --item-per-row and no --window"
+        )
+    return sources, sensors, warnings

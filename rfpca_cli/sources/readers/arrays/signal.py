@@ -1,0 +1,145 @@
+"""One long signal in an array file, for --window: a vector, a matrix of samples × sensors, or a vector for each."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import RecordingKind, shape_text
+from rfpca_cli.sources.names import find_names, labelled, listed, name_key
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.recording import MAX_SENSORS, Recording, cut_into_items
+from rfpca_cli.sources.source import Broken, Source
+
+# A bare `rate` is left out: it is as often the speed of a shaft.
+RATE_NAME = re.compile(r"(?:fs|sr|srate|sfreq|fsamp(?:le)?|sampl(?:e|ing)(?:rate|freq|frequency))(?:hz)?")
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal(Recording):
+    kind: ClassVar[RecordingKind] = "array"
+
+    # For each variable, its pieces end to end. Each is an array whose items are single rows of the signal.
+    variables: tuple[tuple[Source, ...], ...] = field(repr=False)
+
+    def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
+        found: dict[int, Numbers] = {}
+        offset = 0
+        for pieces in self.variables:
+            own = range(offset, offset := offset + pieces[0].shape[1])
+            if any(at in own for at in columns):
+                found |= zip(own, _rows(pieces, first, stop or 0).T, strict=True)
+        return np.stack([found[at] for at in columns]).T
+
+
+def _rows(pieces: Sequence[Source], first: int, stop: int) -> Numbers:
+    spans = ((piece, max(first - piece.first, 0), min(stop - piece.first, piece.count)) for piece in pieces)
+    parts = [piece.read(low, high, piece.shape)[:, 0, :, 0] for piece, low, high in spans if low < high]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def holds_signal(shapes: Shapes, hints: Hints) -> bool:
+    """Whether windows are to be cut from these arrays. A stack is taken as windows that have been cut already."""
+    if hints.settings.window is None or hints.settings.shape is not None:
+        return False
+    named = [shape for name, shape in shapes.items() if _lies_in(name, hints.settings.dataset)]
+    largest = max(named or shapes.values(), key=math.prod, default=())
+    return len(largest) in (1, 2) and math.prod(largest) > 1
+
+
+def is_rate(name: str) -> bool:
+    return RATE_NAME.fullmatch(name_key(re.split(r"[/.]", name)[-1]).lstrip("x0123456789")) is not None
+
+
+def look_for_signal(
+    path: str,
+    shapes: Shapes,
+    pieces_of: Callable[[str, Hints], Sequence[Source]],
+    rates_of: Callable[[list[str]], Iterable[float]],
+    hints: Hints,
+) -> list[Source]:
+    """The signal among a file's arrays. `rates_of` gives the sampling rates that the file states for some of them."""
+    chosen, left = _choose(shapes, hints)
+    opened = [pieces_of(name, replace(hints, along_time=True)) for name in chosen]
+    variables = tuple(tuple(piece for piece in pieces if not isinstance(piece, Broken)) for pieces in opened)
+    header: list[str] = []
+    for name, pieces in zip(chosen.values(), variables, strict=True):
+        width = pieces[0].shape[1]
+        header += [name] if width == 1 else [""] * width if len(chosen) == 1 else labelled([""] * width, name)
+    if len(header) > MAX_SENSORS:
+        raise UnreadableError(
+            f"as a signal it has {len(header):,} sensors, over the limit of {MAX_SENSORS:,}",
+            "Give a vector, or an array of samples × sensors.",
+        )
+    rates = {rate for rate in rates_of(list(chosen)) if 0 < rate < math.inf}
+    notes = [note for pieces in variables for note in pieces[0].notes]
+    notes += [f"{path}: read {listed(list(chosen))}, and not {listed(left)}; --dataset chooses"] * bool(left)
+    signal = Signal(
+        name=path,
+        header=tuple(header),
+        variables=variables,
+        rate=float(rates.pop()) if len(rates) == 1 else None,
+        itemsize=max(pieces[0].itemsize for pieces in variables),
+        notes=tuple(notes),
+        stands_for=tuple(other for pieces in variables for other in pieces[0].stands_for),
+        **cut_into_items(sum(piece.count for piece in variables[0]), len(header), hints.settings),
+    )
+    cut = [replace(piece, first=signal.count) for pieces in opened for piece in pieces if isinstance(piece, Broken)]
+    return [signal, *cut]
+
+
+def _choose(shapes: Shapes, hints: Hints) -> tuple[dict[str, str], list[str]]:
+    """Variables of one length, each with its sensor's name; and the others that are long enough to be signals.
+
+    They are those that have the wanted sensors, or else the longest.
+    """
+    settings, by_length = hints.settings, defaultdict(list)
+    for name, shape in shapes.items():
+        if len(shape) in (1, 2) and math.prod(shape) > 1:
+            by_length[max(shape)].append(name)
+    groups = {length: dict(zip(names, _plain_names(names), strict=True)) for length, names in by_length.items()}
+    if settings.dataset is not None:
+        for length, group in groups.items():
+            groups[length] = {
+                name: plain
+                for name, plain in group.items()
+                if any(_lies_in(n, settings.dataset) for n in (name, plain))
+            }
+        if not any(groups.values()):
+            held = listed([f"{name} ({shape_text(shape)})" for name, shape in shapes.items()])
+            raise UnreadableError(f"it holds no signal named {settings.dataset}", f"It holds: {held}")
+    wanted = settings.columns or (hints.sensors.names if hints.sensors else ())
+    merits = {
+        length: (bool(group), sum(map(bool, find_names(wanted, list(group.values())))), length)
+        for length, group in groups.items()
+    }
+    best = max(merits, key=merits.__getitem__)
+    left = [
+        name
+        for length, group in groups.items()
+        for name in group
+        if length != best and length >= (settings.window or 0)
+    ]
+    return groups[best], [] if merits[best][1] else left
+
+
+def _lies_in(name: str, dataset: str | None) -> bool:
+    """Whether it is that array, or is in that group or struct."""
+    return (
+        dataset is not None and re.match(rf"{re.escape(dataset.strip('/'))}(?:$|[/.{{])", name.lstrip("/")) is not None
+    )
+
+
+def _plain_names(names: list[str]) -> list[str]:
+    """Without the numbers that all of them share. Such a number names the file, as 173 does in X173_DE and X173_FE."""
+    parts = [re.split(r"(\d+)", name.lstrip("/")) for name in names]
+    shared = {at for at in range(1, min(map(len, parts)), 2) if len({each[at] for each in parts}) == 1}
+    return ["".join(part for at, part in enumerate(each) if at not in shared).strip("_- ") for each in parts]

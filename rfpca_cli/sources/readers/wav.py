@@ -1,0 +1,101 @@
+"""WAV files. Samples become float32 with a full scale of 1, so that every bit depth is on one scale.
+
+The header is read here because libsndfile trusts its length. A recorder that dies leaves that at 0, or at what it was
+a while before, and the rest of the sound would be lost without a word.
+"""
+
+import os
+import re
+import struct
+from dataclasses import dataclass
+from typing import Any, BinaryIO, ClassVar
+
+import numpy as np
+
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.model.items import Numbers
+from rfpca_cli.settings import RecordingKind
+from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.sources.recording import Recording, cut_into_items
+from rfpca_cli.sources.source import Source
+
+PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
+TYPES = {(PCM, 1): "u1", (PCM, 2): "i2", (PCM, 3): "i4", (PCM, 4): "i4", (FLOAT, 4): "f4", (FLOAT, 8): "f8"}
+CHUNK_NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
+TAG_AT_THE_END = re.compile(rb"ID3[\x02-\x04]\0|TAG")  # tagging programs append these, outside any chunk
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sound(Recording):
+    kind: ClassVar[RecordingKind] = "sound"
+
+    offset: int
+    sample_bytes: int
+    dtype: str
+
+    def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
+        width, dtype = len(self.header), np.dtype(self.dtype)
+        count, spare = ((stop or 0) - first) * width, dtype.itemsize - self.sample_bytes
+        data = np.empty(count * self.sample_bytes + spare, np.uint8)
+        lead = spare if self.dtype[0] == "<" else 0
+        with open(self.path, "rb") as file:
+            file.seek(self.offset + first * width * self.sample_bytes)
+            if file.readinto(data[lead : len(data) - spare + lead].data) < len(data) - spare:
+                raise UnreadableError("the file is cut short")
+        # A sample of three bytes is read as four, with a neighbour's byte as its lowest, which is then cleared.
+        raw: Numbers = np.ndarray(
+            (count // width, width), dtype, data, strides=(width * self.sample_bytes, self.sample_bytes)
+        )
+        raw = raw if columns == tuple(range(width)) else raw[:, columns]
+        values = (raw & -256 if spare else raw).astype(np.float32, order="F", copy=False)
+        if dtype.kind != "f":
+            values *= 2.0 ** (1 - 8 * dtype.itemsize)
+        return values - 1 if dtype.kind == "u" else values
+
+
+def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+    size, order = os.fstat(file.fileno()).st_size, ">" if file.read(12).startswith(b"RIFX") else "<"
+    form, wide_length = None, None
+    while len(header := file.read(8)) == 8:
+        (name, length), start = struct.unpack(f"{order}4sI", header), file.tell()
+        if name == b"fmt ":
+            form = _form(file.read(min(length, 40)), order)
+        elif name == b"ds64":  # RF64's lengths, for files over 4 GB
+            (wide_length,) = struct.unpack("<8xQ", file.read(16))
+        elif name == b"data" and form is not None:
+            length, notes = _true_length(file, start, length if wide_length is None else wide_length, size, order)
+            width = len(form["header"])
+            fields = cut_into_items(length // (width * form["sample_bytes"]), width, hints.settings)
+            return [Sound(name=path, offset=start, notes=tuple(f"{path} {note}" for note in notes), **form, **fields)]
+        file.seek(start + length + length % 2)
+    raise UnreadableError("its WAV header is cut or damaged")
+
+
+def _form(chunk: bytes, order: str) -> dict[str, Any]:
+    code, width, rate, _, frame_bytes, bits = struct.unpack(f"{order}HHIIHH", chunk[:16].ljust(16, b"\0"))
+    if code == EXTENSIBLE and len(chunk) >= 28:
+        (code,) = struct.unpack(f"{order}I", chunk[24:28])
+    sample_bytes = -(-bits // 8)
+    if not (width and rate):
+        raise UnreadableError("its WAV header is cut or damaged")
+    if (code, sample_bytes) not in TYPES or frame_bytes != width * sample_bytes:
+        raise UnreadableError(
+            f"its samples are compressed, or are not plain integers or floats (WAV format {code}, {bits} bits)",
+            "Convert it, as with: ffmpeg -i OLD.wav -c:a pcm_s24le NEW.wav",
+        )
+    dtype = order + TYPES[code, sample_bytes]
+    return {"header": ("",) * width, "rate": float(rate), "sample_bytes": sample_bytes, "dtype": dtype}
+
+
+def _true_length(file: BinaryIO, start: int, stated: int, size: int, order: str) -> tuple[int, list[str]]:
+    """Of the samples, in bytes. The header is believed if the file ends there, or goes on with something else."""
+    if start + stated > size:
+        return size - start, ["is shorter than its header says, so it is unfinished or cut; what it holds was read"]
+    for end in {start + stated, start + stated + stated % 2}:  # not every program pads a chunk to an even length
+        file.seek(end)
+        following = file.read(8)
+        if len(following) < 8 or TAG_AT_THE_END.match(following):
+            return stated, []
+        if CHUNK_NAME.match(following) and end + 8 + struct.unpack(f"{order}4xI", following)[0] <= size:
+            return stated, []
+    return size - start, ["is longer than its header says, as when a recorder stops suddenly; all of it was read"]
