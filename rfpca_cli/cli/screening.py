@@ -1,5 +1,6 @@
 """Carrying out score and detect: on inputs that are all there, or on paths as they arrive."""
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
 
@@ -9,25 +10,29 @@ from rfpca_cli.cli.results import Results
 from rfpca_cli.cli.start import Start
 from rfpca_cli.cli.table import RowWriter, standard_output
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.keeping import KeptItems
-from rfpca_cli.jobs.maps import MapFile, drawing_maps
-from rfpca_cli.jobs.report import Gatherer
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen import Screening, worst_first
-from rfpca_cli.outputs.maps import SCALE, check_folder, is_one_file
+from rfpca_cli.jobs.screen import ScoredPart, Screening, worst_first
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import EXPLAINING
-from rfpca_cli.outputs.stacks import writer_for
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.sources.discovery.file_lists import Arrivals
+
+Watch = Callable[[Iterable[ScoredPart]], Iterator[ScoredPart]]
 
 
 class Command:
     def __init__(self, results: Results, messages: Messages, *, flagged_only: bool) -> None:
         self._results, self._messages, self._flagged_only = results, messages, flagged_only
         self._rule, self._form = results.rule(), results.chosen_format()
-        self._map_file = results.maps if results.maps is not None and is_one_file(results.maps) else None
-        self._map_folder = None if self._map_file else results.maps
+        self._map_file = self._map_folder = None
+        if results.maps is not None:
+            from rfpca_cli.outputs.maps import check_folder, is_one_file
+
+            if is_one_file(results.maps):
+                self._map_file = results.maps
+            else:
+                check_folder(results.maps)
+                self._map_folder = results.maps
         self._files = [
             path for path in (results.file, results.report, self._map_file, results.keep) if path is not None
         ]
@@ -37,9 +42,9 @@ class Command:
         if results.file is None:
             standard_output()
         if results.keep is not None:
+            from rfpca_cli.outputs.stacks import writer_for
+
             writer_for(results.keep)
-        if self._map_folder is not None:
-            check_folder(self._map_folder)
         start = Start(inputs, fitting, running, results.model, self._files, self._messages)
         if inputs.files_from == "-" and start.opener.model is not None:
             arrivals = Arrivals()
@@ -64,31 +69,52 @@ class Command:
         screening = Screening(
             run, model, self._rule, places=places, maps=results.maps is not None, flagged_only=flagged_only
         )
-        gatherer, map_file, kept = Gatherer(screening), MapFile(screening), KeptItems(run)
-        parts = screening.parts()
-        for wanted, watcher in ((results.report, gatherer), (self._map_file, map_file), (results.keep, kept)):
-            parts = parts if wanted is None else watcher.watch(parts)
-        if self._map_folder is not None:
-            parts = drawing_maps(self._map_folder, screening, parts)
+        parts, outputs = screening.parts(), self._further_outputs(screening)
+        for watch, _ in outputs:
+            parts = watch(parts)
+        if (draw := self._map_drawer()) is not None:
+            parts = draw(screening, parts)
         rows = screening.rows(parts)
         writer.write(worst_first(rows, self._rule) if flagged_only else rows)
+        for _, save in outputs:
+            save()
+        return self._summed_up(screening.counts)
 
-        if results.report is not None:
+    def _further_outputs(self, screening: Screening) -> list[tuple[Watch, Callable[[], None]]]:
+        """For each, what sees the scored parts and what then saves it. Their modules are imported only if wanted."""
+        results, outputs = self._results, list[tuple[Watch, Callable[[], None]]]()
+        if (report := results.report) is not None:
+            from rfpca_cli.jobs.report import Gatherer
             from rfpca_cli.outputs.report.page import save_report
 
-            save_report(gatherer.content(results.model), results.report)
+            gatherer = Gatherer(screening)
+            outputs.append((gatherer.watch, lambda: save_report(gatherer.content(results.model), report)))
         if self._map_file is not None:
-            map_file.save(self._map_file)
-        if results.keep is not None:
-            self._messages.note(f"kept {counted(kept.save(results.keep), 'item')} in {results.keep}")
-        return self._summed_up(screening.counts)
+            from rfpca_cli.jobs.maps import MapFile
+
+            maps = MapFile(screening)
+            outputs.append((maps.watch, partial(maps.save, self._map_file)))
+        if (keep := results.keep) is not None:
+            from rfpca_cli.jobs.keeping import KeptItems
+
+            kept = KeptItems(screening.run)
+            outputs.append(
+                (kept.watch, lambda: self._messages.note(f"kept {counted(kept.save(keep), 'item')} in {keep}"))
+            )
+        return outputs
+
+    def _map_drawer(self) -> Callable[[Screening, Iterable[ScoredPart]], Iterator[ScoredPart]] | None:
+        if self._map_folder is None:
+            return None
+        from rfpca_cli.jobs.maps import drawing_maps
+
+        return partial(drawing_maps, self._map_folder)
 
     def _live(self, start: Start, model: Model, named: list[str], arrivals: Arrivals) -> Counts:
         from rfpca_cli.jobs.feed import Feed
 
-        writer, folder, flagged_only = self._writer(model), self._map_folder, self._flagged_only
+        writer, tap, flagged_only = self._writer(model), self._map_drawer(), self._flagged_only
         self._messages.end_progress()
-        tap = None if folder is None else partial(drawing_maps, folder)
         feed = Feed(start.opener, model, self._rule, places=writer.shows_places, flagged_only=flagged_only, tap=tap)
         for paths in chain([named] if named else [], arrivals.batches()):
             rows = feed.answer(paths)
@@ -107,6 +133,8 @@ class Command:
     def _summed_up(self, counts: Counts) -> Counts:
         written = self._files if self._map_folder is None else [*self._files, self._map_folder]
         if self._map_folder is not None:
+            from rfpca_cli.outputs.maps import SCALE
+
             self._messages.note(f"maps: {SCALE}")
         self._messages.note(str(counts) + (f"; wrote {' and '.join(written)}" if written else ""))
         return counts
