@@ -53,7 +53,7 @@ class Run:
         network: Network | None = None,
     ) -> None:
         """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
-        self.catalog, self.listener = catalog, listener
+        self.catalog, self.listener, self.memory = catalog, listener, resources.memory
         self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None or model.detector.network is None else model.detector.network.sha256

@@ -28,12 +28,12 @@ class Piece(NamedTuple):
 
 
 Dimensions = tuple[int, ...]
-Writer = Callable[[BinaryIO, Dimensions, np.dtype[Any], Iterable[Piece]], None]
+Writer = Callable[[BinaryIO, Dimensions, np.dtype[Any], Iterable[Piece], int | None], None]
 
 
 def writer_for(path: str) -> Writer:
     writers = {
-        ".npy": write_npy,
+        ".npy": _write_npy,
         **dict.fromkeys(HDF5_SUFFIXES, _write_hdf5),
         ".tif": _write_tiff,
         ".tiff": _write_tiff,
@@ -44,13 +44,27 @@ def writer_for(path: str) -> Writer:
     return writer
 
 
-def save_stack(path: str, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
+def can_mark_missing(path: str) -> bool:
+    """Whether the format can declare an integer that stands for a missing cell."""
+    return writer_for(path) is not _write_npy
+
+
+def save_stack(
+    path: str, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], mark: int | None = None
+) -> None:
+    """`mark` is such an integer."""
     writer = writer_for(path)
     if writer is _write_tiff and not (dimensions[0] and dtype.itemsize <= 8):
         cause = f"cannot hold {dtype}" if dimensions[0] else "needs a page, and every item was flagged"
         raise RfpcaError(f"cannot write {path}: a TIFF file {cause}", "Give a name that ends in .npy or .h5.")
     with replacing(path) as file:
-        writer(file, dimensions, dtype, pieces)
+        writer(file, dimensions, dtype, pieces, mark)
+
+
+def _write_npy(
+    file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], mark: int | None
+) -> None:
+    write_npy(file, dimensions, dtype, pieces)
 
 
 def write_npy(
@@ -66,7 +80,12 @@ def write_npy(
 
 @contextmanager
 def hdf5_stack(
-    file: BinaryIO, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attributes: Mapping[str, str]
+    file: BinaryIO,
+    name: str,
+    dimensions: Dimensions,
+    dtype: np.dtype[Any],
+    attributes: Mapping[str, str],
+    mark: int | None = None,
 ) -> Iterator[Callable[[list[str], list[int], Numbers], None]]:
     """Makes the dataset `name`, with `source` and `index` beside it, and gives the function that appends to them."""
     import h5py
@@ -74,6 +93,7 @@ def hdf5_stack(
     with h5py.File(file, "w") as root:
         root.attrs.update(attributes)
         stack = root.create_dataset(name, dimensions, dtype, track_times=False)
+        stack.attrs.update({} if mark is None else {"_FillValue": dtype.type(mark)})
         paths = root.create_dataset("source", dimensions[:1], h5py.string_dtype(), track_times=False)
         places = root.create_dataset("index", dimensions[:1], np.int64, track_times=False)
         done = 0
@@ -88,20 +108,31 @@ def hdf5_stack(
         yield append
 
 
-def _write_hdf5(file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
-    with hdf5_stack(file, "data", dimensions, dtype, {}) as append:
+def _write_hdf5(
+    file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], mark: int | None
+) -> None:
+    with hdf5_stack(file, "data", dimensions, dtype, {}, mark) as append:
         for piece in pieces:
             append(*piece)
 
 
-def _write_tiff(file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece]) -> None:
+def _write_tiff(
+    file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], mark: int | None
+) -> None:
     from tifffile import TiffWriter
+
+    from rfpca_cli.sources.readers.images.tiff_pages import GDAL_NODATA
 
     item = dimensions[1:]
     layout: dict[str, Any] = {"photometric": "minisblack"}
-    if len(item) == 3 and {item[0], item[2]} & {3, 4}:
+    if item[1:] == (1,):  # where tifffile describes the shape, it drops a last axis of 1 and writes a single page
+        layout["metadata"] = None
+    elif len(item) == 3 and item[2] == 2:
+        layout = {"photometric": "minisblack", "planarconfig": "contig", "extrasamples": ["unassalpha"]}
+    elif len(item) == 3 and {item[0], item[2]} & {3, 4}:
         layout = {"photometric": "rgb", "planarconfig": "contig" if item[2] in (3, 4) else "separate"}
     size = dimensions[0] * (math.prod(item) * dtype.itemsize + PAGE_HEADER_BYTES)
     pages = chain.from_iterable(piece.values.astype(dtype, copy=False) for piece in pieces)
+    layout["extratags"] = [] if mark is None else [(GDAL_NODATA, "s", 0, str(mark), False)]
     with TiffWriter(file, bigtiff=size > CLASSIC_TIFF_BYTES, byteorder="<") as tiff:
         tiff.write(pages, shape=dimensions, dtype=dtype, **layout)

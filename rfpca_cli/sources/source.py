@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.model.items import Numbers
@@ -31,6 +31,9 @@ class Source:
     first: int = 0  # the index in the file of the first item here
     picture: bool = False  # from an image file, and so free to be resized and rescaled
     white: int | None = None  # the full-scale value of unsigned integers
+    alpha: bool = False  # whether a picture has an alpha channel, which only `originals` gives
+    marks_missing: bool = False  # whether `originals` may give integers of which some are missing
+    as_stored: bool = False  # set only by `originals`, to tell `read` to keep the type and the alpha channel
     itemsize: int = 4  # bytes for each value
     grain: int = 1  # reading is cheapest in runs of this many items
     direct: bool = False  # reading it again costs no more than keeping a copy
@@ -55,8 +58,11 @@ class Source:
         return stored if self.channel is None or stored.shape[3] == 1 else stored[..., self.channel, None]
 
     def originals(self, start: int, stop: int) -> Numbers:
-        """The items at their own size and in their own type. Grey ones have no axis for channels."""
-        stored = self.read_channels(start, stop, self.shape)
+        """The items at their own size and in their own type. Grey ones have no axis for channels.
+
+        Integers of which some are missing come as a masked array.
+        """
+        stored = replace(self, as_stored=True).read_channels(start, stop, self.shape)
         return stored[..., 0] if stored.shape[3] == 1 else stored
 
 

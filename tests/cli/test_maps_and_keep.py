@@ -87,3 +87,38 @@ def test_keep_harms_no_file(grey_model):
     assert not list(Path().glob(".*"))
     rfpca("detect", "a.npy", "-m", grey_model, "--keep", "kept.npy", "--threshold", 0)
     assert np.load("kept.npy").shape == (0, 24, 20)
+
+
+KEEP_ALL = ("--weight-below", 1e-300)
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_missing_cells_of_integers_stay_missing(grey_model, suffix):
+    items = pictures(6).astype(np.int16)
+    items[2, 5, 5], items[4, 6, 6] = -9999, 30_000
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("data", data=items).attrs.update(_FillValue=np.int16(-9999), valid_max=1000)
+    rows = rfpca("score", "a.h5", "-m", grey_model, *KEEP_ALL, "--keep", f"kept.{suffix}")
+    assert READERS[suffix](f"kept.{suffix}").dtype == (np.float32 if suffix == "npy" else np.int16)
+    again = [row.weight for row in screen(f"kept.{suffix}", grey_model)]
+    assert again == pytest.approx(rows.column("weight"), rel=1e-5)
+
+
+@pytest.mark.parametrize(("colour", "suffix"), [(True, "npy"), (True, "tif"), (False, "tif")])
+def test_alpha_is_kept(grey_model, colour, suffix):
+    items = np.concatenate([pictures(3, colour=colour).reshape(3, 24, 20, -1), pictures(3, seed=1)[..., None]], axis=3)
+    items[2, ..., -1] = 255
+    for name, item in zip(("a.png", "b.tif", "c.png"), (*items[:2], items[2, ..., :-1].squeeze()), strict=True):
+        Image.fromarray(item).save(name)
+    rfpca("score", "a.png", "b.tif", "c.png", "-m", grey_model, *KEEP_ALL, "--keep", f"kept.{suffix}")
+    assert np.array_equal(READERS[suffix](f"kept.{suffix}"), items)
+
+
+def test_recordings_of_unequal_length_are_padded_and_each_gets_a_page():
+    files = sorted((SAMPLES / "cycles").iterdir())[:8]
+    assert "padded with NaN" in rfpca("score", *files, "--columns", "force", *KEEP_ALL, "--keep", "kept.tif").err
+    with tifffile.TiffFile("kept.tif") as kept:
+        for page, file in zip(kept.pages, files, strict=True):
+            force, values = np.loadtxt(file, delimiter=",", skiprows=1, usecols=1), page.asarray()[:, 0]
+            assert np.array_equal(values[: len(force)], force)
+            assert np.isnan(values[len(force) :]).all()

@@ -19,4 +19,4 @@ def one_channel(source: Source, channel: int | None) -> Source:
     if channel is None or source.channels == 1:
         return source
     check_channel(source.name, channel, source.channels)
-    return replace(source, channel=channel, channels=1)
+    return replace(source, channel=channel, channels=1, alpha=False)

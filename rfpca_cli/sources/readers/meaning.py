@@ -26,7 +26,7 @@ class Meaning:
         return (self.scale, self.offset) != (1, 0)
 
     def applied(self, stored: Numbers, absent: Bools | None = None, *, keep_type: bool = False) -> Numbers:
-        """Missing cells become NaN, as do the `absent` ones. With `keep_type`, unscaled integers keep their marks."""
+        """Missing cells become NaN, as do the `absent` ones. With `keep_type`, unscaled integers are masked instead."""
         missing = absent
         for mark in self.marks:
             with np.errstate(over="ignore"):
@@ -38,8 +38,10 @@ class Meaning:
         if self.highest is not None:
             missing = _either(missing, stored > self.highest)
         values = stored * np.float64(self.scale) + self.offset if self.scales else stored
-        if missing is None or not missing.any() or (keep_type and values.dtype.kind != "f"):
+        if missing is None or not missing.any():
             return values
+        if keep_type and values.dtype.kind in "iu":
+            return np.ma.masked_array(values, np.broadcast_to(missing, values.shape))
         return np.where(missing, np.array(np.nan, values.dtype if values.dtype.kind == "f" else np.float32), values)
 
 

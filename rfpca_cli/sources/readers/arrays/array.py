@@ -1,6 +1,6 @@
 """What the array formats share, and the source for an array that is already in memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Array(Source):
         """Channels stay where the array has them, and a fourth is kept."""
         if self.layout.channel_axis is None or self.layout.channel is not None:
             return super().originals(start, stop)
-        return self.layout.items_first(self._in_own_axes(start, stop))
+        return self.layout.items_first(replace(self, as_stored=True)._in_own_axes(start, stop))
 
     def _in_own_axes(self, start: int, stop: int) -> Numbers:
         slab = self.slab(stored_item_axis(self.layout, self.reversed_axes), start, stop)

@@ -44,7 +44,8 @@ class Picture(Source):
         if self.kind == "JPEG":
             return _jpeg(image, upright_shape(target, self.orientation))
         deep_colour = self.kind == "PNG" and self.white == 65535 and image.mode not in GREY_MODES
-        stored = _deep_png(data, frame, image) if deep_colour else pixels(image)
+        alpha = self.as_stored and self.alpha
+        stored = _deep_png(data, frame, image, alpha) if deep_colour else pixels(image, alpha=alpha)
         if self.kind == "HEIF" and stored.dtype.itemsize > 1 and self.white:
             stored = stored >> 16 - self.white.bit_length()  # the decoder shifts 10 and 12 bits up to 16
         return stored
@@ -75,6 +76,7 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
                 channels=1 if image.mode in GREY_MODES else 3,
                 count=frames if kind in ANIMATED else 1,
                 picture=True,
+                alpha="A" in image.mode.removeprefix("LAB") or (image.mode == "P" and "transparency" in image.info),
                 white=white,
                 itemsize=1 if kind == "JPEG" else Picture.itemsize,  # a large one is never decoded at its full size
                 notes=(f"{path} holds {frames} pictures, and only its main one was read",)
@@ -117,16 +119,16 @@ def _without_metadata(jpeg: BinaryIO) -> BinaryIO:
     return io.BytesIO(b"".join([data[:2], *kept, data[at:]]))
 
 
-def pixels(image: Image.Image) -> Numbers:
-    """(rows, cols, 1 or 3). Alpha is dropped, and palettes and CMYK become RGB."""
+def pixels(image: Image.Image, *, alpha: bool = False) -> Numbers:
+    """(rows, cols, 1 or 3), and one more channel with `alpha`. Palettes and CMYK become RGB."""
     if image.mode == "1":
         image = image.convert("L")
-    elif image.mode in ("P", "PA"):
+    elif image.mode in ("P", "PA") or (alpha and image.mode == "RGB"):
         image = image.convert("RGBA")
     elif image.mode not in GREY_MODES and not image.mode.startswith("RGB"):
         image = image.convert("RGB")
     values = np.atleast_3d(np.asarray(image))
-    return values[..., : 1 if values.shape[2] < 3 else 3]
+    return values if alpha else values[..., : 1 if values.shape[2] < 3 else 3]
 
 
 def _orientation(image: Image.Image) -> int:
@@ -150,13 +152,17 @@ def _jpeg(image: Image.Image, target: Shape) -> Numbers:
     return values
 
 
-def _deep_png(data: bytes, frame: int, image: ImageFile.ImageFile) -> Numbers:
+def _deep_png(data: bytes, frame: int, image: ImageFile.ImageFile, alpha: bool) -> Numbers:
     """Pillow keeps only the high byte of 16-bit colour. Told the opposite byte order, it keeps the low one."""
     layout = str(image.tile[0].args)
     with open_image(io.BytesIO(data), "PNG", "") as again:
         again.seek(frame)
         grey = layout.startswith("LA")
         again.tile = [tile._replace(args="RGBA" if grey else layout.replace("16B", "16L")) for tile in again.tile]
-        low = pixels(again)[..., 1:2] if grey else pixels(again)
-    values: Numbers = pixels(image)[..., : low.shape[2]].astype(np.uint16) << 8 | low
+        both = pixels(again, alpha=True) if grey or alpha else pixels(again)
+    if grey:  # its four bytes are the high and the low one of the grey, and those of the alpha
+        high, low = both[..., : 4 if alpha else 2 : 2], both[..., 1 : 4 if alpha else 2 : 2]
+    else:
+        high, low = pixels(image, alpha=alpha), both
+    values: Numbers = high.astype(np.uint16) << 8 | low
     return values

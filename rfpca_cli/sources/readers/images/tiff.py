@@ -6,7 +6,7 @@ import os
 import re
 import struct
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import BinaryIO, NamedTuple
 
@@ -36,7 +36,6 @@ class Planes(Source):
     planes: tuple[Plane, ...]
     orientation: int
     band: int
-    keep_type: bool = False
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         with _opened(self.path) as tiff:
@@ -44,10 +43,7 @@ class Planes(Source):
             for (number, offset), planes in groupby(self.planes[start:stop], lambda plane: plane[:2]):
                 page = _page_at(tiff, offset, number)
                 items += [self._plane(page, plane) for plane in planes]
-            return np.stack(items)
-
-    def originals(self, start: int, stop: int) -> Numbers:
-        return Source.originals(replace(self, keep_type=True), start, stop)
+            return (np.ma.stack if self.as_stored and self.marks_missing else np.stack)(items)
 
     def _plane(self, page: TiffPage, plane: Plane) -> Numbers:
         handle = page.parent.filehandle
@@ -63,7 +59,7 @@ class Planes(Source):
                 if "imagecodecs" not in str(error):
                     raise
                 return self._by_pillow(page, plane.number)
-        return as_seen(page, stored.reshape(page.shaped), self.orientation, self.band, keep_type=self.keep_type)
+        return as_seen(page, stored.reshape(page.shaped), self.orientation, self.band, as_stored=self.as_stored)
 
     def _by_pillow(self, page: TiffPage, number: int | None) -> Numbers:
         """Pillow has LZW and the other common codecs built in, but keeps full precision only for some layouts."""
@@ -76,8 +72,8 @@ class Planes(Source):
             raise RfpcaError(f"{self.name} is a TIFF whose compression needs a plug-in", install_hint("formats"))
         with open(self.path, "rb") as file, open_image(file, "TIFF", self.name) as image:
             image.seek(number)
-            values = pixels(image)
-        return with_gaps(page, values, values, self.keep_type)
+            values = pixels(image, alpha=self.as_stored and self.alpha)
+        return with_gaps(page, values, values, self.as_stored)
 
 
 def _opened(file: str | BinaryIO) -> TiffFile:
@@ -121,6 +117,8 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
                 channels=form.channels,
                 channel=wanted if max(several, form.bands) > 1 else None,
                 white=form.white,
+                alpha=form.alpha,
+                marks_missing=form.marks_missing,
                 picture=True,
                 notes=() if sources else tuple(f"{path} {note}" for note in notes),
                 planes=tuple(plane for _, (_, plane) in places),

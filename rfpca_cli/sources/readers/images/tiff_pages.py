@@ -22,6 +22,8 @@ class Form(NamedTuple):
     white: int | None
     orientation: int
     bands: int  # samples of a grey page that are values of their own, and not alpha
+    alpha: bool
+    marks_missing: bool
 
 
 def form_of(page: TiffPage, parent: TiffPage) -> Form:
@@ -43,9 +45,14 @@ def form_of(page: TiffPage, parent: TiffPage) -> Form:
     orientation = page.tags.valueof("Orientation", None) or parent.tags.valueof("Orientation", 1)
     orientation = int(orientation) if isinstance(orientation, int) else 1
     bands = page.samplesperpixel - sum(map(bool, page.extrasamples[:1])) if grey else 1
-    return Form(
-        upright_shape((page.imagelength, page.imagewidth), orientation), 1 if grey else 3, white, orientation, bands
-    )
+    shape = upright_shape((page.imagelength, page.imagewidth), orientation)
+    marks_missing = GDAL_NODATA in page.tags or not (all(page.databytecounts) and all(page.dataoffsets))
+    return Form(shape, 1 if grey else 3, white, orientation, bands, _has_alpha(page), marks_missing)
+
+
+def _has_alpha(page: TiffPage) -> bool:
+    layouts = ((PHOTOMETRIC.MINISBLACK, 2), (PHOTOMETRIC.RGB, 4))
+    return (page.photometric, page.samplesperpixel) in layouts and any(page.extrasamples[:1])
 
 
 def _is_grey(page: TiffPage) -> bool:
@@ -54,7 +61,7 @@ def _is_grey(page: TiffPage) -> bool:
     return page.photometric in GREY
 
 
-def as_seen(page: TiffPage, stored: Numbers, orientation: int, band: int, *, keep_type: bool = False) -> Numbers:
+def as_seen(page: TiffPage, stored: Numbers, orientation: int, band: int, *, as_stored: bool = False) -> Numbers:
     """From the page's five axes as tifffile gives them to grey or RGB, (rows, cols, channels), the right way up."""
     stored = stored[:, 0].transpose(1, 2, 0, 3).reshape(page.imagelength, page.imagewidth, -1)
     top = (1 << page.bitspersample) - 1 if stored.dtype.kind in "ub" else 1
@@ -71,8 +78,10 @@ def as_seen(page: TiffPage, stored: Numbers, orientation: int, band: int, *, kee
             values = ~values if values.dtype.kind == "i" else top - values
     else:
         values = stored[..., :3]
+    if as_stored and _has_alpha(page):
+        values = stored
     return upright(
-        with_gaps(page, values, stored[..., band, None] if _is_grey(page) else stored, keep_type), orientation
+        with_gaps(page, values, stored[..., band, None] if _is_grey(page) else stored, as_stored), orientation
     )
 
 

@@ -34,7 +34,6 @@ class Dataset(Array):
     needs_plugin: bool
     meaning: Meaning
     fill: float | None  # an item that holds nothing but this declared value was never written
-    keep_type: bool = False
 
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         unwritten = UnreadableError(f"some items of {self.dataset} were never written", UNFINISHED)
@@ -48,10 +47,7 @@ class Dataset(Array):
         if self.fill is not None and (stored == self.fill).all(axis=across).any():
             raise unwritten
         gaps = None if self.storage is None else self.storage.gaps(start, stop)
-        return self.meaning.applied(stored, gaps, keep_type=self.keep_type)
-
-    def originals(self, start: int, stop: int) -> Numbers:
-        return Array.originals(replace(self, keep_type=True), start, stop)
+        return self.meaning.applied(stored, gaps, keep_type=self.as_stored)
 
 
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
@@ -97,10 +93,12 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
     home = [] if os.path.samefile(dataset.file.filename, path) else [dataset.file.filename]
     chunks = dataset.chunks
     whole_items = chunks is None or axis is None or chunks[1:] == dataset.shape[1:]
+    whole = storage.complete or storage.whole.all()
     return Dataset(
+        marks_missing=dataset.dtype.kind in "iu" and not meaning.scales and (meaning != Meaning() or not whole),
         dataset=name,
         first=first,
-        storage=None if storage.complete or storage.whole.all() else storage,
+        storage=None if whole else storage,
         needs_plugin=storage.needs_plugin,
         meaning=meaning,
         fill=None if hints.along_time else fill,
