@@ -14,11 +14,11 @@ from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, Numbers, extras_of, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog.catalog import Catalog
-from rfpca_cli.sources.prepare.codes import code_in
+from rfpca_cli.sources.prepare.codes import CodeFinder, Watched
 from rfpca_cli.sources.prepare.planes import prepare
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.prepare.timeline import long_on_timeline, on_timeline
-from rfpca_cli.sources.recording import LONG_CELLS, Recording, is_long, samples_of
+from rfpca_cli.sources.recording import LONG_CELLS, is_long, samples_of
 from rfpca_cli.sources.source import Source
 
 PART_CELLS = 640_000
@@ -123,14 +123,14 @@ class Part:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
-        coloured, extras, warnings = 0, [], dict[str, str]()
+        coloured, extras, codes = 0, [], CodeFinder()
         if preparation.sensors is None:
             for stored, source in _batched(self._stored(self._numbered_runs(), problems)):
                 planes, count = prepare(stored, source, preparation)
                 pieces.append(planes)
                 coloured += count
         else:
-            for values, its_extras in self._recordings(problems, warnings):
+            for values, its_extras in self._recordings(problems, codes):
                 pieces.append(values[:, None])
                 extras.append(its_extras)
 
@@ -147,23 +147,23 @@ class Part:
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
         loaded = Loaded(
-            self.span, ids, values, channels, None, problems, dropped, joined_extras(extras), None, warnings
+            self.span, ids, values, channels, None, problems, dropped, joined_extras(extras), None, codes.warnings
         )
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def _recordings(self, problems: dict[int, Problem], warnings: dict[str, str]) -> Iterator[tuple[Floats, Extras]]:
+    def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[tuple[Floats, Extras]]:
         """On their timeline. A long item is passed to it as an Excerpt, and the others as arrays of several items."""
         preparation = self.preparation
         timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
         for long, runs in groupby(self._numbered_runs(), lambda numbered: is_long(numbered[1].source)):
             if not long:
-                for stored, _ in _batched(_naming_codes(self._stored(runs, problems), warnings)):
+                for stored, _ in _batched(_naming_codes(self._stored(runs, problems), codes)):
                     yield on_timeline(stored[..., 0], *timeline)
                 continue
             for at, (source, start, stop) in runs:
                 for item, index in enumerate(range(start, stop), at):
                     try:
-                        yield long_on_timeline(samples_of(source, index), *timeline)
+                        yield long_on_timeline(Watched(samples_of(source, index), source, codes), *timeline)
                     except Exception as error:  # decoders report a damaged file with every kind of exception
                         problems[item] = _problem(error)
 
@@ -186,20 +186,9 @@ class Part:
                 at += 1 if isinstance(outcome, Problem) else len(outcome)
 
 
-def _naming_codes(runs: Iterator[tuple[Numbers, Source]], warnings: dict[str, str]) -> Iterator[tuple[Numbers, Source]]:
+def _naming_codes(runs: Iterator[tuple[Numbers, Source]], codes: CodeFinder) -> Iterator[tuple[Numbers, Source]]:
     for stored, source in runs:
-        if (
-            isinstance(source, Recording)
-            and source.sensors
-            and source.kind != "sound"
-            and (found := code_in(stored[..., 0]))
-        ):
-            code, sensor = f"{found[0]:.10g}", source.sensors.names[found[1]]
-            warnings.setdefault(
-                code,
-                f"{source.name} has {code} for {sensor}, far from its other readings. "
-                f"If that means no reading, give: --missing {code}",
-            )
+        codes.look(stored[..., 0], source)
         yield stored, source
 
 

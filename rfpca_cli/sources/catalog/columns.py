@@ -1,12 +1,15 @@
 """What one column of a run's recordings is, from examples of it: a sensor, a clock, an index or a label."""
 
 from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.sources.names import INDEX, LABEL, MAYBE_TIME, TIME, means, name_key
+from rfpca_cli.sources.readers.tables.cells import order_key
 from rfpca_cli.sources.recording import ColumnExample
 
 MOST = 0.9  # of a column's steps: a clock may be set back, or skip a row
@@ -41,8 +44,13 @@ class Column:
     @cached_property
     def _steps(self) -> Floats:
         """From each number to the next. A file in which they mostly fall counts as listing the newest row first."""
-        files = (_numbers(*(np.diff(_numbers(stretch)) for stretch in file.stretches)) for file in self._files)
-        return _numbers(*(-steps if np.sign(steps).sum() < 0 else steps for steps in files))
+        return _forwards(_numbers(*(np.diff(_numbers(stretch)) for stretch in file.stretches)) for file in self._files)
+
+    @cached_property
+    def _date_steps(self) -> Floats:
+        """Likewise from each date to the next new one, as 1 or −1. Steps across a month's end may count wrongly."""
+        files = (pairwise(map(order_key, file.dates)) for file in self._files)
+        return _forwards(np.array([1.0 if after >= before else -1.0 for before, after in file]) for file in files)
 
     @property
     def unit(self) -> str:
@@ -70,7 +78,8 @@ class Column:
     @property
     def wanders(self) -> bool:
         """Whether it goes up and down too often to be a time."""
-        return bool(len(self._steps) and np.mean(self._steps >= 0) < MOST)
+        steps = self._date_steps if self.has_dates else self._steps
+        return bool(len(steps) and np.mean(steps >= 0) < MOST)
 
     def is_clock(self, *, windows: bool) -> bool:
         """Whether it rises in even steps, or never comes back to a value, so that every later item would be flagged."""
@@ -100,7 +109,7 @@ class Column:
     def lies_beside(self) -> bool:
         """Whether it has no name and fills only a file's first few rows, as settings beside the readings do."""
         files = (np.concatenate(file.stretches) for file in self._files)
-        return not self.name and all(np.isnan(values[len(values) // 2 :]).all() for values in files)
+        return not (self.name or self.has_dates) and all(np.isnan(values[len(values) // 2 :]).all() for values in files)
 
     @property
     def is_whole(self) -> bool:
@@ -137,6 +146,10 @@ def _numbers(*arrays: Numbers) -> Floats:
     """End to end, without the gaps."""
     joined = np.concatenate([np.empty(0), *arrays])
     return joined.compress(np.isfinite(joined))
+
+
+def _forwards(files: Iterable[Floats]) -> Floats:
+    return _numbers(*(-steps if np.sign(steps).sum() < 0 else steps for steps in files))
 
 
 def _rises(values: Floats) -> int:

@@ -66,7 +66,8 @@ class Matcher:
         for name, places in zip(wanted, found, strict=True):
             if len(places) > 1:
                 raise UnreadableError(
-                    f"its header names two columns {name}", "Rename one of them, or choose another --header-line."
+                    f"its header names two columns {name}",
+                    "Rename one of them, or choose another --header-line; with 0, columns go by position.",
                 )
         columns = tuple(places[0] for places in found)
         times = [*find_names([sensors.time], names, sensors.header)[0]] if sensors.time else []
@@ -93,8 +94,8 @@ class Matcher:
         )
 
 
-def differ(rate: float, other: float) -> bool:
-    return not math.isclose(rate, other, rel_tol=RATE_TOLERANCE)
+def differ(rate: float, other: float, tolerance: float = RATE_TOLERANCE) -> bool:
+    return not math.isclose(rate, other, rel_tol=tolerance)
 
 
 def stated_rate(recordings: Sequence[Recording]) -> float | None:

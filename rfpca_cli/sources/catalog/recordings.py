@@ -11,32 +11,29 @@ from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.recording import Recording
 from rfpca_cli.sources.source import Broken, Source
 
+CLOCK_TOLERANCE = 0.03  # logged times jitter, so the rate that they show is less exact than a stated one
+
 
 def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sensors | None, list[str]]:
     """The sources, of which a recording that lacks a sensor is now Broken; the sensors; and the warnings."""
-    recordings, settings = [source for source in sources if isinstance(source, Recording)], hints.settings
+    recordings, settings = _recordings(sources), hints.settings
     if not recordings:
         return sources, None, []
     sensors, warnings = (hints.sensors, []) if hints.sensors else choose_sensors(recordings, settings)
     if hints.sensors is None:
-        sensors = replace(sensors, rate=settings.rate or stated_rate(recordings))
+        usable = _recordings(_matched(sources, Matcher(sensors))) if stated_rate(recordings) else []
+        sensors = replace(sensors, rate=settings.rate or stated_rate(usable))
     matcher = Matcher(sensors)
-
-    def matched(source: Source) -> Source:
-        try:
-            return matcher.matched(source) if isinstance(source, Recording) else source
-        except UnreadableError as error:
-            return Broken.of(source.name, error)
-
-    sources = list(map(matched, sources))
-    recordings = [source for source in sources if isinstance(source, Recording)]
+    sources = _matched(sources, matcher)
+    recordings = _recordings(sources)
     rates = rates_by_time(recordings) if sensors.rate or hints.sensors is None else {}
     if sensors.rate is None and rates and None not in rates.values():
         ordered = sorted(filter(None, rates.values()))
         sensors = replace(sensors, rate=ordered[len(ordered) // 2])
-    if odd := {name: rate for name, rate in rates.items() if rate and sensors.rate and differ(rate, sensors.rate)}:
-        name, rate = odd.popitem()
-        warnings.append(f"by its times, {name} has a sampling rate of {rate:g} Hz, not {sensors.rate:g} Hz")
+    for name, rate in rates.items():
+        if rate and sensors.rate and differ(rate, sensors.rate, CLOCK_TOLERANCE):
+            warnings.append(f"by its times, {name} has a sampling rate of {rate:g} Hz, not {sensors.rate:g} Hz")
+            break
     if settings.columns is None and matcher.further:
         warnings.append(f"some files have columns that are not looked at: {listed(sorted(matcher.further))}")
     if spare := [each for each in recordings if each.spare_rows]:
@@ -48,3 +45,17 @@ def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sen
             "if each row is one item, such as a spectrum, give --item-per-row and no --window"
         )
     return sources, sensors, warnings
+
+
+def _recordings(sources: list[Source]) -> list[Recording]:
+    return [source for source in sources if isinstance(source, Recording)]
+
+
+def _matched(sources: list[Source], matcher: Matcher) -> list[Source]:
+    found = []
+    for source in sources:
+        try:
+            found.append(matcher.matched(source) if isinstance(source, Recording) else source)
+        except UnreadableError as error:
+            found.append(Broken.of(source.name, error))
+    return found

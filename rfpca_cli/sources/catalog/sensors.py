@@ -107,7 +107,8 @@ class _Chooser:
 
     def _time(self, candidates: list[int]) -> int | None:
         if self._settings.time is None:  # of a date and a time of day, the one that changes
-            return max(candidates, key=lambda at: self._columns[at].distinct, default=None)
+            merits = {at: (not self._columns[at].wanders, self._columns[at].distinct) for at in candidates}
+            return max(merits, key=merits.__getitem__, default=None)
         (time,) = self._positions([self._settings.time], "--time")
         if time in self._named:
             raise RfpcaError(
@@ -120,7 +121,8 @@ class _Chooser:
         columns, way_out = self._columns, "if that is wrong, name the sensors with --columns"
         self._warn(clocks, f"not a sensor, because it runs like a clock; {way_out}")
         self._warn(
-            [at for at in times if columns[at].wanders], f"not a sensor, because it is named like the time; {way_out}"
+            [at for at in times if columns[at].wanders],
+            f"not a sensor, because it looks like a time, though it goes up and down; {way_out}",
         )
         self._warn(
             [at for at in chosen if columns[at].only_rises],

@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import zip_longest
 from typing import Self
 
-from rfpca_cli.sources.readers.tables.cells import Kind, kind_of
+from rfpca_cli.sources.readers.tables.cells import SPOILT, Kind, kind_of
 
 READINGS = (Kind.NUMBER, Kind.QUANTITY, Kind.DATE)
 LABELLED_WEIGHT = 0.01  # of a row like `Gain,2`, which is more often a setting than a reading
@@ -72,7 +72,8 @@ class Block:
 
     def is_row(self, cells: list[str]) -> bool:
         """Whether it is a row of readings, though perhaps cut or spoilt. Settings and totals start with a label."""
-        if len(cells) <= self.core[0] or self._fits(self.core[0], cells[self.core[0]]) is False:
+        first = self.core[0]
+        if len(cells) <= first or (self._fits(first, cells[first]) is False and not SPOILT.search(cells[first])):
             return False
         fits, misfits = self.tally(cells)
         return (fits > 0 or not misfits) if len(cells) >= self.least else (fits > 0 and not misfits)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 MISSING = frozenset(
     {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none", "\\n"}
+    | {sign + nan for sign in ("", "-") for nan in ("nan(ind)", "1.#ind", "1.#qnan")}  # as C prints NaN on Windows
 )
 SWITCHES = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), "1") | dict.fromkeys(
     ("false", "off", "no", "falsch", "faux"), "0"
@@ -14,15 +15,18 @@ SWITCHES = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), "1") | dict.from
 SWITCH_UNIT = "True or False"  # treated as a unit, so that an OFF among numbers is not read as 0
 GROUP_MARKS = " '’\u00a0\u202f"  # noqa: RUF001 (Swiss spreadsheets group digits with it)
 LONGEST_READING = 64  # characters
-_UNIT = r"(?:[^\W\d_]|[°%‰$€£¥/])(?:[^\W\d_]|[°%‰/·*^.]|[1-9](?!\w)|(?<=[a-z]) (?=[CF]\b)){0,11}"
+_UNIT = (
+    r"(?:[^\W\d_]|[°%‰$€£¥/]|(?<=[\s\[])1/)"
+    r"(?:[^\W\d_]|[°%‰/·*^.]|-?[1-9](?!\w)|(?<=H)2(?=O)|(?<=[a-z])\ (?=[a-z]\b)){0,11}"
+)
 READING = re.compile(
     rf"""
     (?:'|=")?                                     # a spreadsheet's mark for text
-    (?P<bracket>\()?  (?P<sign>[-+−–])?\ ?  (?P<currency>[$€£¥])?  (?!0x)
+    (?P<bracket>\()?  (?P<sign>[-+−–—])?\ ?  (?P<currency>[$€£¥])?  (?!0x)
     (?P<digits>[1-9][0-9]{{0,2}}(?:[.,{GROUP_MARKS}][0-9]{{3}})+(?:[.,][0-9]*)? | [0-9]+(?:[.,][0-9]*)? | [.,][0-9]+
         | inf(?:inity)?\b)
     (?:(?:e|d(?=[-+]))(?P<exponent>[-+−]?[0-9]+))?
-    (?P<minus>-)?  \s?(?P<unit>{_UNIT})?  (?(bracket)\))  "?
+    (?P<minus>-)?  \s?(?P<square>\[)?  (?P<unit>{_UNIT})?  (?(square)\])  (?(bracket)\))  "?
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -36,6 +40,8 @@ SPELLINGS = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}{GROUP_MARKS}]\d{{3}})+)(?:[{mark}]\d*)?|[a-zA-Z]+")
     for mark, other in OTHER_MARK.items()
 }
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("+"), ord("9") + 1)}  # signs and digits typed in East Asia
+SPOILT = re.compile(r"^#[A-Z/0]+[!?]$|\d[.,]\d")  # a spreadsheet's error, or a word beside a decimal number
 SAME_DIGITS = str.maketrans("13456789", "2" * 8)
 
 
@@ -58,7 +64,7 @@ def reading_in(cell: str) -> Reading | None:
     """However its sign and its unit are written: -3.5, '-3.5, 3.5-, (3.5) or -3.5 kPa."""
     if (switch := SWITCHES.get(cell.lower())) is not None:
         return Reading(switch, "", False, SWITCH_UNIT)
-    if len(cell) > LONGEST_READING or (match := READING.fullmatch(cell)) is None:
+    if len(cell) > LONGEST_READING or (match := READING.fullmatch(cell.translate(FULL_WIDTH))) is None:
         return None
     negative = bool(match["bracket"] or match["minus"]) or match["sign"] not in (None, "+")
     exponent = "" if match["exponent"] is None else "e" + match["exponent"].replace("−", "-")

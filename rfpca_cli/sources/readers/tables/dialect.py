@@ -10,6 +10,7 @@ from itertools import chain, islice
 from typing import TypeVar, overload
 
 from rfpca_cli.errors import UnreadableError
+from rfpca_cli.sources.names import TIME, means
 from rfpca_cli.sources.readers.tables.block import Block
 from rfpca_cli.sources.readers.tables.cells import Kind, decimal_marks, kind_of, reading_in
 from rfpca_cli.sources.readers.tables.header import find_header, first_row, first_sustained
@@ -36,6 +37,11 @@ class Dialect:
     first_line: int
     left_out: tuple[int, str] | None  # the number and the start of a line above that which looks like readings
     solid: bool  # whether most of the head is readings
+
+    def lacks_time(self, cells: list[str]) -> bool:
+        """Whether the rows start with a time and this one does not, as a row of totals does not."""
+        first = self.block.core[0]
+        return not "".join(cells[first : first + 1]) and (first in self.block.dated or means(TIME, self.names[first]))
 
 
 @dataclass(frozen=True)

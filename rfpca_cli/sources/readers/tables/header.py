@@ -1,6 +1,7 @@
 """Which row has the names, and where the readings start. Titles lie above that row, and units below it."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
@@ -50,9 +51,10 @@ def find_header(rows: Rows, start: int, block: Block, known: Collection[str], pe
         cells = [rows[at][column][:LONGEST_NAME] for column in block.core if column < len(rows[at])]
         sensors = cells[1:] or cells
         worded = 2 * sum(kind_of(cell) is Kind.WORD for cell in cells) > len(cells)
-        repeats = 2 * len(set(sensors)) <= len(sensors)
+        counts = Counter(sensors)
+        repeats = 2 * len(counts) <= len(sensors) or any(counts[cell] > 1 and UNIT.fullmatch(cell) for cell in counts)
         units = at - 1 in adjacent and 2 * sum(UNIT.fullmatch(cell) is not None for cell in cells) > len(cells)
-        timed = worded and any(means(TIME, cell) for cell in cells[:2])
+        timed = worded and any(means(TIME, cell) for cell in cells)
         return matches.get(at, 0), not repeats, timed, not units, worded, at
 
     return max(fitting, key=merit, default=None)

@@ -6,7 +6,8 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import islice, pairwise
+from itertools import islice
+from operator import ne
 from typing import IO, NamedTuple
 
 from rfpca_cli.errors import UnreadableError
@@ -19,9 +20,10 @@ from rfpca_cli.sources.readers.tables.text import Text
 from rfpca_cli.sources.readers.unpacked import scratch_file
 from rfpca_cli.sources.recording import MAX_SENSORS
 
-TAG = re.compile(r"(?:tag|sensor|channel|variable|signal|parameter|metric|point|field)(?:name|id)?|name")
-VALUE = re.compile(r"value|val|reading|wert")
+TAG = re.compile(r"(?:tag|sensor|channel|variable|signal|parameter|metric|point|field|entity)(?:name|id)?|name")
+VALUE = re.compile(r"value|val|reading|state|wert")
 EXAMPLE_ROWS = 200
+MOSTLY = 2 / 3
 HELD_CELLS = 1 << 19  # the most that wait for their moment's other tags
 BY_HAND = "Sort it by time, or save it with a column for each tag. To read it as it is, name its --columns."
 
@@ -35,7 +37,7 @@ class Roles(NamedTuple):
 
 
 def long_format(dialect: Dialect, pieces: Iterator[Piece], known: Collection[str]) -> Roles | None:
-    """It shows in the names, or in a column of words that changes from row to row while the time stays the same.
+    """It shows in a column whose few values recur, and that is named as the tag or behaves like one.
 
     `known` has the keys of the names that are looked for. A table that has them as columns is read as it is.
     """
@@ -46,24 +48,30 @@ def long_format(dialect: Dialect, pieces: Iterator[Piece], known: Collection[str
         at for at, kind in enumerate(kinds) if kind is Kind.DATE or (at not in tags and _names_a_time(names[at]))
     )
     values = tuple(at for at in dialect.block.core if at not in (*times, *tags))
-    named_values = tuple(at for at in values if means(VALUE, names[at]))
     if not (times and values) or any(name_key(names[at] or f"column {at}") in known for at in values):
         return None
-    if named_values and (named := [at for at in tags if means(TAG, names[at])]):
-        return Roles(times, named[0], named_values)
-    records = next(pieces).records[:EXAMPLE_ROWS]
+    named_values = tuple(at for at in values if means(VALUE, names[at]))
+    values = named_values or values
+    # One tag may have all its rows before the next. That is usual only with one value, and takes more rows to see.
+    records = next(pieces).records[: None if len(values) == 1 else EXAMPLE_ROWS]
     rows = [cells for record in records if len(cells := cells_of(record, dialect.separator)) >= len(kinds)]
-    together = [pair for pair in pairwise(rows) if all(pair[0][at] == pair[1][at] for at in times)]
-    for tag in tags if 3 * len(together) > len(rows) else ():
-        recurs = 2 * len({cells[tag] for cells in rows}) <= len(rows)
-        if recurs and all(one[tag] != other[tag] for one, other in together):
-            return Roles(times, tag, named_values or values)
+    moments = [tuple(cells[at] for at in times) for cells in rows]
+    for tag in sorted(tags, key=lambda at: not means(TAG, names[at])):
+        own = [cells[tag] for cells in rows]
+        if 2 * len(set(own)) > len(rows):
+            continue
+        named = bool(named_values) and means(TAG, names[tag])
+        shares_times = len(set(moments)) < MOSTLY * len(rows) and len(set(zip(moments, own, strict=True))) == len(rows)
+        takes_turns = len(values) == 1 and sum(map(ne, own, own[1:])) > MOSTLY * len(rows)
+        if named or shares_times or (takes_turns and kinds[tag] is Kind.WORD):
+            return Roles(times, tag, values)
     return None
 
 
 @lru_cache(maxsize=16)
 def _tag_columns(names: tuple[str, ...], kinds: tuple[Kind, ...]) -> list[int]:
-    return [at for at, kind in enumerate(kinds) if kind is Kind.WORD or means(TAG, names[at])]
+    named = [means(TAG, name) or name_key(name) == "id" for name in names]
+    return [at for at, kind in enumerate(kinds) if kind is Kind.WORD or named[at]]
 
 
 def _names_a_time(name: str) -> bool:

@@ -85,9 +85,8 @@ def _dialect(head: bytes, read: Read, encoding: str, hints: Hints) -> Dialect:
             return precedent.dialect
     choices = Choices(_known_names(hints), hints.settings.header_line, hints.settings.item_per_row)
     dialect = None
-    if (
-        "header_line" in hints.inherited and choices.header_line
-    ):  # this file's titles may be longer than the fitted ones'
+    # This file's titles may be longer than the fitted ones'.
+    if "header_line" in hints.inherited and choices.header_line:
         dialect = find_dialect(read, encoding, replace(choices, header_line=None))
     if dialect is None or not any(name_key(name) in choices.known for name in dialect.names):
         dialect = find_dialect(read, encoding, choices)
@@ -107,7 +106,10 @@ def _marks(row: str) -> tuple[bool, bool]:
 
 
 def _is_sound(line: str, dialect: Dialect) -> bool:
-    return bool(line.strip()) and not line.count('"') % 2 and dialect.block.is_sound(cells_of(line, dialect.separator))
+    if not line.strip() or line.count('"') % 2:
+        return False
+    cells = cells_of(line, dialect.separator)
+    return dialect.block.is_sound(cells) and not dialect.lacks_time(cells)
 
 
 def _table(path: str, text: Text, head: bytes, dialect: Dialect, hints: Hints) -> Table:
@@ -149,20 +151,23 @@ def _left_out(path: str, line: int, start: str, how: str) -> str:
 def _scan(read: Read, encoding: str, dialect: Dialect) -> tuple[tuple[Mark, ...], int, tuple[int, str] | None]:
     """Where each piece starts, the number of rows, and a line of the footer if one looks like readings.
 
-    The footer starts at the first record after the last sound row that is no row at all.
+    The footer starts at the first record after the last sound row that is no row at all, or has no time.
     """
     block, marks, seen = dialect.block, [], 0
     rows, ended, doubtful = 0, False, None
     for piece in pieces(read, encoding, dialect.separator, dialect.offset, dialect.first_line):
         marks += [Mark(seen, piece.offset, piece.first_line)] * bool(piece.records)
         sound = len(piece.records)
-        while sound and not block.is_sound(cells_of(piece.records[sound - 1], dialect.separator)):
+        while sound:
+            cells = cells_of(piece.records[sound - 1], dialect.separator)
+            if block.is_sound(cells) and not dialect.lacks_time(cells):
+                break
             sound -= 1
         if sound:
             rows, ended, doubtful = seen + sound, False, None
         for record, line in zip(piece.records[sound:], piece.lines[sound:], strict=True):
             cells = cells_of(record, dialect.separator)
-            ended = ended or not block.is_row(cells)
+            ended = ended or not block.is_row(cells) or dialect.lacks_time(cells)
             rows += not ended
             if ended and doubtful is None and block.has_readings(cells):
                 doubtful = line, record[:20]
