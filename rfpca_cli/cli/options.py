@@ -218,7 +218,7 @@ class Fitting:
             "--tol",
             value="T",
             help="Stop at this gain in log-likelihood per cell. Default: 1e-10; 1e-8 for inputs of over "
-            "10 million cells; 1e-4 under a large mask.",
+            "10 million cells; 1e-4 under a large mask, or for a few very wide items.",
             section=FITTING,
         ),
     ] = None

@@ -28,6 +28,8 @@ PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
 BIG_TOL = 1e-8  # about the paper's rule. Where passes are cheap, we go further.
 MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
+UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
+LONG_SIDE = 512  # beyond this, such steps take minutes in all
 BIG_CELLS = 10_000_000
 WARM_GAIN = 0.1
 WARM_STEPS = 10
@@ -94,6 +96,9 @@ def fit_items(
 def _default_tol(items: Items, sample: Sample) -> float:
     if max(sample.items.map(lambda block: block.hidden)) > MANY_HIDDEN:
         return MASKED_TOL
+    short, long = sorted(items.shape)
+    if long > max(items.count * short, LONG_SIDE):
+        return UNDETERMINED_TOL
     return FINE_TOL if items.count * math.prod(items.shape) < BIG_CELLS else BIG_TOL
 
 

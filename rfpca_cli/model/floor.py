@@ -41,7 +41,8 @@ class Lines:
             values, vectors = np.linalg.eigh(raised)
             low = values < level
             raised += (vectors[:, low] * (level - values[low])) @ vectors[:, low].T
-            filled = ((values - added @ np.square(vectors)) / np.maximum(values, level)).sum()
+            shares = (values - added @ np.square(vectors)) / np.maximum(values, level)
+            filled = max(shares.sum(), shares.max())  # rounding in hundreds of empty directions can outweigh the rest
         else:
             if not added.any():
                 return covariance, 1.0
