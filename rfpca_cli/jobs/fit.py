@@ -90,7 +90,8 @@ def _refuse_lone_matrix(run: Run) -> None:
     if not others and isinstance(source, Array) and len(source.layout.dimensions) == 2 and source.count == 1:
         raise RfpcaError(
             f"{source.name} holds a single matrix of {shape_text(source.shape)}, and a fit needs many",
-            "If each row is a flattened item, give the shape that it folds into: --shape ROWSxCOLS",
+            "If each row is a flattened item, give the shape that it folds into: --shape ROWSxCOLS. "
+            "If it is one long signal, give --window N.",
         )
 
 

@@ -4,6 +4,7 @@ from sklearn.datasets import load_sample_images
 
 from benchmarks import scenes, synthetic
 from rfpca_cli import RFPCA, RfpcaError
+from rfpca_cli.model.floor import Lines
 from tests.support import pictures, reference_file
 
 
@@ -150,3 +151,9 @@ def test_too_little_to_fit_says_how_much_is_needed(items, cause):
 def test_a_few_different_items_among_many_copies():
     items = pictures(8, (120, 120))[[*range(8), *[0] * 400]]
     assert screened(items)[0].n_set_aside_ >= 400
+
+
+def test_rounding_in_many_empty_directions_leaves_the_filled_share_positive():
+    line = np.ones(400)
+    rounded = np.outer(line, line) - 1e-3 * np.eye(400)
+    assert Lines(line, np.zeros(400, bool)).floored(rounded, 1e-3)[1] == pytest.approx(1 / 400)

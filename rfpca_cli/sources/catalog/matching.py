@@ -28,7 +28,6 @@ SECONDS = {
     "min": 60,
     "h": 3600,
 }
-YEAR_5000 = 1e11  # in seconds since 1970: a later time is in some other unit
 
 
 class Matcher:
@@ -110,7 +109,10 @@ def rates_by_time(recordings: Sequence[Recording]) -> dict[str, float | None]:
 
 
 def rate_by_time(recording: Recording) -> float | None:
-    """In Hz, if its first times are evenly spaced numbers. They are in seconds, unless it gives their unit."""
+    """In Hz, if its first times are evenly spaced numbers.
+
+    Times with no unit are seconds if they have fractions. Whole numbers could as well be milliseconds or ticks.
+    """
     if recording.time is None or recording.time in recording.dated:
         return None
     name = recording.header[recording.time]
@@ -126,6 +128,6 @@ def rate_by_time(recording: Recording) -> float | None:
         times = recording.stored(0, stop, (recording.time,))[:, 0].astype(np.float64)
         step = (times[-1] - times[0]) / max(len(times) - 1, 1)
         even = step > 0 and (np.abs(np.diff(times) - step) < step / 2).all()
-        if even and unit in SECONDS and (unit or times[0] < YEAR_5000):
+        if even and unit in SECONDS and (unit or (times % 1).any()):
             return float(f"{1 / (step * SECONDS[unit]):.5g}")
     return None

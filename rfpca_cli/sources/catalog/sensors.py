@@ -87,7 +87,8 @@ class _Chooser:
         times = [at for at in free if columns[at].is_time(leading=at == leading, headed=self._chosen.named)]
         numeric = [at for at in free if at not in times and columns[at].is_numeric and not columns[at].is_index]
         clocks = [at for at in numeric if columns[at].is_clock(windows=self._settings.window is not None)]
-        time = self._time(times or [at for at in clocks if at == leading])
+        steady = [at for at in times if not columns[at].wanders]
+        time = self._time(steady or [at for at in clocks if at == leading] or times)
         chosen = self._named
         if not chosen:
             chosen = self._in_enough_files([at for at in numeric if at != time and at not in clocks])
@@ -107,8 +108,7 @@ class _Chooser:
 
     def _time(self, candidates: list[int]) -> int | None:
         if self._settings.time is None:  # of a date and a time of day, the one that changes
-            merits = {at: (not self._columns[at].wanders, self._columns[at].distinct) for at in candidates}
-            return max(merits, key=merits.__getitem__, default=None)
+            return max(candidates, key=lambda at: self._columns[at].distinct, default=None)
         (time,) = self._positions([self._settings.time], "--time")
         if time in self._named:
             raise RfpcaError(

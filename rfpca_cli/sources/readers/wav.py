@@ -76,7 +76,7 @@ def _form(chunk: bytes, order: str) -> dict[str, Any]:
     if code == EXTENSIBLE and len(chunk) >= 28:
         (code,) = struct.unpack(f"{order}I", chunk[24:28])
     sample_bytes = -(-bits // 8)
-    if not (width and rate):
+    if not (width and rate and bits):
         raise UnreadableError("its WAV header is cut or damaged")
     if (code, sample_bytes) not in TYPES or frame_bytes != width * sample_bytes:
         raise UnreadableError(

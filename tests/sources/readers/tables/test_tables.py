@@ -79,6 +79,16 @@ SAVED = {
     "long format": lambda frame: csv(frame.melt("time", var_name="tag").sort_values("time").assign(quality=192)),
     "long format by tag": lambda frame: csv(frame.melt("time"), sep=";", decimal=","),
 }
+# These need no fit of their own: the forms above have shown that a fit reads as scoring does.
+ALSO_SCORED = {
+    "long format with other names": lambda frame: csv(frame.melt("time", var_name="what", value_name="x")),
+    "long format with no header": lambda frame: csv(dated(frame, "%Y-%m-%d %H:%M:%S").melt("time"), header=False),
+    "a time among the units": lambda frame: with_line(csv(frame).replace("time", "Date&Time"), 1, "Time,ms,V,V,A"),
+    "totals with no label": lambda frame: csv(frame) + ",1,2,3,4\n",
+    "an error for the first time": lambda frame: csv(frame).replace("\n0.0,", "\n#VALUE!,", 1),
+    "full-width digits": lambda frame: csv(frame).replace("1", "\uff11").replace("-", "\uff0d"),
+    "units in square brackets": lambda frame: csv(frame.assign(force=[f"{value} [N m]" for value in frame["force"]])),
+}
 
 
 def save(path, content):
@@ -100,10 +110,10 @@ def score_of(model, frame):
     return -model.score_samples(frame[NAMES[1:]].to_numpy()[None])[0]
 
 
-@pytest.mark.parametrize("how", SAVED)
+@pytest.mark.parametrize("how", SAVED | ALSO_SCORED)
 def test_a_file_scores_as_its_numbers_do(model, how):
     frame = table(100)
-    (row,) = screen(save("a.csv", SAVED[how](frame)), model)
+    (row,) = screen(save("a.csv", (SAVED | ALSO_SCORED)[how](frame)), model)
     assert row.score == pytest.approx(score_of(model, frame), abs=1e-9)
 
 
@@ -118,7 +128,7 @@ def test_a_folder_fits_as_its_numbers_do(how):
     assert names == ([f"column {at}" for at in range(1, 5)] if how == "no header" else NAMES[1:])
 
 
-@pytest.mark.parametrize("gap", ["", "NA", "#N/A", "nan", " - "])
+@pytest.mark.parametrize("gap", ["", "NA", "#N/A", "nan", " - ", "-1.#IND"])
 def test_empty_cells_are_missing(model, gap):
     frame = table(101)
     frame.iloc[[0, 1, 70], 2] = frame.iloc[30:45, 4] = np.nan
@@ -167,6 +177,12 @@ def test_an_ambiguous_file_is_refused_by_its_line(model, spoil, message):
     assert [row.reason for row in screen([good, "bad.csv"], model)] == ["", "unreadable"]
     with pytest.raises(RfpcaError, match=f"bad.csv.*{message}"):
         screen([good, "bad.csv"], model, strict=True)
+
+
+def test_a_very_long_name_is_matched_at_once(model):
+    frame = table(100)
+    (row,) = screen(save("a.csv", csv(frame.rename(columns={"time": "time" + " " * 60_000 + "x"}))), model)
+    assert row.score == pytest.approx(score_of(model, frame), abs=1e-9)
 
 
 def test_tables_are_read_only_where_they_are_the_data(tmp_path, grey_model):
