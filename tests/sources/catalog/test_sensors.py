@@ -44,3 +44,11 @@ def test_a_slow_sensor_is_filled_in_between_its_readings():
     said = rfpca("score", "a.csv", "--window", 10, "--tol", 1e-3, "--weight-below", 1e-300, "--keep", "kept.npy").err
     assert "interpolated: slow" in said
     assert np.allclose(np.load("kept.npy")[..., 1].ravel(), np.interp(range(200), range(0, 201, 5), values[::5, 1]))
+
+
+def test_numbers_that_long_format_leaves_out_are_named():
+    wide = pandas.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["a", "b"]).rename_axis("time")
+    wide.reset_index().melt("time", var_name="tag").assign(quality=192).to_csv("a.csv", index=False)
+    said = rfpca("fit", "a.csv", "--window", 5, "--tol", 1e-3, "-o", "model").err
+    assert "2 sensors (a, b)" in said
+    assert "quality: not a sensor, because the table is in long format" in said

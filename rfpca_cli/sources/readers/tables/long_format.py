@@ -11,7 +11,7 @@ from operator import ne
 from typing import IO, NamedTuple
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.sources.names import MAYBE_TIME, TIME, means, name_key
+from rfpca_cli.sources.names import MAYBE_TIME, TIME, labelled, listed, means, name_key
 from rfpca_cli.sources.readers.tables.cells import Kind
 from rfpca_cli.sources.readers.tables.dialect import Dialect
 from rfpca_cli.sources.readers.tables.records import Piece, cells_of
@@ -100,6 +100,17 @@ class Pivoted(Text):
     @property
     def direct(self) -> bool:
         return False
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Of the columns of numbers that are left out."""
+        (times, tag, values), names = self.roles, labelled(self.table.header, self.table.noun)
+        if not (left := [names[at] for at in self.table.numeric if at not in (*times, tag, *values)]):
+            return ()
+        return (
+            f"{listed(left)}: not a sensor, because the table is in long format, with a sensor for each {names[tag]}; "
+            "if that is wrong, name the sensors with --columns",
+        )
 
     def place(self, line: int) -> str:
         return f"its moment number {line - 1}"

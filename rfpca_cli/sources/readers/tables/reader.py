@@ -56,8 +56,9 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     if not settings.item_per_row and (roles := long_format(dialect, rows, _known_names(hints))):
         table = _table(path, text, head, dialect, replace(hints, settings=replace(settings, window=None, step=None)))
         if wide := Pivoted.of(table, roles):
+            notes = table.notes + (wide.notes if hints.sensors is None else ())
             dialect = find_dialect(wide.read, wide.encoding, Choices(header_line=1))
-            return [replace(_table(path, wide, wide.read(0, records.PIECE_BYTES), dialect, hints), notes=table.notes)]
+            return [replace(_table(path, wide, wide.read(0, records.PIECE_BYTES), dialect, hints), notes=notes)]
     return [_table(path, text, head, dialect, hints)]
 
 
