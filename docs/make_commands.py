@@ -1,14 +1,20 @@
 """Write docs/commands.md from the program's own --help: python docs/make_commands.py"""
 
 import os
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 PAGE = Path(__file__).with_name("commands.md")
+COMMANDS = ("detect", "fit", "score", "evaluate", "accept", "project", "info")
+OWN = "Options"  # the section of --help that has a command's main options
 INTRODUCTION = """# Command reference
 
-Generated from `--help` by `docs/make_commands.py`. `python -m rfpca_cli` is the same program as `rfpca`.
+Generated from `--help` by `docs/make_commands.py`. `python -m rfpca_cli` is the same program as `rfpca`, and
+`rfpca --version` prints the version. Each INPUT is a file or a folder, as [Inputs](inputs.md) describes.
 
 | exit status | meaning |
 |---|---|
@@ -23,13 +29,64 @@ an error.
 """
 
 
+class Option(NamedTuple):
+    section: str
+    names: str
+    meaning: str
+
+
+def help_of(*command: str) -> str:
+    arguments = [sys.executable, "-m", "rfpca_cli", *command, "--help"]
+    return subprocess.check_output(arguments, text=True, env={**os.environ, "COLUMNS": "120"})
+
+
+def parsed(text: str) -> tuple[str, list[Option]]:
+    """A command's usage, description and example; and its options."""
+    head, *parts = re.split(r"^(\w[\w ]*):\n", text, flags=re.MULTILINE)
+    options = []
+    for section, body in zip(parts[::2], parts[1::2], strict=True):
+        for entry in re.split(r"\n(?=  -)", body.split("\n\n")[0]):
+            names, meaning = re.split(r"\s{2,}", entry.strip(), maxsplit=1)
+            options.append(Option(section, names, " ".join(meaning.split())))
+    return head.strip(), [option for option in options if "--help" not in option.names]
+
+
+def table(options: list[Option], users: dict[Option, list[str]] | None = None) -> str:
+    """`users` has the commands of those options that need them named."""
+    lines = ["| option | meaning |", "|---|---|"]
+    for option in options:
+        only = f" For {listed(users[option])}." if users and option in users else ""
+        lines.append(
+            "| `{}` | {} |".format(*(cell.replace("|", r"\|") for cell in (option.names, option.meaning + only)))
+        )
+    return "\n".join(lines) + "\n"
+
+
+def listed(commands: list[str]) -> str:
+    return ", ".join(f"`{command}`" for command in commands)
+
+
 def page() -> str:
-    sections = [INTRODUCTION]
-    for command in ("", "detect", "fit", "score", "evaluate", "accept", "project", "info"):
-        arguments = [sys.executable, "-m", "rfpca_cli", *command.split(), "--help"]
-        text = subprocess.check_output(arguments, text=True, env={**os.environ, "COLUMNS": "120"})
-        sections.append(f"## rfpca {command}".rstrip() + f"\n\n```text\n{text}```\n")
-    return "\n".join(sections)
+    """An option that several commands share is printed once, below them."""
+    helps = {command: parsed(help_of(command)) for command in COMMANDS}
+    users: dict[Option, list[str]] = {}
+    for command, (_, options) in helps.items():
+        for option in options:
+            users.setdefault(option, []).append(command)
+    shared = [option for option in users if len(users[option]) > 1]
+
+    parts = [INTRODUCTION]
+    for command, (head, options) in helps.items():
+        parts.append(f"## rfpca {command}\n\n```text\n{head}\n```\n")
+        if own := [option for option in options if option not in shared]:
+            parts.append(table(own))
+    for section in dict.fromkeys(option.section for option in shared):
+        options = [option for option in shared if option.section == section]
+        usual = list(Counter(tuple(users[option]) for option in options).most_common(1)[0][0])
+        others = {option: users[option] for option in options if users[option] != usual}
+        scope = f"For {listed(usual)}" + ", unless a row names its own commands" * bool(others)
+        parts += [f"## {'Main options' if section == OWN else section}\n\n{scope}.\n", table(options, others)]
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":
