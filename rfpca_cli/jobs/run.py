@@ -1,7 +1,7 @@
 """One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
@@ -12,7 +12,7 @@ from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.items import Floats
-from rfpca_cli.network.published import MEGABYTES, NAME
+from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.summary import recordings_text
@@ -21,8 +21,10 @@ from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.choosing import unreadable
 from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
+from rfpca_cli.sources.recording import Recording
 
 MAX_WARNINGS = 25
+MANY_SENSORS = 400  # each step of a fit costs the cube of their number
 THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
 NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
 ALWAYS_ALLOWED = 256 << 20
@@ -51,7 +53,7 @@ class Run:
         network: Network | None = None,
     ) -> None:
         """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
-        self.catalog, self.listener = catalog, listener
+        self.catalog, self.listener, self.memory = catalog, listener, resources.memory
         self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None or model.detector.network is None else model.detector.network.sha256
@@ -62,6 +64,7 @@ class Run:
             self._preparation = reuse_preparation(catalog, preparing, model.preparation, model_name)
         self._cleanup = ExitStack()
         self._reported: set[tuple[str, Problem]] = set()
+        self._subjects: set[str] = set()  # of the warnings that loading has given
 
     def __enter__(self) -> Self:
         if self._pretrained and self._preparation.sensors is None:  # the fit refuses it for recordings
@@ -82,6 +85,11 @@ class Run:
     def network(self) -> Network:
         if self.loaded_network is None:
             self.loaded_network = load_network(self._resources.network, self._sha256, self._begin_download)
+            if self._sha256 is None and self.loaded_network.sha256 != SHA256:
+                self.listener.warn(
+                    f"{self._resources.network} does not hold the published weights of {NAME}: its SHA-256 differs. "
+                    "Unless you changed them on purpose, the file is damaged; copy it again"
+                )
         return self.loaded_network
 
     def _begin_download(self) -> Callable[[int], None]:
@@ -103,6 +111,10 @@ class Run:
         if preparation.sensors is not None:
             if not self._streams:
                 self.listener.note(f"recordings: {recordings_text(preparation)}")
+                if preparation.size[1] > MANY_SENSORS:
+                    self.listener.note(
+                        f"with {preparation.size[1]:,} sensors the fit can take minutes; --columns chooses fewer"
+                    )
         elif preparation.size != preparation.input_shape:
             whose = "the model's size" if self._streams else "--size changes this"
             before, after = shape_text(preparation.input_shape), shape_text(preparation.size)
@@ -118,7 +130,8 @@ class Run:
         if self._pretrained:
             memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
         # Parsing text holds Python's lock, so a second thread only slows the scoring of tables.
-        cpus = 1 if self._streams and self.catalog.sensors is not None else granted_cpus()
+        text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
+        cpus = 1 if self._streams and text else granted_cpus()
         jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
         local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
         engine: Engine = local
@@ -136,7 +149,12 @@ class Run:
             for at, handle in enumerate(engine.hold(parts)):
                 handles[at] = handle
                 self.listener.advance(len(parts[at].span))
-        return Stack(preparation, handles, [part.span for part in parts], engine, local, self.catalog.count)
+        return Stack(preparation, handles, [part.span for part in parts], engine, local, self.catalog.count, self._warn)
+
+    def _warn(self, warnings: Mapping[str, str]) -> None:
+        for subject in sorted(warnings.keys() - self._subjects):
+            self._subjects.add(subject)
+            self.listener.warn(warnings[subject])
 
     def _report(self, problems: dict[int, Problem]) -> None:
         """Warn of unusable items, once for each file and cause. Under --strict, an unreadable one stops the run."""
