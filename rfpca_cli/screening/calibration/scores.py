@@ -113,8 +113,9 @@ class Calibration:
     def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], suspects: float = 0) -> "Calibration":
         """From the held-out evidence of normal items, (n, statistics), of which `suspects` may be faults."""
         count = len(normal)
+        # The joined tail allows for the doubt in a scale. These do so too only where the items are very few.
         tails = tuple(
-            Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution, suspects)
+            replace(Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution, suspects), support=count)
             for statistic, evidence in zip(statistics, normal.T, strict=True)
         )
         unjoined = cls(statistics, tails, tails[0], count)

@@ -24,8 +24,9 @@ SPARE_SHARE = 0.13  # the core leaves out this share besides
 MOST_FLAGGED = 0.14  # if small groups together make up more of the items than this, the folder has several normal kinds
 NEIGHBOURHOOD = 12  # the nearest items
 ADMITTED_SCORE = 1.5  # an item is admitted if the median score of its neighbourhood is lower
-# A group lies apart if its squared distance from the nearest admitted items is this many times that between those.
-GAP = 1.8
+# A group lies apart if most of it is GAP times as far from the nearest admitted items as those are from one another, in
+# squared distance, and cannot be reached by steps of under STEP times that. The end of a range can be.
+GAP, STEP = 1.8, 1.2
 LINKS = 4  # an item that is left over is in one group with those among its nearest this many
 
 
@@ -78,7 +79,7 @@ def _search(
         for slots in _linked(left_over, order[pool, :LINKS])
         if len(slots) >= MIN_ITEMS
         and np.median(scores[pool[slots]]) > DEFAULT_THRESHOLD
-        and _gap(distances[pool], slots, np.flatnonzero(~left_over)) > GAP
+        and _lies_apart(distances[pool], slots, np.flatnonzero(~left_over))
     ]
     # A few of a group's kind may have been admitted, and would make it look normal. So its close neighbours join it.
     groups = [usual & _beside(slots, order[:, : 2 * LINKS], pool) for slots in apart]
@@ -95,12 +96,17 @@ def _linked(chosen: Bools, nearest: Ints) -> list[Ints]:
     return [slots[row] for row in np.unique(reached, axis=0)]
 
 
-def _gap(distances: Floats, group: Ints, rest: Ints) -> float:
+def _lies_apart(distances: Floats, group: Ints, rest: Ints) -> bool:
     if len(rest) < len(group):
-        return 0
-    across = distances[np.ix_(group, rest)]
+        return False
+    across, within = distances[np.ix_(group, rest)], distances[np.ix_(group, group)]
     facing = rest[np.argsort(across.mean(axis=0))[: max(len(group), NEIGHBOURHOOD)]]
-    return float(np.quantile(across.min(axis=1), 0.25) / np.median(np.sort(distances[np.ix_(facing, rest)])[:, 2]))
+    # For each item, the longest step on the easiest path to it from the rest, by way of the group's other items.
+    steps = across.min(axis=1)
+    for _ in group:
+        steps = np.minimum(steps, np.maximum(within, steps).min(axis=1))
+    spacing = np.median(np.sort(distances[np.ix_(facing, rest)])[:, 2])
+    return bool(np.quantile(across.min(axis=1), 0.25) > GAP * spacing and np.median(steps) > STEP * spacing)
 
 
 def _beside(slots: Ints, nearest: Ints, pool: Ints) -> Bools:

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.guard import MIN_ITEMS, within_gate
+from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
 from rfpca_cli.model.items import Bools, Floats
 from rfpca_cli.screening.calibration.scores import DOUBTFUL_SCORE, Calibration, Statistic
 from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, squared_distances
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.views.ensemble import Measures
@@ -32,6 +33,9 @@ MOST_LENIENCE = 5.0
 # Far items are a further kind if the logs of their δ from their own neighbours continue those of the other items, with
 # no gap as wide as this. Noise and blank frames are far from that range however many they are.
 LOCAL_GAP = 0.5
+# An item is noisy or blurred if its fine detail is this many deviations from usual, both as it is and as a share of its
+# coarse detail. A busier kind of item has more of both, and so passes.
+DETAIL_DEVIATIONS, GRAIN_DEVIATIONS = 2.5, 4.0
 # Under --clean, far items are a further kind if they make up this share. Any more of them, left without neighbours,
 # would by themselves fill the default rate of false alarms.
 KIND_SHARE = 0.01
@@ -55,18 +59,33 @@ def usual_items(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
     if clean:
         return inside | far if far.sum() >= max(MIN_ITEMS, KIND_SHARE * len(inside)) else inside
     far &= measures.logs > np.median(measures.logs)
-    if not far.any():
-        return inside
-    sketches = measures.sketches.astype(np.float64)
-    others = np.concatenate([sketches[inside][:PROTOTYPES], sketches[far][:PROTOTYPES]])
-    own, theirs = (
-        np.log(np.maximum(np.partition(squared_distances(some, others), 3)[:, 3], 1e-9))
-        for some in (sketches[inside][:PROTOTYPES], sketches[far])
+    far[far] = _like_their_neighbours(measures.sketches[far], measures.sketches[inside][:PROTOTYPES])
+    return (inside | far) & ~_noisy_or_blurred(measures.places.mean(axis=1), inside)
+
+
+def _like_their_neighbours(far: Floats, inside: Floats) -> Bools:
+    """For each far item, by its sketch: whether it is about as near its third neighbour as the items inside are."""
+    everything = np.concatenate([inside, far[:PROTOTYPES]], dtype=np.float64)
+    usual, own = (
+        np.log(np.maximum(np.partition(squared_distances(some.astype(np.float64), everything), 3)[:, 3], 1e-9))
+        for some in (inside, far)
     )
-    middle, ordered = np.median(own), np.sort(np.concatenate([own, theirs]))
-    ends = ordered[(ordered >= middle) & (np.diff(ordered, append=np.inf) > LOCAL_GAP)]
-    far[far] = (theirs >= middle - 2 * LOCAL_GAP) & (theirs <= ends[0])
-    return inside | far
+    middle, ordered = np.median(usual), np.sort(np.concatenate([usual, own]))
+    highest = ordered[(ordered >= middle) & (np.diff(ordered, append=np.inf) > LOCAL_GAP)][0]
+    alike: Bools = (own >= middle - 2 * LOCAL_GAP) & (own <= highest)
+    return alike
+
+
+def _noisy_or_blurred(whole: Floats, inside: Bools) -> Bools:
+    """These are faults however many items share them. `whole` has each item's features, averaged over the places."""
+
+    def deviations(measure: Floats) -> Floats:
+        centre, spread = centre_and_spread(measure[inside])
+        return (measure - centre) / spread
+
+    detail, grain = deviations(whole[:, FINE_FINE]), deviations(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])
+    spoilt: Bools = (np.abs(grain) > GRAIN_DEVIATIONS) & (detail * np.sign(grain) > DETAIL_DEVIATIONS)
+    return spoilt
 
 
 def trim(fit_on: ReferenceFitter, eligible: Bools, statistics: tuple[Statistic, ...]) -> tuple[ReferenceFit, Bools]:
