@@ -14,6 +14,7 @@ RecordingKind = Literal["table", "sound", "array"]
 
 ALGORITHMS = ("px-ecme", "ecme")
 ALIGNMENTS = ("auto", "on", "off")
+SIGNALS = ("auto", "curve", "spectrum")
 DEFAULT_THRESHOLD = 2.0
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
@@ -122,6 +123,10 @@ class PrepareSettings:
     size: Size | None = None
     gray: bool = False
     mask: str | None = None
+    signal: str = "auto"
+
+    def __post_init__(self) -> None:
+        _require(self.signal in SIGNALS, "--signal", self.signal, "auto, curve or spectrum")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 from PIL import Image
+from scipy.io import wavfile
 from scipy.ndimage import gaussian_filter
 
 SIDE = 96
@@ -27,6 +28,8 @@ KEYS = 120
 KEY_FAULTS = {17: "missing tooth", 44: "bent tip", 63: "scratch", 88: "lamp at half power", 105: "blocked hole"}
 CYCLES = 50
 CYCLE_FAULTS = {14: "force glitch", 27: "pressure stuck", 38: "cut short"}
+RATE, WINDOW, WINDOWS = 4000, 1000, 120
+HUM_FAULTS = {41: "whine at 1,320 Hz", 77: "click", 103: "running fast"}
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
     "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 139: "sensor 0 drops out"},
@@ -133,6 +136,21 @@ def logged_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
     return np.column_stack([time, sensors])[: 70 if fault == "cut short" else None]
 
 
+def fan_sound(random: np.random.Generator) -> np.ndarray:
+    """Half a minute of a fan: five harmonics of a speed that wavers, over the noise of the air."""
+    fault, time = (
+        np.repeat([HUM_FAULTS.get(at, "") for at in range(WINDOWS)], WINDOW),
+        np.arange(WINDOWS * WINDOW) / RATE,
+    )
+    speed = 97 * (1 + 0.004 * np.sin(1.3 * time)) * np.where(fault == "running fast", 1.12, 1)
+    turns = 2 * np.pi * speed.cumsum() / RATE
+    sound = sum(np.sin(order * turns + order) / order for order in range(1, 6))
+    sound += gaussian_filter(random.normal(0, 0.4, len(time)), 0.7)
+    sound += 0.12 * np.sin(2 * np.pi * 1320 * time) * (fault == "whine at 1,320 Hz")
+    sound[np.flatnonzero(fault == "click")[400]] += 3.5
+    return np.round(5000 * sound).astype(np.int16)
+
+
 def write_cycles(folder: Path, random: np.random.Generator) -> list[tuple]:
     """Returns their rows of planted.csv."""
     names = [f"cycles/cycle{number:03}.csv" for number in range(CYCLES)]
@@ -157,6 +175,8 @@ def main(folder: Path) -> None:
     planted = write_pictures(folder, "part", PARTS, PART_FAULTS, partial(flange, random))
     planted += write_pictures(folder, "key", KEYS, KEY_FAULTS, partial(key, np.random.default_rng(2)))
     planted += write_cycles(folder, np.random.default_rng(3))
+    wavfile.write(folder / "fan.wav", RATE, fan_sound(np.random.default_rng(4)))
+    planted += [("fan.wav", number, fault) for number, fault in HUM_FAULTS.items()]
 
     for name, faults in RECORDING_FAULTS.items():
         stack = np.stack([press_cycle(random, faults.get(number)) for number in range(RECORDINGS)])

@@ -60,6 +60,8 @@ class RFPCA(Conventions):
         An image or .npy file that is non-zero at the cells to ignore.
     rate : float, optional
         The sampling rate of the items' rows, in Hz.
+    signal : "auto", "curve" or "spectrum"
+        Whether recordings are also compared by their spectra. By default, those of vibration and sound are.
     light_tolerance : float
         How much brighter or darker than the normal ones a picture may be, in percent. 0 leaves brightness as it is.
     align : "auto", "on" or "off"
@@ -119,6 +121,7 @@ class RFPCA(Conventions):
         gray: bool = False,
         mask: Path | None = None,
         rate: float | None = None,
+        signal: str = "auto",
         light_tolerance: float = FitSettings.light_tolerance,
         align: str = FitSettings.align,
         pretrained: bool = False,
@@ -139,6 +142,7 @@ class RFPCA(Conventions):
         self.gray = gray
         self.mask = mask
         self.rate = rate
+        self.signal = signal
         self.light_tolerance = light_tolerance
         self.align = align
         self.pretrained = pretrained
@@ -321,7 +325,8 @@ class RFPCA(Conventions):
         settings, preparation = asdict(model.settings), model.preparation
         size = "native" if preparation.size == preparation.input_shape else preparation.size
         settings |= {"random_state": settings.pop("seed"), "gray": preparation.gray, "rate": preparation.rate}
-        return adopt_model(cls(size=size, network=network, **settings), model)
+        finer = preparation.copy is not None and preparation.spectra is None  # only the default size has such a copy
+        return adopt_model(cls(size=None if finer else size, network=network, **settings), model)
 
     @property
     def offset_(self) -> float:
@@ -368,7 +373,11 @@ def opener_for(
     scores: bool = True,
 ) -> Opener:
     """With no `model`, it opens runs for a fit with the estimator's settings."""
-    preparing = PrepareSettings() if model else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask)
+    preparing = (
+        PrepareSettings()
+        if model
+        else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask, estimator.signal)
+    )
     if model is None and reading.rate is None and estimator.rate is not None:
         reading = replace(reading, rate=number(estimator.rate, "rate"))
     network = estimator.network if network is None else network

@@ -24,7 +24,7 @@ def info(
     from rfpca_cli.cli.table import print_lines
     from rfpca_cli.outputs.model_file import load_model
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import counted, normalisation_text, recordings_text
+    from rfpca_cli.outputs.summary import counted, normalisation_text, recordings_text, signal_text
 
     loaded = load_model(model)
     facts = loaded.summary()
@@ -45,6 +45,7 @@ def info(
         "channel": facts["channel"],
         "rate": None if facts["sensors"] else facts["rate"] and f"{facts['rate']:,g} Hz",
         "recordings": facts["sensors"] and printable(recordings_text(loaded.preparation)),
+        "signal": None if facts["sensors"] or not facts["signal"] else signal_text(loaded.preparation),
         "network": facts["network"] and "{name}, SHA-256 {sha256}".format(**facts["network"]),
         "fit": f"{'plain' if facts['plain'] else 'guarded'} {facts['algorithm'].upper()}, "
         f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",

@@ -107,6 +107,15 @@ class Reading:
         float | None,
         option("--rate", value="HZ", help="The sampling rate, where the file gives none.", section=RECORDINGS),
     ] = None
+    signal: Annotated[
+        str,
+        option(
+            "--signal",
+            value="auto|curve|spectrum",
+            help="Compare recordings as curves, or also by their spectra. Default: auto, for vibration and sound.",
+            section=RECORDINGS,
+        ),
+    ] = "auto"
     item_per_row: Annotated[
         bool, option("--item-per-row", help="Each row of a table is one item, such as a spectrum.", section=RECORDINGS)
     ] = False
@@ -157,7 +166,7 @@ class Reading:
         )
 
     def preparing(self) -> PrepareSettings:
-        return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask)
+        return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask, self.signal)
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,11 @@ class Results:
     ] = False
     explain: Annotated[
         bool,
-        option("--explain", help="Add where each flagged item departs: row, col, sensor, start, end.", section=RESULTS),
+        option(
+            "--explain",
+            help="Add where each flagged item departs: row, col, sensor, start, end, and for spectra frequency.",
+            section=RESULTS,
+        ),
     ] = False
     maps: Annotated[
         str | None,

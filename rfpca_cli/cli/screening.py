@@ -13,7 +13,7 @@ from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.screen import ScoredPart, Screening, worst_first
 from rfpca_cli.outputs.model_file import Model
-from rfpca_cli.outputs.rows import EXPLAINING
+from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA
 from rfpca_cli.outputs.summary import Counts, counted
 from rfpca_cli.sources.discovery.file_lists import Arrivals
 
@@ -58,9 +58,13 @@ class Command:
 
     def _writer(self, model: Model) -> RowWriter:
         # People are told the sensor and the time unasked. Programs must ask, since the default columns are fixed.
-        shown: tuple[str, ...] = EXPLAINING if self._results.explain else ()
-        if self._form == "table" and model.preparation.sensors is not None:
-            shown = shown or EXPLAINING[2:]
+        preparation = model.preparation
+        columns = EXPLAINING if preparation.spectra is None else EXPLAINING_SPECTRA
+        shown: tuple[str, ...] = columns if self._results.explain else ()
+        if self._form == "table" and preparation.sensors is not None:
+            shown = shown or columns[2:]
+        elif self._form == "table" and preparation.spectra is not None:
+            shown = shown or ("sensor", "frequency")
         return RowWriter(self._form, self._results.null, shown, self._results.file, self._messages)
 
     def _whole(self, run: Run, model: Model) -> Counts:

@@ -8,7 +8,7 @@ from typing import TextIO
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.rows import COLUMNS, EXPLAINING, Row, cell_text, encode, explanation_of, printable
+from rfpca_cli.outputs.rows import COLUMNS, Row, cell_text, encode, explanation_of, printable
 
 WIDTH_FROM_ROWS = 1000  # the columns' width is set by the first rows, so that the rest can stream
 NUMBER_WIDTHS = [5, 9, 6, 7]  # of index, weight, score and outlier
@@ -31,7 +31,7 @@ class RowWriter:
         chunks = (
             _table(rows, self._explaining, on_screen, self._widths)
             if self._form == "table"
-            else encode(rows, self._form, null=self._null, explain=bool(self._explaining), header=not self._begun)
+            else encode(rows, self._form, null=self._null, explain=self._explaining, header=not self._begun)
         )
         self._begun = True
         if self._path is None:
@@ -82,9 +82,8 @@ def _table(rows: Iterable[Row], explaining: tuple[str, ...], styled: bool, width
 
     def cells_of(row: Row) -> list[str]:
         weight, score = ("", "") if row.weight is None else (f"{row.weight:#.3g}".rstrip("."), f"{row.score:.1f}")
-        further = dict(zip(EXPLAINING, explanation_of(row), strict=True))
         cells = [row.source, str(row.index), weight, score, "01"[row.outlier], row.reason]
-        return [printable(cell) for cell in (*cells, *(cell_text(further[name]) for name in explaining))]
+        return [printable(cell) for cell in (*cells, *map(cell_text, explanation_of(row, explaining).values()))]
 
     header = [*COLUMNS, *explaining]
     begins, lines = not widths, [header, *map(cells_of, first)]

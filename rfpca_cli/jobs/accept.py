@@ -40,6 +40,7 @@ def accept_items(run: Run, model: Model) -> Model:
         raise RfpcaError(f"no item of {run.catalog.label} can be scored, so none can be accepted", "Check the inputs.")
     distinct = usable[np.unique(prints, return_index=True)[1]]
     items = stack.gathered(np.sort(np.random.default_rng(model.settings.seed).permutation(distinct)[:MOST_PROTOTYPES]))
+    items = items.as_compared()
 
     if detector.patches is None:
         adapted = adapt(detector, items, None)

@@ -59,7 +59,7 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
     model = Model(trained.detector, stack.preparation, settings, provenance)
     if model.detector.normalisation is not None:
         listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
-    tell_findings(run, trained.findings, fitted.sample.ids, for_new_items=for_new_items)
+    tell_findings(run, trained.findings, trained.ids, for_new_items=for_new_items)
     return model
 
 
@@ -70,8 +70,10 @@ def _input_spec(preparation: Preparation) -> InputSpec:
         channels,
         preparation.picture,
         preparation.white,
-        preparation.ignored,
-        preparation.sensors is not None,
+        preparation.ignored_in_copy,
+        preparation.sensors is not None or preparation.spectra is not None,
+        preparation.copy is not None,
+        () if preparation.copy is None else preparation.copy.spectral,
     )
 
 

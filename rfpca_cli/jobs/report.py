@@ -8,8 +8,8 @@ from datetime import datetime
 import numpy as np
 
 from rfpca_cli.jobs.locating import locate, recorded
-from rfpca_cli.jobs.screen import ScoredPart, Screening, severity
-from rfpca_cli.model.items import PATCHES, Bools, Floats
+from rfpca_cli.jobs.screen import ScoredPart, Screening, at_working_size, severity
+from rfpca_cli.model.items import COPY, PATCHES, Bools, Floats
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
 
@@ -70,8 +70,13 @@ class Gatherer:
                     one = block.item(at)
                     one = one.with_extras({PATCHES: self._patches[item][None]}) if item in self._patches else one
                     explanation = detector.predict(one).explain(0, screening.rule)
-                    entry = replace(entry, heat=explanation.heat(), sentence=explanation.sentence)
-                    if explanation.interval and (found := locate(source, index, explanation.interval(), preparation)):
+                    entry = replace(
+                        entry, heat=at_working_size(explanation.heat(), preparation), sentence=explanation.sentence
+                    )
+                    interval = explanation.interval and explanation.interval()
+                    if interval and interval.band is not None:
+                        entry = replace(entry, copy=block.extras[COPY][at], band=(interval.sensor, interval.band))
+                    elif interval and preparation.sensors and (found := locate(source, index, interval, preparation)):
                         entry = replace(entry, marked=(found.first, found.last))
                     if explanation.posed_normal is not None:
                         entry = replace(entry, posed_normal=explanation.posed_normal())

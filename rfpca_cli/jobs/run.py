@@ -15,7 +15,7 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import Network, check_installed, load_network
 from rfpca_cli.outputs.model_file import Model
-from rfpca_cli.outputs.summary import recordings_text
+from rfpca_cli.outputs.summary import recordings_text, signal_text
 from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, Shape, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.choosing import unreadable
@@ -115,9 +115,12 @@ class Run:
                     self.listener.note(
                         f"with {preparation.size[1]:,} sensors the fit can take minutes; --columns chooses fewer"
                     )
-        elif preparation.size != preparation.input_shape:
+        elif preparation.spectra is not None:
+            if not self._streams:
+                self.listener.note(f"recordings: {signal_text(preparation)}")
+        elif (compared := (preparation.copy or preparation).size) != preparation.input_shape:
             whose = "the model's size" if self._streams else "--size changes this"
-            before, after = shape_text(preparation.input_shape), shape_text(preparation.size)
+            before, after = shape_text(preparation.input_shape), shape_text(compared)
             self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:

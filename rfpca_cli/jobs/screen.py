@@ -24,10 +24,12 @@ from rfpca_cli.model.items import PATCHES, Block, Bools, Floats
 from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts, counted
+from rfpca_cli.screening.explain.heat import to_unit_peak
 from rfpca_cli.screening.results import Explanation, Interval, Scorer
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.loading import PART_CELLS, Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.resampling import resize
 
 SCORED_AT_ONCE = 512
 
@@ -42,7 +44,7 @@ class ScoredPart:
     scores: Floats
     flagged: Bools
     reasons: dict[int, str]  # of the flagged items, by their ids
-    peaks: dict[int, tuple[int, int]]  # at the working size
+    peaks: dict[int, tuple[int, int, Shape]]  # a cell of the item's heat map, and that map's shape
     intervals: dict[int, Interval | None]  # of recordings with named sensors
     colour_dropped: int
     patches: dict[int, Floats]  # the network's maps of the flagged items, so that the report need not run it again
@@ -117,13 +119,19 @@ class Screening:
         if item in scored_part.problems:
             return Row(path, index, None, None, True, scored_part.problems[item].reason)
         flagged, peak = bool(scored_part.flagged[at]), scored_part.peaks.get(item)
-        place = None if peak is None else original_place(peak, self.model.preparation.size, source.shape)
+        place = None if peak is None else original_place(peak[:2], peak[2], source.shape)
         reason = scored_part.reasons.get(item, "")
         return Row(path, index, float(scored_part.weights[at]), float(scored_part.scores[at]), flagged, reason, place)
 
     def row(self, scored_part: ScoredPart, at: int) -> Row:
-        row, sensors = self.plain_row(scored_part, at), self.model.preparation.sensors
-        if sensors is None or (found := self._located(scored_part, scored_part.span[at])) is None:
+        row, item, preparation = self.plain_row(scored_part, at), scored_part.span[at], self.model.preparation
+        sensors, spectra = preparation.sensors, preparation.spectra
+        if spectra and (interval := scored_part.intervals.get(item)) and interval.band is not None:
+            place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
+            row = replace(row, place=place, frequency=spectra.frequency(interval.band, preparation.rate))
+        if sensors is None:  # an array's sensors have numbers for names
+            return replace(row, sensor=str(row.place[not spectra.transposed])) if spectra and row.place else row
+        if (found := self._located(scored_part, item)) is None:
             return row
         if found.sensor is None:
             return replace(row, place=(found.row, 0))
@@ -189,13 +197,25 @@ class _Scoring:
         item, heat = int(one.ids[0]), cache(explanation.heat)
         at = item - scored_part.span.start
         if self.maps_of_flagged:
-            scored_part.maps[item] = (np.maximum(heat(), 0) * scored_part.scores[at]).astype(np.float32)
+            scored_part.maps[item] = (at_working_size(heat(), self.preparation) * scored_part.scores[at]).astype(
+                np.float32
+            )
         if not scored_part.flagged[at]:
             return
         scored_part.reasons[item] = explanation.reason
         if PATCHES in one.extras:
             scored_part.patches[item] = one.extras[PATCHES][0]
-        if self.places and self.preparation.sensors is not None:
+        if not self.places:
+            return
+        sensors, spectral = self.preparation.sensors, explanation.reason == "spectrum"
+        if sensors is not None or spectral:
             scored_part.intervals[item] = explanation.interval and explanation.interval()
-        elif self.places:
-            scored_part.peaks[item] = divmod(int(heat().argmax()), heat().shape[1])
+        else:
+            rows, cols = heat().shape
+            row, col = divmod(int(heat().argmax()), cols)
+            scored_part.peaks[item] = row, col, (rows, cols)
+
+
+def at_working_size(heat: Floats, preparation: Preparation) -> Floats:
+    """With its peak still at 1."""
+    return np.maximum(heat, 0) if heat.shape == preparation.size else to_unit_peak(resize(heat, preparation.size))

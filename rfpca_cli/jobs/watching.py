@@ -112,6 +112,8 @@ def change_warning(model: Model, share: float, whose: str, examples: Block, reas
 def _changes(model: Model, examples: Block, reason: str) -> list[str]:
     detector, preparation = model.detector, model.preparation
     matrix_t, channels = detector.model, preparation.channels or 1
+    if reason == "spectrum":
+        return ["different in their spectra"]
     if model.takes_pictures:
         usual = detector.image_statistics or statistics_of_mean(matrix_t, channels)
         phrases = picture_changes(matrix_t, usual, examples, channels, preparation.input_shape)

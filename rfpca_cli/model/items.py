@@ -21,6 +21,7 @@ Extras = Mapping[str, Numbers]
 LENGTHS = "lengths"  # of recordings, in rows
 DETAILS = "details"  # (n, 2, rows, sensors): the largest glitch and the longest frozen run in each working cell
 PATCHES = "patches"  # (n, down, across): the maps from the pretrained network
+COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
 MEASURE_CELLS = 135_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
@@ -79,6 +80,13 @@ class Block:
 
     def with_extras(self, extras: Extras) -> "Block":
         return replace(self, extras={**self.extras, **extras})
+
+    def as_compared(self) -> "Block":
+        """With its items' copies for values, if they have any."""
+        if COPY not in self.extras:
+            return self
+        copies, extras = self.extras[COPY], {name: array for name, array in self.extras.items() if name != COPY}
+        return Block(self.ids, copies, copies.dtype.kind == "f" and bool(np.isnan(copies).any()), 0, extras)
 
     def where(self, keep: Bools) -> "Block":
         return self if keep.all() else self[keep]

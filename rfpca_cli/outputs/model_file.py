@@ -19,6 +19,7 @@ from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.screening.serialise import load_scorer, store_scorer
 from rfpca_cli.settings import FitSettings, Sensors
+from rfpca_cli.sources.prepare.copies import Copy
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.hdf5.access import open_hdf5
 from rfpca_cli.sources.readers.arrays.hdf5.choice import attribute
@@ -87,6 +88,7 @@ class Model:
             "sensors": sensors and list(sensors.names),
             **{name: sensors and getattr(sensors, name) for name in ("time", "window", "step")},
             "rate": preparation.rate,
+            "signal": None if self.takes_pictures else preparation.signal,
             "item_per_row": sensors is not None and sensors.points is not None,
             "stretched": preparation.stretched,
             "steadying": self.detector.normalisation,
@@ -174,6 +176,7 @@ def _content(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         sensors = preparation.sensors and asdict(preparation.sensors)
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
         prepared |= {} if preparation.stack_rate is None else {"stack_rate": preparation.stack_rate}
+        prepared |= {} if preparation.copy is None else {"copy": asdict(preparation.copy)}
     attributes = {
         OWN_MARK: "model",
         "format_version": np.int64(FORMAT_VERSION if detector.format_version > 1 else 1),
@@ -199,6 +202,8 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     prepared = json.loads(attributes["preparation"])
     if prepared.get("sensors") is not None:
         prepared["sensors"] = Sensors(**_with_tuples(prepared["sensors"]))
+    if "copy" in prepared:
+        prepared["copy"] = Copy(**_with_tuples(prepared["copy"]))
     preparation = Preparation(
         **_with_tuples(prepared),
         mask=arrays["preparation/mask"] != 0,

@@ -9,6 +9,7 @@ from rfpca_cli.errors import RfpcaError
 
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
 EXPLAINING = ("row", "col", "sensor", "start", "end")
+EXPLAINING_SPECTRA = (*EXPLAINING, "frequency")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -36,6 +37,8 @@ class Row:
     """When that sensor begins to depart: in the file's own time, or else in seconds by the rate, or else in rows."""
     end: float | str | None = None
     """When it last does."""
+    frequency: float | None = None
+    """If its spectrum departs, the middle of the band that does most: in Hz, or else in cycles per sample."""
 
 
 def usable_path(path: str) -> str:
@@ -59,9 +62,9 @@ def quoted(field: str, separator: str) -> str:
 
 
 def encode(
-    rows: Iterable[Row], form: str, *, null: bool = False, explain: bool = False, header: bool = True
+    rows: Iterable[Row], form: str, *, null: bool = False, explain: tuple[str, ...] = (), header: bool = True
 ) -> Iterator[bytes]:
-    """File names keep their own bytes, so that they open the same files."""
+    """`explain` names the further columns. File names keep their own bytes, so that they open the same files."""
     if form == "paths":
         return _paths(rows, null)
     separator = "\t" if form == "tsv" else ","
@@ -73,21 +76,21 @@ def _numbers(row: Row) -> tuple[str, str]:
     return ("", "") if row.weight is None else (f"{row.weight:#.7g}", f"{row.score:.4f}")
 
 
-def _delimited(rows: Iterable[Row], separator: str, explain: bool, with_header: bool) -> Iterator[str]:
+def _delimited(rows: Iterable[Row], separator: str, explain: tuple[str, ...], with_header: bool) -> Iterator[str]:
     # The header waits for the first row, so that a run that fails at once prints nothing.
-    header = separator.join(COLUMNS + EXPLAINING * explain) + "\n" if with_header else ""
+    header = separator.join(COLUMNS + explain) + "\n" if with_header else ""
     for row in rows:
         fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]
         if explain:
-            fields += [quoted(_as_text(value), separator) for value in explanation_of(row)]
+            fields += [quoted(_as_text(value), separator) for value in explanation_of(row, explain).values()]
         yield header + separator.join(fields) + "\n"
         header = ""
     yield header
 
 
-def explanation_of(row: Row) -> tuple[float | str | None, ...]:
-    """In the order of EXPLAINING."""
-    return (*(row.place or (None, None)), row.sensor, row.start, row.end)
+def explanation_of(row: Row, names: tuple[str, ...]) -> dict[str, float | str | None]:
+    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency)
+    return {name: value for name, value in zip(EXPLAINING_SPECTRA, values, strict=True) if name in names}
 
 
 def cell_text(value: float | str | None) -> str:
@@ -99,7 +102,7 @@ def _as_text(value: float | str | None) -> str:
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else cell_text(value)
 
 
-def _json_lines(rows: Iterable[Row], explain: bool) -> Iterator[str]:
+def _json_lines(rows: Iterable[Row], explain: tuple[str, ...]) -> Iterator[str]:
     for row in rows:
         weight, score = (float(number) if number else None for number in _numbers(row))
         record: dict[str, object] = dict(
@@ -108,9 +111,9 @@ def _json_lines(rows: Iterable[Row], explain: bool) -> Iterator[str]:
         if row.place is not None:
             record["place"] = {"row": row.place[0], "col": row.place[1]}
         if explain:
-            record |= dict(zip(EXPLAINING, explanation_of(row), strict=True))
+            record |= explanation_of(row, explain)
         elif row.sensor is not None:
-            record |= {"sensor": row.sensor, "start": row.start, "end": row.end}
+            record |= explanation_of(row, (EXPLAINING if row.frequency is None else EXPLAINING_SPECTRA)[2:])
         yield json.dumps(record) + "\n"
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfpca_cli.model.items import DETAILS, LENGTHS, Block, Numbers
+from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block, Numbers
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import shape_text
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -25,12 +25,19 @@ def check_structure(detector: Scorer, preparation: Preparation) -> None:
     if not model.df > 0:
         raise ValueError("df must be above 0")
     with np.errstate(all="ignore"):
-        detector.check(Block(np.zeros(1, int), model.mean[None], extras=_extras(preparation)))
+        detector.check(Block(np.zeros(1, int), model.mean[None], extras=_extras(detector, preparation)))
 
 
-def _extras(preparation: Preparation) -> dict[str, Numbers]:
-    if preparation.sensors is None:
-        return {}
-    if len(preparation.sensors.names) != preparation.size[1]:
+def _extras(detector: Scorer, preparation: Preparation) -> dict[str, Numbers]:
+    extras: dict[str, Numbers] = {}
+    (rows, sensors), copy = preparation.size, preparation.copy
+    if (copy is None) != (detector.copy_model is None):
+        raise ValueError("it must have both a detection copy and a model of it, or neither")
+    if copy is not None and detector.copy_model is not None:
+        extras[COPY] = detector.copy_model.mean.reshape(1, copy.size[0], copy.size[1] * (preparation.channels or 1))
+        rows, sensors = (sensors, rows) if copy.transposed else (rows, sensors)
+    if preparation.sensors is not None and len(preparation.sensors.names) != sensors:
         raise ValueError("it must name one sensor for each column")
-    return {LENGTHS: np.array(preparation.input_shape[:1]), DETAILS: np.zeros((1, 2, *preparation.size), np.float32)}
+    if preparation.sensors is not None or preparation.spectra is not None:
+        extras |= {LENGTHS: np.array(preparation.input_shape[:1]), DETAILS: np.zeros((1, 2, rows, sensors), np.float32)}
+    return extras

@@ -49,7 +49,11 @@ def normalisation_text(steps: list[str], light_tolerance: float) -> str:
 
 
 def recordings_text(preparation: Preparation) -> str:
-    sensors, (length, count), rows = preparation.sensors, preparation.input_shape, preparation.size[0]
+    sensors, (length, count), rows = (
+        preparation.sensors,
+        preparation.input_shape,
+        (preparation.copy or preparation).size[0],
+    )
     assert sensors is not None
     used = {*(sensors.points or sensors.names), sensors.time}
     unused = [name for name in sensors.header if name not in used]
@@ -65,7 +69,16 @@ def recordings_text(preparation: Preparation) -> str:
     slow = [name for name, gap in zip(sensors.names, sensors.gaps, strict=False) if gap]
     parts += [f"not used: {listed(unused)}"] * bool(unused) + [f"interpolated: {listed(slow)}"] * bool(slow)
     parts += [timeline + f", averaged to {rows}" * (rows < length)]
-    return "; ".join(parts + ([] if sensors.rate is None else [f"{sensors.rate:,g} Hz"]))
+    return "; ".join(parts + ([] if sensors.rate is None else [f"{sensors.rate:,g} Hz"]) + [signal_text(preparation)])
+
+
+def signal_text(preparation: Preparation) -> str:
+    if (spectra := preparation.spectra) is None:
+        return "compared as curves"
+    if 2 * len(spectra.spectral) == spectra.size[1]:
+        return "compared by their spectra"
+    names = preparation.sensor_names or [f"sensor {at}" for at in range(spectra.size[1])]
+    return f"compared as curves, and by the spectra of {listed([names[at] for at in spectra.spectral])}"
 
 
 def passed_over(count: int) -> str:

@@ -15,6 +15,8 @@ from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match
 from rfpca_cli.screening.calibration.scores import Calibration
 from rfpca_cli.screening.explain.heat import distance_heat, to_unit_peak
 from rfpca_cli.screening.explain.intervals import odd_interval
+from rfpca_cli.screening.explain.spectra import SENTENCE as SPECTRUM
+from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.features import Features
@@ -30,7 +32,7 @@ from rfpca_cli.screening.views.recordings.length import Length
 
 @dataclass(frozen=True)
 class Measured:
-    """The weights and the logs of δ are under the paper's model, where `measures` may be of normalised copies."""
+    """The weights and the logs of δ are of the items before they are normalised."""
 
     weights: Floats
     log_distances: Floats
@@ -62,6 +64,8 @@ class Detector:
     # Beyond this log δ the views' features have been clipped, so the excess is added to the score. That keeps gross
     # outliers in order. Checked by tests/screening/test_detector.py.
     wild_log_distance: float = 12.0
+    copy_model: MatrixT | None = None  # with one, a block must carry its items' copies, and those are compared
+    spectra: NormalSpectra | None = None
     format_version: int = 3  # of the file that it was read from. It is always written in the newest.
 
     @property
@@ -84,9 +88,18 @@ class Detector:
     def usual_length(self) -> float | None:
         return next((view.usual for view in self.ensemble.views.values() if isinstance(view, Length)), None)
 
+    @property
+    def normal_spectra(self) -> tuple[Floats, Floats] | None:
+        return None if self.spectra is None else (self.spectra.centre, self.spectra.spread)
+
     @cached_property
     def whitener(self) -> Whitener:
-        return self.extractor.whitener if self._whitens_once else Whitener(self.model)
+        """Of the items as they are compared."""
+        return self.extractor.whitener if self._whitens_once else Whitener(self.copy_model or self.model)
+
+    @cached_property
+    def _papers_whitener(self) -> Whitener:
+        return self.whitener if self.copy_model is None else Whitener(self.model)
 
     @property
     def _whitens_once(self) -> bool:
@@ -95,7 +108,7 @@ class Detector:
 
     def measure(self, block: Block) -> Measured:
         weights, logs, parts = [], [], []
-        for chunk in self._chunks(block):
+        for chunk in self._chunks(block.as_compared()):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             logs.append(log_distances(whitened))
@@ -105,7 +118,11 @@ class Detector:
     def predict(self, block: Block) -> Predictions:
         return self.predict_measured(block, self.measure(block))
 
-    def predict_measured(self, block: Block, measured: Measured) -> Predictions:
+    def predict_measured(self, prepared: Block, measured: Measured) -> Predictions:
+        block, weights = prepared.as_compared(), measured.weights
+        if self.copy_model is not None:
+            whitened = map(self._papers_whitener, prepared.chunks())
+            weights = np.concatenate([expected_weights(w.distances, self.model.df, w.observed) for w in whitened])
         measures, adaptation = measured.measures, self.adaptation
         match = self.in_sample.match(measures.sketches)
         blocks, comparisons = [block], [self.comparison(measures, measured.log_distances, match)]
@@ -121,9 +138,10 @@ class Detector:
 
         def explain(at: int) -> Explanation:
             lowest = by_comparison[:, at].argmin()
-            return self._explain_score(blocks[lowest], comparisons[lowest], at)
+            explanation = self._explain_score(blocks[lowest], comparisons[lowest], at)
+            return self._located(explanation, prepared.item(at), blocks[lowest].item(at))
 
-        return Predictions(measured.weights, scores, explain, partial(self._explain_weight, block), learnt_from)
+        return Predictions(weights, scores, explain, partial(self._explain_weight, prepared), learnt_from)
 
     def comparison(self, measures: Measures, log_distances: Floats, match: Match) -> Comparison:
         neighbours = self.neighbour_index.find(measures.places, measures.trust, match.slots, match.closeness)
@@ -148,7 +166,7 @@ class Detector:
             raise ValueError("it has fewer prototypes than it counts")
         if (normaliser := self.normaliser) is not None:
             pictures = [normaliser.tones.backdrop, *([] if normaliser.light is None else [normaliser.light.usual])]
-            if any(picture.size != self.model.mean.size for picture in pictures):
+            if any(picture.size != self.whitener.model.mean.size for picture in pictures):
                 raise ValueError("its usual picture is not of the working size")
         if (patches := self.patches) is not None:
             one_patch = patches(PatchFeatures([layer.centres[:1] for layer in patches.layers], np.ones((1, 1))))
@@ -156,7 +174,7 @@ class Detector:
         self.predict(item).check()
 
     def _chunks(self, block: Block) -> Iterator[Block]:
-        rows, cols = self.model.mean.shape
+        rows, cols = self.whitener.model.mean.shape
         return block.chunks(items_in(MEASURE_CELLS, (rows, cols // self._channels)) * rows * cols)
 
     @property
@@ -170,16 +188,39 @@ class Detector:
 
     def _explain_score(self, block: Block, comparison: Comparison, at: int) -> Explanation:
         item, departures, statistics = block.item(at), comparison.departures, comparison.statistics
-        features = self.features(item, whitened := self.whitener(item))
+        features = self.features(item, self.whitener(item))
         strongest = self.calibration.strongest(statistics[at])
         for view, found, span in zip(self.ensemble.views.values(), departures, self.ensemble.spans, strict=True):
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
             explanation = view.explain(FlaggedItem(features, self.normaliser, found[at], statistics[at, span], its_own))
             if explanation is not None:
-                if explanation.interval is None and explanation.reason != "length" and LENGTHS in item.extras:
-                    explanation = replace(explanation, interval=partial(odd_interval, self.model, whitened))
                 return self._with_posed_normal(explanation, features)
         raise AssertionError("the last view explains every item")
+
+    def _located(self, explanation: Explanation, prepared: Block, compared: Block) -> Explanation:
+        """A recording's explanation gets the sensor that departs, and the time or the band."""
+        if LENGTHS not in compared.extras:
+            return explanation
+        if explanation.interval is None and explanation.reason != "length":
+            if self.spectra is not None and (found := self.spectra.departures(compared.values[0])) is not None:
+                band, sensor = divmod(int(found.argmax()), found.shape[1])
+                interval = Interval(sensor, 0, len(found) - 1, band=band)
+                explanation = Explanation("spectrum", SPECTRUM, partial(to_unit_peak, found), None, lambda: interval)
+            else:
+                item = compared if self.copy_model is None else prepared
+                explanation = replace(explanation, interval=partial(self._interval, item))
+        if (spectra := self.spectra) is None:
+            return explanation
+        heat, as_stored = explanation.heat, self.model.mean.shape == (len(spectra.centre), spectra.curves)
+
+        def over_the_item() -> Floats:
+            cells = to_unit_peak(heat()[:, : spectra.curves])
+            return cells if as_stored else cells.T
+
+        return replace(explanation, heat=over_the_item)
+
+    def _interval(self, item: Block) -> Interval:
+        return odd_interval(self.model, self._papers_whitener(item))
 
     def _with_posed_normal(self, explanation: Explanation, features: Features) -> Explanation:
         """Has the report show the normal part in this item's pose, because the mean of turned parts is a blur.
@@ -189,6 +230,7 @@ class Detector:
         normaliser = self.normaliser
         if (
             normaliser is None
+            or self.copy_model is not None
             or features.poses is None
             or "turn" not in normaliser.steps
             or explanation.reason == "position"
@@ -198,9 +240,7 @@ class Detector:
 
     def _explain_weight(self, block: Block, at: int) -> Explanation:
         def heat() -> Floats:
-            return to_unit_peak(distance_heat(self.model, self.whitener(block.item(at)), self._channels))
+            return to_unit_peak(distance_heat(self.model, self._papers_whitener(block.item(at)), self._channels))
 
-        def interval() -> Interval:
-            return odd_interval(self.model, self.whitener(block.item(at)))
-
-        return Explanation("extreme", EXTREME, heat, interval=interval if LENGTHS in block.extras else None)
+        interval = partial(self._interval, block.item(at)) if LENGTHS in block.extras else None
+        return Explanation("extreme", EXTREME, heat, interval=interval)

@@ -26,6 +26,7 @@ class Interval(NamedTuple):
     first: int
     last: int
     detail: int | None = None  # the kind of detail that showed it, if one did
+    band: int | None = None  # of the sensor's spectrum, if that is what departs
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Explanation:
 
     reason: str  # one word
     sentence: str  # for the report; {row} and {col} stand for the place
-    heat: Callable[[], Floats]  # makes a map over the prepared item, (rows, cols) from 0 to 1
+    heat: Callable[[], Floats]  # makes a map from 0 to 1, over the prepared item or over its finer copy
     # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
     posed_normal: Callable[[], Floats] | None = None
     interval: Callable[[], Interval] | None = None  # for a recording with named sensors
@@ -93,6 +94,14 @@ class Scorer(Protocol):
     @property
     def model(self) -> MatrixT:
         """The paper's model of the prepared items."""
+
+    @property
+    def copy_model(self) -> MatrixT | None:
+        """The model of the copies that a block must carry, if it must."""
+
+    @property
+    def normal_spectra(self) -> tuple[Floats, Floats] | None:
+        """The mean and the deviation of each cell of the copies, if they have spectra."""
 
     @property
     def calibrated_on(self) -> int:

@@ -13,6 +13,7 @@ from rfpca_cli.screening.accepted import Adaptation, Change, Recalibration
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
 from rfpca_cli.screening.calibration.scores import Calibration, Statistic, Tail
 from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.texture import Texture
 from rfpca_cli.screening.normalise.alignment import Alignment
@@ -37,6 +38,7 @@ from rfpca_cli.screening.views.pictures.position import Position
 from rfpca_cli.screening.views.pictures.specks import Specks
 from rfpca_cli.screening.views.pictures.streaks import Streaks
 from rfpca_cli.screening.views.protocol import View
+from rfpca_cli.screening.views.recordings.bands import Bands
 from rfpca_cli.screening.views.recordings.length import Length
 from rfpca_cli.screening.views.recordings.samples import Samples
 from rfpca_cli.screening.views.registry import RETIRED_VIEWS, VIEWS
@@ -50,7 +52,9 @@ ARRAY = "dataset"
 # A released key never changes.
 KEYS: dict[type, str] = {
     Detector: "model pictures steadier=normaliser lens=extractor panel=ensemble likeness=neighbour_index calibration "
-    "seen=in_sample patches looks=image_statistics allowances=adaptation wild_log_distance",
+    "seen=in_sample patches looks=image_statistics allowances=adaptation wild_log_distance "
+    "copy_model spectra",
+    NormalSpectra: "sensors centre spread",
     MatrixT: "mean rowcov colcov df",
     Normaliser: "tones light alignment colour_cells refills",
     PictureConverter: "channels base unit backdrop",
@@ -83,6 +87,7 @@ KEYS: dict[type, str] = {
     Position: "usual_angle middle reach accepted tolerances votes=statistics matching_within",
     Background: "sites taken box votes=statistics",
     Samples: "votes=statistics first_kind bounds clear_score clear_glitch",
+    Bands: "sites votes=statistics spectra",
     Specks: "votes=statistics grid clear_score",
     Lines: "rows cols height votes=statistics logarithmic clear_lead wild_share point_length point_share most_turn",
     Distance: "votes=statistics evenness lost_grain centres offsets",
@@ -94,7 +99,11 @@ KEYS: dict[type, str] = {
     "wide_level",
 }
 # The keys that format 2 lacks, with the values that reproduce its scores.
-NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {Lines: {"logarithmic": False}, FeatureExtractor: {"lean_floor": 1e-2}}
+NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {
+    Detector: {"copy_model": None, "spectra": None},
+    Lines: {"logarithmic": False},
+    FeatureExtractor: {"lean_floor": 1e-2},
+}
 NEGATED = "handicap"  # this key holds minus its field
 
 

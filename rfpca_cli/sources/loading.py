@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, Numbers, extras_of, joined_extras
+from rfpca_cli.model.items import COPY, Block, Bools, Extras, Ints, Numbers, extras_of, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.prepare.codes import CodeFinder, Watched
+from rfpca_cli.sources.prepare.copies import Prepared, prepare_long_recording, prepare_recordings, spectra_of_stack
 from rfpca_cli.sources.prepare.planes import prepare
 from rfpca_cli.sources.prepare.preparation import Preparation
-from rfpca_cli.sources.prepare.timeline import long_on_timeline, on_timeline
 from rfpca_cli.sources.recording import LONG_CELLS, is_long, samples_of
 from rfpca_cli.sources.source import Source
 
@@ -72,8 +72,10 @@ class Loaded:
             enough = self.observed >= max(MIN_OBSERVED * np.count_nonzero(~preparation.ignored) * self.channels, 1)
             if not enough.all():
                 part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
-        values = np.tile(part.values, 3) if self.channels < (preparation.channels or 1) else part.values
-        return Block(part.ids, values, self.observed is not None, preparation.hidden, part.extras), problems
+        values, extras = part.values, part.extras
+        if self.channels < (preparation.channels or 1):
+            values, extras = np.tile(values, 3), {name: np.tile(copies, 3) for name, copies in extras.items()}
+        return Block(part.ids, values, self.observed is not None, preparation.hidden, extras), problems
 
 
 class Slice(NamedTuple):
@@ -104,8 +106,10 @@ class Part:
     def direct(self) -> bool:
         """Whether loading it again is no dearer than keeping a copy."""
         size = self.preparation.size
-        return self.preparation.sensors is None and all(
-            run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs
+        return (
+            self.preparation.sensors is None
+            and self.preparation.copy is None
+            and all(run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs)
         )
 
     def __call__(self) -> Loaded:
@@ -113,7 +117,7 @@ class Part:
         if self.second_size is None or not len(loaded.ids):
             return loaded
         unmasked = np.zeros(self.second_size, bool)
-        preparation = replace(self.preparation, size=self.second_size, mask=unmasked, unobserved=unmasked)
+        preparation = replace(self.preparation, size=self.second_size, mask=unmasked, unobserved=unmasked, copy=None)
         second = replace(self, preparation=preparation, complete=True)._loaded()
         if second.problems:
             return replace(loaded.where(np.zeros(1, bool)), problems=second.problems)
@@ -124,46 +128,50 @@ class Part:
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
         coloured, extras, codes = 0, [], CodeFinder()
+        copies: list[Numbers] = []
         if preparation.sensors is None:
             for stored, source in _batched(self._stored(self._numbered_runs(), problems)):
                 planes, count = prepare(stored, source, preparation)
                 pieces.append(planes)
                 coloured += count
+                if (spectra := preparation.spectra) is not None:
+                    copy, its_extras = spectra_of_stack(stored[..., 0], spectra)
+                    copies.append(copy[:, None])
+                    extras.append(its_extras)
+                elif preparation.copy is not None:
+                    finer = replace(preparation, size=preparation.copy.size, channels=planes.shape[1])
+                    copies.append(prepare(stored, source, finer)[0])
         else:
-            for values, its_extras in self._recordings(problems, codes):
+            for values, its_extras, its_copy in self._recordings(problems, codes):
                 pieces.append(values[:, None])
                 extras.append(its_extras)
+                copies += [] if its_copy is None else [its_copy[:, None]]
 
         channels = preparation.channels or (3 if coloured else 1)
-        rows, cols = preparation.size
-        pieces = [
-            (piece if piece.shape[1] == channels else piece.repeat(channels, 1)).swapaxes(1, 2) for piece in pieces
-        ]
-        joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
-        values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
-        if preparation.ignored.any():
-            values = np.where(np.tile(preparation.ignored, channels), np.float32(np.nan), values)
+        values, joined = _matrices(pieces, preparation.ignored, channels), joined_extras(extras)
+        if preparation.copy is not None:
+            joined = {**joined, COPY: _matrices(copies, preparation.ignored_in_copy, channels)}
         ids = np.arange(self.span.start, self.span.stop)
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(
-            self.span, ids, values, channels, None, problems, dropped, joined_extras(extras), None, codes.warnings
-        )
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, None, codes.warnings)
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[tuple[Floats, Extras]]:
-        """On their timeline. A long item is passed to it as an Excerpt, and the others as arrays of several items."""
+    def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[Prepared]:
+        """A long item is prepared from an Excerpt, and the others from arrays of several items."""
         preparation = self.preparation
         timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
         for long, runs in groupby(self._numbered_runs(), lambda numbered: is_long(numbered[1].source)):
             if not long:
                 for stored, _ in _batched(_naming_codes(self._stored(runs, problems), codes)):
-                    yield on_timeline(stored[..., 0], *timeline)
+                    yield prepare_recordings(stored[..., 0], timeline, preparation.copy)
                 continue
             for at, (source, start, stop) in runs:
                 for item, index in enumerate(range(start, stop), at):
                     try:
-                        yield long_on_timeline(Watched(samples_of(source, index), source, codes), *timeline)
+                        yield prepare_long_recording(
+                            Watched(samples_of(source, index), source, codes), timeline, preparation.copy
+                        )
                     except Exception as error:  # decoders report a damaged file with every kind of exception
                         problems[item] = _problem(error)
 
@@ -186,6 +194,15 @@ class Part:
                 at += 1 if isinstance(outcome, Problem) else len(outcome)
 
 
+def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
+    """From pieces of (n, 1 or 3, rows, cols) to one array, with the channels side by side and NaN where ignored."""
+    rows, cols = ignored.shape
+    pieces = [(piece if piece.shape[1] == channels else piece.repeat(channels, 1)).swapaxes(1, 2) for piece in pieces]
+    joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
+    values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
+    return np.where(np.tile(ignored, channels), np.float32(np.nan), values) if ignored.any() else values
+
+
 def _naming_codes(runs: Iterator[tuple[Numbers, Source]], codes: CodeFinder) -> Iterator[tuple[Numbers, Source]]:
     for stored, source in runs:
         codes.look(stored[..., 0], source)
@@ -204,7 +221,8 @@ def cut_into_parts(
     catalog: Catalog, preparation: Preparation, most_bytes: int, wanted: int | None = None
 ) -> list[Part]:
     """Parts of a handy size, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
-    cells = math.prod(preparation.size) * (preparation.channels or 3)
+    cells = math.prod(preparation.size) + (0 if preparation.copy is None else math.prod(preparation.copy.size))
+    cells *= preparation.channels or 3
     most = max(1, most_bytes // (8 * cells))
     part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
     most_items = PART_ITEMS
@@ -247,10 +265,12 @@ def reading_again(source: Source) -> Iterator[None]:
 def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
     """Runs of items as stored. Where a run fails, its items are tried one by one."""
     step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
+    size, finer = preparation.size, (preparation.copy or preparation).size
+    target = max(size[0], finer[0]), max(size[1], finer[1])
     for low in range(start, stop, step):
         high = min(low + step, stop)
         try:
-            stored = source.read_channels(low, high, preparation.size)
+            stored = source.read_channels(low, high, target)
         except Exception as error:  # decoders report a damaged file with every kind of exception
             problem = _problem(error)
             if high - low == 1:

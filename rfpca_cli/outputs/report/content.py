@@ -24,6 +24,8 @@ class Entry:
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
     recorded: Floats | None = None  # a recording from a table, at its full length
     marked: tuple[int, int] | None = None  # the first and the last of those rows that depart
+    copy: Floats | None = None  # with its spectra, if those are what departs
+    band: tuple[int, int] | None = None  # the sensor and the band that depart most
 
 
 @dataclass(frozen=True)

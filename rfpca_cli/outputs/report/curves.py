@@ -90,14 +90,14 @@ class Recordings:
         (line, middle, upper, lower), samples = (
             94 - (each - low) / ((high - low) or 1) * 88 for each in (curves, samples)
         )
-        band = _path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z"
+        band = svg_path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z"
         number = int((sensor + 0.5) * self.sensors / len(self._mean))
         name = f"{self.sensor_word} {number}" if self.names is None else self.names[sensor]
         ends = (f"{float(f'{end:.3g}'):g}" for end in (low, high))
-        return Trace(name, _path(xs, line), _path(sample_xs, samples), _path(xs, middle), band, *ends)
+        return Trace(name, svg_path(xs, line), svg_path(sample_xs, samples), svg_path(xs, middle), band, *ends)
 
 
-def _path(xs: Floats, ys: Floats) -> str:
+def svg_path(xs: Floats, ys: Floats) -> str:
     """It breaks where a value was not observed."""
     steps, joined = [], False
     for x, y in zip(xs.tolist(), ys.tolist(), strict=True):

@@ -13,6 +13,7 @@ from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_c
 from rfpca_cli.outputs.report.content import Content, Entry
 from rfpca_cli.outputs.report.curves import Recordings
 from rfpca_cli.outputs.report.drawing import Pictures
+from rfpca_cli.outputs.report.spectra import spectra_card
 from rfpca_cli.outputs.rows import cell_text, printable
 from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
@@ -42,7 +43,7 @@ def render(content: Content, folder: str) -> str:
     drawer = recordings or Pictures(model)
     gallery, size = [], 0
     for entry in content.worst:
-        card = _card(entry, drawer)
+        card = _card(entry, drawer) if entry.band is None else _heading(entry) | spectra_card(entry, model)
         size += len(repr(card))
         if size > GALLERY_BYTES:
             break
@@ -71,9 +72,12 @@ def render(content: Content, folder: str) -> str:
     )
 
 
+def _heading(entry: Entry) -> dict[str, Any]:
+    return {"row": entry.row, "numbered": entry.items_in_file > 1 or entry.row.index > 0}
+
+
 def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
-    row, heat = entry.row, entry.heat
-    card: dict[str, Any] = {"row": row, "numbered": entry.items_in_file > 1 or row.index > 0}
+    row, heat, card = entry.row, entry.heat, _heading(entry)
     if isinstance(drawer, Pictures):
         card["picture"] = drawer.item(entry.values)
     else:

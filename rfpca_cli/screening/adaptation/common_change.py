@@ -11,7 +11,7 @@ from rfpca_cli.screening.detector import Detector, Measured
 
 # All are checked by `quality accepted`.
 MIN_ALIKE = 3  # items, for anything to be learnt from them as a group
-ROUNDS = 3  # of comparison the change in the measures, and then the neighbours with it undone
+ROUNDS = 3  # of finding the change in the measures, and then the neighbours with it undone
 CLEAR_ERRORS = 4.0  # a part of a change is kept if it is this many standard errors from none
 LEAST_GAIN = 0.75  # a change is kept if undoing it cuts the median item's score to this share
 
@@ -28,7 +28,7 @@ def common_change(
     before = detector.comparison(measured.measures, measured.log_distances, match).scores
     if members.sum() < MIN_ALIKE or detector.normaliser is not None:  # for pictures, prototypes measured better
         return None, before
-    recalibrated = _recalibrations(detector.model, items, members, robust=robust)
+    recalibrated = _recalibrations(detector.whitener.model, items, members, robust=robust)
     tried = []
     for cells, start in ((None, measured), *((each, detector.measure(own(items))) for each, own in recalibrated)):
         measures, logs = start.measures, start.log_distances

@@ -140,7 +140,7 @@ class Calibration:
         """
 
         def floor(scores: Floats) -> Floats:
-            return DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / DOUBTFUL_SCORE
+            return DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / (DOUBTFUL_SCORE - DEFAULT_THRESHOLD)
 
         joined = self._joined(self.statistic_scores(evidence))
         doubtful = joined[self.joined_tail(joined) < DOUBTFUL_SCORE]

@@ -29,7 +29,9 @@ class InputSpec:
     from_images: bool
     white: int | None
     ignored: Bools  # (rows, cols): the cells that no item has
-    from_tables: bool
+    from_tables: bool  # or with spectra; either way the items have lengths and details
+    copied: bool = False  # whether detection sees copies of the items. `ignored` is then of their size.
+    spectral: tuple[int, ...] = ()  # the sensors that have a spectrum
 
 
 def choose_normaliser(

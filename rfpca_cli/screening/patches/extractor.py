@@ -30,6 +30,7 @@ class PatchExtractor:
     def __call__(
         self, network: Transformer, normaliser: Normaliser, whitener: Whitener, item: Block, enlarged: Numbers
     ) -> PatchFeatures:
+        item = item.as_compared()
         picture, trust = self.framing(normaliser, item, whitener(item) if item.gaps else None, enlarged)
         tokens = network(picture, self.layers)
         tokens /= np.sqrt(np.vecdot(tokens, tokens))[..., None]

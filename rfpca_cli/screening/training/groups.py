@@ -26,7 +26,8 @@ NEIGHBOURHOOD = 12  # the nearest items
 ADMITTED_SCORE = 1.5  # an item is admitted if the median score of its neighbourhood is lower
 # A group lies apart if most of it is GAP times as far from the nearest admitted items as those are from one another, in
 # squared distance, and cannot be reached by steps of under STEP times that. The end of a range can be.
-GAP, STEP = 1.8, 1.2
+GAP, STEP = 1.5, 1.2
+MEMBER_SHARE = 0.5  # of a group's median score; an item that scores less is a normal one beside the group
 LINKS = 4  # an item that is left over is in one group with those among its nearest this many
 
 
@@ -83,6 +84,7 @@ def _search(
     ]
     # A few of a group's kind may have been admitted, and would make it look normal. So its close neighbours join it.
     groups = [usual & _beside(slots, order[:, : 2 * LINKS], pool) for slots in apart]
+    groups = [items & (scores > MEMBER_SHARE * np.median(scores[items])) for items in groups]
     return groups, [float(np.sum(scores[pool[slots]] > DEFAULT_THRESHOLD)) / len(pool) for slots in apart]
 
 

@@ -27,6 +27,7 @@ from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import statistics_of_pictures
+from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.normalise.choosing import InputSpec, choose_normaliser
@@ -35,21 +36,24 @@ from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.screening.patches.fitting import fit_patches
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.training.augmentations import augmentations
+from rfpca_cli.screening.training.copies import fit_copies
 from rfpca_cli.screening.training.held_out import CrossFit, deal_folds, picture_start, untouched
 from rfpca_cli.screening.training.sample import Batches
 from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
 from rfpca_cli.screening.views.protocol import ViewSpec
-from rfpca_cli.settings import FitSettings
+from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 
 # Normalisation is chosen from as many items as hold this many cells, within this range. More would cost time and
 # memory.
 EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
+SPECTRUM_EXAMPLES = range(12, 257)
 
 
 @dataclass(frozen=True)
 class DetectorFit:
     detector: Detector
+    ids: Ints  # of the sample
     findings: Findings
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
 
@@ -68,12 +72,16 @@ class NetworkRunner(Protocol):
 def train_detector(
     fitted: Fitted, given: InputSpec, settings: FitSettings, runner: NetworkRunner, keep: Keeper, mapper: Mapper
 ) -> DetectorFit:
+    papers = fitted
+    if given.copied:
+        rows, cols = given.ignored.shape
+        fitted = fit_copies(fitted, (rows, cols * given.channels), settings.seed, mapper)
     model, sample, seed = fitted.fit.model, fitted.sample, settings.seed
     whitener = Whitener(model)
     inside = fitted.sample_inside
     if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
         inside = within_gate(model, np.concatenate(list(sample.items.map(whitener.log_distances))))[1]
-    examples = _examples(fitted, inside, seed)
+    examples = _examples(fitted, inside, seed, EXAMPLES)
     filled = whitener(examples) if examples.gaps else None
     pictures, normaliser = choose_normaliser(examples, filled, model, given, settings)
 
@@ -108,9 +116,11 @@ def train_detector(
         ]
 
     sketcher = Sketcher.of(batches.shape, seed)
-    averaged = batches.shape[0] < given.input_shape[0]
+    averaged = batches.shape[0] < (max(given.input_shape) if given.spectral else given.input_shape[0])
     ensemble = Ensemble.plan(
-        ViewSpec(batches.shape, pictures, normaliser, settings.pretrained, given.from_tables, averaged)
+        ViewSpec(
+            batches.shape, pictures, normaliser, settings.pretrained, given.from_tables, averaged, len(given.spectral)
+        )
     )
     cross_fit = CrossFit(batches, folds, start, floor, augmented, ensemble, sketcher, mapper)
     held_out = cross_fit(inside)
@@ -128,9 +138,15 @@ def train_detector(
         sketches[at], evidence[at] = its_sketches, its_evidence
     corrections, length = ensemble_fit.evidence - evidence, sample_size(sample.items.shape)
     in_sample = InSampleCorrection.of(sketcher, sketches, ensemble_fit.slots, corrections, length)
-    image_statistics = None if given.from_tables else statistics_of_pictures(examples.values, given.channels)
+    image_statistics = spectra = None
+    if given.spectral:
+        normal = ensemble_fit.calibration.scores(ensemble_fit.evidence) <= DEFAULT_THRESHOLD
+        spectra = NormalSpectra.of(given.spectral, _examples(fitted, normal, seed, SPECTRUM_EXAMPLES).values)
+    elif not given.from_tables:
+        as_prepared = _examples(papers, papers.sample_inside, seed, EXAMPLES) if given.copied else examples
+        image_statistics = statistics_of_pictures(as_prepared.values, given.channels)
     detector = Detector(
-        model,
+        papers.fit.model,
         pictures,
         normaliser,
         extractor,
@@ -140,14 +156,16 @@ def train_detector(
         in_sample,
         patch_model,
         image_statistics,
+        copy_model=model if given.copied else None,
+        spectra=spectra,
     )
-    return DetectorFit(detector, ensemble_fit.findings, maps)
+    return DetectorFit(detector, sample.ids, ensemble_fit.findings, maps)
 
 
-def _examples(fitted: Fitted, inside: Bools, seed: int) -> Block:
+def _examples(fitted: Fitted, inside: Bools, seed: int, counts: range) -> Block:
     """A few of the items that are inside, in random order."""
     sample, random = fitted.sample, np.random.default_rng(seed)
-    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, EXAMPLES[0], EXAMPLES[-1]))
+    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, counts[0], counts[-1]))
     chosen = random.permutation(sample.ids[inside])[:count]
     examples = Block.joined(list(Without(sample.items, np.setdiff1d(sample.ids, chosen)).map(lambda block: block)))
     order = random.permutation(len(examples))

@@ -40,6 +40,8 @@ class Seen:
 @dataclass(frozen=True)
 class Detector:
     format_version: ClassVar[int] = 1
+    copy_model: ClassVar[None] = None
+    normal_spectra: ClassVar[None] = None
     adaptable: ClassVar[bool] = False
     # Format 1 has none of these.
     normalisation: ClassVar[None] = None

@@ -30,6 +30,7 @@ class ViewSpec:
     pretrained: bool = False
     from_tables: bool = False  # so they have lengths and details
     averaged: bool = False  # whether they have fewer rows than they were taken with
+    spectra: int = 0  # how many of the last columns are spectra
 
     @property
     def light(self) -> Light | None:

@@ -11,6 +11,7 @@ from rfpca_cli.screening.views.pictures.position import Position
 from rfpca_cli.screening.views.pictures.specks import Specks
 from rfpca_cli.screening.views.pictures.streaks import Streaks
 from rfpca_cli.screening.views.protocol import TrainableView, View
+from rfpca_cli.screening.views.recordings.bands import Bands
 from rfpca_cli.screening.views.recordings.length import Length
 from rfpca_cli.screening.views.recordings.samples import Samples
 
@@ -21,6 +22,7 @@ VIEWS: dict[str, type[TrainableView]] = {
     "position": Position,
     "background": Background,
     "samples": Samples,
+    "bands": Bands,
     "lines": Lines,
     "distance": Distance,
     "whole": Whole,

@@ -15,17 +15,20 @@ from rfpca_cli.model.items import Bools
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
 from rfpca_cli.sources.catalog.sensors import may_have_item_per_row
+from rfpca_cli.sources.prepare.copies import Copy, finer_copy, spectral_copy
+from rfpca_cli.sources.prepare.spectra import SHORT
 from rfpca_cli.sources.prepare.timeline import choose_timeline
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.formats import look
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.recording import Samples, samples_of
+from rfpca_cli.sources.recording import LONG_CELLS, Samples, samples_of
 from rfpca_cli.sources.resampling import resize
-from rfpca_cli.sources.source import Source
+from rfpca_cli.sources.source import Broken, Source
 
 SIZE_CAP = 128
 MAX_SIDE = 8192
 TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
+SIGNAL_EXAMPLES = 32  # the most that are read to choose between curves and spectra
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 
@@ -43,6 +46,26 @@ class Preparation:
     sensors: Sensors | None = None  # for recordings, whose `input_shape` is that of their timeline
     stretched: bool = False  # whether those are stretched to its length, or padded
     stack_rate: float | None = None  # as --rate gave it for arrays that have no `sensors`
+    copy: Copy | None = None  # what detection sees, if that is not the item at `size`
+
+    @property
+    def spectra(self) -> Copy | None:
+        return self.copy if self.copy is not None and self.copy.spectral else None
+
+    @property
+    def signal(self) -> str:
+        return "curve" if self.spectra is None else "spectrum"
+
+    @cached_property
+    def ignored_in_copy(self) -> Bools:
+        """A spectrum is ignored only if its whole sensor is."""
+        if self.copy is None:
+            return self.ignored
+        if not self.copy.spectral:
+            finer: Bools = resize(self.ignored, self.copy.size) > 1e-6
+            return finer
+        curves = self.ignored.T if self.copy.transposed else self.ignored
+        return np.hstack([curves, np.tile(curves[:, list(self.copy.spectral)].all(axis=0), (len(curves), 1))])
 
     @property
     def rate(self) -> float | None:
@@ -76,8 +99,48 @@ class Preparation:
 
 
 def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
-    if catalog.sensors is not None:
-        return _for_recordings(catalog, catalog.sensors, settings)
+    sensors = catalog.sensors
+    plain = _for_matrices(catalog, settings) if sensors is None else _for_recordings(catalog, sensors, settings)
+    return replace(plain, copy=_choose_copy(catalog, settings, plain))
+
+
+def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation) -> Copy | None:
+    recording = plain.sensors is not None or replace(plain, channels=plain.channels or 3).shaped_like_recordings
+    transposed = plain.sensors is None and plain.input_shape[0] < plain.input_shape[1]
+    (length, sensors), size = (shape[:: -1 if transposed else 1] for shape in (plain.input_shape, plain.size))
+    always = settings.signal == "spectrum"
+    if not recording or size[1] != sensors or _hides_times(plain.mask, transposed):
+        if always:
+            raise RfpcaError(
+                f"{catalog.label}: --signal spectrum needs recordings, with no sensors averaged and no times masked",
+                "Leave the option out, or leave out --size and --mask.",
+            )
+    elif always or (settings.signal == "auto" and length > SHORT):
+        examples = [each[:].T if transposed else each for each in _examples(catalog, length * sensors)]
+        if examples and (copy := spectral_copy(examples, (size[0], sensors), always=always, transposed=transposed)):
+            return copy
+    if settings.size is not None or (plain.sensors is not None and length < sensors):
+        return None
+    return finer_copy(plain.input_shape, plain.size, recording=recording)
+
+
+def _hides_times(mask: Bools, transposed: bool) -> bool:
+    """A spectrum is made from all of a sensor's samples, so a mask may hide only whole sensors."""
+    return bool((mask.any(axis=int(transposed)) != mask.all(axis=int(transposed))).any())
+
+
+def _examples(catalog: Catalog, cells: int) -> list[Samples]:
+    wanted = min(max(TIMELINE_CELLS // min(cells, LONG_CELLS), MIN_ITEMS), SIGNAL_EXAMPLES)
+    examples = []
+    for item in range(0, catalog.count, -(-catalog.count // wanted)):
+        source, index = catalog.locate(item)
+        if not isinstance(source, Broken):
+            with suppress(Exception):  # decoders raise every kind; the item gets its row later
+                examples.append(samples_of(source, index - source.first))
+    return examples
+
+
+def _for_matrices(catalog: Catalog, settings: PrepareSettings) -> Preparation:
     sources = catalog.sound
     arrays = [source for source in sources if not source.picture]
     input_shape = commonest((source.shape, source.count) for source in arrays or sources)
@@ -152,10 +215,19 @@ def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Prepa
         raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
     if settings.gray and stored.channels != 1:
         raise RfpcaError(f"--gray contradicts {model}, which was fitted in colour", refit)
+    if settings.signal not in ("auto", stored.signal):
+        raise RfpcaError(
+            f"--signal contradicts {model}, which was fitted {'without' if stored.spectra is None else 'on'} spectra",
+            refit,
+        )
     mask = stored.mask if settings.mask is None else read_mask(settings.mask, stored.input_shape, stored.size)
     if (stored.mask & ~mask).any():
         raise RfpcaError(
             f"--mask {settings.mask} contradicts {model}: it shows cells that the model's mask hides", refit
+        )
+    if stored.spectra is not None and _hides_times(mask, stored.spectra.transposed):
+        raise RfpcaError(
+            f"--mask {settings.mask} hides some times, and {model} compares spectra", "Mask whole sensors."
         )
     return replace(stored, mask=mask, gray=stored.gray or settings.gray)
 

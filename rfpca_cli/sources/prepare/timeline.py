@@ -110,6 +110,13 @@ def on_timeline(stored: Numbers, length: int, rows: int, stretched: bool) -> tup
     return means, _extras(details, count)
 
 
+def means_on_timeline(stored: Numbers, length: int, rows: int, stretched: bool) -> Floats:
+    """As `on_timeline`, without the extras."""
+    lines, cells = _lines(stored), _cells(stored.shape[1], length, rows, stretched)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _means([(lines, cells)], lines[..., -1:]).mT
+
+
 def long_on_timeline(item: Samples, length: int, rows: int, stretched: bool) -> tuple[Floats, Extras]:
     """As `on_timeline`, for one item that is read a piece at a time."""
     count, last = len(item), _lines(item[-1:][None])
