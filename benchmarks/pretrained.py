@@ -23,7 +23,7 @@ from benchmarks.racing import race
 from benchmarks.trials import NORMAL
 from rfpca_cli.engines.threads import tune_allocator
 from rfpca_cli.network.published import NAME
-from rfpca_cli.network.transformer import LAYERS, PATCH, WIDTH, Transformer
+from rfpca_cli.network.transformer import PATCH, WIDTH, Transformer
 from rfpca_cli.network.weights import load_network
 from rfpca_cli.screening.patches.extractor import PatchExtractor
 from rfpca_cli.screening.patches.framing import IMAGENET_MEAN, IMAGENET_SPREAD
@@ -96,7 +96,10 @@ def forward(_: Path, quick: bool) -> None:
     grid, size = ((8, 8), 200) if quick else ((24, 24), 2000)
     network, square, tokens = _transformer(), np.ones((size, size), np.float32), grid[0] * grid[1] + 1
     works = (partial(network, _picture(grid), PatchExtractor.layers), partial(np.matmul, square, square))
-    operations = (LAYERS * (24 * tokens * WIDTH**2 + 4 * tokens**2 * WIDTH), 2 * size**3)  # in products alone
+    operations = (
+        PatchExtractor.layers[-1] * (24 * tokens * WIDTH**2 + 4 * tokens**2 * WIDTH),
+        2 * size**3,
+    )  # in products alone
     seconds = np.empty((1 if quick else 15, 2))
     tune_allocator()
     with threadpool_limits(1):

@@ -197,7 +197,7 @@ class Fitting:
         option(
             "--pretrained",
             help="Also look at pictures through a pretrained network, which is downloaded once. It finds finer "
-            "faults, and takes about half a second of CPU time for each picture.",
+            "faults, and takes about a quarter of a second of CPU time for each picture.",
         ),
     ] = False
     plain: Annotated[

@@ -59,6 +59,8 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
     model = Model(trained.detector, stack.preparation, settings, provenance)
     if model.detector.normalisation is not None:
         listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
+    if trained.varied and stack.preparation.picture and not settings.pretrained:
+        listener.note("these pictures differ much from one another, so --pretrained is likely to find more faults")
     tell_findings(run, trained.findings, trained.ids, for_new_items=for_new_items)
     return model
 

@@ -170,7 +170,7 @@ class Detector:
                 raise ValueError("its usual picture is not of the working size")
         if (patches := self.patches) is not None:
             one_patch = patches(PatchFeatures([layer.centres[:1] for layer in patches.layers], np.ones((1, 1))))
-            item = item.with_extras({PATCHES: np.full((1, *patches.extractor.framing.grid), one_patch)})
+            item = item.with_extras({PATCHES: np.tile(one_patch, patches.extractor.framing.grid)[None]})
         self.predict(item).check()
 
     def _chunks(self, block: Block) -> Iterator[Block]:

@@ -21,6 +21,7 @@ from rfpca_cli.screening.normalise.light import Light
 from rfpca_cli.screening.normalise.normaliser import Normaliser, PictureConverter
 from rfpca_cli.screening.normalise.pose import Template
 from rfpca_cli.screening.normalise.warping import Frame
+from rfpca_cli.screening.patches.appearance import Appearance
 from rfpca_cli.screening.patches.extractor import PatchExtractor
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel
@@ -31,6 +32,7 @@ from rfpca_cli.screening.views.general.distance import Distance
 from rfpca_cli.screening.views.general.lines import Lines
 from rfpca_cli.screening.views.general.places import Places
 from rfpca_cli.screening.views.general.whole import Whole
+from rfpca_cli.screening.views.pictures.appearance import WholePicture
 from rfpca_cli.screening.views.pictures.background import Background
 from rfpca_cli.screening.views.pictures.lighting import Lighting
 from rfpca_cli.screening.views.pictures.network import Network
@@ -71,7 +73,8 @@ KEYS: dict[type, str] = {
     Tail: "knots knot_scores scale support",
     InSampleCorrection: "sketcher sketches slots corrections count squared_radius",
     Sketcher: "left right",
-    PatchModel: "examiner=extractor layers",
+    PatchModel: "examiner=extractor layers appearances",
+    Appearance: "centre precision",
     PatchExtractor: "sha256 framing layers",
     Framing: "grid read_size black white oversampling trust_power",
     MemoryBank: "basis centres whitener units",
@@ -94,13 +97,16 @@ KEYS: dict[type, str] = {
     Whole: "sites votes=statistics border",
     Streaks: "votes=statistics stride angles line_width line_step neighbour_share floor_share worst_share widespread "
     "base prototypes",
-    Network: "votes=statistics worst_share softening evenness",
+    Network: "votes=statistics worst_share softening power evenness clear_score",
+    WholePicture: "votes=statistics",
     Places: "sites votes=statistics common_share worst_share speck_share speck_contrast spot_area spot_share wide_area "
     "wide_level",
 }
 # The keys that format 2 lacks, with the values that reproduce its scores.
 NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {
     Detector: {"copy_model": None, "spectra": None},
+    PatchModel: {"appearances": []},
+    Network: {"power": 1 / 3, "clear_score": 1e300},
     Lines: {"logarithmic": False},
     FeatureExtractor: {"lean_floor": 1e-2},
 }

@@ -90,7 +90,7 @@ class Statistic:
     resolution: float = 0.01
     # The evidence is already a score, because it measures against a limit that the user set.
     is_score: bool = False
-    # It does not rest on the features that the other views share, so its score is added to theirs.
+    # Only in format 2: the network's statistic, whose score is added to the others'.
     independent: bool = False
 
 
@@ -103,8 +103,8 @@ class Calibration:
     # The statistics are joined by a power mean of their chances. The higher this power, the less a second statistic
     # adds to the strongest. Format 2 has 2.
     sharpness: float = 1.0
-    # With an independent statistic, the others are first joined into a score of their own, and this share of it is
-    # added. A fault that only they see keeps that whole score, less the offset. Checked by `pretrained photos`.
+    # Only in format 2: with an independent statistic, the others are first joined into a score of their own, and this
+    # share of it is added. A fault that only they see keeps that whole score, less the offset.
     others_tail: Tail | None = None
     others_share: float = 0.4
     others_offset: float = 1.25
@@ -124,9 +124,6 @@ class Calibration:
             min(TAIL_SHARE * count, max(JOINED_TAIL_ROOTS * math.sqrt(count), 3 * suspects)),
         )
         tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE, suspects)
-        if any(statistic.independent for statistic in statistics):
-            unjoined = replace(unjoined, others_tail=tail)
-            tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE, suspects)
         return replace(unjoined, joined_tail=tail)
 
     def checked(self, normal: Floats) -> "Calibration":

@@ -25,7 +25,7 @@ class PatchExtractor:
 
     sha256: str  # of the weights
     framing: Framing
-    layers: tuple[int, ...] = (6, 9, 12)  # checked by `pretrained photos`
+    layers: tuple[int, ...] = (5, 7)  # checked by `pretrained photos`
 
     def __call__(
         self, network: Transformer, normaliser: Normaliser, whitener: Whitener, item: Block, enlarged: Numbers

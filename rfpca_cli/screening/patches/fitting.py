@@ -8,10 +8,11 @@ import numpy as np
 
 from rfpca_cli.model.holdout import FOLDS
 from rfpca_cli.model.items import Bools, Floats, Ints, Keeper, Mapper
+from rfpca_cli.screening.patches.appearance import Appearance, patch_weights
 from rfpca_cli.screening.patches.clustering import cluster_centres, cluster_sums, nearest
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
-from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel, joined_map
-from rfpca_cli.screening.pooling import worst
+from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel, appearance_map, joined_map
+from rfpca_cli.screening.pooling import softened, worst
 from rfpca_cli.settings import FitSettings
 
 # All are checked by `pretrained photos`.
@@ -24,6 +25,10 @@ WORST_SHARE = 0.01
 # If several pictures of a mixed folder share a fault, it gets centres of its own and looks normal. So there a centre
 # counts only if this share of the pictures use it, and the centres are made again from this share that is least odd.
 MIN_USERS, CORE_SHARE = 0.02, 0.8
+# The network scores faults only a little above normal pictures, so the usual cut would admit many of them. A picture
+# of a mixed folder is therefore not normal if its worst patches lie this many deviations above the median picture's.
+MOST_DEVIATIONS = 3.0
+NORMAL_QUARTILES = 1.349  # the distance between them, in deviations
 
 Fetch = Callable[[], Floats]
 
@@ -34,6 +39,7 @@ class PatchFit:
     # The maps of the sample's pictures: by centres that each had no part in, and by the model's.
     held_out: Floats
     as_scored: Floats
+    suspects: Bools  # the pictures that a fit of a mixed folder must not take as normal
 
 
 def fit_patches(
@@ -60,10 +66,30 @@ def fit_patches(
     centres, held_out = learnt_from(members)
     if not settings.clean:
         oddness = worst(held_out.reshape(len(fold), -1), WORST_SHARE)
-        centres, held_out = learnt_from(members & (oddness <= np.quantile(oddness[members], CORE_SHARE)))
-    model = PatchModel(extractor, centres)
-    as_scored = mapper(lambda picture: model(PatchFeatures([fetch() for fetch in picture[0]], picture[1])), kept)
-    return PatchFit(model, held_out, np.array(list(as_scored)))
+        members = members & (oddness <= np.quantile(oddness[members], CORE_SHARE))
+        centres, held_out = learnt_from(members)
+
+    def features(at: int) -> PatchFeatures:
+        return PatchFeatures([fetch() for fetch in kept[at][0]], kept[at][1])
+
+    def means(at: int) -> Floats:
+        picture = features(at)
+        return np.array([patch_weights(picture.trust) @ layer.astype(np.float32) for layer in picture.layers])
+
+    pictures = range(len(kept))
+    by_layer_fits = [Appearance.fit(each, members) for each in np.stack(list(mapper(means, pictures)), axis=1)]
+    appearances, growth = zip(*by_layer_fits, strict=True)
+    wholes = mapper(lambda at: appearance_map(appearances, features(at), np.array([g[at] for g in growth])), pictures)
+    model = PatchModel(extractor, centres, appearances)
+    as_scored = np.array(list(mapper(lambda at: model(features(at)), pictures)))
+    return PatchFit(model, np.stack([held_out, list(wholes)], axis=1), as_scored, _far_above(held_out, inside))
+
+
+def _far_above(maps: Floats, inside: Bools) -> Bools:
+    roots = np.cbrt(worst(np.array([each + softened(each) for each in maps]).reshape(len(maps), -1), WORST_SHARE))
+    low, middle, high = np.quantile(roots[inside], [0.25, 0.5, 0.75])
+    far: Bools = roots - middle > MOST_DEVIATIONS * (high - low) / NORMAL_QUARTILES
+    return far
 
 
 class _Layer:

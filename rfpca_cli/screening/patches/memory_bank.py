@@ -1,5 +1,6 @@
 """The memory bank of normal patches, and the map of how far a picture's patches lie from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from rfpca_cli.model.items import Block, Floats, Numbers
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.normalise.normaliser import Normaliser
+from rfpca_cli.screening.patches.appearance import Appearance
 from rfpca_cli.screening.patches.clustering import nearest
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.settings import Shape
@@ -45,11 +47,19 @@ class MemoryBank:
 class PatchModel:
     extractor: PatchExtractor
     layers: tuple[MemoryBank, ...]
+    appearances: tuple[Appearance, ...]  # one for each layer; format 2 has none
 
     def __call__(self, features: PatchFeatures) -> Floats:
-        """The picture's map. Where a normal picture is at its worst, it is near 1."""
+        """The picture's maps: of its patches, near 1 where a normal picture is at its worst; and of its appearance."""
         distances = [centres.distances(layer) for centres, layer in zip(self.layers, features.layers, strict=True)]
-        return joined_map(np.array(distances), features.trust)
+        patches = joined_map(np.array(distances), features.trust)
+        return np.stack([patches, appearance_map(self.appearances, features)]) if self.appearances else patches
+
+
+def appearance_map(appearances: Sequence[Appearance], features: PatchFeatures, growth: Floats | float = 1) -> Floats:
+    shares = [each.shares(layer, features.trust) for each, layer in zip(appearances, features.layers, strict=True)]
+    joined: Floats = (np.transpose(shares) * growth).mean(axis=1).reshape(features.trust.shape).astype(np.float32)
+    return joined
 
 
 def joined_map(distances: Floats, trust: Floats) -> Floats:

@@ -47,6 +47,9 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 # Normalisation is chosen from as many items as hold this many cells, within this range. More would cost time and
 # memory.
 EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
+# Pictures are varied if their variance about the mean picture is this share of that picture's own. On the photographs
+# of `pretrained photos`, those are the sets whose AUROC the network raises most.
+VARIED = 0.15
 SPECTRUM_EXAMPLES = range(12, 257)
 
 
@@ -55,6 +58,7 @@ class DetectorFit:
     detector: Detector
     ids: Ints  # of the sample
     findings: Findings
+    varied: bool  # whether these are pictures that differ too much from one another for the views of their pixels
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
 
 
@@ -94,7 +98,7 @@ def train_detector(
         start, floor = picture_start(batches, folds, seed)
 
     augmented = list(mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
-    as_scored, patch_model, maps = batches, None, {}
+    as_scored, patch_model, maps, suspects = batches, None, {}, np.zeros_like(inside)
     if settings.pretrained and normaliser is not None:
         patch_extractor = PatchExtractor(runner.sha256, Framing.choose(examples, given, normaliser))
         found = runner.features(patch_extractor, normaliser, whitener, sample.ids)
@@ -108,6 +112,7 @@ def train_detector(
             mapper,
         )
         patch_model, maps = learnt.model, dict(zip(sample.ids.tolist(), learnt.as_scored, strict=True))
+        suspects = learnt.suspects
         batches, as_scored = (batches.with_patches(sample.ids, each) for each in (learnt.held_out, learnt.as_scored))
         # The augmentations are not put through the network. Both copies get the same maps, so its view sees no change.
         augmented = [
@@ -125,7 +130,9 @@ def train_detector(
     cross_fit = CrossFit(batches, folds, start, floor, augmented, ensemble, sketcher, mapper)
     held_out = cross_fit(inside)
     extractor = held_out.extractor
-    ensemble_fit = fit_ensemble(ensemble, held_out.measures, held_out.noise, extractor.model, settings, mapper)
+    ensemble_fit = fit_ensemble(
+        ensemble, held_out.measures, held_out.noise, extractor.model, suspects, settings, mapper
+    )
     if normaliser is not None and normaliser.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
         ensemble_fit = replace(ensemble_fit, neighbour_index=replace(ensemble_fit.neighbour_index, refills=0))
@@ -159,7 +166,8 @@ def train_detector(
         copy_model=model if given.copied else None,
         spectra=spectra,
     )
-    return DetectorFit(detector, sample.ids, ensemble_fit.findings, maps)
+    varied = pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()
+    return DetectorFit(detector, sample.ids, ensemble_fit.findings, varied, maps)
 
 
 def _examples(fitted: Fitted, inside: Bools, seed: int, counts: range) -> Block:

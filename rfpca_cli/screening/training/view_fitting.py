@@ -51,6 +51,7 @@ def fit_ensemble(
     measures: Measures,
     rounding: list[Floats],
     model: MatrixT,
+    suspects: Bools,
     settings: FitSettings,
     mapper: Mapper,
 ) -> EnsembleFit:
@@ -79,7 +80,7 @@ def fit_ensemble(
         calibration = calibration.checked(fit.evidence[~strays])
     else:
         groups = find_groups(candidates, main_scores)
-        fit, normal = trim(fit_on, usual & ~groups.small, statistics)
+        fit, normal = trim(fit_on, usual & ~groups.small & ~suspects, statistics)
         calibration = Calibration.fit(fit.evidence[normal], statistics).checked(fit.evidence[normal])
         calibration = calibration.hedged(fit.evidence)
         alike, large_group = groups.small & (calibration.scores(fit.evidence) > DEFAULT_THRESHOLD), groups.large

@@ -4,6 +4,7 @@ from rfpca_cli.screening.views.general.distance import Distance
 from rfpca_cli.screening.views.general.lines import Lines
 from rfpca_cli.screening.views.general.places import Places
 from rfpca_cli.screening.views.general.whole import Whole
+from rfpca_cli.screening.views.pictures.appearance import WholePicture
 from rfpca_cli.screening.views.pictures.background import Background
 from rfpca_cli.screening.views.pictures.lighting import Lighting
 from rfpca_cli.screening.views.pictures.network import Network
@@ -28,6 +29,7 @@ VIEWS: dict[str, type[TrainableView]] = {
     "whole": Whole,
     "streaks": Streaks,
     "network": Network,
+    "appearance": WholePicture,
     "places": Places,  # explains every item
 }
 # These are no longer fitted, but released model files have them.

@@ -78,7 +78,7 @@ def _power(piece: Numbers, scales: Floats, segment: int) -> Floats:
             if piece.dtype.kind == "f" and not (read := np.isfinite(piece[some])).all():
                 # A gap's edges spread power over all bands, so only whole segments are used, if there are any.
                 weights = segments(read) @ np.square(window)
-                whole = segments(read).all(axis=3)
+                whole: Bools = np.asarray(segments(read).all(axis=3))
                 used = whole | ~whole.any(axis=2, keepdims=True)
                 windowed *= used[..., None]
                 found[1, some] = (weights * used).sum(axis=2, keepdims=True)

@@ -23,21 +23,23 @@ class Network:
     """The package `screening.patches` compares the patches. This view only turns its maps into a statistic."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
-    statistics: tuple[Statistic, ...] = (Statistic(resolution=0.005, independent=True),)
-    # Both are checked by `pretrained photos`. Softening favours a fault that adjacent patches agree on.
-    worst_share: float = 0.01
+    statistics: tuple[Statistic, ...] = (Statistic(),)
+    # These are checked by `pretrained photos`. Softening favours a fault that adjacent patches agree on.
+    worst_share: float = 0.003
     softening: float = 0.5
+    power: float = 2.0  # of the worst patches' mean
     # An item is `unfamiliar` if its median patch is beyond a normal picture's worst, and this share of its own worst.
     evenness: float = 0.4
+    clear_score: float = 3.5  # from this score on, it gives the reason even if another statistic is stronger
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:
         return cls() if spec.pretrained else None
 
     def measure(self, features: Features) -> Floats:
-        return np.array(
-            [(1 - self.softening) * each + self.softening * softened(each) for each in features.extras[PATCHES]]
-        )
+        maps = features.extras[PATCHES]
+        maps = maps.reshape(len(maps), -1, *maps.shape[-2:])[:, 0]  # format 2 has no second map
+        return np.array([(1 - self.softening) * each + self.softening * softened(each) for each in maps])
 
     def fitter(self, sample: Sample) -> ViewFitter:
         return lambda reference: ViewFit(sample.measured, lambda: self)
@@ -46,22 +48,23 @@ class Network:
         return measured
 
     def evidence(self, departures: Floats) -> Floats:
-        return np.cbrt(worst(departures.reshape(len(departures), -1), self.worst_share))[:, None]
+        return worst(departures.reshape(len(departures), -1), self.worst_share)[:, None] ** self.power
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
-        if case.strongest is None:
+        # A small flaw also moves the whole picture's mean, and is better named by its place.
+        if case.strongest is None and case.scores[0] < self.clear_score:
             return None
         wide = np.median(case.departures) > max(1, self.evenness * case.departures.max())
         reason, sentence = ("unfamiliar", UNFAMILIAR) if wide else ("spot", SPOT)
         return case.explained(
-            reason, sentence, partial(_heat, case.departures, case.features), as_taken=not _crops(case)
+            reason, sentence, partial(patch_heat, case.departures, case.features), as_taken=not crops(case)
         )
 
 
-def _crops(case: FlaggedItem) -> bool:
+def crops(case: FlaggedItem) -> bool:
     return case.normaliser is not None and "crop" in case.normaliser.steps
 
 
-def _heat(patches: Floats, features: Features) -> Floats:
+def patch_heat(patches: Floats, features: Features) -> Floats:
     above = np.maximum(patches - np.median(patches), 0) + np.float32(1e-9) * patches
     return spread_out(np.square(above), (features.rows, features.cols))
