@@ -28,7 +28,7 @@ KEYS = 120
 KEY_FAULTS = {17: "missing tooth", 44: "bent tip", 63: "scratch", 88: "lamp at half power", 105: "blocked hole"}
 CYCLES = 50
 CYCLE_FAULTS = {14: "force glitch", 27: "pressure stuck", 38: "cut short"}
-RATE, WINDOW, WINDOWS = 4000, 1000, 120
+RATE, WINDOW, WINDOWS = 4000, 1000, 112
 HUM_FAULTS = {41: "whine at 1,320 Hz", 77: "click", 103: "running fast"}
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
@@ -137,7 +137,7 @@ def logged_cycle(random: np.random.Generator, fault: str | None) -> np.ndarray:
 
 
 def fan_sound(random: np.random.Generator) -> np.ndarray:
-    """Half a minute of a fan: five harmonics of a speed that wavers, over the noise of the air."""
+    """A fan: five harmonics of a speed that wavers, over the noise of the air."""
     fault, time = (
         np.repeat([HUM_FAULTS.get(at, "") for at in range(WINDOWS)], WINDOW),
         np.arange(WINDOWS * WINDOW) / RATE,
@@ -146,9 +146,9 @@ def fan_sound(random: np.random.Generator) -> np.ndarray:
     turns = 2 * np.pi * speed.cumsum() / RATE
     sound = sum(np.sin(order * turns + order) / order for order in range(1, 6))
     sound += gaussian_filter(random.normal(0, 0.4, len(time)), 0.7)
-    sound += 0.12 * np.sin(2 * np.pi * 1320 * time) * (fault == "whine at 1,320 Hz")
+    sound += 0.2 * np.sin(2 * np.pi * 1320 * time) * (fault == "whine at 1,320 Hz")
     sound[np.flatnonzero(fault == "click")[400]] += 3.5
-    return np.round(5000 * sound).astype(np.int16)
+    return np.round(128 + 22 * sound).astype(np.uint8)
 
 
 def write_cycles(folder: Path, random: np.random.Generator) -> list[tuple]:
@@ -185,6 +185,7 @@ def main(folder: Path) -> None:
             np.save(folder / name, stack)
         else:
             with h5py.File(folder / name, "w") as file:
+                stack = stack.astype(np.float16).astype(np.float32)  # fewer digits make a smaller file
                 file.create_dataset("press/cycles", data=stack, compression="gzip", shuffle=True, track_times=False)
 
     with (folder / "planted.csv").open("w", newline="") as table:

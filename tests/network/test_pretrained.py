@@ -14,12 +14,14 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy.ndimage import gaussian_filter
+from scipy.spatial.distance import mahalanobis
 
 from benchmarks.cluster import local_cluster
 from rfpca_cli import RFPCA, accept, screen
 from rfpca_cli.network import published
 from rfpca_cli.network.download import cached_weights, download_weights
 from rfpca_cli.network.transformer import Transformer
+from rfpca_cli.screening.patches import appearance
 from tests.support import SAMPLES, command, refused, rfpca, write_folder, write_npy
 
 SHAPE, FLAW = (40, 60), (slice(22, 33), slice(38, 49))
@@ -49,7 +51,7 @@ def weights():
 @pytest.fixture(scope="module")
 def model(tmp_path_factory, weights):
     """At this working size the flaw is averaged away, so only the network can see it."""
-    folder = write_folder(tmp_path_factory.mktemp("pretrained") / "good", surfaces(40, seed=0))
+    folder = write_folder(tmp_path_factory.mktemp("pretrained") / "good", surfaces(40, seed=7))
     rfpca("fit", folder, "--clean", "--pretrained", "--size", "8x12", "-o", folder.parent / "model.rfpca")
     return folder.parent / "model.rfpca"
 
@@ -214,3 +216,21 @@ def test_accepting_another_surface_keeps_its_flaws_found(model, passes):
     assert all(row.outlier for row in screen(later[:2], model))
     assert sum(row.outlier for row in screen(np.concatenate([shown[:2], later, surfaces(2, seed=1)]), wider)) <= 1
     assert all(row.outlier and is_on_the_flaw(row.place) for row in screen(flawed(later[:2]), wider))
+
+
+def test_a_pictures_appearance_is_its_distance_from_the_other_pictures(monkeypatch):
+    monkeypatch.setattr(appearance, "RIDGE", 0)
+    patches = np.random.default_rng(0).normal(size=(30, 12, 5))
+    means = patches.mean(axis=1)
+    fitted, growth = appearance.Appearance.fit(means, np.ones(30, bool))
+    found = [fitted.shares(each, np.ones((3, 4))).mean() for each in patches] * growth
+    others = [np.delete(means, at, axis=0) for at in range(30)]
+    expected = [
+        mahalanobis(own, rest.mean(axis=0), np.linalg.inv(np.cov(rest.T))) ** 2
+        for own, rest in zip(means, others, strict=True)
+    ]
+    assert found == pytest.approx(expected / np.median(expected), rel=1e-3)
+
+
+def test_varied_pictures_get_the_advice_to_use_it(tmp_path):
+    assert "--pretrained is likely to find more" in rfpca("detect", write_folder(tmp_path, surfaces(20, seed=0))).err

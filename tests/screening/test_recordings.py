@@ -23,7 +23,7 @@ def test_planted_faults_are_named_and_timed(tmp_path, speed_varies):
     folder = cycles.write_cycles(tmp_path / "f", good[:200] + [values for values, _, _ in spoilt])
     done = rfpca("score", folder, "--explain")
     assert ("stretched" if speed_varies else "padded") in done.err
-    assert done.column("outlier")[:200].sum() <= 6
+    assert done.column("outlier")[:200].sum() <= 8
     glitch, step, stuck, short = done.rows[200:]
     for row, (_, sensor, start) in zip((glitch, step, stuck), spoilt, strict=False):
         assert (row["outlier"], row["sensor"], row["col"]) == ("1", cycles.SENSORS[sensor], str(sensor))

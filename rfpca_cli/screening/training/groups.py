@@ -42,9 +42,9 @@ def find_groups(candidates: Candidates, scores_under: Callable[[Bools], Floats])
     pool, none = candidates.pool, np.zeros_like(candidates.usual)
     if len(pool) * SMALL_SHARE < MIN_ITEMS - 1:
         return Groups(none, none)
-    distances = np.maximum(candidates.distances, 0) + 1
+    distances = np.maximum(candidates.distances, 0, dtype=np.float32) + 1
     distances[pool, np.arange(len(pool))] = np.inf
-    order = np.argsort(distances, axis=1)
+    order = np.argsort(distances, axis=1).astype(np.int16)
     search = partial(_search, candidates, distances, order, scores_under)
     groups, shares = search(SMALL_SHARE)
     if groups and max(shares) <= SMALL_SHARE and sum(shares) <= MOST_FLAGGED:

@@ -63,7 +63,9 @@ def fit_ensemble(
     def fit_on(members: Bools) -> ReferenceFit:
         reference = candidates.reference(members)
         view_fits = [fitter(reference) for fitter in fitters]
-        return ReferenceFit(reference, view_fits, ensemble.evidence([each.departures for each in view_fits]))
+        held_out = ensemble.evidence([each.departures for each in view_fits])
+        in_sample = ensemble.evidence([each.as_scored for each in view_fits])
+        return ReferenceFit(reference, [each.view for each in view_fits], held_out, in_sample)
 
     def main_scores(members: Bools) -> Floats:
         """By the main statistic alone, which is quicker. It is the first of the last view."""
@@ -85,10 +87,10 @@ def fit_ensemble(
         calibration = calibration.hedged(fit.evidence)
         alike, large_group = groups.small & (calibration.scores(fit.evidence) > DEFAULT_THRESHOLD), groups.large
     findings = Findings(alike, large_group, strays, _drift(fit.reference.members, main_scores))
-    fitted = Ensemble({name: each.view() for name, each in zip(ensemble.views, fit.view_fits, strict=True)})
+    fitted = Ensemble({name: view() for name, view in zip(ensemble.views, fit.views, strict=True)})
     slots = slots_of(fit.reference.prototypes, len(usual))
-    index, in_sample = candidates.neighbour_index(fit.reference), [each.as_scored for each in fit.view_fits]
-    return EnsembleFit(fitted, index, calibration, slots, fit.evidence, ensemble.evidence(in_sample), findings)
+    index = candidates.neighbour_index(fit.reference)
+    return EnsembleFit(fitted, index, calibration, slots, fit.evidence, fit.in_sample, findings)
 
 
 def _drift(members: Bools, scores_under: Callable[[Bools], Floats]) -> float:

@@ -18,7 +18,7 @@ from rfpca_cli.sources.recording import LONG_CELLS, Samples
 CELLS = 128 * 128
 # The longest side of a picture's copy, and of a recording's. A fit's time grows with its cube.
 PICTURE_SIDE, CURVE_SIDE = 512, 256
-MOST_DISTORTION = 3.0  # a picture gets a copy if the working size changes its proportions by more
+MOST_DISTORTION = 1.75  # a picture gets a copy if the working size changes its proportions by more
 
 Timeline = tuple[int, int, bool]  # its length, the working rows, and whether recordings are stretched to it
 Prepared = tuple[Floats, Extras, Floats | None]  # some recordings at the working size, their extras and their copies

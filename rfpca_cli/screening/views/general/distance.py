@@ -15,7 +15,7 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ENERGY, GRAIN
 from rfpca_cli.screening.reference.neighbours import Neighbours, appended, padded
 from rfpca_cli.screening.results import EXTREME, Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
 
 GRAIN_DEVIATIONS = 3.5
 TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, dark or frozen item."
@@ -23,11 +23,11 @@ TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, da
 
 @dataclass(frozen=True)
 class Distance:
-    """It adds nothing to what the other views find, so it only names the reason. In format 2 it also scores."""
+    """A high δ shows noise in an item with so many gaps that no place is trusted. A low one only names the reason."""
 
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
     # Too far, and too near. The second is coarse, so that no local fault is called too smooth by chance.
-    statistics: tuple[Statistic, ...] = (Statistic(None, resolution=0.001), Statistic(None, resolution=0.05))
+    statistics: tuple[Statistic, ...] = (Statistic(2 * MINOR, resolution=0.001), Statistic(None, resolution=0.05))
     # An item is `extreme` only if three quarters of its places have gained this share of what log δ has. Otherwise the
     # fault is in a part of it. Checked by the reasons in tests/screening/test_detector.py.
     evenness: float = 0.5

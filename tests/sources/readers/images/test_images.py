@@ -176,9 +176,10 @@ def test_long_sides_are_averaged_alike_for_images_and_arrays(tmp_path):
     for source in (write_folder(tmp_path / "images", items), write_npy(tmp_path / "full.npy", items)):
         done = rfpca("score", source)
         assert done.column("weight") == pytest.approx(expected.column("weight"), rel=1e-4)
-        assert done.err.count("256x20 are resized to 128x20") == 1
+        assert "resized" not in done.err  # detection sees so thin an item whole
     for size, shape in (("native", (256, 20)), ("9x7", (9, 7))):
-        rfpca("fit", "full.npy", "--size", size, "-o", "model")
+        done = rfpca("fit", "full.npy", "--size", size, "-o", "model")
+        assert done.err.count("256x20 are resized to 9x7") == (size == "9x7")
         assert RFPCA.load("model").mean_.shape == shape
 
 
