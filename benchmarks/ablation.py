@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import MissingDataError, auroc, print_table
 from benchmarks.in_process import cached
-from benchmarks.suite import Case, cases
+from benchmarks.suite import Case, cases, other_shares
 from benchmarks.trials import NORMAL
 from rfpca_cli.screening.views.registry import VIEWS
 
@@ -74,7 +74,8 @@ def measured(variants: list[str], cache: Path | None, case: Case) -> dict[str, l
                 patches.enter_context(turned_off(part))
             scores, seconds = prepared.scores(clean=case.clean)
         normal = scores.pop(NORMAL)
-        found = np.mean([[auroc(normal, faulty), np.mean(faulty > 2)] for faulty in scores.values()], axis=0)
+        each = [[auroc(normal, faulty), np.mean(faulty > 2)] for faulty in scores.values()]
+        found = np.mean(each or [[np.nan, np.nan]], axis=0)
         figures[variant] = [*found, np.mean(normal > 2), seconds]
     return figures
 
@@ -99,6 +100,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"default: each of {', '.join([*VIEWS, *STEPS])}")
     parser.add_argument("--only", action="append", help="a group or a set, such as photographs or wafer")
     parser.add_argument("--by-set", action="store_true", help="also print each set's figures")
+    parser.add_argument("--shares", action="store_true", help="instead, mixed folders with 0, 2 and 15%% faults")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the items and the paper's fits between runs")
     parser.add_argument("--quick", action="store_true", help="a small run, only to check that it works")
     arguments = parser.parse_args()
@@ -106,7 +108,8 @@ def main() -> None:
     only = arguments.only or (["cycles"] if arguments.quick else None)
     by_set = defaultdict(list)
     with TemporaryDirectory() as scratch, ProcessPoolExecutor(2) as pool:
-        chosen = [case for case in cases(Path(scratch)) if not only or {case.group, case.name} & set(only)]
+        every = other_shares() if arguments.shares else cases(Path(scratch))
+        chosen = [case for case in every if not only or {case.group, case.name} & set(only)]
         work = partial(measured, list(dict.fromkeys([WHOLE, *parts])), arguments.cache)
         for case, figures in zip(chosen, pool.map(work, chosen), strict=True):
             if figures:

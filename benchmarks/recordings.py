@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.io import wavfile
 
 from benchmarks import cycles, datasets, trials
 from benchmarks.common import RFPCA, auroc, column, main, over_seeds, print_table, rfpca
@@ -21,6 +22,13 @@ start = time.perf_counter()
 for path in sorted(pathlib.Path(sys.argv[1]).rglob("*.csv")):
     pandas.read_csv(path)
 pathlib.Path(sys.argv[2]).write_text(str(time.perf_counter() - start))
+"""
+RATE = 16_000
+WELCH = """
+import sys, scipy.io.wavfile, scipy.signal
+rate, samples = scipy.io.wavfile.read(sys.argv[1])
+for minute in samples.reshape(-1, 60, rate):
+    scipy.signal.welch(minute, rate, nperseg=1024)
 """
 
 
@@ -115,5 +123,25 @@ def speed(scratch: Path, quick: bool) -> None:
     )
 
 
+def sound(scratch: Path, quick: bool) -> None:
+    random, time = np.random.default_rng(0), np.arange(RATE * (60 if quick else 3600)) / RATE
+    hum = (3000 * np.sin(2 * np.pi * 97.3 * time) + random.normal(0, 500, len(time))).astype(np.int16)
+    reference, hour, ten, model, rows = (scratch / name for name in ("a.wav", "b.wav", "c.wav", "model", "rows.csv"))
+    for path, samples in ((reference, hum[: 300 * RATE]), (hour, hum), (ten, np.tile(hum, 10))):
+        wavfile.write(path, RATE, samples)
+    rfpca("fit", reference, "--window", RATE, "--clean", "-o", model)
+    commands = {
+        "one hour, read and `scipy.signal.welch`": [*PYTHON, WELCH, hour],
+        "one hour, `score`": [*RFPCA, "score", hour, "-m", model],
+        "ten hours, `score`": [*RFPCA, "score", ten, "-m", model, "-o", rows],
+    }
+    results = race(list(commands.values()), 1 if quick else 3)
+    table = [[name, f"{seconds:.2f}", f"{peak:.0f}"] for name, (seconds, peak) in zip(commands, results, strict=True)]
+    flagged = column(rows.read_text(), "outlier").mean()
+    print_table(
+        f"Sound in windows of one second, of which {flagged:.1%} are flagged", ["", "seconds", "peak MiB"], table
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (labelled, skab, planted, speed)})
+    main(__doc__, {section.__name__: section for section in (labelled, skab, planted, speed, sound)})

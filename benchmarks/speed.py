@@ -137,6 +137,7 @@ def memory(scratch: Path, quick: bool) -> None:
             _write_stack(path, blocks * len(block), block.astype(np.float32))
         commands = [[*RFPCA, "fit", path, "-o", scratch / "model.rfpca", "--memory", "256M"] for path in paths]
         commands.append([*RFPCA, "score", paths[1], "-m", scratch / "model.rfpca", "--memory", "256M"])
+        commands[-1] += ["-o", scratch / "scores.csv"]
         (small, _), (large, peak), (scoring, scoring_peak) = race(commands, 1)
         rows.append(
             [
@@ -147,11 +148,12 @@ def memory(scratch: Path, quick: bool) -> None:
                 f"{peak:.0f}",
                 f"{scoring:.1f}",
                 f"{scoring_peak:.0f}",
+                f"{column((scratch / 'scores.csv').read_text(), 'outlier').mean():.1%}",
             ]
         )
         for path in paths if suffix else ():
             path.unlink()
-    header = ["", "`fit` 6,000, s", "`fit` 60,000, s", "ratio", "peak MiB", "`score` 60,000, s", "peak MiB"]
+    header = ["", "`fit` 6,000, s", "`fit` 60,000, s", "ratio", "peak MiB", "`score` 60,000, s", "peak MiB", "flagged"]
     print_table("Items of 100×100 with `--memory 256M`", header, rows)
 
 

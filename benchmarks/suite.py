@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,13 @@ class Case(NamedTuple):
     seed: int
     make: Callable[[], Trial]
     clean: bool
+
+
+def other_shares() -> Iterator[Case]:
+    """Mixed folders with fewer and more faults than the usual 8%."""
+    for share, name in product((0, 0.02, 0.15), (*datasets.PHOTO_SETS, "tightening", *datasets.SIGNAL_SETS)):
+        group = f"{share:.0%} faulty {'photographs' if name in datasets.PHOTO_SETS else 'recordings'}"
+        yield Case(group, name, 0, partial(trials.mixed, name, 0, share), False)
 
 
 def cases(scratch: Path) -> Iterator[Case]:

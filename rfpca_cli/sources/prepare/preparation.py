@@ -29,6 +29,7 @@ SIZE_CAP = 128
 MAX_SIDE = 8192
 TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
 SIGNAL_EXAMPLES = 32  # the most that are read to choose between curves and spectra
+PICTURE_SIDE, PICTURE_ASPECT = 16, 4  # an array's items may be pictures if they are no smaller and no thinner
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 
@@ -108,6 +109,7 @@ def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation
     recording = plain.sensors is not None or replace(plain, channels=plain.channels or 3).shaped_like_recordings
     transposed = plain.sensors is None and plain.input_shape[0] < plain.input_shape[1]
     (length, sensors), size = (shape[:: -1 if transposed else 1] for shape in (plain.input_shape, plain.size))
+    may_be_pictures = plain.sensors is None and sensors >= PICTURE_SIDE and length <= PICTURE_ASPECT * sensors
     always = settings.signal == "spectrum"
     if not recording or size[1] != sensors or _hides_times(plain.mask, transposed):
         if always:
@@ -115,7 +117,7 @@ def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation
                 f"{catalog.label}: --signal spectrum needs recordings, with no sensors averaged and no times masked",
                 "Leave the option out, or leave out --size and --mask.",
             )
-    elif always or (settings.signal == "auto" and length > SHORT):
+    elif always or (settings.signal == "auto" and length > SHORT and not may_be_pictures):
         examples = [each[:].T if transposed else each for each in _examples(catalog, length * sensors)]
         if examples and (copy := spectral_copy(examples, (size[0], sensors), always=always, transposed=transposed)):
             return copy

@@ -66,7 +66,8 @@ class Samples:
 
         def fit(reference: ReferenceSet) -> ViewFit:
             rare = np.quantile(multiples[reference.members].max(axis=2, keepdims=True), RARE_QUANTILE, axis=0)
-            view = replace(self, bounds=(bounds * np.maximum(rare, 1)).astype(np.float32))
+            with np.errstate(over="ignore"):  # an infinite bound is meant for a sensor whose glitches are that wild
+                view = replace(self, bounds=(bounds * np.maximum(rare, 1)).astype(np.float32))
             return ViewFit(view.compare(sample.measured, None), lambda: view)
 
         return fit
