@@ -24,9 +24,9 @@ from rfpca_cli.screening.views.ensemble import Measures
 from rfpca_cli.screening.views.protocol import View
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
-SUSPECT_SHARE = 0.12  # the oddest items, which neither the first members nor the shape of a tail rest on
+SUSPECT_SHARE = 0.17  # the oddest items, which neither the first members nor the shape of a tail rest on
 ROUNDS = 2
-CUT_SCORE = 2.3  # an item that scores higher is not normal
+CUT_SCORE = 2.4  # an item that scores higher is not normal
 # Where a condition such as the focus wanders, the items at its ends have neighbours on one side only, and score too
 # high. So an item's score is divided by the square of its `ReferenceSet.remoteness`, up to this factor.
 MOST_LENIENCE = 5.0
