@@ -149,7 +149,9 @@ def as_inputs(scratch: Path, batches: Sequence[Batch]) -> list[object]:
 def flattened(batch: Batch) -> np.ndarray:
     """As the peers take them, with image files at 128×128."""
     if not isinstance(batch, np.ndarray):
-        batch = np.array([Image.open(path).resize((128, 128), Image.Resampling.BOX) for path in batch])
+        pictures = [Image.open(path).resize((128, 128), Image.Resampling.BOX) for path in batch]
+        grey = any(picture.mode == "L" for picture in pictures)  # some of a grey set are saved as RGB
+        batch = np.array([picture.convert("L") for picture in pictures] if grey else pictures)
     return batch.reshape(len(batch), -1).astype(np.float32)
 
 

@@ -28,7 +28,7 @@ KEYS = 120
 KEY_FAULTS = {17: "missing tooth", 44: "bent tip", 63: "scratch", 88: "lamp at half power", 105: "blocked hole"}
 CYCLES = 50
 CYCLE_FAULTS = {14: "force glitch", 27: "pressure stuck", 38: "cut short"}
-RATE, WINDOW, WINDOWS = 4000, 1000, 112
+RATE, WINDOW, WINDOWS = 4000, 800, 140
 HUM_FAULTS = {41: "whine at 1,320 Hz", 77: "click", 103: "running fast"}
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},

@@ -45,7 +45,11 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
 
     fit, run.known_patches = fitted.fit, trained.patches
     if not fit.converged:
-        listener.warn(f"the fit did not converge in {fit.iterations} iterations; raise --max-iter, or loosen --tol")
+        unsettled = f"the fit did not converge in {fit.iterations} iterations"
+        if stack.preparation.spectra is None:
+            listener.warn(f"{unsettled}; raise --max-iter, or loosen --tol")
+        else:  # as is usual with fewer windows of one channel than working rows
+            listener.note(f"{unsettled}, which affects the weights but not the scores")
     provenance = Provenance(
         inputs=run.catalog.label,
         items=stack.count,

@@ -107,7 +107,7 @@ def test_a_file_may_hold_a_curve_beside_a_vibration():
 
 
 def test_the_sample_sound_through_a_saved_model():
-    rfpca("fit", SAMPLES / "fan.wav", "--window", 1000, "-o", "model")
+    rfpca("fit", SAMPLES / "fan.wav", "--window", 800, "-o", "model")
     assert json.loads(rfpca("info", "model", "--json").out)["signal"] == "spectrum"
     rows = rfpca("detect", SAMPLES / "fan.wav", "-m", "model", "--explain", "--report", "page.html").rows
     found = {row["index"]: (row["reason"], row["frequency"]) for row in rows[:3]}
