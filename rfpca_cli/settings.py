@@ -18,6 +18,8 @@ SIGNALS = ("auto", "curve", "spectrum")
 DEFAULT_THRESHOLD = 2.0
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
+# An array's items can be pictures only if no side is shorter than this, and their ratio is no higher than this.
+MIN_PICTURE_SIDE, MAX_PICTURE_ASPECT = 16, 4
 
 
 @dataclass(frozen=True)
@@ -201,6 +203,10 @@ def parse_memory(text: str) -> int:
     if match is None:
         raise _invalid("--memory", text, "a size, such as 512M or 2G")
     return int(float(match[1]) * 1024 ** " KMGT".index((match[2] or " ").upper()))
+
+
+def has_picture_shape(shape: Shape) -> bool:
+    return min(shape) >= MIN_PICTURE_SIDE and max(shape) <= MAX_PICTURE_ASPECT * min(shape)
 
 
 def shape_text(shape: tuple[int, ...]) -> str:

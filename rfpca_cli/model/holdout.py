@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper
+from rfpca_cli.model.items import Block, Floats, Ints, Items, Mapper
 from rfpca_cli.model.moments import Moments, block_moments
 from rfpca_cli.model.update import Rules, joint_step
 from rfpca_cli.model.whitening import Whitener
@@ -31,10 +31,6 @@ class Folds:
         order = np.random.default_rng(seed).permutation(len(ids))
         order = order[np.argsort(~np.isin(ids, fitted)[order], kind="stable")]
         return cls(ids, np.argsort(order) % FOLDS)
-
-    def only(self, fitted: Bools) -> "Folds":
-        """With the other items in no fold: the model has not seen them as it is."""
-        return Folds(self.ids, np.where(fitted, self.fold, NO_FOLD))
 
     def of(self, block: Block) -> Ints:
         return self.fold[np.searchsorted(self.ids, block.ids)]

@@ -103,7 +103,7 @@ class Detector:
 
     @property
     def _whitens_once(self) -> bool:
-        """In format 2, items that are not normalised are measured under the paper's model."""
+        """Whether the features use the paper's model, as in format 2 for items that are not normalised."""
         return self.extractor.model.mean is self.model.mean
 
     def measure(self, block: Block) -> Measured:

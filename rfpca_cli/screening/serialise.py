@@ -110,7 +110,7 @@ NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {
     Lines: {"logarithmic": False},
     FeatureExtractor: {"lean_floor": 1e-2},
 }
-NEGATED = "handicap"  # this key holds minus its field
+NEGATED = "handicap"  # the file stores a statistic's log weight under this key, with its sign reversed
 
 
 def store_scorer(scorer: Scorer, arrays: dict[str, Numbers]) -> dict[str, Any]:

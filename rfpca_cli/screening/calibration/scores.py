@@ -22,8 +22,8 @@ TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
 # among the normal items cannot stretch it.
 CENSORED_SHARE = 0.15
 MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
-# The number of normal items above a value varies by its root. The exponential may claim this many such deviations fewer
-# than were counted, and no more.
+# If k normal items lie above a value, that count has a standard deviation of √k. The fitted tail may expect fewer than
+# k there, but by no more than this many deviations.
 COUNT_DEVIATIONS = 0.6
 # A fitted item that scores up to this may be a fault, or the long tail of the normal items.
 DOUBTFUL_SCORE = 6.0
@@ -113,7 +113,8 @@ class Calibration:
     def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], suspects: float = 0) -> "Calibration":
         """From the held-out evidence of normal items, (n, statistics), of which `suspects` may be faults."""
         count = len(normal)
-        # The joined tail allows for the doubt in a scale. These do so too only where the items are very few.
+        # Allowing fully for each tail's uncertain scale costs recall, and the joined tail already does it. With all the
+        # items as their support, these tails are widened only in a very small sample.
         tails = tuple(
             replace(Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution, suspects), support=count)
             for statistic, evidence in zip(statistics, normal.T, strict=True)

@@ -45,7 +45,7 @@ class FeatureExtractor:
         return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
 
     def for_fold(self, model: MatrixT) -> "FeatureExtractor":
-        """With another model, and features that mean the same."""
+        """With a fold's model. The units and bands stay the same, so that the folds' features can be compared."""
         extractor = replace(self, model=model, texture=self.texture.about(model.mean))
         # Gaps are filled under the one model, since each further one would cost an inversion.
         vars(extractor).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)

@@ -10,12 +10,12 @@ from rfpca_cli.model.items import Block, Bools, Floats
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.normalise.aligning import choose_crop, choose_template
 from rfpca_cli.screening.normalise.alignment import Alignment
-from rfpca_cli.screening.normalise.kinds import MIN_SIDE, look_like_pictures
+from rfpca_cli.screening.normalise.kinds import look_like_pictures
 from rfpca_cli.screening.normalise.light import Light
 from rfpca_cli.screening.normalise.normaliser import Normaliser, PictureConverter, grey_of
 from rfpca_cli.screening.normalise.warping import Frame
 from rfpca_cli.screening.pooling import pooled, spread_out
-from rfpca_cli.settings import FitSettings, Shape, shape_text
+from rfpca_cli.settings import MIN_PICTURE_SIDE, FitSettings, Shape, shape_text
 
 FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
 
@@ -85,12 +85,12 @@ def _continued(plane: Floats, shown: Bools) -> Floats:
 
 def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | None:
     size = grey.shape[1], grey.shape[2]
-    if choice == "on" and min(size) < MIN_SIDE:
+    if choice == "on" and min(size) < MIN_PICTURE_SIDE:
         raise FitError(
-            f"--align on needs pictures of at least {MIN_SIDE} cells a side, and these are {shape_text(size)}",
+            f"--align on needs pictures of at least {MIN_PICTURE_SIDE} cells a side, and these are {shape_text(size)}",
             "Leave the option out, or give a larger --size.",
         )
-    if choice == "off" or min(size) < MIN_SIDE:
+    if choice == "off" or min(size) < MIN_PICTURE_SIDE:
         return None
     taken = Frame((input_shape[0] / max(input_shape), input_shape[1] / max(input_shape)), size)
     match = choose_template(grey, taken.extent, always=choice == "on")
@@ -99,7 +99,7 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     alignment = Alignment(match.template, taken, taken, np.zeros(3))
     if (crop := choose_crop(match)) is not None:
         origin, extent = crop
-        rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_SIDE, max(size)).astype(int).tolist()
+        rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_PICTURE_SIDE, max(size)).astype(int).tolist()
         alignment = replace(alignment, frame=Frame(extent, (rows, cols)), origin=origin)
     return alignment
 

@@ -20,15 +20,15 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 # The largest groups that are looked for: first to flag them, and then to warn of them.
 SMALL_SHARE, LARGE_SHARE = 0.115, 0.25
-SPARE_SHARE = 0.13  # the core leaves out this share besides
+SPARE_SHARE = 0.13  # the first core leaves out the largest group's share of the items, and this much more
 MOST_FLAGGED = 0.14  # if small groups together make up more of the items than this, the folder has several normal kinds
-NEIGHBOURHOOD = 12  # the nearest items
+NEIGHBOURHOOD = 12  # how many of an item's nearest items make up its neighbourhood
 ADMITTED_SCORE = 1.5  # an item is admitted if the median score of its neighbourhood is lower
 # A group lies apart if most of it is GAP times as far from the nearest admitted items as those are from one another, in
 # squared distance, and cannot be reached by steps of under STEP times that. The end of a range can be.
 GAP, STEP = 1.5, 1.2
 MEMBER_SHARE = 0.5  # of a group's median score; an item that scores less is a normal one beside the group
-LINKS = 4  # an item that is left over is in one group with those among its nearest this many
+LINKS = 4  # a left-over item joins the group of any left-over item among this many of its nearest
 
 
 @dataclass(frozen=True)

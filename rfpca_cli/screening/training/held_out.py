@@ -71,33 +71,28 @@ def _rules(floor: Floor) -> Rules:
     return Rules(estimate_df=False, floor=floor, weight_cap=WEIGHT_CAP)
 
 
-@dataclass(frozen=True)
-class CrossFit:
-    batches: Batches
-    folds: Folds
-    start: MatrixT  # each fold's model is one step from this
-    floor: Floor
-    augmented: list[Batch]  # a few items as they are, and as changed
-    ensemble: Ensemble
-    sketcher: Sketcher
-    mapper: Mapper
+def cross_fit(
+    batches: Batches,
+    folds: Folds,
+    start: MatrixT,
+    floor: Floor,
+    augmented: list[Batch],
+    ensemble: Ensemble,
+    sketcher: Sketcher,
+    mapper: Mapper,
+) -> HeldOut:
+    """Each fold's model is one step from `start`. `augmented` has a few items as they are, and as changed."""
+    rules = _rules(floor)
+    moments = fold_moments(Without(batches, folds.ids[folds.fold == NO_FOLD]), folds, start, rules)
+    first, *others = fold_models(start, moments.total, moments, rules, mapper)
+    extractor = FeatureExtractor.of(first, floor, augmented[0])
+    extractors = [extractor, *mapper(extractor.for_fold, others), extractor]
 
-    def __call__(self, members: Bools) -> HeldOut:
-        """With the models fitted to the `members` among the folds' items."""
-        folds, rules = self.folds, _rules(self.floor)
-        fitted = Without(self.batches, folds.ids[~members | (folds.fold == NO_FOLD)])
-        moments = fold_moments(fitted, folds, self.start, rules)
-        first, *others = fold_models(self.start, moments.total, moments, rules, self.mapper)
-        extractor = FeatureExtractor.of(first, self.floor, self.augmented[0])
-        extractors = [extractor, *self.mapper(extractor.for_fold, others), extractor]
+    def measure(batch: Batch) -> list[Measures]:
+        fold = folds.of(batch.block)
+        parts = ((extractors[at], batch[fold == at]) for at in np.unique(fold))
+        return [each for part in parts for each in ensemble.measure_all(*part, sketcher)]
 
-        def measure(batch: Batch) -> list[Measures]:
-            fold = folds.of(batch.block)
-            parts = ((extractors[at], batch[fold == at]) for at in np.unique(fold))
-            return [each for part in parts for each in self.ensemble.measure_all(*part, self.sketcher)]
-
-        before, after = (self.ensemble.measure(Features(extractor, each), self.sketcher) for each in self.augmented)
-        noise: list[Floats] = [
-            changed - unchanged for unchanged, changed in zip(before.by_view, after.by_view, strict=True)
-        ]
-        return HeldOut(extractor, Measures.gathered(chain.from_iterable(self.batches.each(measure)), folds.ids), noise)
+    before, after = (ensemble.measure(Features(extractor, each), sketcher).by_view for each in augmented)
+    noise: list[Floats] = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
+    return HeldOut(extractor, Measures.gathered(chain.from_iterable(batches.each(measure)), folds.ids), noise)

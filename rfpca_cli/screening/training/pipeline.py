@@ -37,7 +37,7 @@ from rfpca_cli.screening.patches.fitting import fit_patches
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.training.augmentations import augmentations
 from rfpca_cli.screening.training.copies import fit_copies
-from rfpca_cli.screening.training.held_out import CrossFit, deal_folds, picture_start, untouched
+from rfpca_cli.screening.training.held_out import cross_fit, deal_folds, picture_start, untouched
 from rfpca_cli.screening.training.sample import Batches
 from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
@@ -76,7 +76,7 @@ class NetworkRunner(Protocol):
 def train_detector(
     fitted: Fitted, given: InputSpec, settings: FitSettings, runner: NetworkRunner, keep: Keeper, mapper: Mapper
 ) -> DetectorFit:
-    papers = fitted
+    papers_fit = fitted
     if given.copied:
         rows, cols = given.ignored.shape
         fitted = fit_copies(fitted, (rows, cols * given.channels), settings.seed, mapper)
@@ -127,8 +127,7 @@ def train_detector(
             batches.shape, pictures, normaliser, settings.pretrained, given.from_tables, averaged, len(given.spectral)
         )
     )
-    cross_fit = CrossFit(batches, folds, start, floor, augmented, ensemble, sketcher, mapper)
-    held_out = cross_fit(inside)
+    held_out = cross_fit(batches, folds, start, floor, augmented, ensemble, sketcher, mapper)
     extractor = held_out.extractor
     ensemble_fit = fit_ensemble(
         ensemble, held_out.measures, held_out.noise, extractor.model, suspects, settings, mapper
@@ -150,10 +149,10 @@ def train_detector(
         normal = ensemble_fit.calibration.scores(ensemble_fit.evidence) <= DEFAULT_THRESHOLD
         spectra = NormalSpectra.of(given.spectral, _examples(fitted, normal, seed, SPECTRUM_EXAMPLES).values)
     elif not given.from_tables:
-        as_prepared = _examples(papers, papers.sample_inside, seed, EXAMPLES) if given.copied else examples
+        as_prepared = _examples(papers_fit, papers_fit.sample_inside, seed, EXAMPLES) if given.copied else examples
         image_statistics = statistics_of_pictures(as_prepared.values, given.channels)
     detector = Detector(
-        papers.fit.model,
+        papers_fit.fit.model,
         pictures,
         normaliser,
         extractor,

@@ -12,7 +12,7 @@ import numpy as np
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.guard import MIN_ITEMS
 from rfpca_cli.model.items import Bools
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, shape_text
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, has_picture_shape, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
 from rfpca_cli.sources.catalog.sensors import may_have_item_per_row
 from rfpca_cli.sources.prepare.copies import Copy, finer_copy, spectral_copy
@@ -29,7 +29,6 @@ SIZE_CAP = 128
 MAX_SIDE = 8192
 TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
 SIGNAL_EXAMPLES = 32  # the most that are read to choose between curves and spectra
-PICTURE_SIDE, PICTURE_ASPECT = 16, 4  # an array's items may be pictures if they are no smaller and no thinner
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 
@@ -109,7 +108,7 @@ def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation
     recording = plain.sensors is not None or replace(plain, channels=plain.channels or 3).shaped_like_recordings
     transposed = plain.sensors is None and plain.input_shape[0] < plain.input_shape[1]
     (length, sensors), size = (shape[:: -1 if transposed else 1] for shape in (plain.input_shape, plain.size))
-    may_be_pictures = plain.sensors is None and sensors >= PICTURE_SIDE and length <= PICTURE_ASPECT * sensors
+    may_be_pictures = plain.sensors is None and has_picture_shape(plain.input_shape)
     always = settings.signal == "spectrum"
     if not recording or size[1] != sensors or _hides_times(plain.mask, transposed):
         if always:
