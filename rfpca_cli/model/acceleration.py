@@ -1,31 +1,34 @@
 """Anderson acceleration: extrapolate from the last few steps to where they are heading."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpca_cli.model.degrees import DF_RANGE
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Mapper
-from rfpca_cli.model.update import step_vector
+from rfpca_cli.model.items import Floats
+from rfpca_cli.model.update import gain_of
 
 MEMORY = 5
 MAX_LEAP = 0.1  # squared length, as in step_vector
 
-Step = tuple[MatrixT, MatrixT]
+
+class Step(NamedTuple):
+    end: MatrixT
+    move: Floats  # as step_vector measures it from the step's start. Short steps start so close that they compare.
 
 
-def extrapolate(steps: list[Step], mapper: Mapper = map) -> MatrixT | None:
+def extrapolate(steps: list[Step]) -> MatrixT | None:
     """The mix of the steps' ends whose moves best cancel, or None if that is no usable model."""
     if len(steps) < 2:
         return None
-    frame, last = steps[-1]
-    moves = np.array(list(mapper(lambda step: step_vector(frame, *step), steps)))
+    last, moves = steps[-1].end, np.array([step.move for step in steps])
     differences = moves[:-1] - moves[-1]
     gram = differences @ differences.T
     norms = np.sqrt(np.diag(gram)) + 1e-300
     shares = np.linalg.lstsq(gram / norms / norms[:, None], -(differences @ moves[-1]) / norms, rcond=1e-10)[0] / norms
-    ends = list(zip(shares.tolist(), (end for _, end in steps), strict=False))
+    ends = list(zip(shares.tolist(), (step.end for step in steps), strict=False))
 
     df = last.df
     if any(end.df != df for _, end in ends):
@@ -37,8 +40,7 @@ def extrapolate(steps: list[Step], mapper: Mapper = map) -> MatrixT | None:
         last.colcov + sum(share * (end.colcov - last.colcov) for share, end in ends),
         df,
     )
-    leap = step_vector(frame, last, mixed)
     try:
-        return mixed if leap @ leap < MAX_LEAP and math.isfinite(mixed.log_det) else None
+        return mixed if gain_of(mixed, last) < MAX_LEAP else None
     except np.linalg.LinAlgError:
         return None

@@ -10,9 +10,9 @@ import numpy as np
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.acceleration import MEMORY, Step, extrapolate
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import Items, Mapper
+from rfpca_cli.model.items import Items
 from rfpca_cli.model.moments import Moments, block_moments
-from rfpca_cli.model.update import Rules, gain_of, halfway, joint_step, safe_step
+from rfpca_cli.model.update import Rules, gain_of, halfway, joint_step, safe_step, step_vector
 from rfpca_cli.model.whitening import Whitener, single_is_safe
 
 DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
@@ -41,13 +41,12 @@ def fit_matrix_t(
     tol: float,
     max_iter: int,
     on_pass: Callable[[], None] = lambda: None,
-    mapper: Mapper = map,
 ) -> Fit:
     """Iterate until a further step would gain less than `tol` of log-likelihood per cell, whatever the data's unit."""
     # From a start that is far off, float32 can round a thin direction away, which float64 would keep.
     for double in (True,) if tol < DOUBLE_BELOW_TOL else (False, True):
         with suppress(np.linalg.LinAlgError):
-            return _iterate(items, start, rules, tol, max_iter, on_pass, mapper, double)
+            return _iterate(items, start, rules, tol, max_iter, on_pass, double)
     raise _collapse("a row or column is constant or follows from the others, or there are too few items")
 
 
@@ -58,7 +57,6 @@ def _iterate(
     tol: float,
     max_iter: int,
     on_pass: Callable[[], None],
-    mapper: Mapper,
     double: bool,
 ) -> Fit:
     def evaluate(candidate: MatrixT) -> Moments:
@@ -74,19 +72,20 @@ def _iterate(
     while True:
         # ECME's own steps are short even far from the maximum, so PX-ECME's step measures progress for both.
         target = joint_step(model, moments, replace(rules, expanded=True))
-        gains.append(gain := gain_of(model, target))
+        move = step_vector(model, target)
+        gains.append(gain := float(move @ move))
         converged = gain < max(tol, _resolution(model)) or _stalled(gains, rules, moments)
         if converged or len(history) > max_iter:
             return Fit(model, moments, tuple(history), converged)
 
-        steps = [*steps[1 - MEMORY :], (model, target)] if rules.expanded and gain < NEAR else []
+        steps = [*steps[1 - MEMORY :], Step(target, move)] if rules.expanded and gain < NEAR else []
         step = target if rules.expanded else joint_step(model, moments, rules)
         # Where a floor or a cap is at work, the steps lead to a point that is not quite a maximum.
         climbing = rules.floor is None and not moments.estimated
         if not climbing and len(gains) > 1 and gain > max(gains[-2], NEAR):  # the last step overshot
             step = halfway(model, step)
         slack = moments.count * model.mean.size * (1e-13 if double or not single_is_safe(model) else 2e-7)
-        for candidate in filter(None, [extrapolate(steps, mapper), step]):
+        for candidate in filter(None, [extrapolate(steps), step]):
             reached = evaluate(candidate)
             if reached.log_likelihood >= moments.log_likelihood - slack:
                 break

@@ -26,11 +26,12 @@ SAMPLE_RANGE = (512, 4096)
 EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
-BIG_TOL = 1e-8  # about the paper's rule. Where passes are cheap, we go further.
+# From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule. The
+# second leaves the weights within about 0.1% of their limits, which is far less than another sample would move them.
+PLAIN_BIG, GUARDED_BIG = (10_000_000, 1e-8), (1_000_000, 1e-6)
 MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
 LONG_SIDE = 512  # beyond this, such steps take minutes in all
-BIG_CELLS = 10_000_000
 WARM_GAIN = 0.1
 WARM_STEPS = 10
 
@@ -88,18 +89,19 @@ def fit_items(
 
     if items.count > 3 * size:
         start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
-    tol = settings.tol or _default_tol(items, sample)
-    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass, mapper)
+    tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
+    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
     return Fitted(fit, sample, excluded, rules, floor)
 
 
-def _default_tol(items: Items, sample: Sample) -> float:
+def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
     if max(sample.items.map(lambda block: block.hidden)) > MANY_HIDDEN:
         return MASKED_TOL
     short, long = sorted(items.shape)
     if long > max(items.count * short, LONG_SIDE):
         return UNDETERMINED_TOL
-    return FINE_TOL if items.count * math.prod(items.shape) < BIG_CELLS else BIG_TOL
+    cells, tol = PLAIN_BIG if plain else GUARDED_BIG
+    return FINE_TOL if items.count * math.prod(items.shape) < cells else tol
 
 
 def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:

@@ -4,7 +4,7 @@ The matrix-t gives far items a low weight, but a tight cluster of far items stil
 close to the mean, such as blank frames, make its likelihood unbounded. So an item is set aside if its log δ is far
 above or far below the median.
 
-These constants decide the paper's weights, which are released. tests/model/test_guard.py checks them.
+These constants decide the paper's weights. tests/model/test_guard.py checks them.
 """
 
 import math
@@ -16,7 +16,8 @@ import numpy as np
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.holdout import Folds, fold_moments, held_out_step
-from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper, Without
+from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper, Without, only
+from rfpca_cli.model.rough import rough_model
 from rfpca_cli.model.update import Rules, gain_of
 from rfpca_cli.model.whitening import Whitener
 
@@ -25,7 +26,10 @@ MIN_ITEMS = 5
 # so that nearly half may be outliers. Checked by `quality breakdown`.
 CORE_SHARE = 0.55
 # The core is chosen again up to CORE_ROUNDS times, until a step gains less than SETTLED of log-likelihood per cell.
-CORE_ROUNDS, SETTLED = 6, 0.02
+# A model of n items also differs from one of other items by chance, by up to about CHANCE_GAIN / n.
+CORE_ROUNDS, SETTLED, CHANCE_GAIN = 6, 0.02, 4.0
+# If the sample has more cells than this, the first steps are made on a part of that size, or on this many items.
+PILOT_CELLS, PILOT_ITEMS = 600_000, 60
 # While more than FEW_SHARE of the items lie above the gate, the model is refitted to the admitted items, up to
 # WIDENING_ROUNDS times. Checked by the scenes in `false_alarms`.
 WIDENING_ROUNDS, FEW_SHARE = 6, 0.01
@@ -63,9 +67,9 @@ def guard(
     sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int, on_pass: Callable[[], None], mapper: Mapper
 ) -> tuple[Gate, Bools]:
     """The gate, and which items of `sample` it admits. `ids` are those items' ids."""
-    model = start
     rules = replace(rules, expanded=True, estimate_df=False, weight_cap=1.5)
-    logs = np.concatenate(list(sample.map(Whitener(model, triangular=True).log_distances)))
+    model, rests_on = _pilot(sample, ids, start, rules, seed)
+    logs = _log_distances(sample, model)
 
     def step_on(chosen: Bools, model: MatrixT) -> tuple[MatrixT, Floats]:
         on_pass()
@@ -74,9 +78,11 @@ def guard(
         return held_out_step(sample, folds, model, by_fold, rules, mapper)
 
     for _ in range(CORE_ROUNDS):
-        before, (model, logs) = model, step_on(_nearest_the_median(logs, CORE_SHARE), model)
-        if gain_of(before, model) < SETTLED:
+        core = _nearest_the_median(logs, CORE_SHARE)
+        before, (model, logs) = model, step_on(core, model)
+        if gain_of(before, model) < max(SETTLED, CHANCE_GAIN / rests_on):
             break
+        rests_on = int(core.sum())
     gate, inside = within_gate(model, logs)
     # The core holds only the middle of a range, such as of brightness. Under its model, normal items at the ends of
     # that range look like outliers. Refitting to all the admitted items lets them in.
@@ -90,6 +96,21 @@ def guard(
             break
         gate, inside = wider, admitted
     return gate, inside
+
+
+def _pilot(sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int) -> tuple[MatrixT, int]:
+    """A rough model of the core of a few items, and the number of items that it rests on."""
+    size = PILOT_CELLS // start.mean.size
+    if size >= len(ids):
+        return start, len(ids)
+    size = min(max(size, PILOT_ITEMS), len(ids))
+    few = np.sort(np.random.default_rng(seed).choice(ids, size, replace=False))
+    core = few[_nearest_the_median(_log_distances(only(sample, ids, few), start), CORE_SHARE)]
+    return rough_model(only(sample, ids, core), start, rules), len(core)
+
+
+def _log_distances(items: Items, model: MatrixT) -> Floats:
+    return np.concatenate(list(items.map(Whitener(model, triangular=True).log_distances)))
 
 
 def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:

@@ -144,5 +144,10 @@ class Without:
         return self.items.total(partial(_on_the_rest, function, self.excluded))
 
 
+def only(items: Items, ids: Ints, chosen: Ints) -> Items:
+    """The `chosen` ones of a collection whose ids are `ids`."""
+    return Without(items, np.setdiff1d(ids, chosen))
+
+
 def _on_the_rest(function: Callable[[Block], Result], excluded: Ints, block: Block) -> Result:
     return function(block.where(~np.isin(block.ids, excluded)))

@@ -45,14 +45,19 @@ def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
 
 
 def safe_step(model: MatrixT, moments: Moments, rules: Rules, turn: int) -> MatrixT:
-    """Move the row factor, the column factor or df, by turns. Each is a true CM-step, so the likelihood cannot fall."""
+    """Move the row factor, the column factor or df, by turns. With no floor, the likelihood cannot fall."""
     if rules.estimate_df and turn % 3 == 2:
         return replace(model, df=moments.tally.best_df(1.0))
     mean, row_step, col_step = _targets(model, moments)
     damping = 1.0 if rules.expanded else moments.weight / moments.count
+    rowcov, colcov, floor = model.rowcov, model.colcov, rules.floor
     if turn % (3 if rules.estimate_df else 2) == 0:
-        return MatrixT.normalised(mean, _carry(model.rows.root, row_step * damping), model.colcov, model.df)
-    return MatrixT.normalised(mean, model.rowcov, _carry(model.cols.root, col_step * damping), model.df)
+        rowcov = _carry(model.rows.root, row_step * damping)
+        rowcov = rowcov if floor is None else floor.rows.floored(rowcov, floor.level)[0]
+    else:
+        colcov = _carry(model.cols.root, col_step * damping)
+        colcov = colcov if floor is None else floor.cols.floored(colcov, floor.level)[0]
+    return MatrixT.normalised(mean, rowcov, colcov, model.df)
 
 
 def halfway(model: MatrixT, target: MatrixT) -> MatrixT:
@@ -61,17 +66,17 @@ def halfway(model: MatrixT, target: MatrixT) -> MatrixT:
     return MatrixT(mean, rowcov, colcov, target.df)
 
 
-def step_vector(frame: MatrixT, before: MatrixT, after: MatrixT) -> Floats:
-    """A move, measured from `frame`, in coordinates whose squared length is about its log-likelihood per cell."""
-    rows, cols = frame.mean.shape
-    row_move = _carry(frame.rows.whitener, after.rowcov - before.rowcov)
-    col_move = _carry(frame.cols.whitener, after.colcov - before.colcov)
+def step_vector(before: MatrixT, after: MatrixT) -> Floats:
+    """A move, in coordinates whose squared length is about its log-likelihood per cell."""
+    rows, cols = before.mean.shape
+    row_move = _carry(before.rows.whitener, after.rowcov - before.rowcov)
+    col_move = _carry(before.cols.whitener, after.colcov - before.colcov)
     # How the scale is split between the factors means nothing, so all of its change is given to one.
     col_scale = np.trace(col_move) / cols
     col_move -= col_scale * np.eye(cols)
     row_move += col_scale * np.eye(rows)
-    mean_move = frame.rows.whitener @ (after.mean - before.mean) @ frame.cols.whitener.T
-    df_move = 0.0 if after.df == before.df else math.log(after.df / before.df) * rows * cols / (rows * cols + frame.df)
+    mean_move = before.rows.whitener @ (after.mean - before.mean) @ before.cols.whitener.T
+    df_move = 0.0 if after.df == before.df else math.log(after.df / before.df) * rows * cols / (rows * cols + before.df)
     return np.concatenate(
         [
             row_move.ravel() / math.sqrt(4 * rows),
@@ -83,7 +88,7 @@ def step_vector(frame: MatrixT, before: MatrixT, after: MatrixT) -> Floats:
 
 
 def gain_of(model: MatrixT, target: MatrixT) -> float:
-    move = step_vector(model, model, target)
+    move = step_vector(model, target)
     return float(move @ move)
 
 
