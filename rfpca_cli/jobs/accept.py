@@ -90,5 +90,5 @@ def _scored(
         return loaded.span, problems, None
     block = block if add_patch_map is None else add_patch_map(block, loaded)
     measured = detector.measure(block)
-    scores = detector.predict_measured(block, measured).scores
+    scores = detector.scores(block, measured)[0]
     return loaded.span, problems, (block.ids, measured.measures.sketches, scores)

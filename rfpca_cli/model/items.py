@@ -24,7 +24,7 @@ PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained networ
 COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
-MEASURE_CELLS = 135_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
+MEASURE_CELLS = 240_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
 
 
 def items_in(numbers: int, shape: tuple[int, ...]) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.gradients import conjugate_gradients, estimate_log_det
 from rfpca_cli.model.items import Block, Bools, Floats, Ints, Numbers
-from rfpca_cli.model.shared_gaps import shared_inverse
+from rfpca_cli.model.shared_gaps import Inverse, shared_inverse
 
 DENSE_ALONE = 400
 DENSE_SHARED = 1600
@@ -47,6 +47,7 @@ class Filler:
 
     def __init__(self, model: MatrixT, *, fitting: bool) -> None:
         self._model, self._fitting = model, fitting
+        self._held: dict[bytes, Inverse] = {}  # the mask's inverse, since scoring may use two models by turns
         # In these units P has a unit diagonal, which conditions both solvers.
         row_norms, col_norms = (np.linalg.norm(factor.whitener, axis=0) for factor in (model.rows, model.cols))
         self._row_norms, self._col_norms = row_norms, col_norms
@@ -67,7 +68,7 @@ class Filler:
         for members in patterns.values():
             size = int(np.count_nonzero(holes[members[0]]))
             if 0 < size <= (DENSE_HIDDEN if size == block.hidden else DENSE_SHARED * (len(members) > 1)):
-                total += self._fill_shared(residuals, members, holes[members[0]])
+                total += self._fill_shared(residuals, members, holes[members[0]], hidden=size == block.hidden)
             elif size > DENSE_ALONE:
                 large += members
             elif size:
@@ -80,9 +81,12 @@ class Filler:
             total += self._fill_large(residuals, large, holes[large], int(block.ids[0]))
         return total
 
-    def _fill_shared(self, residuals: Floats, members: list[int], pattern: Bools) -> Uncertainty:
+    def _fill_shared(self, residuals: Floats, members: list[int], pattern: Bools, *, hidden: bool) -> Uncertainty:
         rows, cols = np.nonzero(pattern)
-        inverse = shared_inverse(self._model, self._row_precision, self._col_precision, pattern)
+        key = np.packbits(pattern).tobytes()
+        inverse = self._held.get(key) or shared_inverse(self._model, self._row_precision, self._col_precision, pattern)
+        if hidden and not self._fitting:
+            self._held = {key: inverse}
         chosen = residuals if len(members) == len(residuals) else residuals[members]
         # Of P e, only the entries at the holes are needed: one matrix product, then a dot product for each.
         right = (self._col_norms[:, None] * self._col_precision).astype(chosen.dtype)

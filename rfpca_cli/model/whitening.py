@@ -43,7 +43,7 @@ def single_is_safe(model: MatrixT) -> bool:
 
 
 class Whitener:
-    """For scoring, items are multiplied one at a time, so that none of their numbers depends on the rest of the block.
+    """Unless `fitting`, items are multiplied one at a time, so that no number depends on the rest of the block.
 
     For `fitting`, and wherever else a cell's place does not matter, the whiteners are `triangular` and their zeros are
     skipped.
@@ -103,9 +103,9 @@ class Whitener:
         half, white = np.empty_like(residuals), np.empty_like(residuals)
         for start, stop in _bands(rows):
             np.matmul(self._left[start:stop, :stop], residuals[:, :stop], out=half[:, start:stop])
-        lines, white_lines = half.reshape(-1, cols), white.reshape(-1, cols)
+        lines, white_lines = (half.reshape(-1, cols), white.reshape(-1, cols)) if self._fitting else (half, white)
         for start, stop in _bands(cols):
-            np.matmul(lines[:, :stop], self._right[:stop, start:stop], out=white_lines[:, start:stop])
+            np.matmul(lines[..., :stop], self._right[:stop, start:stop], out=white_lines[..., start:stop])
         return white
 
     def _pull_in(self, values: Numbers) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """The detector: it normalises items, runs the views on them, and turns the views' statistics into scores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, PATCHES, Block, Floats, items_in
-from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
+from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, PATCHES, Block, Bools, Floats, Ints, items_in
+from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match
 from rfpca_cli.screening.calibration.scores import Calibration
@@ -32,11 +32,20 @@ from rfpca_cli.screening.views.recordings.length import Length
 
 @dataclass(frozen=True)
 class Measured:
-    """The weights and the logs of δ are of the items before they are normalised."""
+    """δ is of the items before they are normalised."""
 
-    weights: Floats
-    log_distances: Floats
+    distances: Floats
+    observed: Ints
     measures: Measures
+    batches: list[Batch]  # kept, so that a picture is not normalised again for its explanation
+
+    @property
+    def log_distances(self) -> Floats:
+        return np.log(self.distances / self.observed + 1e-30)
+
+    def item(self, at: int) -> Batch:
+        number, place = divmod(at, len(self.batches[0].block))
+        return self.batches[number][place : place + 1]
 
 
 @dataclass(frozen=True)
@@ -94,41 +103,55 @@ class Detector:
 
     @cached_property
     def whitener(self) -> Whitener:
-        """Of the items as they are compared."""
-        return self.extractor.whitener if self._whitens_once else Whitener(self.copy_model or self.model)
+        """Of the items as they are compared. It gives their δ and fills their gaps, but its cells have no place."""
+        return self._weighing if self.copy_model is None else Whitener(self.copy_model, triangular=True)
 
     @cached_property
-    def _papers_whitener(self) -> Whitener:
-        return self.whitener if self.copy_model is None else Whitener(self.model)
+    def _weighing(self) -> Whitener:
+        return Whitener(self.model, triangular=True)
+
+    @cached_property
+    def _locating(self) -> Whitener:
+        """Under the paper's model, with every cell in its place."""
+        return Whitener(self.model)
+
+    @cached_property
+    def _extractor(self) -> FeatureExtractor:
+        return self.extractor.filling_by(self.whitener.model)
 
     @property
-    def _whitens_once(self) -> bool:
-        """Whether the features use the paper's model, as in format 2 for items that are not normalised."""
-        return self.extractor.model.mean is self.model.mean
+    def _measures_weigh(self) -> bool:
+        """Whether the δ that `measure` finds is under the paper's model."""
+        return (self.extractor if self.normaliser is None else self.whitener).model.mean is self.model.mean
 
     def measure(self, block: Block) -> Measured:
-        weights, logs, parts = [], [], []
+        distances, observed, parts, batches = [], [], [], []
         for chunk in self._chunks(block.as_compared()):
-            whitened = self.whitener(chunk)
-            weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
-            logs.append(log_distances(whitened))
-            parts.append(self.ensemble.measure(self.features(chunk, whitened), self.in_sample.sketcher))
-        return Measured(np.concatenate(weights), np.concatenate(logs), Measures.joined(parts))
+            features, whitened = self.features(chunk)
+            distances.append(whitened.distances)
+            observed.append(whitened.observed)
+            parts.append(self.ensemble.measure(features, self.in_sample.sketcher))
+            batches.append(features.batch)
+        return Measured(np.concatenate(distances), np.concatenate(observed), Measures.joined(parts), batches)
 
     def predict(self, block: Block) -> Predictions:
-        return self.predict_measured(block, self.measure(block))
-
-    def predict_measured(self, prepared: Block, measured: Measured) -> Predictions:
-        block, weights = prepared.as_compared(), measured.weights
-        if self.copy_model is not None:
-            whitened = map(self._papers_whitener, prepared.chunks())
+        measured = self.measure(block)
+        if self._measures_weigh:
+            weights = expected_weights(measured.distances, self.model.df, measured.observed)
+        else:
+            whitened = map(self._weighing, block.chunks(MEASURE_CELLS))
             weights = np.concatenate([expected_weights(w.distances, self.model.df, w.observed) for w in whitened])
+        scores, learnt_from, explain = self.scores(block, measured)
+        return Predictions(weights, scores, explain, partial(self._explain_weight, block), learnt_from)
+
+    def scores(self, prepared: Block, measured: Measured) -> tuple[Floats, Bools, Callable[[int], Explanation]]:
+        """The scores, whether each item was learnt from, and the function that explains an item's score."""
         measures, adaptation = measured.measures, self.adaptation
         match = self.in_sample.match(measures.sketches)
-        blocks, comparisons = [block], [self.comparison(measures, measured.log_distances, match)]
+        versions, comparisons = [measured], [self.comparison(measures, measured.log_distances, match)]
         for change in adaptation.changes if adaptation else ():
-            blocks.append(block if change.cells is None else change.cells(block))
-            again = measured if change.cells is None else self.measure(blocks[-1])
+            again = measured if change.cells is None else self.measure(change.cells(prepared.as_compared()))
+            versions.append(again)
             comparisons.append(self.comparison(change.undone(again.measures), again.log_distances, match))
         by_comparison = np.array([comparison.scores for comparison in comparisons])
         scores, learnt_from = by_comparison.min(axis=0), match.same
@@ -138,10 +161,10 @@ class Detector:
 
         def explain(at: int) -> Explanation:
             lowest = by_comparison[:, at].argmin()
-            explanation = self._explain_score(blocks[lowest], comparisons[lowest], at)
-            return self._located(explanation, prepared.item(at), blocks[lowest].item(at))
+            item = versions[lowest].item(at)
+            return self._located(self._explain_score(item, comparisons[lowest], at), prepared.item(at), item.block)
 
-        return Predictions(weights, scores, explain, partial(self._explain_weight, prepared), learnt_from)
+        return scores, learnt_from, explain
 
     def comparison(self, measures: Measures, log_distances: Floats, match: Match) -> Comparison:
         neighbours = self.neighbour_index.find(measures.places, measures.trust, match.slots, match.closeness)
@@ -181,14 +204,17 @@ class Detector:
     def _channels(self) -> int:
         return 1 if self.normaliser is None else self.normaliser.tones.channels
 
-    def features(self, block: Block, whitened: Whitened) -> Features:
+    def features(self, block: Block) -> tuple[Features, Whitened]:
+        """And the items whitened before they were normalised, since that clips wild values."""
         if self.normaliser is None:
-            return Features(self.extractor, Batch(block), whitened if self._whitens_once else None)
-        return Features(self.extractor, Batch.of(block.ids, self.normaliser(block, whitened)).with_extras(block.extras))
+            features = Features(self._extractor, Batch(block))
+            return features, features.whitened
+        whitened = self.whitener(block)
+        batch = Batch.of(block.ids, self.normaliser(block, whitened)).with_extras(block.extras)
+        return Features(self._extractor, batch), whitened
 
-    def _explain_score(self, block: Block, comparison: Comparison, at: int) -> Explanation:
-        item, departures, statistics = block.item(at), comparison.departures, comparison.statistics
-        features = self.features(item, self.whitener(item))
+    def _explain_score(self, item: Batch, comparison: Comparison, at: int) -> Explanation:
+        features, departures, statistics = Features(self._extractor, item), comparison.departures, comparison.statistics
         strongest = self.calibration.strongest(statistics[at])
         for view, found, span in zip(self.ensemble.views.values(), departures, self.ensemble.spans, strict=True):
             its_own = strongest - span.start if span.start <= strongest < span.stop else None
@@ -220,7 +246,7 @@ class Detector:
         return replace(explanation, heat=over_the_item)
 
     def _interval(self, item: Block) -> Interval:
-        return odd_interval(self.model, self._papers_whitener(item))
+        return odd_interval(self.model, self._weighing(item))
 
     def _with_posed_normal(self, explanation: Explanation, features: Features) -> Explanation:
         """Has the report show the normal part in this item's pose, because the mean of turned parts is a blur.
@@ -240,7 +266,7 @@ class Detector:
 
     def _explain_weight(self, block: Block, at: int) -> Explanation:
         def heat() -> Floats:
-            return to_unit_peak(distance_heat(self.model, self._papers_whitener(block.item(at)), self._channels))
+            return to_unit_peak(distance_heat(self.model, self._locating(block.item(at)), self._channels))
 
         interval = partial(self._interval, block.item(at)) if LENGTHS in block.extras else None
         return Explanation("extreme", EXTREME, heat, interval=interval)

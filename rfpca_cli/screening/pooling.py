@@ -19,6 +19,12 @@ def windows(length: int, most: int, width: float = 0.5) -> Floats:
     return weights
 
 
+@lru_cache(maxsize=64)
+def even_weights(length: int) -> Floats:
+    """Multiplying by these takes a mean several times as fast as NumPy's own."""
+    return np.full(length, 1 / length, np.float32)
+
+
 def pooled(cells: Floats, most: int, width: float = 0.5) -> Floats:
     """The last two axes averaged over at most `most` windows each."""
     rows, cols = cells.shape[-2:]

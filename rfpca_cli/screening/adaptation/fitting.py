@@ -86,7 +86,7 @@ def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector
 
 def unrecognisable(detector: Detector, items: Block) -> Bools:
     """The items that have lost the pattern that the fitted ones share, or whose values are wild."""
-    features = detector.features(items, whitened := detector.whitener(items))
+    features, whitened = detector.features(items)
     model = features.extractor.model
     pattern = (model.mean - model.mean.mean()).ravel()
     values = features.whitened.residuals.reshape(len(items), -1) + pattern

@@ -38,7 +38,7 @@ def around_peak(places: Floats, features: Features) -> Floats:
 
 def missing_detail(features: Features) -> Floats:
     """Where the item's slopes fall furthest short of the mean's and of their own median."""
-    slopes = features.by_column[DOWN : ACROSS + 1, 0].sum(axis=0)
+    slopes = features.by_column[0, DOWN : ACROSS + 1].sum(axis=0)
     usual = np.abs(features.extractor.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
     found = spread_out(slopes, (features.rows, features.cols))
     return _above(softened(softened(usual)) / (found + 1), 0.1)

@@ -44,11 +44,16 @@ class FeatureExtractor:
         lean_floor = math.prod(min(cls.grid / side, 1) for side in model.mean.shape)
         return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
 
-    def for_fold(self, model: MatrixT) -> "FeatureExtractor":
+    def filling_by(self, model: MatrixT) -> "FeatureExtractor":
+        """One that fills gaps under this model, which has filled them before. Each further one costs an inversion."""
+        extractor = replace(self)
+        vars(extractor)["whitener"] = Whitener(self.model, filled_by=model)
+        return extractor
+
+    def for_fold(self, model: MatrixT, filled_by: MatrixT) -> "FeatureExtractor":
         """With a fold's model. The units and bands stay the same, so that the folds' features can be compared."""
-        extractor = replace(self, model=model, texture=self.texture.about(model.mean))
-        # Gaps are filled under the one model, since each further one would cost an inversion.
-        vars(extractor).update(whitener=Whitener(model, filled_by=self.model), reaches=self.reaches)
+        extractor = replace(self, model=model, texture=self.texture.about(model.mean)).filling_by(filled_by)
+        vars(extractor)["reaches"] = self.reaches
         return extractor
 
     @unlocked_property
@@ -72,7 +77,7 @@ class FeatureExtractor:
         """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
         row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
         bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
-        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None, None]
+        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None]
 
     @unlocked_property
     def reaches(self) -> tuple[Floats, Floats]:

@@ -7,33 +7,47 @@ import numpy as np
 
 from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.items import Floats
-from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
-from rfpca_cli.screening.features.texture import ENERGY, LEAN, LEVEL
-from rfpca_cli.screening.pooling import pooled, pooled_to, windows
+from rfpca_cli.screening.features.texture import ENERGY, LEAN, LEVEL, MAPS
+from rfpca_cli.screening.pooling import even_weights, pooled, pooled_to, windows
 
 
 class Features:
-    """Every array has the items on its first axis, except `maps` and `by_column`, which have them on the second."""
+    """Every array has the items on its first axis."""
 
-    def __init__(self, extractor: FeatureExtractor, batch: Batch, whitened: Whitened | None = None) -> None:
+    def __init__(self, extractor: FeatureExtractor, batch: Batch) -> None:
         self.extractor, self.ids, self.normalised = extractor, batch.block.ids, batch.normalised
-        self.extras = batch.block.extras
-        self.whitened = whitened or extractor.whitener(batch.block)
+        self.batch, self.extras = batch, batch.block.extras
+        self.whitened = extractor.whitener(batch.block)
         self.holes = self.whitened.holes if self.normalised is None else self.normalised.holes
         self.poses = None if self.normalised is None else self.normalised.poses
         self.count, self.rows, self.cols = self.whitened.white.shape
 
     @unlocked_property
-    def maps(self) -> Floats:
-        """(MAPS, n, rows, cols), in the order of `texture`."""
-        return self.extractor.texture(self.whitened)
+    def level(self) -> Floats:
+        """(n, rows, cols)"""
+        return self.extractor.texture.level(self.whitened)
+
+    @property
+    def by_column(self) -> Floats:
+        """(n, MAPS, places down, cols): the maps of `texture`, averaged over the height of each place."""
+        return self._averaged_maps[0]
+
+    @property
+    def by_row(self) -> Floats:
+        """(n, MAPS, rows): the same maps, averaged over each whole row."""
+        return self._averaged_maps[1]
 
     @unlocked_property
-    def by_column(self) -> Floats:
-        """(MAPS, n, places down, cols): the maps, averaged over the height of each place."""
-        return windows(self.rows, self.extractor.grid) @ self.maps
+    def _averaged_maps(self) -> tuple[Floats, Floats]:
+        down, across = windows(self.rows, self.extractor.grid), even_weights(self.cols)
+        by_column = np.empty((self.count, MAPS, len(down), self.cols), np.float32)
+        by_row = np.empty((self.count, MAPS, self.rows), np.float32)
+        for number, cells in self.extractor.texture.maps(self.whitened.white, self.level):
+            np.matmul(down, cells, out=by_column[:, number])
+            np.matmul(cells, across, out=by_row[:, number])
+        return by_column, by_row
 
     @unlocked_property
     def loss(self) -> Floats | None:
@@ -79,19 +93,22 @@ class Features:
     @unlocked_property
     def places(self) -> Floats:
         """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
-        averages = self.by_column @ windows(self.cols, self.extractor.grid).T
-        level, grid = averages[LEVEL], self.extractor.grid
+        grid = self.extractor.grid
+        averages = self.by_column.reshape(self.count, -1, self.cols) @ windows(self.cols, grid).T
+        averages = averages.reshape(*self.by_column.shape[:3], -1)
+        level = averages[:, LEVEL:]
         features = [
-            *np.log(averages[:LEAN] + self.extractor.floors),
-            averages[LEAN] / (averages[ENERGY] + np.float32(self.extractor.lean_floor)),
+            np.log(averages[:, :LEAN] + self.extractor.floors),
+            (averages[:, LEAN] / (averages[:, ENERGY] + np.float32(self.extractor.lean_floor)))[:, None],
             level,
             level - pooled(level, grid, width=1),
             # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
-            _derivative(level.shape[1]) @ level @ _derivative(level.shape[2]).T,
+            _derivative(level.shape[2]) @ level @ _derivative(level.shape[3]).T,
         ]
         if self.normalised is not None and self.normalised.colour is not None:
-            features.extend(pooled_to(self.normalised.colour, level.shape[1:]).swapaxes(0, 1))
-        return np.stack(features, axis=-1).reshape(self.count, -1, len(features))
+            features.append(pooled_to(self.normalised.colour, level.shape[2:]))
+        joined = np.concatenate(features, axis=1)
+        return np.ascontiguousarray(joined.reshape(*joined.shape[:2], -1).mT)
 
     @unlocked_property
     def whole(self) -> Floats:

@@ -1,5 +1,6 @@
 """Maps of an item's texture, cell by cell: its whitened residual in four bands, its slopes and its level."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,8 +28,6 @@ COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN, ACROSS, GRAIN, ENERGY,
 
 @dataclass(frozen=True)
 class Texture:
-    """Calling it gives (MAPS, n, rows, cols)."""
-
     row_units: Floats
     col_units: Floats
     row_basis: Floats
@@ -46,8 +45,8 @@ class Texture:
 
     def about(self, mean: Floats) -> "Texture":
         """For residuals from this mean."""
-        slopes = np.empty((3, 1, *mean.shape))
-        _slopes((mean - np.median(mean))[None] * self._per_unit, slopes, self.time_only)
+        level = (mean - np.median(mean))[None] * self._per_unit
+        slopes = np.array([slope.copy() for slope in self._slopes(level, *np.empty((2, *level.shape)))])
         return replace(self, mean_slopes=np.clip(slopes, -MAX_MEAN_SLOPE, MAX_MEAN_SLOPE).astype(np.float32))
 
     @cached_property
@@ -58,45 +57,45 @@ class Texture:
     def _per_unit_single(self) -> Floats:
         return self._per_unit.astype(np.float32)
 
-    def __call__(self, whitened: Whitened) -> Floats:
-        white = whitened.white.astype(np.float32, copy=False)
+    def level(self, whitened: Whitened) -> Floats:
+        """The map LEVEL: the residual in its lines' units."""
         per_unit = self._per_unit_single if whitened.residuals.dtype == np.float32 else self._per_unit
-        maps = np.empty((MAPS, *white.shape), np.float32)
-        self._band_magnitudes(white, maps[:DOWN])
-        # The lean is positive for detail that runs along one diagonal, and negative for the other.
-        across = 0 if self.time_only else _difference(white, 2, 2, maps[ACROSS])
-        np.multiply(_difference(white, 1, 2, maps[DOWN]), across, out=maps[LEAN])
-        np.square(white, out=maps[ENERGY])  # compared with the magnitudes, this tells a sharp mark from even noise
-        level = np.multiply(whitened.residuals, per_unit, out=maps[LEVEL], casting="same_kind")
-        np.square(level, out=maps[RAW_ENERGY])
-        # The mean's slopes are added back, because the item's own slopes vanish where it is flat, clipped or stuck.
-        slopes = maps[DOWN:ENERGY]
-        _slopes(level, slopes, self.time_only)
-        slopes += self.mean_slopes
-        np.abs(slopes, out=slopes)
-        return maps
+        return (whitened.residuals * per_unit).astype(np.float32, copy=False)
 
-    def _band_magnitudes(self, white: Floats, bands: Floats) -> None:
+    def maps(self, white: Floats, level: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each map's number and its values, (n, rows, cols). The next one overwrites them, so that few are held."""
+        white = white.astype(np.float32, copy=False)
+        one, other, third = np.empty((3, *white.shape), np.float32)
+        for number, band in self._bands(white, one, other, third):
+            yield number, np.abs(band, out=band)
+        # The mean's slopes are added back, because the item's own slopes vanish where it is flat, clipped or stuck.
+        for number, slope in enumerate(self._slopes(level, one, other), DOWN):
+            slope += self.mean_slopes[number - DOWN]
+            yield number, np.abs(slope, out=slope)
+        yield ENERGY, np.square(white, out=one)  # compared with the magnitudes, this tells a sharp mark from even noise
+        yield RAW_ENERGY, np.square(level, out=one)
+        # The lean is positive for detail that runs along one diagonal, and negative for the other.
+        across = 0 if self.time_only else _difference(white, 2, 2, other)
+        yield LEAN, np.multiply(_difference(white, 1, 2, one), across, out=one)
+        yield LEVEL, level
+
+    def _bands(self, white: Floats, coarse: Floats, fine: Floats, part: Floats) -> Iterator[tuple[int, Floats]]:
+        """The rows are split into `coarse` and `fine`, and then the coarse `part` across is taken out of each."""
         left, right = self.row_basis, self.col_basis
         coarse_rows = left.T @ white
-        np.matmul(left, coarse_rows @ right @ right.T, out=bands[COARSE_COARSE])
-        np.matmul(left, coarse_rows, out=bands[COARSE_FINE])
-        np.matmul(white @ right, right.T, out=bands[FINE_COARSE])
-        bands[FINE_COARSE] -= bands[COARSE_COARSE]
-        np.subtract(white, bands[COARSE_FINE], out=bands[FINE_FINE])
-        bands[FINE_FINE] -= bands[FINE_COARSE]
-        bands[COARSE_FINE] -= bands[COARSE_COARSE]
-        np.abs(bands, out=bands)
+        np.subtract(white, np.matmul(left, coarse_rows, out=coarse), out=fine)
+        coarse -= np.matmul(left, coarse_rows @ right @ right.T, out=part)
+        yield COARSE_COARSE, part
+        yield COARSE_FINE, coarse
+        fine -= np.matmul(fine @ right, right.T, out=part)
+        yield FINE_COARSE, part
+        yield FINE_FINE, fine
 
-
-def _slopes(items: Floats, out: Floats, time_only: bool) -> None:
-    """Down the rows, across the columns, and the grain: the mixed difference of adjacent cells."""
-    _difference(_difference(items, 1, 1, out[0]), 1 if time_only else 2, 1, out[2])
-    _difference(items, 1, 2, out[0])
-    if time_only:
-        out[1] = 0
-    else:
-        _difference(items, 2, 2, out[1])
+    def _slopes(self, items: Floats, out: Floats, spare: Floats) -> Iterator[Floats]:
+        """Down the rows, across the columns, and the grain: the mixed difference of adjacent cells."""
+        yield _difference(items, 1, 2, out)
+        yield np.zeros_like(out) if self.time_only else _difference(items, 2, 2, out)
+        yield _difference(_difference(items, 1, 1, spare), 1 if self.time_only else 2, 1, out)
 
 
 def _difference(items: Floats, axis: int, span: int, out: Floats) -> Floats:

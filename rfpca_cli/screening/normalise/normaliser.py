@@ -11,6 +11,7 @@ from rfpca_cli.screening.normalise.alignment import Alignment
 from rfpca_cli.screening.normalise.light import Light
 from rfpca_cli.screening.pooling import pooled
 
+OPPONENTS = np.array([[1, -1, 0], [-0.5, -0.5, 1]], np.float32)  # red less green, and blue less their mean
 MAX_VALUE = 1e9  # in units; its square, summed over a picture, still fits in float32
 
 
@@ -20,7 +21,7 @@ class Normalised:
 
     grey: Floats  # (n, rows, cols)
     holes: Floats | None  # (n, rows, cols): the share of each cell that was filled in
-    colour: Floats | None  # (n, 2, rows, cols) at a coarse resolution: red less green, and blue less their mean
+    colour: Floats | None  # (n, 2, rows, cols): the two OPPONENTS, at a coarse resolution
     gains: Floats | None  # how bright each was, as a multiple of the usual
     unevenness: Floats | None  # the interquartile range of its areas' gains, as a share of its own
     poses: Floats | None  # (n, 3): where the frame lay in each picture
@@ -114,8 +115,8 @@ class Normaliser:
             pictures = self.light.divided(pictures, gains)
             grey = grey_of(pictures)
         if channels > 1:
-            red, green, blue = pooled(pictures, 2 * self.colour_cells, width=0.7).swapaxes(0, 1)
-            colour = np.stack([red - green, blue - (red + green) / 2], axis=1)
+            opponents = OPPONENTS @ pictures.reshape(count, channels, -1)
+            colour = pooled(opponents.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=0.7)
         if alignment is not None and poses is not None:
             if holes is not None and (some := holes.any(axis=(1, 2))).any():
                 grey = grey.copy()

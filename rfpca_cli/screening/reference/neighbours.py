@@ -11,6 +11,7 @@ PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size
 KEY_STEPS = 8  # in one deviation
 KEY_LIMIT = 64
 NO_SLOT = -1
+BLEND_CELLS = 250_000  # of prototypes, gathered at a time
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,12 @@ class Neighbours:
         return doubt
 
     def blend(self, prototypes: Floats) -> Floats:
-        """(n, features), one item at a time, so that no result depends on the batch."""
-        blended = np.empty((len(self.slots), prototypes.shape[1]), np.float32)
-        for slots, weights, out in zip(self.slots, self.weights, blended, strict=True):
-            np.dot(weights, prototypes[slots], out=out)
-        return blended
+        """(n, features). Each item has a product of its own, so that no result depends on the batch."""
+        blended = np.empty((len(self.slots), 1, prototypes.shape[1]), np.float32)
+        step = max(BLEND_CELLS // (self.slots.shape[1] * prototypes.shape[1]), 1)
+        for some in (slice(start, start + step) for start in range(0, len(blended), step)):
+            np.matmul(self.weights[some, None], prototypes.take(self.slots[some], axis=0), out=blended[some])
+        return blended[:, 0]
 
     def matrix(self, count: int) -> Floats:
         """(n, count): the weights of all the prototypes."""
@@ -66,12 +68,11 @@ class NeighbourIndex:
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
         """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
-        keys = places - self.centre
-        keys *= KEY_STEPS / self.spread
+        keys = standardised(places, self.centre, KEY_STEPS / self.spread)
         np.clip(keys, -KEY_LIMIT, KEY_LIMIT, out=keys)
         if trust.min() < 1:
-            keys *= self._weights(trust)[..., None]
-        return np.rint(keys, out=keys).reshape(len(keys), -1)
+            keys *= np.repeat(self._weights(trust), places.shape[2], axis=1)
+        return np.rint(keys, out=keys)
 
     def with_prototypes(self, places: Floats, trust: Floats) -> "NeighbourIndex":
         keys = appended(self.keys, self.count, self.keys_of(places, trust))
@@ -148,6 +149,14 @@ def centre_and_spread(features: Floats, weights: Floats) -> tuple[Floats, Floats
         offsets = np.clip(item - centre, -1e15, 1e15).reshape(-1, len(squares))
         squares += weight.ravel().astype(np.float32) @ np.square(offsets, out=offsets)
     return centre, np.maximum(np.sqrt(squares / totals.sum()), 1e-3).astype(np.float32)
+
+
+def standardised(features: Floats, centre: Floats, per_spread: Floats) -> Floats:
+    """From (n, sites, width) to (n, sites × width). NumPy is several times slower along so short an axis as `width`."""
+    flat = np.array(features, np.result_type(features, centre), order="C").reshape(len(features), centre.size)
+    flat -= centre.ravel()
+    flat *= np.tile(per_spread, len(centre))
+    return flat
 
 
 def padded(array: Numbers, length: int) -> Numbers:

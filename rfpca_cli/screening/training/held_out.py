@@ -14,11 +14,10 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting import EIGENVALUE_FLOOR
 from rfpca_cli.model.floor import Floor, Lines
 from rfpca_cli.model.holdout import FOLDS, NO_FOLD, Folds, fold_models, fold_moments
-from rfpca_cli.model.items import Bools, Floats, Ints, Mapper, Without
-from rfpca_cli.model.moments import block_moments
+from rfpca_cli.model.items import Bools, Floats, Ints, Mapper, Without, only
+from rfpca_cli.model.rough import rough_model
 from rfpca_cli.model.start import robust_start
-from rfpca_cli.model.update import Rules, joint_step
-from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.model.update import Rules
 from rfpca_cli.screening.calibration.in_sample import Sketcher
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
@@ -30,8 +29,8 @@ from rfpca_cli.settings import Shape
 # The folds hold this many items, times the ratio of an item's sides, since each factor is estimated from the lines
 # across it. More would cost time and find no more faults. The other items take no part in the model.
 FOLD_ITEMS = 160
-# The model of normalised pictures only has to whiten them, so it takes just this many steps on this many items first.
-WARM_STEPS, WARM_ITEMS = 3, 48
+# The model of normalised pictures only has to whiten them, so it starts as a rough model of this many items.
+ROUGH_ITEMS = 48
 WEIGHT_CAP = 1.5  # as in the guard
 
 
@@ -56,15 +55,12 @@ def untouched(folds: Folds) -> Bools:
 
 def picture_start(batches: Batches, folds: Folds, seed: int) -> tuple[MatrixT, Floor]:
     """A rough model of the normalised pictures."""
-    chosen = np.random.default_rng(seed).permutation(folds.ids[~untouched(folds)])[:WARM_ITEMS]
-    few = Without(batches, np.setdiff1d(folds.ids, chosen))
+    chosen = np.random.default_rng(seed).permutation(folds.ids[~untouched(folds)])[:ROUGH_ITEMS]
+    few = only(batches, folds.ids, chosen)
     model = robust_start(few, chosen, None, seed)[0]
     # A picture's lines share one unit. Otherwise whitening would magnify the least change to a blank border.
     floor = Floor(EIGENVALUE_FLOOR, *(Lines(np.ones(side), np.zeros(side, bool)) for side in batches.shape))
-    for _ in range(WARM_STEPS):
-        moments = few.total(partial(block_moments, Whitener(model, fitting=True), WEIGHT_CAP))
-        model = joint_step(model, moments, _rules(floor))
-    return model, floor
+    return rough_model(few, model, _rules(floor)), floor
 
 
 def _rules(floor: Floor) -> Rules:
@@ -85,8 +81,8 @@ def cross_fit(
     rules = _rules(floor)
     moments = fold_moments(Without(batches, folds.ids[folds.fold == NO_FOLD]), folds, start, rules)
     first, *others = fold_models(start, moments.total, moments, rules, mapper)
-    extractor = FeatureExtractor.of(first, floor, augmented[0])
-    extractors = [extractor, *mapper(extractor.for_fold, others), extractor]
+    extractor = FeatureExtractor.of(first, floor, augmented[0]).filling_by(start)
+    extractors = [extractor, *mapper(partial(extractor.for_fold, filled_by=start), others), extractor]
 
     def measure(batch: Batch) -> list[Measures]:
         fold = folds.of(batch.block)

@@ -81,7 +81,7 @@ def train_detector(
         rows, cols = given.ignored.shape
         fitted = fit_copies(fitted, (rows, cols * given.channels), settings.seed, mapper)
     model, sample, seed = fitted.fit.model, fitted.sample, settings.seed
-    whitener = Whitener(model)
+    whitener = Whitener(model, triangular=True)
     inside = fitted.sample_inside
     if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
         inside = within_gate(model, np.concatenate(list(sample.items.map(whitener.log_distances))))[1]

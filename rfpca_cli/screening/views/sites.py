@@ -6,8 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
-from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, centre_and_spread, padded
+from rfpca_cli.model.items import CACHE_CELLS, Floats
+from rfpca_cli.screening.reference.neighbours import (
+    PROTOTYPES,
+    Neighbours,
+    appended,
+    centre_and_spread,
+    padded,
+    standardised,
+)
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.views.protocol import Sample, ViewFit, ViewFitter
 
@@ -18,7 +25,6 @@ RIDGE = 1e-3
 # A fold's model has fewer items than the final one, which moves each feature by up to this over the number of items.
 # Checked by `false_alarms`.
 FOLD_DRIFT = 1.0
-RUN_FEATURES = 384  # the sites are worked through in runs of this many numbers, which stay in cache
 MAX_FEATURE = 1e9  # its square still fits in float32
 MAX_HALF = 6e4  # prototypes are stored in float16, which holds little more
 
@@ -39,26 +45,32 @@ class Sites:
     count: int = 0
 
     def scaled(self, measured: Floats) -> Floats:
-        scaled = measured[..., :-1] - self.centre
-        scaled /= self.spread
-        np.clip(scaled, -MAX_FEATURE, MAX_FEATURE, out=scaled)
-        return scaled.reshape(len(scaled), -1)
+        scaled = standardised(measured[..., :-1], self.centre, 1 / self.spread)
+        return np.clip(scaled, -MAX_FEATURE, MAX_FEATURE, out=scaled)
 
     @cached_property
     def _prototypes(self) -> Floats:
         return self.prototypes[: self.count].astype(np.float32)
 
+    @cached_property
+    def _whiteners(self) -> Floats:
+        return self.whiteners.astype(np.float64)
+
     def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, sites, width), scaled"""
-        deviations: Floats = self.scaled(measured) - neighbours.blend(self._prototypes)
+        deviations = self.scaled(measured)
+        deviations -= neighbours.blend(self._prototypes)
         return _faded(deviations.reshape(len(measured), *self.centre.shape), measured[..., -1])
 
     def departures(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """(n, sites)"""
         deviations = self.deviations(measured, neighbours)
         # In float64, the rounding that depends on the batch is too small to reach the float32 result.
-        by_site = np.ascontiguousarray(deviations.transpose(1, 2, 0), np.float64)
-        return np.ascontiguousarray(_squared_lengths(self.whiteners, by_site).T, np.float32) / neighbours.doubt
+        squared = np.empty(deviations.shape[:2], np.float32)
+        for run in _runs(*deviations.shape):
+            by_site = deviations[:, run].astype(np.float64).transpose(1, 2, 0)
+            squared[:, run] = _squared_lengths(self._whiteners[run], by_site).T
+        return squared / neighbours.doubt
 
 
 @dataclass(frozen=True)
@@ -94,8 +106,7 @@ class _SiteFitter:
 
     def __call__(self, reference: ReferenceSet) -> ViewFit:
         sites, width = self._sites.centre.shape
-        count, step = int(reference.members.sum()), max(RUN_FEATURES // width, 1)
-        runs = [slice(start, start + step) for start in range(0, sites, step)]
+        count, runs = int(reference.members.sum()), _runs(len(self._scaled), sites, width)
         deviations, scatters = zip(*self._map(partial(self._deviations, reference), runs), strict=True)
         # Members that are trusted less at a site add less to its scatter, so they count for less.
         trust = np.square(self._trust[reference.members])
@@ -131,6 +142,12 @@ class _SiteFitter:
             self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
         )
         return replace(self._view, sites=sites)
+
+
+def _runs(count: int, sites: int, width: int) -> list[slice]:
+    """The sites, in runs whose features stay in cache."""
+    step = max(CACHE_CELLS // (count * width), 1)
+    return [slice(start, start + step) for start in range(0, sites, step)]
 
 
 def _as_neighbours(scaled: Floats, trust: Floats) -> Floats:

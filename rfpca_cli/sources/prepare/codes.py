@@ -16,6 +16,7 @@ WELL_KNOWN = frozenset(round(code, 3) for code in NINES | LIMITS)
 OVERFLOW = 1e30  # instruments write 9.9e37, or the largest float, for a reading beyond their range
 SMALLEST = 99  # in magnitude: a smaller number that stands apart, such as 0, is more often a machine at rest
 APART = 3  # a code lies this many times further from the sensor's other readings than those spread
+PROBED = 64  # readings of each sensor that are looked at first
 REPEATS = 3  # a number that is not well known must come this often, which a measured outlier does not
 
 
@@ -63,12 +64,16 @@ class Watched:
 
 def _extremes_apart(items: Numbers) -> Iterator[tuple[float, int, bool]]:
     """Each lowest or highest value that is far from its sensor's others; that sensor; and whether the others vary."""
-    ends = np.stack([np.fmin.reduce(items, axis=(0, 1)), np.fmax.reduce(items, axis=(0, 1))]).astype(np.float64)
-    large = np.flatnonzero((np.abs(ends) >= SMALLEST).any(axis=0))
-    if not len(large):
-        return
-    lines, ends = items.reshape(-1, items.shape[2]).T[large].astype(np.float64), ends[:, large]
+    lines = items.reshape(-1, items.shape[2]).T
+    ends = np.array([np.fmin.reduce(lines, axis=1), np.fmax.reduce(lines, axis=1)], np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
+        # Most sensors have a reading well inside their range, and then neither end lies apart.
+        margin, some = (ends[1] - ends[0]) / (APART + 1), lines[:, :: lines.shape[1] // PROBED + 1].T
+        spanned = ((some > ends[0] + margin) & (some < ends[1] - margin)).any(axis=0)
+        large = np.flatnonzero((np.abs(ends) >= SMALLEST).any(axis=0) & ~spanned)
+        if not len(large):
+            return
+        lines, ends = lines[large].astype(np.float64), ends[:, large]
         for extreme, opposite, nearer in zip(ends, ends[::-1], (np.fmin, np.fmax), strict=True):
             nearest = nearer.reduce(np.where(lines == extreme[:, None], np.nan, lines), axis=1)
             spread = np.abs(opposite - nearest)  # NaN if there are no others

@@ -73,7 +73,7 @@ class _Cells(NamedTuple):
         return cls(rows, edges - rows, rows[1:] > rows[:-1], starts[starts < count], width)
 
     def sums(self, lines: Floats) -> Floats:
-        partial = lines[..., self.rows] * self.into
+        partial = lines.take(self.rows, axis=-1) * self.into
         sums: Floats = (
             np.add.reduceat(lines, self.rows, axis=-1)[..., :-1] * self.spans + partial[..., 1:] - partial[..., :-1]
         )

@@ -11,6 +11,7 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ACROSS, COARSE_COARSE, COARSE_FINE, DOWN, FINE_COARSE, FINE_FINE, LEVEL
+from rfpca_cli.screening.pooling import even_weights
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
@@ -53,16 +54,12 @@ class Lines:
 
     def measure(self, features: Features) -> Floats:
         white = features.whitened.white
-        by_row, by_col = (
-            features.maps @ np.full(features.cols, 1 / features.cols, np.float32),
-            features.by_column.mean(axis=2),
-        )
+        by_row, by_col = features.by_row, even_weights(features.by_column.shape[2]) @ features.by_column
         # Summed with its sign, a faint offset that runs the length of a line stands out from any texture.
-        row_offset = white @ np.full(features.cols, 1 / features.cols, white.dtype)
-        col_offset = np.full(features.rows, 1 / features.rows, white.dtype) @ white
+        row_offset, col_offset = _line_means(white)
         rows = _features(features, by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset)
         cols = _features(features, by_col, (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN), col_offset)
-        trust = features.trust(lambda loss: np.hstack([loss.mean(axis=2), loss.mean(axis=1)]))
+        trust = features.trust(lambda loss: np.hstack(_line_means(loss)))
         return with_trust(np.hstack([rows, cols]), trust)
 
     def fitter(self, sample: Sample) -> ViewFitter:
@@ -131,9 +128,14 @@ class Lines:
         return lead, np.square(blame / (blame.max() + 1e-300)) * (0.6 + 0.4 * parts / (parts.max(axis=0) + 1e-300))
 
 
+def _line_means(cells: Floats) -> tuple[Floats, Floats]:
+    """From (n, rows, cols): the mean of each row, and of each column."""
+    return cells @ even_weights(cells.shape[2]), even_weights(cells.shape[1]) @ cells
+
+
 def _features(features: Features, means: Floats, maps: tuple[int, ...], offset: Floats) -> Floats:
     """From each map's mean along a line. `maps` are its two coarse bands, its two fine ones, and its slope."""
-    extractor = features.extractor
+    extractor, means = features.extractor, means.swapaxes(0, 1)
     bands = [
         np.log(means[first] + means[second] + extractor.magnitude_floor) for first, second in (maps[:2], maps[2:4])
     ]

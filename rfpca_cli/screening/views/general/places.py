@@ -10,7 +10,6 @@ from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak, widespread
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.features.texture import LEVEL
 from rfpca_cli.screening.pooling import worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
@@ -49,7 +48,8 @@ class Places(SiteView):
         return cls() if spec.pictures else cls(common_share=0.0)
 
     def measure(self, features: Features) -> Floats:
-        return with_trust(features.places - np.float32(self.common_share) * features.whole, features.place_trust)
+        own = np.repeat(np.float32(self.common_share) * features.whole, features.places.shape[1], axis=1)
+        return with_trust(np.subtract(features.places, own, out=own), features.place_trust)
 
     def fitter(self, sample: Sample) -> ViewFitter:
         fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()
@@ -76,13 +76,15 @@ class Places(SiteView):
         grid = departures.reshape(min(features.extractor.grid, features.rows), -1)
         excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
         concentrated = excess[-max(round(self.spot_area * len(excess)), 1) :].sum() > self.spot_share * excess.sum()
-        if concentrated and np.mean(np.abs(features.maps[LEVEL]) > self.wide_level) < self.wide_area:
+        if concentrated and np.mean(np.abs(features.level) > self.wide_level) < self.wide_area:
             return case.explained("spot", SPOT, partial(around_peak, grid, features))
         return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, features))
 
 
 def _trusted_median(departures: Floats, trust: Floats) -> Floats:
     """(n,). A place with little trust has a faded departure, which would drag a plain median down."""
+    if trust.min() == 1:
+        return np.sort(departures, axis=1)[:, departures.shape[1] // 2]
     order = np.argsort(departures, axis=1)
     weights = np.take_along_axis(np.square(trust) + np.float32(1e-12), order, axis=1).cumsum(axis=1)
     middle = (weights <= weights[:, -1:] / 2).sum(axis=1)

@@ -8,7 +8,6 @@ import numpy as np
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.features.texture import ENERGY
 from rfpca_cli.screening.pooling import spread_out, windows
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
@@ -34,7 +33,7 @@ class Specks:
         return highest
 
     def _contrasts(self, features: Features) -> Floats:
-        energy = features.maps[ENERGY]
+        energy = np.square(features.whitened.white, dtype=np.float32)
         around = windows(features.rows, self.grid) @ energy @ windows(features.cols, self.grid).T
         # Half of it is the whole picture's, so that a blank area is not held to nothing.
         around = (around + around.mean(axis=(1, 2), keepdims=True)) / 2 + np.float32(1e-3)

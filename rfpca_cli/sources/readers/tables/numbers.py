@@ -1,11 +1,13 @@
 """From a table's records to numbers. Plain ones are converted together, and any others cell by cell."""
 
+import struct
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import orjson
 from fastnumbers import try_array
 
 from rfpca_cli.model.items import Floats
@@ -34,6 +36,7 @@ PREFIXES = {
     "M": 1e6,
     "G": 1e9,
 }
+ROW_END = -7e77  # a number that no table holds. It follows each row, and shows whether one has slipped.
 AS_DECIMAL_POINT = "Save every number with a decimal point and no grouping."
 
 
@@ -56,13 +59,15 @@ def parse(
     records: list[str], dialect: Dialect, columns: Sequence[int], units: Sequence[str], missing: Collection[str]
 ) -> Floats:
     """(rows, columns), with NaN where a cell is empty. `units` are those that the columns are converted to, if any."""
+    if (table := _only_numbers(records, dialect)) is not None:
+        return table.T.take(columns, axis=0).T
     cells, stride = _tidy_cells(records, dialect) or _any_cells(records, dialect)
     values, wanted = np.empty((len(columns), len(records))), list[str]()
     for at in columns:
         wanted += cells[at::stride] if at < stride - 1 else [""] * len(records)
     if not any(dialect.decimals[at] == "," for at in columns):
         with suppress(ValueError):
-            try_array(wanted, values.reshape(-1))  # over twice as fast as numpy.loadtxt
+            try_array(wanted, values.reshape(-1))
             return values.T
     faults = []
     for number, at in enumerate(columns):
@@ -75,6 +80,21 @@ def parse(
     if faults:
         raise min(faults, key=lambda fault: fault.row)
     return values.T
+
+
+def _only_numbers(records: list[str], dialect: Dialect) -> Floats | None:
+    """All the columns, if every cell is a number as JSON writes it. JSON's parser needs no string for each cell."""
+    separator, width = dialect.separator, len(dialect.names)
+    text = f"{separator}{ROW_END}{separator}".join(records)
+    if "," in dialect.decimals or (separator != "," and "," in text):
+        return None
+    try:
+        cells = orjson.loads(f"[{text.replace(separator, ',')},{ROW_END}]")
+        table = np.frombuffer(struct.pack(f"{len(records) * (width + 1)}d", *cells)).reshape(len(records), -1)
+    except (ValueError, struct.error):
+        return None
+    # JSON's true and false would pass as 1 and 0, but they count as a unit.
+    return table[:, :-1] if (table[:, -1] == ROW_END).all() and "u" not in text and "l" not in text else None
 
 
 def _tidy_cells(records: list[str], dialect: Dialect) -> tuple[list[str], int] | None:
