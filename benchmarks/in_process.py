@@ -20,6 +20,7 @@ from rfpca_cli.model.fitting import Fitted
 from rfpca_cli.model.items import Block
 from rfpca_cli.screening.normalise.choosing import InputSpec
 from rfpca_cli.screening.training.pipeline import DetectorFit, train_detector
+from rfpca_cli.screening.training.preparing import Workers
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources, parse_size
 
 
@@ -43,7 +44,7 @@ class Prepared:
     batches: dict[str, list[Block]]
 
     def train(self, *, clean: bool) -> DetectorFit:
-        return train_detector(self.fitted, self.spec, FitSettings(clean=clean), None, _keep, map)
+        return train_detector(self.fitted, self.spec, FitSettings(clean=clean), Workers(map, _keep, None))
 
     def scores(self, *, clean: bool) -> tuple[dict[str, np.ndarray], float]:
         """Each batch's scores, and the CPU seconds that training the detector and scoring took."""

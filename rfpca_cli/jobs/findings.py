@@ -10,7 +10,7 @@ EXAMPLES = 4
 MOST_DRIFT = 0.25  # of the last items; at the stated rate, so many are never flagged by chance
 
 
-def tell_findings(run: Run, findings: Findings, ids: Ints, *, for_new_items: bool) -> None:
+def tell_findings(run: Run, findings: Findings, ids: Ints) -> None:
     """`ids` are those of the sample."""
     listener, size = run.listener, sample_size(run.stack.shape)
     sampled = f" of the {size:,} sampled" if size < run.stack.count else ""
@@ -33,7 +33,7 @@ def tell_findings(run: Run, findings: Findings, ids: Ints, *, for_new_items: boo
             f"despite --clean, the model flags {counted(int(count), 'item')} far from all the others, such as "
             f"{named(findings.strays)}. If such items are normal, add more of them, or use: rfpca accept"
         )
-    if for_new_items and findings.drift > MOST_DRIFT:
+    if findings.drift > MOST_DRIFT:
         listener.warn(
             f"a model of the earlier inputs flags {findings.drift:.0%} of the last fifth. If conditions are drifting, "
             "or more kinds are to come, new items will raise more false alarms than stated. Fit on inputs that span "

@@ -18,6 +18,7 @@ from rfpca_cli.outputs.model_file import Model, Provenance
 from rfpca_cli.outputs.summary import normalisation_text
 from rfpca_cli.screening.normalise.choosing import InputSpec
 from rfpca_cli.screening.training.pipeline import train_detector
+from rfpca_cli.screening.training.preparing import Workers
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -38,8 +39,8 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
         listener.begin("Calibrating", None)
         given = _input_spec(stack.preparation)
-        keep, mapper = stack.local.store.keep_value, stack.local.in_order
-        trained = train_detector(fitted, given, settings, SampleRunner(run), keep, mapper)
+        workers = Workers(stack.local.in_order, stack.local.store.keep_value, SampleRunner(run))
+        trained = train_detector(fitted, given, settings, workers, for_new_items=for_new_items)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
@@ -65,7 +66,7 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
     if trained.varied and stack.preparation.picture and not settings.pretrained:
         listener.note("these pictures differ much from one another, so --pretrained is likely to find more faults")
-    tell_findings(run, trained.findings, trained.ids, for_new_items=for_new_items)
+    tell_findings(run, trained.findings, trained.ids)
     return model
 
 

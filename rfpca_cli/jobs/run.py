@@ -132,11 +132,11 @@ class Run:
         _check_budget(preparation, colours, memory)
         if self._pretrained:
             memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
-        # Parsing text holds Python's lock, so a second thread only slows the scoring of tables.
+        # Parsing text holds Python's lock, so a second thread would only slow the reading of tables.
         text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
         cpus = 1 if self._streams and text else granted_cpus()
         jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
-        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3))
+        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3, holds_by_turns=text))
         engine: Engine = local
         if self._resources.scheduler is None:
             parts = cut_into_parts(self.catalog, preparation, memory // 4 // jobs)

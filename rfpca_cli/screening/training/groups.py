@@ -73,7 +73,10 @@ def _search(
     sparsity = np.log(distances[np.arange(len(order)), order[:, reach]])[neighbourhoods].mean(axis=1)
     sparsity -= np.median(sparsity[pool[order[:, : 2 * reach]]], axis=1)  # so that a loose normal kind is kept
     scores = scores_under(lowest(sparsity, 1 - share - SPARE_SHARE))
-    scores = scores_under(lowest(np.median(scores[neighbourhoods], axis=1), 1 - share, ADMITTED_SCORE))
+    around = np.median(scores[neighbourhoods], axis=1)
+    if np.count_nonzero(around[pool] > ADMITTED_SCORE) < MIN_ITEMS - 1:  # the first core accounts for nearly all
+        return [], []
+    scores = scores_under(lowest(around, 1 - share, ADMITTED_SCORE))
     left_over = np.median(scores[neighbourhoods[pool]], axis=1) > ADMITTED_SCORE
     apart = [
         slots

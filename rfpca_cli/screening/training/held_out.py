@@ -38,7 +38,7 @@ WEIGHT_CAP = 1.5  # as in the guard
 class HeldOut:
     extractor: FeatureExtractor  # the one that the detector keeps
     measures: Measures
-    noise: list[Floats]  # for each view, how its measures change under the augmentations
+    rounding: list[Floats]  # for each view, how its measures change under the augmentations
 
 
 def deal_folds(ids: Ints, inside: Bools, shape: Shape, seed: int) -> Folds:
@@ -90,5 +90,5 @@ def cross_fit(
         return [each for part in parts for each in ensemble.measure_all(*part, sketcher)]
 
     before, after = (ensemble.measure(Features(extractor, each), sketcher).by_view for each in augmented)
-    noise: list[Floats] = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
-    return HeldOut(extractor, Measures.gathered(chain.from_iterable(batches.each(measure)), folds.ids), noise)
+    rounding: list[Floats] = [changed - unchanged for unchanged, changed in zip(before, after, strict=True)]
+    return HeldOut(extractor, Measures.gathered(chain.from_iterable(batches.each(measure)), folds.ids), rounding)

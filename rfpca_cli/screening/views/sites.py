@@ -116,8 +116,8 @@ class _SiteFitter:
         covariances = (1 - shrinkage) * covariances + shrinkage * shared
         floors = RIDGE * (np.diag(shared) + RIDGE) + (FOLD_DRIFT / count / self._sites.spread) ** 2 + self._rounding
         covariances[:, range(width), range(width)] += floors
-        whiteners = np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32)
-        squared = np.concatenate(list(map(_squared_lengths, (whiteners[run] for run in runs), deviations)))
+        by_run = self._map(_whitened, zip((covariances[run] for run in runs), deviations, strict=True))
+        whiteners, squared = map(np.concatenate, zip(*by_run, strict=True))
         # Sherman and Morrison's formula takes each member out of the covariance that it is compared with.
         leverage = np.minimum(squared * ((1 - shrinkage) / counts), 0.99)
         departures = np.where(reference.members, squared * (1 - 1 / count) / (1 - leverage), squared)
@@ -160,6 +160,13 @@ def _faded(features: Floats, trust: Floats) -> Floats:
     if trust.min() < 1:
         features *= trust[..., None]
     return features
+
+
+def _whitened(covariances_and_deviations: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """Some sites' whiteners, and the squared lengths of their deviations."""
+    covariances, deviations = covariances_and_deviations
+    whiteners = np.linalg.inv(np.linalg.cholesky(covariances)).astype(np.float32)
+    return whiteners, _squared_lengths(whiteners, deviations)
 
 
 def _squared_lengths(whiteners: Floats, deviations: Floats) -> Floats:

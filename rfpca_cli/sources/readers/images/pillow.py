@@ -34,6 +34,7 @@ class Picture(Source):
         if self.kind == "PNG":
             data = png.pixel_chunks(data)
         with open_image(io.BytesIO(data), self.kind, self.name) as image:
+            image.decodermaxblock = len(data)  # a decoder is faster if it never has to wait for more
             frames = [upright(self._frame(image, at, data, target), self.orientation) for at in range(start, stop)]
         return frames[0][None] if len(frames) == 1 else np.stack(np.broadcast_arrays(*frames))
 

@@ -1,0 +1,125 @@
+"""Getting the fit's sample ready for the views: its normaliser, its folds, and the network's maps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.fitting import Fitted
+from rfpca_cli.model.floor import Floor
+from rfpca_cli.model.guard import within_gate
+from rfpca_cli.model.holdout import Folds
+from rfpca_cli.model.items import (
+    PATCHES,
+    Block,
+    Bools,
+    Ints,
+    Keeper,
+    Mapper,
+    extras_of,
+    only,
+)
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.screening.features.batch import Batch
+from rfpca_cli.screening.normalise.choosing import InputSpec, choose_normaliser
+from rfpca_cli.screening.normalise.normaliser import Normaliser
+from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
+from rfpca_cli.screening.patches.fitting import PatchFit, fit_patches
+from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.training.augmentations import augmentations
+from rfpca_cli.screening.training.held_out import deal_folds, picture_start
+from rfpca_cli.screening.training.sample import Batches
+from rfpca_cli.settings import FitSettings
+
+# Normalisation is chosen from as many items as hold this many cells, within this range. More would cost time and
+# memory.
+EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
+
+
+class NetworkRunner(Protocol):
+    """Runs the pretrained network, which is loaded only when this is first used."""
+
+    @property
+    def sha256(self) -> str: ...
+
+    def features(
+        self, extractor: PatchExtractor, normaliser: Normaliser, whitener: Whitener, ids: Ints
+    ) -> Iterator[PatchFeatures]: ...
+
+
+@dataclass(frozen=True)
+class Workers:
+    mapper: Mapper
+    keep: Keeper
+    network: NetworkRunner
+
+
+@dataclass(frozen=True)
+class PreparedSample:
+    ids: Ints
+    examples: Block  # a few items as they are compared, before they are normalised
+    pictures: bool
+    normaliser: Normaliser | None
+    folds: Folds
+    start: MatrixT  # the folds' models are one step from this
+    floor: Floor
+    held_out: Batches
+    as_scored: Batches  # differs only in the network's maps
+    augmented: list[Batch]
+    patches: PatchFit | None = None
+
+
+def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, workers: Workers) -> PreparedSample:
+    model, items, ids, seed = fitted.fit.model, fitted.sample.items, fitted.sample.ids, settings.seed
+    whitener, inside = Whitener(model, triangular=True), fitted.sample_inside
+    if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
+        inside = within_gate(model, np.concatenate(list(items.map(whitener.log_distances))))[1]
+    examples = examples_of(fitted, inside, seed, EXAMPLES)
+    pictures, normaliser = choose_normaliser(
+        examples, whitener(examples) if examples.gaps else None, model, given, settings
+    )
+    batch_of = partial(_batch, normaliser, whitener)
+
+    folds = deal_folds(ids, inside, (len(model.mean), model.mean.shape[1] // given.channels), seed)
+    if normaliser is None:
+        batches, start, floor = Batches.as_prepared(items), model, fitted.floor
+    else:
+        batches = Batches.normalised(items, folds, batch_of, workers.keep, workers.mapper)
+        start, floor = picture_start(batches, folds, seed)
+    augmented = list(workers.mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
+    sample = PreparedSample(ids, examples, pictures, normaliser, folds, start, floor, batches, batches, augmented)
+    if not settings.pretrained or normaliser is None:
+        return sample
+
+    extractor = PatchExtractor(workers.network.sha256, Framing.choose(examples, given, normaliser))
+    found = workers.network.features(extractor, normaliser, whitener, ids)
+    fold = Folds.deal(ids, ids[inside], seed).fold
+    patches = fit_patches(extractor, found, fold, inside, settings, workers.keep, workers.mapper)
+    return replace(
+        sample,
+        held_out=batches.with_patches(ids, patches.held_out),
+        as_scored=batches.with_patches(ids, patches.as_scored),
+        # The augmentations are not put through the network. Both copies get the same maps, so its view sees no change.
+        augmented=[each.with_extras({PATCHES: patches.held_out[: len(each.block)]}) for each in augmented],
+        patches=patches,
+    )
+
+
+def examples_of(fitted: Fitted, inside: Bools, seed: int, counts: range) -> Block:
+    """A few of the items that are inside, in random order."""
+    sample, random = fitted.sample, np.random.default_rng(seed)
+    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, counts[0], counts[-1]))
+    chosen = random.permutation(sample.ids[inside])[:count]
+    examples = Block.joined(list(only(sample.items, sample.ids, chosen).map(lambda block: block)))
+    order = random.permutation(len(examples))
+    values, extras = examples.values[order], extras_of(examples.extras, order)
+    return replace(examples, ids=np.arange(len(order)), values=values, extras=extras)
+
+
+def _batch(normaliser: Normaliser | None, whitener: Whitener, block: Block) -> Batch:
+    if normaliser is None:
+        return Batch(block)
+    return Batch.of(block.ids, normaliser(block, whitener(block) if block.gaps else None))
