@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rfpca_cli.model.acceleration import MEMORY, Step, extrapolate
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import Items
 from rfpca_cli.model.moments import Moments, block_moments
-from rfpca_cli.model.update import Rules, gain_of, halfway, joint_step, safe_step, step_vector
+from rfpca_cli.model.update import Rules, halfway, joint_step, safe_step, step_vector
 from rfpca_cli.model.whitening import Whitener, single_is_safe
 
 DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
@@ -20,6 +20,24 @@ ESTIMATED_TOL = 1e-5  # a step finer than this is lost in the draws that stand i
 DRIFT_GAIN = 1e-7
 PATIENCE = 10
 NEAR = 1e-2  # steps shorter than this are close enough to linear to extrapolate
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A model and its moments. `step` is always PX-ECME's, since ECME's own is short even far from the maximum."""
+
+    model: MatrixT
+    moments: Moments
+    rules: Rules
+
+    @cached_property
+    def step(self) -> Step:
+        target = joint_step(self.model, self.moments, replace(self.rules, expanded=True))
+        return Step(target, step_vector(self.model, target))
+
+    @property
+    def gain(self) -> float:
+        return float(self.step.move @ self.step.move)
 
 
 @dataclass(frozen=True)
@@ -59,47 +77,43 @@ def _iterate(
     on_pass: Callable[[], None],
     double: bool,
 ) -> Fit:
-    def evaluate(candidate: MatrixT) -> Moments:
+    def evaluate(candidate: MatrixT) -> _Point:
         on_pass()
         whitener = Whitener(candidate, fitting=True, double=double)
-        return items.total(partial(block_moments, whitener, rules.weight_cap))
+        return _Point(candidate, items.total(partial(block_moments, whitener, rules.weight_cap)), rules)
 
-    model, moments = start, evaluate(start)
-    history = [moments.log_likelihood]
+    point = evaluate(start)
+    history = [point.moments.log_likelihood]
     steps: list[Step] = []
     gains: list[float] = []
     safe_steps = 0
     while True:
-        # ECME's own steps are short even far from the maximum, so PX-ECME's step measures progress for both.
-        target = joint_step(model, moments, replace(rules, expanded=True))
-        move = step_vector(model, target)
-        gains.append(gain := float(move @ move))
+        model, moments = point.model, point.moments
+        gains.append(gain := point.gain)
         converged = gain < max(tol, _resolution(model)) or _stalled(gains, rules, moments)
         if converged or len(history) > max_iter:
             return Fit(model, moments, tuple(history), converged)
 
-        steps = [*steps[1 - MEMORY :], Step(target, move)] if rules.expanded and gain < NEAR else []
-        step = target if rules.expanded else joint_step(model, moments, rules)
+        steps = [*steps[1 - MEMORY :], point.step] if rules.expanded and gain < NEAR else []
+        step = point.step.end if rules.expanded else joint_step(model, moments, rules)
         # Where a floor or a cap is at work, the steps lead to a point that is not quite a maximum.
         climbing = rules.floor is None and not moments.estimated
         if not climbing and len(gains) > 1 and gain > max(gains[-2], NEAR):  # the last step overshot
             step = halfway(model, step)
         slack = moments.count * model.mean.size * (1e-13 if double or not single_is_safe(model) else 2e-7)
         for candidate in filter(None, [extrapolate(steps), step]):
-            reached = evaluate(candidate)
-            if reached.log_likelihood >= moments.log_likelihood - slack:
+            point = evaluate(candidate)
+            if point.moments.log_likelihood >= moments.log_likelihood - slack:
                 break
-            if not climbing and (candidate is step or gain_of(candidate, joint_step(candidate, reached, rules)) < gain):
+            if not climbing and (candidate is step or point.gain < gain):
                 break
             steps = steps[-1:]
         else:
-            candidate = safe_step(model, moments, rules, safe_steps)
-            reached = evaluate(candidate)
+            point = evaluate(safe_step(model, moments, rules, safe_steps))
             safe_steps += 1
-        model, moments = candidate, reached
-        history.append(moments.log_likelihood)
+        history.append(point.moments.log_likelihood)
         if rules.floor is None:
-            _check_for_collapse(start, model, moments)
+            _check_for_collapse(start, point.model, point.moments)
 
 
 def _stalled(gains: list[float], rules: Rules, moments: Moments) -> bool:

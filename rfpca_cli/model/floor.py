@@ -46,7 +46,8 @@ class Lines:
         else:
             if not added.any():
                 return covariance, 1.0
-            filled = np.trace(np.linalg.solve(raised, standard))
+            lines = np.flatnonzero(added)  # trace(raised⁻¹ standard) needs only their part of the inverse
+            filled = len(unit) - np.trace(np.linalg.solve(raised, np.diag(added)[:, lines])[lines])
         return raised * unit * unit[:, None], float(filled) / len(unit)
 
 

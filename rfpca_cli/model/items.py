@@ -23,8 +23,7 @@ DETAILS = "details"  # (n, 2, rows, sensors): the largest glitch and the longest
 PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained network. Format 2 has only the first.
 COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
-CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in a core's cache
-MEASURE_CELLS = 240_000  # for the views: fewer would fit the cache better, but threads would wait more for Python
+CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in cache; with fewer, threads wait more for Python
 
 
 def items_in(numbers: int, shape: tuple[int, ...]) -> int:

@@ -19,14 +19,17 @@ FAR_WEIGHT = 0.01
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums over items of w, w Z, w Z Z' and w Z' Z, where Z is the whitened residual and w the expected weight."""
+    """Sums over items of w, w Z, w Z Z' and w Z' Z, where Z is the whitened residual and w the expected weight.
+
+    A sum over no items is a single 0.
+    """
 
     count: int
     weight: float
     first: Floats
     rows: Floats
     cols: Floats
-    far_rows: Floats  # the part of `rows` that comes from gross outliers, or a single 0 if there are none
+    far_rows: Floats  # the part of `rows` that comes from gross outliers
     far_cols: Floats
     log_likelihood: float
     tally: Tally
@@ -57,9 +60,9 @@ class Moments:
 def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moments:
     model = whitener.model
     rows, cols = model.mean.shape
-    first, row_scatter, col_scatter = np.zeros((rows, cols)), np.zeros((rows, rows)), np.zeros((cols, cols))
-    far_rows: Floats = np.zeros((1, 1))
-    far_cols = far_rows
+    # The sums take their shape and precision from the first chunk. A block may be empty, and large zeros cost time.
+    first: Floats = np.zeros((1, 1), np.float32)
+    row_scatter = col_scatter = far_rows = far_cols = first
     distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
     uncertainty, done = Uncertainty(), 0
     for chunk in block.chunks():
@@ -69,14 +72,15 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         if math.isinf(model.df) and whitened.distances.max() > 1e3 * rows * cols:
             # With no weight to hold it down, one far item would drown the others in float32.
             white, spare = white.astype(np.float64), np.empty(white.shape)
-        first += ((weights * whitened.stretch).astype(white.dtype) @ white.reshape(len(chunk), -1)).reshape(rows, cols)
+        first = first + ((weights * whitened.stretch).astype(white.dtype) @ white.reshape(len(chunk), -1)).reshape(
+            rows, cols
+        )
         weighted = spare.reshape(rows, len(chunk), cols)
         roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
         np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
         far = weights < FAR_WEIGHT
         by_row, by_col = _scatters(weighted)
-        row_scatter += by_row
-        col_scatter += by_col
+        row_scatter, col_scatter = row_scatter + by_row, col_scatter + by_col
         if far.any():
             by_row, by_col = _scatters(weighted[:, far])
             far_rows, far_cols = far_rows + by_row, far_cols + by_col
@@ -85,6 +89,9 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         done += len(chunk)
 
     weights = expected_weights(distances, model.df, observed)
+    first, row_scatter, col_scatter, far_rows, far_cols = (
+        each.astype(np.float64) for each in (first, row_scatter, col_scatter, far_rows, far_cols)
+    )
     log_det = len(block) * model.log_det + uncertainty.log_det
     return Moments(
         count=len(block),

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import LENGTHS, MEASURE_CELLS, PATCHES, Block, Bools, Floats, Ints, items_in
+from rfpca_cli.model.items import CACHE_CELLS, LENGTHS, PATCHES, Block, Bools, Floats, Ints, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match
@@ -139,7 +139,7 @@ class Detector:
         if self._measures_weigh:
             weights = expected_weights(measured.distances, self.model.df, measured.observed)
         else:
-            whitened = map(self._weighing, block.chunks(MEASURE_CELLS))
+            whitened = map(self._weighing, block.chunks())
             weights = np.concatenate([expected_weights(w.distances, self.model.df, w.observed) for w in whitened])
         scores, learnt_from, explain = self.scores(block, measured)
         return Predictions(weights, scores, explain, partial(self._explain_weight, block), learnt_from)
@@ -198,7 +198,7 @@ class Detector:
 
     def _chunks(self, block: Block) -> Iterator[Block]:
         rows, cols = self.whitener.model.mean.shape
-        return block.chunks(items_in(MEASURE_CELLS, (rows, cols // self._channels)) * rows * cols)
+        return block.chunks(items_in(CACHE_CELLS, (rows, cols // self._channels)) * rows * cols)
 
     @property
     def _channels(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.settings import Shape
 
-BAND = 16  # output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros
+BAND = 8  # output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros
 MIN_OBSERVED_SHARE = 0.25  # of what a working cell covers
 
 

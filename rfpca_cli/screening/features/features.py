@@ -9,8 +9,10 @@ from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
-from rfpca_cli.screening.features.texture import ENERGY, LEAN, LEVEL, MAPS
+from rfpca_cli.screening.features.texture import ACROSS, DOWN, ENERGY, LEAN, LEVEL, MAPS
 from rfpca_cli.screening.pooling import even_weights, pooled, pooled_to, windows
+
+ALONG_ROWS = (*range(DOWN), ACROSS, LEVEL)  # the maps that describe a row
 
 
 class Features:
@@ -35,18 +37,18 @@ class Features:
         return self._averaged_maps[0]
 
     @property
-    def by_row(self) -> Floats:
-        """(n, MAPS, rows): the same maps, averaged over each whole row."""
+    def by_row(self) -> dict[int, Floats]:
+        """Those of ALONG_ROWS, by their numbers, averaged over each whole row: (n, rows)."""
         return self._averaged_maps[1]
 
     @unlocked_property
-    def _averaged_maps(self) -> tuple[Floats, Floats]:
-        down, across = windows(self.rows, self.extractor.grid), even_weights(self.cols)
+    def _averaged_maps(self) -> tuple[Floats, dict[int, Floats]]:
+        down, by_row = windows(self.rows, self.extractor.grid), dict[int, Floats]()
         by_column = np.empty((self.count, MAPS, len(down), self.cols), np.float32)
-        by_row = np.empty((self.count, MAPS, self.rows), np.float32)
         for number, cells in self.extractor.texture.maps(self.whitened.white, self.level):
             np.matmul(down, cells, out=by_column[:, number])
-            np.matmul(cells, across, out=by_row[:, number])
+            if number in ALONG_ROWS:
+                by_row[number] = cells @ even_weights(self.cols)
         return by_column, by_row
 
     @unlocked_property

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfpca_cli.model.fitting import Fitted, sample_size
 from rfpca_cli.model.items import (
-    MEASURE_CELLS,
+    CACHE_CELLS,
     Floats,
     Ints,
 )
@@ -117,7 +117,7 @@ def _in_sample_correction(
         return at, found.sketches, fit.ensemble.evidence(fit.ensemble.compare(found, neighbours))
 
     def of_part(batch: Batch) -> list[tuple[Ints, Floats, Floats]]:
-        return list(map(as_scored, batch[changed[np.searchsorted(sample.ids, batch.block.ids)]].chunks(MEASURE_CELLS)))
+        return list(map(as_scored, batch[changed[np.searchsorted(sample.ids, batch.block.ids)]].chunks(CACHE_CELLS)))
 
     sketches, evidence = held_out.measures.sketches, fit.in_sample
     for at, its_sketches, its_evidence in chain.from_iterable(sample.as_scored.each(of_part)):

@@ -21,7 +21,7 @@ from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, squared_distances
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.views.ensemble import Measures
-from rfpca_cli.screening.views.protocol import ViewFit
+from rfpca_cli.screening.views.protocol import View
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 SUSPECT_SHARE = 0.17  # the oddest items, which neither the first members nor the shape of a tail rest on
@@ -46,8 +46,9 @@ class ReferenceFit:
     """What the views learn from one choice of members, and every item's held-out evidence under it."""
 
     reference: ReferenceSet
-    views: list[ViewFit]
+    views: list[Callable[[], View]]
     evidence: Floats
+    in_sample: Floats  # the evidence as scoring will find it, if the item's measures stay as they were
 
 
 ReferenceFitter = Callable[[Bools], ReferenceFit]

@@ -64,7 +64,9 @@ def fit_ensemble(
     def fit_on(members: Bools) -> ReferenceFit:
         reference = candidates.reference(members)
         view_fits = [fitter(reference) for fitter in fitters]
-        return ReferenceFit(reference, view_fits, ensemble.evidence([each.departures for each in view_fits]))
+        held_out = ensemble.evidence([each.departures for each in view_fits])
+        in_sample = ensemble.evidence([each.as_scored for each in view_fits])
+        return ReferenceFit(reference, [each.view for each in view_fits], held_out, in_sample)
 
     def main_scores(members: Bools) -> Floats:
         """By the main statistic alone, which is quicker. It is the first of the last view."""
@@ -86,11 +88,10 @@ def fit_ensemble(
         calibration = calibration.hedged(fit.evidence)
         alike, large_group = groups.small & (calibration.scores(fit.evidence) > DEFAULT_THRESHOLD), groups.large
     findings = Findings(alike, large_group, strays, _drift(fit.reference.members, main_scores) if for_new_items else 0)
-    fitted = Ensemble({name: each.view() for name, each in zip(ensemble.views, fit.views, strict=True)})
+    fitted = Ensemble({name: view() for name, view in zip(ensemble.views, fit.views, strict=True)})
     slots = slots_of(fit.reference.prototypes, len(usual))
     index = candidates.neighbour_index(fit.reference)
-    in_sample = ensemble.evidence([each.as_scored for each in fit.views])
-    return EnsembleFit(fitted, index, calibration, slots, fit.evidence, in_sample, findings)
+    return EnsembleFit(fitted, index, calibration, slots, fit.evidence, fit.in_sample, findings)
 
 
 def _drift(members: Bools, scores_under: Callable[[Bools], Floats]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import MEASURE_CELLS, Block, Floats, Ints
+from rfpca_cli.model.items import CACHE_CELLS, Block, Floats, Ints
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.results import Explanation, Predictions, Stored
 from rfpca_cli.screening.version1.filters import FilterBank
@@ -68,7 +68,7 @@ class Detector:
 
     def predict(self, block: Block) -> Predictions:
         weights, measured = [], []
-        for chunk in block.chunks(MEASURE_CELLS):
+        for chunk in block.chunks(CACHE_CELLS):
             whitened = self.whitener(chunk)
             weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
             measured.append(self.filters(whitened))

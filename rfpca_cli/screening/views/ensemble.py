@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from rfpca_cli.model.items import MEASURE_CELLS, Floats, Ints
+from rfpca_cli.model.items import CACHE_CELLS, Floats, Ints
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.calibration.in_sample import Sketcher
 from rfpca_cli.screening.calibration.scores import Statistic
@@ -107,7 +107,7 @@ class Ensemble:
         return Measures(features.ids, logs, sketches, features.places, features.place_trust, by_view)
 
     def measure_all(self, extractor: FeatureExtractor, batch: Batch, sketcher: Sketcher) -> list[Measures]:
-        return [self.measure(Features(extractor, chunk), sketcher) for chunk in batch.chunks(MEASURE_CELLS)]
+        return [self.measure(Features(extractor, chunk), sketcher) for chunk in batch.chunks(CACHE_CELLS)]
 
     def compare(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
         pairs = zip(self.views.values(), measures.by_view, strict=True)

@@ -54,10 +54,12 @@ class Lines:
 
     def measure(self, features: Features) -> Floats:
         white = features.whitened.white
-        by_row, by_col = features.by_row, even_weights(features.by_column.shape[2]) @ features.by_column
+        by_col = dict(enumerate((even_weights(features.by_column.shape[2]) @ features.by_column).swapaxes(0, 1)))
         # Summed with its sign, a faint offset that runs the length of a line stands out from any texture.
         row_offset, col_offset = _line_means(white)
-        rows = _features(features, by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset)
+        rows = _features(
+            features, features.by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset
+        )
         cols = _features(features, by_col, (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN), col_offset)
         trust = features.trust(lambda loss: np.hstack(_line_means(loss)))
         return with_trust(np.hstack([rows, cols]), trust)
@@ -133,9 +135,9 @@ def _line_means(cells: Floats) -> tuple[Floats, Floats]:
     return cells @ even_weights(cells.shape[2]), even_weights(cells.shape[1]) @ cells
 
 
-def _features(features: Features, means: Floats, maps: tuple[int, ...], offset: Floats) -> Floats:
+def _features(features: Features, means: dict[int, Floats], maps: tuple[int, ...], offset: Floats) -> Floats:
     """From each map's mean along a line. `maps` are its two coarse bands, its two fine ones, and its slope."""
-    extractor, means = features.extractor, means.swapaxes(0, 1)
+    extractor = features.extractor
     bands = [
         np.log(means[first] + means[second] + extractor.magnitude_floor) for first, second in (maps[:2], maps[2:4])
     ]
