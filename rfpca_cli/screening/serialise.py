@@ -95,8 +95,8 @@ KEYS: dict[type, str] = {
     Lines: "rows cols height votes=statistics logarithmic clear_lead wild_share point_length point_share most_turn",
     Distance: "votes=statistics evenness lost_grain centres offsets",
     Whole: "sites votes=statistics border",
-    Streaks: "votes=statistics stride binning angles line_width line_step neighbour_share floor_share worst_share "
-    "widespread base prototypes",
+    Streaks: "votes=statistics stride angles line_width line_step neighbour_share floor_share worst_share widespread "
+    "base prototypes",
     Network: "votes=statistics worst_share softening power evenness clear_score",
     WholePicture: "votes=statistics",
     Places: "sites votes=statistics common_share worst_share speck_share speck_contrast spot_area spot_share wide_area "
@@ -108,7 +108,6 @@ NOT_IN_FORMAT_2: dict[type, dict[str, Any]] = {
     PatchModel: {"appearances": []},
     Network: {"power": 1 / 3, "clear_score": 1e300},
     Lines: {"logarithmic": False},
-    Streaks: {"binning": 1},
     FeatureExtractor: {"lean_floor": 1e-2},
 }
 NEGATED = "handicap"  # the file stores a statistic's log weight under this key, with its sign reversed

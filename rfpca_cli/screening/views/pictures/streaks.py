@@ -1,7 +1,7 @@
 """Thin lines at any angle, such as cracks and scratches. Summed along its length, a faint one stands out."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -32,7 +32,6 @@ class Streaks:
     reasons: ClassVar[tuple[str, ...]] = ("spot",)
     statistics: tuple[Statistic, ...] = (Statistic(MINOR),)
     stride: int = 8  # patches lie this many cells apart, and are twice as wide
-    binning: int = 2  # squares of cells of this side are summed first, which leaves a quarter of the work
     angles: int = 8
     line_width: float = 1.6  # in cells, as a Gaussian's deviation
     line_step: int = 2  # the cells between the parallel lines that are tried
@@ -51,7 +50,7 @@ class Streaks:
 
     @cached_property
     def _filters(self) -> Floats:
-        """(offsets × angles, bins of a patch). Each is a ridge with no response to an even level."""
+        """(offsets × angles, cells of a patch). Each is a ridge with no response to an even level."""
         down, across = np.mgrid[: 2 * self.stride, : 2 * self.stride].reshape(2, -1) - (self.stride - 0.5)
         angles = np.pi / self.angles * np.arange(self.angles)[:, None]
         offsets = np.arange((self.line_step - self.stride) / 2, self.stride / 2, self.line_step)[:, None, None]
@@ -60,7 +59,6 @@ class Streaks:
         window = np.exp(-(beside**2 + along**2) / 2).reshape(-1, len(down))
         ridges = window * (1 - beside**2).reshape(window.shape)
         ridges -= window * ridges.sum(axis=1, keepdims=True) / window.sum(axis=1, keepdims=True)
-        ridges = _binned(ridges.reshape(len(ridges), 2 * self.stride, -1), self.binning).reshape(len(ridges), -1)
         ridges /= np.linalg.norm(ridges, axis=1, keepdims=True)
         filters: Floats = np.where(np.abs(ridges) < 1e-6, 0, ridges).astype(np.float32)  # denormal floats are very slow
         return filters
@@ -71,10 +69,7 @@ class Streaks:
         level = np.zeros((features.count, (down + 1) * stride, (across + 1) * stride), np.float32)
         top, left = (level.shape[1] - features.rows) // 2, (level.shape[2] - features.cols) // 2
         level[:, top : top + features.rows, left : left + features.cols] = features.level
-        step = stride // self.binning
-        patches = sliding_window_view(_binned(level, self.binning), (2 * step, 2 * step), axis=(1, 2))[
-            :, ::step, ::step
-        ]
+        patches = sliding_window_view(level, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
         responses = self._filters @ patches.reshape(features.count, down * across, -1).mT
         energy: Floats = (
             np.square(responses, out=responses).reshape(features.count, -1, self.angles, down, across).max(axis=1)
@@ -135,9 +130,3 @@ class Streaks:
             return None
         places = case.departures.reshape(min(-(-features.rows // self.stride), features.extractor.grid), -1)
         return case.explained("spot", SENTENCE, partial(around_peak, places, features))
-
-
-def _binned(cells: Floats, side: int) -> Floats:
-    """From (n, rows, cols): the sum over each square of cells."""
-    rows = reduce(np.add, (cells[:, at::side] for at in range(side)))
-    return reduce(np.add, (rows[:, :, at::side] for at in range(side)))
