@@ -10,7 +10,7 @@ from benchmarks.common import RFPCA, print_table, rfpca
 from benchmarks.racing import KNN, PILLOW_LOOP, PYTHON, race
 
 
-def _large_jpegs(folder: Path, originals: list[Path]) -> Path:
+def large_jpegs(folder: Path, originals: list[Path]) -> Path:
     """Enlarged to 12 megapixels, with a camera's noise, which decides how long a JPEG takes to decode."""
     folder.mkdir()
     noise = np.random.default_rng(0).normal(0, 2, (3000, 4000, 1)).round().astype(np.int16)
@@ -26,10 +26,9 @@ def photographs(scratch: Path, quick: bool) -> None:
     model = scratch / "model"
     tasks = {"`fit --gray`, transistor": (["fit", transistors, "--gray", "-o", model], "PyOD KNN")}
     if not quick:
-        jpegs = _large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
+        jpegs = large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
         rfpca("fit", jpegs, "-o", scratch / "large")
         tasks |= {
-            "`fit`, transistor in colour": (["fit", transistors, "-o", model], "PyOD KNN"),
             "`detect`, transistor": (["detect", transistors], "PyOD KNN"),
             "`detect`, screw": (["detect", screws], "PyOD KNN"),
             "`score`, 150 JPEGs of 12 megapixels": (["score", jpegs, "-m", scratch / "large"], "Pillow loop"),
@@ -38,4 +37,10 @@ def photographs(scratch: Path, quick: bool) -> None:
     for name, (arguments, peer) in tasks.items():
         (ours, _), (theirs, _) = race([[*RFPCA, *arguments], [*PYTHON, peers[peer], arguments[1]]], 1 if quick else 3)
         rows.append([name, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}"])
+    if not quick:
+        fits = [[*RFPCA, "fit", transistors, "-o", model, *more] for more in ([], ["--gray"])]
+        (colour, _), (grey, _) = race(fits, 5)
+        rows.append(
+            ["`fit`, transistor in colour", f"{colour:.2f}", "`fit --gray`", f"{grey:.2f}", f"{colour / grey:.2f}"]
+        )
     print_table("Photographs", ["", "seconds", "peer", "its seconds", "ratio"], rows)

@@ -19,6 +19,7 @@ from benchmarks.cluster import local_cluster
 from benchmarks.common import RFPCA, column, main, print_table, rfpca
 from benchmarks.photo_speed import photographs
 from benchmarks.racing import KNN, PILLOW_LOOP, PYTHON, race
+from benchmarks.workloads import release, stages
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
@@ -185,4 +186,5 @@ def dask(scratch: Path, quick: bool) -> None:
 
 if __name__ == "__main__":
     compileall.compile_dir("rfpca_cli", quiet=1)  # as pip does for the peers; a checkout may have no bytecode
-    main(__doc__, {section.__name__: section for section in (fit, passes, images, photographs, memory, gaps, dask)})
+    sections = (fit, passes, images, photographs, stages, release, memory, gaps, dask)
+    main(__doc__, {section.__name__: section for section in sections})

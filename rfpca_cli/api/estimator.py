@@ -49,7 +49,8 @@ class RFPCA(Conventions):
     df : float, optional
         Fixes the degrees of freedom; inf is the matrix normal. By default they are estimated.
     tol : float, optional
-        Stop at this gain in log-likelihood per cell. By default 1e-10, or 1e-8 for over 10 million cells.
+        Stop at this gain in log-likelihood per cell. By default 1e-10. It is 1e-6 for over a million cells, or with
+        `plain` 1e-8 for over 10 million.
     max_iter : int
         Stop after this many iterations.
     size : (int, int) or "native", optional

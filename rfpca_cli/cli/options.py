@@ -226,8 +226,9 @@ class Fitting:
         option(
             "--tol",
             value="T",
-            help="Stop at this gain in log-likelihood per cell. Default: 1e-10; 1e-8 for inputs of over "
-            "10 million cells; 1e-4 under a large mask, or for a few very wide items.",
+            help="Stop at this gain in log-likelihood per cell. Default: 1e-10; 1e-6 for inputs of over "
+            "a million cells, or with --plain 1e-8 for over 10 million; "
+            "1e-4 under a large mask, or for a few very wide items.",
             section=FITTING,
         ),
     ] = None

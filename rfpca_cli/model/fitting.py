@@ -12,7 +12,7 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.guard import MIN_ITEMS, guard, refused_ids
+from rfpca_cli.model.guard import CHANCE_GAIN, MIN_ITEMS, guard, refused_ids
 from rfpca_cli.model.items import Bools, Ints, Items, Mapper, Population, Without, items_in
 from rfpca_cli.model.missing import MANY_HIDDEN
 from rfpca_cli.model.moments import block_moments
@@ -32,7 +32,6 @@ PLAIN_BIG, GUARDED_BIG = (10_000_000, 1e-8), (1_000_000, 1e-6)
 MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
 LONG_SIDE = 512  # beyond this, such steps take minutes in all
-WARM_GAIN = 0.1
 WARM_STEPS = 10
 
 
@@ -105,11 +104,11 @@ def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
 
 
 def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
-    """Make the first, long steps on the sample, where they are cheap."""
+    """Make the first, long steps on the sample, where they are cheap, until they are no longer than its own error."""
     for _ in range(WARM_STEPS):
         moments = sample.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
         before, model = model, joint_step(model, moments, rules)
-        if gain_of(before, model) < WARM_GAIN:
+        if gain_of(before, model) < CHANCE_GAIN / moments.count:
             break
     return model
 

@@ -10,6 +10,7 @@ These constants decide the paper's weights. tests/model/test_guard.py checks the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from rfpca_cli.model.copies import Fingerprints, fingerprints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.holdout import Folds, fold_moments, held_out_step
 from rfpca_cli.model.items import Block, Bools, Floats, Ints, Items, Mapper, Without, only
-from rfpca_cli.model.rough import rough_model
-from rfpca_cli.model.update import Rules, gain_of
+from rfpca_cli.model.moments import block_moments
+from rfpca_cli.model.update import Rules, gain_of, safe_step
 from rfpca_cli.model.whitening import Whitener
 
 MIN_ITEMS = 5
@@ -29,7 +30,7 @@ CORE_SHARE = 0.55
 # A model of n items also differs from one of other items by chance, by up to about CHANCE_GAIN / n.
 CORE_ROUNDS, SETTLED, CHANCE_GAIN = 6, 0.02, 4.0
 # If the sample has more cells than this, the first steps are made on a part of that size, or on this many items.
-PILOT_CELLS, PILOT_ITEMS = 600_000, 60
+PILOT_CELLS, PILOT_ITEMS, PILOT_STEPS = 600_000, 60, 4
 # While more than FEW_SHARE of the items lie above the gate, the model is refitted to the admitted items, up to
 # WIDENING_ROUNDS times. Checked by the scenes in `false_alarms`.
 WIDENING_ROUNDS, FEW_SHARE = 6, 0.01
@@ -106,7 +107,12 @@ def _pilot(sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int) ->
     size = min(max(size, PILOT_ITEMS), len(ids))
     few = np.sort(np.random.default_rng(seed).choice(ids, size, replace=False))
     core = few[_nearest_the_median(_log_distances(only(sample, ids, few), start), CORE_SHARE)]
-    return rough_model(only(sample, ids, core), start, rules), len(core)
+    items, model = only(sample, ids, core), start
+    # The factors move by turns. From a start with no correlations, moving both at once overshoots for several steps.
+    for turn in range(PILOT_STEPS):
+        moments = items.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
+        model = safe_step(model, moments, rules, turn)
+    return model, len(core)
 
 
 def _log_distances(items: Items, model: MatrixT) -> Floats:

@@ -8,7 +8,9 @@ import numpy as np
 from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.settings import Shape
 
-BAND = 8  # output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros
+# Output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros. Another
+# number would round differently, and models of format 1 know their fitted items by a hash of the result.
+BAND = 16
 MIN_OBSERVED_SHARE = 0.25  # of what a working cell covers
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_sample_images
 
 from benchmarks import scenes, synthetic
@@ -30,6 +31,26 @@ def test_a_tight_cluster_of_outliers_breaks_nothing(normal, share):
     assert flagged[normal:].all()
     assert flagged[:normal].mean() < 0.03
     assert model.n_set_aside_ == pytest.approx(len(items) - normal, abs=5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("fault", ["black", "blurred", "noisy"])
+def test_the_first_steps_on_a_few_large_items_withstand_many_outliers(fault, seed):
+    items, random = pictures(120, (100, 100)).astype(np.float32), np.random.default_rng(seed)
+    noise = random.normal(size=(48, 100, 100))
+    items[:48] = {"black": noise, "blurred": gaussian_filter(items[:48], (0, 2, 2)), "noisy": items[:48] + 15 * noise}[
+        fault
+    ]
+    model, weights, _ = screened(items, random_state=seed)
+    assert model.n_set_aside_ == 48
+    assert weights[48:] == pytest.approx(1, abs=0.15)
+
+
+def test_a_large_fit_stops_with_its_weights_near_their_limits():
+    items = pictures(110, (100, 100)) * np.random.default_rng(0).uniform(0.7, 1.3, (110, 1, 1))
+    (early, weights, _), (late, limits, _) = screened(items), screened(items, tol=1e-11)
+    assert early.n_iter_ < late.n_iter_
+    assert weights == pytest.approx(limits, rel=3e-3)
 
 
 @pytest.mark.parametrize("noise", [0, 2])

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from scipy.stats import multivariate_t
 
 from benchmarks import synthetic
 from rfpca_cli import RFPCA
+from rfpca_cli.model import shared_gaps
 from tests.support import pictures, refused, relative_error, rfpca, write_npy
 
 
@@ -155,3 +158,13 @@ def test_projection_fills_gaps_with_their_conditional_means():
     seen, mean = ~np.isnan(values), model.mean_.T.ravel()
     expected = mean + scale[:, seen] @ np.linalg.solve(scale[np.ix_(seen, seen)], (values - mean)[seen])
     assert model.inverse_transform(model.transform(with_gaps(items[:1], 0.3)))[0].T.ravel() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", [(60, 60), (20, 200)], ids=["as prepared", "with a finer copy"])
+def test_scoring_inverts_a_mask_no_more_often_for_more_items(shape):
+    items = pictures(240, shape).astype(np.float32)
+    items[:, 5:15, 5:15] = np.nan
+    RFPCA(align="off", light_tolerance=0).fit(items[:40]).save("model")
+    with mock.patch.object(shared_gaps, "_inverse", wraps=shared_gaps._inverse) as inverse:
+        RFPCA.load("model").set_params(n_jobs=1).score_samples(np.concatenate([items] * 3))
+    assert 1 <= inverse.call_count <= 3

@@ -46,7 +46,7 @@ def adapt(detector: Detector, items: Block, add_patches: AddPatches | None) -> A
     """`items` must differ from one another. `with_known` finishes the detector."""
     # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
     members = np.ones(len(items), bool)
-    wider, measured = _widened(detector, items, members, add_patches)
+    wider, measured = _widened(detector, items, None, members, add_patches)
     changed = common_change(wider, items, measured, members, robust=True)[1]
     gross = np.minimum(changed, _with_prototypes(wider, measured, members, robust=True)[1]) > GROSS_SCORE
     gross |= _scores_by_limits(detector, measured) > GROSS_SCORE
@@ -54,7 +54,7 @@ def adapt(detector: Detector, items: Block, add_patches: AddPatches | None) -> A
         return AdaptationFit(detector, gross)
 
     members = ~gross
-    detector, measured = _widened(detector, items, members, add_patches)
+    detector, measured = _widened(detector, items, measured, members, add_patches)
     change, changed = common_change(detector, items, measured, members, robust=False)
     if change is not None and np.mean(changed[members] <= DEFAULT_THRESHOLD) >= EXPLAINED_SHARE:
         members &= changed > DEFAULT_THRESHOLD
@@ -102,13 +102,14 @@ def _adaptation_of(detector: Detector) -> Adaptation:
 
 
 def _widened(
-    detector: Detector, items: Block, members: Bools, add_patches: AddPatches | None
+    detector: Detector, items: Block, measured: Measured | None, members: Bools, add_patches: AddPatches | None
 ) -> tuple[Detector, Measured]:
     """The detector with the members' patches, light, poses and lengths taken as normal; and the items' measures."""
     if add_patches is not None:
         patches, held_out = add_patches(members)
         detector, items = replace(detector, patches=patches), items.with_extras({PATCHES: held_out})
-    measured = detector.measure(items)
+    if measured is None or add_patches is not None:  # only the network's maps depend on the members
+        measured = detector.measure(items)
     ensemble = detector.ensemble.allowing([array[members] for array in measured.measures.by_view])
     return replace(detector, ensemble=ensemble), measured
 

@@ -15,9 +15,10 @@ from rfpca_cli.model.fitting import EIGENVALUE_FLOOR
 from rfpca_cli.model.floor import Floor, Lines
 from rfpca_cli.model.holdout import FOLDS, NO_FOLD, Folds, fold_models, fold_moments
 from rfpca_cli.model.items import Bools, Floats, Ints, Mapper, Without, only
-from rfpca_cli.model.rough import rough_model
+from rfpca_cli.model.moments import block_moments
 from rfpca_cli.model.start import robust_start
-from rfpca_cli.model.update import Rules
+from rfpca_cli.model.update import Rules, joint_step
+from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration.in_sample import Sketcher
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
@@ -29,8 +30,9 @@ from rfpca_cli.settings import Shape
 # The folds hold this many items, times the ratio of an item's sides, since each factor is estimated from the lines
 # across it. More would cost time and find no more faults. The other items take no part in the model.
 FOLD_ITEMS = 160
-# The model of normalised pictures only has to whiten them, so it starts as a rough model of this many items.
-ROUGH_ITEMS = 48
+# The model of normalised pictures only has to whiten them, so it takes just this many steps on this many items first.
+# Steps by turns, as the guard takes them, raised the false alarms of small references.
+WARM_STEPS, WARM_ITEMS = 3, 48
 WEIGHT_CAP = 1.5  # as in the guard
 
 
@@ -55,12 +57,15 @@ def untouched(folds: Folds) -> Bools:
 
 def picture_start(batches: Batches, folds: Folds, seed: int) -> tuple[MatrixT, Floor]:
     """A rough model of the normalised pictures."""
-    chosen = np.random.default_rng(seed).permutation(folds.ids[~untouched(folds)])[:ROUGH_ITEMS]
+    chosen = np.random.default_rng(seed).permutation(folds.ids[~untouched(folds)])[:WARM_ITEMS]
     few = only(batches, folds.ids, chosen)
     model = robust_start(few, chosen, None, seed)[0]
     # A picture's lines share one unit. Otherwise whitening would magnify the least change to a blank border.
     floor = Floor(EIGENVALUE_FLOOR, *(Lines(np.ones(side), np.zeros(side, bool)) for side in batches.shape))
-    return rough_model(few, model, _rules(floor)), floor
+    for _ in range(WARM_STEPS):
+        moments = few.total(partial(block_moments, Whitener(model, fitting=True), WEIGHT_CAP))
+        model = joint_step(model, moments, _rules(floor))
+    return model, floor
 
 
 def _rules(floor: Floor) -> Rules:

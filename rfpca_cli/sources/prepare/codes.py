@@ -64,16 +64,15 @@ class Watched:
 
 def _extremes_apart(items: Numbers) -> Iterator[tuple[float, int, bool]]:
     """Each lowest or highest value that is far from its sensor's others; that sensor; and whether the others vary."""
-    lines = items.reshape(-1, items.shape[2]).T
-    ends = np.array([np.fmin.reduce(lines, axis=1), np.fmax.reduce(lines, axis=1)], np.float64)
+    ends = np.array([np.fmin.reduce(items, axis=(0, 1)), np.fmax.reduce(items, axis=(0, 1))], np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
         # Most sensors have a reading well inside their range, and then neither end lies apart.
-        margin, some = (ends[1] - ends[0]) / (APART + 1), lines[:, :: lines.shape[1] // PROBED + 1].T
+        margin, some = (ends[1] - ends[0]) / (APART + 1), items[0, :: items.shape[1] // PROBED + 1]
         spanned = ((some > ends[0] + margin) & (some < ends[1] - margin)).any(axis=0)
         large = np.flatnonzero((np.abs(ends) >= SMALLEST).any(axis=0) & ~spanned)
         if not len(large):
             return
-        lines, ends = lines[large].astype(np.float64), ends[:, large]
+        lines, ends = items.reshape(-1, items.shape[2]).T[large].astype(np.float64), ends[:, large]
         for extreme, opposite, nearer in zip(ends, ends[::-1], (np.fmin, np.fmax), strict=True):
             nearest = nearer.reduce(np.where(lines == extreme[:, None], np.nan, lines), axis=1)
             spread = np.abs(opposite - nearest)  # NaN if there are no others

@@ -18,6 +18,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from PIL import Image
+from scipy.io import wavfile
 from scipy.ndimage import gaussian_filter
 
 from benchmarks import cycles, faults
@@ -125,6 +126,40 @@ def _accepted_tables():
     return arguments
 
 
+def _strips():
+    """Long and thin, so that the detector sees a finer copy."""
+    shape = (16, 200)
+    np.save("reference.npy", reference := pictures(30, shape))
+    new = pictures(6, shape, seed=1)
+    new[3, 6:9, 150:153] += np.uint8(60)
+    new[4, :, 40] = new[5] = 0
+    np.save("batch/items.npy", np.concatenate([reference[:2], new]))
+    return ["reference.npy", "--clean"]
+
+
+def _hums():
+    """Good windows to fit on; then fitted ones, new ones, a faint tone, a click and an offset."""
+    random, time = np.random.default_rng(0), np.arange(2048)[:, None] / 8000
+    hums = np.sin(2 * np.pi * 120 * time + random.uniform(0, 7, (48, 1, 2))) + random.normal(0, 0.1, (48, 2048, 2))
+    hums[45] += np.sin(2 * np.pi * 2510 * time) * [0, 0.08]
+    hums[46, 700, 0] += 3
+    hums[47] += [1, 0]
+    return hums[:40].astype(np.float32), hums[38:].astype(np.float32)
+
+
+def _sound():
+    for path, windows in zip(("reference.wav", "batch/later.wav"), _hums(), strict=True):
+        wavfile.write(path, 8000, windows.reshape(-1, 2))
+    return ["reference.wav", "--window", "2048", "--clean"]
+
+
+def _spectra_of_a_stack():
+    """Each sensor is a row here."""
+    for path, windows in zip(("reference.npy", "batch/items.npy"), _hums(), strict=True):
+        np.save(path, windows.mT)
+    return ["reference.npy", "--rate", "8000", "--clean"]
+
+
 # By the first format version that has each case.
 CASES = {
     1: {
@@ -141,6 +176,7 @@ CASES = {
         "accepted": _accepted_pictures,
         "accepted-tables": _accepted_tables,
     },
+    3: {"strips": _strips, "sound": _sound, "spectra": _spectra_of_a_stack},
 }
 
 

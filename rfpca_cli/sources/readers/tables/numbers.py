@@ -86,15 +86,15 @@ def _only_numbers(records: list[str], dialect: Dialect) -> Floats | None:
     """All the columns, if every cell is a number as JSON writes it. JSON's parser needs no string for each cell."""
     separator, width = dialect.separator, len(dialect.names)
     text = f"{separator}{ROW_END}{separator}".join(records)
-    if "," in dialect.decimals or (separator != "," and "," in text):
+    # JSON's true and false would pass as 1 and 0, but here they count as a unit.
+    if "," in dialect.decimals or (separator != "," and "," in text) or "u" in text or "l" in text:
         return None
     try:
         cells = orjson.loads(f"[{text.replace(separator, ',')},{ROW_END}]")
         table = np.frombuffer(struct.pack(f"{len(records) * (width + 1)}d", *cells)).reshape(len(records), -1)
     except (ValueError, struct.error):
         return None
-    # JSON's true and false would pass as 1 and 0, but they count as a unit.
-    return table[:, :-1] if (table[:, -1] == ROW_END).all() and "u" not in text and "l" not in text else None
+    return table[:, :-1] if (table[:, -1] == ROW_END).all() else None
 
 
 def _tidy_cells(records: list[str], dialect: Dialect) -> tuple[list[str], int] | None:
