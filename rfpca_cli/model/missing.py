@@ -55,6 +55,9 @@ class Filler:
         self._left, self._right = model.rows.whitener / row_norms, model.cols.whitener / col_norms
         self._row_precision, self._col_precision = self._left.T @ self._left, self._right.T @ self._right
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_held": {}}  # an inverse can take 200 MB
+
     def fill(self, residuals: Floats, holes: Bools, block: Block) -> Uncertainty:
         """Overwrite the holes in the `block`'s `residuals` with their conditional means."""
         np.copyto(residuals, 0, where=holes)

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import CACHE_CELLS, LENGTHS, PATCHES, Block, Bools, Floats, Ints, items_in
-from rfpca_cli.model.whitening import Whitened, Whitener
+from rfpca_cli.model.items import CACHE_CELLS, LENGTHS, PATCHES, Block, Bools, Floats, items_in
+from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match
 from rfpca_cli.screening.calibration.scores import Calibration
@@ -32,16 +32,10 @@ from rfpca_cli.screening.views.recordings.length import Length
 
 @dataclass(frozen=True)
 class Measured:
-    """δ is of the items before they are normalised."""
-
-    distances: Floats
-    observed: Ints
+    weights: Floats | None  # the paper's, if its model whitened the items on the way
+    log_distances: Floats  # of the items before they are normalised
     measures: Measures
     batches: list[Batch]  # kept, so that a picture is not normalised again for its explanation
-
-    @property
-    def log_distances(self) -> Floats:
-        return np.log(self.distances / self.observed + 1e-30)
 
     def item(self, at: int) -> Batch:
         number, place = divmod(at, len(self.batches[0].block))
@@ -103,7 +97,7 @@ class Detector:
 
     @cached_property
     def whitener(self) -> Whitener:
-        """Of the items as they are compared. It gives their δ and fills their gaps, but its cells have no place."""
+        """Of the items as they are compared. It gives their δ and fills their gaps, but it moves cells from their places."""
         return self._weighing if self.copy_model is None else Whitener(self.copy_model, triangular=True)
 
     @cached_property
@@ -119,28 +113,25 @@ class Detector:
     def _extractor(self) -> FeatureExtractor:
         return self.extractor.filling_by(self.whitener.model)
 
-    @property
-    def _measures_weigh(self) -> bool:
-        """Whether the δ that `measure` finds is under the paper's model."""
-        return (self.extractor if self.normaliser is None else self.whitener).model.mean is self.model.mean
-
     def measure(self, block: Block) -> Measured:
-        distances, observed, parts, batches = [], [], [], []
+        weights, logs, parts, batches = [], [], [], []
         for chunk in self._chunks(block.as_compared()):
             features, whitened = self.features(chunk)
-            distances.append(whitened.distances)
-            observed.append(whitened.observed)
+            weights.append(self._weights(whitened))
+            logs.append(log_distances(whitened))
             parts.append(self.ensemble.measure(features, self.in_sample.sketcher))
             batches.append(features.batch)
-        return Measured(np.concatenate(distances), np.concatenate(observed), Measures.joined(parts), batches)
+        whitened_by = (self.extractor if self.normaliser is None else self.whitener).model
+        papers = np.concatenate(weights) if whitened_by.mean is self.model.mean else None
+        return Measured(papers, np.concatenate(logs), Measures.joined(parts), batches)
+
+    def _weights(self, whitened: Whitened) -> Floats:
+        return expected_weights(whitened.distances, self.model.df, whitened.observed)
 
     def predict(self, block: Block) -> Predictions:
         measured = self.measure(block)
-        if self._measures_weigh:
-            weights = expected_weights(measured.distances, self.model.df, measured.observed)
-        else:
-            whitened = map(self._weighing, block.chunks())
-            weights = np.concatenate([expected_weights(w.distances, self.model.df, w.observed) for w in whitened])
+        if (weights := measured.weights) is None:
+            weights = np.concatenate([self._weights(self._weighing(chunk)) for chunk in block.chunks()])
         scores, learnt_from, explain = self.scores(block, measured)
         return Predictions(weights, scores, explain, partial(self._explain_weight, block), learnt_from)
 
@@ -205,7 +196,7 @@ class Detector:
         return 1 if self.normaliser is None else self.normaliser.tones.channels
 
     def features(self, block: Block) -> tuple[Features, Whitened]:
-        """And the items whitened before they were normalised, since that clips wild values."""
+        """Also gives the items whitened before they are normalised, since normalising clips wild values."""
         if self.normaliser is None:
             features = Features(self._extractor, Batch(block))
             return features, features.whitened
