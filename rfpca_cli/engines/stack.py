@@ -55,8 +55,7 @@ class Stack:
         blocks = self.engine.map(partial(_picked, self.preparation, ids), [self.handles[at] for at in needed])
         per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
         handles, spans, count = [], [], 0
-        for group in _regrouped(blocks, per_part):
-            loaded = self._joined(group)
+        for loaded in self.local.in_order(self._joined, _regrouped(blocks, per_part)):
             handles.append(self.local.store.keep(loaded))
             spans.append(loaded.span)
             count += len(loaded.ids)

@@ -32,6 +32,11 @@ def items_in(numbers: int, shape: tuple[int, ...]) -> int:
     return max(1, numbers // max(cells, 16 * min(cells, 256)))
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """That cut `count` things into runs of `size`, or of at least one."""
+    return [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
+
+
 def extras_of(extras: Extras, some: slice | Bools | Ints) -> Extras:
     return {name: array[some] for name, array in extras.items()}
 
@@ -94,9 +99,7 @@ class Block:
         return self[at : at + 1]
 
     def chunks(self, cells: int = CACHE_CELLS) -> Iterator["Block"]:
-        step = max(1, cells // (self.values.shape[1] * self.values.shape[2]))
-        for start in range(0, len(self), step):
-            yield self[start : start + step]
+        return (self[some] for some in slices(len(self), cells // (self.values.shape[1] * self.values.shape[2])))
 
 
 class Items(Protocol):

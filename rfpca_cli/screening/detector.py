@@ -97,7 +97,7 @@ class Detector:
 
     @cached_property
     def whitener(self) -> Whitener:
-        """Of the items as they are compared. It gives their δ and fills their gaps, but it moves cells from their places."""
+        """Of the items as they are compared. It gives δ and fills gaps, but moves cells from their places."""
         return self._weighing if self.copy_model is None else Whitener(self.copy_model, triangular=True)
 
     @cached_property

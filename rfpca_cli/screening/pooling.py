@@ -49,6 +49,13 @@ def _shares(length: int, count: int) -> Floats:
     return shares
 
 
+def median_of(pictures: Floats) -> Floats:
+    """Cell by cell, of pictures with no gaps. Sorting so few is several times as fast as np.median."""
+    ordered = np.sort(pictures, axis=0)
+    median: Floats = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+    return median
+
+
 def softened(cells: Floats) -> Floats:
     """Each cell of a matrix averaged with the eight around it."""
     padded = np.pad(cells, 1, mode="edge")

@@ -14,7 +14,7 @@ from rfpca_cli.screening.normalise.kinds import look_like_pictures
 from rfpca_cli.screening.normalise.light import Light
 from rfpca_cli.screening.normalise.normaliser import Normaliser, PictureConverter, grey_of
 from rfpca_cli.screening.normalise.warping import Frame
-from rfpca_cli.screening.pooling import pooled, spread_out
+from rfpca_cli.screening.pooling import median_of, pooled, spread_out
 from rfpca_cli.settings import MIN_PICTURE_SIDE, FitSettings, Shape, shape_text
 
 FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
@@ -58,7 +58,7 @@ def choose_normaliser(
     if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None
     if alignment is not None:
-        usual = np.median(Normaliser(tones, light, alignment).of_pictures(pictures, None).grey, axis=0)
+        usual = median_of(Normaliser(tones, light, alignment).of_pictures(pictures, None).grey)
         alignment = replace(alignment, usual=usual)
     return True, Normaliser(tones, light, alignment)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.model.items import Floats, Ints
-from rfpca_cli.screening.pooling import pooled
+from rfpca_cli.screening.pooling import median_of, pooled
 
 GRID = 16
 # An area helps to measure the light if it is at least this bright, as a share of the brightest, and is not clipped.
@@ -42,8 +42,8 @@ class Light:
         cls, examples: Floats, in_line: Floats, black: float, white: float | None, tolerance: float
     ) -> "Light | None":
         """None if the pictures have no brightness that could be divided out. `in_line` is what `measure` is given."""
-        usual = np.median(examples, axis=0)
-        levels = pooled(np.median(in_line, axis=0), GRID).astype(np.float64) - black
+        usual = median_of(examples)
+        levels = pooled(median_of(in_line), GRID).astype(np.float64) - black
         if not tolerance or levels.max() <= 0 or levels.min() < -LIT_SHARE * levels.max():
             return None
         if white is None and np.mean(examples == examples.max()) > PLATEAU_SHARE:

@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Ints, Numbers
+from rfpca_cli.model.items import CACHE_CELLS, Floats, Ints, Numbers, slices
 
 PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size does not depend on the number of items
 KEY_STEPS = 8  # in one deviation
 KEY_LIMIT = 64
 NO_SLOT = -1
-BLEND_CELLS = 250_000  # of prototypes, gathered at a time
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,7 @@ class Neighbours:
     def blend(self, prototypes: Floats) -> Floats:
         """(n, features). Each item has a product of its own, so that no result depends on the batch."""
         blended = np.empty((len(self.slots), 1, prototypes.shape[1]), np.float32)
-        step = max(BLEND_CELLS // (self.slots.shape[1] * prototypes.shape[1]), 1)
-        for some in (slice(start, start + step) for start in range(0, len(blended), step)):
+        for some in slices(len(blended), CACHE_CELLS // (self.slots.shape[1] * prototypes.shape[1])):
             np.matmul(self.weights[some, None], prototypes.take(self.slots[some], axis=0), out=blended[some])
         return blended[:, 0]
 

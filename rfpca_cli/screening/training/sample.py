@@ -35,7 +35,7 @@ class Batches:
     ) -> "Batches":
         """Each part holds items of one fold, since work on a few items at a time is mostly overhead."""
         chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks()]))
-        kept = [keep(batch := part, part.nbytes) for part in _by_fold(chunks, folds)]
+        kept = [keep(batch := part, part.nbytes) for part in mapper(Batch.joined, _by_fold(chunks, folds))]
         _, rows, cols = batch.block.values.shape
         return cls((rows, cols), items.count, lambda function: mapper(lambda fetch: function(fetch()), kept))
 
@@ -54,12 +54,12 @@ class Batches:
         return reduce(add, self.map(function))
 
 
-def _by_fold(chunks: Iterator[Batch], folds: Folds) -> Iterator[Batch]:
+def _by_fold(chunks: Iterator[Batch], folds: Folds) -> Iterator[list[Batch]]:
     waiting: dict[int, list[Batch]] = defaultdict(list)
     for chunk in chunks:
         of_item = folds.of(chunk.block)
         for fold in np.unique(of_item).tolist():
             waiting[fold].append(chunk[of_item == fold])
             if sum(part.block.values.size for part in waiting[fold]) >= PART_CELLS:
-                yield Batch.joined(waiting.pop(fold))
-    yield from map(Batch.joined, waiting.values())
+                yield waiting.pop(fold)
+    yield from waiting.values()

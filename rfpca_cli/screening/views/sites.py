@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rfpca_cli.model.items import CACHE_CELLS, Floats
+from rfpca_cli.model.items import CACHE_CELLS, Floats, slices
 from rfpca_cli.screening.reference.neighbours import (
     PROTOTYPES,
     Neighbours,
@@ -146,8 +146,7 @@ class _SiteFitter:
 
 def _runs(count: int, sites: int, width: int) -> list[slice]:
     """The sites, in runs whose features stay in cache."""
-    step = max(CACHE_CELLS // (count * width), 1)
-    return [slice(start, start + step) for start in range(0, sites, step)]
+    return slices(sites, CACHE_CELLS // (count * width))
 
 
 def _as_neighbours(scaled: Floats, trust: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model.items import CACHE_CELLS, Floats, slices
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak
 from rfpca_cli.screening.features.features import Features
@@ -91,13 +91,23 @@ class Streaks:
             mean = energy[reference.members].mean(axis=0, dtype=np.float64)
             base = (own_share * mean + self.floor_share * mean.mean() + 1e-9).astype(np.float32)
             prototypes = np.minimum(energy[reference.prototypes] / base, MAX_HALF)
-            # Each member is taken out of the mean that it is compared with.
-            own = reference.members[:, None] * np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy)
-            blended = reference.mixing @ prototypes * base
+            mixing = reference.mixing
+
+            def departures(some: slice) -> tuple[Floats, Floats]:
+                """Held out, which takes each member out of the mean that it is compared with; and as scored."""
+                own = np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy[some])
+                own *= reference.members[some, None]
+                blended = mixing[some] @ prototypes * base
+                return self._departures(energy[some], base + own, blended), self._departures(
+                    energy[some], base, blended
+                )
+
+            by_part = sample.mapper(departures, slices(len(energy), CACHE_CELLS // energy.shape[1]))
+            held_out, in_sample = map(np.concatenate, zip(*by_part, strict=True))
             return ViewFit(
-                self._departures(energy, base + own, blended),
+                held_out,
                 lambda: replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), PROTOTYPES)),
-                self._departures(energy, base, blended),
+                in_sample,
             )
 
         return fit
