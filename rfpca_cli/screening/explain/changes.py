@@ -46,7 +46,7 @@ def statistics_of_mean(model: MatrixT, channels: int) -> ImageStatistics:
 def _mean(values: Floats, axes: tuple[int, int]) -> Floats:
     """Of the observed cells. Unlike nanmean, it gives NaN for none without a warning."""
     observed = ~np.isnan(values)
-    means: Floats = values.mean(axes) if observed.all() else values.sum(axes, where=observed) / observed.sum(axes)
+    means: Floats = values.sum(axis=axes, where=observed) / observed.sum(axis=axes)
     return means
 
 
