@@ -27,7 +27,7 @@ EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
 # From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule. The
-# second leaves the weights within about 0.1% of their limits, which is far less than another sample would move them.
+# second leaves the weights within about 0.3% of their limits, which is far less than another sample would move them.
 PLAIN_BIG, GUARDED_BIG = (10_000_000, 1e-8), (1_000_000, 1e-6)
 MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
