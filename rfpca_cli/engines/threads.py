@@ -26,8 +26,8 @@ def tune_allocator() -> None:
 
 
 class Threads:
-    def __init__(self, jobs: int, store_bytes: int, *, holds_by_turns: bool = False) -> None:
-        self._jobs, self._holds_by_turns = jobs, holds_by_turns
+    def __init__(self, jobs: int, store_bytes: int, *, loads_serially: bool = False) -> None:
+        self._jobs, self._loads_serially = jobs, loads_serially
         self.store = Store(store_bytes)
         self._cleanup = ExitStack()
 
@@ -42,7 +42,7 @@ class Threads:
         self._cleanup.close()
 
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
-        return map(self._hold, parts) if self._holds_by_turns else self.in_order(self._hold, parts)
+        return map(self._hold, parts) if self._loads_serially else self.in_order(self._hold, parts)
 
     def _hold(self, part: Part) -> Handle:
         return part if part.direct else self.store.keep(part())

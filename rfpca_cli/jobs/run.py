@@ -136,7 +136,7 @@ class Run:
         text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
         cpus = 1 if self._streams and text else granted_cpus()
         jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
-        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3, holds_by_turns=text))
+        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3, loads_serially=text))
         engine: Engine = local
         if self._resources.scheduler is None:
             parts = cut_into_parts(self.catalog, preparation, memory // 4 // jobs)

@@ -16,7 +16,7 @@ MAX_LEAP = 0.1  # squared length, as in step_vector
 
 class Step(NamedTuple):
     end: MatrixT
-    move: Floats  # as step_vector measures it from the step's start. Short steps start so close that they compare.
+    move: Floats  # from step_vector. Each is whitened by its own start, but short steps' starts hardly differ.
 
 
 def extrapolate(steps: list[Step]) -> MatrixT | None:

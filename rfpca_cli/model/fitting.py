@@ -104,7 +104,7 @@ def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
 
 
 def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
-    """Make the first, long steps on the sample, where they are cheap, until they are no longer than its own error."""
+    """Make the first, long steps on the sample, where they are cheap, until a step is within the sampling error."""
     for _ in range(WARM_STEPS):
         moments = sample.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
         before, model = model, joint_step(model, moments, rules)

@@ -29,7 +29,8 @@ CORE_SHARE = 0.55
 # The core is chosen again up to CORE_ROUNDS times, until a step gains less than SETTLED of log-likelihood per cell.
 # A model of n items also differs from one of other items by chance, by up to about CHANCE_GAIN / n.
 CORE_ROUNDS, SETTLED, CHANCE_GAIN = 6, 0.02, 4.0
-# If the sample has more cells than this, the first steps are made on a part of that size, or on this many items.
+# If the sample has over PILOT_CELLS cells, the first PILOT_STEPS steps use only as many items as hold that many cells,
+# but at least PILOT_ITEMS.
 PILOT_CELLS, PILOT_ITEMS, PILOT_STEPS = 600_000, 60, 4
 # While more than FEW_SHARE of the items lie above the gate, the model is refitted to the admitted items, up to
 # WIDENING_ROUNDS times. Checked by the scenes in `false_alarms`.
@@ -70,7 +71,7 @@ def guard(
     """The gate, and which items of `sample` it admits. `ids` are those items' ids."""
     rules = replace(rules, expanded=True, estimate_df=False, weight_cap=1.5)
     model, rests_on = _pilot(sample, ids, start, rules, seed)
-    logs = _log_distances(sample, model)
+    logs = log_distances_under(sample, model)
 
     def step_on(chosen: Bools, model: MatrixT) -> tuple[MatrixT, Floats]:
         on_pass()
@@ -106,16 +107,16 @@ def _pilot(sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int) ->
         return start, len(ids)
     size = min(max(size, PILOT_ITEMS), len(ids))
     few = np.sort(np.random.default_rng(seed).choice(ids, size, replace=False))
-    core = few[_nearest_the_median(_log_distances(only(sample, ids, few), start), CORE_SHARE)]
+    core = few[_nearest_the_median(log_distances_under(only(sample, ids, few), start), CORE_SHARE)]
     items, model = only(sample, ids, core), start
-    # The factors move by turns. From a start with no correlations, moving both at once overshoots for several steps.
+    # Each step updates one factor. From a start with no correlations, updating both overshoots for several steps.
     for turn in range(PILOT_STEPS):
         moments = items.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
         model = safe_step(model, moments, rules, turn)
     return model, len(core)
 
 
-def _log_distances(items: Items, model: MatrixT) -> Floats:
+def log_distances_under(items: Items, model: MatrixT) -> Floats:
     return np.concatenate(list(items.map(Whitener(model, triangular=True).log_distances)))
 
 

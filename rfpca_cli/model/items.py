@@ -33,7 +33,7 @@ def items_in(numbers: int, shape: tuple[int, ...]) -> int:
 
 
 def slices(count: int, size: int) -> list[slice]:
-    """That cut `count` things into runs of `size`, or of at least one."""
+    """Slices that cut `count` things into runs of `size`. A size of 0 counts as 1."""
     return [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
 
 

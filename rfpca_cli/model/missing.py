@@ -47,7 +47,7 @@ class Filler:
 
     def __init__(self, model: MatrixT, *, fitting: bool) -> None:
         self._model, self._fitting = model, fitting
-        self._held: dict[bytes, Inverse] = {}  # the mask's inverse, since scoring may use two models by turns
+        self._held: dict[bytes, Inverse] = {}  # the mask's inverse; shared_inverse drops it if another model is used
         # In these units P has a unit diagonal, which conditions both solvers.
         row_norms, col_norms = (np.linalg.norm(factor.whitener, axis=0) for factor in (model.rows, model.cols))
         self._row_norms, self._col_norms = row_norms, col_norms

@@ -32,7 +32,7 @@ from rfpca_cli.screening.views.recordings.length import Length
 
 @dataclass(frozen=True)
 class Measured:
-    weights: Floats | None  # the paper's, if its model whitened the items on the way
+    weights: Floats | None  # None if measuring did not whiten the items by the paper's model
     log_distances: Floats  # of the items before they are normalised
     measures: Measures
     batches: list[Batch]  # kept, so that a picture is not normalised again for its explanation
@@ -97,7 +97,7 @@ class Detector:
 
     @cached_property
     def whitener(self) -> Whitener:
-        """Of the items as they are compared. It gives δ and fills gaps, but moves cells from their places."""
+        """Of the items as they are compared. It is triangular: good for δ and gaps, but not for heat maps."""
         return self._weighing if self.copy_model is None else Whitener(self.copy_model, triangular=True)
 
     @cached_property
@@ -106,7 +106,7 @@ class Detector:
 
     @cached_property
     def _locating(self) -> Whitener:
-        """Under the paper's model, with every cell in its place."""
+        """Under the paper's model. It is symmetric, so a whitened cell stays where it was, as heat maps need."""
         return Whitener(self.model)
 
     @cached_property

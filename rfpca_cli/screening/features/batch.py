@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, items_in
+from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, items_in, slices
 from rfpca_cli.screening.normalise.normaliser import Normalised
 
 
@@ -33,8 +33,7 @@ class Batch:
         return cls.of(np.concatenate([part.block.ids for part in parts]), normalised)
 
     def chunks(self, cells: int) -> Iterator["Batch"]:
-        step = items_in(cells, self.block.values.shape[1:])
-        return (self[start : start + step] for start in range(0, len(self.block), step))
+        return (self[some] for some in slices(len(self.block), items_in(cells, self.block.values.shape[1:])))
 
     @property
     def nbytes(self) -> int:

@@ -45,7 +45,7 @@ class FeatureExtractor:
         return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
 
     def filling_by(self, model: MatrixT) -> "FeatureExtractor":
-        """One that fills gaps under this model, which has filled them before. Each further one costs an inversion."""
+        """A copy that fills gaps under `model`. Each model that fills gaps costs an inversion, so one is shared."""
         extractor = replace(self)
         vars(extractor)["whitener"] = Whitener(self.model, filled_by=model)
         return extractor

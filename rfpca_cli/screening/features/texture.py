@@ -63,7 +63,7 @@ class Texture:
         return (whitened.residuals * per_unit).astype(np.float32, copy=False)
 
     def maps(self, white: Floats, level: Floats) -> Iterator[tuple[int, Floats]]:
-        """Each map's number and its values, (n, rows, cols). The next one overwrites them, so that few are held."""
+        """Each map's number and its values, (n, rows, cols). Use each at once: the next map reuses its memory."""
         white = white.astype(np.float32, copy=False)
         one, other, third = np.empty((3, *white.shape), np.float32)
         for number, band in self._bands(white, one, other, third):
@@ -80,7 +80,7 @@ class Texture:
         yield LEVEL, level
 
     def _bands(self, white: Floats, coarse: Floats, fine: Floats, part: Floats) -> Iterator[tuple[int, Floats]]:
-        """The rows are split into `coarse` and `fine`, and then the coarse `part` across is taken out of each."""
+        """The four bands, split down the rows and then across the columns. The last three arguments are work arrays."""
         left, right = self.row_basis, self.col_basis
         coarse_rows = left.T @ white
         np.subtract(white, np.matmul(left, coarse_rows, out=coarse), out=fine)

@@ -31,7 +31,7 @@ from rfpca_cli.settings import Shape
 # across it. More would cost time and find no more faults. The other items take no part in the model.
 FOLD_ITEMS = 160
 # The model of normalised pictures only has to whiten them, so it takes just this many steps on this many items first.
-# Steps by turns, as the guard takes them, raised the false alarms of small references.
+# Each step updates both factors. Updating one at a time, as the guard does, gives small references more false alarms.
 WARM_STEPS, WARM_ITEMS = 3, 48
 WEIGHT_CAP = 1.5  # as in the guard
 

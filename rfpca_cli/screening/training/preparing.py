@@ -10,7 +10,7 @@ import numpy as np
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting import Fitted
 from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.guard import within_gate
+from rfpca_cli.model.guard import log_distances_under, within_gate
 from rfpca_cli.model.holdout import Folds
 from rfpca_cli.model.items import (
     PATCHES,
@@ -52,6 +52,8 @@ class NetworkRunner(Protocol):
 
 @dataclass(frozen=True)
 class Workers:
+    """What the run lends to training: its threads, its store within the memory budget, and the network."""
+
     mapper: Mapper
     keep: Keeper
     network: NetworkRunner
@@ -76,7 +78,7 @@ def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, work
     model, items, ids, seed = fitted.fit.model, fitted.sample.items, fitted.sample.ids, settings.seed
     whitener, inside = Whitener(model, triangular=True), fitted.sample_inside
     if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
-        inside = within_gate(model, np.concatenate(list(items.map(whitener.log_distances))))[1]
+        inside = within_gate(model, log_distances_under(items, model))[1]
     examples = examples_of(fitted, inside, seed, EXAMPLES)
     pictures, normaliser = choose_normaliser(
         examples, whitener(examples) if examples.gaps else None, model, given, settings

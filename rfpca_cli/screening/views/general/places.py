@@ -48,8 +48,9 @@ class Places(SiteView):
         return cls() if spec.pictures else cls(common_share=0.0)
 
     def measure(self, features: Features) -> Floats:
-        own = np.repeat(np.float32(self.common_share) * features.whole, features.places.shape[1], axis=1)
-        return with_trust(np.subtract(features.places, own, out=own), features.place_trust)
+        # Repeated, because NumPy broadcasts slowly along so short an axis as the features'.
+        common = np.repeat(np.float32(self.common_share) * features.whole, features.places.shape[1], axis=1)
+        return with_trust(np.subtract(features.places, common, out=common), features.place_trust)
 
     def fitter(self, sample: Sample) -> ViewFitter:
         fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()

@@ -86,7 +86,7 @@ def _only_numbers(records: list[str], dialect: Dialect) -> Floats | None:
     """All the columns, if every cell is a number as JSON writes it. JSON's parser needs no string for each cell."""
     separator, width = dialect.separator, len(dialect.names)
     text = f"{separator}{ROW_END}{separator}".join(records)
-    # JSON's true and false would pass as 1 and 0, but here they count as a unit.
+    # "u" and "l" rule out true and false, which JSON would pass as 1 and 0 even among other numbers.
     if "," in dialect.decimals or (separator != "," and "," in text) or "u" in text or "l" in text:
         return None
     try:
