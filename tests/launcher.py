@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 IMPORTED = (
-    "rfpca_cli.cli.screening",
+    "rfpca_cli.cli.screen_runner",
     "rfpca_cli.jobs.fit",
     "rfpca_cli.sources.readers.images.pillow",
     "natsort",

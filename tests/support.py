@@ -15,7 +15,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import RFPCA, MissingDataError
-from benchmarks.datasets import REFERENCE
+from benchmarks.data.datasets import REFERENCE
 from tests.launcher import launch
 
 ROOT = Path(__file__).parents[1]

@@ -17,9 +17,9 @@ import pytest
 from huggingface_hub.constants import HF_HOME
 from PIL import Image
 
-from benchmarks.cluster import local_cluster
+from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.screening.serialise import KEYS
+from rfpca_cli.model_file.serialise import KEYS
 from rfpca_cli.screening.views import ensemble
 from rfpca_cli.screening.views.registry import VIEWS
 from tests.support import ROOT, SAMPLES, rfpca, write_folder

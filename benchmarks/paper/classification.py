@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import datasets
 from benchmarks.common import print_table
+from benchmarks.data import datasets
 from benchmarks.paper.methods import METHODS, Result
 from rfpca_cli import RfpcaError
 

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import baseline
 from benchmarks.paper.rivals import fit_bpca, fit_tpca
+from benchmarks.speed import baseline
 from rfpca_cli import RFPCA
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import multivariate_t
 
-from benchmarks import baseline, synthetic
 from benchmarks.common import print_table
+from benchmarks.data import synthetic
 from benchmarks.paper.methods import METHODS
+from benchmarks.speed import baseline
 from rfpca_cli import RFPCA
 
 PUBLISHED_ERRORS = {

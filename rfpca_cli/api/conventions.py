@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.model.items import Floats
 
 CONTAINERS = ("default", "pandas", "polars")
 

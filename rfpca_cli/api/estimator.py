@@ -12,16 +12,18 @@ from rfpca_cli.api import arguments
 from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rule_of, shape_of, text, whole
 from rfpca_cli.api.conventions import Conventions, not_fitted
 from rfpca_cli.api.inputs import array_catalog, warnings_raised
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.project import project_items
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen import ScoredPart, Screening
-from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.jobs.screen.scoring import ScoredPart, Screening
 from rfpca_cli.model.projection import Projection
-from rfpca_cli.outputs.model_file import Model, load_model, save_model
+from rfpca_cli.model_file.loading import load_model
+from rfpca_cli.model_file.model import Model
+from rfpca_cli.outputs.model_file import save_model
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import DEFAULT_MEMORY, DEFAULT_THRESHOLD, FitSettings, PrepareSettings, ReadSettings, Rule
 

@@ -14,7 +14,7 @@ from rfpca_cli.jobs.evaluate import evaluate_model
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.jobs.screen.scoring import Screening
 from rfpca_cli.outputs.evaluation import Evaluation
 from rfpca_cli.outputs.rows import Row
 

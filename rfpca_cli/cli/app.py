@@ -11,12 +11,12 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from rfpca_cli.cli import accept, evaluate, fit, info, project, screen
-from rfpca_cli.cli.groups import with_groups
-from rfpca_cli.cli.options import INPUT_HELP
-from rfpca_cli.cli.sections import SectionedCommand
+from rfpca_cli.cli.commands import accept, evaluate, fit, info, project, screen
+from rfpca_cli.cli.options.flattening import with_flat_options
+from rfpca_cli.cli.options.help_sections import SectionedCommand
+from rfpca_cli.cli.options.shared import INPUT_HELP
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.outputs.interruption import raise_if_interrupted, stop_at_signals
+from rfpca_cli.interruption import raise_if_interrupted, stop_at_signals
 from rfpca_cli.version import __version__
 
 ERROR, PIPE_CLOSED = 2, 141
@@ -87,7 +87,7 @@ def _register(arguments: list[str]) -> None:
     named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
     for command in named or COMMANDS:
         epilog = None if command is info.info else INPUT_HELP
-        app.command(cls=SectionedCommand, epilog=epilog)(_ending_cleanly(with_groups(command)))
+        app.command(cls=SectionedCommand, epilog=epilog)(_ending_cleanly(with_flat_options(command)))
 
 
 def _fail(cause: str, remedy: str) -> NoReturn:

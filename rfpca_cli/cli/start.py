@@ -5,13 +5,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from rfpca_cli.cli.messages import Messages
-from rfpca_cli.cli.options import Fitting, Inputs, Reading, Running
+from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.run import Run
+from rfpca_cli.model_file.loading import load_model
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import weights_file
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
-from rfpca_cli.outputs.model_file import Model, load_model
 from rfpca_cli.sources.discovery.file_lists import read_file_list
 from rfpca_cli.sources.source import Broken
 

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from rfpca_cli.arrays import Ints
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.model.items import Block, Ints, Result, Total
+from rfpca_cli.model.items import Block, Result, Total
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.loading import PART_CELLS, Loaded
 from rfpca_cli.sources.prepare.preparation import Preparation

@@ -6,18 +6,18 @@ from typing import cast
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.network import AddPatchMap, SampleRunner, map_with_network
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.copies import Fingerprints, fingerprints
-from rfpca_cli.model.items import Floats, Ints
-from rfpca_cli.outputs.model_file import Acceptance, Model
-from rfpca_cli.outputs.summary import counted
+from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
+from rfpca_cli.model_file.model import Acceptance, Model
 from rfpca_cli.screening.adaptation.fitting import GROSS_SCORE, MOST_PROTOTYPES, adapt, unrecognisable, with_known
 from rfpca_cli.screening.adaptation.patches import AcceptedPatches
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.wording import counted
 
 NAMED = 5
 

@@ -1,10 +1,10 @@
 """Telling the user what a fit found out about its own items."""
 
+from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting import sample_size
-from rfpca_cli.model.items import Bools, Ints
-from rfpca_cli.outputs.summary import counted
+from rfpca_cli.model.fitting.pipeline import sample_size
 from rfpca_cli.screening.training.view_fitting import Findings
+from rfpca_cli.wording import counted
 
 EXAMPLES = 4
 MOST_DRIFT = 0.25  # of the last items; at the stated rate, so many are never flagged by chance

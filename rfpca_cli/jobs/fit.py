@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import FitError, RfpcaError
 from rfpca_cli.jobs.findings import tell_findings
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting import fit_items
-from rfpca_cli.model.items import Bools
-from rfpca_cli.model.missing import DENSE_HIDDEN, MANY_HIDDEN
-from rfpca_cli.outputs.model_file import Model, Provenance
+from rfpca_cli.model.fitting.pipeline import fit_items
+from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
+from rfpca_cli.model_file.model import Model, Provenance
 from rfpca_cli.outputs.summary import normalisation_text
-from rfpca_cli.screening.normalise.choosing import InputSpec
+from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.training.pipeline import train_detector
 from rfpca_cli.screening.training.preparing import Workers
 from rfpca_cli.settings import FitSettings, shape_text
@@ -25,7 +25,7 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.version import __version__
 
-Findings = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
+Survey = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
 
 
 def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -> Model:
@@ -110,7 +110,7 @@ def _survey(run: Run) -> int:
     stack = run.stack
     run.listener.begin("Checking", stack.count)
     channels, seen, gaps, unusable = 1, np.zeros(stack.preparation.size, bool), False, 0
-    for (part_channels, part_seen, part_gaps), problems in run.reporting(stack.map_loaded(_findings)):
+    for (part_channels, part_seen, part_gaps), problems in run.reporting(stack.map_loaded(_surveyed)):
         channels, seen, gaps = max(channels, part_channels), seen | part_seen, gaps or part_gaps
         unusable += problems
     preparation = replace(stack.preparation, channels=channels, unobserved=~seen & ~stack.preparation.mask)
@@ -124,7 +124,7 @@ def _survey(run: Run) -> int:
     return unusable
 
 
-def _findings(loaded: Loaded) -> tuple[range, dict[int, Problem], tuple[Findings, int]]:
+def _surveyed(loaded: Loaded) -> tuple[range, dict[int, Problem], tuple[Survey, int]]:
     seen: Bools | bool = len(loaded.ids) > 0
     if loaded.observed is not None:
         never = np.isnan(loaded.values).min(axis=0, initial=True)

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats, Ints, Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Numbers, Result
+from rfpca_cli.model.items import PATCHES, Block, Result
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.normalise.normaliser import Normaliser

@@ -8,8 +8,8 @@ from typing import Any
 from rfpca_cli.errors import RfpcaError, contradiction
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.network.weights import Network
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.model_file.model import Model
+from rfpca_cli.network.weights import LoadedNetwork
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
 from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
 from rfpca_cli.sources.catalog.matching import differ
@@ -27,7 +27,7 @@ class Opener:
     model: Model | None = None
     model_name: str = "the model"
     pretrained: bool = False  # whether the runs will use the network
-    _network: Network | None = None  # kept from run to run
+    _network: LoadedNetwork | None = None  # kept from run to run
 
     def hints(self) -> Hints:
         """With a model, its own way of reading fills in what is left open, and may not be contradicted."""

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Floats
 from rfpca_cli.model.projection import Projection
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece

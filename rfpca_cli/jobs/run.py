@@ -5,20 +5,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
-from rfpca_cli.network.weights import Network, check_installed, load_network
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.network.weights import LoadedNetwork, check_installed, load_network
 from rfpca_cli.outputs.summary import recordings_text, signal_text
 from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, Shape, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
-from rfpca_cli.sources.catalog.choosing import unreadable
+from rfpca_cli.sources.catalog.file_filter import unreadable
 from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
 from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
 from rfpca_cli.sources.recording import Recording
@@ -50,7 +50,7 @@ class Run:
         model_name: str = "the model",
         strict: bool = False,
         pretrained: bool = False,
-        network: Network | None = None,
+        network: LoadedNetwork | None = None,
     ) -> None:
         """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
         self.catalog, self.listener, self.memory = catalog, listener, resources.memory
@@ -82,7 +82,7 @@ class Run:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
-    def network(self) -> Network:
+    def network(self) -> LoadedNetwork:
         if self.loaded_network is None:
             self.loaded_network = load_network(self._resources.network, self._sha256, self._begin_download)
             if self._sha256 is None and self.loaded_network.sha256 != SHA256:

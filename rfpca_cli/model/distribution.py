@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.model.caching import unlocked_property
-from rfpca_cli.model.items import Floats, Ints
 
 SINGULAR_BELOW = 1e-14
 

@@ -6,12 +6,8 @@ from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
-Numbers = NDArray[Any]
+from rfpca_cli.arrays import Bools, Ints, Numbers
 
 # Like the built-in map, but free to use several threads.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
 
 KEPT_VARIANCE = 0.9

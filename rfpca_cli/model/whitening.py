@@ -6,9 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Bools, Floats, Ints, Numbers
-from rfpca_cli.model.missing import Filler, Uncertainty
+from rfpca_cli.model.gaps.missing import Filler, Uncertainty
+from rfpca_cli.model.items import Block
 
 SINGLE_FROM_CELLS = 700  # smaller items gain little from float32
 SINGLE_NOISE_GAIN = 1e7

@@ -1,4 +1,4 @@
-"""The forward pass of DINOv2, a vision transformer, in NumPy. `benchmarks.pretrained` checks it against transformers.
+"""The forward pass of DINOv2, a vision transformer, in NumPy. A benchmark checks it against transformers.
 
 A picture is cut into square patches. Each becomes a token: a vector that every layer updates from all the tokens.
 """
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.settings import Shape
 
 PATCH = 14  # pixels a side

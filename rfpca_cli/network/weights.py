@@ -14,7 +14,7 @@ from rfpca_cli.network.transformer import LAYERS, PATCH, Transformer
 
 
 @dataclass(frozen=True)
-class Network:
+class LoadedNetwork:
     sha256: str
     transformer: Transformer
 
@@ -32,7 +32,7 @@ def weights_file(path: str) -> str:
     return os.path.join(path, FILE) if os.path.isdir(path) else path
 
 
-def load_network(path: str | None, wanted: str | None, download: Callable[[], Callable[[int], None]]) -> Network:
+def load_network(path: str | None, wanted: str | None, download: Callable[[], Callable[[int], None]]) -> LoadedNetwork:
     """From `path`, or else the published weights.
 
     `wanted` is the SHA-256 that a model asks for. `download` is called if one starts, and gives its progress function.
@@ -57,7 +57,7 @@ def load_network(path: str | None, wanted: str | None, download: Callable[[], Ca
                 f"{path} holds other weights than the model was fitted with: its SHA-256 is {sha256}, not {wanted}",
                 WHERE_FROM if wanted == SHA256 else "Give --network the file that the model was fitted with.",
             )
-    return Network(sha256, _transformer(path))
+    return LoadedNetwork(sha256, _transformer(path))
 
 
 def _published(download: Callable[[], Callable[[int], None]]) -> str:

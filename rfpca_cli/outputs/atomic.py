@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.outputs.interruption import raise_if_interrupted
+from rfpca_cli.interruption import raise_if_interrupted
 from rfpca_cli.sources.discovery.files import identity_of
 from rfpca_cli.sources.readers.references import with_references
 

@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.model.items import Floats, Numbers
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.atomic import check_writable, replacing
-from rfpca_cli.outputs.model_file import Model
 from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colours
 from rfpca_cli.outputs.rows import Row, printable
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, hdf5_stack

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.outputs.atomic import replacing
 
 HDF5_SUFFIXES = (".h5", ".hdf5")

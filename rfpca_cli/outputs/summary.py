@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.names import LONGEST_NAME, listed
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.wording import counted
 
 
 @dataclass
@@ -83,7 +84,3 @@ def signal_text(preparation: Preparation) -> str:
 
 def passed_over(count: int) -> str:
     return f"; passed over {counted(count, 'file')} of other kinds" if count else ""
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import Block
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.views.ensemble import Measures

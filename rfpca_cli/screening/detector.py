@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model.distribution import MatrixT, expected_weights
-from rfpca_cli.model.items import CACHE_CELLS, LENGTHS, PATCHES, Block, Bools, Floats, items_in
+from rfpca_cli.model.items import CACHE_CELLS, LENGTHS, PATCHES, Block, items_in
 from rfpca_cli.model.whitening import Whitened, Whitener, log_distances
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Match

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 
 
 @lru_cache(maxsize=64)

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats, Numbers
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Bools, Floats, Numbers
+from rfpca_cli.model.items import Block
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.settings import Rule, Shape
 

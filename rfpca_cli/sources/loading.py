@@ -10,12 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.items import COPY, Block, Bools, Extras, Ints, Numbers, extras_of, joined_extras
+from rfpca_cli.model.items import COPY, Block, Extras, extras_of, joined_extras
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.prepare.codes import CodeFinder, Watched
-from rfpca_cli.sources.prepare.copies import Prepared, prepare_long_recording, prepare_recordings, spectra_of_stack
+from rfpca_cli.sources.prepare.detection_copy import (
+    Prepared,
+    prepare_long_recording,
+    prepare_recordings,
+    spectra_of_stack,
+)
 from rfpca_cli.sources.prepare.planes import prepare
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.recording import LONG_CELLS, is_long, samples_of

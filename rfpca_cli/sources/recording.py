@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, Self, TypeGuard
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Floats, Numbers
 from rfpca_cli.settings import ReadSettings, RecordingKind, Sensors, Shape
 from rfpca_cli.sources.source import Source
 

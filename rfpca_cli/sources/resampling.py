@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Numbers
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.settings import Shape
 
 # Output lines in one product: the matrix is banded, and multiplying all of it would mostly multiply zeros. Another

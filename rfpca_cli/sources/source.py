@@ -4,8 +4,8 @@ import math
 import os
 from dataclasses import dataclass, field, replace
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape, shape_text
 
 MAX_PIXELS = 250_000_000

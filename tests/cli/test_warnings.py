@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from benchmarks import cycles, scenes
+from benchmarks.data import cycles, scenes
 from rfpca_cli import RFPCA, screen
 from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
 

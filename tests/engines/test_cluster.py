@@ -6,8 +6,8 @@ import time
 import numpy as np
 import pytest
 
-from benchmarks import synthetic
-from benchmarks.cluster import local_cluster
+from benchmarks.data import synthetic
+from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA
 from tests.support import command, pictures, refused, rfpca, write_folder, write_hdf5, write_npy
 

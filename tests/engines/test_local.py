@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.racing import LAUNCHER
+from benchmarks.speed.racing import LAUNCHER
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.engines.cpus import granted_cpus
 from tests.support import command, pictures, rfpca, write_folder, write_hdf5

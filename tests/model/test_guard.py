@@ -3,9 +3,9 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_sample_images
 
-from benchmarks import scenes, synthetic
+from benchmarks.data import scenes, synthetic
 from rfpca_cli import RFPCA, RfpcaError
-from rfpca_cli.model.floor import Lines
+from rfpca_cli.model.fitting.floor import LineScales
 from tests.support import pictures, reference_file
 
 
@@ -177,4 +177,4 @@ def test_a_few_different_items_among_many_copies():
 def test_rounding_in_many_empty_directions_leaves_the_filled_share_positive():
     line = np.ones(400)
     rounded = np.outer(line, line) - 1e-3 * np.eye(400)
-    assert Lines(line, np.zeros(400, bool)).floored(rounded, 1e-3)[1] == pytest.approx(1 / 400)
+    assert LineScales(line, np.zeros(400, bool)).floored(rounded, 1e-3)[1] == pytest.approx(1 / 400)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.stats import multivariate_t
 
-from benchmarks import synthetic
+from benchmarks.data import synthetic
 from rfpca_cli import RFPCA
-from rfpca_cli.model import shared_gaps
+from rfpca_cli.model.gaps import shared_gaps
 from tests.support import pictures, refused, relative_error, rfpca, write_npy
 
 

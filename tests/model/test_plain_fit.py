@@ -6,12 +6,13 @@ from hypothesis import strategies as st
 from scipy.special import digamma
 from scipy.stats import matrix_normal, multivariate_t
 
-from benchmarks import baseline, synthetic
+from benchmarks.data import synthetic
+from benchmarks.speed import baseline
 from rfpca_cli import RFPCA, RfpcaError
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.degrees import Tally, _digamma_less_log
-from rfpca_cli.model.fitting import fit_items
+from rfpca_cli.model.fitting.degrees import Tally, _digamma_less_log
+from rfpca_cli.model.fitting.pipeline import fit_items
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.readers.arrays.array import InMemory

@@ -16,7 +16,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import mahalanobis
 
-from benchmarks.cluster import local_cluster
+from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, accept, screen
 from rfpca_cli.network import published
 from rfpca_cli.network.download import cached_weights, download_weights

@@ -3,8 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from benchmarks import datasets, faults, scenes, synthetic, trials
 from benchmarks.common import auroc
+from benchmarks.data import datasets, faults, scenes, synthetic, trials
 from rfpca_cli import RFPCA
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Block

@@ -1,4 +1,4 @@
-"""The stated rate on fault-free scenes, and what a fit says of its own items. `benchmarks.false_alarms` has more."""
+"""The stated rate on fault-free scenes, and what a fit says of its own items."""
 
 from unittest import mock
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import ks_2samp
 
-from benchmarks import datasets, fault_free, faults, scenes, trials
-from benchmarks.in_process import prepare
-from benchmarks.trials import NORMAL
+from benchmarks.data import datasets, fault_free, faults, scenes, trials
+from benchmarks.data.trials import NORMAL
+from benchmarks.quality.in_process import prepare
 from rfpca_cli import RFPCA, RfpcaWarning
 from rfpca_cli.screening.calibration.scores import Calibration, Statistic
 from rfpca_cli.screening.training import pipeline

@@ -7,9 +7,9 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks import cycles, datasets
 from benchmarks.common import auroc
-from benchmarks.racing import LAUNCHER
+from benchmarks.data import cycles, datasets
+from benchmarks.speed.racing import LAUNCHER
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.sources.prepare import timeline
 from tests.support import command, public, refused, rfpca

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks import robustness, scenes, trials
+from benchmarks.data import scenes, trials
+from benchmarks.quality import robustness
 from rfpca_cli import RFPCA
 from tests.support import SAMPLES, pictures, public, rfpca, write_npy
 

@@ -8,10 +8,10 @@ import pytest
 from scipy.io import wavfile
 from scipy.signal import welch
 
-from benchmarks import fault_free, trials
 from benchmarks.common import auroc
+from benchmarks.data import fault_free, trials
 from rfpca_cli import RFPCA, accept, screen
-from rfpca_cli.sources.prepare import copies
+from rfpca_cli.sources.prepare import detection_copy
 from rfpca_cli.sources.prepare.spectra import log_spectra
 from tests.support import SAMPLES, pictures, public, refused, rfpca, write_folder, write_npy
 
@@ -47,10 +47,10 @@ def test_the_spectra_are_scipys():
 
 def test_a_long_item_read_in_pieces_has_the_same_spectra(monkeypatch):
     item, timeline = hums(8).reshape(-1, 2), (8 * LENGTH, 128, False)
-    copy = copies.Copy((128, 4), (0, 1), (1.0, 1.0), 512)
-    monkeypatch.setattr(copies, "LONG_CELLS", 6000)
-    whole = copies.prepare_recordings(item[None], timeline, copy)[2]
-    assert copies.prepare_long_recording(item, timeline, copy)[2] == pytest.approx(whole, abs=0.2)
+    copy = detection_copy.Copy((128, 4), (0, 1), (1.0, 1.0), 512)
+    monkeypatch.setattr(detection_copy, "LONG_CELLS", 6000)
+    whole = detection_copy.prepare_recordings(item[None], timeline, copy)[2]
+    assert detection_copy.prepare_long_recording(item, timeline, copy)[2] == pytest.approx(whole, abs=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:.*conditions have probably changed")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.arrays import Bools, Floats
 
 WIDTH, HEIGHT = 400, 100  # points that fall on one spot are drawn once, which bounds the size for any number of items
 WEIGHT_RANGE = (1e-9, 1e9)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from rfpca_cli.model.items import Bools, Floats
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.outputs.summary import Counts
 

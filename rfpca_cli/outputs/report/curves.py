@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from rfpca_cli.model.items import Floats
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.report.content import Entry
 from rfpca_cli.outputs.report.drawing import data_uri, heat_colours
 from rfpca_cli.sources.resampling import resize

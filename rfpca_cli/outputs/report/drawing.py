@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
-from rfpca_cli.model.items import Floats, Numbers
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.sources.resampling import resize
 
 MAX_SIDE = 192

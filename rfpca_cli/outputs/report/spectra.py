@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.outputs.model_file import Model
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.report.content import Entry
 from rfpca_cli.outputs.report.curves import MIN_MARK, TRACES, Trace, svg_path
 

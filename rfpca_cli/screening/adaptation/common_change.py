@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Block, Bools, Floats
+from rfpca_cli.model.items import Block
 from rfpca_cli.screening.accepted import Change, Recalibration
 from rfpca_cli.screening.detector import Detector, Measured
 

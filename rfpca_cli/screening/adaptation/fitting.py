@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.guard import centre_and_spread
-from rfpca_cli.model.holdout import FOLDS
-from rfpca_cli.model.items import PATCHES, Block, Bools, Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.model.fitting.guard import median_and_mad
+from rfpca_cli.model.fitting.holdout import FOLDS
+from rfpca_cli.model.items import PATCHES, Block
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.adaptation.common_change import MIN_ALIKE, common_change
@@ -145,7 +146,7 @@ def _with_prototypes(
     for at, group in enumerate(alike):
         if len(group) >= MIN_ALIKE:
             found = evidence[members][group]
-            spread = [centre_and_spread(column)[1] for column in found.T] if robust else found.std(axis=0, ddof=1)
+            spread = [median_and_mad(column)[1] for column in found.T] if robust else found.std(axis=0, ddof=1)
             slopes[at] = np.minimum(spreads / np.maximum(spread, 1e-12), 1)
             shifts[at] = levels - slopes[at] * np.median(found, axis=0)
     slopes, shifts = np.vstack([earlier.slopes, slopes]), np.vstack([earlier.shifts, shifts])

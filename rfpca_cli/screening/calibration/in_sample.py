@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.screening.reference.neighbours import NO_SLOT, padded
 
 SKETCH_SIDE = 8

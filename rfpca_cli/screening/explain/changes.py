@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import LENGTHS, Block, Floats
+from rfpca_cli.model.items import LENGTHS, Block
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.explain.heat import distance_heat
 from rfpca_cli.screening.explain.intervals import odd_interval

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.items import Floats
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.results import Interval
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 
 SENTENCE = "Its spectrum differs from the normal ones. Look for a new tone, a changed speed, wear or a loose part."
 ORDINARY = 9.0  # a squared deviation up to this is no sign of a fault

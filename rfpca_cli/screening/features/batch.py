@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Bools, Extras, Floats, Ints, items_in, slices
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.model.items import Block, Extras, items_in, slices
 from rfpca_cli.screening.normalise.normaliser import Normalised
 
 

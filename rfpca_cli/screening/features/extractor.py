@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.caching import unlocked_property
 from rfpca_cli.model.distribution import Factor, MatrixT
-from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.items import LENGTHS, Floats
+from rfpca_cli.model.fitting.floor import Floor
+from rfpca_cli.model.items import LENGTHS
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.texture import LEAN, Texture

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.caching import unlocked_property
-from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.texture import ACROSS, DOWN, ENERGY, LEAN, LEVEL, MAPS

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.items import Floats
+from rfpca_cli.model.fitting.floor import Floor
 from rfpca_cli.model.whitening import Whitened
 
 # The share of the cosines along an axis that make up its coarse band. Checked by `quality detection`.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.normalise.pose import Template
 from rfpca_cli.screening.normalise.warping import Frame, composed, inverted, sampled, shifted, spectra
 

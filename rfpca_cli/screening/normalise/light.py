@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Ints
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.screening.pooling import median_of, pooled
 
 GRID = 16

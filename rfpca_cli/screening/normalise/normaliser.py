@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Bools, Floats
+from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.screening.normalise.alignment import Alignment
 from rfpca_cli.screening.normalise.light import Light

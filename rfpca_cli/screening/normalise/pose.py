@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.normalise.warping import Extent, Frame, blurred, composed, inverted, sampled, shifted
 from rfpca_cli.settings import Shape
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Numbers
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.settings import Shape
 
 Extent = tuple[float, float]

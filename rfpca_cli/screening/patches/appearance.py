@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.arrays import Bools, Floats
 
 RIDGE = 0.05  # of the features' mean variance; checked by `pretrained photos`
 MIN_VARIANCE = 1e-9

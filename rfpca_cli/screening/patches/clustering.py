@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Ints, Mapper
+from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.model.items import Mapper
 
 ROWS_AT_ONCE = 192  # so that their products with the centres stay in cache
 POINTS_IN_TASK = 4096

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpca_cli.model.holdout import FOLDS
-from rfpca_cli.model.items import Bools, Floats, Ints, Keeper, Mapper
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.model.fitting.holdout import FOLDS
+from rfpca_cli.model.items import Keeper, Mapper
 from rfpca_cli.screening.patches.appearance import Appearance, patch_weights
 from rfpca_cli.screening.patches.clustering import cluster_centres, cluster_sums, nearest
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures

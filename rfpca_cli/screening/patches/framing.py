@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Floats, Numbers
+from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.network.transformer import PATCH
 from rfpca_cli.screening.normalise.alignment import NO_POSE
-from rfpca_cli.screening.normalise.choosing import InputSpec
+from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.normalise.warping import Frame, sampled
 from rfpca_cli.screening.pooling import pooled_to

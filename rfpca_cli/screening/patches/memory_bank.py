@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Floats, Numbers
+from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.normalise.normaliser import Normaliser

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import CACHE_CELLS, Floats, Ints, Numbers, slices
+from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.model.items import CACHE_CELLS, slices
 
 PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size does not depend on the number of items
 KEY_STEPS = 8  # in one deviation
@@ -137,7 +138,7 @@ class NeighbourIndex:
         return tilted
 
 
-def centre_and_spread(features: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def mean_and_deviation(features: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """From (n, sites, width) and (n, sites): each site's mean, and each kind of feature's deviation over all sites."""
     by_site = np.ascontiguousarray(weights.T[:, None], np.float32)
     totals = by_site.sum(axis=2) + np.float32(1e-9)

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.screening.reference.neighbours import (
     NO_SLOT,
     PROTOTYPES,
     NeighbourIndex,
     Neighbours,
-    centre_and_spread,
+    mean_and_deviation,
     padded,
     squared_distances,
 )
@@ -50,7 +50,7 @@ class Candidates:
     def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
         self.usual, self._clean = usual, clean
         self._index = NeighbourIndex(
-            *centre_and_spread(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
+            *mean_and_deviation(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
         )
         self._keys = self._index.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])

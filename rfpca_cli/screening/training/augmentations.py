@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rfpca_cli.model.items import Block, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import Block
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 
 AUGMENTED_ITEMS = 8

@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from rfpca_cli.model.guard import MIN_ITEMS
-from rfpca_cli.model.items import Bools, Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.model.fitting.guard import MIN_ITEMS
 from rfpca_cli.screening.reference.reference_set import Candidates
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 

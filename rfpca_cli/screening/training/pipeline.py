@@ -5,21 +5,18 @@ from itertools import chain
 
 import numpy as np
 
-from rfpca_cli.model.fitting import Fitted, sample_size
-from rfpca_cli.model.items import (
-    CACHE_CELLS,
-    Floats,
-    Ints,
-)
+from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.model.fitting.pipeline import Fitted, sample_size
+from rfpca_cli.model.items import CACHE_CELLS
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import statistics_of_pictures
 from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.normalise.choosing import InputSpec
-from rfpca_cli.screening.training.copies import fit_copies
-from rfpca_cli.screening.training.held_out import HeldOut, cross_fit, untouched
+from rfpca_cli.screening.normalise.fitting import InputSpec
+from rfpca_cli.screening.training.copy_model import fit_copies
+from rfpca_cli.screening.training.cross_fit import HeldOut, cross_fit, untouched
 from rfpca_cli.screening.training.preparing import EXAMPLES, PreparedSample, Workers, examples_of, prepare_sample
 from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
 from rfpca_cli.screening.views.ensemble import Ensemble

@@ -7,30 +7,22 @@ from typing import Protocol
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fitting import Fitted
-from rfpca_cli.model.floor import Floor
-from rfpca_cli.model.guard import log_distances_under, within_gate
-from rfpca_cli.model.holdout import Folds
-from rfpca_cli.model.items import (
-    PATCHES,
-    Block,
-    Bools,
-    Ints,
-    Keeper,
-    Mapper,
-    extras_of,
-    only,
-)
+from rfpca_cli.model.fitting.floor import Floor
+from rfpca_cli.model.fitting.guard import log_distances_under, within_gate
+from rfpca_cli.model.fitting.holdout import Folds
+from rfpca_cli.model.fitting.pipeline import Fitted
+from rfpca_cli.model.items import PATCHES, Block, Keeper, Mapper, extras_of, only
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.features.batch import Batch
-from rfpca_cli.screening.normalise.choosing import InputSpec, choose_normaliser
+from rfpca_cli.screening.normalise.fitting import InputSpec, choose_normaliser
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.screening.patches.fitting import PatchFit, fit_patches
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.training.augmentations import augmentations
-from rfpca_cli.screening.training.held_out import deal_folds, picture_start
+from rfpca_cli.screening.training.cross_fit import deal_folds, picture_start
 from rfpca_cli.screening.training.sample import Batches
 from rfpca_cli.settings import FitSettings
 

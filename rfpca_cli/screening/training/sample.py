@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.model.holdout import Folds
-from rfpca_cli.model.items import PATCHES, Block, Floats, Ints, Items, Keeper, Mapper, Result, Total
+from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.model.fitting.holdout import Folds
+from rfpca_cli.model.items import PATCHES, Block, Items, Keeper, Mapper, Result, Total
 from rfpca_cli.screening.features.batch import Batch
 
 PART_CELLS = 240_000

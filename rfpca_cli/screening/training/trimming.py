@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.guard import MIN_ITEMS, centre_and_spread, within_gate
-from rfpca_cli.model.items import Bools, Floats
+from rfpca_cli.model.fitting.guard import MIN_ITEMS, median_and_mad, within_gate
 from rfpca_cli.screening.calibration.scores import DOUBTFUL_SCORE, Calibration, Statistic
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
@@ -81,7 +81,7 @@ def _noisy_or_blurred(whole: Floats, inside: Bools) -> Bools:
     """These are faults however many items share them. `whole` has each item's features, averaged over the places."""
 
     def deviations(measure: Floats) -> Floats:
-        centre, spread = centre_and_spread(measure[inside])
+        centre, spread = median_and_mad(measure[inside])
         return (measure - centre) / spread
 
     detail, grain = deviations(whole[:, FINE_FINE]), deviations(whole[:, FINE_FINE] - whole[:, COARSE_COARSE])

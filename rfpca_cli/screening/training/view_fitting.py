@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.guard import MIN_ITEMS
-from rfpca_cli.model.holdout import FOLDS
-from rfpca_cli.model.items import Bools, Floats, Ints, Mapper
+from rfpca_cli.model.fitting.guard import MIN_ITEMS
+from rfpca_cli.model.fitting.holdout import FOLDS
+from rfpca_cli.model.items import Mapper
 from rfpca_cli.screening.calibration.scores import DOUBTFUL_SCORE, Calibration
 from rfpca_cli.screening.reference.neighbours import NeighbourIndex
 from rfpca_cli.screening.reference.reference_set import Candidates, slots_of
 from rfpca_cli.screening.training.groups import find_groups
 from rfpca_cli.screening.training.trimming import ReferenceFit, trim, usual_items
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
-from rfpca_cli.screening.views.protocol import Sample
+from rfpca_cli.screening.views.protocol import ViewSample
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 
 # Under --clean, a few items that score far above the rest are taken to be there by mistake. Counted as normal, they
@@ -59,7 +60,7 @@ def fit_ensemble(
     """This empties `measures.by_view`, so that each array is freed once its view has made its own copy."""
     usual, statistics = usual_items(measures, model, clean=settings.clean), ensemble.statistics
     candidates = Candidates(measures.places, measures.trust, usual, settings.seed, clean=settings.clean)
-    fitters = ensemble.fitters(Sample(measures.by_view.pop(0), changes, usual, mapper) for changes in rounding)
+    fitters = ensemble.fitters(ViewSample(measures.by_view.pop(0), changes, usual, mapper) for changes in rounding)
 
     def fit_on(members: Bools) -> ReferenceFit:
         reference = candidates.reference(members)

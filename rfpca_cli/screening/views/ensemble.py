@@ -8,7 +8,8 @@ from typing import cast
 
 import numpy as np
 
-from rfpca_cli.model.items import CACHE_CELLS, Floats, Ints
+from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.model.items import CACHE_CELLS
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.calibration.in_sample import Sketcher
 from rfpca_cli.screening.calibration.scores import Statistic
@@ -19,10 +20,10 @@ from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.views.protocol import (
     KeepsLimits,
     KeepsPrototypes,
-    Sample,
     TrainableView,
     View,
     ViewFitter,
+    ViewSample,
     ViewSpec,
 )
 from rfpca_cli.screening.views.registry import VIEWS
@@ -76,7 +77,7 @@ class Ensemble:
         ends = accumulate((len(view.statistics) for view in self.views.values()), initial=0)
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
-    def fitters(self, samples: Iterable[Sample]) -> list[ViewFitter]:
+    def fitters(self, samples: Iterable[ViewSample]) -> list[ViewFitter]:
         """Of a planned ensemble."""
         pairs = zip(self.views.values(), samples, strict=True)
         return [cast(TrainableView, view).fitter(sample) for view, sample in pairs]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
-from rfpca_cli.model.items import Bools, Floats, Mapper
+from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.model.items import Mapper
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import to_unit_peak
 from rfpca_cli.screening.features.features import Features
@@ -42,7 +43,7 @@ class ViewSpec:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ViewSample:
     """What a view measured on the fitted items, each under a model that had not seen it."""
 
     measured: Floats  # (n, ...)
@@ -122,7 +123,7 @@ class TrainableView(View, Protocol):
     def plan(cls, spec: ViewSpec) -> Self | None:
         """The view before it has learnt anything, or None if it does not apply."""
 
-    def fitter(self, sample: Sample) -> ViewFitter: ...
+    def fitter(self, sample: ViewSample) -> ViewFitter: ...
 
 
 @runtime_checkable

@@ -9,12 +9,11 @@ from rfpca_cli.screening.views.pictures.background import Background
 from rfpca_cli.screening.views.pictures.lighting import Lighting
 from rfpca_cli.screening.views.pictures.network import Network
 from rfpca_cli.screening.views.pictures.position import Position
-from rfpca_cli.screening.views.pictures.specks import Specks
 from rfpca_cli.screening.views.pictures.streaks import Streaks
-from rfpca_cli.screening.views.protocol import TrainableView, View
+from rfpca_cli.screening.views.protocol import TrainableView
 from rfpca_cli.screening.views.recordings.bands import Bands
 from rfpca_cli.screening.views.recordings.length import Length
-from rfpca_cli.screening.views.recordings.samples import Samples
+from rfpca_cli.screening.views.recordings.samples import Details
 
 # They are asked to explain an item in this order, so the most specific reasons come first.
 VIEWS: dict[str, type[TrainableView]] = {
@@ -22,7 +21,7 @@ VIEWS: dict[str, type[TrainableView]] = {
     "lighting": Lighting,
     "position": Position,
     "background": Background,
-    "samples": Samples,
+    "samples": Details,
     "bands": Bands,
     "lines": Lines,
     "distance": Distance,
@@ -32,5 +31,3 @@ VIEWS: dict[str, type[TrainableView]] = {
     "appearance": WholePicture,
     "places": Places,  # explains every item
 }
-# These are no longer fitted, but released model files have them.
-RETIRED_VIEWS: dict[str, type[View]] = {"specks": Specks}

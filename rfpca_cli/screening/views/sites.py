@@ -6,17 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from rfpca_cli.model.items import CACHE_CELLS, Floats, slices
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import CACHE_CELLS, slices
 from rfpca_cli.screening.reference.neighbours import (
     PROTOTYPES,
     Neighbours,
     appended,
-    centre_and_spread,
+    mean_and_deviation,
     padded,
     standardised,
 )
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
-from rfpca_cli.screening.views.protocol import Sample, ViewFit, ViewFitter
+from rfpca_cli.screening.views.protocol import ViewFit, ViewFitter, ViewSample
 
 # Each site's covariance is pulled this far toward the mean of all sites'. Checked by `quality photos`.
 SHRINKAGE = 0.1
@@ -82,7 +83,7 @@ class SiteView:
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return self.sites.departures(measured, neighbours)
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         return _SiteFitter(self, sample)
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
@@ -96,10 +97,10 @@ class SiteView:
 
 
 class _SiteFitter:
-    def __init__(self, view: SiteView, sample: Sample) -> None:
+    def __init__(self, view: SiteView, sample: ViewSample) -> None:
         measured = sample.measured
         self._view, self._map, self._trust = view, sample.mapper, measured[..., -1].copy()
-        self._sites = Sites(*centre_and_spread(measured[..., :-1], self._trust * sample.usual[:, None]))
+        self._sites = Sites(*mean_and_deviation(measured[..., :-1], self._trust * sample.usual[:, None]))
         self._scaled = self._sites.scaled(measured)
         self._as_neighbours = _as_neighbours(self._scaled, self._trust)
         self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)

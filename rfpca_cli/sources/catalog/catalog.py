@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.settings import ReadSettings, Sensors, Shape, shape_text
-from rfpca_cli.sources.catalog.choosing import Chosen, choose_sources, unreadable
+from rfpca_cli.sources.catalog.file_filter import Chosen, choose_sources, unreadable
 from rfpca_cli.sources.catalog.recordings import with_sensors
 from rfpca_cli.sources.discovery.files import Found
 from rfpca_cli.sources.names import listed

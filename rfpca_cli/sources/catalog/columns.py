@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats, Numbers
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.sources.names import INDEX, LABEL, MAYBE_TIME, TIME, means, name_key
 from rfpca_cli.sources.readers.tables.cells import order_key
 from rfpca_cli.sources.recording import ColumnExample

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpca_cli.model.items import Numbers
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.sources.recording import Recording, Samples
 from rfpca_cli.sources.source import Source
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfpca_cli.model.items import Numbers
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.sources.prepare.preparation import Preparation, depth_ratio
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.sources.source import Source

@@ -9,13 +9,13 @@ from itertools import islice
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.guard import MIN_ITEMS
-from rfpca_cli.model.items import Bools
+from rfpca_cli.model.fitting.guard import MIN_ITEMS
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, has_picture_shape, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
 from rfpca_cli.sources.catalog.sensors import may_have_item_per_row
-from rfpca_cli.sources.prepare.copies import Copy, finer_copy, spectral_copy
+from rfpca_cli.sources.prepare.detection_copy import Copy, finer_copy, spectral_copy
 from rfpca_cli.sources.prepare.spectra import SHORT
 from rfpca_cli.sources.prepare.timeline import choose_timeline
 from rfpca_cli.sources.readers.arrays.array import Array

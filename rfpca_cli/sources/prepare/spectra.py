@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from rfpca_cli.model.items import CACHE_CELLS, Bools, Floats, Numbers
+from rfpca_cli.arrays import Bools, Floats, Numbers
+from rfpca_cli.model.items import CACHE_CELLS
 from rfpca_cli.sources.resampling import resize
 
 SEGMENTS = range(8, 1025)  # a segment's length, which is otherwise a quarter of an item's

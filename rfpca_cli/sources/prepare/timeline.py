@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import CACHE_CELLS, DETAILS, LENGTHS, Bools, Extras, Floats, Ints, Numbers
+from rfpca_cli.model.items import CACHE_CELLS, DETAILS, LENGTHS, Extras
 from rfpca_cli.sources.recording import LONG_CELLS, Samples
 from rfpca_cli.sources.resampling import MIN_OBSERVED_SHARE
 

@@ -12,6 +12,6 @@ class Hints:
     expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
     sensors: Sensors | None = None  # a model's
     inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
-    as_in_format_1: bool = False  # such a model was fitted on packed numbers as they are stored, with no scale applied
+    keeps_packed: bool = False  # the model was fitted on packed numbers as they are stored, with no scale applied
     along_time: bool = False  # an array is part of a long signal, and its items are single rows of that
     shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run

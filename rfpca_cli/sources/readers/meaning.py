@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Bools, Numbers
 from rfpca_cli.sources.source import NotItemsError
 
 

@@ -1,6 +1,6 @@
 """The eight orientations that EXIF and TIFF share."""
 
-from rfpca_cli.model.items import Numbers
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.settings import Shape
 
 

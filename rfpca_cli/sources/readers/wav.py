@@ -12,8 +12,8 @@ from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import RecordingKind
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.recording import Recording, cut_into_items

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from benchmarks import accepted, cycles, scenes
+from benchmarks.data import cycles, scenes
+from benchmarks.quality import accepted
 from rfpca_cli import RFPCA, RfpcaWarning, accept, screen
 from tests.support import ROOT, pictures, public, refused, rfpca, write_folder, write_npy
 
@@ -131,6 +132,6 @@ def test_the_command_replaces_the_model_and_info_tells(tmp_path, grey_model):
 
 
 def test_format_1_is_told_to_fit_again():
-    zipfile.ZipFile(ROOT / "tests/outputs/formats/version1-grey.zip").extractall()
+    zipfile.ZipFile(ROOT / "tests/model_file/formats/version1-grey.zip").extractall()
     refused("accept", "batch", "-m", "model", "-o", "new", saying=["model has format version 1", "Fit it again"])
     assert not Path("new").exists()

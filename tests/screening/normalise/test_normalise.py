@@ -11,10 +11,11 @@ import pytest
 from PIL import Image
 from scipy.ndimage import rotate
 
-from benchmarks import datasets, photos, scenes, synthetic, trials
 from benchmarks.common import auroc
+from benchmarks.data import datasets, scenes, synthetic, trials
+from benchmarks.quality import photos
 from rfpca_cli import RFPCA, RfpcaError, screen
-from rfpca_cli.screening.normalise.kinds import look_like_pictures
+from rfpca_cli.screening.normalise.picture_check import look_like_pictures
 from sample_data.make import key
 from tests.support import SAMPLES, pictures, public, refused, rfpca, write_folder, write_npy
 

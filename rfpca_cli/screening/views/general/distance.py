@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.guard import centre_and_spread
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.fitting.guard import median_and_mad
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import distance_heat, missing_detail
@@ -15,7 +15,7 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ENERGY, GRAIN
 from rfpca_cli.screening.reference.neighbours import Neighbours, appended, padded
 from rfpca_cli.screening.results import EXTREME, Explanation
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 GRAIN_DEVIATIONS = 3.5
 TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, dark or frozen item."
@@ -51,9 +51,9 @@ class Distance:
         )
         return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** 0.25])
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         usual = sample.measured[sample.usual]
-        lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * centre_and_spread(usual[:, 2])[1])
+        lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * median_and_mad(usual[:, 2])[1])
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
         return lambda reference: ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
 

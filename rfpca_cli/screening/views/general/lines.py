@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.model.distribution import Factor
-from rfpca_cli.model.items import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ACROSS, COARSE_COARSE, COARSE_FINE, DOWN, FINE_COARSE, FINE_FINE, LEVEL
@@ -15,7 +15,7 @@ from rfpca_cli.screening.pooling import even_weights
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SENTENCES = {
@@ -64,7 +64,7 @@ class Lines:
         trust = features.trust(lambda loss: np.hstack(_line_means(loss)))
         return with_trust(np.hstack([rows, cols]), trust)
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         rows, cols = (
             SiteView().fitter(replace(sample, measured=sample.measured[:, part], rounding=sample.rounding[:, part]))
             for part in (np.s_[: self.height], np.s_[self.height :])

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak, widespread
 from rfpca_cli.screening.features.features import Features
@@ -14,7 +14,7 @@ from rfpca_cli.screening.pooling import worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
 SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
@@ -52,7 +52,7 @@ class Places(SiteView):
         common = np.repeat(np.float32(self.common_share) * features.whole, features.places.shape[1], axis=1)
         return with_trust(np.subtract(features.places, common, out=common), features.place_trust)
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()
 
         def fit(reference: ReferenceSet) -> ViewFit:

@@ -6,14 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import PATCHES, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import PATCHES
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.pictures.network import crops, patch_heat
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 SENTENCE = "As a whole it looks unlike the normal items. Look for a wrong shape, colour, count or arrangement."
 
@@ -33,7 +34,7 @@ class WholePicture:
         maps: Floats = features.extras[PATCHES][:, 1].copy()
         return maps
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         return lambda reference: ViewFit(sample.measured, lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened
@@ -13,7 +13,7 @@ from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.limits import limit_score, normal_range
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 MOST_ODD = 0.4  # of a mixed folder, as when a lamp fails for part of a night; checked by `quality robustness`
 SENTENCE = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
@@ -46,7 +46,7 @@ class Lighting:
         assert features.normalised.gains is not None
         return features.normalised.gains[:, None]
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         def fit(reference: ReferenceSet) -> ViewFit:
             logs = np.log(np.maximum(sample.measured[:, 0], 1e-3))
             darkest, brightest = np.exp(normal_range(logs, reference, np.log1p(self.tolerance), MOST_ODD)).tolist()

@@ -6,13 +6,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import PATCHES, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import PATCHES
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened, spread_out, worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 SPOT = "The surface around row {row}, column {col} is unlike any in the normal items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely damaged one."
@@ -41,7 +42,7 @@ class Network:
         maps = maps.reshape(len(maps), -1, *maps.shape[-2:])[:, 0]  # format 2 has no second map
         return np.array([(1 - self.softening) * each + self.softening * softened(each) for each in maps])
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         return lambda reference: ViewFit(sample.measured, lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import softened
@@ -14,7 +14,7 @@ from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.limits import limit_score, normal_range
-from rfpca_cli.screening.views.protocol import FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 # If more of a mixed folder lies apart than this, the part has no usual position.
 # Checked by the silhouettes in `false_alarms`.
@@ -47,7 +47,7 @@ class Position:
         assert features.poses is not None
         return features.poses
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         def fit(reference: ReferenceSet) -> ViewFit:
             view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[reference.members, 2]).sum())))
             pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)

@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfpca_cli.model.items import CACHE_CELLS, Floats, slices
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import CACHE_CELLS, slices
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak
 from rfpca_cli.screening.features.features import Features
@@ -15,7 +16,7 @@ from rfpca_cli.screening.pooling import pooled_to, worst
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, padded
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.screening.views.sites import MAX_HALF
 
 SENTENCE = "A thin line or a sharp mark around row {row}, column {col} is not in similar items."
@@ -83,7 +84,7 @@ class Streaks:
             energy *= trust.reshape(features.count, 1, *energy.shape[2:])
         return energy
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         energy = sample.measured.reshape(len(sample.measured), -1)
 
         def fit(reference: ReferenceSet) -> ViewFit:

@@ -5,13 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import LENGTHS, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import LENGTHS
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 SENTENCE = "It has {rows:,.0f} rows, and the usual recording has {usual:,.0f}. Look for a cycle that {what}."
@@ -35,7 +36,7 @@ class Length:
     def measure(self, features: Features) -> Floats:
         return features.extras[LENGTHS].astype(np.float64)[:, None]
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         def fit(reference: ReferenceSet) -> ViewFit:
             view = replace(self, usual=float(np.median(sample.measured[reference.members])))
             return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)

@@ -5,13 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.model.items import DETAILS, Floats
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.items import DETAILS
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation, Interval
-from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, Sample, ViewFit, ViewFitter, ViewSpec
+from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 GLITCH, FROZEN = range(2)  # the kinds of detail
 EXPLANATIONS = (
@@ -28,7 +29,7 @@ EXAMPLES = 256
 
 
 @dataclass(frozen=True)
-class Samples:
+class Details:
     """Its departures are each working cell's details as multiples of their bounds. Each kind has a statistic."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "stuck")
@@ -53,7 +54,7 @@ class Samples:
         details: Floats = features.extras[DETAILS]
         return details
 
-    def fitter(self, sample: Sample) -> ViewFitter:
+    def fitter(self, sample: ViewSample) -> ViewFitter:
         examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
         details = sample.measured[examples]
         bounds = _usual_bounds(details)

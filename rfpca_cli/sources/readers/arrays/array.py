@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.model.items import Numbers
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.settings import Shape, shape_text
 from rfpca_cli.sources.readers.arrays.layout import Layout, find_layout
 from rfpca_cli.sources.readers.hints import Hints

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape, shape_text
 from rfpca_cli.sources.readers.channels import check_channel
 from rfpca_cli.sources.readers.hints import Hints

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import ReadSettings
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index
 from rfpca_cli.sources.readers.arrays.layout import choose_array

@@ -9,8 +9,8 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape, shape_text
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, stored_item_axis
 from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal

@@ -9,8 +9,8 @@ from typing import IO, BinaryIO
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.arrays.layout import choose_array
 from rfpca_cli.sources.readers.arrays.npy import Header

@@ -9,8 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import RecordingKind, shape_text
 from rfpca_cli.sources.names import find_names, labelled, listed, name_key
 from rfpca_cli.sources.readers.hints import Hints

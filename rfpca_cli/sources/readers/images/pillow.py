@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, UnidentifiedImageError
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.images import png

@@ -7,8 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import Source

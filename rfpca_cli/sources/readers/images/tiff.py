@@ -13,8 +13,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
+from rfpca_cli.arrays import Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
-from rfpca_cli.model.items import Ints, Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.readers.channels import check_channel
 from rfpca_cli.sources.readers.hints import Hints

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffPage
 
+from rfpca_cli.arrays import Bools, Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Bools, Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.readers.meaning import Meaning, check_dtype
 from rfpca_cli.sources.readers.orientation import upright, upright_shape

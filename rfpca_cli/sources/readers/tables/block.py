@@ -17,7 +17,7 @@ LABELLED_WEIGHT = 0.01  # of a row like `Gain,2`, which is more often a setting 
 
 
 @dataclass(frozen=True)
-class Block:
+class ReadingsBlock:
     kinds: tuple[Kind, ...]  # what each column mostly holds, where it is not empty
     core: tuple[int, ...]  # the columns that have a reading in most rows
 

@@ -53,22 +53,22 @@ class Kind(IntEnum):
     WORD = auto()
 
 
-class Reading(NamedTuple):
+class Numeral(NamedTuple):
     digits: str  # with whatever decimal mark and grouping it was written
     exponent: str
     negative: bool
     unit: str
 
 
-def reading_in(cell: str) -> Reading | None:
+def reading_in(cell: str) -> Numeral | None:
     """However its sign and its unit are written: -3.5, '-3.5, 3.5-, (3.5) or -3.5 kPa."""
     if (switch := SWITCHES.get(cell.lower())) is not None:
-        return Reading(switch, "", False, SWITCH_UNIT)
+        return Numeral(switch, "", False, SWITCH_UNIT)
     if len(cell) > LONGEST_READING or (match := READING.fullmatch(cell.translate(FULL_WIDTH))) is None:
         return None
     negative = bool(match["bracket"] or match["minus"]) or match["sign"] not in (None, "+")
     exponent = "" if match["exponent"] is None else "e" + match["exponent"].replace("−", "-")
-    return Reading(match["digits"], exponent, negative, match["unit"] or match["currency"] or "")
+    return Numeral(match["digits"], exponent, negative, match["unit"] or match["currency"] or "")
 
 
 def is_missing(cell: str) -> bool:

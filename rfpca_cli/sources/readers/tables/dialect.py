@@ -11,7 +11,7 @@ from typing import TypeVar, overload
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.sources.names import TIME, means
-from rfpca_cli.sources.readers.tables.block import Block
+from rfpca_cli.sources.readers.tables.block import ReadingsBlock
 from rfpca_cli.sources.readers.tables.cells import Kind, decimal_marks, kind_of, reading_in
 from rfpca_cli.sources.readers.tables.header import find_header, first_row, first_sustained
 from rfpca_cli.sources.readers.tables.records import SPACES, Read, bytes_of_lines, cells_of, pieces
@@ -31,7 +31,7 @@ class Dialect:
     separator: str
     names: tuple[str, ...]  # one for each column; all are empty if there is no header
     below_names: tuple[str, ...]  # the row of units, if there is one
-    block: Block
+    block: ReadingsBlock
     decimals: tuple[str | None, ...]  # each column's decimal mark, for numbers like 1,234 that do not show it
     offset: int  # of the first row, in bytes
     first_line: int
@@ -88,7 +88,7 @@ def find_dialect(read: Read, encoding: str, choices: Choices) -> Dialect:
 
     rows, given = _Rows(records, separator), int(bool(choices.header_line))
     examples = [rows[at] for at in _examples(range(given, len(rows)))]
-    if (block := Block.of(examples)) is None:
+    if (block := ReadingsBlock.of(examples)) is None:
         if piece.offset - offset < HEAD_BYTES:
             raise NotItemsError("it has no column of numbers", HOW_TO_SAVE)
         raise NotItemsError(
@@ -144,7 +144,7 @@ def _separator(lines: list[str]) -> str:
     return SPACES if sum(weights[line] for line in spaced) > half else ","
 
 
-def _names(cells: list[str], line: int, block: Block, separator: str) -> tuple[str, ...]:
+def _names(cells: list[str], line: int, block: ReadingsBlock, separator: str) -> tuple[str, ...]:
     names = list(cells)
     if separator == SPACES and names[0] in ("#", "%") and len(names) > len(block.kinds):
         del names[0]

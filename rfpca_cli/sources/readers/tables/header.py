@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.sources.names import LONGEST_NAME, TIME, means, name_key
-from rfpca_cli.sources.readers.tables.block import Block
+from rfpca_cli.sources.readers.tables.block import ReadingsBlock
 from rfpca_cli.sources.readers.tables.cells import Kind, kind_of, order_key
 
 SUSTAINED = 3  # this many sound rows in a row are readings, and not settings
@@ -22,7 +22,7 @@ UNIT = re.compile(
 Rows = Sequence[list[str]]
 
 
-def first_sustained(rows: Rows, block: Block) -> int:
+def first_sustained(rows: Rows, block: ReadingsBlock) -> int:
     first, run = None, 0
     for at, cells in enumerate(rows):
         run = run + 1 if block.is_sound(cells) else 0
@@ -32,7 +32,7 @@ def first_sustained(rows: Rows, block: Block) -> int:
     return len(rows) - run if run else first or 0
 
 
-def find_header(rows: Rows, start: int, block: Block, known: Collection[str], per_row: bool) -> int | None:
+def find_header(rows: Rows, start: int, block: ReadingsBlock, known: Collection[str], per_row: bool) -> int | None:
     """`start` is the first of the sustained rows. `known` has the keys of the names that are looked for, if any are."""
     matches = {at: sum(name_key(cell) in known for cell in rows[at]) for at in range(start + 1)} if known else {}
     if _counts_from_0(rows[start]) or (
@@ -60,7 +60,7 @@ def find_header(rows: Rows, start: int, block: Block, known: Collection[str], pe
     return max(fitting, key=merit, default=None)
 
 
-def first_row(rows: Rows, start: int, block: Block, header: int | None) -> int:
+def first_row(rows: Rows, start: int, block: ReadingsBlock, header: int | None) -> int:
     """Rows that are sparse or spoilt may come before the sustained ones."""
     if header is None:
         while start and block.is_row(rows[start - 1]):
@@ -70,7 +70,7 @@ def first_row(rows: Rows, start: int, block: Block, header: int | None) -> int:
     return next(below, max(start, header + 1))
 
 
-def _names_every_column(cells: list[str], block: Block) -> bool:
+def _names_every_column(cells: list[str], block: ReadingsBlock) -> bool:
     """It need not name the first column, which may be an index."""
     named = all(at < len(cells) and cells[at] and kind_of(cells[at]) is not Kind.DATE for at in block.core if at)
     return named and block.tally(cells)[1] > 0
@@ -82,7 +82,7 @@ def _counts_from_0(cells: list[str]) -> bool:
     return len(numbers) > 2 and numbers == list(map(str, range(len(numbers))))
 
 
-def _is_axis(rows: Rows, at: int, block: Block) -> bool:
+def _is_axis(rows: Rows, at: int, block: ReadingsBlock) -> bool:
     """Whether it is a row such as wavelengths: numbers in order, that are unlike the curves below them."""
     columns = [column for column in block.core if column < len(rows[at]) and kind_of(rows[at][column]) is Kind.NUMBER]
     if 2 * len(columns) <= len(block.core) or len(columns) < 3:

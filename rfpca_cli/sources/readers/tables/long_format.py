@@ -14,7 +14,7 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.sources.names import MAYBE_TIME, TIME, labelled, listed, means, name_key
 from rfpca_cli.sources.readers.tables.cells import Kind
 from rfpca_cli.sources.readers.tables.dialect import Dialect
-from rfpca_cli.sources.readers.tables.records import Piece, cells_of
+from rfpca_cli.sources.readers.tables.records import TextSpan, cells_of
 from rfpca_cli.sources.readers.tables.table import Table
 from rfpca_cli.sources.readers.tables.text import Text
 from rfpca_cli.sources.readers.unpacked import scratch_file
@@ -36,7 +36,7 @@ class Roles(NamedTuple):
     values: tuple[int, ...]
 
 
-def long_format(dialect: Dialect, pieces: Iterator[Piece], known: Collection[str]) -> Roles | None:
+def long_format(dialect: Dialect, pieces: Iterator[TextSpan], known: Collection[str]) -> Roles | None:
     """It shows in a column whose few values recur, and that is named as the tag or behaves like one.
 
     `known` has the keys of the names that are looked for. A table that has them as columns is read as it is.

@@ -10,11 +10,11 @@ import numpy as np
 import orjson
 from fastnumbers import try_array
 
-from rfpca_cli.model.items import Floats
+from rfpca_cli.arrays import Floats
 from rfpca_cli.sources.readers.tables.cells import (
     GROUP_MARKS,
     OTHER_MARK,
-    Reading,
+    Numeral,
     decimal_marks,
     is_missing,
     reading_in,
@@ -154,7 +154,7 @@ def convert(cells: list[str], decimal: str | None, missing: Collection[str]) -> 
     return Converted(values, units if any(units.values()) else {}, words, unclear)
 
 
-def _decimal_mark(readings: dict[int, Reading], assumed: str | None) -> tuple[str, dict[int, str]]:
+def _decimal_mark(readings: dict[int, Numeral], assumed: str | None) -> tuple[str, dict[int, str]]:
     possible = {row: decimal_marks(reading.digits) for row, reading in readings.items()}
     shown = [marks for marks in possible.values() if len(marks) == 1]
     mark = assumed if assumed in shown or not shown else shown[0]

@@ -20,14 +20,14 @@ FILLER = ' \t"\0\x1a'
 Read = Callable[[int, int], bytes]  # from an offset and a size
 
 
-class Piece(NamedTuple):
+class TextSpan(NamedTuple):
     offset: int  # in bytes
     first_line: int  # counted from 1, as an editor does
     records: list[str]
     lines: Sequence[int]  # where each record starts
 
 
-def pieces(read: Read, encoding: str, separator: str, offset: int, first_line: int) -> Iterator[Piece]:
+def pieces(read: Read, encoding: str, separator: str, offset: int, first_line: int) -> Iterator[TextSpan]:
     """The records from `offset` on. Starting again at any piece gives the same pieces."""
     size, at_end = PIECE_BYTES, False
     while not at_end:
@@ -60,13 +60,13 @@ def _last_line_end(data: bytes) -> int:
     return 1 + max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1))  # a last CR may be half of a CRLF
 
 
-def _piece(offset: int, first_line: int, lines: list[str], separator: str) -> Piece:
+def _piece(offset: int, first_line: int, lines: list[str], separator: str) -> TextSpan:
     # Most tables' lines all start with a digit, a sign or a point. Finding that out is quicker than stripping each.
     if not lines or (min(lines) >= "-" and (separator < "-" or max(lines) < ";")):
-        return Piece(offset, first_line, lines, range(first_line, first_line + len(lines)))
+        return TextSpan(offset, first_line, lines, range(first_line, first_line + len(lines)))
     filler = FILLER + separator
     numbers = [number for number, line in enumerate(lines, first_line) if line.strip(filler)]
-    return Piece(offset, first_line, [lines[number - first_line] for number in numbers], numbers)
+    return TextSpan(offset, first_line, [lines[number - first_line] for number in numbers], numbers)
 
 
 def _join_quoted(lines: list[str], separator: str, at_end: bool) -> int:

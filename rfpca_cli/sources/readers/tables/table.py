@@ -10,8 +10,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.settings import RecordingKind, Sensors, Shape
 from rfpca_cli.sources.readers.tables.cells import Kind, is_missing, kind_of, order_key
 from rfpca_cli.sources.readers.tables.dialect import Dialect

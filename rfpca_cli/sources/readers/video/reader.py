@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
+from rfpca_cli.arrays import Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe, install_hint
-from rfpca_cli.model.items import Ints, Numbers
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.orientation import upright, upright_shape

@@ -10,8 +10,8 @@ import av
 import av.logging
 import numpy as np
 
+from rfpca_cli.arrays import Ints
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Ints
 from rfpca_cli.sources.readers.video.decoding import Film, decoded, video_streams
 
 END_SLACK = 2.5  # a file is cut if it ends this many frames before its header says

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from benchmarks import baseline
+from benchmarks.speed import baseline
 from tests.support import pictures, reference_file, refused, rfpca, write_folder, write_hdf5, write_npy
 
 GREY, COLOUR = pictures(12), pictures(12, colour=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks import cycles
+from benchmarks.data import cycles
 from rfpca_cli import RFPCA, RfpcaError, screen
 from tests.support import pictures, refused, rfpca, write_folder
 

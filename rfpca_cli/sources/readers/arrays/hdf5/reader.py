@@ -8,8 +8,8 @@ from typing import BinaryIO
 import h5py
 import numpy as np
 
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Numbers
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index, stored_item_axis
 from rfpca_cli.sources.readers.arrays.hdf5.access import load_filters, open_hdf5
 from rfpca_cli.sources.readers.arrays.hdf5.choice import (
@@ -141,7 +141,7 @@ def _meaning(dataset: h5py.Dataset, fill: float | None, hints: Hints) -> Meaning
     marks = _numbers(dataset, "_FillValue") + _numbers(dataset, "missing_value")
     marks += [fill] if fill is not None and dataset.dtype.itemsize > 1 else []
     meaning = Meaning(tuple({mark for mark in marks if mark == mark}))
-    if hints.as_in_format_1:
+    if hints.keeps_packed:
         return meaning
     both = _numbers(dataset, "valid_range")
     lowest, highest = (

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.items import Bools, Ints
 from rfpca_cli.sources.readers.arrays.hdf5.access import needs_plugin, open_hdf5, virtual_source_path
 
 MAX_NESTING = 8
 
 
-class Lines(NamedTuple):
+class Hyperslab(NamedTuple):
     """A selection along one axis, as HDF5 gives it: `blocks` blocks of `width` lines, `stride` apart."""
 
     start: int
@@ -39,7 +39,7 @@ class Lines(NamedTuple):
         return self.start + (steps if self.blocks == 1 else steps[steps % self.stride < self.width])
 
 
-Section = tuple[Lines, ...]  # some cells of an item: a selection along each axis but that of the items
+Section = tuple[Hyperslab, ...]  # some cells of an item: a selection along each axis but that of the items
 
 
 @dataclass
@@ -115,8 +115,8 @@ def _without(values: tuple[Any, ...], axis: int | None) -> tuple[Any, ...]:
     return tuple(value for at, value in enumerate(values) if at != axis)
 
 
-def _all_of(shape: tuple[int, ...]) -> tuple[Lines, ...]:
-    return tuple(Lines(0, 1, 1, length) for length in shape)
+def _all_of(shape: tuple[int, ...]) -> tuple[Hyperslab, ...]:
+    return tuple(Hyperslab(0, 1, 1, length) for length in shape)
 
 
 def _chunk_count(dataset: h5py.Dataset) -> int:
@@ -128,7 +128,7 @@ def _mark_chunks(dataset: h5py.Dataset, storage: Storage) -> None:
 
     def mark(chunk: Any) -> None:
         corner = chunk.chunk_offset
-        section = tuple(Lines(start, 1, 1, side) for start, side in zip(corner, sides, strict=True))
+        section = tuple(Hyperslab(start, 1, 1, side) for start, side in zip(corner, sides, strict=True))
         storage.mark(_without(section, axis), slice(None) if axis is None else slice(corner[axis], section[axis].end))
 
     dataset.id.chunk_iter(mark)
@@ -145,15 +145,15 @@ def _external_bytes(dataset: h5py.Dataset) -> int:
     return total
 
 
-def _selection(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> tuple[Lines, ...]:
+def _selection(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> tuple[Hyperslab, ...]:
     if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
         return _all_of(shape)
     if space.is_regular_hyperslab():
-        return tuple(map(Lines._make, zip(*space.get_regular_hyperslab(), strict=True)))
-    return tuple(Lines(low, 1, 1, high + 1 - low) for low, high in zip(*space.get_select_bounds(), strict=True))
+        return tuple(map(Hyperslab._make, zip(*space.get_regular_hyperslab(), strict=True)))
+    return tuple(Hyperslab(low, 1, 1, high + 1 - low) for low, high in zip(*space.get_select_bounds(), strict=True))
 
 
-def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[tuple[str, str], tuple[Lines, ...], h5py.h5s.SpaceID, bool]]:
+def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[tuple[str, str], tuple[Hyperslab, ...], h5py.h5s.SpaceID, bool]]:
     """Each source's file and dataset, where it goes, which of it is taken, and whether it is one of a series."""
     for target, file_name, dataset_name, taken in dataset.virtual_sources():
         where, names = _selection(target, dataset.shape), (file_name, dataset_name)
@@ -165,7 +165,7 @@ def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[tuple[str, str], tuple[Li
             file, inside = ("%".join(part.replace("%b", str(number)) for part in each.split("%%")) for each in names)
             yield (
                 (file, inside),
-                (*where[:along], Lines(start, 1, 1, where[along].width), *where[along + 1 :]),
+                (*where[:along], Hyperslab(start, 1, 1, where[along].width), *where[along + 1 :]),
                 taken,
                 True,
             )
@@ -198,7 +198,7 @@ def _mark_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int
             storage.whole_files.add(path)
 
 
-def _items_in(where: tuple[Lines, ...], storage: Storage) -> Ints:
+def _items_in(where: tuple[Hyperslab, ...], storage: Storage) -> Ints:
     return np.zeros(1, int) if storage.axis is None else where[storage.axis].within(storage.count)
 
 
@@ -212,7 +212,7 @@ def _source(name: str, path: str, dataset_name: str, virtual: Storage, depth: in
         return None
 
 
-def _mapped(source: Storage, taken: tuple[Lines, ...], items: int, cells: int, in_order: bool) -> Bools:
+def _mapped(source: Storage, taken: tuple[Hyperslab, ...], items: int, cells: int, in_order: bool) -> Bools:
     """For each of the items that one mapping fills, with `cells` in all, whether its source has what it takes."""
     across = _without(taken, source.axis)
     too_narrow = any(

@@ -1,0 +1,1 @@
+"""The data sets, the planted faults, and the protocols that make trials of them."""

@@ -1,0 +1,82 @@
+"""The sections of `quality` on real inspection photographs."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy.ndimage import distance_transform_edt
+
+from benchmarks.common import auroc, over_seeds, print_table
+from benchmarks.data import datasets, trials
+from benchmarks.data.trials import NORMAL
+
+MIXED_SEEDS = 5
+PLACE_WITHIN = 16  # pixels
+
+
+def photos(scratch: Path, quick: bool, *options: str) -> None:
+    def mixed(name: str, scratch: Path, seed: int) -> list[float]:
+        rows = trials.screen(scratch, trials.mixed(name, seed), *options)
+        return [trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL])]
+
+    figures, placed = {}, []
+    for name in ("figurine",) if quick else datasets.PHOTO_SETS:
+        trial = trials.labelled(name)
+        rows = trials.screen(scratch, trial, "--clean", *options)
+        ours = {kind: np.array([row["score"] for row in batch]) for kind, batch in rows.items()}
+        areas = [auroc(found[NORMAL], found[trials.FAULTY]) for found in (ours, *trials.peer_scores(trial))]
+        in_mixed = np.mean(over_seeds(partial(mixed, name), MIXED_SEEDS, quick), axis=0)
+        figures[name] = [*areas, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed]
+        if (datasets.shared(f"photos/{name}") / "masks").exists():
+            near = [is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]
+            placed.append([name, len(near), f"{np.mean(near):.0%}"])
+    figures["mean"] = np.mean(list(figures.values()), axis=0)
+    formats = [".3f", ".3f", ".3f", ".0%", ".1%", ".0%", ".1%"]
+    header = ["set", "AUROC", "PyOD KNN", "PyOD IForest", "found", "false alarms", "mixed: found", "false alarms"]
+    print_table("Photographs", header, [[name, *map(format, row, formats)] for name, row in figures.items()])
+    print_table("The place of a defect", ["set", "flagged defects", f"within {PLACE_WITHIN} pixels"], placed)
+
+
+def is_on_the_defect(row: dict) -> bool:
+    path = Path(row["source"])
+    (mask,) = (path.parents[2] / "masks" / path.parent.name).glob(f"{path.stem}*")
+    away = distance_transform_edt(np.asarray(Image.open(mask).convert("L")) < 128)
+    return away[row["place"]["row"], row["place"]["col"]] <= PLACE_WITHIN
+
+
+def relit(gain: float, picture: np.ndarray) -> np.ndarray:
+    return np.clip(np.round(picture * gain), 0, 255).astype(np.uint8)
+
+
+def moved(share: float, picture: np.ndarray) -> np.ndarray:
+    """Down and to the right, by this share of each side. The edge is repeated into the gap."""
+    rows, cols = (np.maximum(np.arange(side) - round(share * side), 0) for side in picture.shape[:2])
+    return picture[rows][:, cols]
+
+
+CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "as taken": lambda picture: picture,
+    **{f"light ×{gain}": partial(relit, gain) for gain in (0.92, 0.98, 1.05)},
+    "shifted by 2%": partial(moved, 0.02),
+    "light ×0.5": partial(relit, 0.5),
+}
+
+
+def changed(scratch: Path, paths: list[Path], change: Callable[[np.ndarray], np.ndarray], name: str) -> list[Path]:
+    copies = [scratch / f"{name}{at}.bmp" for at in range(len(paths))]
+    for path, copy in zip(paths, copies, strict=True):
+        Image.fromarray(change(np.asarray(Image.open(path)))).save(copy)
+    return copies
+
+
+def conditions(scratch: Path, quick: bool) -> None:
+    rows = []
+    for name in ("figurine",) if quick else datasets.PHOTO_SETS:
+        reference, good, _ = datasets.photos(name)
+        batches = {how: changed(scratch, good, change, how) for how, change in CHANGES.items()}
+        found = trials.screen(scratch, trials.Trial(reference, batches), "--clean")
+        named = np.mean([row["reason"] == "lighting" for row in found["light ×0.5"]])
+        rows.append([name, *(f"{share:.0%}" for share in (*map(trials.flagged, found.values()), named))])
+    print_table("Good pictures flagged under changed conditions", ["set", *CHANGES, "as `lighting`"], rows)

@@ -1,0 +1,190 @@
+"""Time and memory, as whole processes beside a peer. It needs a quiet machine and 3 GB of disk."""
+
+import compileall
+import json
+import math
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+from PIL import Image
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import RFPCA, column, main, print_table, rfpca
+from benchmarks.data import datasets, synthetic
+from benchmarks.speed.cluster import local_cluster
+from benchmarks.speed.photo_speed import photographs
+from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
+from benchmarks.speed.workloads import release, stages
+from rfpca_cli.engines.cpus import granted_cpus
+from rfpca_cli.jobs.fit import fit_model
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.jobs.opening import Opener
+from rfpca_cli.model.fitting.moments import block_moments
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
+from rfpca_cli.sources.catalog.catalog import Catalog
+from rfpca_cli.sources.readers.arrays.array import InMemory
+
+CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues()"
+
+
+def _timing_file(scratch: Path, count: int, dtype: type = np.float64) -> Path:
+    np.save(scratch / "timing.npy", synthetic.timing_set(np.random.default_rng(0), count).astype(dtype))
+    return scratch / "timing.npy"
+
+
+def fit(scratch: Path, quick: bool) -> None:
+    data = _timing_file(scratch, 40 if quick else 2000)
+    baseline = [sys.executable, "-m", "benchmarks.speed.baseline", data]
+    ours = [[*RFPCA, "fit", data, "-o", scratch / f"{at}.rfpca", *more] for at, more in enumerate([["--plain"], []])]
+    results = race([baseline, *ours], 1 if quick else 9)
+    likelihoods = [
+        f"{float(subprocess.check_output(baseline).split()[1]):.1f}",
+        f"{json.loads(rfpca('info', scratch / '0.rfpca', '--json'))['log_likelihood']:.1f}",
+        "of other items",
+    ]
+    rows = [
+        [name, f"{seconds:.2f}", f"{results[0][0] / seconds:.1f}×", f"{peak:.0f}", likelihood]
+        for name, (seconds, peak), likelihood in zip(
+            ["baseline", "`fit --plain`", "`fit`"], results, likelihoods, strict=True
+        )
+    ]
+    print_table("Fitting 2,010 items of 100×100", ["", "seconds", "faster", "peak MiB", "log-likelihood"], rows)
+
+
+def passes(scratch: Path, quick: bool) -> None:
+    square = np.ones((200 if quick else 2000,) * 2, np.float32)
+    data = _timing_file(scratch, 40 if quick else 2000, np.float32)
+    opener = Opener(ReadSettings(), PrepareSettings(), Resources(), Listener())
+    catalogs = {
+        "in memory": Catalog(["X"], [InMemory.of("X", np.load(data), opener.hints())]),
+        "read from an NPY file": opener.catalog([str(data)]),
+    }
+    rows = []
+    for name, catalog in catalogs.items():
+        peak = best = math.inf
+        with opener.run(catalog) as run:
+            whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
+            for _ in range(1 if quick else 20):  # by turns, so that both get their chance of a quiet moment
+                with threadpool_limits(granted_cpus(), "blas"):
+                    peak = min(peak, _fastest(partial(np.matmul, square, square)))
+                best = min(best, _fastest(partial(run.stack.total, partial(block_moments, whitener, math.inf))))
+        # Two full products and two symmetric ones, which count half. The zeros that a pass skips are counted.
+        rate, peak_rate = catalog.count * 6 * 100**3 / best / 1e9, 2 * len(square) ** 3 / peak / 1e9
+        rows.append([name, f"{best:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
+    print_table("One pass over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows)
+
+
+def _fastest(work: partial) -> float:
+    moments = [time.perf_counter()]
+    for _ in range(5):
+        work()
+        moments.append(time.perf_counter())
+    return float(np.diff(moments).min())
+
+
+def images(scratch: Path, quick: bool) -> None:
+    folder = Path("sample_data/parts") if quick else datasets.cells_folder() / "images"
+    model = scratch / "model.rfpca"
+    rfpca("fit", folder, "-o", model)
+    contests = [
+        {"Pillow loop": [*PYTHON, PILLOW_LOOP, folder], "`score` with a model": [*RFPCA, "score", folder, "-m", model]},
+        {
+            "importing numpy, h5py, PIL and typer": [*PYTHON, "import numpy, h5py, PIL.Image, typer"],
+            "`score` on one image": [*RFPCA, "score", min(folder.iterdir()), "-m", model],
+        },
+        {"`detect`": [*RFPCA, "detect", folder]}
+        | ({} if quick else {"PyOD KNN": [*PYTHON, KNN, folder], "CleanVision": [*PYTHON, CLEANVISION, folder]}),
+    ]
+    rows = []
+    for contest, rounds in zip(contests, (5, 15, 3), strict=True):
+        results = race(list(contest.values()), 1 if quick else rounds)
+        for name, (seconds, peak) in zip(contest, results, strict=True):
+            rows.append([name, f"{seconds:.2f}", f"{seconds / results[0][0]:.2f}", f"{peak:.0f}"])
+    print_table("The 2,624 solar cells", ["", "seconds", "ratio", "peak MiB"], rows)
+
+
+def _write_stack(path: Path, count: int, block: np.ndarray) -> None:
+    """Sums of one block and itself rolled, which are quicker to make than new items and cost a fit the same."""
+    starts = range(0, count, len(block))
+    blocks = (block + np.roll(block, 1 + start // len(block), axis=0) * np.float32(0.5) for start in starts)
+    if path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            stack = file.create_dataset("frames", (count, 100, 100), np.float32, chunks=(16, 100, 100))
+            for start, values in zip(starts, blocks, strict=True):
+                stack[start : start + len(block)] = values
+    elif path.suffix == ".npy":
+        stack = np.lib.format.open_memmap(path, "w+", np.float32, (count, 100, 100))
+        for start, values in zip(starts, blocks, strict=True):
+            stack[start : start + len(block)] = values
+    else:
+        path.mkdir()
+        for start, values in zip(starts, blocks, strict=True):
+            for at, item in enumerate(np.clip(values * 12 + 100, 0, 255).astype(np.uint8), start):
+                Image.fromarray(item).save(path / f"{at}.png", compress_level=1)
+
+
+def memory(scratch: Path, quick: bool) -> None:
+    block = synthetic.timing_set(np.random.default_rng(0), 20 if quick else 1000)[-20 if quick else -1000 :]
+    rows = []
+    for name, suffix in list({"HDF5": ".h5", "NPY": ".npy", "PNG folder": ""}.items())[: 1 if quick else None]:
+        paths = [scratch / f"{size}{suffix}" for size in ("small", "large")]
+        for path, blocks in zip(paths, (6, 12 if quick else 60), strict=True):
+            _write_stack(path, blocks * len(block), block.astype(np.float32))
+        commands = [[*RFPCA, "fit", path, "-o", scratch / "model.rfpca", "--memory", "256M"] for path in paths]
+        commands.append([*RFPCA, "score", paths[1], "-m", scratch / "model.rfpca", "--memory", "256M"])
+        commands[-1] += ["-o", scratch / "scores.csv"]
+        (small, _), (large, peak), (scoring, scoring_peak) = race(commands, 1)
+        rows.append(
+            [
+                name,
+                f"{small:.1f}",
+                f"{large:.1f}",
+                f"{large / small:.1f}",
+                f"{peak:.0f}",
+                f"{scoring:.1f}",
+                f"{scoring_peak:.0f}",
+                f"{column((scratch / 'scores.csv').read_text(), 'outlier').mean():.1%}",
+            ]
+        )
+        for path in paths if suffix else ():
+            path.unlink()
+    header = ["", "`fit` 6,000, s", "`fit` 60,000, s", "ratio", "peak MiB", "`score` 60,000, s", "peak MiB", "flagged"]
+    print_table("Items of 100×100 with `--memory 256M`", header, rows)
+
+
+def gaps(scratch: Path, quick: bool) -> None:
+    random = np.random.default_rng(0)
+    items = synthetic.draw(random, 20 if quick else 1000, synthetic.DATA2)
+    np.save(scratch / "complete.npy", items)
+    np.save(scratch / "dead.npy", np.where(random.random((100, 100)) < 0.01, np.nan, items))
+    names = {"complete": "complete", "dead": "1% of pixels dead"}
+    results = race([[*RFPCA, "fit", scratch / f"{name}.npy", "-o", scratch / "m"] for name in names], 1 if quick else 5)
+    rows = [
+        [name, f"{s:.2f}", f"{s / results[0][0]:.2f}"] for name, (s, _) in zip(names.values(), results, strict=True)
+    ]
+    print_table("Fitting 1,000 items of 100×100", ["", "seconds", "ratio"], rows)
+
+
+def dask(scratch: Path, quick: bool) -> None:
+    data = _timing_file(scratch, 40 if quick else 6000, np.float32)
+    with local_cluster(scratch, workers=2) as cluster:
+        commands = [
+            [*RFPCA, "score", data, "-o", scratch / f"{at}.csv", *more]
+            for at, more in enumerate([[], ["--scheduler", cluster.address]])
+        ]
+        (local, _), (remote, _) = race(commands, 1)
+    weights = [column((scratch / f"{at}.csv").read_text(), "weight") for at in range(2)]
+    row = [f"{local:.1f}", f"{remote:.1f}", f"{np.abs(weights[1] / weights[0] - 1).max():.0e}"]
+    print_table("`score` on 6,030 items, fit included", ["local, s", "two Dask workers, s", "weights differ by"], [row])
+
+
+if __name__ == "__main__":
+    compileall.compile_dir("rfpca_cli", quiet=1)  # as pip does for the peers; a checkout may have no bytecode
+    sections = (fit, passes, images, photographs, stages, release, memory, gaps, dask)
+    main(__doc__, {section.__name__: section for section in sections})

@@ -1,0 +1,46 @@
+"""The section of `speed` that times photographs, beside PyOD's KNN and a bare Pillow loop."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from benchmarks.common import RFPCA, print_table, rfpca
+from benchmarks.data import datasets
+from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
+
+
+def large_jpegs(folder: Path, originals: list[Path]) -> Path:
+    """Enlarged to 12 megapixels, with a camera's noise, which decides how long a JPEG takes to decode."""
+    folder.mkdir()
+    noise = np.random.default_rng(0).normal(0, 2, (3000, 4000, 1)).round().astype(np.int16)
+    for at, path in enumerate(originals):
+        large = np.asarray(Image.open(path).resize((4000, 3000), Image.Resampling.BILINEAR))
+        noisy = np.clip(large + np.roll(noise, 7 * at, axis=0), 0, 255).astype(np.uint8)
+        Image.fromarray(noisy).save(folder / f"{at}.jpg", quality=90)
+    return folder
+
+
+def photographs(scratch: Path, quick: bool) -> None:
+    transistors, screws = (datasets.shared(f"photos/{name}/train/good") for name in ("transistor", "screw"))
+    model = scratch / "model"
+    tasks = {"`fit --gray`, transistor": (["fit", transistors, "--gray", "-o", model], "PyOD KNN")}
+    if not quick:
+        jpegs = large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
+        rfpca("fit", jpegs, "-o", scratch / "large")
+        tasks |= {
+            "`detect`, transistor": (["detect", transistors], "PyOD KNN"),
+            "`detect`, screw": (["detect", screws], "PyOD KNN"),
+            "`score`, 150 JPEGs of 12 megapixels": (["score", jpegs, "-m", scratch / "large"], "Pillow loop"),
+        }
+    peers, rows = {"PyOD KNN": KNN, "Pillow loop": PILLOW_LOOP}, []
+    for name, (arguments, peer) in tasks.items():
+        (ours, _), (theirs, _) = race([[*RFPCA, *arguments], [*PYTHON, peers[peer], arguments[1]]], 1 if quick else 3)
+        rows.append([name, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}"])
+    if not quick:
+        fits = [[*RFPCA, "fit", transistors, "-o", model, *more] for more in ([], ["--gray"])]
+        (colour, _), (grey, _) = race(fits, 5)
+        rows.append(
+            ["`fit`, transistor in colour", f"{colour:.2f}", "`fit --gray`", f"{grey:.2f}", f"{colour / grey:.2f}"]
+        )
+    print_table("Photographs", ["", "seconds", "peer", "its seconds", "ratio"], rows)

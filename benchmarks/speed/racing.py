@@ -1,0 +1,34 @@
+"""Timing whole processes."""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+PYTHON = (sys.executable, "-c")
+# A small launcher, because a child's peak memory is never reported as less than its parent's.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+PILLOW_LOOP = """
+import pathlib, sys, PIL.Image
+for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
+    PIL.Image.open(path).resize((128, 128), PIL.Image.Resampling.BOX)
+"""
+KNN = """
+import pathlib, sys, benchmarks.data.trials, pyod.models.knn
+pyod.models.knn.KNN().fit(benchmarks.data.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
+"""
+
+
+def race(commands: Sequence[Sequence[object]], rounds: int) -> list[tuple[float, float]]:
+    """Each command's median seconds and peak MiB. They take turns, so that a busy moment slows all alike."""
+    runs = [
+        [subprocess.check_output([*PYTHON, LAUNCHER, *map(str, command)]).split() for command in commands]
+        for _ in range(rounds)
+    ]
+    return np.median(np.array(runs, float), axis=0).tolist()

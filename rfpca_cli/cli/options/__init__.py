@@ -1,0 +1,1 @@
+"""The options, each declared once, and how Typer is shown them."""

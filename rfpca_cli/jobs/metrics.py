@@ -1,0 +1,67 @@
+"""How well scores separate normal from faulty items."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.outputs.evaluation import Evaluation, FaultyInput, Threshold
+from rfpca_cli.outputs.rows import Row
+from rfpca_cli.settings import DEFAULT_THRESHOLD
+
+THRESHOLDS = (1.0, 1.5, DEFAULT_THRESHOLD, 2.5, 3.0, 4.0, 6.0, 10.0)
+WORST = 5
+RULE = "the largest share of faults found less share of false alarms, midway between the two scores around it"
+NO_RULE = "the default, because no threshold flags a larger share of the faulty items than of the normal ones"
+
+
+def evaluation_of(normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int) -> Evaluation:
+    """Every row has a score, and no sequence is empty."""
+    all_faulty = [row for _, rows in faulty for row in rows]
+    good, bad = _sorted_scores(normal), _sorted_scores(all_faulty)
+    chosen = _best_threshold(good, bad)
+    best = DEFAULT_THRESHOLD if chosen is None else chosen
+    by_input = [(name, _sorted_scores(rows)) for name, rows in faulty]
+    return Evaluation(
+        auroc=_auroc(good, bad),
+        best_threshold=best,
+        rule=NO_RULE if chosen is None else RULE,
+        thresholds=tuple(Threshold(at, _above(bad, at), _above(good, at)) for at in sorted({*THRESHOLDS, best})),
+        normal=len(good),
+        faulty=len(bad),
+        unscored=unscored,
+        by_input=tuple(
+            FaultyInput(name, len(own), _auroc(good, own), _above(own, best), _above(own, DEFAULT_THRESHOLD))
+            for name, own in by_input
+        ),
+        lowest_faulty=tuple(sorted(all_faulty, key=lambda row: row.score or 0)[:WORST]),
+        highest_normal=tuple(sorted(normal, key=lambda row: -(row.score or 0))[:WORST]),
+    )
+
+
+def _sorted_scores(rows: Sequence[Row]) -> Floats:
+    return np.sort(np.array([row.score for row in rows], np.float64))
+
+
+def _above(ordered: Floats, threshold: float) -> int:
+    return len(ordered) - int(np.searchsorted(ordered, threshold, "right"))
+
+
+def _auroc(good: Floats, bad: Floats) -> float:
+    """A tie counts as half."""
+    return float((np.searchsorted(good, bad, "left") + np.searchsorted(good, bad, "right")).mean() / (2 * len(good)))
+
+
+def _best_threshold(good: Floats, bad: Floats) -> float | None:
+    """By Youden's index. Of equally good thresholds it takes the highest, which has the fewest false alarms."""
+    scores = np.union1d(good, bad)
+    gains = np.searchsorted(good, scores, "right") * len(bad) - np.searchsorted(bad, scores, "right") * len(good)
+    if gains.max() <= 0:
+        return None
+    at = int(np.flatnonzero(gains == gains.max())[-1])
+    low, high = scores[at : at + 2].tolist()
+    # Midway on a log scale, since the lowest fault of a small sample can be far above the faults still to come.
+    middle = math.sqrt((1 + low) * (1 + high)) - 1
+    rounded = (round(middle, digits) for digits in range(1, 16))
+    return next((each for each in rounded if abs(each - middle) <= min(middle - low, high - middle) / 2), middle)

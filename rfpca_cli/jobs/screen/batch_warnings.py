@@ -1,0 +1,122 @@
+"""Warnings about a batch as a whole: too few reference items, a frozen camera, and conditions that have changed."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.model.fingerprints import fingerprints
+from rfpca_cli.model.items import LENGTHS, Block
+from rfpca_cli.model_file.model import Model
+from rfpca_cli.screening.explain.changes import picture_changes, recording_changes, statistics_of_mean
+from rfpca_cli.settings import Rule
+from rfpca_cli.sources.catalog.catalog import Catalog
+
+FROZEN_COUNT, FROZEN_BATCH = 5, 3  # identical items in a row, and in a batch that has no others
+CHANGED_SHARE, CHANGED_COUNT = 0.2, 5
+CHANGE_EXAMPLES = 16
+PROBED_CELLS = 16
+
+
+class Repeat(NamedTuple):
+    """Some identical items in a row."""
+
+    first: int
+    length: int
+    fingerprint: int
+
+
+def repeats_in(block: Block) -> list[Repeat]:
+    """The long runs of identical items, and the first and last runs, which adjacent blocks may continue."""
+    if not len(block):
+        return []
+    flat = block.values.reshape(len(block), -1)
+    # A few cells rule out nearly every pair, at a fraction of the cost of comparing them all.
+    probed = flat[:, :: max(flat.shape[1] // PROBED_CELLS, 1) | 1]
+    same = ~((probed[1:] < probed[:-1]) | (probed[1:] > probed[:-1])).max(axis=1)
+    for at in np.flatnonzero(same).tolist():
+        same[at] = np.array_equal(flat[at], flat[at + 1], equal_nan=block.gaps)
+    starts = np.flatnonzero(np.r_[True, ~same])
+    lengths = np.diff(starts, append=len(block))
+    kept = sorted({0, len(starts) - 1, *np.flatnonzero(lengths >= FROZEN_COUNT).tolist()})
+    return [
+        Repeat(int(block.ids[starts[at]]), int(lengths[at]), int(fingerprints(block.item(starts[at]))[0]))
+        for at in kept
+    ]
+
+
+class FrozenWatch:
+    """Follows the repeats from part to part, and in a live feed from batch to batch."""
+
+    def __init__(self, model: Model, listener: Listener, *, live: bool = False) -> None:
+        self._listener, self._live = listener, live
+        self._cause = "camera" if model.takes_pictures else "logger"
+        self._fingerprint, self._length, self._first = -1, 0, ""
+        self._longest, self._runs = (0, ""), 0
+
+    def see(self, repeats: Sequence[Repeat], catalog: Catalog) -> None:
+        for at, repeat in enumerate(repeats):
+            if at or repeat.fingerprint != self._fingerprint:
+                self._fingerprint, self._length, self._first = repeat.fingerprint, 0, catalog.name_of(repeat.first)
+            before, self._length = self._length, self._length + repeat.length
+            self._longest = max(self._longest, (self._length, self._first), key=lambda run: run[0])
+            if before < FROZEN_COUNT <= self._length:
+                self._runs += 1
+                if self._live:
+                    self._warn(self._length, self._first, "")
+
+    def finish(self, scored: int) -> None:
+        length, first = self._longest
+        if (self._runs and not self._live) or FROZEN_COUNT > length == scored >= FROZEN_BATCH:
+            self._warn(length, first, f" (the longest of {self._runs:,} such runs)" * (self._runs > 1))
+
+    def _warn(self, length: int, first: str, aside: str) -> None:
+        self._listener.warn(
+            f"{length:,} items in a row are identical, starting at {first}{aside}: "
+            f"the {self._cause} may be frozen, and then their scores say nothing of what it should have seen"
+        )
+
+
+def warn_of_few_items(model: Model, rule: Rule, listener: Listener) -> None:
+    rate, count = rule.false_alarms, model.detector.calibrated_on
+    if rate is not None and (count + 1) * rate < 0.95:
+        listener.warn(
+            f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
+            "so the true rate may be several times higher or lower"
+        )
+
+
+def much_is_flagged(flagged: int, scored: int, rule: Rule) -> bool:
+    return flagged >= CHANGED_COUNT and flagged >= scored * max(CHANGED_SHARE, 3 * (rule.false_alarms or 0))
+
+
+def change_warning(model: Model, share: float, whose: str, examples: Block, reasons: Counter[str]) -> str:
+    """`examples` are some of the flagged items, and `reasons` counts the reasons of all."""
+    reason, count = reasons.most_common(1)[0]
+    phrases = _changes(model, examples, reason) if len(examples) else []
+    if reason == "position" and not any(phrase.startswith("shifted") for phrase in phrases):
+        phrases.append("turned or out of place")
+    most = f"{'most' if 2 * count > reasons.total() else 'many'} have the reason `{reason}`"
+    what = f"they are {' and '.join(phrases)}" if phrases else most
+    remedy = "`rfpca accept` adds them to the model"
+    if not model.detector.adaptable:
+        remedy = f"fit a new model; from then on, {remedy}"
+    return (
+        f"{share:.0%} of {whose} are flagged, so the conditions have probably changed: {what}. "
+        f"If these items are normal, {remedy}"
+    )
+
+
+def _changes(model: Model, examples: Block, reason: str) -> list[str]:
+    detector, preparation = model.detector, model.preparation
+    matrix_t, channels = detector.model, preparation.channels or 1
+    if reason == "spectrum":
+        return ["different in their spectra"]
+    if model.takes_pictures:
+        usual = detector.image_statistics or statistics_of_mean(matrix_t, channels)
+        phrases = picture_changes(matrix_t, usual, examples, channels, preparation.input_shape)
+        return phrases + ["blurred or blank"] * (reason == "too-smooth" and "blurred" not in phrases)
+    usual_length = detector.usual_length if reason == "length" and LENGTHS in examples.extras else None
+    return recording_changes(matrix_t, examples, preparation.sensor_names, usual_length)

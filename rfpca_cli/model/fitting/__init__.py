@@ -1,0 +1,1 @@
+"""Fitting the matrix-t. Start with `pipeline.py`."""

@@ -1,0 +1,144 @@
+"""A whole fit: draw a bounded sample, guard against what would break the fit, and run PX-ECME on the rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Ints
+from rfpca_cli.errors import FitError
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
+from rfpca_cli.model.fitting.ecme import Fit, fit_matrix_t
+from rfpca_cli.model.fitting.floor import Floor
+from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, guard, refused_ids
+from rfpca_cli.model.fitting.moments import block_moments
+from rfpca_cli.model.fitting.start import robust_start
+from rfpca_cli.model.fitting.update import Rules, gain_of, joint_step
+from rfpca_cli.model.gaps.missing import MANY_HIDDEN
+from rfpca_cli.model.items import Items, Mapper, Population, Without, items_in
+from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.settings import FitSettings
+
+SAMPLE_NUMBERS = 1 << 22
+SAMPLE_RANGE = (512, 4096)
+EIGENVALUE_FLOOR = 1e-3
+PLAIN_HELD_OUT_FLOOR = 1e-8
+FINE_TOL = 1e-10
+# From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule. The
+# second leaves the weights within about 0.3% of their limits, which is far less than another sample would move them.
+PLAIN_BIG, GUARDED_BIG = (10_000_000, 1e-8), (1_000_000, 1e-6)
+MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
+UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
+LONG_SIDE = 512  # beyond this, such steps take minutes in all
+WARM_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The distinct items of a random sample, on which all work that must not grow with the data is done."""
+
+    items: Items
+    ids: Ints
+    prints: Fingerprints
+    copies: Ints  # the ids of further copies of those items
+    repeated: Fingerprints
+
+
+@dataclass(frozen=True)
+class Fitted:
+    fit: Fit
+    sample: Sample
+    excluded: Ints  # the ids of the items that were set aside
+    rules: Rules
+    floor: Floor
+
+    @property
+    def sample_inside(self) -> Bools:
+        return ~np.isin(self.sample.ids, self.excluded)
+
+
+def sample_size(shape: tuple[int, int]) -> int:
+    return min(max(items_in(SAMPLE_NUMBERS, shape), SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
+
+
+def fit_items(
+    items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None, mapper: Mapper = map
+) -> Fitted:
+    size = sample_size(items.shape)
+    sample = _draw(items, size, settings.seed)
+    start, rows, cols = robust_start(sample.items, sample.ids, settings.df, settings.seed)
+    floor = Floor(PLAIN_HELD_OUT_FLOOR if settings.plain else EIGENVALUE_FLOOR, rows, cols)
+    rules = Rules(expanded=settings.algorithm == "px-ecme", estimate_df=settings.df is None)
+    excluded: Ints = np.empty(0, np.int64)
+
+    if settings.plain:
+        _require_enough_for_plain(items)
+    else:
+        rules = replace(rules, floor=floor)
+        gate, inside = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass, mapper)
+        start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inside.sum())))
+        excluded = np.union1d(sample.ids[~inside], sample.copies)
+        if items.count > size:
+            on_pass()
+            rest = Without(items, sample.ids)
+            refused = rest.map(partial(refused_ids, gate, Whitener(gate.model, triangular=True), sample.repeated))
+            excluded = np.union1d(excluded, np.concatenate(list(refused)))
+
+    if items.count > 3 * size:
+        start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
+    tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
+    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
+    return Fitted(fit, sample, excluded, rules, floor)
+
+
+def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
+    if max(sample.items.map(lambda block: block.hidden)) > MANY_HIDDEN:
+        return MASKED_TOL
+    short, long = sorted(items.shape)
+    if long > max(items.count * short, LONG_SIDE):
+        return UNDETERMINED_TOL
+    cells, tol = PLAIN_BIG if plain else GUARDED_BIG
+    return FINE_TOL if items.count * math.prod(items.shape) < cells else tol
+
+
+def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
+    """Make the first, long steps on the sample, where they are cheap, until a step is within the sampling error."""
+    for _ in range(WARM_STEPS):
+        moments = sample.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
+        before, model = model, joint_step(model, moments, rules)
+        if gain_of(before, model) < CHANCE_GAIN / moments.count:
+            break
+    return model
+
+
+def _draw(items: Population, size: int, seed: int) -> Sample:
+    drawn = items.sample(size, seed)
+    found = list(drawn.map(lambda block: (block.ids, fingerprints(block))))
+    ids, prints = np.concatenate([ids for ids, _ in found]), np.concatenate([prints for _, prints in found])
+    distinct, first, counts = np.unique(prints, return_index=True, return_counts=True)
+    if len(distinct) < MIN_ITEMS:
+        if len(distinct) == 1 and len(ids) > 1:
+            cause = "the items are all identical, as from a frozen camera or logger"
+        else:
+            kind = "different" if len(distinct) < len(ids) else "usable"
+            cause = f"too few items to fit: found {len(distinct)} {kind}"
+        raise FitError(
+            f"{cause}, and a fit needs at least {MIN_ITEMS} different items",
+            "Add more items (100 or more work best), or score these against a model fitted on others.",
+        )
+    first.sort()
+    copies = np.delete(ids, first)
+    return Sample(Without(drawn, copies), ids[first], prints[first], copies, distinct[counts > 1])
+
+
+def _require_enough_for_plain(items: Items) -> None:
+    rows, cols = items.shape
+    needed = math.ceil(max(rows / cols, cols / rows)) + 2
+    if items.count < needed:
+        raise FitError(
+            f"too few items for --plain: found {items.count}, and items of {rows}x{cols} need at least {needed}",
+            "Add more items, or leave out --plain.",
+        )

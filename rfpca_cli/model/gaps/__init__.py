@@ -1,0 +1,1 @@
+"""Items with missing cells."""

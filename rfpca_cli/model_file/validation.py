@@ -1,0 +1,44 @@
+"""Checking that the parts of a loaded model fit together. A right checksum shows only that the file is as written."""
+
+import numpy as np
+
+from rfpca_cli.arrays import Numbers
+from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block
+from rfpca_cli.screening.results import Scorer
+from rfpca_cli.settings import shape_text
+from rfpca_cli.sources.prepare.preparation import Preparation
+
+
+def check_structure(detector: Scorer, preparation: Preparation) -> None:
+    """Raises an exception if they do not. Scoring one item uses the detector's arrays, whichever views it has."""
+    model, (rows, cols) = detector.model, preparation.matrix_shape
+    if preparation.channels not in (1, 3) or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:
+        raise ValueError("its preparation has no valid shape")
+    for name, array, shape in (
+        ("mean", model.mean, (rows, cols)),
+        ("rowcov", model.rowcov, (rows, rows)),
+        ("colcov", model.colcov, (cols, cols)),
+        ("preparation/mask", preparation.mask, preparation.size),
+        ("preparation/unobserved", preparation.unobserved, preparation.size),
+    ):
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} must hold {shape_text(shape)} finite numbers")
+    if not model.df > 0:
+        raise ValueError("df must be above 0")
+    with np.errstate(all="ignore"):
+        detector.check(Block(np.zeros(1, int), model.mean[None], extras=_extras(detector, preparation)))
+
+
+def _extras(detector: Scorer, preparation: Preparation) -> dict[str, Numbers]:
+    extras: dict[str, Numbers] = {}
+    (rows, sensors), copy = preparation.size, preparation.copy
+    if (copy is None) != (detector.copy_model is None):
+        raise ValueError("it must have both a detection copy and a model of it, or neither")
+    if copy is not None and detector.copy_model is not None:
+        extras[COPY] = detector.copy_model.mean.reshape(1, copy.size[0], copy.size[1] * (preparation.channels or 1))
+        rows, sensors = (sensors, rows) if copy.transposed else (rows, sensors)
+    if preparation.sensors is not None and len(preparation.sensors.names) != sensors:
+        raise ValueError("it must name one sensor for each column")
+    if preparation.sensors is not None or preparation.spectra is not None:
+        extras |= {LENGTHS: np.array(preparation.input_shape[:1]), DETAILS: np.zeros((1, 2, rows, sensors), np.float32)}
+    return extras
