@@ -170,6 +170,12 @@ def test_the_tail_of_an_exponential_is_recovered():
     assert tail(np.log([2, 100, 1e4])) == pytest.approx([np.log10(2), 2, 4], rel=0.03)
 
 
+def test_rounding_does_not_move_a_score_across_tied_values():
+    tied = np.float32(np.log1p(0.5))
+    tail = Tail.fit(np.full(40, tied), tail_items=12, min_scale=0.08)
+    assert tail(np.nextafter(tied, np.float32([0, 1]))) == pytest.approx(tail(np.array([tied, tied])), abs=1e-4)
+
+
 def test_the_cells_shares_add_up_to_the_distance():
     model = MatrixT(np.zeros((4, 10)), *synthetic.DATA1, df=5)
     items = synthetic.draw(np.random.default_rng(0), 3)

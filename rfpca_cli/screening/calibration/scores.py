@@ -14,6 +14,7 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 KNOTS = 17
+ROUNDING = 5e-7  # a few steps of float32
 # The rest are checked by `false_alarms` on one side, and by the recall in `ablation` on the other.
 # An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
 # this many times the root of their count, so that a large sample relies less on that shape.
@@ -63,7 +64,8 @@ class Tail:
         return replace(self, knots=knots, knot_scores=np.minimum(scores, np.maximum(allowed, floor(scores))))
 
     def __call__(self, values: Floats) -> Floats:
-        values = values.astype(np.float64)
+        # Where knots are tied the score jumps, and another CPU may round a value to just below them.
+        values = values + ROUNDING * np.abs(values, dtype=np.float64)
         beyond = np.maximum(values - self.knots[-1], 0) / self.scale
         if self.support is not None:
             # The chance, averaged over the scales that so few values leave possible.
