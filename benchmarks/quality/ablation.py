@@ -29,7 +29,7 @@ from rfpca_cli.screening.views.registry import VIEWS
 WHOLE = "nothing"
 # Each step's function or constant, and what stands in for it.
 STEPS = {
-    "augmentations": ("training.preparing.augmentations", lambda examples, *_: (examples[:8], examples[:8])),
+    "augmentations": ("training.sample.augmentations", lambda examples, *_: (examples[:8], examples[:8])),
     "light": ("normalise.fitting.Light.of", lambda *_: None),
     "alignment": ("normalise.fitting.choose_template", lambda *_, **__: None),
     "crop": ("normalise.fitting.choose_crop", lambda *_: None),

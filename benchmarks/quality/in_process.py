@@ -20,7 +20,7 @@ from rfpca_cli.model.fitting.pipeline import Fitted
 from rfpca_cli.model.items import Block
 from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.training.pipeline import DetectorFit, train_detector
-from rfpca_cli.screening.training.preparing import Workers
+from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources, parse_size
 
 

@@ -17,7 +17,7 @@ STAGES = {
     "start-up, model file": "cli.start.load_model outputs.model_file.save_model",
     "reading": "jobs.opening.Opener.catalog jobs.run.choose_preparation sources.loading.Part.__call__",
     "the paper's fit": "jobs.fit.fit_items",
-    "normalising": "screening.training.preparing.choose_normaliser screening.normalise.normaliser.Normaliser.__call__",
+    "normalising": "screening.training.sample.choose_normaliser screening.normalise.normaliser.Normaliser.__call__",
     "measuring": "screening.detector.Detector.predict jobs.fit.train_detector",
     "fitting the views": "screening.training.pipeline.fit_ensemble",
     "comparing, explaining": "screening.detector.Detector.scores screening.results.Predictions.explain",

@@ -18,7 +18,7 @@ from rfpca_cli.model_file.model import Model, Provenance
 from rfpca_cli.outputs.summary import normalisation_text
 from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.training.pipeline import train_detector
-from rfpca_cli.screening.training.preparing import Workers
+from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation

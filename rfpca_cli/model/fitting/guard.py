@@ -10,7 +10,6 @@ These constants decide the paper's weights. tests/model/test_guard.py checks the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -18,8 +17,8 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.fitting.holdout import Folds, fold_moments, held_out_step
-from rfpca_cli.model.fitting.moments import block_moments
-from rfpca_cli.model.fitting.update import Rules, gain_of, safe_step
+from rfpca_cli.model.fitting.rough import rough_fit
+from rfpca_cli.model.fitting.update import Rules, gain_of
 from rfpca_cli.model.items import Block, Items, Mapper, Without, only
 from rfpca_cli.model.whitening import Whitener
 
@@ -86,19 +85,19 @@ def guard(
         if gain_of(before, model) < max(SETTLED, CHANCE_GAIN / rests_on):
             break
         rests_on = int(core.sum())
-    gate, inside = within_gate(model, logs)
+    gate, inliers = within_gate(model, logs)
     # The core holds only the middle of a range, such as of brightness. Under its model, normal items at the ends of
     # that range look like outliers. Refitting to all the admitted items lets them in.
     for _ in range(WIDENING_ROUNDS):
-        too_far = np.count_nonzero(~inside & (logs > gate.centre))
+        too_far = np.count_nonzero(~inliers & (logs > gate.centre))
         if too_far <= FEW_SHARE * len(logs):
             break
-        model, logs = step_on(inside, model)
+        model, logs = step_on(inliers, model)
         wider, admitted = within_gate(model, logs)
-        if admitted.sum() <= inside.sum():
+        if admitted.sum() <= inliers.sum():
             break
-        gate, inside = wider, admitted
-    return gate, inside
+        gate, inliers = wider, admitted
+    return gate, inliers
 
 
 def _pilot(sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int) -> tuple[MatrixT, int]:
@@ -109,12 +108,8 @@ def _pilot(sample: Items, ids: Ints, start: MatrixT, rules: Rules, seed: int) ->
     size = min(max(size, PILOT_ITEMS), len(ids))
     few = np.sort(np.random.default_rng(seed).choice(ids, size, replace=False))
     core = few[_nearest_the_median(log_distances_under(only(sample, ids, few), start), CORE_SHARE)]
-    items, model = only(sample, ids, core), start
-    # Each step updates one factor. From a start with no correlations, updating both overshoots for several steps.
-    for turn in range(PILOT_STEPS):
-        moments = items.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
-        model = safe_step(model, moments, rules, turn)
-    return model, len(core)
+    # From a start with no correlations, updating both factors at once overshoots for several steps.
+    return rough_fit(only(sample, ids, core), start, rules, PILOT_STEPS, by_turns=True), len(core)
 
 
 def log_distances_under(items: Items, model: MatrixT) -> Floats:
@@ -122,11 +117,11 @@ def log_distances_under(items: Items, model: MatrixT) -> Floats:
 
 
 def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:
-    inside = np.ones(len(logs), bool)
+    inliers = np.ones(len(logs), bool)
     for _ in range(3):
-        gate = Gate(model, *median_and_mad(logs[inside]))
-        inside = gate.admits(logs) | _nearest_the_median(logs, 0.5)
-    return gate, inside
+        gate = Gate(model, *median_and_mad(logs[inliers]))
+        inliers = gate.admits(logs) | _nearest_the_median(logs, 0.5)
+    return gate, inliers
 
 
 def median_and_mad(logs: Floats) -> tuple[float, float]:

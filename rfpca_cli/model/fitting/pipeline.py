@@ -9,14 +9,13 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import FitError
-from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.fitting.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.fitting.floor import Floor
 from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, guard, refused_ids
-from rfpca_cli.model.fitting.moments import block_moments
+from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.start import robust_start
-from rfpca_cli.model.fitting.update import Rules, gain_of, joint_step
+from rfpca_cli.model.fitting.update import Rules
 from rfpca_cli.model.gaps.missing import MANY_HIDDEN
 from rfpca_cli.model.items import Items, Mapper, Population, Without, items_in
 from rfpca_cli.model.whitening import Whitener
@@ -56,7 +55,7 @@ class Fitted:
     floor: Floor
 
     @property
-    def sample_inside(self) -> Bools:
+    def sample_inliers(self) -> Bools:
         return ~np.isin(self.sample.ids, self.excluded)
 
 
@@ -78,9 +77,9 @@ def fit_items(
         _require_enough_for_plain(items)
     else:
         rules = replace(rules, floor=floor)
-        gate, inside = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass, mapper)
-        start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inside.sum())))
-        excluded = np.union1d(sample.ids[~inside], sample.copies)
+        gate, inliers = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass, mapper)
+        start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inliers.sum())))
+        excluded = np.union1d(sample.ids[~inliers], sample.copies)
         if items.count > size:
             on_pass()
             rest = Without(items, sample.ids)
@@ -88,7 +87,9 @@ def fit_items(
             excluded = np.union1d(excluded, np.concatenate(list(refused)))
 
     if items.count > 3 * size:
-        start = _warmed(Without(sample.items, excluded), start, replace(rules, expanded=True, floor=floor))
+        # The first, long steps are cheap on the sample. They go on until a step is within the sampling error.
+        warming = replace(rules, expanded=True, floor=floor)
+        start = rough_fit(Without(sample.items, excluded), start, warming, WARM_STEPS, least_gain=CHANCE_GAIN)
     tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
     fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
     return Fitted(fit, sample, excluded, rules, floor)
@@ -102,16 +103,6 @@ def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
         return UNDETERMINED_TOL
     cells, tol = PLAIN_BIG if plain else GUARDED_BIG
     return FINE_TOL if items.count * math.prod(items.shape) < cells else tol
-
-
-def _warmed(sample: Items, model: MatrixT, rules: Rules) -> MatrixT:
-    """Make the first, long steps on the sample, where they are cheap, until a step is within the sampling error."""
-    for _ in range(WARM_STEPS):
-        moments = sample.total(partial(block_moments, Whitener(model, fitting=True), rules.weight_cap))
-        before, model = model, joint_step(model, moments, rules)
-        if gain_of(before, model) < CHANCE_GAIN / moments.count:
-            break
-    return model
 
 
 def _draw(items: Population, size: int, seed: int) -> Sample:

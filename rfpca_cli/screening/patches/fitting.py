@@ -47,14 +47,14 @@ def fit_patches(
     extractor: PatchExtractor,
     found: Iterable[PatchFeatures],
     fold: Ints,
-    inside: Bools,
+    inliers: Bools,
     settings: FitSettings,
     keep: Keeper,
     mapper: Mapper,
 ) -> PatchFit:
-    """`found`, `fold` and `inside` have an entry for each picture of the sample."""
+    """`found`, `fold` and `inliers` have an entry for each picture of the sample."""
     kept = [([keep(layer, layer.nbytes) for layer in features.layers], features.trust) for features in found]
-    members, random = inside | settings.clean, np.random.default_rng(settings.seed)
+    members, random = inliers | settings.clean, np.random.default_rng(settings.seed)
     by_layer = zip(*(fetches for fetches, _ in kept), strict=True)
     layers = [_Layer(list(fetches), fold, members, random, mapper) for fetches in by_layer]
 
@@ -83,12 +83,12 @@ def fit_patches(
     wholes = mapper(lambda at: appearance_map(appearances, features(at), np.array([g[at] for g in growth])), pictures)
     model = PatchModel(extractor, centres, appearances)
     as_scored = np.array(list(mapper(lambda at: model(features(at)), pictures)))
-    return PatchFit(model, np.stack([held_out, list(wholes)], axis=1), as_scored, _far_above(held_out, inside))
+    return PatchFit(model, np.stack([held_out, list(wholes)], axis=1), as_scored, _far_above(held_out, inliers))
 
 
-def _far_above(maps: Floats, inside: Bools) -> Bools:
+def _far_above(maps: Floats, inliers: Bools) -> Bools:
     roots = np.cbrt(worst(np.array([each + softened(each) for each in maps]).reshape(len(maps), -1), WORST_SHARE))
-    low, middle, high = np.quantile(roots[inside], [0.25, 0.5, 0.75])
+    low, middle, high = np.quantile(roots[inliers], [0.25, 0.5, 0.75])
     far: Bools = roots - middle > MOST_DEVIATIONS * (high - low) / NORMAL_QUARTILES
     return far
 

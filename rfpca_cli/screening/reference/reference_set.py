@@ -22,7 +22,7 @@ class ReferenceSet:
     """One choice of the sample's normal items, with every item's neighbours among them. No item is its own."""
 
     members: Bools
-    usual: Bools  # the items that could have been chosen
+    inliers: Bools  # the items that could have been chosen
     prototypes: Ints  # the members that fill the slots
     distances: Floats  # squared, between the prototypes
     neighbours: Neighbours
@@ -47,13 +47,13 @@ class ReferenceSet:
 class Candidates:
     """The distances within the sample, measured once for all the choices of members that are tried."""
 
-    def __init__(self, places: Floats, trust: Floats, usual: Bools, seed: int, *, clean: bool) -> None:
-        self.usual, self._clean = usual, clean
+    def __init__(self, places: Floats, trust: Floats, inliers: Bools, seed: int, *, clean: bool) -> None:
+        self.inliers, self._clean = inliers, clean
         self._index = NeighbourIndex(
-            *mean_and_deviation(places, trust * usual[:, None]), np.median(trust[usual], axis=0), np.empty(0)
+            *mean_and_deviation(places, trust * inliers[:, None]), np.median(trust[inliers], axis=0), np.empty(0)
         )
         self._keys = self._index.keys_of(places, trust)
-        self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(usual))[:PROTOTYPES])
+        self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(inliers))[:PROTOTYPES])
         whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time
         distances = squared_distances(self._keys, self._keys if whole else self._keys[self.pool])
         self.distances = distances[:, self.pool] if whole else distances
@@ -63,7 +63,7 @@ class Candidates:
         prototypes, distances = self.pool[in_pool], self.distances[:, in_pool]
         between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
         neighbours = self._index.weigh(distances, between, own_slots, np.ones(len(members)))
-        return ReferenceSet(members, self.usual, prototypes, between, neighbours, self._clean)
+        return ReferenceSet(members, self.inliers, prototypes, between, neighbours, self._clean)
 
     def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
         keys = padded(self._keys[reference.prototypes].astype(np.int8), PROTOTYPES)

@@ -14,17 +14,16 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fitting.floor import Floor, LineScales
 from rfpca_cli.model.fitting.holdout import FOLDS, NO_FOLD, Folds, fold_models, fold_moments
-from rfpca_cli.model.fitting.moments import block_moments
 from rfpca_cli.model.fitting.pipeline import EIGENVALUE_FLOOR
+from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.start import robust_start
-from rfpca_cli.model.fitting.update import Rules, joint_step
+from rfpca_cli.model.fitting.update import Rules
 from rfpca_cli.model.items import Mapper, Without, only
-from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.calibration.in_sample import Sketcher
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.extractor import FeatureExtractor
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.training.sample import Batches
+from rfpca_cli.screening.training.batches import Batches
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
 from rfpca_cli.settings import Shape
 
@@ -44,8 +43,8 @@ class HeldOut:
     rounding: list[Floats]  # for each view, how its measures change under the augmentations
 
 
-def deal_folds(ids: Ints, inside: Bools, shape: Shape, seed: int) -> Folds:
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(inside))[: FOLD_ITEMS * max(shape) // min(shape)]
+def deal_folds(ids: Ints, inliers: Bools, shape: Shape, seed: int) -> Folds:
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(inliers))[: FOLD_ITEMS * max(shape) // min(shape)]
     fold = np.full(len(ids), NO_FOLD)
     fold[order] = (np.arange(len(order)) + 1) % FOLDS  # no fold is smaller than the first
     return Folds(ids, fold)
@@ -63,10 +62,7 @@ def picture_start(batches: Batches, folds: Folds, seed: int) -> tuple[MatrixT, F
     model = robust_start(few, chosen, None, seed)[0]
     # A picture's lines share one unit. Otherwise whitening would magnify the least change to a blank border.
     floor = Floor(EIGENVALUE_FLOOR, *(LineScales(np.ones(side), np.zeros(side, bool)) for side in batches.shape))
-    for _ in range(WARM_STEPS):
-        moments = few.total(partial(block_moments, Whitener(model, fitting=True), WEIGHT_CAP))
-        model = joint_step(model, moments, _rules(floor))
-    return model, floor
+    return rough_fit(few, model, _rules(floor), WARM_STEPS), floor
 
 
 def _rules(floor: Floor) -> Rules:

@@ -39,7 +39,7 @@ class Groups:
 
 def find_groups(candidates: Candidates, scores_under: Callable[[Bools], Floats]) -> Groups:
     """The small groups, or else one large group. `scores_under` scores every item with these items as the reference."""
-    pool, none = candidates.pool, np.zeros_like(candidates.usual)
+    pool, none = candidates.pool, np.zeros_like(candidates.inliers)
     if len(pool) * SMALL_SHARE < MIN_ITEMS - 1:
         return Groups(none, none)
     distances = np.maximum(candidates.distances, 0, dtype=np.float32) + 1
@@ -62,7 +62,7 @@ def _search(
     candidates: Candidates, distances: Floats, order: Ints, scores_under: Callable[[Bools], Floats], share: float
 ) -> tuple[list[Bools], list[float]]:
     """The groups of up to about this share, and the share of the items that each would add to the flagged ones."""
-    pool, usual = candidates.pool, candidates.usual
+    pool, usual = candidates.pool, candidates.inliers
     reach = int(len(pool) * share)
     neighbourhoods = pool[order[:, : min(NEIGHBOURHOOD, reach)]]
 

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.model.fitting.pipeline import Fitted, sample_size
+from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.model.items import CACHE_CELLS
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
 from rfpca_cli.screening.detector import Detector
@@ -15,9 +15,9 @@ from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.fitting import InputSpec
-from rfpca_cli.screening.training.copy_model import fit_copies
+from rfpca_cli.screening.training.batches import DetectionCopies
 from rfpca_cli.screening.training.cross_fit import HeldOut, cross_fit, untouched
-from rfpca_cli.screening.training.preparing import EXAMPLES, PreparedSample, Workers, examples_of, prepare_sample
+from rfpca_cli.screening.training.sample import EXAMPLES, PreparedSample, Workers, examples_of, prepare_sample
 from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
 from rfpca_cli.screening.views.ensemble import Ensemble
 from rfpca_cli.screening.views.protocol import ViewSpec
@@ -27,6 +27,8 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 # of `pretrained photos`, those are the sets whose AUROC the network raises most.
 VARIED = 0.15
 SPECTRUM_EXAMPLES = range(12, 257)
+# The model of the copies only fills gaps, finds gross outliers and starts the folds' models, so a rough one serves.
+ROUGH = FitSettings(tol=1e-3, max_iter=8)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ def train_detector(
     fitted, seed, mapper = papers_fit, settings.seed, workers.mapper
     if given.copied:
         rows, cols = given.ignored.shape
-        fitted = fit_copies(fitted, (rows, cols * given.channels), seed, mapper)
+        copies = DetectionCopies(fitted.sample.items, fitted.sample.ids, (rows, cols * given.channels))
+        fitted = fit_items(copies, replace(ROUGH, seed=seed), mapper=mapper)
     sample = prepare_sample(fitted, given, settings, workers)
     batches, normaliser, patches = sample.held_out, sample.normaliser, sample.patches
 
@@ -69,7 +72,7 @@ def train_detector(
         spectra = NormalSpectra.of(given.spectral, examples_of(fitted, normal, seed, SPECTRUM_EXAMPLES).values)
     elif not given.from_tables:
         examples = (
-            examples_of(papers_fit, papers_fit.sample_inside, seed, EXAMPLES) if given.copied else sample.examples
+            examples_of(papers_fit, papers_fit.sample_inliers, seed, EXAMPLES) if given.copied else sample.examples
         )
         image_statistics = statistics_of_pictures(examples.values, given.channels)
     detector = Detector(

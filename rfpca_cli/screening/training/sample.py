@@ -1,66 +1,119 @@
-"""The fit's sample as the views get it: pictures normalised, and recordings as prepared."""
+"""Getting the fit's sample ready for the views: its normaliser, its folds, and the network's maps."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import chain
-from operator import add
-from typing import Any
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.arrays import Bools, Ints
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.model.fitting.floor import Floor
+from rfpca_cli.model.fitting.guard import log_distances_under, within_gate
 from rfpca_cli.model.fitting.holdout import Folds
-from rfpca_cli.model.items import PATCHES, Block, Items, Keeper, Mapper, Result, Total
+from rfpca_cli.model.fitting.pipeline import Fitted
+from rfpca_cli.model.items import PATCHES, Block, Keeper, Mapper, extras_of, only
+from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.features.batch import Batch
+from rfpca_cli.screening.normalise.fitting import InputSpec, choose_normaliser
+from rfpca_cli.screening.normalise.normaliser import Normaliser
+from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
+from rfpca_cli.screening.patches.fitting import PatchFit, fit_patches
+from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.training.augmentations import augmentations
+from rfpca_cli.screening.training.batches import Batches
+from rfpca_cli.screening.training.cross_fit import deal_folds, picture_start
+from rfpca_cli.settings import FitSettings
 
-PART_CELLS = 240_000
+# Normalisation is chosen from as many items as hold this many cells, within this range. More would cost time and
+# memory.
+EXAMPLES, EXAMPLE_CELLS = range(12, 33), 2_000_000
+
+
+class NetworkRunner(Protocol):
+    """Runs the pretrained network, which is loaded only when this is first used."""
+
+    @property
+    def sha256(self) -> str: ...
+
+    def features(
+        self, extractor: PatchExtractor, normaliser: Normaliser, whitener: Whitener, ids: Ints
+    ) -> Iterator[PatchFeatures]: ...
 
 
 @dataclass(frozen=True)
-class Batches:
-    """The sample, part by part. It is also the Items that a model is fitted on."""
+class Workers:
+    """What the run lends to training: its threads, its store within the memory budget, and the network."""
 
-    shape: tuple[int, int]
-    count: int
-    each: Callable[[Callable[[Batch], Any]], Iterator[Any]]
-
-    @classmethod
-    def as_prepared(cls, items: Items) -> "Batches":
-        return cls(items.shape, items.count, lambda function: items.map(lambda block: function(Batch(block))))
-
-    @classmethod
-    def normalised(
-        cls, items: Items, folds: Folds, normalise: Callable[[Block], Batch], keep: Keeper, mapper: Mapper
-    ) -> "Batches":
-        """Each part holds items of one fold, since work on a few items at a time is mostly overhead."""
-        chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks()]))
-        kept = [keep(batch := part, part.nbytes) for part in mapper(Batch.joined, _by_fold(chunks, folds))]
-        _, rows, cols = batch.block.values.shape
-        return cls((rows, cols), items.count, lambda function: mapper(lambda fetch: function(fetch()), kept))
-
-    def with_patches(self, ids: Ints, maps: Floats) -> "Batches":
-        """`maps` has one for each of the ascending `ids`."""
-
-        def patched(batch: Batch) -> Batch:
-            return batch.with_extras({PATCHES: maps[np.searchsorted(ids, batch.block.ids)]})
-
-        return replace(self, each=lambda function: self.each(lambda batch: function(patched(batch))))
-
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        return self.each(lambda batch: function(batch.block))
-
-    def total(self, function: Callable[[Block], Total]) -> Total:
-        return reduce(add, self.map(function))
+    mapper: Mapper
+    keep: Keeper
+    network: NetworkRunner
 
 
-def _by_fold(chunks: Iterator[Batch], folds: Folds) -> Iterator[list[Batch]]:
-    waiting: dict[int, list[Batch]] = defaultdict(list)
-    for chunk in chunks:
-        of_item = folds.of(chunk.block)
-        for fold in np.unique(of_item).tolist():
-            waiting[fold].append(chunk[of_item == fold])
-            if sum(part.block.values.size for part in waiting[fold]) >= PART_CELLS:
-                yield waiting.pop(fold)
-    yield from waiting.values()
+@dataclass(frozen=True)
+class PreparedSample:
+    ids: Ints
+    examples: Block  # a few items as they are compared, before they are normalised
+    pictures: bool
+    normaliser: Normaliser | None
+    folds: Folds
+    start: MatrixT  # the folds' models are one step from this
+    floor: Floor
+    held_out: Batches
+    as_scored: Batches  # differs only in the network's maps
+    augmented: list[Batch]
+    patches: PatchFit | None = None
+
+
+def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, workers: Workers) -> PreparedSample:
+    model, items, ids, seed = fitted.fit.model, fitted.sample.items, fitted.sample.ids, settings.seed
+    whitener, inliers = Whitener(model, triangular=True), fitted.sample_inliers
+    if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
+        inliers = within_gate(model, log_distances_under(items, model))[1]
+    examples = examples_of(fitted, inliers, seed, EXAMPLES)
+    pictures, normaliser = choose_normaliser(
+        examples, whitener(examples) if examples.gaps else None, model, given, settings
+    )
+    batch_of = partial(_batch, normaliser, whitener)
+
+    folds = deal_folds(ids, inliers, (len(model.mean), model.mean.shape[1] // given.channels), seed)
+    if normaliser is None:
+        batches, start, floor = Batches.as_prepared(items), model, fitted.floor
+    else:
+        batches = Batches.normalised(items, folds, batch_of, workers.keep, workers.mapper)
+        start, floor = picture_start(batches, folds, seed)
+    augmented = list(workers.mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
+    sample = PreparedSample(ids, examples, pictures, normaliser, folds, start, floor, batches, batches, augmented)
+    if not settings.pretrained or normaliser is None:
+        return sample
+
+    extractor = PatchExtractor(workers.network.sha256, Framing.choose(examples, given, normaliser))
+    found = workers.network.features(extractor, normaliser, whitener, ids)
+    fold = Folds.deal(ids, ids[inliers], seed).fold
+    patches = fit_patches(extractor, found, fold, inliers, settings, workers.keep, workers.mapper)
+    return replace(
+        sample,
+        held_out=batches.with_patches(ids, patches.held_out),
+        as_scored=batches.with_patches(ids, patches.as_scored),
+        # The augmentations are not put through the network. Both copies get the same maps, so its view sees no change.
+        augmented=[each.with_extras({PATCHES: patches.held_out[: len(each.block)]}) for each in augmented],
+        patches=patches,
+    )
+
+
+def examples_of(fitted: Fitted, inliers: Bools, seed: int, counts: range) -> Block:
+    """A few of the inliers, in random order."""
+    sample, random = fitted.sample, np.random.default_rng(seed)
+    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, counts[0], counts[-1]))
+    chosen = random.permutation(sample.ids[inliers])[:count]
+    examples = Block.joined(list(only(sample.items, sample.ids, chosen).map(lambda block: block)))
+    order = random.permutation(len(examples))
+    values, extras = examples.values[order], extras_of(examples.extras, order)
+    return replace(examples, ids=np.arange(len(order)), values=values, extras=extras)
+
+
+def _batch(normaliser: Normaliser | None, whitener: Whitener, block: Block) -> Batch:
+    if normaliser is None:
+        return Batch(block)
+    return Batch.of(block.ids, normaliser(block, whitener(block) if block.gaps else None))

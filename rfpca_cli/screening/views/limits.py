@@ -18,7 +18,7 @@ SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 def normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
     """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
-    ordered = np.sort(values[reference.usual])
+    ordered = np.sort(values[reference.inliers])
     shortfall = SHORTFALL / len(ordered)
     if not reference.clean:
         # The other views no longer see this measure, so they let the items pass that are faulty in it alone.

@@ -48,7 +48,7 @@ class ViewSample:
 
     measured: Floats  # (n, ...)
     rounding: Floats  # (a few, ...): how the measures of some of them change with noise of under one grey level
-    usual: Bools  # the items that are not gross outliers
+    inliers: Bools  # the items that are not gross outliers
     mapper: Mapper
 
 

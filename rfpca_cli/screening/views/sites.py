@@ -100,7 +100,7 @@ class _SiteFitter:
     def __init__(self, view: SiteView, sample: ViewSample) -> None:
         measured = sample.measured
         self._view, self._map, self._trust = view, sample.mapper, measured[..., -1].copy()
-        self._sites = Sites(*mean_and_deviation(measured[..., :-1], self._trust * sample.usual[:, None]))
+        self._sites = Sites(*mean_and_deviation(measured[..., :-1], self._trust * sample.inliers[:, None]))
         self._scaled = self._sites.scaled(measured)
         self._as_neighbours = _as_neighbours(self._scaled, self._trust)
         self._rounding = np.square(sample.rounding[..., :-1] / self._sites.spread).mean(axis=0)

@@ -52,7 +52,7 @@ class Distance:
         return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** 0.25])
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        usual = sample.measured[sample.usual]
+        usual = sample.measured[sample.inliers]
         lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * median_and_mad(usual[:, 2])[1])
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
         return lambda reference: ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)

@@ -55,7 +55,7 @@ class Details:
         return details
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        examples = np.flatnonzero(sample.usual)[:: -(-int(sample.usual.sum()) // EXAMPLES)]
+        examples = np.flatnonzero(sample.inliers)[:: -(-int(sample.inliers.sum()) // EXAMPLES)]
         details = sample.measured[examples]
         bounds = _usual_bounds(details)
         # No bound is lower than its sensor's median bound. A glitch bound is also at least the smallest glitch seen,
