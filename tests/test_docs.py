@@ -19,7 +19,6 @@ from PIL import Image
 
 from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.model_file.serialise import KEYS
 from rfpca_cli.screening.views import ensemble
 from rfpca_cli.screening.views.registry import VIEWS
 from tests.support import ROOT, SAMPLES, rfpca, write_folder
@@ -39,15 +38,27 @@ def shell(script, **variables):
     return done.stdout
 
 
-def everyday(page):
-    return [block for block in blocks(page, "sh|cron|python") if not re.search("pip install|-m benchmarks", block[1])]
+def why_not_run(code):
+    if "pip install" in code:
+        return "the set-up commands are run by .ci/run"
+    return "inotifywait is not installed" if "inotifywait" in code and not shutil.which("inotifywait") else None
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if everyday(page)], ids=lambda page: page.name)
+def examples(page):
+    """The benchmarks' commands have a test of their own."""
+    return [block for block in blocks(page, "sh|cron|python") if "-m benchmarks" not in block[1]]
+
+
+@pytest.mark.parametrize("reason", [why for page in PAGES for _, code in examples(page) if (why := why_not_run(code))])
+def test_an_example_that_is_not_run_here(reason):
+    pytest.skip(reason)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_commands_of_a_page_run_in_order(tmp_path, page):
     shutil.copytree(SAMPLES, "sample_data")
-    for language, code in everyday(page):
-        if "inotifywait" in code and not shutil.which("inotifywait"):
+    for language, code in examples(page):
+        if why_not_run(code):
             continue
         with ExitStack() as cleanup:
             address = cleanup.enter_context(local_cluster(tmp_path, 1)).address if "$SCHEDULER" in code else ""
@@ -89,18 +100,23 @@ def test_each_benchmark_runs(monkeypatch, line):
 
 def test_the_examples_in_the_help_run():
     shutil.copytree(SAMPLES, "sample_data")
-    examples = re.findall(
+    commands = re.findall(
         r"^ +(rfpca \w+ (?:sample_data|parts).*)$", (ROOT / "docs/commands.md").read_text(), re.MULTILINE
     )
-    assert len(examples) == 6
-    shell("\n".join(sorted(examples, key=lambda example: " fit " not in example)))
+    assert len(commands) == 6
+    shell("\n".join(sorted(commands, key=lambda example: " fit " not in example)))
 
 
 def test_the_readme_shows_the_real_output():
-    shown = blocks(ROOT / "README.md", "text")[0][1].splitlines()
+    """Of the planted faults. Whether chance adds a false alarm is no part of it."""
+    planted = (SAMPLES / "planted.csv").read_text()
+
+    def words(text):
+        lines = (re.sub(r"\b\d+\.\d+|^\d+ of", "", line).split() for line in text.splitlines())
+        return sorted(line for line in lines if ".png" not in line[0] or line[0].split("/", 1)[1] in planted)
+
     done = rfpca("detect", "sample_data/parts", "--format", "table", cwd=ROOT)
-    for line, expected in zip((done.out + done.err).splitlines(), shown, strict=True):
-        assert re.sub(r" +\d+\.\d+", "", line) == re.sub(r" +\d+\.\d+", "", expected)
+    assert words(done.out + done.err) == words(blocks(ROOT / "README.md", "text")[0][1])
 
 
 def test_the_command_reference_is_current():
@@ -113,13 +129,12 @@ def test_every_reason_is_explained():
     assert all(f"`{reason}`" in (ROOT / "docs" / "results.md").read_text() for reason in reasons)
 
 
-def test_the_example_view_needs_only_its_two_entries(monkeypatch):
+def test_the_example_view_needs_only_its_entry_in_the_registry(monkeypatch):
     Path("peak.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0][1])
     monkeypatch.syspath_prepend(".")
     peak = import_module("peak").Peak
     monkeypatch.setitem(VIEWS, "peak", peak)
     monkeypatch.setattr(ensemble, "VIEWS", {"peak": peak} | VIEWS)
-    monkeypatch.setitem(KEYS, peak, "statistics usual")
     items = np.random.default_rng(0).normal(size=(301, 60, 8))
     items[300, 41, 3] = 8
     RFPCA(clean=True).fit(items[:300]).save("model")
@@ -128,7 +143,7 @@ def test_the_example_view_needs_only_its_two_entries(monkeypatch):
     (row,) = screen("odd.npy", "model")
     assert (row.outlier, row.reason, row.place) == (True, "spot", (41, 3))
     with h5py.File("model") as model:
-        learnt = json.loads(model.attrs["detector"])["panel"]["views"]["peak"]
+        learnt = json.loads(model.attrs["detector"])["ensemble"]["views"]["peak"]
     assert learnt["usual"] == pytest.approx(3.2, abs=0.2)  # the median of the largest of 480 normal magnitudes
 
 

@@ -11,9 +11,13 @@ ROWS, COLS = np.mgrid[:SIDE, :SIDE] - SIDE / 2
 Scene = Callable[[np.random.Generator, int], np.ndarray]
 
 
+def texture(random: np.random.Generator) -> np.ndarray:
+    field = gaussian_filter(random.normal(size=(SIDE, SIDE)), 2.5)
+    return 110 + 30 * field / field.std()
+
+
 def _subject() -> np.ndarray:
-    texture = gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 2.5)
-    return 110 + 30 * texture / texture.std() + 35 * ((np.abs(ROWS) < 10) & (np.abs(COLS) < 14))
+    return texture(np.random.default_rng(0)) + 35 * ((np.abs(ROWS) < 10) & (np.abs(COLS) < 14))
 
 
 def _taken(random: np.random.Generator, frames: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.data import datasets, faults, trials
+from benchmarks.data import datasets, faults, scenes, trials
 from benchmarks.data.trials import Trial
 
 ALIKE_FAULTS = ("inverted", "upside down", "scratch")
@@ -49,3 +49,9 @@ def cases(scratch: Path) -> Iterator[Case]:
     mixes = {"standard": [*faults.STANDARD], "further": [*faults.FURTHER]}
     for name, kinds in (mixes | {name: [name] for name in ALIKE_FAULTS}).items():
         yield from seeded("mixed faces", name, partial(trials.mixed_faces, kinds), 2, clean=False)
+    for name, make in {
+        "the paper's faces": trials.papers_faces,
+        "30 of 300 inverted": partial(trials.spoilt_faces, "inverted", 270, 30),
+        "a wandering focus": partial(trials.fixed_camera, scenes.focus),
+    }.items():
+        yield from seeded("selection", name, make, 4, clean=False)

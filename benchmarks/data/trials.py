@@ -98,6 +98,22 @@ def mixed_faces(kinds: Sequence[str], seed: int) -> Trial:
     return Trial(pictures, {NORMAL: pictures[40:], FAULTY: pictures[:40]})
 
 
+def spoilt_faces(fault: str, good: int, spoilt: int, seed: int) -> Trial:
+    """Good faces, and then others with one fault."""
+    random = np.random.default_rng(seed)
+    pictures, others = np.split(random.permutation(datasets.faces()[0])[: good + spoilt], [good])
+    others = faults.spoil(others, faults.ALL[fault], random)
+    return Trial(joined(pictures, others), {NORMAL: pictures, FAULTY: others})
+
+
+def papers_faces(seed: int) -> Trial:
+    """As in the paper: every picture of 20 people, and 20 pictures of noise."""
+    random, (pictures, people) = np.random.default_rng(seed), datasets.faces()
+    good = pictures[np.isin(people, random.permutation(np.unique(people))[:20])]
+    noise = faults.spoil(good[:20], faults.STANDARD["random pixels"], random)
+    return Trial(joined(good, noise), {NORMAL: good, FAULTY: noise})
+
+
 def planted_cycles(folder: Path, seed: int) -> Trial:
     """Writes their CSV files into `folder`."""
     random = np.random.default_rng(seed)

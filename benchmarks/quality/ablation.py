@@ -24,6 +24,7 @@ from benchmarks.common import MissingDataError, auroc, print_table
 from benchmarks.data.suite import Case, cases, other_shares
 from benchmarks.data.trials import NORMAL
 from benchmarks.quality.in_process import cached
+from rfpca_cli.screening.training.selection import select_clean
 from rfpca_cli.screening.views.registry import VIEWS
 
 WHOLE = "nothing"
@@ -33,8 +34,16 @@ STEPS = {
     "light": ("normalise.fitting.Light.of", lambda *_: None),
     "alignment": ("normalise.fitting.choose_template", lambda *_, **__: None),
     "crop": ("normalise.fitting.choose_crop", lambda *_: None),
-    "trimming": ("training.view_fitting.trim", lambda fit_on, eligible, _: (fit_on(eligible), eligible)),
-    "groups": ("training.groups.GAP", math.inf),
+    "concentration": ("training.pipeline.select_mixed", select_clean),
+    "groups": ("training.selection.GAP", math.inf),
+    "gap": ("training.selection.GAP", 0),
+    "lenience": ("training.selection.MOST_LENIENCE", 1),
+    "reweighting": ("training.selection.FAULT_SCORE", math.inf),
+    "censoring": ("training.selection.HIDDEN_FAULTS", 0),
+    "far-kinds": ("training.selection.LOCAL_GAP", 0),
+    "grain": ("training.selection.GRAIN_DEVIATIONS", math.inf),
+    "hedge": ("calibration.scores.Calibration.hedged", lambda calibration, _: calibration),
+    "check": ("calibration.scores.Calibration.checked", lambda calibration, _: calibration),
 }
 
 

@@ -19,7 +19,8 @@ STAGES = {
     "the paper's fit": "jobs.fit.fit_items",
     "normalising": "screening.training.sample.choose_normaliser screening.normalise.normaliser.Normaliser.__call__",
     "measuring": "screening.detector.Detector.predict jobs.fit.train_detector",
-    "fitting the views": "screening.training.pipeline.fit_ensemble",
+    "fitting the views": "screening.training.pipeline.select_mixed "
+    "screening.training.view_fitting.EnsembleFitter.__init__",
     "comparing, explaining": "screening.detector.Detector.scores screening.results.Predictions.explain",
     "other": "cli.start.Start.__init__",
 }

@@ -1,4 +1,4 @@
-"""Single cells that stand out from those around them, such as hot pixels."""
+"""A view of format 2: single cells that stand out from those around them, such as hot pixels."""
 
 from dataclasses import dataclass
 from typing import ClassVar

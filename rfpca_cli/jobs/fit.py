@@ -66,7 +66,7 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
     if trained.varied and stack.preparation.picture and not settings.pretrained:
         listener.note("these pictures differ much from one another, so --pretrained is likely to find more faults")
-    tell_findings(run, trained.findings, trained.ids)
+    tell_findings(run, fitted.sample, trained, clean=settings.clean)
     return model
 
 

@@ -16,7 +16,7 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 Extras = Mapping[str, Numbers]
 LENGTHS = "lengths"  # of recordings, in rows
 DETAILS = "details"  # (n, 2, rows, sensors): the largest glitch and the longest frozen run in each working cell
-PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained network. Format 2 has only the first.
+PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained network
 COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in cache; with fewer, threads wait more for Python

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
+from rfpca_cli.compat.upgrade import SETTINGS_OF_FORMAT_1
 from rfpca_cli.model_file.container import CHECKSUM
 from rfpca_cli.model_file.model import Acceptance, Model, Provenance
 from rfpca_cli.model_file.serialise import load_scorer, store_scorer
@@ -17,8 +18,6 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.source import OWN_MARK
 
 FORMAT_VERSION = Detector.format_version
-# Format 1 files do not store these settings. The values describe how their models behave.
-NOT_IN_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False}
 
 
 def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
@@ -52,7 +51,7 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     if detector.format_version > 1:
         attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
     else:
-        settings = {name: value for name, value in settings.items() if name not in NOT_IN_FORMAT_1}
+        settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
     return {**attributes, "settings": json.dumps(settings)}, arrays
 
 
@@ -73,7 +72,7 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     )
     settings = json.loads(attributes["settings"])
     if attributes["format_version"] == 1:
-        settings |= NOT_IN_FORMAT_1
+        settings |= SETTINGS_OF_FORMAT_1
     return Model(
         load_scorer(attributes, arrays, prepared["channels"]),
         preparation,

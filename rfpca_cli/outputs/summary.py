@@ -7,10 +7,13 @@ from rfpca_cli.sources.names import LONGEST_NAME, listed
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
 
+WITHOUT_CLEAN = "often 3 times that, since a fit without --clean takes rare normal items for faults"
+
 
 @dataclass
 class Counts:
     rule: Rule
+    clean: bool = True  # whether the model was fitted with --clean
     items: int = 0
     flagged: int = 0  # with those that could not be scored
     unscored: int = 0
@@ -18,7 +21,7 @@ class Counts:
     learnt_from: int = 0  # recognised as fitted or accepted
 
     def add(self, other: "Counts") -> None:
-        for name in (field.name for field in fields(self) if field.name != "rule"):
+        for name in (field.name for field in fields(self) if field.name not in ("rule", "clean")):
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
     @property
@@ -33,7 +36,8 @@ class Counts:
 
     def __str__(self) -> str:
         unscored = f", {self.unscored:,} of them unreadable or unusable" if self.unscored else ""
-        chance = f"; {self.expected} expected by chance" if self.expected else f" ({self.rule})"
+        caveat = "" if self.clean else f" ({WITHOUT_CLEAN})"
+        chance = f"; {self.expected} expected by chance{caveat}" if self.expected else f" ({self.rule})"
         return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
 
 

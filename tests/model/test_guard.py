@@ -150,7 +150,7 @@ def test_tiny_matrices(shape):
     items[0] += 15
     flagged = screened(items)[2]
     assert flagged[0]
-    assert flagged.sum() <= (20 if np.prod(shape) == 2 else 12)  # the edge of a cloud in two cells can pass for a group
+    assert flagged.sum() <= 12
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (60, 50)])

@@ -27,11 +27,11 @@ def test_every_planted_fault_of_the_sample_data_comes_first(name):
 
 def test_the_papers_face_experiment(tmp_path):
     random = np.random.default_rng(0)
-    faces = random.permutation(public(datasets.faces)[0])[:200]
+    faces = public(trials.papers_faces, 0).batches["normal"][:200]
     noise = faults.spoil(faces[:20], faults.STANDARD["random pixels"], random)
     write_folder(tmp_path / "faces", np.concatenate([faces, noise]), ".pgm")
     found = [int(row["source"][len("faces/frame") : -4]) for row in rfpca("detect", "faces").rows]
-    assert sorted(found[:20]) == list(range(200, 220))
+    assert sorted(found[:20]) == list(range(len(faces), len(faces) + 20))
     assert len(found) <= 26
 
 

@@ -23,8 +23,7 @@ def test_planted_faults_are_named_and_timed(tmp_path, speed_varies):
     folder = cycles.write_cycles(tmp_path / "f", good[:200] + [values for values, _, _ in spoilt])
     done = rfpca("score", folder, "--explain")
     assert ("stretched" if speed_varies else "padded") in done.err
-    # The fastest and the slowest cycles can pass for faults in a mixed folder, but only just.
-    assert done.column("outlier")[:200].sum() <= (12 if speed_varies else 6)
+    assert done.column("outlier")[:200].sum() <= 6
     assert np.sum(done.column("score")[:200] > 3) <= 1
     glitch, step, stuck, short = done.rows[200:]
     for row, (_, sensor, start) in zip((glitch, step, stuck), spoilt, strict=False):

@@ -15,11 +15,10 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.fitting.holdout import Folds, fold_moments, held_out_step
 from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.update import Rules, gain_of
-from rfpca_cli.model.items import Block, Items, Mapper, Without, only
+from rfpca_cli.model.items import Items, Mapper, Without, only
 from rfpca_cli.model.whitening import Whitener
 
 MIN_ITEMS = 5
@@ -134,11 +133,3 @@ def _nearest_the_median(logs: Floats, share: float) -> Bools:
     chosen = np.zeros(len(logs), bool)
     chosen[order[: max(MIN_ITEMS, math.ceil(share * len(logs)))]] = True
     return chosen
-
-
-def refused_ids(gate: Gate, whitener: Whitener, repeated: Fingerprints, block: Block) -> Ints:
-    """The items of a block that the gate refuses, or that are copies of a `repeated` one."""
-    refused = ~gate.admits(whitener.log_distances(block))
-    if len(repeated):
-        refused |= np.isin(fingerprints(block), repeated)
-    return block.ids[refused]

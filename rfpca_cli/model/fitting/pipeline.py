@@ -12,12 +12,13 @@ from rfpca_cli.errors import FitError
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.fitting.ecme import Fit, fit_matrix_t
 from rfpca_cli.model.fitting.floor import Floor
-from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, guard, refused_ids
+from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, Gate, guard
+from rfpca_cli.model.fitting.near_copies import NearCopies, find_near_copies
 from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.start import robust_start
 from rfpca_cli.model.fitting.update import Rules
 from rfpca_cli.model.gaps.missing import MANY_HIDDEN
-from rfpca_cli.model.items import Items, Mapper, Population, Without, items_in
+from rfpca_cli.model.items import Block, Items, Mapper, Population, Without, items_in, only
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.settings import FitSettings
 
@@ -41,9 +42,10 @@ class Sample:
 
     items: Items
     ids: Ints
-    prints: Fingerprints
     copies: Ints  # the ids of further copies of those items
     repeated: Fingerprints
+    near_copies: NearCopies | None
+    near_copy_counts: Ints  # how many items of the sample each of its runs has
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ def fit_items(
         if items.count > size:
             on_pass()
             rest = Without(items, sample.ids)
-            refused = rest.map(partial(refused_ids, gate, Whitener(gate.model, triangular=True), sample.repeated))
+            whitener = Whitener(gate.model, triangular=True)
+            refused = rest.map(partial(_refused_ids, gate, whitener, sample.repeated, sample.near_copies))
             excluded = np.union1d(excluded, np.concatenate(list(refused)))
 
     if items.count > 3 * size:
@@ -93,6 +96,16 @@ def fit_items(
     tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
     fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
     return Fitted(fit, sample, excluded, rules, floor)
+
+
+def _refused_ids(gate: Gate, whitener: Whitener, repeated: Fingerprints, near: NearCopies | None, block: Block) -> Ints:
+    """The items of a block that the gate refuses, or that are further copies of an item of the sample."""
+    refused = ~gate.admits(whitener.log_distances(block))
+    if len(repeated):
+        refused |= np.isin(fingerprints(block), repeated)
+    if near is not None:
+        refused |= near.runs_of(block) >= 0
+    return block.ids[refused]
 
 
 def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
@@ -120,9 +133,12 @@ def _draw(items: Population, size: int, seed: int) -> Sample:
             f"{cause}, and a fit needs at least {MIN_ITEMS} different items",
             "Add more items (100 or more work best), or score these against a model fitted on others.",
         )
-    first.sort()
-    copies = np.delete(ids, first)
-    return Sample(Without(drawn, copies), ids[first], prints[first], copies, distinct[counts > 1])
+    kept, near_counts = np.sort(ids[first]), np.empty(0, np.int64)
+    if (near := find_near_copies(only(drawn, ids, kept), kept, seed)) is not None:
+        runs = np.concatenate(list(drawn.map(near.runs_of)))
+        kept, near_counts = np.union1d(np.setdiff1d(kept, ids[runs >= 0]), near.originals), np.bincount(runs[runs >= 0])
+    copies = np.setdiff1d(ids, kept)
+    return Sample(Without(drawn, copies), kept, copies, distinct[counts > 1], near, near_counts)
 
 
 def _require_enough_for_plain(items: Items) -> None:

@@ -15,6 +15,7 @@ from rfpca_cli.outputs.report.curves import Recordings
 from rfpca_cli.outputs.report.drawing import Pictures
 from rfpca_cli.outputs.report.spectra import spectra_card
 from rfpca_cli.outputs.rows import cell_text, printable
+from rfpca_cli.outputs.summary import WITHOUT_CLEAN
 from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
@@ -63,6 +64,7 @@ def render(content: Content, folder: str) -> str:
         info=model.summary(),
         version=__version__,
         listed=INPUTS_LISTED,
+        without_clean=WITHOUT_CLEAN,
         box=f"0 0 {WIDTH} {HEIGHT}",
         weights=weight_chart(content.weights, content.flagged, rule.weight_below),
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),

@@ -19,6 +19,9 @@ ROUNDING = 5e-7  # a few steps of float32
 # An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
 # this many times the root of their count, so that a large sample relies less on that shape.
 TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
+# Where the highest values may be faults and are censored, a tail takes more, so that enough of it is left to estimate
+# its scale from. Each statistic's then takes up to this share.
+WIDEST_TAIL_SHARE = 0.5
 # The highest values of a tail, this share of them, count only as "at least as high as the next one". So a few faults
 # among the normal items cannot stretch it.
 CENSORED_SHARE = 0.15
@@ -27,7 +30,7 @@ MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
 # k there, but by no more than this many deviations.
 COUNT_DEVIATIONS = 0.6
 # A fitted item that scores up to this may be a fault, or the long tail of the normal items.
-DOUBTFUL_SCORE = 6.0
+DOUBTFUL_SCORE = 8.0
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,14 @@ class Tail:
     support: int | None  # how many values `scale` was estimated from; None to take it as exact
 
     @classmethod
-    def fit(cls, values: Floats, tail_items: float, min_scale: float, suspects: float = 0) -> "Tail":
-        """At least the highest `suspects` values are censored."""
+    def fit(cls, values: Floats, tail_items: float, min_scale: float, censored: float = 0) -> "Tail":
+        """At least the highest `censored` values are censored."""
         ordered = np.sort(values.astype(np.float64))
         count = len(ordered)
         in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
         ranks = np.linspace(0, count - in_tail - 1, KNOTS)
         knots = np.interp(ranks, np.arange(count), ordered)
-        support = max(in_tail - max(math.ceil(CENSORED_SHARE * in_tail), int(suspects)), 1)
+        support = max(in_tail - max(math.ceil(CENSORED_SHARE * in_tail), int(censored)), 1)
         excess = ordered[-in_tail:] - knots[-1]
         scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
         return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
@@ -92,8 +95,6 @@ class Statistic:
     resolution: float = 0.01
     # The evidence is already a score, because it measures against a limit that the user set.
     is_score: bool = False
-    # Only in format 2: the network's statistic, whose score is added to the others'.
-    independent: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,31 +104,24 @@ class Calibration:
     joined_tail: Tail
     count: int  # of the normal items
     # The statistics are joined by a power mean of their chances. The higher this power, the less a second statistic
-    # adds to the strongest. Format 2 has 2.
+    # adds to the strongest.
     sharpness: float = 1.0
-    # Only in format 2: with an independent statistic, the others are first joined into a score of their own, and this
-    # share of it is added. A fault that only they see keeps that whole score, less the offset.
-    others_tail: Tail | None = None
-    others_share: float = 0.4
-    others_offset: float = 1.25
 
     @classmethod
-    def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], suspects: float = 0) -> "Calibration":
-        """From the held-out evidence of normal items, (n, statistics), of which `suspects` may be faults."""
+    def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], censored: float = 0) -> "Calibration":
+        """From the held-out evidence of normal items, (n, statistics). The highest `censored` of them may be faults."""
         count = len(normal)
+        own_items = min(TAIL_SHARE * count + 2 * censored, WIDEST_TAIL_SHARE * count)
+        joined_items = min(TAIL_SHARE * count, max(JOINED_TAIL_ROOTS * math.sqrt(count), 3 * censored))
         # Allowing fully for each tail's uncertain scale costs recall, and the joined tail already does it. With all the
         # items as their support, these tails are widened only in a very small sample.
         tails = tuple(
-            replace(Tail.fit(evidence, TAIL_SHARE * count, statistic.resolution, suspects), support=count)
+            replace(Tail.fit(evidence, own_items, statistic.resolution, censored), support=count)
             for statistic, evidence in zip(statistics, normal.T, strict=True)
         )
         unjoined = cls(statistics, tails, tails[0], count)
-        scores, tail_items = (
-            unjoined.statistic_scores(normal),
-            min(TAIL_SHARE * count, max(JOINED_TAIL_ROOTS * math.sqrt(count), 3 * suspects)),
-        )
-        tail = Tail.fit(unjoined._joined(scores), tail_items, MIN_JOINED_SCALE, suspects)
-        return replace(unjoined, joined_tail=tail)
+        joined = unjoined._joined(unjoined.statistic_scores(normal))
+        return replace(unjoined, joined_tail=Tail.fit(joined, joined_items, MIN_JOINED_SCALE, censored))
 
     def checked(self, normal: Floats) -> "Calibration":
         """Corrected where it would flag more of these normal items than it states."""
@@ -136,7 +130,7 @@ class Calibration:
     def hedged(self, evidence: Floats) -> "Calibration":
         """With the doubtful items of a mixed folder counted as normal, but still flagged at the default threshold.
 
-        So a stricter threshold keeps its rate even if they were normal.
+        If they were normal, a stricter threshold then flags far fewer of them.
         """
 
         def floor(scores: Floats) -> Floats:
@@ -172,16 +166,7 @@ class Calibration:
         return weighted
 
     def _joined(self, statistic_scores: Floats) -> Floats:
-        scores, independent = (
-            self._weighted(statistic_scores),
-            np.array([statistic.independent for statistic in self.statistics]),
-        )
-        others = self._highest(scores[:, ~independent])
-        if self.others_tail is None:
-            return others
-        others = self.others_tail(others)
-        both = self._highest(scores[:, independent]) + self.others_share * others
-        return self._highest(np.column_stack([both, others - self.others_offset]))
+        return self._highest(self._weighted(statistic_scores))
 
     def _highest(self, scores: Floats) -> Floats:
         """The highest of each row, and a little more where others agree with it."""

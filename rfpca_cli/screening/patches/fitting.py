@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rfpca_cli.screening.patches.appearance import Appearance, patch_weights
 from rfpca_cli.screening.patches.clustering import cluster_centres, cluster_sums, nearest
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.screening.patches.memory_bank import MemoryBank, PatchModel, appearance_map, joined_map
-from rfpca_cli.screening.pooling import softened, worst
+from rfpca_cli.screening.pooling import worst
 from rfpca_cli.settings import FitSettings
 
 # All are checked by `pretrained photos`.
@@ -24,73 +24,62 @@ RIDGE = 0.05  # of the residuals' mean variance
 MIN_DISTANCE = 1e-6  # about what rounding the features leaves
 WORST_SHARE = 0.01
 # If several pictures of a mixed folder share a fault, it gets centres of its own and looks normal. So there a centre
-# counts only if this share of the pictures use it, and the centres are made again from this share that is least odd.
-MIN_USERS, CORE_SHARE = 0.02, 0.8
-# The network scores faults only a little above normal pictures, so the usual cut would admit many of them. A picture
-# of a mixed folder is therefore not normal if its worst patches lie this many deviations above the median picture's.
-MOST_DEVIATIONS = 3.0
-NORMAL_QUARTILES = 1.349  # the distance between them, in deviations
+# counts only if this share of the pictures use it.
+MIN_USERS = 0.02
 
 Fetch = Callable[[], Floats]
 
 
-@dataclass(frozen=True)
-class PatchFit:
+class PatchLearner:
+    """Learns a model of the patches from each choice of members that it is given. It keeps the last."""
+
     model: PatchModel
-    # The maps of the sample's pictures: by centres that each had no part in, and by the model's.
-    held_out: Floats
-    as_scored: Floats
-    suspects: Bools  # the pictures that a fit of a mixed folder must not take as normal
 
+    def __init__(
+        self,
+        extractor: PatchExtractor,
+        found: Iterable[PatchFeatures],
+        fold: Ints,
+        inliers: Bools,
+        settings: FitSettings,
+        keep: Keeper,
+        mapper: Mapper,
+    ) -> None:
+        """`found`, `fold` and `inliers` have an entry for each picture of the sample."""
+        self._extractor, self._clean, self._map, self._pictures = extractor, settings.clean, mapper, range(len(fold))
+        self._kept = [([keep(layer, layer.nbytes) for layer in each.layers], each.trust) for each in found]
+        by_layer, random = (
+            zip(*(fetches for fetches, _ in self._kept), strict=True),
+            np.random.default_rng(settings.seed),
+        )
+        self._layers = [_Layer(list(fetches), fold, inliers, random, mapper) for fetches in by_layer]
+        self._means = np.stack(list(mapper(self._mean_features, self._pictures)), axis=1)
 
-def fit_patches(
-    extractor: PatchExtractor,
-    found: Iterable[PatchFeatures],
-    fold: Ints,
-    inliers: Bools,
-    settings: FitSettings,
-    keep: Keeper,
-    mapper: Mapper,
-) -> PatchFit:
-    """`found`, `fold` and `inliers` have an entry for each picture of the sample."""
-    kept = [([keep(layer, layer.nbytes) for layer in features.layers], features.trust) for features in found]
-    members, random = inliers | settings.clean, np.random.default_rng(settings.seed)
-    by_layer = zip(*(fetches for fetches, _ in kept), strict=True)
-    layers = [_Layer(list(fetches), fold, members, random, mapper) for fetches in by_layer]
+    def learn(self, members: Bools) -> Floats:
+        """Each picture's maps, by a model that it had no part in."""
+        users = 1 if self._clean else max(2, MIN_USERS * members.sum())
+        banks, distances = zip(*(layer.learn(members, users) for layer in self._layers), strict=True)
+        appearances, growth = zip(*(Appearance.fit(means, members) for means in self._means), strict=True)
+        self.model = PatchModel(self._extractor, banks, appearances)
 
-    def learnt_from(members: Bools) -> tuple[tuple[MemoryBank, ...], Floats]:
-        users = 1 if settings.clean else max(2, MIN_USERS * members.sum())
-        centres, distances = zip(*(layer.learn(members, users) for layer in layers), strict=True)
-        pictures = zip(np.stack(distances, axis=1), kept, strict=True)
-        return centres, np.array([joined_map(each, trust) for each, (_, trust) in pictures])
+        def maps(at: int) -> Floats:
+            features, own = self._features(at), np.array([layer[at] for layer in distances])
+            whole = appearance_map(appearances, features, np.array([layer[at] for layer in growth]))
+            return np.stack([joined_map(own, features.trust), whole])
 
-    centres, held_out = learnt_from(members)
-    if not settings.clean:
-        oddness = worst(held_out.reshape(len(fold), -1), WORST_SHARE)
-        members = members & (oddness <= np.quantile(oddness[members], CORE_SHARE))
-        centres, held_out = learnt_from(members)
+        return np.array(list(self._map(maps, self._pictures)))
 
-    def features(at: int) -> PatchFeatures:
-        return PatchFeatures([fetch() for fetch in kept[at][0]], kept[at][1])
+    def as_scored(self) -> Floats:
+        """Each picture's maps by the model itself."""
+        return np.array(list(self._map(lambda at: self.model(self._features(at)), self._pictures)))
 
-    def means(at: int) -> Floats:
-        picture = features(at)
+    def _features(self, at: int) -> PatchFeatures:
+        fetches, trust = self._kept[at]
+        return PatchFeatures([fetch() for fetch in fetches], trust)
+
+    def _mean_features(self, at: int) -> Floats:
+        picture = self._features(at)
         return np.array([patch_weights(picture.trust) @ layer.astype(np.float32) for layer in picture.layers])
-
-    pictures = range(len(kept))
-    by_layer_fits = [Appearance.fit(each, members) for each in np.stack(list(mapper(means, pictures)), axis=1)]
-    appearances, growth = zip(*by_layer_fits, strict=True)
-    wholes = mapper(lambda at: appearance_map(appearances, features(at), np.array([g[at] for g in growth])), pictures)
-    model = PatchModel(extractor, centres, appearances)
-    as_scored = np.array(list(mapper(lambda at: model(features(at)), pictures)))
-    return PatchFit(model, np.stack([held_out, list(wholes)], axis=1), as_scored, _far_above(held_out, inliers))
-
-
-def _far_above(maps: Floats, inliers: Bools) -> Bools:
-    roots = np.cbrt(worst(np.array([each + softened(each) for each in maps]).reshape(len(maps), -1), WORST_SHARE))
-    low, middle, high = np.quantile(roots[inliers], [0.25, 0.5, 0.75])
-    far: Bools = roots - middle > MOST_DEVIATIONS * (high - low) / NORMAL_QUARTILES
-    return far
 
 
 class _Layer:

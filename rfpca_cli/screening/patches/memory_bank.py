@@ -48,18 +48,20 @@ class MemoryBank:
 class PatchModel:
     extractor: PatchExtractor
     layers: tuple[MemoryBank, ...]
-    appearances: tuple[Appearance, ...]  # one for each layer; format 2 has none
+    appearances: tuple[Appearance, ...]  # one for each layer, or none
 
     def __call__(self, features: PatchFeatures) -> Floats:
         """The picture's maps: of its patches, near 1 where a normal picture is at its worst; and of its appearance."""
         distances = [centres.distances(layer) for centres, layer in zip(self.layers, features.layers, strict=True)]
         patches = joined_map(np.array(distances), features.trust)
-        return np.stack([patches, appearance_map(self.appearances, features)]) if self.appearances else patches
+        return np.stack([patches, appearance_map(self.appearances, features)])
 
 
 def appearance_map(appearances: Sequence[Appearance], features: PatchFeatures, growth: Floats | float = 1) -> Floats:
-    shares = [each.shares(layer, features.trust) for each, layer in zip(appearances, features.layers, strict=True)]
-    joined: Floats = (np.transpose(shares) * growth).mean(axis=1).reshape(features.trust.shape).astype(np.float32)
+    shares = np.zeros((features.trust.size, len(features.layers)), np.float32)
+    for at, appearance in enumerate(appearances):
+        shares[:, at] = appearance.shares(features.layers[at], features.trust)
+    joined: Floats = (shares * growth).mean(axis=1).reshape(features.trust.shape).astype(np.float32)
     return joined
 
 

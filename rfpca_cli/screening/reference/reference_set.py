@@ -1,6 +1,6 @@
 """One choice of the normal items of a fit's sample, with every item's neighbours among them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ class ReferenceSet:
     distances: Floats  # squared, between the prototypes
     neighbours: Neighbours
     clean: bool  # whether the user vouched for the members
+    patch_maps: Floats = field(default_factory=lambda: np.empty(0))  # every item's, held out; with --pretrained only
 
     @cached_property
     def mixing(self) -> Floats:

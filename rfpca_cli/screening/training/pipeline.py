@@ -15,10 +15,13 @@ from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.fitting import InputSpec
+from rfpca_cli.screening.reference.neighbours import NeighbourIndex
+from rfpca_cli.screening.reference.reference_set import Candidates, slots_of
 from rfpca_cli.screening.training.batches import DetectionCopies
 from rfpca_cli.screening.training.cross_fit import HeldOut, cross_fit, untouched
 from rfpca_cli.screening.training.sample import EXAMPLES, PreparedSample, Workers, examples_of, prepare_sample
-from rfpca_cli.screening.training.view_fitting import EnsembleFit, Findings, fit_ensemble
+from rfpca_cli.screening.training.selection import ReferenceFit, find_inliers, select_clean, select_mixed
+from rfpca_cli.screening.training.view_fitting import EnsembleFitter
 from rfpca_cli.screening.views.ensemble import Ensemble
 from rfpca_cli.screening.views.protocol import ViewSpec
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
@@ -34,8 +37,8 @@ ROUGH = FitSettings(tol=1e-3, max_iter=8)
 @dataclass(frozen=True)
 class DetectorFit:
     detector: Detector
-    ids: Ints  # of the sample
-    findings: Findings
+    notable: Ints  # the ids of the items in `Selection.notable`
+    drift: float  # the share of the last items that a model of the earlier ones flags
     varied: bool  # whether these are pictures that differ too much from one another for the views of their pixels
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
 
@@ -50,25 +53,33 @@ def train_detector(
         copies = DetectionCopies(fitted.sample.items, fitted.sample.ids, (rows, cols * given.channels))
         fitted = fit_items(copies, replace(ROUGH, seed=seed), mapper=mapper)
     sample = prepare_sample(fitted, given, settings, workers)
-    batches, normaliser, patches = sample.held_out, sample.normaliser, sample.patches
+    batches, normaliser, patches = sample.batches, sample.normaliser, sample.patches
 
-    sketcher, ensemble = Sketcher.of(batches.shape, seed), _planned_views(sample, given, settings)
-    held_out = cross_fit(
-        batches, sample.folds, sample.start, sample.floor, sample.augmented, ensemble, sketcher, mapper
-    )
-    extractor = held_out.extractor
-    suspects = np.zeros(len(sample.ids), bool) if patches is None else patches.suspects
-    fit = fit_ensemble(
-        ensemble, held_out.measures, held_out.rounding, extractor.model, suspects, settings, mapper, for_new_items
-    )
+    sketcher, planned = Sketcher.of(batches.shape, seed), _planned_views(sample, given, settings)
+    held_out = cross_fit(batches, sample.folds, sample.start, sample.floor, sample.augmented, planned, sketcher, mapper)
+    extractor, measures = held_out.extractor, held_out.measures
+    inliers = find_inliers(measures, extractor.model, clean=settings.clean)
+    candidates = Candidates(measures.places, measures.trust, inliers, seed, clean=settings.clean)
+    fitter = EnsembleFitter(planned, held_out, candidates, None if patches is None else patches.learn, mapper)
+    selection = select_clean(fitter) if settings.clean else select_mixed(fitter)
+    fit = selection.fit
+    drift = fitter.drift(fit.reference.members) if for_new_items else 0
+    ensemble = Ensemble({name: view() for name, view in zip(planned.views, fit.views, strict=True)})
+    neighbour_index = candidates.neighbour_index(fit.reference)
     if normaliser is not None and normaliser.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
-        fit = replace(fit, neighbour_index=replace(fit.neighbour_index, refills=0))
-    in_sample = _in_sample_correction(sample, held_out, fit, sketcher, sample_size(fitted.sample.items.shape))
+        neighbour_index = replace(neighbour_index, refills=0)
+    del fitter, candidates  # they hold several copies of the measures
+
+    maps = None if patches is None else patches.as_scored()
+    slots = slots_of(fit.reference.prototypes, len(sample.ids))
+    sketches, as_scored = _as_scored(sample, held_out, maps, fit, ensemble, neighbour_index, slots, sketcher)
+    length = sample_size(fitted.sample.items.shape)
+    in_sample = InSampleCorrection.of(sketcher, sketches, slots, fit.evidence - as_scored, length)
 
     image_statistics = spectra = None
     if given.spectral:
-        normal = fit.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
+        normal = selection.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
         spectra = NormalSpectra.of(given.spectral, examples_of(fitted, normal, seed, SPECTRUM_EXAMPLES).values)
     elif not given.from_tables:
         examples = (
@@ -80,9 +91,9 @@ def train_detector(
         sample.pictures,
         normaliser,
         extractor,
-        fit.ensemble,
-        fit.neighbour_index,
-        fit.calibration,
+        ensemble,
+        neighbour_index,
+        selection.calibration,
         in_sample,
         None if patches is None else patches.model,
         image_statistics,
@@ -90,36 +101,44 @@ def train_detector(
         spectra=spectra,
     )
     varied = sample.pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()
-    maps = {} if patches is None else dict(zip(sample.ids.tolist(), patches.as_scored, strict=True))
-    return DetectorFit(detector, sample.ids, fit.findings, varied, maps)
+    by_id = {} if maps is None else dict(zip(sample.ids.tolist(), maps, strict=True))
+    return DetectorFit(detector, sample.ids[selection.notable], drift, varied, by_id)
 
 
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:
-    shape, spectra = sample.held_out.shape, len(given.spectral)
+    shape, spectra = sample.batches.shape, len(given.spectral)
     averaged = shape[0] < (max(given.input_shape) if spectra else given.input_shape[0])
     return Ensemble.plan(
         ViewSpec(shape, sample.pictures, sample.normaliser, settings.pretrained, given.from_tables, averaged, spectra)
     )
 
 
-def _in_sample_correction(
-    sample: PreparedSample, held_out: HeldOut, fit: EnsembleFit, sketcher: Sketcher, length: int
-) -> InSampleCorrection:
-    """From each item's evidence as scoring will find it, to its evidence while it was held out."""
-    # The network's maps of every item change when it is no longer held out. The other measures change only for the
-    # items that the extractor was fitted to, so only those are measured again.
-    changed = ~untouched(sample.folds) | (sample.patches is not None)
+def _as_scored(
+    sample: PreparedSample,
+    held_out: HeldOut,
+    maps: Floats | None,
+    fit: ReferenceFit,
+    ensemble: Ensemble,
+    neighbour_index: NeighbourIndex,
+    slots: Ints,
+    sketcher: Sketcher,
+) -> tuple[Floats, Floats]:
+    """Each item's sketch and evidence as scoring will find them, when it is no longer held out."""
+    # That changes the network's maps of every item. The other measures change only for the items that the extractor
+    # was fitted to, so only those are measured again.
+    changed = ~untouched(sample.folds) | (maps is not None)
+    batches = sample.batches if maps is None else sample.batches.with_patches(sample.ids, maps)
 
-    def as_scored(batch: Batch) -> tuple[Ints, Floats, Floats]:
-        found = fit.ensemble.measure(Features(held_out.extractor, batch), sketcher)
+    def of_chunk(batch: Batch) -> tuple[Ints, Floats, Floats]:
+        found = ensemble.measure(Features(held_out.extractor, batch), sketcher)
         at = np.searchsorted(sample.ids, found.ids)
-        neighbours = fit.neighbour_index.find(found.places, found.trust, fit.slots[at], np.ones(len(at)))
-        return at, found.sketches, fit.ensemble.evidence(fit.ensemble.compare(found, neighbours))
+        neighbours = neighbour_index.find(found.places, found.trust, slots[at], np.ones(len(at)))
+        return at, found.sketches, ensemble.evidence(ensemble.compare(found, neighbours))
 
     def of_part(batch: Batch) -> list[tuple[Ints, Floats, Floats]]:
-        return list(map(as_scored, batch[changed[np.searchsorted(sample.ids, batch.block.ids)]].chunks(CACHE_CELLS)))
+        return list(map(of_chunk, batch[changed[np.searchsorted(sample.ids, batch.block.ids)]].chunks(CACHE_CELLS)))
 
     sketches, evidence = held_out.measures.sketches, fit.in_sample
-    for at, its_sketches, its_evidence in chain.from_iterable(sample.as_scored.each(of_part)):
+    for at, its_sketches, its_evidence in chain.from_iterable(batches.each(of_part)):
         sketches[at], evidence[at] = its_sketches, its_evidence
-    return InSampleCorrection.of(sketcher, sketches, fit.slots, fit.evidence - evidence, length)
+    return sketches, evidence

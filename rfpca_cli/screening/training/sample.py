@@ -19,7 +19,7 @@ from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.normalise.fitting import InputSpec, choose_normaliser
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
-from rfpca_cli.screening.patches.fitting import PatchFit, fit_patches
+from rfpca_cli.screening.patches.fitting import PatchLearner
 from rfpca_cli.screening.patches.framing import Framing
 from rfpca_cli.screening.training.augmentations import augmentations
 from rfpca_cli.screening.training.batches import Batches
@@ -60,10 +60,9 @@ class PreparedSample:
     folds: Folds
     start: MatrixT  # the folds' models are one step from this
     floor: Floor
-    held_out: Batches
-    as_scored: Batches  # differs only in the network's maps
+    batches: Batches
     augmented: list[Batch]
-    patches: PatchFit | None = None
+    patches: PatchLearner | None = None
 
 
 def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, workers: Workers) -> PreparedSample:
@@ -84,22 +83,18 @@ def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, work
         batches = Batches.normalised(items, folds, batch_of, workers.keep, workers.mapper)
         start, floor = picture_start(batches, folds, seed)
     augmented = list(workers.mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
-    sample = PreparedSample(ids, examples, pictures, normaliser, folds, start, floor, batches, batches, augmented)
+    sample = PreparedSample(ids, examples, pictures, normaliser, folds, start, floor, batches, augmented)
     if not settings.pretrained or normaliser is None:
         return sample
 
     extractor = PatchExtractor(workers.network.sha256, Framing.choose(examples, given, normaliser))
     found = workers.network.features(extractor, normaliser, whitener, ids)
     fold = Folds.deal(ids, ids[inliers], seed).fold
-    patches = fit_patches(extractor, found, fold, inliers, settings, workers.keep, workers.mapper)
-    return replace(
-        sample,
-        held_out=batches.with_patches(ids, patches.held_out),
-        as_scored=batches.with_patches(ids, patches.as_scored),
-        # The augmentations are not put through the network. Both copies get the same maps, so its view sees no change.
-        augmented=[each.with_extras({PATCHES: patches.held_out[: len(each.block)]}) for each in augmented],
-        patches=patches,
-    )
+    patches = PatchLearner(extractor, found, fold, inliers | settings.clean, settings, workers.keep, workers.mapper)
+    # The maps depend on the choice of members, which comes later. Until then the views are shown blank ones.
+    blank = np.zeros((len(ids), 2, *extractor.framing.grid), np.float32)
+    augmented = [each.with_extras({PATCHES: blank[: len(each.block)]}) for each in augmented]
+    return replace(sample, batches=batches.with_patches(ids, blank), augmented=augmented, patches=patches)
 
 
 def examples_of(fitted: Fitted, inliers: Bools, seed: int, counts: range) -> Block:

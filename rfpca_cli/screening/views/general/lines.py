@@ -33,9 +33,6 @@ class Lines:
     cols: SiteView = field(default_factory=SiteView)
     height: int = 0
     statistics: tuple[Statistic, ...] = (Statistic(MINOR), Statistic(MINOR))  # checked by `quality detection`
-    # The evidence is the log of the worst line's departure. One line's few cells have a heavy tail, which the cube root
-    # of format 2 leaves too long.
-    logarithmic: bool = True
     # The rest decide the reason, and are checked by `quality places`. A line is named if it departs this many times as
     # far as the fifth worst, or if leaving it out removes this share of δ.
     clear_lead: float = 2.0
@@ -93,8 +90,10 @@ class Lines:
         return np.hstack([self.rows.compare(rows, neighbours), self.cols.compare(cols, neighbours)])
 
     def evidence(self, departures: Floats) -> Floats:
-        worst: Floats = np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
-        return np.log1p(worst) if self.logarithmic else np.cbrt(worst + 1)
+        return np.log1p(self._worst(departures))  # one line's few cells have too heavy a tail for the cube root
+
+    def _worst(self, departures: Floats) -> Floats:
+        return np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         features = case.features

@@ -23,7 +23,7 @@ UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, sh
 
 @dataclass(frozen=True)
 class Places(SiteView):
-    """Its statistics are the worst places, and their contrast with the median place. Format 2 adds the median place."""
+    """Its statistics are the worst places, and their contrast with the median place."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
@@ -67,10 +67,9 @@ class Places(SiteView):
 
     def evidence(self, departures: Floats) -> Floats:
         found, trust = departures.swapaxes(0, 1)
-        median = _trusted_median(found, trust)
-        speck = worst(found, self.speck_share) / (median + 1) ** self.speck_contrast
-        roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck, median], axis=1) + 1e-6)
-        return roots[:, : len(self.statistics)]
+        speck = worst(found, self.speck_share) / (trusted_median(found, trust) + 1) ** self.speck_contrast
+        roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck], axis=1) + 1e-6)
+        return roots
 
     def explain(self, case: FlaggedItem) -> Explanation:
         features, departures = case.features, case.departures[0]
@@ -82,7 +81,7 @@ class Places(SiteView):
         return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, features))
 
 
-def _trusted_median(departures: Floats, trust: Floats) -> Floats:
+def trusted_median(departures: Floats, trust: Floats) -> Floats:
     """(n,). A place with little trust has a faded departure, which would drag a plain median down."""
     if trust.min() == 1:
         return np.sort(departures, axis=1)[:, departures.shape[1] // 2]

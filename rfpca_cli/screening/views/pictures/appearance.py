@@ -35,7 +35,7 @@ class WholePicture:
         return maps
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        return lambda reference: ViewFit(sample.measured, lambda: self)
+        return lambda reference: ViewFit(reference.patch_maps[:, 1], lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return measured

@@ -38,12 +38,13 @@ class Network:
         return cls() if spec.pretrained else None
 
     def measure(self, features: Features) -> Floats:
-        maps = features.extras[PATCHES]
-        maps = maps.reshape(len(maps), -1, *maps.shape[-2:])[:, 0]  # format 2 has no second map
+        return self._softened(features.extras[PATCHES][:, 0])
+
+    def _softened(self, maps: Floats) -> Floats:
         return np.array([(1 - self.softening) * each + self.softening * softened(each) for each in maps])
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        return lambda reference: ViewFit(sample.measured, lambda: self)
+        return lambda reference: ViewFit(self._softened(reference.patch_maps[:, 0]), lambda: self)
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         return measured
