@@ -14,6 +14,7 @@ RecordingKind = Literal["table", "sound", "array"]
 
 ALGORITHMS = ("px-ecme", "ecme")
 ALIGNMENTS = ("auto", "on", "off")
+KIND_CHOICES = ("auto", "folders", "off")
 SIGNALS = ("auto", "curve", "spectrum")
 DEFAULT_THRESHOLD = 2.0
 DEFAULT_MEMORY = "1G"
@@ -34,6 +35,7 @@ class FitSettings:
     light_tolerance: float = 10.0  # in percent
     align: str = "auto"
     pretrained: bool = False
+    kinds: str = "auto"
 
     def __post_init__(self) -> None:
         _require(self.algorithm in ALGORITHMS, "--algorithm", self.algorithm, "px-ecme or ecme")
@@ -48,6 +50,7 @@ class FitSettings:
             "a percentage from 0 to under 100, such as 10",
         )
         _require(self.align in ALIGNMENTS, "--align", self.align, "auto, on or off")
+        _require(self.kinds in KIND_CHOICES, "--kinds", self.kinds, "auto, folders or off")
 
 
 @dataclass(frozen=True)

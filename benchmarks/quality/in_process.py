@@ -68,7 +68,7 @@ def prepare(trial: Trial) -> Prepared:
     preparing = PrepareSettings(trial.size and parse_size(trial.size))
     opener = Opener(ReadSettings(), preparing, Resources(jobs=1), Listener())
     with opened(opener, trial.reference) as run, mock.patch.object(fit, "train_detector", wraps=train_detector) as spy:
-        model = fit.fit_model(run, FitSettings(clean=True))
+        model = fit.fit_model(run, FitSettings(clean=True, kinds="off"))
         fitted, spec = spy.call_args.args[:2]
         items = fitted.sample.items
         held = HeldItems(items.shape, items.count, list(items.map(lambda block: block)))

@@ -69,7 +69,7 @@ def passes(scratch: Path, quick: bool) -> None:
     for name, catalog in catalogs.items():
         peak = best = math.inf
         with opener.run(catalog) as run:
-            whitener = Whitener(fit_model(run, FitSettings()).detector.model, fitting=True)
+            whitener = Whitener(fit_model(run, FitSettings()).matrix_t, fitting=True)
             for _ in range(1 if quick else 20):  # by turns, so that both get their chance of a quiet moment
                 with threadpool_limits(granted_cpus(), "blas"):
                     peak = min(peak, _fastest(partial(np.matmul, square, square)))

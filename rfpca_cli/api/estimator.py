@@ -69,6 +69,9 @@ class RFPCA(Conventions):
         How much brighter or darker than the normal ones a picture may be, in percent. 0 leaves brightness as it is.
     align : "auto", "on" or "off"
         Whether to undo each picture's shift and rotation before comparing it.
+    kinds : "auto", "folders" or "off"
+        Whether each product or operating state gets a detector of its own. "folders" takes them from the folders that
+        hold the files, and so needs `screen`.
     pretrained : bool
         Also look at pictures through a pretrained network, which is downloaded once.
     network : path, optional
@@ -86,6 +89,8 @@ class RFPCA(Conventions):
         The matrix-t distribution of the items at the working size.
     log_likelihood_, n_iter_, converged_, n_set_aside_
         How the fit went, and how many gross outliers it left out.
+    kinds_
+        The number of items of each kind, by the kind's name.
     sensors_
         The sensors' names, if the model was fitted on recordings.
     n_features_in_
@@ -106,6 +111,7 @@ class RFPCA(Conventions):
     converged_: bool
     n_set_aside_: int
     sensors_: tuple[str, ...] | None
+    kinds_: dict[str, int]
     n_features_in_: int
     _model: Model
 
@@ -127,6 +133,7 @@ class RFPCA(Conventions):
         signal: str = "auto",
         light_tolerance: float = FitSettings.light_tolerance,
         align: str = FitSettings.align,
+        kinds: str = FitSettings.kinds,
         pretrained: bool = False,
         network: Path | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
@@ -148,6 +155,7 @@ class RFPCA(Conventions):
         self.signal = signal
         self.light_tolerance = light_tolerance
         self.align = align
+        self.kinds = kinds
         self.pretrained = pretrained
         self.network = network
         self.random_state = random_state
@@ -346,7 +354,7 @@ class RFPCA(Conventions):
         return hasattr(self, "_model")
 
     def _projection(self) -> Projection:
-        return Projection(fitted_model(self).detector.model, shape_of(self.rank, "rank"))
+        return Projection(fitted_model(self).matrix_t, shape_of(self.rank, "rank"))
 
     def _predict(self, X: ArrayLike, rule: Rule = FLAGS_NOTHING) -> list[ScoredPart]:
         model = fitted_model(self)
@@ -404,13 +412,15 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         seed=arguments.seed_of(estimator.random_state),
         light_tolerance=number(estimator.light_tolerance, "light_tolerance"),
         align=text(estimator.align, "align"),
+        kinds=text(estimator.kinds, "kinds"),
         pretrained=flag(estimator.pretrained, "pretrained"),
     )
 
 
 def adopt_model(estimator: Estimator, model: Model) -> Estimator:
-    matrix_t, provenance = model.detector.model, model.provenance
+    matrix_t, provenance = model.matrix_t, model.provenance
     estimator._model = model
+    estimator.kinds_ = {kind["name"]: kind["items"] for kind in model.summary()["kinds"]}
     estimator.mean_, estimator.df_ = matrix_t.mean, matrix_t.df
     estimator.rowcov_, estimator.colcov_ = matrix_t.rowcov, matrix_t.colcov
     estimator.log_likelihood_, estimator.n_iter_ = provenance.log_likelihood, provenance.iterations

@@ -9,7 +9,7 @@ from rfpca_cli.api.arguments import Path, ShapeLike, reading_of, rule_of, wrong_
 from rfpca_cli.api.estimator import RFPCA, adopt_model, fit_settings, fitted_model, opener_for
 from rfpca_cli.api.inputs import Inputs, any_catalog, is_paths, paths_or_array, warnings_raised
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.accept import accept_items, adaptable_detector
+from rfpca_cli.jobs.accept import accept_items, check_adaptable
 from rfpca_cli.jobs.evaluate import evaluate_model
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
@@ -162,15 +162,15 @@ def evaluate(
     estimator = _estimator(model)
     known = fitted_model(estimator)
     if isinstance(faulty, Mapping):
-        kinds = [(str(name), each) for name, each in faulty.items()]
-        if not kinds:
+        named = [(str(name), each) for name, each in faulty.items()]
+        if not named:
             raise RfpcaError("faulty is empty, so no input was given", "Name a folder or a file, or give an array.")
     else:
         listed = paths_or_array(faulty, "faulty")
-        kinds = [(path, path) for path in listed] if is_paths(listed) else [("faulty", listed)]
+        named = [(path, path) for path in listed] if is_paths(listed) else [("faulty", listed)]
     with warnings_raised() as listener:
         opener = _opener(estimator, listener, options)
-        catalogs = [(name, any_catalog(opener, each, "faulty", name)) for name, each in kinds]
+        catalogs = [(name, any_catalog(opener, each, "faulty", name)) for name, each in named]
         return evaluate_model(opener, known, any_catalog(opener, normal, "normal", "normal"), catalogs)
 
 
@@ -194,7 +194,7 @@ def accept(inputs: Inputs, model: RFPCA | Path, **options: Unpack[Options]) -> R
     """
     estimator = _estimator(model)
     known = fitted_model(estimator)
-    adaptable_detector(known, "the model" if model is estimator else str(model))
+    check_adaptable(known, "the model" if model is estimator else str(model))
     with warnings_raised() as listener:
         opener = _opener(estimator, listener, options)
         with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:

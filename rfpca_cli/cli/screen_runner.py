@@ -66,6 +66,8 @@ class ScreenRunner:
             shown = shown or columns[2:]
         elif self._form == "table" and preparation.spectra is not None:
             shown = shown or ("sensor", "frequency")
+        if model.kinds and (self._results.explain or self._form == "table"):
+            shown += ("kind",)
         return RowWriter(self._form, self._results.null, shown, self._results.file, self._messages)
 
     def _whole(self, run: Run, model: Model) -> Counts:

@@ -46,6 +46,8 @@ class Start:
         if settings.pretrained and not scores:
             messages.note("--pretrained changes only scores, so the network is not run")
             settings = replace(settings, pretrained=False)
+        if not scores:
+            settings = replace(settings, kinds="off")
         self.opener = Opener(finding, preparing, resources, messages, model, model_path or "", pretrained and scores)
         self._settings, self._outputs = settings, outputs
 

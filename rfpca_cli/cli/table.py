@@ -12,7 +12,7 @@ from rfpca_cli.outputs.rows import COLUMNS, Row, cell_text, encode, explanation_
 
 WIDTH_FROM_ROWS = 1000  # the columns' width is set by the first rows, so that the rest can stream
 NUMBER_WIDTHS = [5, 9, 6, 7]  # of index, weight, score and outlier
-TEXT_COLUMNS = ("source", "reason", "sensor")
+TEXT_COLUMNS = ("source", "reason", "sensor", "kind")
 
 
 class RowWriter:

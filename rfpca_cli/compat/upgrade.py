@@ -20,7 +20,7 @@ RENAMED = {
     "others_handicap": "others_offset",
 }
 # Format 1 files do not store these settings. The values describe how their models behave.
-SETTINGS_OF_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False}
+SETTINGS_OF_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False, "kinds": "off"}
 
 
 def upgraded(stored: dict[str, Any], version: int) -> dict[str, Any]:

@@ -25,7 +25,10 @@ class Store:
     def keep(self, loaded: Loaded) -> "Loaded | Callable[[], Loaded]":
         values = loaded.values
         if loaded.extras:
-            return self.keep_value(loaded, values.nbytes + sum(array.nbytes for array in loaded.extras.values()))
+            # The part is not written out, since its sources may hold a whole array.
+            nbytes, part = values.nbytes + sum(array.nbytes for array in loaded.extras.values()), loaded.part
+            fetch = self.keep_value(replace(loaded, part=None), nbytes)
+            return lambda: replace(fetch(), part=part)
         if self._has_room(values.nbytes):
             return loaded
         offset = self._write(values.reshape(-1).view(np.uint8).data)

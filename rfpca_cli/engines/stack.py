@@ -49,22 +49,23 @@ class Stack:
         picks = np.random.default_rng(seed).choice(self.count, min(size, self.count), replace=False)
         return self.select(np.sort(picks))
 
-    def select(self, ids: Ints) -> "Stack":
-        """The items with these ascending ids, gathered in this process."""
-        starts = [span.start for span in self.spans]
+    def select(self, ids: Ints, preparation: Preparation | None = None) -> "Stack":
+        """The items with these ascending ids, gathered in this process; perhaps by the preparation of their kind."""
+        starts, own = [span.start for span in self.spans], replace(self, preparation=preparation or self.preparation)
         needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
-        blocks = self.engine.map(partial(_picked, self.preparation, ids), [self.handles[at] for at in needed])
-        per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
+        picked = partial(_picked, self.preparation, own.preparation, ids)
+        blocks = self.engine.map(picked, [self.handles[at] for at in needed])
+        per_part = max(1, min(PART_CELLS // (own.shape[0] * own.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
         handles, spans, count = [], [], 0
-        for loaded in self.local.in_order(self._joined, _regrouped(blocks, per_part)):
+        for loaded in self.local.in_order(own._joined, _regrouped(blocks, per_part)):
             handles.append(self.local.store.keep(loaded))
             spans.append(loaded.span)
             count += len(loaded.ids)
-        return replace(self, handles=handles, spans=spans, engine=self.local, count=count)
+        return replace(own, handles=handles, spans=spans, engine=self.local, count=count)
 
-    def gathered(self, ids: Ints) -> Block:
+    def gathered(self, ids: Ints, preparation: Preparation | None = None) -> Block:
         """Those of a few items that can be used, as one block. `ids` ascend, and are not empty."""
-        return Block.joined(list(self.select(ids).map(lambda block: block)))
+        return Block.joined(list(self.select(ids, preparation).map(lambda block: block)))
 
     def _joined(self, blocks: list[Block]) -> Loaded:
         block = Block.joined(blocks)
@@ -81,8 +82,8 @@ def _on_block(function: Callable[[Block], Result], preparation: Preparation, loa
     return function(loaded.finish(preparation)[0])
 
 
-def _picked(preparation: Preparation, ids: Ints, loaded: Loaded) -> Block:
-    return loaded.where(np.isin(loaded.ids, ids)).finish(preparation)[0]
+def _picked(common: Preparation, own: Preparation, ids: Ints, loaded: Loaded) -> Block:
+    return loaded.where(np.isin(loaded.ids, ids)).finish_as(common, own)[0]
 
 
 def _regrouped(blocks: Iterator[Block], size: int) -> Iterator[list[Block]]:

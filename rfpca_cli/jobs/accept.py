@@ -1,67 +1,141 @@
 """Making a model that also takes a run's items as normal."""
 
+import os
 from dataclasses import replace
 from functools import partial
+from itertools import chain, count
 from typing import cast
 
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.network import AddPatchMap, SampleRunner, map_with_network
+from rfpca_cli.jobs.dispatch import Dispatched, map_dispatched, preparations_in
+from rfpca_cli.jobs.fit import train_for_kind
+from rfpca_cli.jobs.kinds import SEARCHED, preparation_for, route_all, thumbnails_of
+from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
-from rfpca_cli.model_file.model import Acceptance, Model
-from rfpca_cli.screening.adaptation.fitting import GROSS_SCORE, MOST_PROTOTYPES, adapt, unrecognisable, with_known
+from rfpca_cli.model.items import Block
+from rfpca_cli.model_file.model import Acceptance, Model, Submodel
+from rfpca_cli.outputs.summary import kind_text
+from rfpca_cli.screening.adaptation.fitting import (
+    GROSS_SCORE,
+    MOST_PROTOTYPES,
+    AdaptationFit,
+    adapt,
+    unrecognisable,
+    with_known,
+)
 from rfpca_cli.screening.adaptation.patches import AcceptedPatches
 from rfpca_cli.screening.detector import Detector
+from rfpca_cli.screening.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, find_kinds, same_product
+from rfpca_cli.screening.kinds.routing import Kind, examples_from
+from rfpca_cli.screening.kinds.thumbnails import look_like_noise
 from rfpca_cli.sources.loading import Loaded, Problem
+from rfpca_cli.sources.prepare.geometry import with_geometry
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
 
 NAMED = 5
 
 
-def adaptable_detector(model: Model, name: str) -> Detector:
-    if not model.detector.adaptable:
+def check_adaptable(model: Model, name: str) -> None:
+    if not model.submodels[0].detector.adaptable:
         raise RfpcaError(
-            f"{name} has format version {model.detector.format_version}, which cannot accept items",
+            f"{name} has format version {model.format_version}, which cannot accept items",
             "Fit it again with this rfpca, on its earlier inputs and these together, with --clean if all are normal.",
         )
-    return cast(Detector, model.detector)
 
 
 def accept_items(run: Run, model: Model) -> Model:
-    detector, stack = adaptable_detector(model, "the model"), run.stack
+    check_adaptable(model, "the model")
+    stack, seed = run.stack, model.settings.seed
     run.listener.begin("Checking", stack.count)
     parts = run.reporting(stack.map_loaded(partial(_fingerprinted, stack.preparation)))
     usable, prints = map(np.concatenate, zip(*parts, strict=True))
     if not len(usable):
         raise RfpcaError(f"no item of {run.catalog.label} can be scored, so none can be accepted", "Check the inputs.")
-    distinct = usable[np.unique(prints, return_index=True)[1]]
-    items = stack.gathered(np.sort(np.random.default_rng(model.settings.seed).permutation(distinct)[:MOST_PROTOTYPES]))
-    items = items.as_compared()
+    distinct = np.random.default_rng(seed).permutation(usable[np.unique(prints, return_index=True)[1]])
+    earlier, model = len(model.submodels), _with_new_kinds(run, model, distinct)
+    detector_of = np.zeros(stack.count, int)
+    if model.kinds and model.router is not None:
+        detector_of = np.array([kind.detector for kind in model.kinds])[route_all(stack, model.router)]
 
-    if detector.patches is None:
-        adapted = adapt(detector, items, None)
-    else:
-        assert detector.normaliser is not None
-        found = SampleRunner(run).features(
-            detector.patches.extractor, detector.normaliser, detector.whitener, items.ids
+    submodels, gross, lost = list(model.submodels), list[int](), list[int]()
+    for number, preparation in enumerate(preparations_in(run, model)[:earlier]):
+        if len(own := distinct[detector_of[distinct] == number][:MOST_PROTOTYPES]):
+            detector = cast(Detector, submodels[number].detector)
+            items = stack.gathered(np.sort(own), preparation).as_compared()
+            adapted = _adapted(run, number, detector, preparation, items, seed)
+            submodels[number] = replace(submodels[number], detector=adapted.detector)
+            gross += items.ids[adapted.gross].tolist()
+            lost += items.ids[unrecognisable(detector, items)].tolist()
+
+    model = replace(model, submodels=tuple(submodels))
+    scored = list(chain.from_iterable(run.reporting(map_dispatched(run, model, "Checking", partial(_scored, model)))))
+    for number in {each[0] for each in scored}:
+        ids, sketches, scores = map(
+            np.concatenate, zip(*(each[1:] for each in scored if each[0] == number), strict=True)
         )
-        keep, mapper = stack.local.store.keep_value, stack.local.in_order
-        patches = AcceptedPatches(detector.patches, found, model.settings.seed, keep, mapper)
-        adapted = adapt(detector, items, patches)
-        assert adapted.detector.patches is not None
-        run.known_patches = dict(zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True))
+        gross += ids[scores > GROSS_SCORE].tolist()
+        detector = with_known(cast(Detector, submodels[number].detector), sketches, scores)
+        submodels[number] = replace(submodels[number], detector=detector)
+    alone = np.unique(np.array(gross, int))
+    _warn_of_gross(run, alone, np.setdiff1d(np.array(lost, int), alone))
+    acceptance = Acceptance(run.catalog.label, sum(len(each[1]) for each in scored), len(alone))
+    return replace(model, submodels=tuple(submodels), accepted=(*model.accepted, acceptance), sha256=None)
 
-    scored = map_with_network(run, adapted.detector, "Checking", partial(_scored, adapted.detector, stack.preparation))
-    ids, sketches, scores = map(np.concatenate, zip(*filter(None, run.reporting(scored)), strict=True))
-    alone = np.union1d(items.ids[adapted.gross], ids[scores > GROSS_SCORE])
-    _warn_of_gross(run, alone, np.setdiff1d(items.ids[unrecognisable(detector, items)], alone))
-    acceptance = Acceptance(run.catalog.label, len(ids), len(alone))
-    detector = with_known(adapted.detector, sketches, scores)
-    return replace(model, detector=detector, accepted=(*model.accepted, acceptance), sha256=None)
+
+def _with_new_kinds(run: Run, model: Model, ids: Ints) -> Model:
+    """Pictures of a product that the model lacks become a kind, if there are enough. `ids` are in random order."""
+    router, ids = model.router, np.sort(ids[:SEARCHED])
+    if router is None or not router.thumbnailer.channels or len(ids) < MIN_KIND:
+        return model
+    thumbnails = thumbnails_of(run.stack.select(ids), router.thumbnailer)
+    noise = look_like_noise(thumbnails, run.stack.preparation.size)
+    for group in find_kinds(thumbnails, noise, clean=True).kinds or [np.arange(len(ids))]:
+        known = any(same_product(thumbnails[group], kind.thumbnails, OTHER_PATTERN) for kind in router.kinds)
+        if known or noise[group].mean() > 0.5:
+            continue
+        if len(router.kinds) == MOST_KINDS:
+            raise RfpcaError(
+                f"{run.catalog.label} shows a new product, and the model already has the limit of {MOST_KINDS} kinds",
+                "Fit another model for it.",
+            )
+        names = {kind.name for kind in router.kinds}
+        example, number = run.catalog.name_of(int(ids[group.min()])), len(model.submodels)
+        name = os.path.basename(os.path.dirname(os.path.abspath(example)))
+        if model.settings.kinds != "folders" or name in names:
+            name = next(str(at) for at in count(len(names) + 1) if str(at) not in names)
+        kind = Kind(name, 0, example, number, examples_from(thumbnails[group]))
+        own = np.flatnonzero(route_all(run.stack, replace(router, kinds=(*router.kinds, kind))) == len(router.kinds))
+        preparation, settings = preparation_for(run, own), replace(model.settings, clean=True)
+        detector = train_for_kind(
+            run, number, own, SEARCHED, preparation, settings, np.zeros(run.stack.count, int)
+        ).detector
+        router = replace(router, kinds=(*router.kinds, replace(kind, items=len(own))))
+        # A mask that was given for this run alone is not kept.
+        stored = with_geometry(model.preparation, preparation.input_shape, preparation.size, preparation.copy)
+        model = replace(model, router=router, submodels=(*model.submodels, Submodel(detector, stored)))
+        run.listener.note(f"a new kind: {kind_text(router.kinds[-1])}")
+    return model
+
+
+def _adapted(
+    run: Run, number: int, detector: Detector, preparation: Preparation, items: Block, seed: int
+) -> AdaptationFit:
+    if detector.patches is None:
+        return adapt(detector, items, None)
+    assert detector.normaliser is not None
+    runner, local = SampleRunner(run, preparation), run.stack.local
+    found = runner.features(detector.patches.extractor, detector.normaliser, detector.whitener, items.ids)
+    patches = AcceptedPatches(detector.patches, found, seed, local.store.keep_value, local.in_order)
+    adapted = adapt(detector, items, patches)
+    assert adapted.detector.patches is not None
+    maps = zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True)
+    run.known_patches |= {(number, item): own for item, own in maps}
+    return adapted
 
 
 def _warn_of_gross(run: Run, alone: Ints, as_a_kind: Ints) -> None:
@@ -83,12 +157,12 @@ def _fingerprinted(
 
 
 def _scored(
-    detector: Detector, preparation: Preparation, add_patch_map: AddPatchMap | None, loaded: Loaded
-) -> tuple[range, dict[int, Problem], tuple[Ints, Floats, Floats] | None]:
-    block, problems = loaded.finish(preparation)
-    if not len(block):
-        return loaded.span, problems, None
-    block = block if add_patch_map is None else add_patch_map(block, loaded)
-    measured = detector.measure(block)
-    scores = detector.scores(block, measured)[0]
-    return loaded.span, problems, (block.ids, measured.measures.sketches, scores)
+    model: Model, dispatched: Dispatched
+) -> tuple[range, dict[int, Problem], list[tuple[int, Ints, Floats, Floats]]]:
+    """For each detector that has items in the part: its place, and their ids, sketches and scores."""
+    scored = []
+    for number, block in dispatched.by_detector.items():
+        detector = cast(Detector, model.submodels[number].detector)
+        measured = detector.measure(block)
+        scored.append((number, block.ids, measured.measures.sketches, detector.scores(block, measured)[0]))
+    return dispatched.loaded.span, dispatched.problems, scored

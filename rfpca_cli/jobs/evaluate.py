@@ -19,9 +19,9 @@ from rfpca_cli.wording import counted
 SWAPPED_BELOW = 0.3  # an AUROC; a model that cannot tell the items apart gets about 0.5
 
 
-def evaluate_model(opener: Opener, model: Model, normal: Catalog, kinds: Sequence[tuple[str, Catalog]]) -> Evaluation:
-    """`kinds` are the faulty inputs, each with its name."""
-    names, faulty = zip(*kinds, strict=True)
+def evaluate_model(opener: Opener, model: Model, normal: Catalog, named: Sequence[tuple[str, Catalog]]) -> Evaluation:
+    """`named` are the faulty inputs, each with its name."""
+    names, faulty = zip(*named, strict=True)
     _check_apart([normal, *faulty])
     good, *bad = (_scored(opener, model, catalog) for catalog in (normal, *faulty))
     unscored = sum(catalog.count for catalog in (normal, *faulty)) - len(good) - sum(map(len, bad))

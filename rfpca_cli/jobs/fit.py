@@ -6,24 +6,26 @@ from functools import partial
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools
+from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import FitError, RfpcaError
 from rfpca_cli.jobs.findings import tell_findings
+from rfpca_cli.jobs.kinds import sort_into_kinds
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting.pipeline import fit_items
+from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
-from rfpca_cli.model_file.model import Model, Provenance
-from rfpca_cli.outputs.summary import normalisation_text
+from rfpca_cli.model_file.model import Model, Provenance, Submodel
 from rfpca_cli.screening.normalise.fitting import InputSpec
-from rfpca_cli.screening.training.pipeline import train_detector
+from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.version import __version__
+
+LEAST_SAMPLED = 256  # the kinds share the sample, but each learns from at least this many items if it has them
 
 Survey = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
 
@@ -38,13 +40,25 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
     try:
         fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
         listener.begin("Calibrating", None)
-        given = _input_spec(stack.preparation)
-        workers = Workers(stack.local.in_order, stack.local.store.keep_value, SampleRunner(run))
-        trained = train_detector(fitted, given, settings, workers, for_new_items=for_new_items)
+        sorting = sort_into_kinds(run, fitted.sample, settings)
+        several = sorting if sorting is not None and len(sorting.router.kinds) > 1 else None
+        preparations = [stack.preparation] if several is None else several.preparations
+        run.tell_of_changes(preparations)
+        if several is None or (
+            len(preparations) == 1 and preparations[0] is stack.preparation and not len(several.rejected)
+        ):
+            kind_of = None if several is None else several.kind_of
+            trained = [_train(run, 0, fitted, stack.preparation, settings, kind_of, for_new_items)]
+        else:
+            most = max(sample_size(stack.shape) // len(preparations), LEAST_SAMPLED)
+            trained = [
+                train_for_kind(run, at, several.ids_for(at), most, own, settings, several.kind_of, for_new_items)
+                for at, own in enumerate(preparations)
+            ]
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
-    fit, run.known_patches = fitted.fit, trained.patches
+    fit = fitted.fit
     if not fit.converged:
         unsettled = f"the fit did not converge in {fit.iterations} iterations"
         if stack.preparation.spectra is None:
@@ -61,13 +75,49 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         converged=fit.converged,
         rfpca_version=__version__,
     )
-    model = Model(trained.detector, stack.preparation, settings, provenance)
-    if model.detector.normalisation is not None:
-        listener.note(f"pictures: {normalisation_text(model.detector.normalisation, settings.light_tolerance)}")
-    if trained.varied and stack.preparation.picture and not settings.pretrained:
-        listener.note("these pictures differ much from one another, so --pretrained is likely to find more faults")
-    tell_findings(run, fitted.sample, trained, clean=settings.clean)
+    submodels = tuple(Submodel(each.detector, own) for each, own in zip(trained, preparations, strict=True))
+    router = None if sorting is None else sorting.router
+    model = Model(fit.model, stack.preparation, submodels, router, settings, provenance)
+    tell_findings(run, model, fitted.sample, trained, np.empty(0, int) if several is None else several.rejected)
     return model
+
+
+def train_for_kind(
+    run: Run,
+    number: int,
+    ids: Ints,
+    most: int,
+    preparation: Preparation,
+    settings: FitSettings,
+    kind_of: Ints,
+    for_new_items: bool = False,
+) -> DetectorFit:
+    """The model's detector of this `number`, with a matrix-t of its own, from at most `most` of the items."""
+    most = min(most, sample_size(preparation.matrix_shape))
+    items = run.stack.select(np.sort(np.random.default_rng(settings.seed).permutation(ids)[:most]), preparation)
+    try:
+        fitted = fit_items(items, replace(ROUGH, seed=settings.seed), mapper=items.local.in_order)
+    except FitError as error:
+        raise FitError(f"in the kind of {run.catalog.name_of(int(ids[0]))}, {error.cause}", error.remedy) from None
+    return _train(run, number, fitted, preparation, settings, kind_of, for_new_items)
+
+
+def _train(
+    run: Run,
+    number: int,
+    fitted: Fitted,
+    preparation: Preparation,
+    settings: FitSettings,
+    kind_of: Ints | None,
+    for_new_items: bool,
+) -> DetectorFit:
+    local = run.stack.local
+    workers = Workers(local.in_order, local.store.keep_value, SampleRunner(run, preparation))
+    trained = train_detector(
+        fitted, _input_spec(preparation), settings, workers, for_new_items=for_new_items, kind_of=kind_of
+    )
+    run.known_patches |= {(number, item): maps for item, maps in trained.patches.items()}
+    return trained
 
 
 def _input_spec(preparation: Preparation) -> InputSpec:

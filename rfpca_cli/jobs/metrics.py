@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from natsort import natsorted
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.outputs.evaluation import Evaluation, FaultyInput, Threshold
+from rfpca_cli.outputs.evaluation import Evaluation, FaultyInput, KindResult, Threshold
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import DEFAULT_THRESHOLD
 
@@ -23,6 +24,7 @@ def evaluation_of(normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Ro
     chosen = _best_threshold(good, bad)
     best = DEFAULT_THRESHOLD if chosen is None else chosen
     by_input = [(name, _sorted_scores(rows)) for name, rows in faulty]
+    kinds = {row.kind for row in (*normal, *all_faulty) if row.kind is not None}
     return Evaluation(
         auroc=_auroc(good, bad),
         best_threshold=best,
@@ -37,7 +39,14 @@ def evaluation_of(normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Ro
         ),
         lowest_faulty=tuple(sorted(all_faulty, key=lambda row: row.score or 0)[:WORST]),
         highest_normal=tuple(sorted(normal, key=lambda row: -(row.score or 0))[:WORST]),
+        by_kind=tuple(_of_kind(kind, normal, all_faulty, best) for kind in natsorted(kinds)),
     )
+
+
+def _of_kind(kind: str, normal: Sequence[Row], faulty: Sequence[Row], threshold: float) -> KindResult:
+    good, bad = (_sorted_scores([row for row in rows if row.kind == kind]) for rows in (normal, faulty))
+    auroc = _auroc(good, bad) if len(good) and len(bad) else None
+    return KindResult(kind, len(good), len(bad), auroc, _above(bad, threshold), _above(good, threshold))
 
 
 def _sorted_scores(rows: Sequence[Row]) -> Floats:

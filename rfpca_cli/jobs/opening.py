@@ -56,7 +56,7 @@ class Opener:
             name: value for name, value in stored.items() if getattr(reading, name) is getattr(ReadSettings, name)
         }
         reading = replace(replace(reading, **inherited), missing=(*reading.missing, *stored.get("missing", ())))
-        format_1 = self.model.detector.format_version == 1
+        format_1 = self.model.format_version == 1
         return Hints(reading, preparation.input_shape, sensors, frozenset(inherited), format_1)
 
     def catalog(self, inputs: Sequence[str]) -> Catalog:

@@ -1,7 +1,7 @@
 """One run over some inputs: its catalog, its engine within the memory budget, and its account of bad items."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
@@ -16,7 +16,7 @@ from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import LoadedNetwork, check_installed, load_network
 from rfpca_cli.outputs.summary import recordings_text, signal_text
-from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, Shape, shape_text
+from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.file_filter import unreadable
 from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
@@ -54,14 +54,17 @@ class Run:
     ) -> None:
         """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
         self.catalog, self.listener, self.memory = catalog, listener, resources.memory
-        self.known_patches: dict[int, Floats] = {}  # the network's maps of the items that a fit has put through it
+        # The network's maps of the items that a fit has put through it, by the detector's place and the item's id.
+        self.known_patches: dict[tuple[int, int], Floats] = {}
         self._pretrained, self.loaded_network = pretrained, network
-        self._sha256 = None if model is None or model.detector.network is None else model.detector.network.sha256
+        self._sha256 = None if model is None else model.network_sha256
+        self._of_kinds = [] if model is None else [submodel.preparation for submodel in model.submodels]
         self._resources, self._strict, self._streams = resources, strict, model is not None
         if model is None:
             self._preparation = choose_preparation(catalog, preparing)
         else:
-            self._preparation = reuse_preparation(catalog, preparing, model.preparation, model_name)
+            shapes = [each.input_shape for each in self._of_kinds]
+            self._preparation = reuse_preparation(catalog, preparing, model.preparation, shapes, model_name)
         self._cleanup = ExitStack()
         self._reported: set[tuple[str, Problem]] = set()
         self._subjects: set[str] = set()  # of the warnings that loading has given
@@ -98,16 +101,18 @@ class Run:
         return self.listener.advance
 
     def one_by_one(
-        self, function: Callable[[Loaded], Outcome], ids: Iterable[int], second_size: Shape | None
+        self, function: Callable[[Loaded], Outcome], ids: Iterable[int], preparation: Preparation
     ) -> Iterator[Outcome]:
         """For slow work, such as the network's: each item is read anew as a part of its own."""
-        parts = (Part.of_item(self.catalog, item, self.stack.preparation, second_size) for item in ids)
+        parts = (Part.of_item(self.catalog, item, preparation) for item in ids)
         return self.stack.engine.map(function, parts)
 
     def _announce(self) -> None:
         preparation = self._preparation
-        for warning in (*self.catalog.warnings, *changes(self.catalog, preparation)):
+        for warning in self.catalog.warnings:
             self.listener.warn(warning)
+        if self._streams:
+            self.tell_of_changes(self._of_kinds)
         if preparation.sensors is not None:
             if not self._streams:
                 self.listener.note(f"recordings: {recordings_text(preparation)}")
@@ -115,13 +120,23 @@ class Run:
                     self.listener.note(
                         f"with {preparation.size[1]:,} sensors the fit can take minutes; --columns chooses fewer"
                     )
-        elif preparation.spectra is not None:
-            if not self._streams:
-                self.listener.note(f"recordings: {signal_text(preparation)}")
-        elif (compared := (preparation.copy or preparation).size) != preparation.input_shape:
+        elif preparation.spectra is not None and not self._streams:
+            self.listener.note(f"recordings: {signal_text(preparation)}")
+
+    def tell_of_changes(self, preparations: Sequence[Preparation]) -> None:
+        """How the items are brought into line with their kinds' preparations. A fit knows those only at its end."""
+        for warning in changes(self.catalog, self._preparation, [each.input_shape for each in preparations]):
+            self.listener.warn(warning)
+        resized = dict.fromkeys(
+            f"{shape_text(each.input_shape)} are resized to {shape_text(compared)}"
+            for each in preparations
+            if each.sensors is None
+            and each.spectra is None
+            and (compared := (each.copy or each).size) != each.input_shape
+        )
+        if resized:
             whose = "the model's size" if self._streams else "--size changes this"
-            before, after = shape_text(preparation.input_shape), shape_text(compared)
-            self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
+            self.listener.note(f"items of {', and those of '.join(resized)} by area averaging ({whose})")
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:
         memory, preparation = self._resources.memory, self._preparation

@@ -1,31 +1,50 @@
 """A model as the attributes and arrays of its file, and back."""
 
 import json
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.compat.upgrade import SETTINGS_OF_FORMAT_1
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model_file.container import CHECKSUM
-from rfpca_cli.model_file.model import Acceptance, Model, Provenance
-from rfpca_cli.model_file.serialise import load_scorer, store_scorer
+from rfpca_cli.model_file.model import Acceptance, Model, Provenance, Submodel
+from rfpca_cli.model_file.serialise import flattened, load_scorer, restored, store_scorer
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.settings import FitSettings, Sensors
+from rfpca_cli.screening.kinds.routing import Router
+from rfpca_cli.settings import FitSettings, Sensors, Shape
 from rfpca_cli.sources.prepare.detection_copy import Copy
+from rfpca_cli.sources.prepare.geometry import with_geometry
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.source import OWN_MARK
 
 FORMAT_VERSION = Detector.format_version
 
 
+@dataclass(frozen=True)
+class _Geometry:
+    input_shape: Shape
+    size: Shape
+    copy: Copy | None
+
+
+@dataclass(frozen=True)
+class _StoredKinds:
+    """The attribute `kinds`."""
+
+    router: Router | None
+    geometries: tuple[_Geometry, ...]  # one for each detector
+    further_detectors: tuple[Detector, ...]  # the first is the attribute `detector`
+
+
 def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
-    detector, preparation = model.detector, model.preparation
+    matrix_t, preparation, (first, *further) = model.matrix_t, model.preparation, model.submodels
     arrays: dict[str, Numbers] = {
-        "mean": detector.model.mean,
-        "rowcov": detector.model.rowcov,
-        "colcov": detector.model.colcov,
+        "mean": matrix_t.mean,
+        "rowcov": matrix_t.rowcov,
+        "colcov": matrix_t.colcov,
         "preparation/mask": preparation.mask.astype(np.uint8),
         "preparation/unobserved": preparation.unobserved.astype(np.uint8),
     }
@@ -33,23 +52,32 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
     prepared = {
         key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")
     }
-    if detector.format_version > 1:
+    if model.format_version > 1:
         sensors = preparation.sensors and asdict(preparation.sensors)
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
         prepared |= {} if preparation.stack_rate is None else {"stack_rate": preparation.stack_rate}
         prepared |= {} if preparation.copy is None else {"copy": asdict(preparation.copy)}
     attributes = {
         OWN_MARK: "model",
-        "format_version": np.int64(FORMAT_VERSION if detector.format_version > 1 else 1),
-        "df": np.float64(detector.model.df),
+        "format_version": np.int64(FORMAT_VERSION if model.format_version > 1 else 1),
+        "df": np.float64(matrix_t.df),
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),
         "provenance": json.dumps(provenance),
         "preparation": json.dumps(prepared),
     }
-    attributes |= store_scorer(detector, arrays)
-    if detector.format_version > 1:
+    attributes |= store_scorer(first.detector, arrays)
+    if model.format_version > 1:
         attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
+        geometries = [
+            (each.preparation.input_shape, each.preparation.size, each.preparation.copy) for each in model.submodels
+        ]
+        stored = _StoredKinds(
+            model.router,
+            tuple(_Geometry(*each) for each in geometries),
+            tuple(cast(Detector, each.detector) for each in further),
+        )
+        attributes["kinds"] = json.dumps(flattened(stored, "kinds", arrays))
     else:
         settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
     return {**attributes, "settings": json.dumps(settings)}, arrays
@@ -73,9 +101,26 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     settings = json.loads(attributes["settings"])
     if attributes["format_version"] == 1:
         settings |= SETTINGS_OF_FORMAT_1
+    first, router = load_scorer(attributes, arrays, prepared["channels"]), None
+    submodels = [Submodel(first, preparation)]
+    if attributes["format_version"] >= 4:
+        stored: _StoredKinds = restored(_StoredKinds, json.loads(attributes["kinds"]), arrays)
+        router, pairs = stored.router, zip((first, *stored.further_detectors), stored.geometries, strict=True)
+        submodels = [
+            Submodel(each, with_geometry(preparation, own.input_shape, own.size, own.copy)) for each, own in pairs
+        ]
+    matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
+    if first.model.mean is matrix_t.mean:
+        if first.model.rowcov is not matrix_t.rowcov or first.model.colcov is not matrix_t.colcov:
+            raise ValueError("the detector does not refer to rowcov and colcov")
+        if first.model.df != matrix_t.df:
+            raise ValueError("the detector has another df")
+        matrix_t = first.model
     return Model(
-        load_scorer(attributes, arrays, prepared["channels"]),
+        matrix_t,
         preparation,
+        tuple(submodels),
+        router,
         FitSettings(**{**settings, "df": attributes["df"] if settings["df"] else None}),
         Provenance(
             log_likelihood=attributes["log_likelihood"],

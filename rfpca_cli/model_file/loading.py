@@ -46,7 +46,7 @@ def load_model(path: str) -> Model:
         )
     try:
         model = model_from(*content)
-        check_structure(model.detector, model.preparation)
+        check_structure(model)
         model.summary()
     except MemoryError:
         raise

@@ -1,11 +1,17 @@
 """All that a model file holds: the detector, how items are prepared, and how the model was made."""
 
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
+from rfpca_cli.model.distribution import MatrixT, expected_weights
+from rfpca_cli.model.items import Block
+from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.published import NAME
+from rfpca_cli.screening.kinds.routing import Kind, Router
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import FitSettings
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -40,29 +46,77 @@ class Acceptance:
 
 
 @dataclass(frozen=True)
-class Model:
+class Submodel:
+    """A detector, and how items are prepared for it. A model of several kinds has several."""
+
     detector: Scorer
     preparation: Preparation
+
+    @property
+    def takes_pictures(self) -> bool:
+        return self.detector.normalisation is not None or not self.preparation.shaped_like_recordings
+
+
+@dataclass(frozen=True)
+class Model:
+    matrix_t: MatrixT  # the paper's model of all the items
+    preparation: Preparation
+    submodels: tuple[Submodel, ...]
+    router: Router | None  # None if no kinds were looked for
     settings: FitSettings
     provenance: Provenance
     accepted: tuple[Acceptance, ...] = ()
     sha256: str | None = None  # the checksum of the file that it was loaded from
 
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """Empty unless there are several."""
+        return self.router.kinds if self.router is not None and len(self.router.kinds) > 1 else ()
+
+    @property
+    def format_version(self) -> int:
+        return self.submodels[0].detector.format_version
+
+    @property
+    def takes_pictures(self) -> bool:
+        return self.submodels[0].takes_pictures
+
+    @property
+    def network_sha256(self) -> str | None:
+        network = self.submodels[0].detector.network
+        return None if network is None else network.sha256
+
+    @property
+    def calibrated_on(self) -> int:
+        """The fewest items that any of its scores rests on."""
+        return min(submodel.detector.calibrated_on for submodel in self.submodels)
+
+    @cached_property
+    def _whitener(self) -> Whitener:
+        return Whitener(self.matrix_t, triangular=True)
+
+    def weights_of(self, block: Block) -> Floats:
+        whitened = map(self._whitener, block.chunks())
+        return np.concatenate([expected_weights(each.distances, self.matrix_t.df, each.observed) for each in whitened])
+
     def summary(self) -> dict[str, Any]:
         """Plain values, as `info --json` prints them."""
-        preparation, settings, df = self.preparation, self.settings, self.detector.model.df
-        sensors, network = preparation.sensors, self.detector.network
+        preparation, settings, df = self.preparation, self.settings, self.matrix_t.df
+        sensors, usable = preparation.sensors, self.provenance.items - self.provenance.unusable
+        kinds = [{"name": kind.name, "items": kind.items, "example": kind.example} for kind in self.kinds]
         return {
-            "format_version": self.detector.format_version,
+            "format_version": self.format_version,
             **asdict(self.provenance),
-            "fitted": self.provenance.items - self.provenance.set_aside - self.provenance.unusable,
-            "calibration_items": self.detector.calibrated_on,
+            "fitted": usable - self.provenance.set_aside,
+            "calibration_items": self.calibrated_on,
             "input_shape": list(preparation.input_shape),
             "size": list(preparation.size),
             "channels": preparation.channels,
             "bit_depth": preparation.white.bit_length() if preparation.white else None,
             "masked_cells": int(preparation.ignored.sum()),
             **asdict(settings),
+            "kinds": kinds or [{"name": self.router.kinds[0].name if self.router else "1", "items": usable}],
+            "kinds_option": settings.kinds,
             "df": df if np.isfinite(df) else "inf",
             "df_fixed": settings.df is not None,
             "channel": preparation.channel,
@@ -72,12 +126,8 @@ class Model:
             "signal": None if self.takes_pictures else preparation.signal,
             "item_per_row": sensors is not None and sensors.points is not None,
             "stretched": preparation.stretched,
-            "steadying": self.detector.normalisation,
-            "network": None if network is None else {"name": NAME, "sha256": network.sha256},
+            "steadying": self.submodels[0].detector.normalisation,
+            "network": self.network_sha256 and {"name": NAME, "sha256": self.network_sha256},
             "accepted": list(map(asdict, self.accepted)),
             "sha256": self.sha256,
         }
-
-    @property
-    def takes_pictures(self) -> bool:
-        return self.detector.normalisation is not None or not self.preparation.shaped_like_recordings

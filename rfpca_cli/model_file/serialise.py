@@ -44,10 +44,6 @@ def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels
         return load_detector(model, channels, attributes, arrays)
     tree = json.loads(attributes["detector"])
     detector: Detector = restored(Detector, upgraded(tree, version) if version < 4 else tree, arrays)
-    if any(arrays[name] is not getattr(detector.model, name) for name in ("mean", "rowcov", "colcov")):
-        raise ValueError("the detector does not refer to mean, rowcov and colcov")
-    if attributes["df"] != detector.model.df:
-        raise ValueError("the detector has another df")
     return replace(detector, format_version=version)
 
 

@@ -3,15 +3,37 @@
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block
+from rfpca_cli.model_file.model import Model
+from rfpca_cli.screening.kinds.routing import EXAMPLES
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import shape_text
 from rfpca_cli.sources.prepare.preparation import Preparation
 
 
-def check_structure(detector: Scorer, preparation: Preparation) -> None:
-    """Raises an exception if they do not. Scoring one item uses the detector's arrays, whichever views it has."""
-    model, (rows, cols) = detector.model, preparation.matrix_shape
+def check_structure(model: Model) -> None:
+    """Raises an exception if they do not. Scoring one item uses a detector's arrays, whichever views it has."""
+    _check_sizes(model.matrix_t, model.preparation)
+    with np.errstate(all="ignore"):
+        for submodel in model.submodels:
+            _check_sizes(submodel.detector.model, submodel.preparation)
+            submodel.detector.check(_mean_item(submodel.detector, submodel.preparation))
+        if model.router is not None:
+            if {kind.detector for kind in model.router.kinds} != set(range(len(model.submodels))):
+                raise ValueError("its kinds and its detectors do not match")
+            if any(len(kind.thumbnails) != EXAMPLES for kind in model.router.kinds):
+                raise ValueError(f"each kind must have {EXAMPLES} thumbnails")
+        if model.kinds:
+            model.weights_of(mean := Block(np.zeros(1, int), model.matrix_t.mean[None]))
+            if model.router is not None and (model.router.thumbnailer.channels or model.preparation.copy is None):
+                model.router(mean)
+        elif len(model.submodels) > 1 or model.submodels[0].detector.model is not model.matrix_t:
+            raise ValueError("the detector does not refer to mean, rowcov and colcov")
+
+
+def _check_sizes(model: MatrixT, preparation: Preparation) -> None:
+    rows, cols = preparation.matrix_shape
     if preparation.channels not in (1, 3) or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:
         raise ValueError("its preparation has no valid shape")
     for name, array, shape in (
@@ -25,11 +47,9 @@ def check_structure(detector: Scorer, preparation: Preparation) -> None:
             raise ValueError(f"{name} must hold {shape_text(shape)} finite numbers")
     if not model.df > 0:
         raise ValueError("df must be above 0")
-    with np.errstate(all="ignore"):
-        detector.check(Block(np.zeros(1, int), model.mean[None], extras=_extras(detector, preparation)))
 
 
-def _extras(detector: Scorer, preparation: Preparation) -> dict[str, Numbers]:
+def _mean_item(detector: Scorer, preparation: Preparation) -> Block:
     extras: dict[str, Numbers] = {}
     (rows, sensors), copy = preparation.size, preparation.copy
     if (copy is None) != (detector.copy_model is None):
@@ -41,4 +61,4 @@ def _extras(detector: Scorer, preparation: Preparation) -> dict[str, Numbers]:
         raise ValueError("it must name one sensor for each column")
     if preparation.sensors is not None or preparation.spectra is not None:
         extras |= {LENGTHS: np.array(preparation.input_shape[:1]), DETAILS: np.zeros((1, 2, rows, sensors), np.float32)}
-    return extras
+    return Block(np.zeros(1, int), detector.model.mean[None], extras=extras)

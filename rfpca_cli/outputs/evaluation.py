@@ -38,6 +38,24 @@ class FaultyInput:
 
 
 @dataclass(frozen=True)
+class KindResult:
+    """The result for the items that were compared with one of the model's kinds."""
+
+    kind: str
+    """Its name."""
+    normal: int
+    """How many of the normal items."""
+    faulty: int
+    """How many of the faulty items."""
+    auroc: float | None
+    """The chance that one of those faulty items scores higher than one of those normal ones, if there are both."""
+    found: int
+    """How many of the faulty ones score above the recommended threshold."""
+    false_alarms: int
+    """How many of the normal ones do."""
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """How well a model separates items that are known to be normal from those known to be faulty."""
 
@@ -61,6 +79,8 @@ class Evaluation:
     """The worst misses: the five faulty items with the lowest scores."""
     highest_normal: tuple[Row, ...]
     """The five normal items with the highest scores."""
+    by_kind: tuple[KindResult, ...] = ()
+    """With a model of several kinds, the result for each that was met."""
 
 
 def as_record(evaluation: Evaluation) -> dict[str, Any]:
@@ -106,6 +126,20 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
             for at in evaluation.by_input
         ],
     )
+    if evaluation.by_kind:
+        yield ""
+        yield from _table(
+            ["AUROC", f"found at {best:.15g}", "false alarms", "kind"],
+            [
+                [
+                    "" if at.auroc is None else f"{at.auroc:.3f}",
+                    _share(at.found, at.faulty),
+                    _share(at.false_alarms, at.normal),
+                    at.kind,
+                ]
+                for at in evaluation.by_kind
+            ],
+        )
     for title, rows, wrong, verdict in (
         ("worst misses: the faulty items that score lowest", evaluation.lowest_faulty, False, "missed"),
         ("the normal items that score highest", evaluation.highest_normal, True, "false alarm"),
@@ -125,7 +159,7 @@ def _name(row: Row) -> str:
 
 
 def _share(count: int, total: int) -> str:
-    return f"{count:,} {f'({count / total:.0%})':>6}"
+    return f"{count:,} {f'({count / total:.0%})':>6}" if total else ""
 
 
 def _table(header: list[str], rows: list[list[str]]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model_file.model import Model, Submodel
 from rfpca_cli.outputs.atomic import check_writable, replacing
 from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colours
 from rfpca_cli.outputs.rows import Row, printable
@@ -64,7 +64,7 @@ def map_name(row: Row) -> str:
 
 
 class MapDrawer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Submodel) -> None:
         self._pictures, self._shape = Pictures(model), model.preparation.input_shape
         self.over_items = model.takes_pictures
         self._colours = np.rint(heat_colours(np.linspace(0, 1, 256))).astype(np.float32)

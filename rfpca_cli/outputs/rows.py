@@ -39,6 +39,8 @@ class Row:
     """When it last does."""
     frequency: float | None = None
     """If its spectrum departs, the middle of the band that does most: in Hz, or else in cycles per sample."""
+    kind: str | None = None
+    """With a model of several kinds, the one that it was compared with."""
 
 
 def usable_path(path: str) -> str:
@@ -89,8 +91,8 @@ def _delimited(rows: Iterable[Row], separator: str, explain: tuple[str, ...], wi
 
 
 def explanation_of(row: Row, names: tuple[str, ...]) -> dict[str, float | str | None]:
-    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency)
-    return {name: value for name, value in zip(EXPLAINING_SPECTRA, values, strict=True) if name in names}
+    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency, row.kind)
+    return {name: value for name, value in zip((*EXPLAINING_SPECTRA, "kind"), values, strict=True) if name in names}
 
 
 def cell_text(value: float | str | None) -> str:
@@ -114,6 +116,8 @@ def _json_lines(rows: Iterable[Row], explain: tuple[str, ...]) -> Iterator[str]:
             record |= explanation_of(row, explain)
         elif row.sensor is not None:
             record |= explanation_of(row, (EXPLAINING if row.frequency is None else EXPLAINING_SPECTRA)[2:])
+        if row.kind is not None:
+            record["kind"] = row.kind
         yield json.dumps(record) + "\n"
 
 

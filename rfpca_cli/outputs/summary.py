@@ -1,7 +1,10 @@
 """The words for how a screening went, which the terminal and the report share."""
 
+from collections import defaultdict
 from dataclasses import dataclass, fields
 
+from rfpca_cli.model_file.model import Model
+from rfpca_cli.screening.kinds.routing import Kind
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.names import LONGEST_NAME, listed
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -39,6 +42,20 @@ class Counts:
         caveat = "" if self.clean else f" ({WITHOUT_CLEAN})"
         chance = f"; {self.expected} expected by chance{caveat}" if self.expected else f" ({self.rule})"
         return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
+
+
+def kind_text(kind: Kind) -> str:
+    return f"{kind.name} ({counted(kind.items, 'item')}, such as {kind.example})"
+
+
+def normalisation_lines(model: Model) -> list[str]:
+    """One line for each way in which the model's pictures are normalised."""
+    by_text = defaultdict(list)
+    for name, number in [(kind.name, kind.detector) for kind in model.kinds] or [("", 0)]:
+        if (steps := model.submodels[number].detector.normalisation) is not None:
+            by_text[normalisation_text(steps, model.settings.light_tolerance)].append(name)
+    whose = {text: f" of kind {', '.join(names)}" * (len(by_text) > 1) for text, names in by_text.items()}
+    return [f"pictures{whose[text]}: {text}" for text in by_text]
 
 
 def normalisation_text(steps: list[str], light_tolerance: float) -> str:

@@ -2,6 +2,7 @@
 
 import errno
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -62,7 +63,7 @@ class Loaded:
     problems: dict[int, Problem]
     colour_dropped: int
     extras: Extras = field(default_factory=dict)
-    enlarged: Numbers | None = None  # the items at the part's `second_size`
+    part: "Part | None" = None  # what it was loaded from, by which an item can be read at another size
     warnings: Mapping[str, str] = field(default_factory=dict)  # by their subjects, so that a run gives one for each
 
     def where(self, keep: Bools) -> "Loaded":
@@ -83,6 +84,24 @@ class Loaded:
             values, extras = np.tile(values, 3), {name: np.tile(copies, 3) for name, copies in extras.items()}
         return Block(part.ids, values, self.observed is not None, preparation.hidden, extras), problems
 
+    def finish_as(self, common: Preparation, own: Preparation) -> tuple[Block, dict[int, Problem]]:
+        """As `finish`, for items that were loaded by `common` and whose kind has its `own` preparation."""
+        if not len(self.ids) or (own.size, own.copy) == (common.size, common.copy):
+            return self.finish(common)
+        if own.size == common.size and own.copy is None:
+            return replace(self, extras={}).finish(common)
+        assert self.part is not None
+        again = [self.part.only(item, own)().finish(own) for item in self.ids.tolist()]
+        return Block.joined([block for block, _ in again]), dict(ChainMap(*(problems for _, problems in again)))
+
+    def enlarged(self, item: int, size: Shape) -> Numbers | Problem:
+        """One item read again at this size, with no mask."""
+        assert self.part is not None
+        unmasked = np.zeros(size, bool)
+        preparation = replace(self.part.preparation, size=size, mask=unmasked, unobserved=unmasked, copy=None)
+        again = replace(self.part.only(item, preparation), complete=True)()
+        return again.problems.get(item) or again.values[0]
+
 
 class Slice(NamedTuple):
     """A run of one source's items."""
@@ -100,13 +119,12 @@ class Part:
     runs: tuple[Slice, ...]
     preparation: Preparation
     complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
-    second_size: Shape | None = None  # a part of one item can also be read at this size, with no mask
 
     @classmethod
-    def of_item(cls, catalog: Catalog, item: int, preparation: Preparation, second_size: Shape | None) -> "Part":
+    def of_item(cls, catalog: Catalog, item: int, preparation: Preparation) -> "Part":
         source, index = catalog.locate(item)
         run = Slice(source, index - source.first, index - source.first + 1)
-        return cls(range(item, item + 1), (run,), preparation, second_size=second_size)
+        return cls(range(item, item + 1), (run,), preparation)
 
     @property
     def direct(self) -> bool:
@@ -118,18 +136,13 @@ class Part:
             and all(run.source.direct and run.source.shape == size and run.source.channels == 1 for run in self.runs)
         )
 
-    def __call__(self) -> Loaded:
-        loaded = self._loaded()
-        if self.second_size is None or not len(loaded.ids):
-            return loaded
-        unmasked = np.zeros(self.second_size, bool)
-        preparation = replace(self.preparation, size=self.second_size, mask=unmasked, unobserved=unmasked, copy=None)
-        second = replace(self, preparation=preparation, complete=True)._loaded()
-        if second.problems:
-            return replace(loaded.where(np.zeros(1, bool)), problems=second.problems)
-        return replace(loaded, enlarged=second.values)
+    def only(self, item: int, preparation: Preparation) -> "Part":
+        first, (source, start, _) = [numbered for numbered in self._numbered_runs() if numbered[0] <= item][-1]
+        return Part(
+            range(item, item + 1), (Slice(source, start + item - first, start + item - first + 1),), preparation
+        )
 
-    def _loaded(self) -> Loaded:
+    def __call__(self) -> Loaded:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
         pieces: list[Numbers] = []
@@ -160,7 +173,7 @@ class Part:
         ids = np.arange(self.span.start, self.span.stop)
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, None, codes.warnings)
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, self, codes.warnings)
         return loaded if self.complete else _with_gaps_counted(loaded)
 
     def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[Prepared]:

@@ -25,7 +25,7 @@ def accept(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.accept import accept_items, adaptable_detector
+    from rfpca_cli.jobs.accept import accept_items, check_adaptable
     from rfpca_cli.outputs.model_file import save_model
     from rfpca_cli.outputs.summary import passed_over
     from rfpca_cli.wording import counted
@@ -33,7 +33,7 @@ def accept(
     with Messages(running.quiet) as messages:
         start = Start(inputs, Fitting(pretrained=pretrained), running, model, [output], messages)
         assert start.opener.model is not None
-        adaptable_detector(start.opener.model, model)
+        check_adaptable(start.opener.model, model)
         with start.opened(inputs, replaces_model=True) as (run, earlier):
             wider = accept_items(run, earlier)
             save_model(wider, output)

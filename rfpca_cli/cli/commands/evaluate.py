@@ -12,7 +12,7 @@ def evaluate(
     normal: Annotated[list[str], option("--normal", value="INPUT", help="Items that are good. It may be repeated.")],
     faulty: Annotated[
         list[str],
-        option("--faulty", value="INPUT", help="Items that are bad. Repeat it to get a result for each kind."),
+        option("--faulty", value="INPUT", help="Items that are bad. Repeat it to get a result for each fault."),
     ],
     model: Annotated[str, option("--model", "-m", value="MODEL", help="A model that was fitted on other items.")],
     as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
@@ -42,6 +42,6 @@ def evaluate(
     with Messages(running.quiet) as messages:
         opener = Start(reading, Fitting(pretrained=pretrained), running, model, [], messages).opener
         assert opener.model is not None
-        kinds = [(path, opener.catalog([path])) for path in faulty]
-        evaluation = evaluate_model(opener, opener.model, opener.catalog(normal), kinds)
+        named = [(path, opener.catalog([path])) for path in faulty]
+        evaluation = evaluate_model(opener, opener.model, opener.catalog(normal), named)
     print_lines([json.dumps(as_record(evaluation), indent=2)] if as_json else as_lines(evaluation))

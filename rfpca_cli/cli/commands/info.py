@@ -24,7 +24,7 @@ def info(
     from rfpca_cli.cli.table import print_lines
     from rfpca_cli.model_file.loading import load_model
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import normalisation_text, recordings_text, signal_text
+    from rfpca_cli.outputs.summary import kind_text, normalisation_lines, recordings_text, signal_text
     from rfpca_cli.wording import counted
 
     loaded = load_model(model)
@@ -35,14 +35,16 @@ def info(
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
     masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
     kind = "rows by sensors" if facts["sensors"] else "colour" if facts["channels"] > 1 else "grey"
-    steps = facts["steadying"]
+    next_line = "\n" + " " * LABEL_WIDTH
+    pictures = [line.removeprefix("pictures").lstrip(": ") for line in normalisation_lines(loaded)]
     lines = {
         "fitted on": printable(facts["inputs"]),
         "items": f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
         f"{facts['unusable']:,} unreadable or unusable",
         "input": f"{shape_text(facts['input_shape'])}, {kind}{depth}",
         "working size": shape_text(facts["size"]) + masked,
-        "pictures": None if steps is None else normalisation_text(steps, facts["light_tolerance"]),
+        "kinds": next_line.join(map(printable, map(kind_text, loaded.kinds))) or None,
+        "pictures": next_line.join(map(printable, pictures)) or None,
         "channel": facts["channel"],
         "rate": None if facts["sensors"] else facts["rate"] and f"{facts['rate']:,g} Hz",
         "recordings": facts["sensors"] and printable(recordings_text(loaded.preparation)),
@@ -52,8 +54,10 @@ def info(
         f"{'converged' if facts['converged'] else 'NOT converged'} after {counted(facts['iterations'], 'iteration')}",
         "df": f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})",
         "log-likelihood": f"{facts['log_likelihood']:.10g}",
-        "calibrated on": counted(facts["calibration_items"], "item") + (", given as clean" if facts["clean"] else ""),
-        "accepted": ("\n" + " " * LABEL_WIDTH).join(map(printable, map(str, loaded.accepted))) or None,
+        "calibrated on": counted(facts["calibration_items"], "item")
+        + " or more" * (len(loaded.submodels) > 1)
+        + ", given as clean" * facts["clean"],
+        "accepted": next_line.join(map(printable, map(str, loaded.accepted))) or None,
         "written by": f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}",
     }
     print_lines(f"{label:<{LABEL_WIDTH}}{value}" for label, value in lines.items() if value is not None)

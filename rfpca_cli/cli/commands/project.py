@@ -40,7 +40,7 @@ def project(
         Messages(running.quiet) as messages,
         Start(inputs, fitting, running, model, [output], messages, scores=False).opened(inputs) as (run, fitted),
     ):
-        projection = Projection(fitted.detector.model, wanted)
+        projection = Projection(fitted.matrix_t, wanted)
         save_projections(output, (run.stack.count, *projection.rank), project_items(run, projection))
         messages.note(
             f"projected {counted(run.stack.count, 'item')} to {shape_text(projection.rank)}"

@@ -40,7 +40,8 @@ class Results:
         bool,
         option(
             "--explain",
-            help="Add where each flagged item departs: row, col, sensor, start, end, and for spectra frequency.",
+            help="Add where each flagged item departs: row, col, sensor, start, end, for spectra frequency, "
+            "and with several kinds the item's kind.",
             section=RESULTS,
         ),
     ] = False

@@ -200,6 +200,16 @@ class Fitting:
             "faults, and takes about a quarter of a second of CPU time for each picture.",
         ),
     ] = False
+    kinds: Annotated[
+        str | None,
+        option(
+            "--kinds",
+            value="auto|folders|off",
+            help="Give each product or operating state a detector of its own. Default: auto, which finds them. With "
+            "folders, the folder that holds a file names its kind.",
+            section=FITTING,
+        ),
+    ] = None
     plain: Annotated[
         bool,
         option(

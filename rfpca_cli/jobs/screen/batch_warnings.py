@@ -9,7 +9,7 @@ import numpy as np
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.fingerprints import fingerprints
 from rfpca_cli.model.items import LENGTHS, Block
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model_file.model import Model, Submodel
 from rfpca_cli.screening.explain.changes import picture_changes, recording_changes, statistics_of_mean
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
@@ -80,7 +80,7 @@ class FrozenWatch:
 
 
 def warn_of_few_items(model: Model, rule: Rule, listener: Listener) -> None:
-    rate, count = rule.false_alarms, model.detector.calibrated_on
+    rate, count = rule.false_alarms, model.calibrated_on
     if rate is not None and (count + 1) * rate < 0.95:
         listener.warn(
             f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
@@ -92,7 +92,7 @@ def much_is_flagged(flagged: int, scored: int, rule: Rule) -> bool:
     return flagged >= CHANGED_COUNT and flagged >= scored * max(CHANGED_SHARE, 3 * (rule.false_alarms or 0))
 
 
-def change_warning(model: Model, share: float, whose: str, examples: Block, reasons: Counter[str]) -> str:
+def change_warning(model: Submodel, share: float, whose: str, examples: Block, reasons: Counter[str]) -> str:
     """`examples` are some of the flagged items, and `reasons` counts the reasons of all."""
     reason, count = reasons.most_common(1)[0]
     phrases = _changes(model, examples, reason) if len(examples) else []
@@ -109,7 +109,7 @@ def change_warning(model: Model, share: float, whose: str, examples: Block, reas
     )
 
 
-def _changes(model: Model, examples: Block, reason: str) -> list[str]:
+def _changes(model: Submodel, examples: Block, reason: str) -> list[str]:
     detector, preparation = model.detector, model.preparation
     matrix_t, channels = detector.model, preparation.channels or 1
     if reason == "spectrum":

@@ -5,8 +5,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-import numpy as np
-
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen.batch_warnings import (
@@ -44,7 +42,7 @@ class Feed:
         self.missing: list[str] = []
         self._frozen = FrozenWatch(model, opener.listener, live=True)
         self._recent: deque[str] = deque(maxlen=RECENT)  # reasons, empty where an item passed
-        self._examples: deque[Block] = deque(maxlen=CHANGE_EXAMPLES)
+        self._examples: deque[tuple[int, Block]] = deque(maxlen=CHANGE_EXAMPLES)  # each with its detector's place
         self._changed = False
         opener.hints()  # raises now if an option contradicts the model, so that no path is blamed for it
         warn_of_few_items(model, rule, opener.listener)
@@ -88,7 +86,7 @@ class Feed:
 
     def _screened(self, catalog: Catalog) -> list[Row]:
         rows: list[Row] = []
-        flagged: list[int] = []
+        flagged: dict[int, int] = {}
         with self._opener.run(catalog) as run:
             screening = self._screening(run, self._model, self._rule)
             for scored_part in screening.parts() if self._tap is None else self._tap(screening, screening.parts()):
@@ -96,12 +94,13 @@ class Feed:
                 self._recent.extend(
                     scored_part.reasons.get(item, "") for item in scored_part.span if item not in scored_part.problems
                 )
-                flagged += scored_part.reasons
+                flagged |= screening.detectors_of(scored_part, scored_part.reasons)
                 rows += screening.rows([scored_part])
             self.counts.add(screening.counts)
-            if flagged and not self._changed:
-                block = run.stack.gathered(np.array(flagged[-CHANGE_EXAMPLES:]))
-                self._examples.extend(map(block.item, range(len(block))))
+            latest = sorted(flagged)[-CHANGE_EXAMPLES:] if not self._changed else []
+            for number in {flagged[item] for item in latest}:
+                block = screening.prepared_for(number, [item for item in latest if flagged[item] == number])
+                self._examples.extend((number, block.item(at)) for at in range(len(block)))
         self._look_for_change()
         return rows
 
@@ -109,9 +108,11 @@ class Feed:
         """It warns once, and again only after the feed has been back to normal."""
         reasons = Counter(filter(None, self._recent))
         if not self._changed and much_is_flagged(reasons.total(), len(self._recent), self._rule):
-            examples = Block.joined(list(self._examples)[-reasons.total() :])
+            latest = list(self._examples)[-reasons.total() :]
+            number = Counter(detector for detector, _ in latest).most_common(1)[0][0]
+            examples = Block.joined([item for detector, item in latest if detector == number])
             share, whose = reasons.total() / len(self._recent), f"the last {len(self._recent)} items"
-            self._opener.listener.warn(change_warning(self._model, share, whose, examples, reasons))
+            self._opener.listener.warn(change_warning(self._model.submodels[number], share, whose, examples, reasons))
             self._changed = True
         elif reasons.total() <= 1:
             self._changed = False

@@ -22,7 +22,7 @@ def _printed(screening: Screening, scored_part: ScoredPart) -> Iterator[tuple[in
 
 def drawing_maps(folder: str, screening: Screening, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
     """A part is passed on once its maps are written, so a program that reads a row finds its map."""
-    run, drawer = screening.run, MapDrawer(screening.model)
+    run, drawers = screening.run, list(map(MapDrawer, screening.model.submodels))
 
     def backdrop(source: Source, index: int, shape: Shape) -> Floats | None:
         try:
@@ -35,6 +35,7 @@ def drawing_maps(folder: str, screening: Screening, parts: Iterable[ScoredPart])
 
     def draw(scored_part: ScoredPart, printed: tuple[int, Row]) -> None:
         (item, row), (source, index) = printed, run.catalog.locate(printed[0])
+        drawer = drawers[screening.detectors_of(scored_part, [item])[item]]
         values, shape = scored_part.maps.get(item), drawer.shape_for(source.shape)
         picture = backdrop(source, index, shape) if values is not None and drawer.over_items else None
         drawer.save(folder, row, shape, values, picture)

@@ -8,6 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.jobs.dispatch import preparations_in
 from rfpca_cli.jobs.screen.locating import locate, recorded
 from rfpca_cli.jobs.screen.scoring import ScoredPart, Screening, at_working_size, severity
 from rfpca_cli.model.items import COPY, PATCHES
@@ -25,6 +26,7 @@ class Gatherer:
         self._flagged: list[Bools] = []
         self._worst: list[tuple[int, Row]] = []
         self._patches: dict[int, Floats] = {}
+        self._detectors: dict[int, int] = {}
         self._typical: list[tuple[int, Row]] = []
         self._unusable: list[tuple[Row, str]] = []
 
@@ -48,6 +50,8 @@ class Gatherer:
             self._typical = heapq.nsmallest(
                 TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - TYPICAL_SCORE)
             )
+            detectors = self._detectors | screening.detectors_of(scored_part, [item for item, _ in worst + typical])
+            self._detectors = {item: detectors[item] for item, _ in self._worst + self._typical}
             for item in sorted(scored_part.problems)[: UNUSABLE - len(self._unusable)]:
                 self._unusable.append((screening.row(scored_part, item - start), scored_part.problems[item].cause))
             yield scored_part
@@ -55,16 +59,18 @@ class Gatherer:
     def _rows(self, scored_part: ScoredPart, positions: list[int]) -> list[tuple[int, Row]]:
         return [(scored_part.span[at], self._screening.row(scored_part, at)) for at in positions]
 
-    def content(self, model_name: str | None) -> Content:
-        screening = self._screening
-        run, detector, preparation = screening.run, screening.model.detector, screening.model.preparation
-        run.listener.begin("Drawing the report", None)
-        rows = dict(self._worst + self._typical)
-        entries = {}
-        for block in run.stack.select(np.array(sorted(rows), np.int64)).map(lambda block: block) if rows else ():
+    def _entries(self, number: int) -> Iterator[tuple[int, Entry]]:
+        """Of the items that the detector of this number scored."""
+        screening, run = self._screening, self._screening.run
+        detector, preparation = (
+            screening.model.submodels[number].detector,
+            preparations_in(run, screening.model)[number],
+        )
+        rows = {item: row for item, row in self._worst + self._typical if self._detectors[item] == number}
+        for block in run.stack.select(np.array(sorted(rows), np.int64), preparation).map(lambda block: block):
             for at, item in enumerate(block.ids.tolist()):
                 source, index = run.catalog.locate(item)
-                entry = Entry(rows[item], block.values[at].astype(np.float64), source.count)
+                entry = Entry(rows[item], number, block.values[at].astype(np.float64), source.count)
                 if preparation.sensors is not None:
                     entry = replace(entry, recorded=recorded(source, index))
                 if entry.row.outlier:
@@ -81,7 +87,12 @@ class Gatherer:
                         entry = replace(entry, marked=(found.first, found.last))
                     if explanation.posed_normal is not None:
                         entry = replace(entry, posed_normal=explanation.posed_normal())
-                entries[item] = entry
+                yield item, entry
+
+    def content(self, model_name: str | None) -> Content:
+        screening, run = self._screening, self._screening.run
+        run.listener.begin("Drawing the report", None)
+        entries = {item: entry for number in set(self._detectors.values()) for item, entry in self._entries(number)}
         return Content(
             inputs=run.catalog.label,
             paths=run.catalog.inputs,

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats
-from rfpca_cli.jobs.network import AddPatchMap, map_with_network
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.jobs.dispatch import Dispatched, map_dispatched, preparations_in
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.screen.batch_warnings import (
     CHANGE_EXAMPLES,
@@ -26,9 +26,9 @@ from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.screening.explain.heat import to_unit_peak
-from rfpca_cli.screening.results import Explanation, Interval, Scorer
+from rfpca_cli.screening.results import Explanation, Interval
 from rfpca_cli.settings import Rule, Shape
-from rfpca_cli.sources.loading import PART_CELLS, Loaded, Problem
+from rfpca_cli.sources.loading import PART_CELLS, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.wording import counted
@@ -53,6 +53,7 @@ class ScoredPart:
     maps: dict[int, Floats]  # the heat maps that were asked for; each peaks at its item's score
     repeats: list[Repeat]
     learnt_from: int
+    kinds: Ints  # each item's place among the model's kinds
 
 
 class Screening:
@@ -74,15 +75,15 @@ class Screening:
     ) -> None:
         self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
         self.counts = Counts(rule, model.settings.clean, other_files=len(run.catalog.other_files))
-        self._predict = _Scoring(model.detector, run.stack.preparation, rule, places, maps, maps and not flagged_only)
+        self._predict = _Scoring(model, run.stack.preparation, rule, places, maps, maps and not flagged_only)
 
     def parts(self) -> Iterator[ScoredPart]:
         run, counts = self.run, self.counts
         if self._watching:
             warn_of_few_items(self.model, self.rule, run.listener)
         frozen, colour_dropped = FrozenWatch(self.model, run.listener), 0
-        reasons, flagged = Counter[str](), list[int]()
-        for scored_part in run.reporting(map_with_network(run, self.model.detector, "Scoring", self._predict)):
+        reasons, flagged = Counter[str](), dict[int, int]()
+        for scored_part in run.reporting(map_dispatched(run, self.model, "Scoring", self._predict)):
             counts.items += len(scored_part.span)
             counts.flagged += int(scored_part.flagged.sum())
             counts.unscored += len(scored_part.problems)
@@ -91,7 +92,7 @@ class Screening:
             if self._watching:
                 frozen.see(scored_part.repeats, run.catalog)
                 reasons.update(scored_part.reasons.values())
-                flagged += scored_part.reasons
+                flagged |= self.detectors_of(scored_part, scored_part.reasons)
             yield scored_part
         if colour_dropped:
             run.listener.warn(
@@ -101,8 +102,20 @@ class Screening:
         if self._watching:
             frozen.finish(scored)
         if self._watching and much_is_flagged(len(flagged), scored, self.rule):
-            examples = run.stack.gathered(np.array(flagged[:: -(-len(flagged) // CHANGE_EXAMPLES)]))
-            run.listener.warn(change_warning(self.model, len(flagged) / scored, "the items", examples, reasons))
+            number = Counter(flagged.values()).most_common(1)[0][0]
+            ids = [item for item, its_detector in flagged.items() if its_detector == number]
+            examples = self.prepared_for(number, ids[:: -(-len(ids) // CHANGE_EXAMPLES)])
+            submodel, share = self.model.submodels[number], len(flagged) / scored
+            run.listener.warn(change_warning(submodel, share, "the items", examples, reasons))
+
+    def detectors_of(self, scored_part: ScoredPart, ids: Iterable[int]) -> dict[int, int]:
+        """For some items of a part, the place among the model's submodels of the one that scored each."""
+        kinds, start = self.model.kinds, scored_part.span.start
+        return {item: kinds[scored_part.kinds[item - start]].detector if kinds else 0 for item in ids}
+
+    def prepared_for(self, detector: int, ids: Iterable[int]) -> Block:
+        """A few items, read again as that detector sees them."""
+        return self.run.stack.gathered(np.array(sorted(ids)), preparations_in(self.run, self.model)[detector])
 
     def shown(self, scored_part: ScoredPart) -> Iterable[int]:
         """The positions in a part of the items that get a row."""
@@ -123,7 +136,9 @@ class Screening:
         flagged, peak = bool(scored_part.flagged[at]), scored_part.peaks.get(item)
         place = None if peak is None else original_place(peak[:2], peak[2], source.shape)
         reason = scored_part.reasons.get(item, "")
-        return Row(path, index, float(scored_part.weights[at]), float(scored_part.scores[at]), flagged, reason, place)
+        kind = self.model.kinds[scored_part.kinds[at]].name if self.model.kinds else None
+        weight, score = float(scored_part.weights[at]), float(scored_part.scores[at])
+        return Row(path, index, weight, score, flagged, reason, place, kind=kind)
 
     def row(self, scored_part: ScoredPart, at: int) -> Row:
         row, item, preparation = self.plain_row(scored_part, at), scored_part.span[at], self.model.preparation
@@ -163,36 +178,34 @@ def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[in
 
 @dataclass(frozen=True)
 class _Scoring:
-    detector: Scorer
+    model: Model
     preparation: Preparation
     rule: Rule
     places: bool
     maps_of_flagged: bool
     maps_of_all: bool
 
-    def __call__(
-        self, add_patch_map: AddPatchMap | None, loaded: Loaded
-    ) -> tuple[range, dict[int, Problem], ScoredPart]:
-        whole, problems = loaded.finish(self.preparation)
-        if add_patch_map is not None and len(whole):
-            whole = add_patch_map(whole, loaded)
+    def __call__(self, dispatched: Dispatched) -> tuple[range, dict[int, Problem], ScoredPart]:
+        loaded, whole, problems = dispatched.loaded, dispatched.whole, dispatched.problems
         span, learnt_from = loaded.span, 0
         weights, scores = np.full((2, len(span)), np.nan)
-        flagged, repeats = np.ones(len(span), bool), repeats_in(whole)
+        flagged, repeats, kinds = np.ones(len(span), bool), repeats_in(whole), np.zeros(len(span), np.intp)
+        kinds[whole.ids - span.start] = dispatched.kinds
         scored_part = ScoredPart(
-            span, problems, weights, scores, flagged, {}, {}, {}, loaded.colour_dropped, {}, {}, repeats, 0
+            span, problems, weights, scores, flagged, {}, {}, {}, loaded.colour_dropped, {}, {}, repeats, 0, kinds
         )
-        for block in whole.chunks(min(PART_CELLS, SCORED_AT_ONCE * math.prod(self.preparation.matrix_shape))):
-            predictions = self.detector.predict(block)
-            at = block.ids - span.start
-            weights[at], scores[at], flagged[at] = (
-                predictions.weights,
-                predictions.scores,
-                predictions.flagged(self.rule),
-            )
-            learnt_from += int(predictions.learnt_from.sum())
-            for index in np.flatnonzero(flagged[at] | self.maps_of_all).tolist():
-                self._explain(scored_part, block.item(index), predictions.explain(index, self.rule))
+        for number, items in dispatched.by_detector.items():
+            detector = self.model.submodels[number].detector
+            for block in items.chunks(min(PART_CELLS, SCORED_AT_ONCE * items.values[0].size)):
+                predictions, at = detector.predict(block), block.ids - span.start
+                if detector.model is not self.model.matrix_t:  # the weights describe one model of all the kinds
+                    own = self.model.weights_of(whole.where(np.isin(whole.ids, block.ids)))
+                    predictions = replace(predictions, weights=own)
+                weights[at], scores[at] = predictions.weights, predictions.scores
+                flagged[at] = predictions.flagged(self.rule)
+                learnt_from += int(predictions.learnt_from.sum())
+                for index in np.flatnonzero(flagged[at] | self.maps_of_all).tolist():
+                    self._explain(scored_part, block.item(index), predictions.explain(index, self.rule))
         return span, problems, replace(scored_part, learnt_from=learnt_from)
 
     def _explain(self, scored_part: ScoredPart, one: Block, explanation: Explanation) -> None:

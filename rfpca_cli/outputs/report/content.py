@@ -17,6 +17,7 @@ UNUSABLE = 200
 @dataclass(frozen=True)
 class Entry:
     row: Row
+    detector: int  # its place among the model's submodels
     values: Floats  # as prepared, with channels side by side
     items_in_file: int
     heat: Floats | None = None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model_file.model import Submodel
 from rfpca_cli.outputs.report.content import Entry
 from rfpca_cli.outputs.report.drawing import data_uri, heat_colours
 from rfpca_cli.sources.resampling import resize
@@ -32,7 +32,7 @@ class Trace:
 class Recordings:
     """In an array, time runs along the longer axis, and each line across it is a sensor."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Submodel) -> None:
         matrix_t, preparation = model.detector.model, model.preparation
         self.names, self._stretched = preparation.sensor_names, preparation.stretched
         rows, cols = preparation.input_shape

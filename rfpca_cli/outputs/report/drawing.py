@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from rfpca_cli.arrays import Floats, Numbers
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model_file.model import Submodel
 from rfpca_cli.sources.resampling import resize
 
 MAX_SIDE = 192
@@ -36,7 +36,7 @@ def data_uri(rgb: Numbers) -> str:
 class Pictures:
     """All share one brightness scale, so that a dark item looks dark."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Submodel) -> None:
         matrix_t, preparation = model.detector.model, model.preparation
         self._channels = preparation.channels or 1
         shown = ~np.tile(preparation.ignored, self._channels)

@@ -40,11 +40,19 @@ def link_to(path: str, folder: str) -> str:
 
 def render(content: Content, folder: str) -> str:
     model, rule = content.model, content.counts.rule
-    recordings = Recordings(model) if model.preparation.shaped_like_recordings else None
-    drawer = recordings or Pictures(model)
+    drawer_for = Recordings if model.preparation.shaped_like_recordings else Pictures
+    drawers = [drawer_for(submodel) for submodel in model.submodels]
+    recordings = drawers[0] if drawer_for is Recordings else None
+
+    def card_for(entry: Entry) -> dict[str, Any]:
+        submodel = model.submodels[entry.detector]
+        card = _card(entry, drawers[entry.detector]) if entry.band is None else spectra_card(entry, submodel)
+        (rows, cols), numbered = submodel.preparation.input_shape, entry.items_in_file > 1 or entry.row.index > 0
+        return card | {"row": entry.row, "numbered": numbered, "aspect": round(min(max(cols / rows, 0.4), 4), 3)}
+
     gallery, size = [], 0
     for entry in content.worst:
-        card = _card(entry, drawer) if entry.band is None else _heading(entry) | spectra_card(entry, model)
+        card = card_for(entry)
         size += len(repr(card))
         if size > GALLERY_BYTES:
             break
@@ -70,16 +78,12 @@ def render(content: Content, folder: str) -> str:
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
         recordings=recordings,
         gallery=gallery,
-        typical=[_card(entry, drawer) for entry in content.typical],
+        typical=list(map(card_for, content.typical)),
     )
 
 
-def _heading(entry: Entry) -> dict[str, Any]:
-    return {"row": entry.row, "numbered": entry.items_in_file > 1 or entry.row.index > 0}
-
-
 def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
-    row, heat, card = entry.row, entry.heat, _heading(entry)
+    row, heat, card = entry.row, entry.heat, dict[str, Any]()
     if isinstance(drawer, Pictures):
         card["picture"] = drawer.item(entry.values)
     else:

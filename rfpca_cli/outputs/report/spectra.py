@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model_file.model import Submodel
 from rfpca_cli.outputs.report.content import Entry
 from rfpca_cli.outputs.report.curves import MIN_MARK, TRACES, Trace, svg_path
 
@@ -12,7 +12,7 @@ TICKS = 5
 DEVIATIONS = 1.96  # for a band of 95%
 
 
-def spectra_card(entry: Entry, model: Model) -> dict[str, Any]:
+def spectra_card(entry: Entry, model: Submodel) -> dict[str, Any]:
     """The sensor that departs most comes first."""
     preparation, spectra, normal = model.preparation, model.preparation.spectra, model.detector.normal_spectra
     assert spectra and normal and entry.copy is not None and entry.band is not None  # noqa: PT018

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.screening.pooling import median_of, pooled
+from rfpca_cli.screening.pooling import median_of, pooled, pooled_to
 
 GRID = 16
 # An area helps to measure the light if it is at least this bright, as a share of the brightest, and is not clipped.
@@ -51,7 +51,7 @@ class Light:
         used = levels > LIT_SHARE * levels.max()
         if white is not None:
             clipped = usual.max(axis=0) >= white - cls.clipped_within * (white - black)
-            unclipped = used & (pooled(clipped.astype(np.float32), GRID) < 0.5)
+            unclipped = used & (pooled_to(clipped.astype(np.float32), used.shape) < 0.5)
             used = unclipped if unclipped.sum() > used.sum() / 8 else used
         light = cls(tolerance, black, white, usual, np.where(used, levels, 0))
         gains, unevenness = light.measure(in_line)

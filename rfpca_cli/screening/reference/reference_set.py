@@ -27,6 +27,8 @@ class ReferenceSet:
     distances: Floats  # squared, between the prototypes
     neighbours: Neighbours
     clean: bool  # whether the user vouched for the members
+    kinds: list[Bools]  # the items of each; there are several only where small kinds share a detector
+    slot_count: int  # how many prototypes the model file has room for
     patch_maps: Floats = field(default_factory=lambda: np.empty(0))  # every item's, held out; with --pretrained only
 
     @cached_property
@@ -48,8 +50,18 @@ class ReferenceSet:
 class Candidates:
     """The distances within the sample, measured once for all the choices of members that are tried."""
 
-    def __init__(self, places: Floats, trust: Floats, inliers: Bools, seed: int, *, clean: bool) -> None:
-        self.inliers, self._clean = inliers, clean
+    def __init__(
+        self,
+        places: Floats,
+        trust: Floats,
+        inliers: Bools,
+        kinds: list[Bools],
+        slot_count: int,
+        seed: int,
+        *,
+        clean: bool,
+    ) -> None:
+        self.inliers, self.kinds, self._slot_count, self._clean = inliers, kinds, slot_count, clean
         self._index = NeighbourIndex(
             *mean_and_deviation(places, trust * inliers[:, None]), np.median(trust[inliers], axis=0), np.empty(0)
         )
@@ -64,10 +76,12 @@ class Candidates:
         prototypes, distances = self.pool[in_pool], self.distances[:, in_pool]
         between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
         neighbours = self._index.weigh(distances, between, own_slots, np.ones(len(members)))
-        return ReferenceSet(members, self.inliers, prototypes, between, neighbours, self._clean)
+        return ReferenceSet(
+            members, self.inliers, prototypes, between, neighbours, self._clean, self.kinds, self._slot_count
+        )
 
     def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
-        keys = padded(self._keys[reference.prototypes].astype(np.int8), PROTOTYPES)
+        keys = padded(self._keys[reference.prototypes].astype(np.int8), self._slot_count)
         return replace(self._index, keys=keys, count=len(reference.prototypes))
 
 

@@ -15,7 +15,7 @@ from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.normalise.fitting import InputSpec
-from rfpca_cli.screening.reference.neighbours import NeighbourIndex
+from rfpca_cli.screening.reference.neighbours import PROTOTYPES, NeighbourIndex
 from rfpca_cli.screening.reference.reference_set import Candidates, slots_of
 from rfpca_cli.screening.training.batches import DetectionCopies
 from rfpca_cli.screening.training.cross_fit import HeldOut, cross_fit, untouched
@@ -30,7 +30,8 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 # of `pretrained photos`, those are the sets whose AUROC the network raises most.
 VARIED = 0.15
 SPECTRUM_EXAMPLES = range(12, 257)
-# The model of the copies only fills gaps, finds gross outliers and starts the folds' models, so a rough one serves.
+# The matrix-t of the copies, or of one kind, only fills gaps, finds gross outliers and starts the folds' models. So a
+# rough one serves.
 ROUGH = FitSettings(tol=1e-3, max_iter=8)
 
 
@@ -44,9 +45,15 @@ class DetectorFit:
 
 
 def train_detector(
-    papers_fit: Fitted, given: InputSpec, settings: FitSettings, workers: Workers, *, for_new_items: bool = False
+    papers_fit: Fitted,
+    given: InputSpec,
+    settings: FitSettings,
+    workers: Workers,
+    *,
+    for_new_items: bool = False,
+    kind_of: Ints | None = None,
 ) -> DetectorFit:
-    """`for_new_items` adds the check for drift."""
+    """`for_new_items` adds the check for drift. `kind_of` has each item's kind, by id, if the model has several."""
     fitted, seed, mapper = papers_fit, settings.seed, workers.mapper
     if given.copied:
         rows, cols = given.ignored.shape
@@ -58,12 +65,16 @@ def train_detector(
     sketcher, planned = Sketcher.of(batches.shape, seed), _planned_views(sample, given, settings)
     held_out = cross_fit(batches, sample.folds, sample.start, sample.floor, sample.augmented, planned, sketcher, mapper)
     extractor, measures = held_out.extractor, held_out.measures
-    inliers = find_inliers(measures, extractor.model, clean=settings.clean)
-    candidates = Candidates(measures.places, measures.trust, inliers, seed, clean=settings.clean)
+    labels = np.zeros(len(sample.ids), int) if kind_of is None else kind_of[sample.ids]
+    kinds = [labels == label for label in np.unique(labels)]
+    inliers = find_inliers(measures, extractor.model, kinds, clean=settings.clean)
+    # A model of one kind always has the same size, however many items were fitted.
+    slot_count = PROTOTYPES if kind_of is None else min(PROTOTYPES, len(sample.ids))
+    candidates = Candidates(measures.places, measures.trust, inliers, kinds, slot_count, seed, clean=settings.clean)
     fitter = EnsembleFitter(planned, held_out, candidates, None if patches is None else patches.learn, mapper)
     selection = select_clean(fitter) if settings.clean else select_mixed(fitter)
     fit = selection.fit
-    drift = fitter.drift(fit.reference.members) if for_new_items else 0
+    drift = fitter.drift(fit.reference.members) if for_new_items and len(kinds) == 1 else 0
     ensemble = Ensemble({name: view() for name, view in zip(planned.views, fit.views, strict=True)})
     neighbour_index = candidates.neighbour_index(fit.reference)
     if normaliser is not None and normaliser.alignment is not None:
@@ -74,7 +85,7 @@ def train_detector(
     maps = None if patches is None else patches.as_scored()
     slots = slots_of(fit.reference.prototypes, len(sample.ids))
     sketches, as_scored = _as_scored(sample, held_out, maps, fit, ensemble, neighbour_index, slots, sketcher)
-    length = sample_size(fitted.sample.items.shape)
+    length = sample_size(fitted.sample.items.shape) if kind_of is None else len(sample.ids)
     in_sample = InSampleCorrection.of(sketcher, sketches, slots, fit.evidence - as_scored, length)
 
     image_statistics = spectra = None
@@ -108,7 +119,9 @@ def train_detector(
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:
     shape, spectra = sample.batches.shape, len(given.spectral)
     averaged = shape[0] < (max(given.input_shape) if spectra else given.input_shape[0])
-    spec = ViewSpec(shape, sample.pictures, sample.normaliser, settings.pretrained, given.from_tables, averaged, spectra)
+    spec = ViewSpec(
+        shape, sample.pictures, sample.normaliser, settings.pretrained, given.from_tables, averaged, spectra
+    )
     return Ensemble.plan(replace(spec, clean=settings.clean))
 
 

@@ -110,7 +110,8 @@ def select_mixed(fitter: Fitter) -> Selection:
         return fit, calibration, calibration.scores(fit.evidence) / lenience
 
     fit, calibration, scores = step(eligible)
-    fit, calibration, scores = step(_lowest(1 - MOST_FAULTY, scores, eligible))
+    by_kind = (eligible & kind for kind in fitter.candidates.kinds)
+    fit, calibration, scores = step(np.any([_lowest(1 - MOST_FAULTY, scores, own) for own in by_kind if own.any()], 0))
     fit, calibration, scores = step(_up_to(DEFAULT_THRESHOLD, scores, eligible))
     calibration = calibration.checked(fit.evidence[_up_to(DEFAULT_THRESHOLD, scores, rest)]).hedged(fit.evidence)
     return Selection(fit, calibration, grouped & (calibration.scores(fit.evidence) > DEFAULT_THRESHOLD))
@@ -120,7 +121,7 @@ def small_groups(fitter: Fitter) -> tuple[Bools, Bools]:
     """The items that resemble one another and that a gap separates from the rest; and their close neighbours."""
     inliers, pool = fitter.candidates.inliers, fitter.candidates.pool
     none, largest = np.zeros_like(inliers), int(len(pool) * GROUP_SHARE)
-    if largest < MIN_ITEMS - 1:
+    if largest < MIN_ITEMS - 1 or len(fitter.candidates.kinds) > 1:  # kinds that share a detector are small themselves
         return none, none
     distances = np.maximum(fitter.candidates.distances, 0, dtype=np.float32) + 1
     distances[pool, np.arange(len(pool))] = np.inf
@@ -165,14 +166,17 @@ def _lowest(share: float, values: Floats, among: Bools) -> Bools:
     return _up_to(float(np.quantile(values[among], share)), values, among)
 
 
-def find_inliers(measures: Measures, model: MatrixT, *, clean: bool) -> Bools:
-    within = within_gate(model, measures.logs)[1]
+def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], *, clean: bool) -> Bools:
+    within, spoilt = np.zeros((2, len(measures.ids)), bool)
+    for own in kinds:
+        within[own] = within_gate(model, measures.logs[own])[1]
+        spoilt[own] = _noisy_or_blurred(measures.places.mean(axis=1)[own], within[own])
     far = ~within & (measures.logs < Detector.wild_log_distance)
     if clean:
         return within | far if far.sum() >= max(MIN_ITEMS, KIND_SHARE * len(within)) else within
     far &= measures.logs > np.median(measures.logs)
     far[far] = _like_their_neighbours(measures.sketches[far], measures.sketches[within][:PROTOTYPES])
-    return (within | far) & ~_noisy_or_blurred(measures.places.mean(axis=1), within)
+    return (within | far) & ~spoilt
 
 
 def _like_their_neighbours(far: Floats, within: Floats) -> Bools:

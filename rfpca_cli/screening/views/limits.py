@@ -18,15 +18,20 @@ SHORTFALL, GAP_SHORTFALLS = 8.0, 8
 
 def normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
     """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
-    ordered = np.sort(values[reference.inliers])
-    shortfall = SHORTFALL / len(ordered)
-    if not reference.clean:
+    shortfall = SHORTFALL / reference.inliers.sum()
+
+    def ends(ordered: Floats) -> Floats:
+        if reference.clean or len(ordered) < 3:
+            return ordered
         # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
         span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
         first = int((ordered[span:] - ordered[:-span]).argmin())
         widest = max(tolerance, (WIDE_GAP + GAP_SHORTFALLS * shortfall) * (ordered[first + span] - ordered[first]))
         runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
-        ordered = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
+        normal: Floats = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
+        return normal
+
+    ordered = np.sort(np.concatenate([ends(np.sort(values[reference.inliers & kind])) for kind in reference.kinds]))
     margin = shortfall * (ordered[-1] - ordered[0])
     return np.array([ordered[0] - margin, ordered[-1] + margin])
 

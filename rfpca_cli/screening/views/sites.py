@@ -9,7 +9,6 @@ import numpy as np
 from rfpca_cli.arrays import Floats
 from rfpca_cli.model.items import CACHE_CELLS, slices
 from rfpca_cli.screening.reference.neighbours import (
-    PROTOTYPES,
     Neighbours,
     appended,
     mean_and_deviation,
@@ -140,7 +139,7 @@ class _SiteFitter:
     def _finished(self, reference: ReferenceSet, whiteners: Floats) -> SiteView:
         prototypes = np.clip(self._as_neighbours[reference.prototypes], -MAX_HALF, MAX_HALF).astype(np.float16)
         sites = replace(
-            self._sites, prototypes=padded(prototypes, PROTOTYPES), whiteners=whiteners, count=len(prototypes)
+            self._sites, prototypes=padded(prototypes, reference.slot_count), whiteners=whiteners, count=len(prototypes)
         )
         return replace(self._view, sites=sites)
 

@@ -1,7 +1,7 @@
 """How items become the matrices that are modelled: their size, colour, scale and mask. A model keeps these."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -145,7 +145,7 @@ def _for_matrices(catalog: Catalog, settings: PrepareSettings) -> Preparation:
     sources = catalog.sound
     arrays = [source for source in sources if not source.picture]
     input_shape = commonest((source.shape, source.count) for source in arrays or sources)
-    size = _working_size(input_shape, settings.size)
+    size = working_size(input_shape, settings.size)
     may_have_colour = not settings.gray and any(source.channels > 1 for source in sources)
     if max(size[0], size[1] * (3 if may_have_colour else 1)) > MAX_SIDE:
         raise RfpcaError(
@@ -183,7 +183,7 @@ def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSetting
         wanted = min(TIMELINE_FILES, max(TIMELINE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
         examples = list(islice(_readable(sources[:: -(-len(sources) // wanted)]), wanted)) or [np.zeros((1, count))]
         length, stretched = choose_timeline(examples, SIZE_CAP)
-    size = _working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
+    size = working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
     if size[1] != count or size[0] > min(length, MAX_SIDE):
         raise RfpcaError(
             f"{catalog.label}: a working size of {shape_text(size)} does not suit recordings of {length}x{count}",
@@ -205,14 +205,19 @@ def _readable(sources: Iterable[Source]) -> Iterator[Samples]:
             yield samples_of(source, 0)
 
 
-def reuse_preparation(catalog: Catalog, settings: PrepareSettings, stored: Preparation, model: str) -> Preparation:
-    """A model's own preparation. A further mask may hide more cells, but nothing may contradict it."""
+def reuse_preparation(
+    catalog: Catalog, settings: PrepareSettings, stored: Preparation, shapes: Sequence[Shape], model: str
+) -> Preparation:
+    """A model's own preparation. A further mask may hide more cells, but nothing may contradict it.
+
+    `shapes` are the input shapes of its kinds.
+    """
     if stored.sensors is not None:
         _check_recordings(catalog, stored.sensors, model)
     else:
-        _check_matrices(catalog, stored, model)
+        _check_matrices(catalog, stored, shapes, model)
     refit = "Leave the option out, or fit a new model with it."
-    if settings.size is not None and _working_size(stored.input_shape, settings.size) != stored.size:
+    if settings.size is not None and working_size(stored.input_shape, settings.size) != stored.size:
         raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
     if settings.gray and stored.channels != 1:
         raise RfpcaError(f"--gray contradicts {model}, which was fitted in colour", refit)
@@ -241,26 +246,26 @@ def _check_recordings(catalog: Catalog, sensors: Sensors, model: str) -> None:
         )
 
 
-def _check_matrices(catalog: Catalog, stored: Preparation, model: str) -> None:
+def _check_matrices(catalog: Catalog, stored: Preparation, shapes: Sequence[Shape], model: str) -> None:
     if catalog.sensors is not None:
         raise UnreadableError(
             f"{catalog.sound[0].name} is a recording, and {model} was fitted on pictures or arrays",
             "Fit a model on such recordings.",
         )
     _check_shapes([source for source in catalog.sound if not source.picture], stored.input_shape, f"{model} takes")
-    proportions = stored.input_shape[0] / stored.input_shape[1]
-    if not any(1 / MAX_STRETCH < s.shape[0] / s.shape[1] / proportions < MAX_STRETCH for s in catalog.sound):
+    stretches = (each.shape[0] * cols / (each.shape[1] * rows) for each in catalog.sound for rows, cols in shapes)
+    if not any(1 / MAX_STRETCH < stretch < MAX_STRETCH for stretch in stretches):
         _check_shapes(catalog.sound, stored.input_shape, f"{model} takes")
 
 
-def changes(catalog: Catalog, preparation: Preparation) -> list[str]:
-    """A warning for each kind of image that has to be brought into line with the rest."""
+def changes(catalog: Catalog, preparation: Preparation, shapes: Sequence[Shape]) -> list[str]:
+    """A warning for each way in which images have to be brought into line. `shapes` are those of the kinds."""
     pictures = [source for source in catalog.sound if source.picture]
     warnings = []
     for odd, what in (
         (
-            [source for source in pictures if source.shape != preparation.input_shape],
-            f"another size, resized to {shape_text(preparation.input_shape)}",
+            [source for source in pictures if source.shape not in shapes],
+            f"another size, resized to {' or '.join(map(shape_text, dict.fromkeys(shapes)))}",
         ),
         (
             [source for source in pictures if depth_ratio(source, preparation) != 1],
@@ -299,7 +304,7 @@ def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
     return mask
 
 
-def _working_size(input_shape: Shape, size: Size | None) -> Shape:
+def working_size(input_shape: Shape, size: Size | None) -> Shape:
     # Each side is capped on its own, so that a long recording does not have its few sensors averaged together.
     if size is None:
         return min(input_shape[0], SIZE_CAP), min(input_shape[1], SIZE_CAP)

@@ -13,7 +13,7 @@ from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import around_peak
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import pooled_to, worst
-from rfpca_cli.screening.reference.neighbours import PROTOTYPES, Neighbours, appended, padded
+from rfpca_cli.screening.reference.neighbours import Neighbours, appended, padded
 from rfpca_cli.screening.reference.reference_set import ReferenceSet
 from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
@@ -107,7 +107,9 @@ class Streaks:
             held_out, in_sample = map(np.concatenate, zip(*by_part, strict=True))
             return ViewFit(
                 held_out,
-                lambda: replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), PROTOTYPES)),
+                lambda: replace(
+                    self, base=base, prototypes=padded(prototypes.astype(np.float16), reference.slot_count)
+                ),
                 in_sample,
             )
 

@@ -1,0 +1,1 @@
+"""Several kinds of item in one model: products, part numbers or operating states."""
