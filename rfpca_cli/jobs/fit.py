@@ -13,7 +13,7 @@ from rfpca_cli.jobs.kinds import sort_into_kinds
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
+from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.model_file.model import Model, Provenance, Submodel
 from rfpca_cli.screening.normalise.fitting import InputSpec
@@ -58,9 +58,9 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
 
-    fit = fitted.fit
-    if not fit.converged:
-        unsettled = f"the fit did not converge in {fit.iterations} iterations"
+    iterations = len(fitted.history) - 1
+    if not fitted.converged:
+        unsettled = f"the fit did not converge in {iterations} iterations"
         if stack.preparation.spectra is None:
             listener.warn(f"{unsettled}; raise --max-iter, or loosen --tol")
         else:  # as is usual with fewer windows of one channel than working rows
@@ -70,14 +70,14 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         items=stack.count,
         set_aside=len(fitted.excluded),
         unusable=unusable,
-        log_likelihood=fit.history[-1],
-        iterations=fit.iterations,
-        converged=fit.converged,
+        log_likelihood=fitted.history[-1],
+        iterations=iterations,
+        converged=fitted.converged,
         rfpca_version=__version__,
     )
     submodels = tuple(Submodel(each.detector, own) for each, own in zip(trained, preparations, strict=True))
     router = None if sorting is None else sorting.router
-    model = Model(fit.model, stack.preparation, submodels, router, settings, provenance)
+    model = Model(fitted.model, stack.preparation, submodels, router, settings, provenance)
     tell_findings(run, model, fitted.sample, trained, np.empty(0, int) if several is None else several.rejected)
     return model
 
@@ -96,7 +96,10 @@ def train_for_kind(
     most = min(most, sample_size(preparation.matrix_shape))
     items = run.stack.select(np.sort(np.random.default_rng(settings.seed).permutation(ids)[:most]), preparation)
     try:
-        fitted = fit_items(items, replace(ROUGH, seed=settings.seed), mapper=items.local.in_order)
+        if preparation.channels != 1 or preparation.copy is not None:  # the views then see another matrix-t
+            fitted = fit_roughly(items, settings.seed)
+        else:
+            fitted = fit_items(items, replace(ROUGH, seed=settings.seed), mapper=items.local.in_order)
     except FitError as error:
         raise FitError(f"in the kind of {run.catalog.name_of(int(ids[0]))}, {error.cause}", error.remedy) from None
     return _train(run, number, fitted, preparation, settings, kind_of, for_new_items)

@@ -14,7 +14,7 @@ from rfpca_cli.model.fitting.pipeline import Sample
 from rfpca_cli.model.items import Block, Items, only
 from rfpca_cli.screening.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, find_kinds
 from rfpca_cli.screening.kinds.routing import EXAMPLES, Kind, Router, examples_from
-from rfpca_cli.screening.kinds.thumbnails import Thumbnailer, look_like_noise
+from rfpca_cli.screening.kinds.thumbnails import Thumbnailer, look_like_noise, vary_alike
 from rfpca_cli.settings import FitSettings
 from rfpca_cli.sources.catalog.catalog import commonest
 from rfpca_cli.sources.prepare.geometry import for_pictures_of
@@ -76,7 +76,7 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting 
     order = np.argsort(-counts[: len(found.kinds)], kind="stable").tolist()
     kind_of = np.select([group_of == at for at in order], range(len(order)), NO_KIND)
     kinds = [replace(groups[at], name=str(number), items=int(counts[at])) for number, at in enumerate(order, 1)]
-    return _with_detectors(run, thumbnailer, kinds, kind_of, np.flatnonzero(group_of >= len(order)))
+    return _with_detectors(run, thumbnailer, kinds, kind_of, np.flatnonzero(group_of >= len(order)), named=False)
 
 
 def thumbnails_of(items: Items, thumbnailer: Thumbnailer) -> Floats:
@@ -119,7 +119,7 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
         some = run.stack.select(np.sort(np.random.default_rng(seed).permutation(ids)[:EXAMPLES]))
         kind_of[ids], example = len(kinds), run.catalog.name_of(int(ids[0]))
         kinds.append(Kind(str(distinct[at]), len(ids), example, 0, examples_from(thumbnails_of(some, thumbnailer))))
-    return _with_detectors(run, thumbnailer, kinds, kind_of, np.empty(0, int))
+    return _with_detectors(run, thumbnailer, kinds, kind_of, np.empty(0, int), named=True)
 
 
 def _ids(block: Block) -> Ints:
@@ -132,16 +132,25 @@ def preparation_for(run: Run, ids: Ints) -> Preparation:
     return for_pictures_of(run.stack.preparation, commonest(shapes))
 
 
-def _with_detectors(run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, rejected: Ints) -> Sorting:
-    """A large kind gets a detector of its own. Small ones share one, if they are compared at the same size."""
-    preparations, shared = list[Preparation](), dict[object, int]()
+def _with_detectors(
+    run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, rejected: Ints, *, named: bool
+) -> Sorting:
+    """Gives each kind a detector. `named` says that the user chose the kinds, which come largest first."""
+    preparations, firsts = list[Preparation](), list[Kind]()
+
+    def can_share(kind: Kind, own: Preparation, number: int) -> bool:
+        first, its = firsts[number], preparations[number]
+        if (own.size, own.copy) != (its.size, its.copy):
+            return False
+        # A machine's states vary in the same ways, so one detector learns more from them all than each would alone.
+        alike = not (named or thumbnailer.channels) and vary_alike(kind.thumbnails, first.thumbnails)
+        return alike or first.items < LARGE_KIND or kind.items < MIN_KIND
+
     for at, kind in enumerate(kinds):
         own = preparation_for(run, np.flatnonzero(kind_of == at))
-        size = own.size, own.copy
-        # A kind too small for any detector joins the last one, whatever that is for.
-        key = (size, kind.items < LARGE_KIND) if kind.items >= MIN_KIND or (size, True) in shared else (size, False)
-        if kind.items >= LARGE_KIND or key not in shared:
-            shared[key] = len(preparations)
+        number = next((each for each in range(len(firsts))[::-1] if can_share(kind, own, each)), len(firsts))
+        if number == len(firsts):
+            firsts.append(kind)
             preparations.append(own)
-        kinds[at] = replace(kind, detector=shared[key])
+        kinds[at] = replace(kind, detector=number)
     return Sorting(Router(thumbnailer, tuple(kinds)), kind_of, rejected, preparations)

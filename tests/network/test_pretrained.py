@@ -22,7 +22,7 @@ from rfpca_cli.network import published
 from rfpca_cli.network.download import cached_weights, download_weights
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.screening.patches import appearance
-from tests.support import SAMPLES, command, refused, rfpca, write_folder, write_npy
+from tests.support import SAMPLES, command, pictures, refused, rfpca, write_folder, write_npy
 
 SHAPE, FLAW = (40, 60), (slice(22, 33), slice(38, 49))
 
@@ -234,3 +234,14 @@ def test_a_pictures_appearance_is_its_distance_from_the_other_pictures(monkeypat
 
 def test_varied_pictures_get_the_advice_to_use_it(tmp_path):
     assert "--pretrained is likely to find more" in rfpca("detect", write_folder(tmp_path, surfaces(20, seed=0))).err
+
+
+def test_each_kind_has_its_own_memory_bank():
+    frames = [pictures(27, (32, 32)), 255 - pictures(27, (32, 32), seed=1).mT]
+    model = RFPCA(clean=True, pretrained=True).fit(np.concatenate([each[:25] for each in frames]))
+    assert model.kinds_ == {"1": 25, "2": 25}
+    batch = np.concatenate([each[25:] for each in frames])
+    batch[[1, 3], 10:18, 10:18] = 255
+    rows = accept(batch[:1], model).explain(batch)
+    assert [row.outlier for row in rows] == [False, True, False, True]
+    assert len({row.kind for row in rows}) == 2

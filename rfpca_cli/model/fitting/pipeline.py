@@ -9,10 +9,11 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import FitError
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
-from rfpca_cli.model.fitting.ecme import Fit, fit_matrix_t
+from rfpca_cli.model.fitting.ecme import fit_matrix_t
 from rfpca_cli.model.fitting.floor import Floor
-from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, Gate, guard
+from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, Gate, guard, log_distances_under, within_gate
 from rfpca_cli.model.fitting.near_copies import NearCopies, find_near_copies
 from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.start import robust_start
@@ -50,11 +51,12 @@ class Sample:
 
 @dataclass(frozen=True)
 class Fitted:
-    fit: Fit
+    model: MatrixT
     sample: Sample
     excluded: Ints  # the ids of the items that were set aside
-    rules: Rules
     floor: Floor
+    history: tuple[float, ...] = ()  # the log-likelihood at the start and after each iteration
+    converged: bool = False
 
     @property
     def sample_inliers(self) -> Bools:
@@ -95,7 +97,18 @@ def fit_items(
         start = rough_fit(Without(sample.items, excluded), start, warming, WARM_STEPS, least_gain=CHANCE_GAIN)
     tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
     fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
-    return Fitted(fit, sample, excluded, rules, floor)
+    return Fitted(fit.model, sample, excluded, floor, fit.history, fit.converged)
+
+
+def fit_roughly(items: Population, seed: int) -> Fitted:
+    """One step for each factor, on the items that are near the cells' medians. It takes a tenth of a fit's time."""
+    sample = _draw(items, sample_size(items.shape), seed)
+    start, rows, cols = robust_start(sample.items, sample.ids, None, seed)
+    gate, inliers = within_gate(start, log_distances_under(sample.items, start))
+    floor, excluded = Floor(EIGENVALUE_FLOOR, rows, cols), sample.ids[~inliers]
+    rules = Rules(estimate_df=False, floor=floor, weight_cap=gate.weight_cap(int(inliers.sum())))
+    model = rough_fit(Without(sample.items, excluded), start, rules, 2, by_turns=True)
+    return Fitted(model, sample, excluded, floor)
 
 
 def _refused_ids(gate: Gate, whitener: Whitener, repeated: Fingerprints, near: NearCopies | None, block: Block) -> Ints:

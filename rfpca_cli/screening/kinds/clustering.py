@@ -5,7 +5,7 @@ until all that are left lie clearly apart. `benchmarks.quality.kinds` checks the
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -44,11 +44,16 @@ def find_kinds(thumbnails: Floats, noise: Bools, *, clean: bool) -> Clusters:
         rejected = [part for part in parts if noise[part].mean() > 0.5]
         parts = [part for part in parts if noise[part].mean() <= 0.5]
     parts, too_many = _merged(parts, distances, evened, None if clean else thumbnails)
-    least = MIN_KIND if clean else max(MIN_KIND, LEAST_SHARE * max(map(len, parts), default=0))
-    kinds = [part for part in parts if len(part) >= least]
-    rejected += [part for part in parts if MIN_KIND <= len(part) < least]
+    large = [part for part in parts if len(part) >= MIN_KIND]
+    if not large:
+        return Clusters([], rejected, too_many)
+    # Many items of a loose kind have no mutual link, so each item counts for the part that it is nearest to.
+    nearest_part = np.argmin([distances[:, part].min(axis=1) for part in (*large, *rejected)], axis=0)
+    sizes = np.bincount(nearest_part, minlength=len(large))[: len(large)]
+    enough = (sizes >= LEAST_SHARE * sizes.max()) | clean
+    kinds, rejected = list(compress(large, enough)), [*rejected, *compress(large, ~enough)]
     # A smaller part is left to the detector of the nearest kind, as a single odd item is.
-    for part in (part for part in parts if len(part) < MIN_KIND and kinds):
+    for part in (part for part in parts if len(part) < MIN_KIND):
         nearest = np.argmin([distances[np.ix_(part, kind)].min() for kind in kinds])
         kinds[nearest] = np.concatenate([kinds[nearest], part])
     return Clusters(sorted(kinds, key=len, reverse=True), rejected, too_many)

@@ -70,6 +70,13 @@ def look_like_noise(thumbnails: Floats, shape: tuple[int, int]) -> Bools:
     return noise
 
 
+def vary_alike(some: Floats, others: Floats) -> bool:
+    """Whether two sets of recordings have each sensor's fine detail, and their spread, within a factor of 2."""
+    first, second = (np.nan_to_num(each[:, -1]).mean(axis=(0, 1), dtype=np.float64) for each in (some, others))
+    narrow, wide = sorted(np.sqrt(np.median(distances_between(each, each))) for each in (some, others))
+    return bool(np.abs(first - second).max() < DETAIL_WEIGHT * np.log(2) and wide <= 2 * narrow)
+
+
 def distances_between(some: Floats, others: Floats) -> Floats:
     """The mean squared difference of thumbnails, over the cells that both have."""
     left, right = (each.reshape(len(each), others[0].size).astype(np.float64) for each in (some, others))

@@ -98,7 +98,7 @@ def train_detector(
         )
         image_statistics = statistics_of_pictures(examples.values, given.channels)
     detector = Detector(
-        papers_fit.fit.model,
+        papers_fit.model,
         sample.pictures,
         normaliser,
         extractor,
@@ -108,7 +108,7 @@ def train_detector(
         in_sample,
         None if patches is None else patches.model,
         image_statistics,
-        copy_model=fitted.fit.model if given.copied else None,
+        copy_model=fitted.model if given.copied else None,
         spectra=spectra,
     )
     varied = sample.pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()

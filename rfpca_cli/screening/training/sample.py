@@ -66,7 +66,7 @@ class PreparedSample:
 
 
 def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, workers: Workers) -> PreparedSample:
-    model, items, ids, seed = fitted.fit.model, fitted.sample.items, fitted.sample.ids, settings.seed
+    model, items, ids, seed = fitted.model, fitted.sample.items, fitted.sample.ids, settings.seed
     whitener, inliers = Whitener(model, triangular=True), fitted.sample_inliers
     if settings.plain:  # a plain fit sets nothing aside, but gross outliers must still stay out of the detector
         inliers = within_gate(model, log_distances_under(items, model))[1]
@@ -100,7 +100,7 @@ def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, work
 def examples_of(fitted: Fitted, inliers: Bools, seed: int, counts: range) -> Block:
     """A few of the inliers, in random order."""
     sample, random = fitted.sample, np.random.default_rng(seed)
-    count = int(np.clip(EXAMPLE_CELLS // fitted.fit.model.mean.size, counts[0], counts[-1]))
+    count = int(np.clip(EXAMPLE_CELLS // fitted.model.mean.size, counts[0], counts[-1]))
     chosen = random.permutation(sample.ids[inliers])[:count]
     examples = Block.joined(list(only(sample.items, sample.ids, chosen).map(lambda block: block)))
     order = random.permutation(len(examples))

@@ -110,8 +110,8 @@ def select_mixed(fitter: Fitter) -> Selection:
         return fit, calibration, calibration.scores(fit.evidence) / lenience
 
     fit, calibration, scores = step(eligible)
-    by_kind = (eligible & kind for kind in fitter.candidates.kinds)
-    fit, calibration, scores = step(np.any([_lowest(1 - MOST_FAULTY, scores, own) for own in by_kind if own.any()], 0))
+    if len(fitter.candidates.kinds) == 1:  # where kinds share a detector, the oddest fifth can be a whole kind
+        fit, calibration, scores = step(_lowest(1 - MOST_FAULTY, scores, eligible))
     fit, calibration, scores = step(_up_to(DEFAULT_THRESHOLD, scores, eligible))
     calibration = calibration.checked(fit.evidence[_up_to(DEFAULT_THRESHOLD, scores, rest)]).hedged(fit.evidence)
     return Selection(fit, calibration, grouped & (calibration.scores(fit.evidence) > DEFAULT_THRESHOLD))
@@ -167,14 +167,17 @@ def _lowest(share: float, values: Floats, among: Bools) -> Bools:
 
 
 def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], *, clean: bool) -> Bools:
-    within, spoilt = np.zeros((2, len(measures.ids)), bool)
-    for own in kinds:
-        within[own] = within_gate(model, measures.logs[own])[1]
-        spoilt[own] = _noisy_or_blurred(measures.places.mean(axis=1)[own], within[own])
+    within, whole = within_gate(model, measures.logs)[1], measures.places.mean(axis=1)
+    spoilt = _noisy_or_blurred(whole, within)
+    for own in kinds if len(kinds) > 1 else ():  # it is enough to be usual among an item's own kind
+        among_own = within_gate(model, measures.logs[own])[1]
+        within[own] |= among_own
+        spoilt[own] &= _noisy_or_blurred(whole[own], among_own)
     far = ~within & (measures.logs < Detector.wild_log_distance)
     if clean:
         return within | far if far.sum() >= max(MIN_ITEMS, KIND_SHARE * len(within)) else within
-    far &= measures.logs > np.median(measures.logs)
+    if len(kinds) == 1:  # among several small kinds, a few smoother items are more likely one more than a fault
+        far &= measures.logs > np.median(measures.logs)
     far[far] = _like_their_neighbours(measures.sketches[far], measures.sketches[within][:PROTOTYPES])
     return (within | far) & ~spoilt
 
