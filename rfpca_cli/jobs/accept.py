@@ -12,7 +12,7 @@ from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.dispatch import Dispatched, map_dispatched, preparations_in
 from rfpca_cli.jobs.fit import train_for_kind
-from rfpca_cli.jobs.kinds import SEARCHED, preparation_for, route_all, thumbnails_of
+from rfpca_cli.jobs.kinds import SEARCHED, cluster, preparation_for, route_all, thumbnails_of
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
@@ -29,7 +29,7 @@ from rfpca_cli.screening.adaptation.fitting import (
 )
 from rfpca_cli.screening.adaptation.patches import AcceptedPatches
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, find_kinds, same_product
+from rfpca_cli.screening.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, same_product
 from rfpca_cli.screening.kinds.routing import Kind, examples_from
 from rfpca_cli.screening.kinds.thumbnails import look_like_noise
 from rfpca_cli.sources.loading import Loaded, Problem
@@ -94,7 +94,7 @@ def _with_new_kinds(run: Run, model: Model, ids: Ints) -> Model:
         return model
     thumbnails = thumbnails_of(run.stack.select(ids), router.thumbnailer)
     noise = look_like_noise(thumbnails, run.stack.preparation.size)
-    for group in find_kinds(thumbnails, noise, clean=True).kinds or [np.arange(len(ids))]:
+    for group in cluster(run, ids, thumbnails, pictures=True, clean=True).kinds:
         known = any(same_product(thumbnails[group], kind.thumbnails, OTHER_PATTERN) for kind in router.kinds)
         if known or noise[group].mean() > 0.5:
             continue

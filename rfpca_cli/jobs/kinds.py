@@ -12,9 +12,9 @@ from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Sample
 from rfpca_cli.model.items import Block, Items, only
-from rfpca_cli.screening.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, find_kinds
+from rfpca_cli.screening.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, Clusters, find_kinds, same_product
 from rfpca_cli.screening.kinds.routing import EXAMPLES, Kind, Router, examples_from
-from rfpca_cli.screening.kinds.thumbnails import Thumbnailer, look_like_noise, vary_alike
+from rfpca_cli.screening.kinds.thumbnails import Thumbnailer, look_like_noise, show_surfaces, vary_alike
 from rfpca_cli.settings import FitSettings
 from rfpca_cli.sources.catalog.catalog import commonest
 from rfpca_cli.sources.prepare.geometry import for_pictures_of
@@ -53,8 +53,7 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting 
 
     searched = np.sort(shuffled[:SEARCHED])
     thumbnails = thumbnails_of(only(sample.items, sample.ids, searched), thumbnailer)
-    noise = np.zeros(len(searched), bool) if recordings else look_like_noise(thumbnails, preparation.size)
-    found = find_kinds(thumbnails, noise, clean=settings.clean)
+    found = cluster(run, searched, thumbnails, pictures=not recordings, clean=settings.clean)
     if found.too_many:
         run.listener.warn(
             f"there are more than {MOST_KINDS} kinds of item, so the most similar ones are taken as one kind. "
@@ -77,6 +76,14 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting 
     kind_of = np.select([group_of == at for at in order], range(len(order)), NO_KIND)
     kinds = [replace(groups[at], name=str(number), items=int(counts[at])) for number, at in enumerate(order, 1)]
     return _with_detectors(run, thumbnailer, kinds, kind_of, np.flatnonzero(group_of >= len(order)), named=False)
+
+
+def cluster(run: Run, ids: Ints, thumbnails: Floats, *, pictures: bool, clean: bool) -> Clusters:
+    noise, shapes = np.zeros(len(ids), bool), np.ones((len(ids), 2), int)
+    if pictures:
+        noise = look_like_noise(thumbnails, run.stack.preparation.size)
+        shapes = np.array([run.catalog.locate(item)[0].shape for item in ids.tolist()])
+    return find_kinds(thumbnails, noise, shapes, clean=clean)
 
 
 def thumbnails_of(items: Items, thumbnailer: Thumbnailer) -> Floats:
@@ -142,9 +149,13 @@ def _with_detectors(
         first, its = firsts[number], preparations[number]
         if (own.size, own.copy) != (its.size, its.copy):
             return False
-        # A machine's states vary in the same ways, so one detector learns more from them all than each would alone.
-        alike = not (named or thumbnailer.channels) and vary_alike(kind.thumbnails, first.thumbnails)
-        return alike or first.items < LARGE_KIND or kind.items < MIN_KIND
+        if kind.items < MIN_KIND:
+            return True
+        pair = kind.thumbnails, first.thumbnails
+        if not thumbnailer.channels:  # states that vary alike teach one detector more than each would teach its own
+            return first.items < LARGE_KIND or (not named and vary_alike(*pair))
+        # Different parts need their own templates, however few pictures there are.
+        return first.items < LARGE_KIND and (all(map(show_surfaces, pair)) or same_product(*pair))
 
     for at, kind in enumerate(kinds):
         own = preparation_for(run, np.flatnonzero(kind_of == at))

@@ -16,7 +16,7 @@ WITHOUT_CLEAN = "often 3 times that, since a fit without --clean takes rare norm
 @dataclass
 class Counts:
     rule: Rule
-    clean: bool = True  # whether the model was fitted with --clean
+    self_fitted: bool = False  # whether the model was fitted on these very items, without --clean
     items: int = 0
     flagged: int = 0  # with those that could not be scored
     unscored: int = 0
@@ -24,7 +24,7 @@ class Counts:
     learnt_from: int = 0  # recognised as fitted or accepted
 
     def add(self, other: "Counts") -> None:
-        for name in (field.name for field in fields(self) if field.name not in ("rule", "clean")):
+        for name in (field.name for field in fields(self) if field.name not in ("rule", "self_fitted")):
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
     @property
@@ -39,7 +39,7 @@ class Counts:
 
     def __str__(self) -> str:
         unscored = f", {self.unscored:,} of them unreadable or unusable" if self.unscored else ""
-        caveat = "" if self.clean else f" ({WITHOUT_CLEAN})"
+        caveat = f" ({WITHOUT_CLEAN})" if self.self_fitted else ""
         chance = f"; {self.expected} expected by chance{caveat}" if self.expected else f" ({self.rule})"
         return f"{self.flagged:,} of {self.items:,} flagged{unscored}{chance}{passed_over(self.other_files)}"
 

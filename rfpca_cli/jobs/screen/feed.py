@@ -38,7 +38,7 @@ class Feed:
         self._screening = partial(
             Screening, places=places, maps=tap is not None, flagged_only=flagged_only, watching=False
         )
-        self.counts = Counts(rule, model.settings.clean)
+        self.counts = Counts(rule)
         self.missing: list[str] = []
         self._frozen = FrozenWatch(model, opener.listener, live=True)
         self._recent: deque[str] = deque(maxlen=RECENT)  # reasons, empty where an item passed

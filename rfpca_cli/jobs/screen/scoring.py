@@ -74,7 +74,9 @@ class Screening:
         watching: bool = True,
     ) -> None:
         self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
-        self.counts = Counts(rule, model.settings.clean, other_files=len(run.catalog.other_files))
+        self.counts = Counts(
+            rule, model.sha256 is None and not model.settings.clean, other_files=len(run.catalog.other_files)
+        )
         self._predict = _Scoring(model, run.stack.preparation, rule, places, maps, maps and not flagged_only)
 
     def parts(self) -> Iterator[ScoredPart]:

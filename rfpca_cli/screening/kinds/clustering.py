@@ -19,6 +19,7 @@ LARGE_KIND = 25  # items; enough for a detector of its own, and for its spread t
 # Parts lie apart if the gap between them is as wide as the wider of them; or twice that, if either is not large. Large
 # parts also lie apart if they are this many deviations from each other, along the line through their means.
 FISHER_DEVIATIONS = 5.0
+OTHER_SIZE = 0.1  # half the gap is enough between pictures whose sizes differ by this share
 # Without --clean, a part with under this share of the largest one's items is a small group of faults.
 LEAST_SHARE = 1 / 7
 # Two sets of pictures show one product if their patterns are about as near to the other's as to their own: within
@@ -33,8 +34,8 @@ class Clusters:
     too_many: bool  # whether kinds were merged to keep within MOST_KINDS
 
 
-def find_kinds(thumbnails: Floats, noise: Bools, *, clean: bool) -> Clusters:
-    """`noise` marks the items that are blank or pure noise."""
+def find_kinds(thumbnails: Floats, noise: Bools, shapes: Ints, *, clean: bool) -> Clusters:
+    """`noise` marks the items that are blank or pure noise. `shapes` has each one's size as it was stored."""
     # Overall brightness varies much within a kind, so only half of it counts.
     evened = thumbnails.astype(np.float64)
     evened[:, :-1] -= _means(evened[:, :-1]) / 2
@@ -43,7 +44,7 @@ def find_kinds(thumbnails: Floats, noise: Bools, *, clean: bool) -> Clusters:
     if not clean:
         rejected = [part for part in parts if noise[part].mean() > 0.5]
         parts = [part for part in parts if noise[part].mean() <= 0.5]
-    parts, too_many = _merged(parts, distances, evened, None if clean else thumbnails)
+    parts, too_many = _merged(parts, distances, evened, shapes, None if clean else thumbnails)
     large = [part for part in parts if len(part) >= MIN_KIND]
     if not large:
         return Clusters([], rejected, too_many)
@@ -65,9 +66,10 @@ def same_product(some: Floats, others: Floats, within: float = SAME_PATTERN) -> 
     patterns -= _means(patterns)
     patterns /= np.sqrt(_means(np.square(patterns))) + 1e-12
     distances, count = distances_between(patterns, patterns), len(some)
-    distances[distances < 1e-9] = np.inf  # an item and itself, or its repeats
-    own = min(np.median(part.min(axis=1)) for part in (distances[:count, :count], distances[count:, count:]))
-    return bool(np.median(distances[:count, count:].min(axis=1)) < SAME_FACTOR * min(own, 2) + within)
+    apart = np.where(distances < 1e-9, np.inf, distances)  # not an item and itself, or its repeats
+    own = min(np.median(part.min(axis=1)) for part in (apart[:count, :count], apart[count:, count:]))
+    across = max(np.median(distances[:count, count:].min(axis=axis)) for axis in (0, 1))
+    return bool(across < SAME_FACTOR * min(own, 2) + within)
 
 
 def _means(planes: Floats) -> Floats:
@@ -84,7 +86,9 @@ def _linked_parts(distances: Floats) -> list[Ints]:
     return [np.flatnonzero(part) for part in components(np.ones(len(links), bool), links) if part.sum() >= MIN_PART]
 
 
-def _merged(found: list[Ints], distances: Floats, evened: Floats, pictures: Floats | None) -> tuple[list[Ints], bool]:
+def _merged(
+    found: list[Ints], distances: Floats, evened: Floats, shapes: Ints, pictures: Floats | None
+) -> tuple[list[Ints], bool]:
     """With `pictures`, parts that show one product are merged too."""
     parts, points, too_many = dict(enumerate(found)), np.nan_to_num(evened.reshape(len(evened), -1)), False
     spreads = {at: np.median(distances[np.ix_(part, part)]) + 1e-12 for at, part in parts.items()}
@@ -100,6 +104,8 @@ def _merged(found: list[Ints], distances: Floats, evened: Floats, pictures: Floa
             line = points[small].mean(axis=0) - points[large].mean(axis=0)
             deviation = np.sqrt((points[small] @ line).var() + (points[large] @ line).var()) + 1e-30
             ratio = max(ratio, float(line @ line / deviation / FISHER_DEVIATIONS))
+        if not np.allclose(np.median(shapes[small], axis=0), np.median(shapes[large], axis=0), rtol=OTHER_SIZE):
+            return 2 * ratio
         if ratio >= 1 and len(small) >= MIN_KIND and pictures is not None:
             return 0.99 if same_product(pictures[small], pictures[large]) else ratio
         return ratio

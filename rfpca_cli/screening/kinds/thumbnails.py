@@ -14,6 +14,7 @@ DETAIL_FLOOR = 0.01  # in units; added before a log is taken, so that a flat are
 DETAIL_WEIGHT = 0.7
 WILD = 30.0  # in units; no cell counts for more
 MOST_PATTERN = 2.0  # times the variance that pure noise leaves in a thumbnail
+SURFACE_PATTERN = 1.25  # times the fine detail; paper has 1, solar cells 1.6, and parts 3 or more
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +63,30 @@ def _steps(planes: Floats, axis: int) -> Floats:
 
 def look_like_noise(thumbnails: Floats, shape: tuple[int, int]) -> Bools:
     """For pictures of this shape: whether each has no more pattern than its own noise would leave in a thumbnail."""
-    # Independent cells of deviation 1 differ from the next by 1.13 on average, down and across alike.
-    deviations = (np.exp(np.nanmean(thumbnails[:, -1], axis=(1, 2)) / DETAIL_WEIGHT) - DETAIL_FLOOR) / 2.26
     averaging = np.prod([np.square(windows(side, SIDE)).sum(axis=1).mean() for side in shape])
     pattern = np.nanvar(thumbnails[:, thumbnails.shape[1] // 2 - 1], axis=(1, 2))
-    noise: Bools = pattern < MOST_PATTERN * averaging * (np.square(deviations) + DETAIL_FLOOR**2)
+    noise: Bools = pattern < MOST_PATTERN * averaging * np.square(_noise_levels(thumbnails))
     return noise
 
 
+def show_surfaces(thumbnails: Floats) -> bool:
+    """Whether some pictures have hardly more pattern than fine detail, stripes apart, and so no part to align."""
+    pattern = np.nan_to_num(thumbnails[:, thumbnails.shape[1] // 2 - 1]).astype(np.float64)
+    for axis in (1, 2):
+        pattern -= pattern.mean(axis=axis, keepdims=True)
+    return bool(np.median(pattern.std(axis=(1, 2)) / _noise_levels(thumbnails)) < SURFACE_PATTERN)
+
+
+def _noise_levels(thumbnails: Floats) -> Floats:
+    """Each picture's deviation, if its detail is noise: such cells differ from the next by 1.13 deviations each way."""
+    levels: Floats = np.exp(np.nanmean(thumbnails[:, -1], axis=(1, 2), dtype=np.float64) / DETAIL_WEIGHT) / 2.26
+    return levels
+
+
 def vary_alike(some: Floats, others: Floats) -> bool:
-    """Whether two sets of recordings have each sensor's fine detail, and their spread, within a factor of 2."""
+    """Whether two sets of recordings have the same fine detail within a factor of 2, on average over the sensors."""
     first, second = (np.nan_to_num(each[:, -1]).mean(axis=(0, 1), dtype=np.float64) for each in (some, others))
-    narrow, wide = sorted(np.sqrt(np.median(distances_between(each, each))) for each in (some, others))
-    return bool(np.abs(first - second).max() < DETAIL_WEIGHT * np.log(2) and wide <= 2 * narrow)
+    return bool(np.sqrt(np.mean(np.square(first - second))) < DETAIL_WEIGHT * np.log(2))
 
 
 def distances_between(some: Floats, others: Floats) -> Floats:

@@ -80,7 +80,8 @@ def train_detector(
     if normaliser is not None and normaliser.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
         neighbour_index = replace(neighbour_index, refills=0)
-    del fitter, candidates  # they hold several copies of the measures
+    del fitter, candidates  # these and the views' makers hold several copies of the measures
+    fit.views.clear()
 
     maps = None if patches is None else patches.as_scored()
     slots = slots_of(fit.reference.prototypes, len(sample.ids))

@@ -1,4 +1,6 @@
-"""Write the fixtures of a released model format: python -m tests.model_file.formats.make PATH/TO/rfpca VERSION
+"""Write the fixtures of a model format.
+
+Usage: python -m tests.model_file.formats.make PATH/TO/rfpca VERSION [CASE ...]
 
 Run it once for each format version, with the release that introduced the version. For each case it keeps the model,
 a batch of items and what that release said about them.
@@ -160,6 +162,16 @@ def _spectra_of_a_stack():
     return ["reference.npy", "--rate", "8000", "--clean"]
 
 
+def _kinds():
+    """Two products of different proportions."""
+    for name, shape in (("square", (24, 20)), ("wide", (16, 150))):
+        items = pictures(29, shape) if name == "square" else 255 - pictures(29, shape, seed=1)
+        items[-1, 5:9, 8:12] ^= 128
+        write_folder(Path("reference", name), items[:26])
+        write_folder(Path("batch", name), items[25:])
+    return ["reference", "--clean"]
+
+
 # By the first format version that has each case.
 CASES = {
     1: {
@@ -177,6 +189,7 @@ CASES = {
         "accepted-tables": _accepted_tables,
     },
     3: {"strips": _strips, "sound": _sound, "spectra": _spectra_of_a_stack},
+    4: {"kinds": _kinds},
 }
 
 
@@ -192,11 +205,13 @@ def report_cards(page):
     return cards
 
 
-def main(program, version):
+def main(program, version, names):
     def run(*arguments):
         return subprocess.check_output([program, *arguments], text=True)
 
     for name, make in (case for first, cases in CASES.items() if first <= version for case in cases.items()):
+        if names and name not in names:
+            continue
         with TemporaryDirectory() as scratch, chdir(scratch):
             Path("batch").mkdir()
             run("fit", *make(), "--output", "model")
@@ -216,4 +231,4 @@ def main(program, version):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3:])
