@@ -29,10 +29,11 @@ def count(rows: list[dict]) -> int:
 
 def products(_: Path, quick: bool) -> None:
     def measure(scratch: Path, seed: int) -> list[object]:
-        *names, unknown = PRODUCTS[seed]
+        *names, unknown = ("commutator", "screw", "tire") if quick else PRODUCTS[seed]
         sets, most = {name: datasets.photos(name) for name in names}, 3 if quick else None
         references = {
-            name: trials.shuffled(own[0], np.random.default_rng(0))[:REFERENCES] for name, own in sets.items()
+            name: trials.shuffled(own[0], np.random.default_rng(0))[: 12 if quick else REFERENCES]
+            for name, own in sets.items()
         }
         batches = {
             (name, label): own[at][:most] for name, own in sets.items() for at, label in ((1, NORMAL), (2, FAULTY))
@@ -114,7 +115,7 @@ def flight(scratch: Path, _: bool) -> None:
 def speed(scratch: Path, quick: bool) -> None:
     rows = []
     for names in PRODUCTS[: 1 if quick else None]:
-        photos = [datasets.photos(name) for name in names[:-1]]
+        photos = [datasets.photos(name) for name in (("commutator", "screw") if quick else names[:-1])]
         reference = [path for own in photos for path in own[0][: 12 if quick else REFERENCES]]
         batch = [path for own in photos for path in (own[1] + own[0][REFERENCES:])[: 2 if quick else None]]
         commands = [

@@ -128,7 +128,7 @@ class Run:
         for warning in changes(self.catalog, self._preparation, [each.input_shape for each in preparations]):
             self.listener.warn(warning)
         resized = dict.fromkeys(
-            f"{shape_text(each.input_shape)} are resized to {shape_text(compared)}"
+            (shape_text(each.input_shape), shape_text(compared))
             for each in preparations
             if each.sensors is None
             and each.spectra is None
@@ -136,7 +136,8 @@ class Run:
         )
         if resized:
             whose = "the model's size" if self._streams else "--size changes this"
-            self.listener.note(f"items of {', and those of '.join(resized)} by area averaging ({whose})")
+            before, after = (", ".join(sizes) for sizes in zip(*resized, strict=True))
+            self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:
         memory, preparation = self._resources.memory, self._preparation

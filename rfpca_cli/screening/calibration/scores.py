@@ -29,8 +29,9 @@ MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
 # If k normal items lie above a value, that count has a standard deviation of √k. The fitted tail may expect fewer than
 # k there, but by no more than this many deviations.
 COUNT_DEVIATIONS = 0.6
-# A fitted item that scores up to this may be a fault, or the long tail of the normal items.
-DOUBTFUL_SCORE = 8.0
+# A fitted item that scores up to this many times log10 of the number of items may be a fault, or the long tail of the
+# normal items. The limit is lower for a few items, whose tail already allows much for its own uncertainty.
+DOUBTFUL_LOGS, DOUBTFUL_RANGE = 3.0, (4.0, 9.0)
 
 
 @dataclass(frozen=True)
@@ -132,12 +133,14 @@ class Calibration:
 
         If they were normal, a stricter threshold then flags far fewer of them.
         """
+        limit = np.clip(DOUBTFUL_LOGS * math.log10(len(evidence)), *DOUBTFUL_RANGE).item()
 
         def floor(scores: Floats) -> Floats:
-            return DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / (DOUBTFUL_SCORE - DEFAULT_THRESHOLD)
+            lowest: Floats = DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / (limit - DEFAULT_THRESHOLD)
+            return lowest
 
         joined = self._joined(self.statistic_scores(evidence))
-        doubtful = joined[self.joined_tail(joined) < DOUBTFUL_SCORE]
+        doubtful = joined[self.joined_tail(joined) < limit]
         return replace(self, joined_tail=self.joined_tail.checked(doubtful, floor))
 
     def scores(self, evidence: Floats) -> Floats:
