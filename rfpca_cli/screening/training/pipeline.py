@@ -120,10 +120,9 @@ def train_detector(
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:
     shape, spectra = sample.batches.shape, len(given.spectral)
     averaged = shape[0] < (max(given.input_shape) if spectra else given.input_shape[0])
-    spec = ViewSpec(
-        shape, sample.pictures, sample.normaliser, settings.pretrained, given.from_tables, averaged, spectra
+    return Ensemble.plan(
+        ViewSpec(shape, sample.pictures, sample.normaliser, settings.pretrained, given.from_tables, averaged, spectra)
     )
-    return Ensemble.plan(replace(spec, clean=settings.clean))
 
 
 def _as_scored(

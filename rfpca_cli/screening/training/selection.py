@@ -41,7 +41,7 @@ NEIGHBOURHOOD = 12  # an item's nearest items
 EXPLAINED_SCORE = 1.5  # a core explains an item if the median score of its neighbourhood is lower
 DOUBT = 6.0  # a group's median score must pass the threshold by this over its size, since a few items can by chance
 GAP = 1.5  # a group is this many times as far from the rest as those are from one another, in squared distance
-GROUP_SCORE = 0.6  # of a group's median score; an item that scores less is a normal one beside the group
+GROUP_SCORE = 0.5  # of a group's median score; an item that scores less is a normal one beside the group
 
 # Far items are a further kind if the logs of their δ from their own neighbours continue those of the other items, with
 # no gap as wide as this. Noise and blank frames are far from that range however many they are.

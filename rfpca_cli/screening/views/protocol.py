@@ -32,7 +32,6 @@ class ViewSpec:
     from_tables: bool = False  # so they have lengths and details
     averaged: bool = False  # whether they have fewer rows than they were taken with
     spectra: int = 0  # how many of the last columns are spectra
-    clean: bool = True  # whether the fitted items are known to be normal
 
     @property
     def light(self) -> Light | None:

@@ -17,9 +17,6 @@ from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter,
 
 SPOT = "The surface around row {row}, column {col} is unlike any in the normal items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely damaged one."
-# The network scores faults only a little above normal pictures, so in a mixed folder they stretch its tail. A higher
-# power makes up for that.
-MIXED_POWER = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Network:
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:
-        return cls(power=cls.power if spec.clean else MIXED_POWER) if spec.pretrained else None
+        return cls() if spec.pretrained else None
 
     def measure(self, features: Features) -> Floats:
         return self._softened(features.extras[PATCHES][:, 0])
