@@ -116,3 +116,12 @@ def test_a_right_checksum_does_not_excuse_a_wrong_structure(name):
         Path("spoilt").write_bytes(pack(*content))
         with pytest.raises(RfpcaError, match="spoilt is damaged: its checksum matches"):
             RFPCA.load("spoilt")
+
+
+@pytest.mark.parametrize("name", ["version2-grey", "version2-pretrained", "version3-grey"])
+def test_an_older_model_keeps_its_scores_when_it_is_saved_in_the_newest_format(name):
+    zipfile.ZipFile(FORMATS / f"{name}.zip").extractall()
+    RFPCA.load("model").save("newest")
+    with h5py.File("model") as older, h5py.File("newest") as newest:
+        assert newest.attrs["format_version"] > older.attrs["format_version"]
+    assert rfpca("score", "batch", "-m", "newest").out == rfpca("score", "batch", "-m", "model").out

@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 from pathlib import Path
 
 import h5py
@@ -15,7 +16,7 @@ from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, RfpcaError, RfpcaWarning, accept, evaluate, screen
 from rfpca_cli.screening.kinds.clustering import MOST_KINDS
 from tests.model_file.formats.make import report_cards
-from tests.support import public, refused, rfpca, write_folder, write_npy
+from tests.support import command, public, refused, rfpca, write_folder, write_npy
 
 SHAPES = {"cap": (40, 40), "plate": (56, 72), "strip": (24, 200)}
 
@@ -252,3 +253,17 @@ def test_good_fabric_passes_with_no_model():
 
 def test_the_first_strips_of_fabric_are_fitted():
     assert len(screen(public(datasets.photos, "fabric")[0][:15], RFPCA(kinds="off"))) == 15
+
+
+def test_a_live_feed_names_each_kind_and_warns_of_a_change(line):
+    root, model, _ = line
+    arguments = command("score", "--files-from", "-", "-m", model, "--format", "jsonl")
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(arguments, text=True, **pipes) as feed:
+        for number in range(2):
+            for kind, name in enumerate(SHAPES, 1):
+                print(root / "bad" / name / f"frame{number}.png", file=feed.stdin, flush=True)
+                row = json.loads(feed.stdout.readline())
+                assert (row["kind"], row["outlier"]) == (str(kind), 1)
+        assert "conditions have probably changed" in feed.communicate()[1]
+    assert feed.returncode == 0
