@@ -31,7 +31,7 @@ MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
 COUNT_DEVIATIONS = 0.6
 # A fitted item that scores up to this many times log10 of the number of items may be a fault, or the long tail of the
 # normal items. The limit is lower for a few items, whose tail already allows much for its own uncertainty.
-DOUBTFUL_LOGS, DOUBTFUL_RANGE = 3.0, (4.0, 9.0)
+DOUBTFUL_LOGS, DOUBTFUL_RANGE = 3.0, (5.0, 9.0)
 
 
 @dataclass(frozen=True)
