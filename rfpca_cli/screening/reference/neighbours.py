@@ -1,5 +1,6 @@
 """Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +24,10 @@ class Neighbours:
 
     def __getitem__(self, some: Ints) -> "Neighbours":
         return Neighbours(self.slots[some], self.weights[some])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Neighbours"]) -> "Neighbours":
+        return cls(np.concatenate([part.slots for part in parts]), np.concatenate([part.weights for part in parts]))
 
     @property
     def doubt(self) -> Floats:
@@ -170,6 +175,8 @@ def appended(prototypes: Numbers, first_slot: int, further: Numbers) -> Numbers:
 
 
 def squared_distances(some: Floats, others: Floats) -> Floats:
-    norms = np.vecdot(some, some).astype(np.float64)[:, None] + np.vecdot(others, others)
-    distances: Floats = norms - 2 * (some @ others.T)
+    distances: Floats = np.vecdot(some, some).astype(np.float64)[:, None] + np.vecdot(others, others)
+    products = some @ others.T
+    products *= 2
+    distances -= products
     return distances

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.model.items import slices
 from rfpca_cli.screening.reference.neighbours import (
     NO_SLOT,
     PROTOTYPES,
@@ -15,6 +16,8 @@ from rfpca_cli.screening.reference.neighbours import (
     padded,
     squared_distances,
 )
+
+WEIGHED_AT_ONCE = 256  # items; weighing makes several copies of their distances
 
 
 @dataclass(frozen=True)
@@ -65,23 +68,29 @@ class Candidates:
         self._index = NeighbourIndex(
             *mean_and_deviation(places, trust * inliers[:, None]), np.median(trust[inliers], axis=0), np.empty(0)
         )
-        self._keys = self._index.keys_of(places, trust)
+        keys = self._index.keys_of(places, trust)
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(inliers))[:PROTOTYPES])
-        whole = len(self._keys) <= PROTOTYPES  # then the symmetric product takes half the time
-        distances = squared_distances(self._keys, self._keys if whole else self._keys[self.pool])
+        whole = len(keys) <= PROTOTYPES  # then the symmetric product takes half the time
+        distances = squared_distances(keys, keys if whole else keys[self.pool])
+        self._keys = keys.astype(np.int8)
         self.distances = distances[:, self.pool] if whole else distances
 
     def reference(self, members: Bools) -> ReferenceSet:
         in_pool = members[self.pool]
-        prototypes, distances = self.pool[in_pool], self.distances[:, in_pool]
-        between, own_slots = distances[prototypes], slots_of(prototypes, len(members))
-        neighbours = self._index.weigh(distances, between, own_slots, np.ones(len(members)))
+        prototypes, closeness = self.pool[in_pool], np.ones(len(members))
+        between, own_slots = self.distances[prototypes][:, in_pool], slots_of(prototypes, len(members))
+        neighbours = Neighbours.joined(
+            [
+                self._index.weigh(self.distances[some][:, in_pool], between, own_slots[some], closeness[some])
+                for some in slices(len(members), WEIGHED_AT_ONCE)
+            ]
+        )
         return ReferenceSet(
             members, self.inliers, prototypes, between, neighbours, self._clean, self.kinds, self._slot_count
         )
 
     def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
-        keys = padded(self._keys[reference.prototypes].astype(np.int8), self._slot_count)
+        keys = padded(self._keys[reference.prototypes], self._slot_count)
         return replace(self._index, keys=keys, count=len(reference.prototypes))
 
 

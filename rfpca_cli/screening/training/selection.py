@@ -121,11 +121,12 @@ def small_groups(fitter: Fitter) -> tuple[Bools, Bools]:
     """The items that resemble one another and that a gap separates from the rest; and their close neighbours."""
     inliers, pool = fitter.candidates.inliers, fitter.candidates.pool
     none, largest = np.zeros_like(inliers), int(len(pool) * GROUP_SHARE)
-    if largest < MIN_ITEMS - 1 or len(fitter.candidates.kinds) > 1:  # kinds that share a detector are small themselves
+    # Where kinds share a detector, the smaller ones would be taken for groups.
+    if largest < MIN_ITEMS - 1 or len(fitter.candidates.kinds) > 1:
         return none, none
     distances = np.maximum(fitter.candidates.distances, 0, dtype=np.float32) + 1
     distances[pool, np.arange(len(pool))] = np.inf
-    order = np.argsort(distances, axis=1)[:, : 2 * largest]
+    order = np.argsort(distances, axis=1)[:, : 2 * largest].astype(np.int16)
     nearest, close = pool[order[:, : min(NEIGHBOURHOOD, largest)]], pool[order[:, : NEIGHBOURHOOD // 2]]
 
     # The distance to a neighbour so far down the order is high for all the items of a group, however tight it is.
@@ -178,7 +179,8 @@ def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], *, clea
         return within | far if far.sum() >= max(MIN_ITEMS, KIND_SHARE * len(within)) else within
     if len(kinds) == 1:  # among several small kinds, a few smoother items are more likely one more than a fault
         far &= measures.logs > np.median(measures.logs)
-    far[far] = _like_their_neighbours(measures.sketches[far], measures.sketches[within][:PROTOTYPES])
+    if far.any():
+        far[far] = _like_their_neighbours(measures.sketches[far], measures.sketches[within][:PROTOTYPES])
     return (within | far) & ~spoilt
 
 
