@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 PAGE = Path(__file__).with_name("commands.md")
-COMMANDS = ("detect", "fit", "score", "evaluate", "accept", "project", "info")
+COMMANDS = ("detect", "fit", "score", "evaluate", "accept", "project", "info", "history")
 OWN = "Options"  # the section of --help that has a command's main options
 INTRODUCTION = """# Command reference
 
@@ -21,6 +21,7 @@ Generated from `--help` by `docs/make_commands.py`. `python -m rfpca_cli` is the
 | 0 | Done. |
 | 1 | Something was flagged, and `--exit-code` was given. |
 | 2 | An error. The message names the file, the cause and the way out. |
+| 3, 4 | The verdict is `faults`, or `changed`, and `--exit-verdict` was given. |
 | 130, 143 | Stopped by Ctrl-C or SIGTERM. Earlier output files are whole. |
 | 141 | The pipe was closed, as by `head`. Nothing is printed. |
 

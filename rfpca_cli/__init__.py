@@ -7,9 +7,36 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning
 from rfpca_cli.version import __version__
 
 if TYPE_CHECKING:
-    from rfpca_cli.api import RFPCA, Evaluation, Row, accept, evaluate, screen
+    from rfpca_cli.api import (
+        RFPCA,
+        Evaluation,
+        Row,
+        Rows,
+        Summary,
+        accept,
+        evaluate,
+        read_items,
+        read_runs,
+        refit,
+        screen,
+    )
 
-__all__ = ["RFPCA", "Evaluation", "RfpcaError", "RfpcaWarning", "Row", "__version__", "accept", "evaluate", "screen"]
+__all__ = [
+    "RFPCA",
+    "Evaluation",
+    "RfpcaError",
+    "RfpcaWarning",
+    "Row",
+    "Rows",
+    "Summary",
+    "__version__",
+    "accept",
+    "evaluate",
+    "read_items",
+    "read_runs",
+    "refit",
+    "screen",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -3,10 +3,13 @@
 import csv
 import math
 import re
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal
 
 from rfpca_cli.errors import RfpcaError
+
+if TYPE_CHECKING:
+    from rfpca_cli.arrays import Bools
 
 Shape = tuple[int, int]
 Size = Shape | Literal["native"]
@@ -129,6 +132,8 @@ class PrepareSettings:
     gray: bool = False
     mask: str | None = None
     signal: str = "auto"
+    # Stands in for `mask` under --like: that model's mask at its working size, and the shape of its inputs.
+    earlier_mask: "tuple[Bools, Shape] | None" = None
 
     def __post_init__(self) -> None:
         _require(self.signal in SIGNALS, "--signal", self.signal, "auto, curve or spectrum")
@@ -159,30 +164,52 @@ class Rule:
 
     threshold: float = DEFAULT_THRESHOLD
     weight_below: float | None = None
+    false_discoveries: float | None = None  # with it, `threshold` is raised once the whole batch has been scored
 
     @classmethod
-    def choose(cls, threshold: float | None, false_alarms: float | None, weight_below: float | None) -> "Rule":
+    def choose(
+        cls,
+        threshold: float | None,
+        false_alarms: float | None = None,
+        weight_below: float | None = None,
+        false_discoveries: float | None = None,
+        *,
+        default: float = DEFAULT_THRESHOLD,
+    ) -> "Rule":
         options = {"--threshold": threshold, "--false-alarms": false_alarms, "--weight-below": weight_below}
+        options["--false-discoveries"] = false_discoveries
         given = [name for name, value in options.items() if value is not None]
         if len(given) > 1:
             raise RfpcaError(f"{' and '.join(given)} each set the rule for flagging", "Give only one of them.")
         if weight_below is not None:
             _require(0 < weight_below < math.inf, "--weight-below", weight_below, "a number above 0, such as 0.5")
             return cls(weight_below=weight_below)
-        if false_alarms is not None:
-            _require(0 < false_alarms < 1, "--false-alarms", false_alarms, "a rate between 0 and 1: 0.01 is 1%")
-            return cls(-math.log10(false_alarms))
+        if (share := false_alarms if false_discoveries is None else false_discoveries) is not None:
+            _require(0 < share < 1, given[0], share, "a rate between 0 and 1: 0.01 is 1%")
+            return cls(-math.log10(share), false_discoveries=false_discoveries)
         if threshold is not None:
             _require(0 <= threshold < math.inf, "--threshold", threshold, "a score of 0 or more, such as 2")
-            return cls(threshold)
-        return cls()
+        return cls(default if threshold is None else threshold)
 
     @property
     def false_alarms(self) -> float | None:
         return 10**-self.threshold if self.weight_below is None else None
 
     def __str__(self) -> str:
-        return f"score above {self.threshold:.3g}" if self.weight_below is None else f"weight under {self.weight_below}"
+        if self.weight_below is not None:
+            return f"weight under {self.weight_below}"
+        share = self.false_discoveries
+        return f"score above {self.threshold:.3g}" + (f", for {100 * share:.3g}% false discoveries" if share else "")
+
+
+def given_in(*settings: FitSettings | ReadSettings | PrepareSettings) -> dict[str, Any]:
+    """The fields that differ from their defaults."""
+    return {
+        field.name: value
+        for each in settings
+        for field in fields(each)
+        if (value := getattr(each, field.name)) != field.default
+    }
 
 
 def parse_shape(text: str, option: str, expected: str = "ROWSxCOLS, such as 64x48") -> Shape:

@@ -1,3 +1,4 @@
+import os
 import warnings
 
 import pytest
@@ -10,6 +11,7 @@ from tests.support import pictures
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 threadpool_limits(1)  # the tests run side by side
+os.environ["SOURCE_DATE_EPOCH"] = "0"  # so that two fits give the same file, even around midnight
 
 
 @pytest.fixture(autouse=True)

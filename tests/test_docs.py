@@ -4,9 +4,11 @@ import json
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -17,11 +19,12 @@ import pytest
 from huggingface_hub.constants import HF_HOME
 from PIL import Image
 
+from benchmarks.data import scenes
 from benchmarks.speed.cluster import local_cluster
-from rfpca_cli import RFPCA, screen
+from rfpca_cli import RFPCA, read_items, read_runs, screen
 from rfpca_cli.screening.views import ensemble
 from rfpca_cli.screening.views.registry import VIEWS
-from tests.support import ROOT, SAMPLES, rfpca, write_folder
+from tests.support import ROOT, SAMPLES, command, rfpca, write_folder, write_npy
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -36,6 +39,11 @@ def shell(script, **variables):
     done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, f"{script}\n{done.stderr}"
     return done.stdout
+
+
+def cron_job(line):
+    """A script that prints what cron would mail."""
+    return f"{{ {line.split(maxsplit=5)[-1].strip()} || true; }} 2>&1"
 
 
 def why_not_run(code):
@@ -63,9 +71,9 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, page):
         with ExitStack() as cleanup:
             address = cleanup.enter_context(local_cluster(tmp_path, 1)).address if "$SCHEDULER" in code else ""
             Path("snippet.py").write_text(code)
-            script = {"sh": code, "cron": code.split(maxsplit=5)[-1], "python": "python snippet.py"}[language]
+            script = {"sh": code, "cron": cron_job(code), "python": "python snippet.py"}[language]
             printed = shell(script, SCHEDULER=address)
-        assert language != "cron" or printed == "see flagged.html\n"
+        assert language != "cron" or "verdict: faults; wrote flagged.csv and flagged.html" in printed
         assert "inotifywait" not in code or "incoming/part034.png,0," in printed
     if page.name == "recipes.md":
         assert {"part009.png", "part034.png", "part058.png"} <= set(os.listdir("rejects"))
@@ -83,11 +91,41 @@ def test_moving_flagged_files_keeps_those_that_share_a_name(grey_model):
     assert sorted(Image.open(path).getpixel((0, 0)) for path in Path("rejects").iterdir()) == [0, 7, 255]
 
 
-def test_a_failed_night_does_not_point_to_the_old_report(grey_model):
-    shutil.copy(grey_model, "parts.rfpca")
-    Path("tonight").mkdir()
-    Path("flagged.html").write_text("last night's")
-    assert shell(recipe("--exit-code").split(maxsplit=5)[-1]) == "the run failed, and wrote no new report\n"
+def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
+    job, camera = cron_job(recipe("--exit-verdict")), Path("camera")
+    frames = scenes.shake_and_flicker(np.random.default_rng(0), 150 + 14 * 60)
+    rfpca("fit", write_npy("reference.npy", frames[:150]), "--clean", "-o", "parts.rfpca")
+    camera.mkdir()
+    random, mails = np.random.default_rng(1), {}
+    for night, batch in enumerate(np.split(frames[150:].astype(float), 14)):
+        if night == 3:
+            batch[::10, 28:33, 30:35] = 255
+        if night >= 8:  # the camera grows noisier
+            batch += random.normal(0, 0.3 * (min(night, 12) - 7), batch.shape)
+        if night != 5:
+            write_folder(camera / f"night{night}", np.clip(batch, 0, 255).round().astype(np.uint8))
+        if night == 6:  # the run is killed while it waits to write its report
+            os.remove("flagged.html")
+            os.mkfifo("flagged.html")
+            os.remove("flagged.csv")
+            with subprocess.Popen(command(*shlex.split(recipe("--exit-verdict"))[6:])) as process:
+                while process.poll() is None and not os.path.exists("flagged.csv"):
+                    time.sleep(0.01)
+                process.kill()
+            os.remove("flagged.html")
+            continue
+        if night == 13:
+            rfpca("fit", "camera/night12", "camera/night11", "--like", "parts.rfpca", "-o", "parts.rfpca")
+        mails[night] = shell(job)
+
+    runs = dict(zip(mails, read_runs("parts.db"), strict=True))
+    assert [runs[night].verdict for night in (3, 5, 12, 13)] == ["faults", "empty", "changed", "normal"]
+    assert not any(mails[night] for night in (0, 1, 2, 4, 5, 7, 8, 13))
+    assert ("verdict: faults" in mails[3], "noisier" in mails[12]) == (True, True)
+    assert runs[7].items == 120
+    assert sorted(row.source for row in read_items("parts.db")) == sorted(map(str, camera.glob("*/*")))
+    Path("parts.rfpca").unlink()
+    assert shell(job).startswith("error: cannot read the model")
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,22 @@
 """The Python API. Import its names from rfpca_cli."""
 
 from rfpca_cli.api.estimator import RFPCA
-from rfpca_cli.api.functions import accept, evaluate, screen
+from rfpca_cli.api.functions import Rows, accept, evaluate, refit, screen
+from rfpca_cli.api.history import read_items, read_runs
 from rfpca_cli.outputs.evaluation import Evaluation
 from rfpca_cli.outputs.rows import Row
+from rfpca_cli.outputs.summary import Summary
 
-__all__ = ["RFPCA", "Evaluation", "Row", "accept", "evaluate", "screen"]
+__all__ = [
+    "RFPCA",
+    "Evaluation",
+    "Row",
+    "Rows",
+    "Summary",
+    "accept",
+    "evaluate",
+    "read_items",
+    "read_runs",
+    "refit",
+    "screen",
+]

@@ -83,8 +83,11 @@ def seed_of(random_state: object) -> int:
     return 0 if random_state is None else whole(random_state, "random_state")
 
 
-def rule_of(threshold: object, false_alarms: object = None, weight_below: object = None) -> Rule:
+def rule_of(
+    threshold: object, false_alarms: object = None, weight_below: object = None, false_discoveries: object = None
+) -> Rule:
     given = {"threshold": threshold, "false_alarms": false_alarms, "weight_below": weight_below}
+    given["false_discoveries"] = false_discoveries
     return Rule.choose(*(None if value is None else number(value, name) for name, value in given.items()))
 
 

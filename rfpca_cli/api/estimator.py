@@ -19,7 +19,8 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.project import project_items
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen.scoring import ScoredPart, Screening
+from rfpca_cli.jobs.screen.scored_part import ScoredPart
+from rfpca_cli.jobs.screen.scoring import Screening
 from rfpca_cli.model.projection import Projection
 from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
@@ -311,19 +312,23 @@ class RFPCA(Conventions):
         """
         return np.array([f"z{row}_{col}" for row, col in np.ndindex(self.rank_)], object)
 
-    def save(self, path: Path) -> None:
-        """Write the model file that the command line reads. It does not hold `rank` or `threshold`.
+    def save(self, path: Path, *, threshold: float | None = None) -> None:
+        """Write the model file that the command line reads. It does not hold the parameters `rank` and `threshold`.
 
         Parameters
         ----------
         path
             The file to write. An earlier one is replaced only once the new one is whole.
+        threshold : float, optional
+            Store this as the model's default threshold. Otherwise a model that was loaded keeps its own.
         """
-        save_model(fitted_model(self), arguments.path(path, "path"))
+        model = fitted_model(self)
+        model = model if threshold is None else replace(model, threshold=rule_of(threshold).threshold)
+        save_model(model, arguments.path(path, "path"))
 
     @classmethod
     def load(cls, path: Path, *, network: Path | None = None) -> Self:
-        """A fitted estimator from a model file.
+        """A fitted estimator from a model file, with the threshold that is stored in it.
 
         Parameters
         ----------
@@ -333,11 +338,7 @@ class RFPCA(Conventions):
             The pretrained network's weights, for a machine with no internet.
         """
         model = load_model(arguments.path(path, "path"))
-        settings, preparation = asdict(model.settings), model.preparation
-        size = "native" if preparation.size == preparation.input_shape else preparation.size
-        settings |= {"random_state": settings.pop("seed"), "gray": preparation.gray, "rate": preparation.rate}
-        finer = preparation.copy is not None and preparation.spectra is None  # only the default size has such a copy
-        return adopt_model(cls(size=None if finer else size, network=network, **settings), model)
+        return adopt_model(cls(network=network, **parameters_of(model)), model)
 
     @property
     def offset_(self) -> float:
@@ -415,6 +416,15 @@ def fit_settings(estimator: RFPCA) -> FitSettings:
         kinds=text(estimator.kinds, "kinds"),
         pretrained=flag(estimator.pretrained, "pretrained"),
     )
+
+
+def parameters_of(model: Model) -> dict[str, Any]:
+    """Those of an estimator that would fit it."""
+    settings, preparation = asdict(model.settings), model.preparation
+    size = "native" if preparation.size == preparation.input_shape else preparation.size
+    finer = preparation.copy is not None and preparation.spectra is None  # only the default size has such a copy
+    settings |= {"random_state": settings.pop("seed"), "threshold": model.threshold}
+    return settings | {"size": None if finer else size, "gray": preparation.gray, "rate": preparation.rate}
 
 
 def adopt_model(estimator: Estimator, model: Model) -> Estimator:

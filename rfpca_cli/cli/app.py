@@ -11,7 +11,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from rfpca_cli.cli.commands import accept, evaluate, fit, info, project, screen
+from rfpca_cli.cli.commands import accept, evaluate, fit, history, info, project, screen
 from rfpca_cli.cli.options.flattening import with_flat_options
 from rfpca_cli.cli.options.help_sections import SectionedCommand
 from rfpca_cli.cli.options.shared import INPUT_HELP
@@ -20,7 +20,16 @@ from rfpca_cli.interruption import raise_if_interrupted, stop_at_signals
 from rfpca_cli.version import __version__
 
 ERROR, PIPE_CLOSED = 2, 141
-COMMANDS = (screen.detect, fit.fit, screen.score, evaluate.evaluate, accept.accept, project.project, info.info)
+COMMANDS = (
+    screen.detect,
+    fit.fit,
+    screen.score,
+    evaluate.evaluate,
+    accept.accept,
+    project.project,
+    info.info,
+    history.history,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -86,7 +95,7 @@ def _register(arguments: list[str]) -> None:
     """Typer takes a noticeable time over each command's options, so it is shown only the command that was named."""
     named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
     for command in named or COMMANDS:
-        epilog = None if command is info.info else INPUT_HELP
+        epilog = None if command in (info.info, history.history) else INPUT_HELP
         app.command(cls=SectionedCommand, epilog=epilog)(_ending_cleanly(with_flat_options(command)))
 
 

@@ -3,18 +3,24 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.opening import Opener
+from rfpca_cli.jobs.refit import fit_settings_of, opener_like
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import weights_file
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
+from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.discovery.file_lists import read_file_list
 from rfpca_cli.sources.source import Broken
+
+if TYPE_CHECKING:
+    from rfpca_cli.jobs.screen.recorder import Recorder
 
 
 class Start:
@@ -30,9 +36,12 @@ class Start:
         messages: Messages,
         *,
         scores: bool = True,
+        like: Model | None = None,
+        rival: Model | None = None,
     ) -> None:
+        """`like` is the model of --like, and `rival` that of --against."""
         finding, preparing = reading.reading(), reading.preparing()
-        settings, resources = fitting.settings(), running.resources()
+        settings, resources = fitting.settings(None if like is None else fit_settings_of(like)), running.resources()
         if isinstance(reading, Inputs) and not reading.paths and reading.files_from is None:
             raise RfpcaError("no input was given", "Name a folder or a file, or give --files-from.")
         for output in outputs:
@@ -42,18 +51,26 @@ class Start:
             model = load_model(model_path)
             fitting.check_against(model.settings, model_path)
         pretrained = (settings if model is None else model.settings).pretrained
-        resources.check_network_is_used(pretrained)
+        resources.check_network_is_used(pretrained or (rival is not None and rival.settings.pretrained))
         if settings.pretrained and not scores:
             messages.note("--pretrained changes only scores, so the network is not run")
             settings = replace(settings, pretrained=False)
         if not scores:
             settings = replace(settings, kinds="off")
         self.opener = Opener(finding, preparing, resources, messages, model, model_path or "", pretrained and scores)
+        if like is not None:
+            self.opener = opener_like(self.opener, like)
         self._settings, self._outputs = settings, outputs
 
     @contextmanager
     def opened(
-        self, inputs: Inputs, listed: list[str] | None = None, *, replaces_model: bool = False, kept: bool = False
+        self,
+        inputs: Inputs,
+        listed: list[str] | None = None,
+        recorder: "Recorder | None" = None,
+        *,
+        replaces_model: bool = False,
+        kept: bool = False,
     ) -> Iterator[tuple[Run, Model]]:
         """The open run, and the model: the one that was loaded, or else one fitted on the run's own items.
 
@@ -62,14 +79,10 @@ class Start:
         opener = self.opener
         if listed is None:
             listed = [] if inputs.files_from is None else read_file_list(inputs.files_from)
-        if not (paths := [*(inputs.paths or []), *listed]):
+        if not (paths := [*(inputs.paths or []), *listed]) and recorder is None:
             raise RfpcaError(f"the file list {inputs.files_from} is empty", "Give at least one input.")
-        catalog = opener.catalog(paths)
-        model_path = None if replaces_model else opener.model_name
-        network = opener.resources.network and weights_file(opener.resources.network)
-        named = filter(None, [model_path, inputs.mask, inputs.files_from, network, *paths])
-        files = [*named, *catalog.other_files, *(source.name for source in catalog.sources)]
-        check_distinct(self._outputs, files, (each.name for each in catalog.sources if isinstance(each, Broken)))
+        catalog = (recorder or opener).catalog(paths)
+        self.check_outputs([catalog], None if replaces_model else opener.model_name, inputs.files_from)
         with opener.run(catalog) as run:
             if opener.model is not None:
                 yield run, opener.model
@@ -77,3 +90,12 @@ class Start:
                 from rfpca_cli.jobs.fit import fit_model
 
                 yield run, fit_model(run, self._settings, for_new_items=kept)
+
+    def check_outputs(self, catalogs: Sequence[Catalog], *further_inputs: str | None) -> None:
+        """No output may replace an input."""
+        resources = self.opener.resources
+        files = [*further_inputs, self.opener.preparing.mask, resources.network and weights_file(resources.network)]
+        for catalog in catalogs:
+            files += [*catalog.inputs, *catalog.other_files, *(source.name for source in catalog.sources)]
+        broken = (each.name for catalog in catalogs for each in catalog.sources if isinstance(each, Broken))
+        check_distinct(self._outputs, filter(None, files), broken)

@@ -12,7 +12,7 @@ from rfpca_cli.outputs.rows import COLUMNS, Row, cell_text, encode, explanation_
 
 WIDTH_FROM_ROWS = 1000  # the columns' width is set by the first rows, so that the rest can stream
 NUMBER_WIDTHS = [5, 9, 6, 7]  # of index, weight, score and outlier
-TEXT_COLUMNS = ("source", "reason", "sensor", "kind")
+TEXT_COLUMNS = ("source", "reason", "sensor", "kind", "time")
 
 
 class RowWriter:
@@ -34,11 +34,16 @@ class RowWriter:
             else encode(rows, self._form, null=self._null, explain=self._explaining, header=not self._begun)
         )
         self._begun = True
-        if self._path is None:
-            _send(chunks, self._messages if on_screen else None)
-        else:
-            with replacing(self._path) as file:
-                file.writelines(chunks)
+        write_bytes(chunks, self._path, self._messages if on_screen else None)
+
+
+def write_bytes(chunks: Iterable[bytes], path: str | None, sharing_the_screen: Messages | None = None) -> None:
+    """To that file, or else to standard output."""
+    if path is None:
+        _send(chunks, sharing_the_screen)
+    else:
+        with replacing(path) as file:
+            file.writelines(chunks)
 
 
 def standard_output() -> TextIO:

@@ -18,7 +18,7 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.items import Block
 from rfpca_cli.model_file.model import Acceptance, Model, Submodel
-from rfpca_cli.outputs.summary import kind_text
+from rfpca_cli.outputs.descriptions import kind_text
 from rfpca_cli.screening.adaptation.fitting import (
     GROSS_SCORE,
     MOST_PROTOTYPES,
@@ -60,7 +60,7 @@ def accept_items(run: Run, model: Model) -> Model:
     earlier, model = len(model.submodels), _with_new_kinds(run, model, distinct)
     detector_of = np.zeros(stack.count, int)
     if model.kinds and model.router is not None:
-        detector_of = np.array([kind.detector for kind in model.kinds])[route_all(stack, model.router)]
+        detector_of = model.detectors_of(route_all(stack, model.router))
 
     submodels, gross, lost = list(model.submodels), list[int](), list[int]()
     for number, preparation in enumerate(preparations_in(run, model)[:earlier]):
@@ -79,7 +79,7 @@ def accept_items(run: Run, model: Model) -> Model:
             np.concatenate, zip(*(each[1:] for each in scored if each[0] == number), strict=True)
         )
         gross += ids[scores > GROSS_SCORE].tolist()
-        detector = with_known(cast(Detector, submodels[number].detector), sketches, scores)
+        detector = with_known(cast(Detector, submodels[number].detector), sketches, scores, model.threshold)
         submodels[number] = replace(submodels[number], detector=detector)
     alone = np.unique(np.array(gross, int))
     _warn_of_gross(run, alone, np.setdiff1d(np.array(lost, int), alone))

@@ -1,6 +1,6 @@
 """Sending each item of a part to its kind's detector, prepared as that detector needs it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,16 +31,18 @@ def preparations_in(run: Run, model: Model) -> list[Preparation]:
     return [with_geometry(run.stack.preparation, each.input_shape, each.size, each.copy) for each in stored]
 
 
-def map_dispatched(run: Run, model: Model, stage: str, function: Callable[[Dispatched], Result]) -> Iterator[Result]:
-    """`function` of each part. Where the network has to run, each item is a part of its own."""
+def map_dispatched(
+    run: Run, model: Model, stage: str, function: Callable[[Dispatched], Result], ids: Sequence[int] | None = None
+) -> Iterator[Result]:
+    """`function` of each part. If only these `ids` are wanted, or the network runs, each item is a part of its own."""
     all_known = len(model.submodels) == 1 and len(run.known_patches) == run.stack.count
     network = None if model.network_sha256 is None or all_known else run.network().transformer
     dispatcher = _Dispatcher(model, run.stack.preparation, preparations_in(run, model), network, run.known_patches)
     work = partial(_applied, function, dispatcher)
-    run.listener.begin(stage, run.stack.count)
-    if model.network_sha256 is None:
+    run.listener.begin(stage, run.stack.count if ids is None else None)
+    if model.network_sha256 is None and ids is None:
         return run.stack.map_loaded(work)
-    return run.one_by_one(work, range(run.stack.count), run.stack.preparation)
+    return run.one_by_one(work, range(run.stack.count) if ids is None else ids, run.stack.preparation)
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,9 @@ class _Dispatcher:
     def __call__(self, loaded: Loaded) -> Dispatched:
         whole, problems = loaded.finish(self.common)
         kinds: Ints = np.zeros(len(whole), np.intp)
-        detectors = kinds
         if self.model.kinds and self.model.router is not None:
             kinds = self.model.router(whole)
-            detectors = np.array([kind.detector for kind in self.model.kinds])[kinds]
-        by_detector = {}
+        detectors, by_detector = self.model.detectors_of(kinds), {}
         for number in np.unique(detectors).tolist():
             block = whole.where(detectors == number)
             if self.preparations[number] is not self.common:

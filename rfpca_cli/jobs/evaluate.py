@@ -8,9 +8,9 @@ from rfpca_cli.jobs.metrics import evaluation_of
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen.scoring import Screening
 from rfpca_cli.model_file.model import Model
+from rfpca_cli.outputs.descriptions import passed_over
 from rfpca_cli.outputs.evaluation import Evaluation
 from rfpca_cli.outputs.rows import Row
-from rfpca_cli.outputs.summary import passed_over
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.readers.arrays.array import InMemory
@@ -19,16 +19,17 @@ from rfpca_cli.wording import counted
 SWAPPED_BELOW = 0.3  # an AUROC; a model that cannot tell the items apart gets about 0.5
 
 
-def evaluate_model(opener: Opener, model: Model, normal: Catalog, named: Sequence[tuple[str, Catalog]]) -> Evaluation:
-    """`named` are the faulty inputs, each with its name."""
-    names, faulty = zip(*named, strict=True)
+def evaluate_model(opener: Opener, normal: Catalog, named: Sequence[tuple[str, Catalog]]) -> Evaluation:
+    """Of the opener's model. `named` are the faulty inputs, if there are any, each with its name."""
+    model, names, faulty = opener.model, [name for name, _ in named], [catalog for _, catalog in named]
+    assert model is not None
     _check_apart([normal, *faulty])
     good, *bad = (_scored(opener, model, catalog) for catalog in (normal, *faulty))
     unscored = sum(catalog.count for catalog in (normal, *faulty)) - len(good) - sum(map(len, bad))
     if unscored:
         opener.listener.warn(f"{counted(unscored, 'item')} could not be scored, and the figures leave them out")
-    evaluation = evaluation_of(good, list(zip(names, bad, strict=True)), unscored)
-    if evaluation.auroc < SWAPPED_BELOW:
+    evaluation = evaluation_of(good, list(zip(names, bad, strict=True)), unscored, model.threshold)
+    if evaluation.auroc is not None and evaluation.auroc < SWAPPED_BELOW:
         opener.listener.warn(
             "the faulty items score lower than the normal ones. Check that --normal and --faulty are not swapped, "
             "and that the model was fitted on normal items"
@@ -62,6 +63,6 @@ def _scored(opener: Opener, model: Model, catalog: Catalog) -> list[Row]:
         opener.listener.warn(
             f"at least {learnt:,} of the {counted(len(rows), 'item')} in {catalog.label} were in the fit"
             f"{' or have been accepted' * bool(model.accepted)}, so the figures may be better than on new items. "
-            "Evaluate on items that the model has not seen"
+            f"Evaluate on items that {opener.model_name} has not seen"
         )
     return rows

@@ -6,7 +6,7 @@ from rfpca_cli.arrays import Ints
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Sample, sample_size
 from rfpca_cli.model_file.model import Model
-from rfpca_cli.outputs.summary import kind_text, normalisation_lines
+from rfpca_cli.outputs.descriptions import kind_text, normalisation_lines
 from rfpca_cli.screening.training.pipeline import DetectorFit
 from rfpca_cli.wording import counted
 

@@ -1,7 +1,9 @@
 """Fitting a model to a run's items."""
 
 import math
+import os
 from dataclasses import replace
+from datetime import UTC, date, datetime
 from functools import partial
 
 import numpy as np
@@ -74,12 +76,19 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         iterations=iterations,
         converged=fitted.converged,
         rfpca_version=__version__,
+        fit_date=_today(),
     )
     submodels = tuple(Submodel(each.detector, own) for each, own in zip(trained, preparations, strict=True))
     router = None if sorting is None else sorting.router
-    model = Model(fitted.model, stack.preparation, submodels, router, settings, provenance)
+    model = Model(fitted.model, stack.preparation, submodels, router, settings, provenance, run.input_options)
     tell_findings(run, model, fitted.sample, trained, np.empty(0, int) if several is None else several.rejected)
     return model
+
+
+def _today() -> str:
+    """SOURCE_DATE_EPOCH fixes the date, as it does in reproducible builds."""
+    epoch = os.environ.get("SOURCE_DATE_EPOCH", "")
+    return (datetime.fromtimestamp(int(epoch), UTC).date() if epoch.isdecimal() else date.today()).isoformat()
 
 
 def train_for_kind(

@@ -13,33 +13,38 @@ from rfpca_cli.settings import DEFAULT_THRESHOLD
 
 THRESHOLDS = (1.0, 1.5, DEFAULT_THRESHOLD, 2.5, 3.0, 4.0, 6.0, 10.0)
 WORST = 5
+FEWEST_NORMAL, MARGIN = 19, 0.2  # with no faulty items; fewer would allow over 5% of false alarms
 RULE = "the largest share of faults found less share of false alarms, midway between the two scores around it"
 NO_RULE = "the default, because no threshold flags a larger share of the faulty items than of the normal ones"
 
 
-def evaluation_of(normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int) -> Evaluation:
-    """Every row has a score, and no sequence is empty."""
+def evaluation_of(
+    normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int, default: float
+) -> Evaluation:
+    """Every row has a score, and no sequence of rows is empty. `default` is the model's own threshold."""
     all_faulty = [row for _, rows in faulty for row in rows]
     good, bad = _sorted_scores(normal), _sorted_scores(all_faulty)
-    chosen = _best_threshold(good, bad)
-    best = DEFAULT_THRESHOLD if chosen is None else chosen
+    best, rule = _by_youdens_index(good, bad, default) if faulty else _by_false_alarms(good, default)
     by_input = [(name, _sorted_scores(rows)) for name, rows in faulty]
     kinds = {row.kind for row in (*normal, *all_faulty) if row.kind is not None}
     return Evaluation(
-        auroc=_auroc(good, bad),
+        auroc=_auroc(good, bad) if faulty else None,
         best_threshold=best,
-        rule=NO_RULE if chosen is None else RULE,
-        thresholds=tuple(Threshold(at, _above(bad, at), _above(good, at)) for at in sorted({*THRESHOLDS, best})),
+        rule=rule,
+        thresholds=tuple(
+            Threshold(at, _above(bad, at), _above(good, at)) for at in sorted({*THRESHOLDS, default, best})
+        ),
         normal=len(good),
         faulty=len(bad),
         unscored=unscored,
         by_input=tuple(
-            FaultyInput(name, len(own), _auroc(good, own), _above(own, best), _above(own, DEFAULT_THRESHOLD))
+            FaultyInput(name, len(own), _auroc(good, own), _above(own, best), _above(own, default))
             for name, own in by_input
         ),
         lowest_faulty=tuple(sorted(all_faulty, key=lambda row: row.score or 0)[:WORST]),
         highest_normal=tuple(sorted(normal, key=lambda row: -(row.score or 0))[:WORST]),
         by_kind=tuple(_of_kind(kind, normal, all_faulty, best) for kind in natsorted(kinds)),
+        default_threshold=default,
     )
 
 
@@ -62,15 +67,33 @@ def _auroc(good: Floats, bad: Floats) -> float:
     return float((np.searchsorted(good, bad, "left") + np.searchsorted(good, bad, "right")).mean() / (2 * len(good)))
 
 
-def _best_threshold(good: Floats, bad: Floats) -> float | None:
-    """By Youden's index. Of equally good thresholds it takes the highest, which has the fewest false alarms."""
+def _by_youdens_index(good: Floats, bad: Floats, default: float) -> tuple[float, str]:
+    """Of equally good thresholds it takes the highest, which has the fewest false alarms."""
     scores = np.union1d(good, bad)
     gains = np.searchsorted(good, scores, "right") * len(bad) - np.searchsorted(bad, scores, "right") * len(good)
     if gains.max() <= 0:
-        return None
+        return default, NO_RULE
     at = int(np.flatnonzero(gains == gains.max())[-1])
-    low, high = scores[at : at + 2].tolist()
-    # Midway on a log scale, since the lowest fault of a small sample can be far above the faults still to come.
+    return _between(*scores[at : at + 2].tolist()), RULE
+
+
+def _by_false_alarms(good: Floats, default: float) -> tuple[float, str]:
+    """A new normal item outscores the kth highest of n in k of n + 1 cases, whatever the scores' distribution."""
+    count = len(good)
+    if count < FEWEST_NORMAL and good[-1] <= default:
+        return default, f"the default, because under {FEWEST_NORMAL} normal items are too few to lower it"
+    rank = max(int((count + 1) * 10**-DEFAULT_THRESHOLD), 1)
+    lowest = float(good[-rank])
+    threshold = _between(lowest, lowest + MARGIN)
+    allowed = "the highest" if rank == 1 else f"all but {rank - 1:,}"
+    return (
+        threshold,
+        f"just above {allowed} of the normal items, so that about 1 new one in {(count + 1) / rank:.0f} is flagged",
+    )
+
+
+def _between(low: float, high: float) -> float:
+    """A round number. The middle is on a log scale, since a small sample's lowest fault can be far above later ones."""
     middle = math.sqrt((1 + low) * (1 + high)) - 1
     rounded = (round(middle, digits) for digits in range(1, 16))
     return next((each for each in rounded if abs(each - middle) <= min(middle - low, high - middle) / 2), middle)

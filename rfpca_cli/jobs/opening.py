@@ -13,7 +13,7 @@ from rfpca_cli.network.weights import LoadedNetwork
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
 from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
 from rfpca_cli.sources.catalog.matching import differ
-from rfpca_cli.sources.discovery.files import find_files
+from rfpca_cli.sources.discovery.files import Found, find_files
 from rfpca_cli.sources.names import find_names, numbers_as_names
 from rfpca_cli.sources.readers.hints import Hints
 
@@ -27,7 +27,11 @@ class Opener:
     model: Model | None = None
     model_name: str = "the model"
     pretrained: bool = False  # whether the runs will use the network
+    inherited: frozenset[str] = frozenset()  # the settings that come from --like, and need not apply to the inputs
     _network: LoadedNetwork | None = None  # kept from run to run
+
+    def for_model(self, model: Model, name: str) -> "Opener":
+        return replace(self, model=model, model_name=name, pretrained=model.settings.pretrained, _network=None)
 
     def hints(self) -> Hints:
         """With a model, its own way of reading fills in what is left open, and may not be contradicted."""
@@ -35,7 +39,7 @@ class Opener:
         if self.model is None:
             if reading.step is not None and reading.window is None:
                 raise RfpcaError("--step says how far apart windows start, and there is no --window", "Give both.")
-            return Hints(reading)
+            return Hints(reading, inherited=self.inherited)
         preparation, sensors = self.model.preparation, self.model.preparation.sensors
         stored: dict[str, Any] = {"channel": preparation.channel}
         agrees = {
@@ -62,7 +66,9 @@ class Opener:
     def catalog(self, inputs: Sequence[str]) -> Catalog:
         hints = self.hints()
         self.listener.begin("Finding files", None)
-        files = find_files(inputs)
+        return self.catalog_from(inputs, find_files(inputs), hints)
+
+    def catalog_from(self, inputs: Sequence[str], files: Sequence[Found], hints: Hints) -> Catalog:
         self.listener.begin("Looking at files", len(files))
         return build_catalog(inputs, files, hints, self.preparing.mask, self.listener.advance)
 
@@ -70,12 +76,12 @@ class Opener:
     def run(self, catalog: Catalog) -> Iterator[Run]:
         with Run(
             catalog,
+            self.reading,
             self.preparing,
             self.resources,
             self.listener,
             model=self.model,
             model_name=self.model_name,
-            strict=self.reading.strict,
             pretrained=self.pretrained,
             network=self._network,
         ) as run:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Self, TypeVar
 
 from rfpca_cli.arrays import Floats
@@ -15,8 +16,8 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import LoadedNetwork, check_installed, load_network
-from rfpca_cli.outputs.summary import recordings_text, signal_text
-from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, Resources, shape_text
+from rfpca_cli.outputs.descriptions import recordings_text, signal_text
+from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, ReadSettings, Resources, given_in, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.file_filter import unreadable
 from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
@@ -42,13 +43,13 @@ class Run:
     def __init__(
         self,
         catalog: Catalog,
+        reading: ReadSettings,
         preparing: PrepareSettings,
         resources: Resources,
         listener: Listener,
         *,
         model: Model | None = None,
         model_name: str = "the model",
-        strict: bool = False,
         pretrained: bool = False,
         network: LoadedNetwork | None = None,
     ) -> None:
@@ -59,7 +60,8 @@ class Run:
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None else model.network_sha256
         self._of_kinds = [] if model is None else [submodel.preparation for submodel in model.submodels]
-        self._resources, self._strict, self._streams = resources, strict, model is not None
+        self._resources, self._strict, self._streams = resources, reading.strict, model is not None
+        self.input_options = given_in(replace(reading, strict=False), replace(preparing, mask=None, earlier_mask=None))
         if model is None:
             self._preparation = choose_preparation(catalog, preparing)
         else:
@@ -111,6 +113,8 @@ class Run:
         preparation = self._preparation
         for warning in self.catalog.warnings:
             self.listener.warn(warning)
+        for note in self.catalog.notes:
+            self.listener.note(note)
         if self._streams:
             self.tell_of_changes(self._of_kinds)
         if preparation.sensors is not None:
@@ -143,7 +147,9 @@ class Run:
         memory, preparation = self._resources.memory, self._preparation
         colours = preparation.channels or 3
         per_thread = (
-            THREAD_BYTES + 3 * max(map(raw_bytes, self.catalog.sound)) + _working_bytes(preparation, colours) // 4
+            THREAD_BYTES
+            + 3 * max(map(raw_bytes, self.catalog.sound), default=0)
+            + _working_bytes(preparation, colours) // 4
         )
         _check_budget(preparation, colours, memory)
         if self._pretrained:
@@ -192,7 +198,7 @@ class Run:
     def reporting(self, outcomes: Iterator[tuple[range, dict[int, Problem], Outcome]]) -> Iterator[Outcome]:
         """Pass each part's outcome on, after its problems. Nothing comes out until some item has proved readable."""
         waiting: list[tuple[dict[int, Problem], Outcome]] = []
-        readable = False
+        readable = self.catalog.may_be_empty
         for span, problems, outcome in outcomes:
             self.listener.advance(len(span))
             waiting.append((problems, outcome))

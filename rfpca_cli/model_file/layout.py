@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
+from rfpca_cli.compat.options import options_shown_by
 from rfpca_cli.compat.upgrade import SETTINGS_OF_FORMAT_1
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model_file.container import CHECKSUM
@@ -14,7 +15,7 @@ from rfpca_cli.model_file.model import Acceptance, Model, Provenance, Submodel
 from rfpca_cli.model_file.serialise import flattened, load_scorer, restored, store_scorer
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Router
-from rfpca_cli.settings import FitSettings, Sensors, Shape
+from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings, Sensors, Shape
 from rfpca_cli.sources.prepare.detection_copy import Copy
 from rfpca_cli.sources.prepare.geometry import with_geometry
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -63,12 +64,15 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         "df": np.float64(matrix_t.df),
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),
-        "provenance": json.dumps(provenance),
+        "provenance": json.dumps({key: value for key, value in provenance.items() if value is not None}),
         "preparation": json.dumps(prepared),
     }
+    if model.threshold != DEFAULT_THRESHOLD:
+        attributes["threshold"] = np.float64(model.threshold)
     attributes |= store_scorer(first.detector, arrays)
     if model.format_version > 1:
         attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
+        attributes["input_options"] = json.dumps(model.input_options)
         geometries = [
             (each.preparation.input_shape, each.preparation.size, each.preparation.copy) for each in model.submodels
         ]
@@ -116,6 +120,10 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         if first.model.df != matrix_t.df:
             raise ValueError("the detector has another df")
         matrix_t = first.model
+    if "input_options" in attributes:
+        options = _with_tuples(json.loads(attributes["input_options"]))
+    else:
+        options = options_shown_by(json.loads(attributes["preparation"]), preparation.sensors)
     return Model(
         matrix_t,
         preparation,
@@ -127,6 +135,8 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
             iterations=attributes["iterations"],
             **json.loads(attributes["provenance"]),
         ),
+        options,
+        float(attributes.get("threshold", DEFAULT_THRESHOLD)),
         tuple(Acceptance(**fields) for fields in json.loads(attributes.get("accepted", "[]"))),
         attributes[CHECKSUM],
     )

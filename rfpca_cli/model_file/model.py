@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.published import NAME
 from rfpca_cli.screening.kinds.routing import Kind, Router
 from rfpca_cli.screening.results import Scorer
-from rfpca_cli.settings import FitSettings
+from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
 
@@ -30,6 +30,7 @@ class Provenance:
     iterations: int
     converged: bool
     rfpca_version: str
+    fit_date: str | None = None  # with no time, so that a repeated fit gives the same bytes; formats 1 to 3 lack it
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Model:
     router: Router | None  # None if no kinds were looked for
     settings: FitSettings
     provenance: Provenance
+    input_options: dict[str, Any]  # the fields of ReadSettings and PrepareSettings that the fit was given
+    threshold: float = DEFAULT_THRESHOLD
     accepted: tuple[Acceptance, ...] = ()
     sha256: str | None = None  # the checksum of the file that it was loaded from
 
@@ -72,6 +75,10 @@ class Model:
     def kinds(self) -> tuple[Kind, ...]:
         """Empty unless there are several."""
         return self.router.kinds if self.router is not None and len(self.router.kinds) > 1 else ()
+
+    def detectors_of(self, kinds: Ints) -> Ints:
+        """From places among the kinds to places among the submodels."""
+        return np.array([kind.detector for kind in self.kinds] or [0])[kinds]
 
     @property
     def format_version(self) -> int:
@@ -109,6 +116,7 @@ class Model:
             **asdict(self.provenance),
             "fitted": usable - self.provenance.set_aside,
             "calibration_items": self.calibrated_on,
+            "threshold": self.threshold,
             "input_shape": list(preparation.input_shape),
             "size": list(preparation.size),
             "channels": preparation.channels,

@@ -15,6 +15,8 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 def check_structure(model: Model) -> None:
     """Raises an exception if they do not. Scoring one item uses a detector's arrays, whichever views it has."""
     _check_sizes(model.matrix_t, model.preparation)
+    if not 0 <= model.threshold < np.inf:
+        raise ValueError("its threshold must be 0 or more")
     with np.errstate(all="ignore"):
         for submodel in model.submodels:
             _check_sizes(submodel.detector.model, submodel.preparation)

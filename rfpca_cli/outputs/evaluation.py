@@ -34,7 +34,7 @@ class FaultyInput:
     found: int
     """How many score above the recommended threshold."""
     found_by_default: int
-    """How many score above the default threshold, 2."""
+    """How many score above the model's own threshold."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class KindResult:
 class Evaluation:
     """How well a model separates items that are known to be normal from those known to be faulty."""
 
-    auroc: float
-    """The chance that a faulty item scores higher than a normal one: 1 is perfect, and 0.5 is guessing."""
+    auroc: float | None
+    """The chance that a faulty item outscores a normal one: 1 is perfect, and 0.5 is guessing. None without any."""
     best_threshold: float
     """The recommended threshold."""
     rule: str
@@ -81,6 +81,10 @@ class Evaluation:
     """The five normal items with the highest scores."""
     by_kind: tuple[KindResult, ...] = ()
     """With a model of several kinds, the result for each that was met."""
+    default_threshold: float = DEFAULT_THRESHOLD
+    """The threshold that the model has."""
+    against: "Evaluation | None" = None
+    """The same for a second model, if one was given."""
 
 
 def as_record(evaluation: Evaluation) -> dict[str, Any]:
@@ -88,15 +92,19 @@ def as_record(evaluation: Evaluation) -> dict[str, Any]:
     record = asdict(evaluation)
     for name in ("lowest_faulty", "highest_normal"):
         record[name] = [{key: row[key] for key in ("source", "index", "score")} for row in record[name]]
-    return record
+    del record["against"]
+    return record if evaluation.against is None else record | {"against": as_record(evaluation.against)}
 
 
 def as_lines(evaluation: Evaluation) -> Iterator[str]:
     """What people read."""
     normal, faulty, best = evaluation.normal, evaluation.faulty, evaluation.best_threshold
     items = f"{normal:,} normal and {counted(faulty, 'faulty item')}"
-    yield f"AUROC {evaluation.auroc:.3f} on {items} (1 is perfect, 0.5 is guessing)\n"
-    marks = {DEFAULT_THRESHOLD: "default"}
+    if evaluation.auroc is None:
+        yield f"{counted(normal, 'normal item')}. With no faulty ones, only false alarms are measured."
+    else:
+        yield f"AUROC {evaluation.auroc:.3f} on {items} (1 is perfect, 0.5 is guessing)"
+    marks = {evaluation.default_threshold: "default"}
     marks[best] = "default, recommended" if best in marks else "recommended"
     yield from _table(
         ["threshold", "faults found", "false alarms", ""],
@@ -112,9 +120,11 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
     )
     yield f"\nRecommended: --threshold {best:.15g}"
     yield f"Rule: {evaluation.rule}."
-    yield "It was chosen on these very items, so expect it to do a little worse on new ones.\n"
+    if faulty:
+        yield "It was chosen on these very items, so expect it to do a little worse on new ones."
+    yield "To store it in the model, give --output MODEL."
     yield from _table(
-        ["AUROC", f"found at {DEFAULT_THRESHOLD:g}", f"found at {best:.15g}", "items", "faulty input"],
+        ["AUROC", f"found at {evaluation.default_threshold:.15g}", f"found at {best:.15g}", "items", "faulty input"],
         [
             [
                 f"{at.auroc:.3f}",
@@ -127,7 +137,6 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
         ],
     )
     if evaluation.by_kind:
-        yield ""
         yield from _table(
             ["AUROC", f"found at {best:.15g}", "false alarms", "kind"],
             [
@@ -144,7 +153,6 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
         ("worst misses: the faulty items that score lowest", evaluation.lowest_faulty, False, "missed"),
         ("the normal items that score highest", evaluation.highest_normal, True, "false alarm"),
     ):
-        yield ""
         yield from _table(
             ["score", f"at {best:.15g}", title],
             [
@@ -152,6 +160,27 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
                 for row in rows
             ],
         )
+
+
+def comparison_lines(evaluation: Evaluation, name: str, other_name: str) -> Iterator[str]:
+    """The model beside the one that it was evaluated against, each at its own and at its recommended threshold."""
+    results = [] if evaluation.against is None else [(name, evaluation), (other_name, evaluation.against)]
+    return _table(
+        ["AUROC", "threshold", "faults found", "false alarms", "model"],
+        [
+            [
+                "" if each.auroc is None else f"{each.auroc:.3f}",
+                f"{at.threshold:.15g}",
+                _share(at.found, each.faulty),
+                _share(at.false_alarms, each.normal),
+                f"{its_name}, at its {which} threshold",
+            ]
+            for which in ("default", "recommended")
+            for its_name, each in results
+            for at in each.thresholds
+            if at.threshold == (each.default_threshold if which == "default" else each.best_threshold)
+        ],
+    )
 
 
 def _name(row: Row) -> str:
@@ -163,7 +192,9 @@ def _share(count: int, total: int) -> str:
 
 
 def _table(header: list[str], rows: list[list[str]]) -> Iterator[str]:
-    """The last column is text, and the others are aligned right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for *numbers, text in (header, *rows):
-        yield "  ".join([*map(str.rjust, numbers, widths), printable(text)]).rstrip()
+    """The last column is text, and the others are aligned right. Empty columns and tables are left out."""
+    widths = [max(map(len, column)) * any(column[1:]) for column in zip(header, *rows, strict=True)]
+    yield from [""] * bool(rows)
+    for *numbers, text in (header, *rows) if rows else ():
+        cells = (number.rjust(width) for number, width in zip(numbers, widths, strict=False) if width)
+        yield "  ".join([*cells, printable(text)]).rstrip()

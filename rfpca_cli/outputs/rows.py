@@ -41,6 +41,8 @@ class Row:
     """If its spectrum departs, the middle of the band that does most: in Hz, or else in cycles per sample."""
     kind: str | None = None
     """With a model of several kinds, the one that it was compared with."""
+    time: str | None = None
+    """In a history, when its run began."""
 
 
 def usable_path(path: str) -> str:
@@ -84,22 +86,24 @@ def _delimited(rows: Iterable[Row], separator: str, explain: tuple[str, ...], wi
     for row in rows:
         fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]
         if explain:
-            fields += [quoted(_as_text(value), separator) for value in explanation_of(row, explain).values()]
+            fields += [quoted(spreadsheet_text(value), separator) for value in explanation_of(row, explain).values()]
         yield header + separator.join(fields) + "\n"
         header = ""
     yield header
 
 
 def explanation_of(row: Row, names: tuple[str, ...]) -> dict[str, float | str | None]:
-    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency, row.kind)
-    return {name: value for name, value in zip((*EXPLAINING_SPECTRA, "kind"), values, strict=True) if name in names}
+    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency, row.kind, row.time)
+    return {
+        name: value for name, value in zip((*EXPLAINING_SPECTRA, "kind", "time"), values, strict=True) if name in names
+    }
 
 
 def cell_text(value: float | str | None) -> str:
     return "" if value is None else value if isinstance(value, str) else repr(value).removesuffix(".0")
 
 
-def _as_text(value: float | str | None) -> str:
+def spreadsheet_text(value: float | str | None) -> str:
     """A spreadsheet takes a leading apostrophe to mean text, and so does not run a name as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else cell_text(value)
 

@@ -65,7 +65,7 @@ class Predictions:
 
 @dataclass(frozen=True)
 class ImageStatistics:
-    """Among fitted pictures, the logs of the brightness, of red over blue and of the sharpness. NaN is unknown."""
+    """Among fitted pictures, the logs of brightness, red over blue, sharpness and grain. NaN is unknown."""
 
     medians: Floats
     spreads: Floats

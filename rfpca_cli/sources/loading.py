@@ -251,16 +251,16 @@ def cut_into_parts(
     parts: list[Part] = []
     runs: list[Slice] = []
     first = count = 0
-    for number, source in enumerate(catalog.sources, 1):
+    for number, (source, span) in enumerate(zip(catalog.sources, catalog.spans, strict=True), 1):
         grain = min(source.grain, max(most_bytes // max(raw_bytes(source), 1), 1))
         source = source if grain == source.grain else replace(source, grain=grain)
-        start = 0
-        while start < source.count:
-            stop = min(start + max((usual - count) // grain, 1) * grain, source.count)
+        start = span.start
+        while start < span.stop:
+            stop = min(start - start % grain + max((usual - count) // grain, 1) * grain, span.stop)
             runs.append(Slice(source, start, stop))
             count, start = count + stop - start, stop
             full = count + grain > usual or len(runs) >= (wanted or PART_FILES)
-            if full or (number == len(catalog.sources) and start == source.count):
+            if full or (number == len(catalog.sources) and start == span.stop):
                 parts.append(Part(range(first, first + count), tuple(runs), preparation))
                 first, count, runs = first + count, 0, []
     return parts

@@ -58,6 +58,15 @@ def test_a_change_in_pictures_is_named(camera, change, words):
     assert re.search(rf"probably changed: they are {words}\. If .* `rfpca accept`", warned(change(frames), model))
 
 
+def test_light_and_pose_that_the_model_allows_are_not_blamed(camera):
+    model, frames = camera
+    said = warned(np.roll(gaussian_filter(frames, (0, 1, 1)), 2, 2) * 0.88, model)
+    assert "they are blurred. " in said
+    spotted = frames * 0.88
+    spotted[:, 30:34, 30:34] = 255
+    assert "look for faults" in warned(spotted, model)
+
+
 def test_a_change_in_recordings_is_named(tmp_path):
     random = np.random.default_rng(0)
     made = [cycles.cycle(random, speed_varies=False, rows=200) for _ in range(112)]

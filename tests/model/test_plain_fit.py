@@ -70,7 +70,7 @@ def test_infinite_df_is_the_matrix_normal():
 def test_the_likelihood_never_falls(seed, algorithm, df, outliers):
     items = synthetic.with_outliers(np.random.default_rng(seed), heavy_tailed(seed), outliers)
     catalog = Catalog(["X"], [InMemory.of("X", items, Hints(ReadSettings()))])
-    with Run(catalog, PrepareSettings(), Resources(), Listener()) as run:
+    with Run(catalog, ReadSettings(), PrepareSettings(), Resources(), Listener()) as run:
         history = fit_items(run.stack, FitSettings(plain=True, algorithm=algorithm, df=df, max_iter=60)).history
     assert np.diff(history).min() > -1e-8
 

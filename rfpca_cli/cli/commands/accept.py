@@ -26,8 +26,8 @@ def accept(
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
     from rfpca_cli.jobs.accept import accept_items, check_adaptable
+    from rfpca_cli.outputs.descriptions import passed_over
     from rfpca_cli.outputs.model_file import save_model
-    from rfpca_cli.outputs.summary import passed_over
     from rfpca_cli.wording import counted
 
     with Messages(running.quiet) as messages:

@@ -1,12 +1,20 @@
 """rfpca fit"""
 
+from dataclasses import replace
 from typing import Annotated
 
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Running, option
 
 
 def fit(
+    *,
     output: Annotated[str, option("--output", "-o", value="MODEL", help="The model file to write.")],
+    like: Annotated[
+        str | None, option("--like", value="MODEL", help="Take that model's options, but for those given here.")
+    ] = None,
+    threshold: Annotated[
+        float | None, option("--threshold", value="S", help="Store S as the model's default threshold. Default: 2.")
+    ] = None,
     inputs: Inputs,
     fitting: Fitting,
     running: Running,
@@ -21,16 +29,28 @@ def fit(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
+    from rfpca_cli.jobs.refit import options_text
+    from rfpca_cli.model_file.loading import load_model
+    from rfpca_cli.outputs.descriptions import few_items_text, passed_over
     from rfpca_cli.outputs.model_file import save_model
-    from rfpca_cli.outputs.summary import passed_over
-    from rfpca_cli.settings import shape_text
+    from rfpca_cli.settings import DEFAULT_THRESHOLD, Rule, shape_text
     from rfpca_cli.wording import counted
 
+    earlier = None if like is None else load_model(like)
+    rule = Rule.choose(threshold, default=DEFAULT_THRESHOLD if earlier is None else earlier.threshold)
     with (
         Messages(running.quiet) as messages,
-        Start(inputs, fitting, running, None, [output], messages).opened(inputs, kept=True) as (run, model),
+        Start(inputs, fitting, running, None, [output], messages, like=earlier).opened(inputs, kept=True) as (
+            run,
+            model,
+        ),
     ):
+        model = replace(model, threshold=rule.threshold)
         save_model(model, output)
+        if earlier is not None:
+            messages.note(f"options: {options_text(model) or 'the defaults'}")
+        if few_items := few_items_text(model, rule):
+            messages.warn(few_items)
         facts = model.summary()
         unusable = f", {facts['unusable']:,} unreadable or unusable" if facts["unusable"] else ""
         messages.note(

@@ -4,7 +4,7 @@ import json
 from typing import Annotated
 
 from rfpca_cli.cli.options.shared import argument, option
-from rfpca_cli.settings import shape_text
+from rfpca_cli.settings import Rule, shape_text
 
 LABEL_WIDTH = 16
 
@@ -22,13 +22,22 @@ def info(
       rfpca info parts.rfpca --json
     """
     from rfpca_cli.cli.table import print_lines
+    from rfpca_cli.jobs.refit import options_text
     from rfpca_cli.model_file.loading import load_model
+    from rfpca_cli.outputs.descriptions import (
+        few_items_text,
+        kind_text,
+        normalisation_lines,
+        recordings_text,
+        signal_text,
+    )
     from rfpca_cli.outputs.rows import printable
-    from rfpca_cli.outputs.summary import kind_text, normalisation_lines, recordings_text, signal_text
     from rfpca_cli.wording import counted
 
     loaded = load_model(model)
+    few_items = few_items_text(loaded, Rule(loaded.threshold))
     facts = loaded.summary()
+    facts |= {"options": options_text(loaded), "remarks": few_items or ""}
     if as_json:
         print_lines([json.dumps(facts, indent=2)])
         return
@@ -39,6 +48,8 @@ def info(
     pictures = [line.removeprefix("pictures").lstrip(": ") for line in normalisation_lines(loaded)]
     lines = {
         "fitted on": printable(facts["inputs"]),
+        "fit date": facts["fit_date"],
+        "options": printable(facts["options"]) or None,
         "items": f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
         f"{facts['unusable']:,} unreadable or unusable",
         "input": f"{shape_text(facts['input_shape'])}, {kind}{depth}",
@@ -57,6 +68,7 @@ def info(
         "calibrated on": counted(facts["calibration_items"], "item")
         + " or more" * (len(loaded.submodels) > 1)
         + ", given as clean" * facts["clean"],
+        "threshold": f"{loaded.threshold:.15g}" + (f" ({few_items})" if few_items else ""),
         "accepted": next_line.join(map(printable, map(str, loaded.accepted))) or None,
         "written by": f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}",
     }

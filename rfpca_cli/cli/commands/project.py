@@ -31,8 +31,8 @@ def project(
     from rfpca_cli.cli.start import Start
     from rfpca_cli.jobs.project import project_items
     from rfpca_cli.model.projection import Projection
+    from rfpca_cli.outputs.descriptions import passed_over
     from rfpca_cli.outputs.projections import save_projections, writer_for
-    from rfpca_cli.outputs.summary import passed_over
     from rfpca_cli.wording import counted
 
     writer_for(output)

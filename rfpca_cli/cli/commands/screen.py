@@ -2,7 +2,7 @@
 
 import typer
 
-from rfpca_cli.cli.options.results import Results
+from rfpca_cli.cli.options.results import VERDICT_STATUSES, Results
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Running
 
 
@@ -40,3 +40,5 @@ def _screen(results: Results, inputs: Inputs, fitting: Fitting, running: Running
         counts = ScreenRunner(results, messages, flagged_only=flagged_only).carry_out(inputs, fitting, running)
     if results.exit_code and counts.flagged:
         raise typer.Exit(1)
+    if results.exit_verdict:
+        raise typer.Exit(VERDICT_STATUSES.get(counts.verdict, 0))

@@ -4,10 +4,11 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-SECTIONS = FIRST, RESULTS, FLAGGING, READING, RECORDINGS, FITTING, RUNNING = (
+SECTIONS = FIRST, RESULTS, FLAGGING, UNATTENDED, READING, RECORDINGS, FITTING, RUNNING = (
     "Options",
     "More results",
     "What is flagged",
+    "Unattended runs",
     "Reading the inputs",
     "Recordings",
     "The fit",

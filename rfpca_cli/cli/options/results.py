@@ -5,34 +5,39 @@ import sys
 from dataclasses import dataclass
 from typing import Annotated
 
-from rfpca_cli.cli.options.help_sections import FLAGGING, RESULTS
+from rfpca_cli.cli.options.help_sections import FLAGGING, RESULTS, UNATTENDED
 from rfpca_cli.cli.options.shared import ModelPath, option
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.settings import Rule
+from rfpca_cli.settings import DEFAULT_THRESHOLD, Rule
 
+VERDICT_STATUSES = {"faults": 3, "changed": 4}
 FORMATS = ("csv", "tsv", "jsonl", "table", "paths")
 SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
+
+OutputPath = Annotated[
+    str | None, option("--output", "-o", value="FILE", help="Write the rows here: .csv, .tsv or .jsonl.")
+]
+Form = Annotated[
+    str | None,
+    option(
+        "--format",
+        value="FORMAT",
+        help="csv, tsv, jsonl, table or paths. Default: table on a terminal, else csv.",
+        section=RESULTS,
+    ),
+]
 
 
 @dataclass(frozen=True)
 class Results:
     model: ModelPath = None
-    output: Annotated[
-        str | None, option("--output", "-o", value="FILE", help="Write the rows here: .csv, .tsv or .jsonl.")
-    ] = None
+    output: OutputPath = None
     report: Annotated[str | None, option("--report", value="FILE.html", help="Also write the picture report.")] = None
     threshold: Annotated[
-        float | None, option("--threshold", value="S", help="Flag items whose score is above S. Default: 2.")
+        float | None,
+        option("--threshold", value="S", help="Flag items whose score is above S. Default: the model's, or 2."),
     ] = None
-    form: Annotated[
-        str | None,
-        option(
-            "--format",
-            value="FORMAT",
-            help="csv, tsv, jsonl, table or paths. Default: table on a terminal, else csv.",
-            section=RESULTS,
-        ),
-    ] = None
+    form: Form = None
     null: Annotated[
         bool, option("--null", "-0", help="Print paths that end in NUL, for xargs -0.", section=RESULTS)
     ] = False
@@ -68,13 +73,45 @@ class Results:
         float | None,
         option("--weight-below", value="W", help="Flag items whose weight is under W instead.", section=FLAGGING),
     ] = None
+    false_discoveries: Annotated[
+        float | None,
+        option(
+            "--false-discoveries",
+            value="Q",
+            help="Choose the threshold from the batch, so that about this share of the flags are false.",
+            section=FLAGGING,
+        ),
+    ] = None
+    history: Annotated[
+        str | None,
+        option(
+            "--history",
+            value="FILE",
+            help="Record the run in this SQLite file, and pass over the items that it already has. It needs --model.",
+            section=UNATTENDED,
+        ),
+    ] = None
+    summary: Annotated[
+        str | None,
+        option("--summary", value="FILE.json", help="Write the run's counts and verdict.", section=UNATTENDED),
+    ] = None
+    exit_verdict: Annotated[
+        bool,
+        option(
+            "--exit-verdict",
+            help="Exit with 3 if the verdict is faults, and with 4 if it is changed. Either is printed even with -q.",
+            section=UNATTENDED,
+        ),
+    ] = False
 
     @property
     def file(self) -> str | None:
         return None if self.output == "-" else self.output
 
-    def rule(self) -> Rule:
-        return Rule.choose(self.threshold, self.false_alarms, self.weight_below)
+    def rule(self, default: float = DEFAULT_THRESHOLD) -> Rule:
+        return Rule.choose(
+            self.threshold, self.false_alarms, self.weight_below, self.false_discoveries, default=default
+        )
 
     def chosen_format(self) -> str:
         if self.form is not None and self.form not in FORMATS:
@@ -103,5 +140,16 @@ class Results:
             raise RfpcaError(
                 "--explain adds columns, and a list of paths has none", "Leave one of the two options out."
             )
-        if self.report is not None and not self.report.lower().endswith((".html", ".htm")):
-            raise RfpcaError(f"the report {self.report} would be a web page", "End its name in .html.")
+        check_report_name(self.report)
+        if self.exit_code and self.exit_verdict:
+            raise RfpcaError("--exit-code and --exit-verdict each set the exit status", "Give only one of them.")
+        if self.history is not None and self.model is None:
+            raise RfpcaError(
+                "--history needs --model, since a few new items are too few to fit on",
+                "Make a model with: rfpca fit INPUT --output MODEL",
+            )
+
+
+def check_report_name(path: str | None) -> None:
+    if path is not None and not path.lower().endswith((".html", ".htm")):
+        raise RfpcaError(f"the report {path} would be a web page", "End its name in .html.")

@@ -1,6 +1,6 @@
 """The options that several commands share."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -278,8 +278,8 @@ class Fitting:
     def _given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None and value is not False}
 
-    def settings(self) -> FitSettings:
-        return FitSettings(**self._given())
+    def settings(self, defaults: FitSettings | None = None) -> FitSettings:
+        return replace(defaults or FitSettings(), **self._given())
 
     def check_against(self, stored: FitSettings, model: str) -> None:
         for name, value in self._given().items():

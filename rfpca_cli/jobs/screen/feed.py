@@ -1,24 +1,24 @@
 """Screening paths as they arrive. One bad path gets its row, and does not end the feed."""
 
 import os
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
+import numpy as np
+
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen.batch_warnings import (
-    CHANGE_EXAMPLES,
-    FrozenWatch,
-    change_warning,
-    much_is_flagged,
-    warn_of_few_items,
-)
-from rfpca_cli.jobs.screen.scoring import ScoredPart, Screening
-from rfpca_cli.model.items import Block
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.jobs.screen.change_warning import EXAMPLES, Example, change_warning, examples_among
+from rfpca_cli.jobs.screen.frozen import FrozenWatch
+from rfpca_cli.jobs.screen.recorder import Recorder
+from rfpca_cli.jobs.screen.scored_part import ScoredPart
+from rfpca_cli.jobs.screen.scoring import Screening
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts
+from rfpca_cli.screening.verdict import RAISED_SCORE, Histogram
 from rfpca_cli.settings import Rule
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.discovery.files import is_temporary
@@ -31,21 +31,35 @@ Tap = Callable[[Screening, Iterable[ScoredPart]], Iterator[ScoredPart]]
 
 class Feed:
     def __init__(
-        self, opener: Opener, model: Model, rule: Rule, *, places: bool, flagged_only: bool, tap: Tap | None
+        self,
+        opener: Opener,
+        model: Model,
+        rule: Rule,
+        recorder: Recorder | None,
+        *,
+        places: bool,
+        flagged_only: bool,
+        recording: bool,
+        tap: Tap | None,
     ) -> None:
         """`tap` sees each batch's predictions, with their heat maps."""
-        self._opener, self._model, self._rule, self._tap = opener, model, rule, tap
+        self._opener, self._model, self._rule, self._recorder, self._tap = opener, model, rule, recorder, tap
+        self.counts = Counts(model, rule)
         self._screening = partial(
-            Screening, places=places, maps=tap is not None, flagged_only=flagged_only, watching=False
+            Screening,
+            places=places,
+            maps=tap is not None,
+            flagged_only=flagged_only,
+            watching=False,
+            recording=recording,
+            counts=self.counts,
         )
-        self.counts = Counts(rule)
         self.missing: list[str] = []
         self._frozen = FrozenWatch(model, opener.listener, live=True)
-        self._recent: deque[str] = deque(maxlen=RECENT)  # reasons, empty where an item passed
-        self._examples: deque[tuple[int, Block]] = deque(maxlen=CHANGE_EXAMPLES)  # each with its detector's place
+        self._recent: deque[float] = deque(maxlen=RECENT)  # scores
+        self._examples: deque[Example] = deque(maxlen=EXAMPLES)
         self._changed = False
         opener.hints()  # raises now if an option contradicts the model, so that no path is blamed for it
-        warn_of_few_items(model, rule, opener.listener)
 
     def answer(self, paths: list[str]) -> list[Row]:
         """The rows of the paths that have arrived together. A temporary file gets its row under its final name."""
@@ -67,15 +81,20 @@ class Feed:
                 raise
             self._opener.listener.warn(error.cause)
         self.missing += [path for path in paths if not os.path.lexists(path)]
-        self.counts.add(Counts(self._rule, items=1, flagged=1, unscored=1))
-        return [Row(usable_path(paths[0]), 0, None, None, True, "unreadable")]
+        self.counts.items += 1
+        self.counts.flagged += 1
+        self.counts.unscored += 1
+        row = Row(usable_path(paths[0]), 0, None, None, True, "unreadable")
+        if self._recorder is not None:
+            self._recorder.add_unreadable(paths[0], row)
+        return [row]
 
     def finish(self) -> None:
         self._frozen.finish(self.counts.items - self.counts.unscored)
 
     def _catalog(self, paths: list[str]) -> Catalog:
         try:
-            catalog = self._opener.catalog(paths)
+            catalog = (self._recorder or self._opener).catalog(paths)
         except UnreadableError:
             raise
         except RfpcaError as error:
@@ -85,34 +104,28 @@ class Feed:
         return catalog
 
     def _screened(self, catalog: Catalog) -> list[Row]:
-        rows: list[Row] = []
-        flagged: dict[int, int] = {}
+        rows, raised = list[Row](), list[int]()
         with self._opener.run(catalog) as run:
             screening = self._screening(run, self._model, self._rule)
-            for scored_part in screening.parts() if self._tap is None else self._tap(screening, screening.parts()):
+            parts = screening.parts() if self._tap is None else self._tap(screening, screening.parts())
+            for scored_part in parts if self._recorder is None else self._recorder.watch(screening, parts):
                 self._frozen.see(scored_part.repeats, catalog)
-                self._recent.extend(
-                    scored_part.reasons.get(item, "") for item in scored_part.span if item not in scored_part.problems
-                )
-                flagged |= screening.detectors_of(scored_part, scored_part.reasons)
+                self._recent.extend(scored_part.scores.tolist())
+                raised = (raised + scored_part.raised)[-EXAMPLES:]
                 rows += screening.rows([scored_part])
-            self.counts.add(screening.counts)
-            latest = sorted(flagged)[-CHANGE_EXAMPLES:] if not self._changed else []
-            for number in {flagged[item] for item in latest}:
-                block = screening.prepared_for(number, [item for item in latest if flagged[item] == number])
-                self._examples.extend((number, block.item(at)) for at in range(len(block)))
-        self._look_for_change()
+            self._look_for_change(run, raised)
         return rows
 
-    def _look_for_change(self) -> None:
+    def _look_for_change(self, run: Run, raised: list[int]) -> None:
         """It warns once, and again only after the feed has been back to normal."""
-        reasons = Counter(filter(None, self._recent))
-        if not self._changed and much_is_flagged(reasons.total(), len(self._recent), self._rule):
-            latest = list(self._examples)[-reasons.total() :]
-            number = Counter(detector for detector, _ in latest).most_common(1)[0][0]
-            examples = Block.joined([item for detector, item in latest if detector == number])
-            share, whose = reasons.total() / len(self._recent), f"the last {len(self._recent)} items"
-            self._opener.listener.warn(change_warning(self._model.submodels[number], share, whose, examples, reasons))
-            self._changed = True
-        elif reasons.total() <= 1:
-            self._changed = False
+        recent = Histogram()
+        recent.add(np.array(self._recent))
+        if (median := recent.median or 0) <= RAISED_SCORE:
+            self._changed = self._changed and 4 * recent.above(RAISED_SCORE) > RECENT
+            self._examples.clear()
+        elif not self._changed:
+            self._examples += examples_among(run, self._model, raised)
+            if self.counts.verdict_on(recent) == "changed":
+                whose, self._changed = f"the last {len(self._recent)} items", True
+                self.counts.change = change_warning(self._model, whose, median, self._examples)
+                self._opener.listener.warn(self.counts.change)

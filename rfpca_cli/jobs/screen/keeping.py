@@ -10,7 +10,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen.scoring import ScoredPart
+from rfpca_cli.jobs.screen.scored_part import ScoredPart
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece, can_mark_missing, save_stack
 from rfpca_cli.settings import shape_text
@@ -46,7 +46,7 @@ class _Form:
 class KeptItems:
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._flagged: list[Bools] = []
+        self._flagged: list[Bools] = [np.empty(0, bool)]
         for source in run.catalog.sound:
             if is_long(source) and COPIES * source.itemsize * source.shape[0] * source.shape[1] > run.memory:
                 raise RfpcaError(
@@ -78,9 +78,11 @@ class KeptItems:
     def _slices(self, kept: Bools) -> Iterator[Slice]:
         """The runs of kept items, each short enough for one read. Flagged items are not read, since they may fail."""
         at = 0
-        for source in self._run.catalog.sources:
-            edges = np.flatnonzero(np.diff(kept[at : at + source.count], prepend=False, append=False)).tolist()
-            step, at = 1 if is_long(source) else max(READ_BYTES // max(raw_bytes(source), 1), 1), at + source.count
+        for source, span in zip(self._run.catalog.sources, self._run.catalog.spans, strict=True):
+            edges = (
+                span.start + np.flatnonzero(np.diff(kept[at : at + len(span)], prepend=False, append=False))
+            ).tolist()
+            step, at = 1 if is_long(source) else max(READ_BYTES // max(raw_bytes(source), 1), 1), at + len(span)
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
                 yield from (Slice(source, low, min(low + step, stop)) for low in range(start, stop, step))
 

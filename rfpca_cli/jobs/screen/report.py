@@ -10,20 +10,20 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.jobs.dispatch import preparations_in
 from rfpca_cli.jobs.screen.locating import locate, recorded
-from rfpca_cli.jobs.screen.scoring import ScoredPart, Screening, at_working_size, severity
+from rfpca_cli.jobs.screen.scored_part import ScoredPart, at_working_size
+from rfpca_cli.jobs.screen.scoring import Screening, severity
 from rfpca_cli.model.items import COPY, PATCHES
 from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.rows import Row
-
-TYPICAL_SCORE = 0.3  # the median normal item's
+from rfpca_cli.screening.verdict import USUAL_MEDIAN
 
 
 class Gatherer:
     def __init__(self, screening: Screening) -> None:
         self._screening = screening
-        self._weights: list[Floats] = []
-        self._scores: list[Floats] = []
-        self._flagged: list[Bools] = []
+        self._weights: list[Floats] = [np.empty(0)]
+        self._scores: list[Floats] = [np.empty(0)]
+        self._flagged: list[Bools] = [np.empty(0, bool)]
         self._worst: list[tuple[int, Row]] = []
         self._patches: dict[int, Floats] = {}
         self._detectors: dict[int, int] = {}
@@ -45,10 +45,10 @@ class Gatherer:
             )
             known = self._patches | scored_part.patches
             self._patches = {item: known[item] for item, _ in self._worst if item in known}
-            usual = np.argsort(np.abs(scored_part.scores - TYPICAL_SCORE))[:TYPICAL]
+            usual = np.argsort(np.abs(scored_part.scores - USUAL_MEDIAN))[:TYPICAL]
             typical = self._rows(scored_part, usual[~scored_part.flagged[usual]].tolist())
             self._typical = heapq.nsmallest(
-                TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - TYPICAL_SCORE)
+                TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - USUAL_MEDIAN)
             )
             detectors = self._detectors | screening.detectors_of(scored_part, [item for item, _ in worst + typical])
             self._detectors = {item: detectors[item] for item, _ in self._worst + self._typical}

@@ -43,6 +43,15 @@ def score_chart(scores: Floats, flagged: Bools, threshold: float | None) -> Char
     return _chart(heights, flagged, 0, high, marks, None if threshold is None else math.log1p(threshold), 0)
 
 
+def round_ticks(low: float, high: float) -> list[float]:
+    """Up to six round numbers in a range."""
+    power = 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = next(power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= 5)
+    return [
+        float(f"{at * step:.12g}") for at in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
+    ]
+
+
 def _chart(
     heights: Floats,
     flagged: Bools,

@@ -1,44 +1,20 @@
 """Putting the report together."""
 
-import os
-from functools import partial
-from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import Content, Entry
 from rfpca_cli.outputs.report.curves import Recordings
 from rfpca_cli.outputs.report.drawing import Pictures
 from rfpca_cli.outputs.report.spectra import spectra_card
-from rfpca_cli.outputs.rows import cell_text, printable
-from rfpca_cli.outputs.summary import WITHOUT_CLEAN
-from rfpca_cli.settings import shape_text
-from rfpca_cli.version import __version__
+from rfpca_cli.outputs.report.templates import save_page
+from rfpca_cli.outputs.summary import MEANINGS, WITHOUT_CLEAN
 
 GALLERY_BYTES = 7_000_000
 INPUTS_LISTED = 5
 
 
 def save_report(content: Content, path: str) -> None:
-    page = render(content, os.path.dirname(os.path.realpath(path))).encode()
-    with replacing(path) as file:
-        file.write(page)
-
-
-def link_to(path: str, folder: str) -> str:
-    """Relative to the report's folder, so that it still works where both are shared or moved together."""
-    target = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
-    try:
-        return quote(os.fsencode(os.path.relpath(target, folder).replace(os.sep, "/")))
-    except ValueError:  # on another drive
-        return Path(target).as_uri()
-
-
-def render(content: Content, folder: str) -> str:
     model, rule = content.model, content.counts.rule
     drawer_for = Recordings if model.preparation.shaped_like_recordings else Pictures
     drawers = [drawer_for(submodel) for submodel in model.submodels]
@@ -58,19 +34,13 @@ def render(content: Content, folder: str) -> str:
             break
         gallery.append(card)
 
-    environment = Environment(
-        loader=PackageLoader("rfpca_cli.outputs.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-    )
-    environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
-    environment.filters.update(link=partial(link_to, folder=folder), absolute=os.path.abspath)
-    return environment.get_template("page.html").render(
+    save_page(
+        "page.html",
+        path,
         content=content,
         counts=content.counts,
         info=model.summary(),
-        version=__version__,
+        meanings=MEANINGS,
         listed=INPUTS_LISTED,
         without_clean=WITHOUT_CLEAN,
         box=f"0 0 {WIDTH} {HEIGHT}",

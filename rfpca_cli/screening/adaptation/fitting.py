@@ -31,7 +31,7 @@ GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is li
 # An item is unrecognisable if its correlation with the mean is under LOST_PATTERN times a fitted item's. That is
 # tested only where a fitted item's correlation is above CLEAR_PATTERN.
 CLEAR_PATTERN, LOST_PATTERN = 0.5, 0.3
-PASSING_SCORE = 0.9  # the most that an accepted item itself scores afterwards
+PASSING_SCORE = 0.9  # the most that an accepted item itself scores afterwards; less under a stored threshold below 1
 
 # Takes the items to learn from. Gives the network's model with their patches added, and each item's held-out map.
 AddPatches = Callable[[Bools], tuple[PatchModel, Floats]]
@@ -67,13 +67,14 @@ def adapt(detector: Detector, items: Block, add_patches: AddPatches | None) -> A
     return AdaptationFit(detector, gross)
 
 
-def with_known(detector: Detector, sketches: Floats, scores: Floats) -> Detector:
+def with_known(detector: Detector, sketches: Floats, scores: Floats, threshold: float) -> Detector:
     """`scores` are those of all the accepted items under `detector`. Afterwards each of them passes."""
-    corrections = np.log(PASSING_SCORE / np.maximum(scores, PASSING_SCORE))[:, None]
+    passing = PASSING_SCORE * min(max(threshold, 1e-3), 1)
+    corrections = np.log(passing / np.maximum(scores, passing))[:, None]
     known = InSampleCorrection.of(
         detector.in_sample.sketcher, sketches, np.full(len(scores), NO_SLOT), corrections, len(scores)
     )
-    kept = np.flatnonzero((scores > PASSING_SCORE) | (np.arange(len(scores)) < MOST_PROTOTYPES))
+    kept = np.flatnonzero((scores > passing) | (np.arange(len(scores)) < MOST_PROTOTYPES))
     # No radius is so small that rounding on another CPU could move a sketch out of it, however wild its item.
     fitted = detector.in_sample.squared_radius
     floors = 1e-8 * np.square(sketches[kept], dtype=np.float64).sum(axis=1)

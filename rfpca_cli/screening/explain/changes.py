@@ -1,4 +1,4 @@
-"""Saying in plain words how the flagged items of a batch differ from the fitted ones. No score depends on this."""
+"""Saying in plain words how the items of a batch differ from the fitted ones. No score depends on this."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,13 +14,15 @@ from rfpca_cli.screening.explain.intervals import odd_interval
 from rfpca_cli.screening.results import ImageStatistics
 from rfpca_cli.settings import Shape
 
-LEVEL, TINT, SHARPNESS = range(3)
-# All are checked by tests/cli/test_warnings.py. The brightness, tint or sharpness has changed if its log has moved by
+LEVEL, TINT, SHARPNESS, GRAIN = range(4)  # formats 2 and 3 lack the last
+QUIET_SHARE = 0.75  # the grain is measured in this share of a picture, so that edges and faults do not count
+# All are checked by tests/cli/test_warnings.py. Each of those four has changed if its log has moved by
 # LEAST_CHANGE, and by LEAST_SPREADS robust deviations.
 LEAST_CHANGE, LEAST_SPREADS = 0.04, 1.5
 # A shift is reported if the edges then correlate by LEAST_MATCH, and 1 − correlation is MISMATCH_RATIO times as
 # large without it.
 LEAST_MATCH, MISMATCH_RATIO = 0.5, 1.5
+SHIFT_EXAMPLES = 8
 MAIN_SHARE = 0.3  # a sensor is named if it departs most in this share of the items
 ONE_WAY = 0.7  # it reads higher or lower if its mean residual is this share of its mean absolute one
 
@@ -32,7 +34,10 @@ def statistics_of_pictures(values: Floats, channels: int) -> ImageStatistics:
         levels, grey = _mean(planes, (1, 3)), planes.mean(axis=2)
         bends = sum(_mean(np.square(np.diff(grey, 2, axis)), (1, 2)) for axis in (1, 2))
         sharpness = np.sqrt(bends / (_mean(np.square(grey - _mean(grey, (1, 2))[:, None, None]), (1, 2)) + 1e-300))
-        logs = np.log(np.column_stack([levels.mean(axis=1), levels[:, 0] / levels[:, -1], sharpness]) + 1e-9)
+        finest = np.sort(np.abs(np.diff(np.diff(grey, 2, 1), 2, 2)).reshape(len(grey), -1))  # NaN comes last
+        quiet = np.arange(finest.shape[1]) < QUIET_SHARE * (~np.isnan(finest)).sum(axis=1, keepdims=True)
+        level, grain = levels.mean(axis=1), finest.sum(axis=1, where=quiet) / quiet.sum(axis=1)
+        logs = np.log(np.column_stack([level, levels[:, 0] / levels[:, -1], sharpness, grain]) + 1e-9)
         medians = np.median(logs, axis=0)
         return ImageStatistics(medians, 1.4826 * np.median(np.abs(logs - medians), axis=0))
 
@@ -40,7 +45,7 @@ def statistics_of_pictures(values: Floats, channels: int) -> ImageStatistics:
 def statistics_of_mean(model: MatrixT, channels: int) -> ImageStatistics:
     """For a model that has not stored them. The mean is smoother than any item, so it tells no sharpness."""
     found = statistics_of_pictures(model.mean[None], channels)
-    found.medians[SHARPNESS] = np.nan
+    found.medians[[SHARPNESS, GRAIN]] = np.nan
     return found
 
 
@@ -53,32 +58,46 @@ def _mean(values: Floats, axes: tuple[int, int]) -> Floats:
 
 def picture_changes(
     model: MatrixT, usual: ImageStatistics, items: Block, channels: int, input_shape: Shape
-) -> list[str]:
-    """Each phrase continues "the flagged items are"."""
+) -> dict[str, str]:
+    """Phrases that continue "the items are", under the keys light, tint, sharpness and shift."""
     found = statistics_of_pictures(items.values, channels)
-    moved = found.medians - usual.medians
-    changed = np.abs(moved) > np.maximum(LEAST_CHANGE, LEAST_SPREADS * np.maximum(usual.spreads, found.spreads))
-    phrases = []
+    medians, spreads = (np.append(each, np.nan)[: GRAIN + 1] for each in (usual.medians, usual.spreads))
+    moved = found.medians - medians
+    moved[GRAIN] -= max(np.nan_to_num(moved[LEVEL]), 0)  # more light brings more grain
+    changed = np.abs(moved) > np.maximum(LEAST_CHANGE, LEAST_SPREADS * np.maximum(spreads, found.spreads))
+    phrases = {}
     if changed[LEVEL]:
-        phrases.append(f"{abs(np.expm1(moved[LEVEL])):.0%} {'brighter' if moved[LEVEL] > 0 else 'darker'}")
+        phrases["light"] = f"{abs(np.expm1(moved[LEVEL])):.0%} {'brighter' if moved[LEVEL] > 0 else 'darker'}"
     if changed[TINT]:
-        phrases.append("redder" if moved[TINT] > 0 else "bluer")
-    shift = _shift(model.mean, items, channels)
-    if changed[SHARPNESS]:
-        phrases.append("noisier or sharper" if moved[SHARPNESS] > 0 else "blurred")
-    if shift is not None:
-        pixels = np.rint(shift * input_shape / (len(model.mean), model.mean.shape[1] // channels)).astype(int).tolist()
-        ways = zip(pixels, (("down", "up"), ("right", "left")), strict=True)
-        if steps := [f"{abs(step)} px {way[step < 0]}" for step, way in ways if step]:
-            phrases.append(f"shifted {', '.join(steps)}")
+        phrases["tint"] = "redder" if moved[TINT] > 0 else "bluer"
+    if changed[GRAIN] and moved[GRAIN] > 0:
+        phrases["sharpness"] = "noisier or sharper"
+    elif changed[SHARPNESS]:
+        phrases["sharpness"] = "noisier or sharper" if moved[SHARPNESS] > 0 else "blurred"
+    pixels = np.rint(np.nan_to_num(_shift(model.mean, items, channels, input_shape))).astype(int).tolist()
+    ways = zip(pixels, (("down", "up"), ("right", "left")), strict=True)
+    if steps := [f"{abs(step)} px {way[step < 0]}" for step, way in ways if step]:
+        phrases["shift"] = f"shifted {', '.join(steps)}"
     return phrases
 
 
-def _shift(mean: Floats, items: Block, channels: int) -> Floats | None:
-    """How far the items' average lies from the model's mean, down and across, by the correlation of their edges."""
+def conditions_of(model: MatrixT, items: Block, channels: int, input_shape: Shape) -> Floats:
+    """(n, 3): each picture's brightness over the mean's, and how far they lie down and across. NaN is unknown."""
+    with np.errstate(all="ignore"):
+        levels = np.where(np.isnan(items.values), model.mean, items.values) if items.gaps else items.values
+        # A mean picture with no brightness to speak of, as of centred data, gives no ratio.
+        usual = model.mean.mean() if model.mean.mean() > np.abs(model.mean).mean() / 2 else np.nan
+        brightness = levels.mean(axis=(1, 2), dtype=np.float64) / usual
+    shift = _shift(model.mean, items[:SHIFT_EXAMPLES], channels, input_shape)
+    return np.column_stack([np.where(np.isfinite(brightness), brightness, np.nan), np.tile(shift, (len(items), 1))])
+
+
+def _shift(mean: Floats, items: Block, channels: int, input_shape: Shape) -> Floats:
+    """How many pixels the items' average lies down and across from the mean, by the correlation of their edges."""
+    unknown = np.full(2, np.nan)
     values = np.where(np.isnan(items.values), mean, items.values)
     if min(len(mean), mean.shape[1] // channels) < 8:
-        return None
+        return unknown
     spectra = []
     with np.errstate(all="ignore"):
         for picture in (values.mean(axis=0), mean):
@@ -87,20 +106,20 @@ def _shift(mean: Floats, items: Block, channels: int) -> Floats | None:
         match = np.nan_to_num(np.fft.ifft2((spectra[0] * spectra[1].conj()).sum(axis=0)).real)
     peak = np.array(np.unravel_index(match.argmax(), match.shape))
     if match.max() < LEAST_MATCH:
-        return None
+        return unknown
     around = np.roll(match, 1 - peak, (0, 1))
     before, after = around[[0, 1], [1, 0]], around[[2, 1], [1, 2]]
     between_cells = (after - before) / np.maximum(2 * (2 * match.max() - before - after), 1e-12)
     shift: Floats = (peak + np.array(match.shape) // 2) % match.shape - np.array(match.shape) // 2 + between_cells
     # Along an edge that runs one way, every shift matches about equally, and then none is claimed.
     unshifted = np.array([match[0, peak[1]], match[peak[0], 0]])
-    return np.where(1 - unshifted > MISMATCH_RATIO * (1 - match.max()), shift, 0)
+    return np.where(1 - unshifted > MISMATCH_RATIO * (1 - match.max()), shift * input_shape / match.shape, 0)
 
 
 def recording_changes(
     model: MatrixT, items: Block, names: Sequence[str] | None, usual_length: float | None
 ) -> list[str]:
-    """As `picture_changes`. `usual_length` is given if most of the items are flagged for their length."""
+    """Phrases as `picture_changes` gives. `usual_length` is given if most items are odd for their length."""
     if usual_length is not None:
         length = float(np.median(items.extras[LENGTHS]))
         return [f"{'shorter' if length < usual_length else 'longer'} ({length:,.0f} rows against {usual_length:,.0f})"]

@@ -3,16 +3,19 @@
 import os
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, TypeVar
 
+import numpy as np
+
+from rfpca_cli.arrays import Ints
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.settings import ReadSettings, Sensors, Shape, shape_text
 from rfpca_cli.sources.catalog.file_filter import Chosen, choose_sources, unreadable
-from rfpca_cli.sources.catalog.recordings import with_sensors
+from rfpca_cli.sources.catalog.recordings import spare_rows, with_sensors
 from rfpca_cli.sources.discovery.files import Found
 from rfpca_cli.sources.names import listed
 from rfpca_cli.sources.readers.arrays.array import Array
@@ -41,6 +44,28 @@ class Catalog:
     sensors: Sensors | None = None  # if the items are recordings
     shared: dict[str, Any] = field(default_factory=dict)  # as in Hints
     rate: float | None = None  # as --rate gave it
+    notes: list[str] = field(default_factory=list)
+    may_be_empty: bool = False  # whether it is no error that no item is readable, or that there is none
+    chosen: list[range] | None = None  # as `spans`, if only some items are in the run
+
+    @cached_property
+    def spans(self) -> list[range]:
+        """For each source, those of its own items that are in the run."""
+        return [range(source.count) for source in self.sources] if self.chosen is None else self.chosen
+
+    def only(self, indices: Mapping[str, Ints]) -> "Catalog":
+        """Of the files with these names, only the items with these ascending indices. Other files stay whole."""
+        sources, chosen = list[Source](), list[range]()
+        for source, span in zip(self.sources, self.spans, strict=True):
+            runs = [span]
+            if source.name in indices:
+                own = indices[source.name] - source.first
+                own = own[(own >= span.start) & (own < span.stop)]
+                pieces = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
+                runs = [range(int(piece[0]), int(piece[-1]) + 1) for piece in pieces if len(piece)]
+            sources += [source] * len(runs)
+            chosen += runs
+        return replace(self, sources=sources, chosen=chosen)
 
     @property
     def label(self) -> str:
@@ -49,7 +74,7 @@ class Catalog:
 
     @cached_property
     def _starts(self) -> list[int]:
-        return [0, *accumulate(source.count for source in self.sources)]
+        return [0, *accumulate(map(len, self.spans))]
 
     @property
     def count(self) -> int:
@@ -73,18 +98,21 @@ class Catalog:
     def locate(self, item: int) -> tuple[Source, int]:
         """An item's source, and its index in that file."""
         at = bisect_right(self._starts, item) - 1
-        return self.sources[at], self.sources[at].first + item - self._starts[at]
+        return self.sources[at], self.sources[at].first + self.spans[at][item - self._starts[at]]
 
 
 def build_catalog(
     inputs: Sequence[str], files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
 ) -> Catalog:
     chosen = choose_sources(files, hints, mask, advance)
-    catalog = catalog_of(inputs, chosen.sources, hints, chosen.other_files)
-    if not catalog.sound:
+    continued = any(file.known for file in files)
+    catalog = catalog_of(inputs, chosen.sources, hints, chosen.other_files, continued=continued)
+    if not (catalog.sound or catalog.may_be_empty):
         raise _nothing_to_read(catalog, chosen)
     catalog.warnings.extend(_first_few([f"passed over {path}: {error.cause}" for path, error in chosen.refusals]))
-    if len(unread := chosen.unread_recordings) > max(len(catalog.sources), MANY_FILES):
+    if continued:  # the rest is about the inputs as a whole, and the first run has said it
+        return catalog
+    if len(unread := chosen.unread_recordings) > max(len(catalog.sources), MANY_FILES) and catalog.sources:
         pattern = os.path.join(os.path.dirname(unread[0]), f"*{os.path.splitext(unread[0])[1]}")
         catalog.warnings.append(
             f"passed over {len(unread):,} CSV, TSV or WAV files, because the inputs also hold other items, such as "
@@ -99,21 +127,34 @@ def build_catalog(
     return catalog
 
 
-def catalog_of(inputs: Sequence[str], sources: list[Source], hints: Hints, other_files: Sequence[str] = ()) -> Catalog:
-    """Gives recordings their sensors, and makes a source that does not fit in with the rest unreadable."""
+def catalog_of(
+    inputs: Sequence[str],
+    sources: list[Source],
+    hints: Hints,
+    other_files: Sequence[str] = (),
+    *,
+    continued: bool = False,
+) -> Catalog:
+    """Gives recordings their sensors, and makes a source that does not fit in with the rest unreadable.
+
+    `continued` says that earlier runs have read other files of the same inputs.
+    """
     sources, sensors, warnings = with_sensors(sources, hints)
-    sources = _with_misfits_broken(sources, sensors or hints.sensors, hints.expected)
+    sources = _with_misfits_broken(sources, sensors or hints.sensors, hints.expected, continued)
     if hints.settings.strict and (broken := next((each for each in sources if isinstance(each, Broken)), None)):
         raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
     notes = list(dict.fromkeys(note for source in sources for note in source.notes))
+    spare = spare_rows(sources)
     catalog = Catalog(
         inputs,
         sources,
         list(other_files),
-        _first_few(warnings, MANY_COLUMNS) + _first_few(notes),
+        _first_few(warnings, MANY_COLUMNS) + spare * (not hints.only_new) + _first_few(notes),
         sensors,
         hints.shared,
         hints.settings.rate,
+        spare * hints.only_new,
+        hints.only_new,
     )
     if catalog.sound:
         _check_options_apply(catalog, hints)
@@ -125,7 +166,9 @@ def _first_few(warnings: list[str], most: int = MANY_FILES) -> list[str]:
     return [text + more * (at == most) for at, text in enumerate(warnings[:most], 1)]
 
 
-def _with_misfits_broken(sources: list[Source], sensors: Sensors | None, expected: Shape | None) -> list[Source]:
+def _with_misfits_broken(
+    sources: list[Source], sensors: Sensors | None, expected: Shape | None, continued: bool
+) -> list[Source]:
     """Pictures can be resized, and arrays cannot. If nothing fits, it is left to the preparation to say so."""
     sound = [source for source in sources if not isinstance(source, Broken)]
     others = [source for source in sound if not isinstance(source, Recording)]
@@ -138,7 +181,7 @@ def _with_misfits_broken(sources: list[Source], sensors: Sensors | None, expecte
         misfits = [source for source in arrays if source.shape != shape]
     else:
         return sources
-    if len(misfits) == len(sound):
+    if len(misfits) == len(sound) and not continued:
         return sources
     remedy = "Give items of one shape. See also --axis."
     broken = {

@@ -13,7 +13,16 @@ from rfpca_cli.settings import RecordingKind, Shape
 from rfpca_cli.sources.discovery.files import Found, Identity, identity_of
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.channels import one_channel
-from rfpca_cli.sources.readers.formats import Family, Looked, family_of, format_by_suffix, format_of, is_note, look
+from rfpca_cli.sources.readers.formats import (
+    TEXT,
+    Family,
+    Looked,
+    family_of,
+    format_by_suffix,
+    format_of,
+    is_note,
+    look,
+)
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import Broken, NotItemsError, OwnFileError, Source
 
@@ -58,6 +67,10 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
     for at, file in enumerate(files):
         if file.problem is not None:
             looks[at] = Looked(None, UnreadableError(file.problem, "Check its permissions."))
+        elif file.known:
+            looks[at] = Looked(
+                format_by_suffix(file.path, named=file.named) or (TEXT if families[0] == "tables" else None), []
+            )
         elif identity_of(file.path) not in no_data or (file.named and family_of(format_of(file.path)) != "tables"):
             looks[at] = look(file.path, hints, likeliest, named=file.named)
         advance(1)
@@ -73,6 +86,9 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
             if family_of(looked.form) != family:
                 continue
             file = files[at]
+            if file.known:
+                found[at] = []
+                continue
             try:
                 if taken and not (companions and file.given not in taken):
                     _note_unread(file, family, read, hints, chosen)

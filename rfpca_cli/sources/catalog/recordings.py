@@ -36,15 +36,19 @@ def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sen
             break
     if settings.columns is None and matcher.further:
         warnings.append(f"some files have columns that are not looked at: {listed(sorted(matcher.further))}")
-    if spare := [each for each in recordings if each.spare_rows]:
-        others = f", nor do those of {len(spare) - 1:,} more" * (len(spare) > 1)
-        warnings.append(f"the last {spare[0].spare_rows:,} rows of {spare[0].name} fill no window{others}")
     if hints.sensors is None and settings.window is not None and may_have_item_per_row(sensors):
         warnings.append(
             f"each of the {len(sensors.names):,} columns was taken as a sensor; "
             "if each row is one item, such as a spectrum, give --item-per-row and no --window"
         )
     return sources, sensors, warnings
+
+
+def spare_rows(sources: list[Source]) -> list[str]:
+    """A message if some recordings end in rows that fill no window."""
+    spare = [each for each in _recordings(sources) if each.spare_rows]
+    others = f", nor do those of {len(spare) - 1:,} more" * (len(spare) > 1)
+    return [f"the last {each.spare_rows:,} rows of {each.name} fill no window{others}" for each in spare[:1]]
 
 
 def _recordings(sources: list[Source]) -> list[Recording]:

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from rfpca_cli.errors import RfpcaError, describe
@@ -11,6 +11,8 @@ CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@ea
 TEMPORARY_SUFFIXES = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~")
 
 Identity = tuple[int, int] | str
+# Takes a folder and its entries, and leaves some out. That comes before sorting, which is most of a listing's time.
+EntryFilter = Callable[[str, Iterator[os.DirEntry[str]]], Iterable[os.DirEntry[str]]]
 
 
 class Found(NamedTuple):
@@ -18,6 +20,7 @@ class Found(NamedTuple):
     named: bool  # given by name, not come upon in a folder
     given: int  # which of the inputs it is, or lies in
     problem: str | None = None
+    known: bool = False  # an earlier run read it; it only shows which family of formats the inputs hold
 
 
 def identity_of(file: str | int) -> Identity | None:
@@ -44,7 +47,7 @@ def _is_clutter(name: str) -> bool:
     return name.startswith(".") or name.lower() in CLUTTER
 
 
-def find_files(inputs: Sequence[str]) -> list[Found]:
+def find_files(inputs: Sequence[str], wanted: EntryFilter = lambda _, entries: entries) -> list[Found]:
     found: list[Found] = []
     for given, path in enumerate(inputs):
         try:
@@ -52,7 +55,7 @@ def find_files(inputs: Sequence[str]) -> list[Found]:
         except (OSError, ValueError) as error:
             raise RfpcaError(f"{path or '(an empty path)'}: {describe(error)}", "Check the path.") from None
         if stat.S_ISDIR(mode):
-            found += _walk(path, given, set())
+            found += _walk(path, given, set(), wanted)
         elif stat.S_ISREG(mode):
             found.append(Found(path, True, given))
         else:
@@ -60,12 +63,12 @@ def find_files(inputs: Sequence[str]) -> list[Found]:
     return found
 
 
-def _walk(folder: str, given: int, visited: set[Identity | None]) -> Iterator[Found]:
+def _walk(folder: str, given: int, visited: set[Identity | None], wanted: EntryFilter) -> Iterator[Found]:
     from natsort import natsort_keygen, ns
 
     try:
         with os.scandir(folder) as listing:
-            entries = [entry for entry in listing if not _is_clutter(entry.name)]
+            entries = list(wanted(folder, (entry for entry in listing if not _is_clutter(entry.name))))
     except OSError as error:
         yield Found(folder, False, given, describe(error))
         return
@@ -79,6 +82,6 @@ def _walk(folder: str, given: int, visited: set[Identity | None]) -> Iterator[Fo
         except OSError:
             is_folder = is_file = False
         if is_folder:
-            yield from _walk(entry.path, given, visited)
+            yield from _walk(entry.path, given, visited, wanted)
         elif is_file or not os.path.exists(entry.path):  # a broken link is reported when it is opened
             yield Found(entry.path, False, given)

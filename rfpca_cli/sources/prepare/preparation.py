@@ -161,7 +161,7 @@ def _for_matrices(catalog: Catalog, settings: PrepareSettings) -> Preparation:
         gray=settings.gray,
         white=commonest(depths) if depths else None,
         picture=commonest((source.picture, source.count) for source in sources),
-        mask=np.zeros(size, bool) if settings.mask is None else read_mask(settings.mask, input_shape, size),
+        mask=_chosen_mask(settings, input_shape, size, stretchable=False),
         unobserved=np.zeros(size, bool),
         channel=next((source.channel for source in sources if source.channel is not None), None),
         stack_rate=catalog.rate,
@@ -190,8 +190,24 @@ def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSetting
             f"Sensors are never averaged together. Give --size ROWSx{count}, with up to {min(length, MAX_SIDE)} rows.",
         )
     nothing = np.zeros(size, bool)
-    mask = nothing if settings.mask is None else read_mask(settings.mask, (length, count), size)
+    mask = _chosen_mask(settings, (length, count), size, stretchable=True)
     return Preparation((length, count), size, 1, settings.gray, None, False, mask, nothing, None, sensors, stretched)
+
+
+def _chosen_mask(settings: PrepareSettings, input_shape: Shape, size: Shape, *, stretchable: bool) -> Bools:
+    """`stretchable` says that an earlier mask may have another number of rows, as a timeline does."""
+    if settings.mask is not None:
+        return read_mask(settings.mask, input_shape, size)
+    if settings.earlier_mask is None:
+        return np.zeros(size, bool)
+    earlier, shape = settings.earlier_mask
+    if shape[stretchable:] != input_shape[stretchable:]:
+        raise RfpcaError(
+            f"the earlier model's mask is for items of {shape_text(shape)}, and these are {shape_text(input_shape)}",
+            "Give a --mask for these, or leave out --like.",
+        )
+    mask: Bools = resize(earlier, size) > 1e-6
+    return mask
 
 
 def _window_for(sensors: Sensors) -> int:
@@ -212,9 +228,9 @@ def reuse_preparation(
 
     `shapes` are the input shapes of its kinds.
     """
-    if stored.sensors is not None:
+    if catalog.sound and stored.sensors is not None:
         _check_recordings(catalog, stored.sensors, model)
-    else:
+    elif catalog.sound:
         _check_matrices(catalog, stored, shapes, model)
     refit = "Leave the option out, or fit a new model with it."
     if settings.size is not None and working_size(stored.input_shape, settings.size) != stored.size:
@@ -273,7 +289,7 @@ def changes(catalog: Catalog, preparation: Preparation, shapes: Sequence[Shape])
         ),
     ):
         if odd:
-            count = sum(source.count for source in odd)
+            count = sum(source.count for source in {id(source): source for source in odd}.values())
             warnings.append(f"{count} {'image' if count == 1 else 'images'} of {what} (first: {odd[0].name})")
     return warnings
 

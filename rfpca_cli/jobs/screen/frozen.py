@@ -1,6 +1,5 @@
-"""Warnings about a batch as a whole: too few reference items, a frozen camera, and conditions that have changed."""
+"""Warning of a frozen camera or logger, which gives the same item again and again."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,15 +7,11 @@ import numpy as np
 
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model.fingerprints import fingerprints
-from rfpca_cli.model.items import LENGTHS, Block
-from rfpca_cli.model_file.model import Model, Submodel
-from rfpca_cli.screening.explain.changes import picture_changes, recording_changes, statistics_of_mean
-from rfpca_cli.settings import Rule
+from rfpca_cli.model.items import Block
+from rfpca_cli.model_file.model import Model
 from rfpca_cli.sources.catalog.catalog import Catalog
 
 FROZEN_COUNT, FROZEN_BATCH = 5, 3  # identical items in a row, and in a batch that has no others
-CHANGED_SHARE, CHANGED_COUNT = 0.2, 5
-CHANGE_EXAMPLES = 16
 PROBED_CELLS = 16
 
 
@@ -77,46 +72,3 @@ class FrozenWatch:
             f"{length:,} items in a row are identical, starting at {first}{aside}: "
             f"the {self._cause} may be frozen, and then their scores say nothing of what it should have seen"
         )
-
-
-def warn_of_few_items(model: Model, rule: Rule, listener: Listener) -> None:
-    rate, count = rule.false_alarms, model.calibrated_on
-    if rate is not None and (count + 1) * rate < 0.95:
-        listener.warn(
-            f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
-            "so the true rate may be several times higher or lower"
-        )
-
-
-def much_is_flagged(flagged: int, scored: int, rule: Rule) -> bool:
-    return flagged >= CHANGED_COUNT and flagged >= scored * max(CHANGED_SHARE, 3 * (rule.false_alarms or 0))
-
-
-def change_warning(model: Submodel, share: float, whose: str, examples: Block, reasons: Counter[str]) -> str:
-    """`examples` are some of the flagged items, and `reasons` counts the reasons of all."""
-    reason, count = reasons.most_common(1)[0]
-    phrases = _changes(model, examples, reason) if len(examples) else []
-    if reason == "position" and not any(phrase.startswith("shifted") for phrase in phrases):
-        phrases.append("turned or out of place")
-    most = f"{'most' if 2 * count > reasons.total() else 'many'} have the reason `{reason}`"
-    what = f"they are {' and '.join(phrases)}" if phrases else most
-    remedy = "`rfpca accept` adds them to the model"
-    if not model.detector.adaptable:
-        remedy = f"fit a new model; from then on, {remedy}"
-    return (
-        f"{share:.0%} of {whose} are flagged, so the conditions have probably changed: {what}. "
-        f"If these items are normal, {remedy}"
-    )
-
-
-def _changes(model: Submodel, examples: Block, reason: str) -> list[str]:
-    detector, preparation = model.detector, model.preparation
-    matrix_t, channels = detector.model, preparation.channels or 1
-    if reason == "spectrum":
-        return ["different in their spectra"]
-    if model.takes_pictures:
-        usual = detector.image_statistics or statistics_of_mean(matrix_t, channels)
-        phrases = picture_changes(matrix_t, usual, examples, channels, preparation.input_shape)
-        return phrases + ["blurred or blank"] * (reason == "too-smooth" and "blurred" not in phrases)
-    usual_length = detector.usual_length if reason == "length" and LENGTHS in examples.extras else None
-    return recording_changes(matrix_t, examples, preparation.sensor_names, usual_length)

@@ -1,0 +1,1 @@
+"""The history of unattended runs: its SQLite file, and what `rfpca history` makes of it."""

@@ -1,0 +1,47 @@
+"""Filling in a page's template, and saving the page. Every page extends base.html."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.outputs.rows import cell_text, printable
+from rfpca_cli.settings import shape_text
+from rfpca_cli.version import __version__
+
+
+def save_page(template: str, path: str, **values: Any) -> None:
+    environment = Environment(
+        loader=PackageLoader("rfpca_cli.outputs.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
+    link = partial(link_to, folder=os.path.dirname(os.path.realpath(path)))
+    environment.filters.update(link=link, absolute=os.path.abspath, message=_message)
+    page = environment.get_template(template).render(version=__version__, **values).encode()
+    with replacing(path) as file:
+        file.write(page)
+
+
+def link_to(path: str, folder: str) -> str:
+    """Relative to the report's folder, so that it still works where both are shared or moved together."""
+    target = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    try:
+        return quote(os.fsencode(os.path.relpath(target, folder).replace(os.sep, "/")))
+    except ValueError:  # on another drive
+        return Path(target).as_uri()
+
+
+def _message(text: str) -> Markup:
+    """A message for the terminal, with what it has in backticks set as code."""
+    pieces = printable(text).split("`")
+    if len(pieces) % 2 == 0:
+        return Markup.escape(printable(text))
+    return Markup().join(Markup("<code>{}</code>").format(each) if at % 2 else each for at, each in enumerate(pieces))
