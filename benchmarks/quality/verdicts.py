@@ -96,12 +96,12 @@ def discoveries(_: Path, quick: bool) -> None:
         for seed, scene in product(range(1 if quick else 3), list(scenes.SCENES.values())[: 1 if quick else None]):
             frames = scene(np.random.default_rng(seed), references + (200 if quick else 2000))
             model, batch = RFPCA(clean=True).fit(frames[:references]), frames[references:]
-            batch[:20, 28:33, 30:35] = 255
+            batch[:20, 28:33, 30:35] = np.where(batch[:20, 28:33, 30:35] > 127, 0, 255)
             flagged = np.array([row.outlier for row in screen(batch, model, false_discoveries=0.1)])
             found.append([flagged[:20].sum(), flagged[20:].sum()])
         true, false = np.transpose(found)
-        rows.append([references, len(found), f"{true.mean():.1f}", true.min(), f"{false.mean():.1f}", false.max()])
-    header = ["references", "batches", "found", "fewest", "false", "most"]
+        rows.append([references, len(found), f"{true.mean():.1f}", true.min(), f"{false.mean():.1f}", false.max(), np.sum(false <= 7)])
+    header = ["references", "batches", "found", "fewest", "false", "most", "batches with up to 7"]
     print_table("20 spots among 2,000 frames, with `--false-discoveries 0.1`", header, rows)
 
 

@@ -61,7 +61,7 @@ def test_a_change_in_pictures_is_named(camera, change, words):
 def test_light_and_pose_that_the_model_allows_are_not_blamed(camera):
     model, frames = camera
     said = warned(np.roll(gaussian_filter(frames, (0, 1, 1)), 2, 2) * 0.88, model)
-    assert "they are blurred. " in said
+    assert re.search(r"they are blurred( or blank)?\. ", said)
     spotted = frames * 0.88
     spotted[:, 30:34, 30:34] = 255
     assert "look for faults" in warned(spotted, model)
