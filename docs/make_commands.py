@@ -8,6 +8,8 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from rfpca_cli.cli.options.help_sections import UNUSED
+
 PAGE = Path(__file__).with_name("commands.md")
 COMMANDS = ("detect", "fit", "score", "evaluate", "accept", "project", "info", "history")
 OWN = "Options"  # the section of --help that has a command's main options
@@ -49,7 +51,7 @@ def parsed(text: str) -> tuple[str, list[Option]]:
         for entry in re.split(r"\n(?=  -)", body.split("\n\n")[0]):
             names, meaning = re.split(r"\s{2,}", entry.strip(), maxsplit=1)
             options.append(Option(section, names, " ".join(meaning.split())))
-    return head.strip(), [option for option in options if "--help" not in option.names]
+    return head.strip(), [option for option in options if "--help" not in option.names and option.section != UNUSED]
 
 
 def table(options: list[Option], users: dict[Option, list[str]] | None = None) -> str:

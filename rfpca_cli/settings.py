@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, int]
 Size = Shape | Literal["native"]
+Rank = Shape | float  # the numbers of components, or the share of each factor's variance to keep
 RecordingKind = Literal["table", "sound", "array"]
 
 ALGORITHMS = ("px-ecme", "ecme")
@@ -20,6 +21,7 @@ ALIGNMENTS = ("auto", "on", "off")
 KIND_CHOICES = ("auto", "folders", "off")
 SIGNALS = ("auto", "curve", "spectrum")
 DEFAULT_THRESHOLD = 2.0
+DEFAULT_SHARE = 0.9
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
 # An array's items can be pictures only if no side is shorter than this, and their ratio is no higher than this.
@@ -217,6 +219,16 @@ def parse_shape(text: str, option: str, expected: str = "ROWSxCOLS, such as 64x4
     if match is None:
         raise _invalid(option, text, expected)
     return int(match[1]), int(match[2])
+
+
+def parse_rank(text: str, option: str = "--rank") -> Rank:
+    expected = "ROWSxCOLS, such as 4x3, or a share of the variance between 0 and 1, such as 0.95"
+    try:
+        share = float(text)
+    except ValueError:
+        return parse_shape(text, option, expected)
+    _require(0 < share < 1, option, text, expected)
+    return share
 
 
 def parse_names(text: str) -> tuple[str, ...]:

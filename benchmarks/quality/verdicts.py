@@ -100,7 +100,17 @@ def discoveries(_: Path, quick: bool) -> None:
             flagged = np.array([row.outlier for row in screen(batch, model, false_discoveries=0.1)])
             found.append([flagged[:20].sum(), flagged[20:].sum()])
         true, false = np.transpose(found)
-        rows.append([references, len(found), f"{true.mean():.1f}", true.min(), f"{false.mean():.1f}", false.max(), np.sum(false <= 7)])
+        rows.append(
+            [
+                references,
+                len(found),
+                f"{true.mean():.1f}",
+                true.min(),
+                f"{false.mean():.1f}",
+                false.max(),
+                np.sum(false <= 7),
+            ]
+        )
     header = ["references", "batches", "found", "fewest", "false", "most", "batches with up to 7"]
     print_table("20 spots among 2,000 frames, with `--false-discoveries 0.1`", header, rows)
 

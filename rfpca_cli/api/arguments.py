@@ -12,12 +12,14 @@ from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.settings import (
     PrepareSettings,
+    Rank,
     ReadSettings,
     Resources,
     Rule,
     Shape,
     parse_memory,
     parse_names,
+    parse_rank,
     parse_shape,
     parse_size,
 )
@@ -68,6 +70,10 @@ def path(value: object, name: str) -> str:
 
 def shape_of(value: ShapeLike | None, name: str) -> Shape | None:
     return None if value is None else parse_shape(_sides(value), name, "a pair of numbers above 0, such as (64, 48)")
+
+
+def rank_of(value: ShapeLike | float | None) -> Rank | None:
+    return None if value is None else parse_rank(_sides(value), "rank")
 
 
 def _sides(value: Any) -> str:

@@ -6,41 +6,49 @@ from dataclasses import asdict, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rfpca_cli.api import arguments
-from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rule_of, shape_of, text, whole
-from rfpca_cli.api.conventions import Conventions, not_fitted
+from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rank_of, rule_of, text, whole
+from rfpca_cli.api.decomposition import Decomposition
 from rfpca_cli.api.inputs import array_catalog, warnings_raised
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.project import project_items
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.screen.scored_part import ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening
-from rfpca_cli.model.projection import Projection
 from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.model_file import save_model
 from rfpca_cli.outputs.rows import Row
-from rfpca_cli.settings import DEFAULT_MEMORY, DEFAULT_THRESHOLD, FitSettings, PrepareSettings, ReadSettings, Rule
+from rfpca_cli.settings import (
+    DEFAULT_MEMORY,
+    DEFAULT_THRESHOLD,
+    FitSettings,
+    PrepareSettings,
+    ReadSettings,
+    Rule,
+    shape_text,
+)
 
 Estimator = TypeVar("Estimator", bound="RFPCA")
 FLAGS_NOTHING = Rule(weight_below=0)
 
 
-class RFPCA(Conventions):
+class RFPCA(Decomposition):
     """Robust factored PCA, and the outlier detector built on it.
 
     Every X is an array of (items, rows, cols), or that with a channel axis. NaN means not observed.
 
     Parameters
     ----------
-    rank : (int, int), optional
-        The size of each item's projection. By default, enough to keep 90% of each factor's variance.
+    rank : (int, int) or float, optional
+        The size of each item's projection, or the share of each factor's variance to keep. By default 0.9.
+    whiten : bool
+        Scale every component to the same variance. False keeps the distances between items, as nearest neighbours
+        and clustering need.
     threshold : float
         Items that score above it are outliers. A normal item passes 2 once in 100 times, and 3 once in 1,000.
     clean : bool
@@ -90,6 +98,8 @@ class RFPCA(Conventions):
         The matrix-t distribution of the items at the working size.
     log_likelihood_, n_iter_, converged_, n_set_aside_
         How the fit went, and how many gross outliers it left out.
+    rank_, row_components_, col_components_, row_variances_, col_variances_
+        The projection's size, each factor's leading eigenvectors, and all its eigenvalues.
     kinds_
         The number of items of each kind, by the kind's name.
     sensors_
@@ -112,14 +122,14 @@ class RFPCA(Conventions):
     converged_: bool
     n_set_aside_: int
     sensors_: tuple[str, ...] | None
-    kinds_: dict[str, int]
     n_features_in_: int
-    _model: Model
+    _postponed: "tuple[RFPCA, FitSettings, ArrayLike] | None" = None  # the fit that will give the model its detector
 
     def __init__(
         self,
         *,
-        rank: ShapeLike | None = None,
+        rank: ShapeLike | float | None = None,
+        whiten: bool = True,
         threshold: float = DEFAULT_THRESHOLD,
         clean: bool = False,
         plain: bool = False,
@@ -142,6 +152,7 @@ class RFPCA(Conventions):
         memory: int | str = DEFAULT_MEMORY,
     ) -> None:
         self.rank = rank
+        self.whiten = whiten
         self.threshold = threshold
         self.clean = clean
         self.plain = plain
@@ -175,7 +186,7 @@ class RFPCA(Conventions):
         """
         settings = fit_settings(self)
         with self._run(X, None) as run:
-            return adopt_model(self, fit_model(run, settings, for_new_items=True))
+            return adopt_model(self, self._fit(run, settings, for_new_items=True))
 
     def expected_weights(self, X: ArrayLike) -> Floats:
         """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored.
@@ -225,7 +236,7 @@ class RFPCA(Conventions):
         """
         settings, rule = fit_settings(self), rule_of(self.threshold)
         with self._run(X, None) as run:
-            adopt_model(self, model := fit_model(run, settings))
+            adopt_model(self, model := self._fit(run, settings))
             return _labels(Screening(run, model, rule, places=False).parts())
 
     def explain(self, X: ArrayLike) -> list[Row]:
@@ -257,22 +268,10 @@ class RFPCA(Conventions):
                     maps[item] = values
         return maps
 
-    def transform(self, X: ArrayLike) -> Any:
-        """Each item's R×C representation as one row, (items, R·C), where (R, C) is `rank_`.
-
-        The result is a NumPy array, unless `set_output` has asked for a data frame.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        """
-        projection = self._projection()
-        with self._run(X, fitted_model(self), scores=False) as run:
-            projected = np.concatenate([part.values for part in project_items(run, projection)])
-        return self._in_container(projected.reshape(len(projected), -1), self.get_feature_names_out())
-
     def fit_transform(self, X: ArrayLike, y: object = None) -> Any:
-        """As `fit` and then `transform`.
+        """As `fit` and then `transform`, but faster, since the detector is not fitted until a method needs it.
+
+        Until then the estimator holds a copy of X. If X is larger than `memory`, the detector is fitted at once.
 
         Parameters
         ----------
@@ -280,37 +279,14 @@ class RFPCA(Conventions):
         y
             Ignored.
         """
-        return self.fit(X).transform(X)
-
-    def inverse_transform(self, X: ArrayLike) -> Floats:
-        """From projections back to items at the working size, with any channels last.
-
-        Parameters
-        ----------
-        X : array of (items, R·C) or (items, R, C)
-            As `transform` gives it.
-        """
-        projection = self._projection()
-        rows, cols = projection.rank
-        expected = f"(items, {rows * cols}), as transform does"
-        try:
-            projected = np.asarray(X, np.float64)
-        except (TypeError, ValueError):
-            raise arguments.wrong_type("X", X, expected) from None
-        if projected.shape[1:] not in ((rows * cols,), (rows, cols)):
-            raise RfpcaError(f"X has the shape {projected.shape}", f"Give {expected}.")
-        items = projection.restore(projected.reshape(-1, rows, cols))
-        return items if fitted_model(self).preparation.channels == 1 else np.stack(np.split(items, 3, axis=2), axis=-1)
-
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
-        """The names of the columns of `transform`, as `rfpca project` writes them: z0_0, z0_1 and so on.
-
-        Parameters
-        ----------
-        input_features
-            Ignored, since every column draws on all the cells.
-        """
-        return np.array([f"z{row}_{col}" for row, col in np.ndindex(self.rank_)], object)
+        if getattr(X, "nbytes", 0) > arguments.resources_of(self.n_jobs, self.memory, self.network).memory:
+            return self.fit(X).transform(X)
+        settings = fit_settings(self)
+        with self._run(X, None, scores=False) as run:
+            adopt_model(self, self._fit(run, settings))
+        kept = X.copy() if isinstance(X, np.ma.MaskedArray) else np.array(X)
+        self._postponed = type(self)(**self.get_params()), settings, kept
+        return self.transform(X)
 
     def save(self, path: Path, *, threshold: float | None = None) -> None:
         """Write the model file that the command line reads. It does not hold the parameters `rank` and `threshold`.
@@ -343,19 +319,28 @@ class RFPCA(Conventions):
     @property
     def offset_(self) -> float:
         """Minus `threshold`: what `decision_function` takes off `score_samples`."""
-        fitted_model(self)
+        self._fitted()
         return -rule_of(self.threshold).threshold
 
     @property
-    def rank_(self) -> tuple[int, int]:
-        """The rows and columns of each item's projection."""
-        return self._projection().rank
+    def kinds_(self) -> dict[str, int]:
+        """The number of items of each kind, by the kind's name."""
+        return {kind["name"]: kind["items"] for kind in fitted_model(self).summary()["kinds"]}
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy holds the whole model, and never the items."""
+        if self._postponed is not None:
+            fitted_model(self)
+        return dict(vars(self))
 
-    def _projection(self) -> Projection:
-        return Projection(fitted_model(self).matrix_t, shape_of(self.rank, "rank"))
+    def _fit(self, run: Run, settings: FitSettings, *, for_new_items: bool = False) -> Model:
+        before, after = run.stack.preparation.input_shape, run.stack.preparation.size
+        if self.size is None and before != after:
+            run.listener.warn(
+                f"items of {shape_text(before)} are reduced to {shape_text(after)} by area averaging. "
+                f'Give size="native" to keep them whole, or give another size'
+            )
+        return fit_model(run, settings, for_new_items=for_new_items)
 
     def _predict(self, X: ArrayLike, rule: Rule = FLAGS_NOTHING) -> list[ScoredPart]:
         model = fitted_model(self)
@@ -396,13 +381,14 @@ def opener_for(
     resources = arguments.resources_of(estimator.n_jobs, estimator.memory, network, scheduler)
     pretrained = model.settings.pretrained if model else flag(estimator.pretrained, "pretrained")
     resources.check_network_is_used(pretrained)
-    return Opener(reading, preparing, resources, listener, model, pretrained=pretrained and scores)
+    return Opener(reading, preparing, resources, listener, model, pretrained=pretrained and scores, scores=scores)
 
 
 def fit_settings(estimator: RFPCA) -> FitSettings:
     """It also checks the parameters that only later calls use, so that a mistake shows before the long work."""
     rule_of(estimator.threshold)
-    shape_of(estimator.rank, "rank")
+    rank_of(estimator.rank)
+    flag(estimator.whiten, "whiten")
     return FitSettings(
         plain=flag(estimator.plain, "plain"),
         clean=flag(estimator.clean, "clean"),
@@ -429,8 +415,7 @@ def parameters_of(model: Model) -> dict[str, Any]:
 
 def adopt_model(estimator: Estimator, model: Model) -> Estimator:
     matrix_t, provenance = model.matrix_t, model.provenance
-    estimator._model = model
-    estimator.kinds_ = {kind["name"]: kind["items"] for kind in model.summary()["kinds"]}
+    estimator._model, estimator._postponed = model, None
     estimator.mean_, estimator.df_ = matrix_t.mean, matrix_t.df
     estimator.rowcov_, estimator.colcov_ = matrix_t.rowcov, matrix_t.colcov
     estimator.log_likelihood_, estimator.n_iter_ = provenance.log_likelihood, provenance.iterations
@@ -440,6 +425,9 @@ def adopt_model(estimator: Estimator, model: Model) -> Estimator:
 
 
 def fitted_model(estimator: RFPCA) -> Model:
-    if not estimator.__sklearn_is_fitted__():
-        raise not_fitted("this RFPCA is not fitted yet", "Call fit first, or use RFPCA.load.")
-    return estimator._model
+    """With its detector, which is fitted now if `fit_transform` put that off."""
+    if (postponed := estimator._postponed) is not None:
+        as_it_was, settings, items = postponed
+        with as_it_was._run(items, None) as run:
+            adopt_model(estimator, fit_model(run, settings, for_new_items=True))
+    return estimator._fitted()

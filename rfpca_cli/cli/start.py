@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rfpca_cli.cli.messages import Messages
-from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running
+from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running, detector_options_given
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.refit import fit_settings_of, opener_like
@@ -15,6 +14,7 @@ from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import weights_file
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
+from rfpca_cli.settings import Rank
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.discovery.file_lists import read_file_list
 from rfpca_cli.sources.source import Broken
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Start:
-    """Checks a command's options and outputs, and loads its model. Without `scores`, the network is not run."""
+    """Checks a command's options and outputs, and loads its model. Without `scores`, no detector is fitted or run."""
 
     def __init__(
         self,
@@ -51,13 +51,12 @@ class Start:
             model = load_model(model_path)
             fitting.check_against(model.settings, model_path)
         pretrained = (settings if model is None else model.settings).pretrained
-        resources.check_network_is_used(pretrained or (rival is not None and rival.settings.pretrained))
-        if settings.pretrained and not scores:
-            messages.note("--pretrained changes only scores, so the network is not run")
-            settings = replace(settings, pretrained=False)
-        if not scores:
-            settings = replace(settings, kinds="off")
-        self.opener = Opener(finding, preparing, resources, messages, model, model_path or "", pretrained and scores)
+        if scores:
+            resources.check_network_is_used(pretrained or (rival is not None and rival.settings.pretrained))
+        elif unused := detector_options_given(reading, fitting, running):
+            messages.note(f"{' and '.join(unused)} can change only scores, and will do nothing here")
+        name = model_path or ""
+        self.opener = Opener(finding, preparing, resources, messages, model, name, pretrained and scores, scores)
         if like is not None:
             self.opener = opener_like(self.opener, like)
         self._settings, self._outputs = settings, outputs
@@ -71,6 +70,7 @@ class Start:
         *,
         replaces_model: bool = False,
         kept: bool = False,
+        rank: Rank | None = None,
     ) -> Iterator[tuple[Run, Model]]:
         """The open run, and the model: the one that was loaded, or else one fitted on the run's own items.
 
@@ -89,7 +89,7 @@ class Start:
             else:
                 from rfpca_cli.jobs.fit import fit_model
 
-                yield run, fit_model(run, self._settings, for_new_items=kept)
+                yield run, fit_model(run, self._settings, for_new_items=kept, rank=rank)
 
     def check_outputs(self, catalogs: Sequence[Catalog], *further_inputs: str | None) -> None:
         """No output may replace an input."""

@@ -17,11 +17,12 @@ from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
+from rfpca_cli.model.projection import check_rank
 from rfpca_cli.model_file.model import Model, Provenance, Submodel
 from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.screening.training.sample import Workers
-from rfpca_cli.settings import FitSettings, shape_text
+from rfpca_cli.settings import FitSettings, Rank, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.readers.arrays.array import Array
@@ -32,44 +33,40 @@ LEAST_SAMPLED = 256  # the kinds share the sample, but each learns from at least
 Survey = tuple[int, Bools | bool, bool]  # a part's channels, the cells that it observes, and whether it has gaps
 
 
-def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -> Model:
-    """`for_new_items` says that the model will be kept, to score other items than these."""
+def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, rank: Rank | None = None) -> Model:
+    """`for_new_items` says that the model will be kept, to score other items than these.
+
+    `rank` is only checked, so that a mistake shows before the long work. A run that gives no scores gets no detector.
+    """
     _refuse_lone_matrix(run)
     unusable = _survey(run)
     listener, stack = run.listener, run.stack
+    check_rank(rank, stack.shape)
     _tell_of_a_large_mask(stack.preparation, listener)
     listener.begin("Fitting", None)
     try:
         fitted = fit_items(stack, settings, listener.advance, stack.local.in_order)
-        listener.begin("Calibrating", None)
-        sorting = sort_into_kinds(run, fitted.sample, settings)
-        several = sorting if sorting is not None and len(sorting.router.kinds) > 1 else None
-        preparations = [stack.preparation] if several is None else several.preparations
-        run.tell_of_changes(preparations)
-        if several is None or (
-            len(preparations) == 1 and preparations[0] is stack.preparation and not len(several.rejected)
-        ):
-            kind_of = None if several is None else several.kind_of
-            trained = [_train(run, 0, fitted, stack.preparation, settings, kind_of, for_new_items)]
-        else:
-            most = max(sample_size(stack.shape) // len(preparations), LEAST_SAMPLED)
-            trained = [
-                train_for_kind(run, at, several.ids_for(at), most, own, settings, several.kind_of, for_new_items)
-                for at, own in enumerate(preparations)
-            ]
+        provenance = _provenance(run, fitted, unusable)
+        model = Model(fitted.model, stack.preparation, (), None, settings, provenance, run.input_options)
+        if run.scores:
+            return _with_detectors(run, model, fitted, for_new_items)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
+    run.tell_of_changes([stack.preparation])
+    return model
 
+
+def _provenance(run: Run, fitted: Fitted, unusable: int) -> Provenance:
     iterations = len(fitted.history) - 1
     if not fitted.converged:
         unsettled = f"the fit did not converge in {iterations} iterations"
-        if stack.preparation.spectra is None:
-            listener.warn(f"{unsettled}; raise --max-iter, or loosen --tol")
+        if run.stack.preparation.spectra is None:
+            run.listener.warn(f"{unsettled}; raise --max-iter, or loosen --tol")
         else:  # as is usual with fewer windows of one channel than working rows
-            listener.note(f"{unsettled}, which affects the weights but not the scores")
-    provenance = Provenance(
+            run.listener.note(f"{unsettled}, which affects the weights but not the scores")
+    return Provenance(
         inputs=run.catalog.label,
-        items=stack.count,
+        items=run.stack.count,
         set_aside=len(fitted.excluded),
         unusable=unusable,
         log_likelihood=fitted.history[-1],
@@ -78,9 +75,28 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False) -
         rfpca_version=__version__,
         fit_date=_today(),
     )
+
+
+def _with_detectors(run: Run, model: Model, fitted: Fitted, for_new_items: bool) -> Model:
+    stack, settings = run.stack, model.settings
+    run.listener.begin("Calibrating", None)
+    sorting = sort_into_kinds(run, fitted.sample, settings)
+    several = sorting if sorting is not None and len(sorting.router.kinds) > 1 else None
+    preparations = [stack.preparation] if several is None else several.preparations
+    run.tell_of_changes(preparations)
+    if several is None or (
+        len(preparations) == 1 and preparations[0] is stack.preparation and not len(several.rejected)
+    ):
+        kind_of = None if several is None else several.kind_of
+        trained = [_train(run, 0, fitted, stack.preparation, settings, kind_of, for_new_items)]
+    else:
+        most = max(sample_size(stack.shape) // len(preparations), LEAST_SAMPLED)
+        trained = [
+            train_for_kind(run, at, several.ids_for(at), most, own, settings, several.kind_of, for_new_items)
+            for at, own in enumerate(preparations)
+        ]
     submodels = tuple(Submodel(each.detector, own) for each, own in zip(trained, preparations, strict=True))
-    router = None if sorting is None else sorting.router
-    model = Model(fitted.model, stack.preparation, submodels, router, settings, provenance, run.input_options)
+    model = replace(model, submodels=submodels, router=None if sorting is None else sorting.router)
     tell_findings(run, model, fitted.sample, trained, np.empty(0, int) if several is None else several.rejected)
     return model
 

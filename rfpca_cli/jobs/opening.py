@@ -27,6 +27,7 @@ class Opener:
     model: Model | None = None
     model_name: str = "the model"
     pretrained: bool = False  # whether the runs will use the network
+    scores: bool = True  # whether they will use a detector
     inherited: frozenset[str] = frozenset()  # the settings that come from --like, and need not apply to the inputs
     _network: LoadedNetwork | None = None  # kept from run to run
 
@@ -84,6 +85,7 @@ class Opener:
             model_name=self.model_name,
             pretrained=self.pretrained,
             network=self._network,
+            scores=self.scores,
         ) as run:
             self._network = run.loaded_network
             yield run

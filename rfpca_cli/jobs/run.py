@@ -52,21 +52,27 @@ class Run:
         model_name: str = "the model",
         pretrained: bool = False,
         network: LoadedNetwork | None = None,
+        scores: bool = True,
     ) -> None:
-        """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it."""
-        self.catalog, self.listener, self.memory = catalog, listener, resources.memory
+        """`pretrained` says that the run will use the network. `network` is that, if an earlier run has loaded it.
+
+        Without `scores`, the run needs only the paper's model, and nothing is prepared for a detector.
+        """
+        self.catalog, self.listener, self.memory, self.scores = catalog, listener, resources.memory, scores
         # The network's maps of the items that a fit has put through it, by the detector's place and the item's id.
         self.known_patches: dict[tuple[int, int], Floats] = {}
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None else model.network_sha256
-        self._of_kinds = [] if model is None else [submodel.preparation for submodel in model.submodels]
+        self._of_kinds = [] if model is None else [each.preparation for each in model.submodels or [model]]
         self._resources, self._strict, self._streams = resources, reading.strict, model is not None
         self.input_options = given_in(replace(reading, strict=False), replace(preparing, mask=None, earlier_mask=None))
         if model is None:
-            self._preparation = choose_preparation(catalog, preparing)
+            self._preparation = choose_preparation(catalog, preparing if scores else replace(preparing, signal="curve"))
         else:
             shapes = [each.input_shape for each in self._of_kinds]
             self._preparation = reuse_preparation(catalog, preparing, model.preparation, shapes, model_name)
+        if not (scores or self._preparation.picture):  # a picture's copy decides how finely a JPEG is decoded
+            self._preparation = replace(self._preparation, copy=None)
         self._cleanup = ExitStack()
         self._reported: set[tuple[str, Problem]] = set()
         self._subjects: set[str] = set()  # of the warnings that loading has given
@@ -133,7 +139,7 @@ class Run:
             self.listener.warn(warning)
         resized = dict.fromkeys(
             (shape_text(each.input_shape), shape_text(compared))
-            for each in preparations
+            for each in (preparations if self.scores else [replace(self._preparation, copy=None)])
             if each.sensors is None
             and each.spectra is None
             and (compared := (each.copy or each).size) != each.input_shape

@@ -1,5 +1,7 @@
 """Each item's low-dimensional representation, Z = Λ_row^(−1/2) U_row' (X − mean) U_col Λ_col^(−1/2)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from rfpca_cli.arrays import Floats
@@ -7,47 +9,82 @@ from rfpca_cli.errors import RfpcaError
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.settings import DEFAULT_SHARE, Rank, shape_text
 
-KEPT_VARIANCE = 0.9
+
+@dataclass(frozen=True)
+class Components:
+    """Of one factor."""
+
+    vectors: Floats  # (side, count): the leading eigenvectors, each with its largest entry positive
+    roots: Floats  # of all the eigenvalues, largest first
+
+    @classmethod
+    def of(cls, covariance: Floats, rank: int | float) -> "Components":
+        """`rank` is a count, or the share of the variance to keep."""
+        # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
+        vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(covariance))
+        if isinstance(rank, float):
+            rank = count_for(roots**2, rank)
+        vectors = vectors[:, :rank]
+        return cls(vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]), roots)
+
+    @property
+    def count(self) -> int:
+        return len(self.vectors.T)
+
+    @property
+    def variances(self) -> Floats:
+        return self.roots**2
+
+
+def count_for(variances: Floats, share: float) -> int:
+    """How many leading components keep this share of their sum."""
+    return int(np.searchsorted(np.cumsum(variances)[:-1], share * np.sum(variances))) + 1
+
+
+def check_rank(rank: Rank | None, shape: tuple[int, int]) -> None:
+    if isinstance(rank, tuple) and (rank[0] > shape[0] or rank[1] > shape[1]):
+        raise RfpcaError(
+            f"the rank {shape_text(rank)} is larger than the model's matrices, which are {shape_text(shape)}",
+            f"Choose a --rank of at most {shape_text(shape)}.",
+        )
 
 
 class Projection:
-    def __init__(self, model: MatrixT, rank: tuple[int, int] | None) -> None:
-        rows, cols = model.mean.shape
-        if rank is not None and (rank[0] > rows or rank[1] > cols):
-            raise RfpcaError(
-                f"the rank {rank[0]}x{rank[1]} is larger than the model's matrices, which are {rows}x{cols}",
-                f"Choose a --rank of at most {rows}x{cols}.",
-            )
-        self._model = model
-        self._whitener = Whitener(model, double=True)
-        self._row_axes, self._row_scales = _leading(model.rowcov, rank[0] if rank else None)
-        self._col_axes, self._col_scales = _leading(model.colcov, rank[1] if rank else None)
-        self.rank = len(self._row_scales), len(self._col_scales)
+    def __init__(self, model: MatrixT, rank: Rank | None, *, whiten: bool = True) -> None:
+        check_rank(rank, model.mean.shape)
+        rows, cols = rank if isinstance(rank, tuple) else (rank or DEFAULT_SHARE,) * 2
+        self.model, self.whiten, self._whitener = model, whiten, Whitener(model, double=True)
+        self.rows, self.cols = Components.of(model.rowcov, rows), Components.of(model.colcov, cols)
+        self.rank = self.rows.count, self.cols.count
+        self._row_scales, self._col_scales = (
+            side.roots[: side.count] if whiten else np.ones(side.count) for side in (self.rows, self.cols)
+        )
 
     def __call__(self, block: Block) -> Floats:
-        """(n, R, C). Missing cells take their conditional means."""
-        left, right = (self._row_axes / self._row_scales).T, self._col_axes / self._col_scales
-        parts = [np.empty((0, *self.rank))]
-        for chunk in block.chunks():
-            if chunk.gaps:
-                whitened = self._whitener(chunk)
-                parts.append(left @ whitened.residuals @ right * whitened.stretch[:, None, None])
-            else:
-                parts.append(left @ (chunk.values - self._model.mean) @ right)
-        return np.concatenate(parts)
+        return self.project(self.residuals(block))
+
+    def residuals(self, block: Block) -> Floats:
+        """X − mean. Missing cells take their conditional means."""
+        if not block.gaps:
+            return block.values - self.model.mean
+        whitened = self._whitener(block)
+        return whitened.residuals * whitened.stretch[:, None, None]
+
+    def project(self, residuals: Floats) -> Floats:
+        """(n, R, C)"""
+        return (self.rows.vectors / self._row_scales).T @ residuals @ (self.cols.vectors / self._col_scales)
 
     def restore(self, projected: Floats) -> Floats:
         """The items that lie in the leading subspaces and have these representations."""
-        return self._model.mean + self._row_axes * self._row_scales @ projected @ (self._col_axes * self._col_scales).T
+        left, right = self.rows.vectors * self._row_scales, self.cols.vectors * self._col_scales
+        return self.model.mean + left @ projected @ right.T
 
+    def unwhitened(self, projected: Floats) -> Floats:
+        return projected * np.outer(self._row_scales, self._col_scales)
 
-def _leading(covariance: Floats, count: int | None) -> tuple[Floats, Floats]:
-    """The leading eigenvectors, and the roots of their eigenvalues."""
-    # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
-    vectors, scales, _ = np.linalg.svd(np.linalg.cholesky(covariance))
-    if count is None:
-        count = int(np.searchsorted(np.cumsum(scales**2), KEPT_VARIANCE * np.sum(scales**2))) + 1
-    vectors = vectors[:, :count]
-    # The sign is fixed by making each vector's largest entry positive.
-    return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]), scales[:count]
+    def leading(self, count: int) -> list[tuple[int, int]]:
+        """The places in Z that have the most variance."""
+        roots = np.outer(self.rows.roots[: self.rank[0]], self.cols.roots[: self.rank[1]])
+        return [divmod(at, self.rank[1]) for at in np.argsort(-roots, axis=None, kind="stable")[:count].tolist()]

@@ -11,6 +11,7 @@ from rfpca_cli.model.distribution import MatrixT, expected_weights
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.published import NAME
+from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Kind, Router
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
@@ -62,7 +63,7 @@ class Submodel:
 class Model:
     matrix_t: MatrixT  # the paper's model of all the items
     preparation: Preparation
-    submodels: tuple[Submodel, ...]
+    submodels: tuple[Submodel, ...]  # none if it was fitted only to project; such a model is never saved
     router: Router | None  # None if no kinds were looked for
     settings: FitSettings
     provenance: Provenance
@@ -82,7 +83,7 @@ class Model:
 
     @property
     def format_version(self) -> int:
-        return self.submodels[0].detector.format_version
+        return self.submodels[0].detector.format_version if self.submodels else Detector.format_version
 
     @property
     def takes_pictures(self) -> bool:
@@ -90,7 +91,7 @@ class Model:
 
     @property
     def network_sha256(self) -> str | None:
-        network = self.submodels[0].detector.network
+        network = self.submodels[0].detector.network if self.submodels else None
         return None if network is None else network.sha256
 
     @property

@@ -1,6 +1,5 @@
 """Heat maps as files. A map is the item's heat, scaled so that its peak is the item's score."""
 
-import hashlib
 import os
 from collections.abc import Iterable
 
@@ -9,9 +8,10 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from rfpca_cli.arrays import Floats, Numbers
-from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.errors import RfpcaError
 from rfpca_cli.model_file.model import Model, Submodel
-from rfpca_cli.outputs.atomic import check_writable, replacing
+from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.outputs.folders import check_takes_files, item_stem, may_name_folder
 from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colours
 from rfpca_cli.outputs.rows import Row, printable
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, hdf5_stack
@@ -22,8 +22,6 @@ from rfpca_cli.sources.source import OWN_MARK
 TOP_SCORE = 20.0  # the colours run from 0 to this, evenly in log(1 + score), in every run
 SCALE = "each map peaks at its item's score: dark blue is 0, purple 1, red 4, orange 9, pale yellow 20 or more"
 MOST_PIXELS, LEAST_SIDE = 2048, 256  # along a picture's longer side; along each side of a recording's map
-NAME_BYTES = 160
-OTHER_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".html", ".mat")
 
 
 def is_one_file(path: str) -> bool:
@@ -31,41 +29,17 @@ def is_one_file(path: str) -> bool:
 
 
 def check_folder(path: str) -> None:
-    """Refuse now what would fail after the long work. The folder is made only when the first map is written."""
-    if not os.path.isdir(path) and (os.path.lexists(path) or not path or path.lower().endswith(OTHER_SUFFIXES)):
+    if not may_name_folder(path):
         raise RfpcaError(
             f"cannot write maps to {path or '(an empty path)'}: it is neither a folder nor named like an HDF5 file",
             "Give --maps a folder for pictures, or a name that ends in .h5 for numbers.",
         )
-    existing = path
-    while not os.path.isdir(existing):
-        existing = os.path.dirname(existing.rstrip(os.sep)) or os.curdir
-    try:
-        check_writable(os.path.join(existing, "map.png"))
-    except RfpcaError:
-        raise RfpcaError(
-            f"cannot write maps to {path}: {existing} takes no new files", "Choose another path."
-        ) from None
-
-
-def make_folder(path: str) -> None:
-    try:
-        os.makedirs(path, exist_ok=True)
-    except OSError as error:
-        raise RfpcaError(f"cannot make the folder {path}: {describe(error)}", "Choose another path.") from None
-
-
-def map_name(row: Row) -> str:
-    """The hash of the full path keeps apart files of one name, also over several runs."""
-    path = os.path.abspath(row.source)
-    folder, name = os.path.basename(os.path.dirname(path)), os.path.basename(path)
-    readable = os.fsencode(f"{folder}_{name}")[-NAME_BYTES:].decode(errors="ignore").lstrip(".-")
-    return f"{readable}_{row.index}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:10]}.png"
+    check_takes_files(path, "maps")
 
 
 class MapDrawer:
     def __init__(self, model: Submodel) -> None:
-        self._pictures, self._shape = Pictures(model), model.preparation.input_shape
+        self._pictures, self._shape = Pictures(model.detector.model, model.preparation), model.preparation.input_shape
         self.over_items = model.takes_pictures
         self._colours = np.rint(heat_colours(np.linspace(0, 1, 256))).astype(np.float32)
 
@@ -86,7 +60,7 @@ class MapDrawer:
             ("Comment", SCALE),
         ):
             notes.add_text(key, text)
-        with replacing(os.path.join(folder, map_name(row)), durable=False) as file:
+        with replacing(os.path.join(folder, f"{item_stem(row.source, row.index)}.png"), durable=False) as file:
             Image.fromarray(pixels).save(file, "PNG", pnginfo=notes, compress_level=1)
 
     def _drawn(self, shape: Shape, values: Floats, item: Numbers | None) -> Numbers:

@@ -1,42 +1,92 @@
-"""Writing projections as they arrive, to NPY, HDF5 or CSV. An item that could not be used is all NaN."""
+"""Writing projections or reconstructions as they arrive. An item that could not be used is all NaN."""
 
 import os
-from collections.abc import Callable, Iterable
-from typing import BinaryIO
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import BinaryIO, Literal, NamedTuple
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.model.projection import Projection
 from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.outputs.folders import item_stem, make_folder, may_name_folder
 from rfpca_cli.outputs.rows import quoted
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, Dimensions, Piece, hdf5_stack, write_npy
 from rfpca_cli.sources.readers.arrays.npy import OWN_COMMENT
 from rfpca_cli.sources.source import OWN_MARK
+from rfpca_cli.wording import counted
 
 DOUBLE = np.dtype("<f8")
+GROSS_WEIGHT = 0.01  # one item below this weight could outweigh the variance of all the others
+
+Format = Literal["npy", "hdf5", "csv", "folder"]
 
 
-def writer_for(path: str) -> Callable[[BinaryIO, Dimensions, Iterable[Piece]], None]:
-    writers = {".npy": _npy, **dict.fromkeys(HDF5_SUFFIXES, _hdf5), ".csv": _csv}
-    writer = writers.get(os.path.splitext(path)[1].lower())
-    if writer is None:
-        raise RfpcaError(f"cannot tell which format {path} should have", "End its name in .npy, .h5 or .csv.")
-    return writer
+class Projected(NamedTuple):
+    piece: Piece
+    weights: Floats
 
 
-def save_projections(path: str, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
+@dataclass
+class Overview:
+    """What the summary line and the report say of all the items."""
+
+    weights: Floats
+    leading: Floats  # (n, 2): the two cells of Z that have the most variance
+    squares: Floats = field(default_factory=lambda: np.zeros(2))  # the sums of those kept, and of all, about the mean
+
+    def kept_text(self) -> str:
+        """The share is measured on the items. It can be far less than the factors' eigenvalues suggest."""
+        kept, whole = self.squares
+        if not 0 < whole < np.inf:
+            return "an unknown share of the variance, since no item varies as the model's do"
+        gross = int(np.count_nonzero(self.weights < GROSS_WEIGHT))
+        return f"{kept / whole:.1%} of the variance" + f" (not counting {counted(gross, 'gross outlier')})" * bool(
+            gross
+        )
+
+
+def format_of(path: str, *, reconstruct: bool) -> Format:
+    formats: dict[str, Format] = {".npy": "npy", **dict.fromkeys(HDF5_SUFFIXES, "hdf5")}
+    if not reconstruct:
+        formats[".csv"] = "csv"
+    found = formats.get(os.path.splitext(path)[1].lower())
+    if reconstruct and (os.path.isdir(path) or (found is None and may_name_folder(path))):
+        return "folder"
+    if found is None:
+        endings = ".npy or .h5, or name a folder for pictures" if reconstruct else ".npy, .h5 or .csv"
+        raise RfpcaError(f"cannot tell which format {path} should have", f"End its name in {endings}.")
+    return found
+
+
+def save_projections(
+    path: str, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, *, reconstruct: bool
+) -> None:
+    """Reconstructions carry no mark as ours, so that they can be screened like any other items."""
+    form, pieces = format_of(path, reconstruct=reconstruct), (part.piece for part in parts)
     with replacing(path) as file:
-        writer_for(path)(file, dimensions, pieces)
+        if form == "npy":
+            write_npy(file, dimensions, DOUBLE, pieces, b"" if reconstruct else OWN_COMMENT)
+        elif form == "csv":
+            _csv(file, dimensions, pieces)
+        else:
+            _hdf5(file, dimensions, parts, projection, "reconstruction" if reconstruct else "projection")
 
 
-def _npy(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
-    write_npy(file, dimensions, DOUBLE, pieces, OWN_COMMENT)
-
-
-def _hdf5(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
-    with hdf5_stack(file, "projection", dimensions, DOUBLE, {OWN_MARK: "projection"}) as append:
-        for piece in pieces:
+def _hdf5(
+    file: BinaryIO, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, name: str
+) -> None:
+    beside: dict[str, Floats] = {"weight": np.empty(dimensions[0])}
+    for side, components in (("row", projection.rows), ("col", projection.cols)):
+        beside |= {f"{side}_components": components.vectors, f"{side}_variances": components.variances}
+    attributes = {OWN_MARK: name} if name == "projection" else {}
+    with hdf5_stack(file, name, dimensions, DOUBLE, attributes, beside=beside) as append:
+        done = 0
+        for piece, weights in parts:
             append(*piece)
+            beside["weight"][done : (done := done + len(weights))] = weights
 
 
 def _csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
@@ -46,3 +96,27 @@ def _csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> Non
         for source, index, values in zip(*piece, strict=True):
             numbers = ["" if value != value else repr(value) for value in values.ravel().tolist()]
             file.write(os.fsencode(",".join([quoted(source, ","), str(index), *numbers]) + "\n"))
+
+
+def save_pictures(folder: str, parts: Iterable[Projected], white: int | None) -> None:
+    """One for each item that could be used. `white` is the inputs' full-scale value, if they have one."""
+    for piece, weights in parts:
+        make_folder(folder)
+        for source, index, values, weight in zip(*piece, weights, strict=True):
+            if not np.isnan(weight):
+                _save_picture(os.path.join(folder, item_stem(source, index)), values, white)
+
+
+def _save_picture(stem: str, values: Numbers, white: int | None) -> None:
+    """As PNG where that holds the inputs' range, and otherwise as TIFF of floats."""
+    if white is not None and white <= (65535 if values.ndim == 2 else 255):
+        from PIL import Image
+
+        pixels = np.rint(np.nan_to_num(values).clip(0, white)).astype(np.uint8 if white <= 255 else np.uint16)
+        with replacing(f"{stem}.png", durable=False) as file:
+            Image.fromarray(pixels).save(file, "PNG", compress_level=1)
+    else:
+        from tifffile import imwrite
+
+        with replacing(f"{stem}.tif", durable=False) as file, np.errstate(over="ignore"):
+            imwrite(file, values.astype(np.float32), photometric="minisblack" if values.ndim == 2 else "rgb")

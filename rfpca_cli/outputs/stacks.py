@@ -86,8 +86,12 @@ def hdf5_stack(
     dtype: np.dtype[Any],
     attributes: Mapping[str, str],
     mark: int | None = None,
+    beside: Mapping[str, Numbers] | None = None,
 ) -> Iterator[Callable[[list[str], list[int], Numbers], None]]:
-    """Makes the dataset `name`, with `source` and `index` beside it, and gives the function that appends to them."""
+    """Makes the datasets `name`, `source` and `index`, and gives the function that appends to them.
+
+    The arrays in `beside` are written last, so the caller may fill them in meanwhile.
+    """
     import h5py
 
     with h5py.File(file, "w") as root:
@@ -106,6 +110,8 @@ def hdf5_stack(
             done = span.stop
 
         yield append
+        for key, array in (beside or {}).items():
+            root.create_dataset(key, data=array, track_times=False)
 
 
 def _write_hdf5(

@@ -18,9 +18,14 @@ def test_the_public_names():
         "RfpcaError",
         "RfpcaWarning",
         "Row",
+        "Rows",
+        "Summary",
         "__version__",
         "accept",
         "evaluate",
+        "read_items",
+        "read_runs",
+        "refit",
         "screen",
     ]
     assert all(hasattr(rfpca_cli, name) for name in rfpca_cli.__all__)

@@ -96,6 +96,7 @@ def test_a_parameter_of_the_wrong_type(name):
 def test_an_argument_of_the_wrong_type():
     model = RFPCA().fit(ITEMS)
     methods = ("fit", "predict", "explain", "heat_maps", "transform", "inverse_transform", "save", "load")
+    methods += ("fit_transform", "mahalanobis", "log_density", "score", "aic", "bic", "sample")
     calls = [getattr(model, name) for name in methods] + [
         *(partial(function, model=model) for function in (screen, accept, partial(evaluate, ITEMS))),
         *(partial(function, ITEMS) for function in (screen, accept, partial(evaluate, ITEMS))),

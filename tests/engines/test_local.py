@@ -25,7 +25,8 @@ def test_memory_stays_far_below_the_size_of_the_data():
     stack = np.lib.format.open_memmap("large.npy", "w+", np.float64, (50_000, 32, 32))
     for start in range(0, len(stack), 5000):
         stack[start : start + 5000] = np.random.default_rng(start).random((5000, 32, 32))
-    for arguments in (["fit", "-o", "model"], ["project", "-m", "model", "--rank", "8x8", "-o", "z.npy"]):
+    rebuild = ["project", "-m", "model", "--rank", "8x8", "--reconstruct", "-o", "z.npy"]
+    for arguments in (["fit", "-o", "model"], rebuild):
         measured = [sys.executable, "-c", LAUNCHER, *command(*arguments, "large.npy", "--memory", "64M")]
         assert float(subprocess.check_output(measured).split()[1]) * 2**20 < stack.nbytes / 2
 

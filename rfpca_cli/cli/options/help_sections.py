@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-SECTIONS = FIRST, RESULTS, FLAGGING, UNATTENDED, READING, RECORDINGS, FITTING, RUNNING = (
+SECTIONS = FIRST, RESULTS, FLAGGING, UNATTENDED, READING, RECORDINGS, FITTING, RUNNING, UNUSED = (
     "Options",
     "More results",
     "What is flagged",
@@ -13,7 +13,9 @@ SECTIONS = FIRST, RESULTS, FLAGGING, UNATTENDED, READING, RECORDINGS, FITTING, R
     "Recordings",
     "The fit",
     "Resources",
+    "Accepted but without effect on a projection",
 )
+DETECTOR_OPTIONS = ("--clean", "--pretrained", "--network", "--kinds", "--align", "--light-tolerance", "--signal")
 
 
 class SectionedCommand(TyperCommand):
@@ -24,7 +26,11 @@ class SectionedCommand(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         by_section: dict[str, list[tuple[str, str]]] = {section: [] for section in SECTIONS}
         for parameter in self.get_params(ctx):
-            if (record := parameter.get_help_record(ctx)) is not None:
+            if (record := parameter.get_help_record(ctx)) is None:
+                continue
+            if self.name == "project" and parameter.opts[0] in DETECTOR_OPTIONS:
+                by_section[UNUSED].append((record[0], "It changes only scores."))
+            else:
                 by_section[getattr(parameter, "rich_help_panel", None) or FIRST].append(record)
         width = max(len(names) for records in by_section.values() for names, _ in records)
         for section, records in by_section.items():

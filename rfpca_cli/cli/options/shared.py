@@ -1,11 +1,11 @@
 """The options that several commands share."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rfpca_cli.cli.options.help_sections import FIRST, FITTING, READING, RECORDINGS, RUNNING
+from rfpca_cli.cli.options.help_sections import DETECTOR_OPTIONS, FIRST, FITTING, READING, RECORDINGS, RUNNING
 from rfpca_cli.errors import contradiction
 from rfpca_cli.settings import (
     DEFAULT_MEMORY,
@@ -326,3 +326,8 @@ class Running:
 
     def resources(self) -> Resources:
         return Resources(self.jobs, parse_memory(self.memory), self.scheduler, self.network)
+
+
+def detector_options_given(*groups: Reading | Fitting | Running) -> list[str]:
+    given = (field.name for each in groups for field in fields(each) if getattr(each, field.name) != field.default)
+    return [option for name in given if (option := f"--{name.replace('_', '-')}") in DETECTOR_OPTIONS]

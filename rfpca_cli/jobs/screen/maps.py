@@ -9,7 +9,8 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.screen.scored_part import ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening, severity
-from rfpca_cli.outputs.maps import MapDrawer, make_folder, save_maps
+from rfpca_cli.outputs.folders import make_folder
+from rfpca_cli.outputs.maps import MapDrawer, save_maps
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import Shape
 from rfpca_cli.sources.loading import reading_again

@@ -1,4 +1,4 @@
-"""The two overview charts, as SVG paths that stretch to any width, with their labels placed by percentage."""
+"""Charts as SVG paths that stretch to any width, with their labels placed by percentage."""
 
 import math
 from dataclasses import dataclass
@@ -19,6 +19,29 @@ class Chart:
     x_ticks: list[tuple[float, str]]
     line: float | None
     clipped: int = 0
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Calling it gives percentages, from the left or, if it is `upright`, from the top."""
+
+    low: float
+    high: float
+    upright: bool
+
+    @classmethod
+    def over(cls, values: Floats, *, upright: bool = False) -> "Axis":
+        low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+        spare = max(abs(low), 1) if high - low <= 1e-9 * abs(low) else 0
+        return cls(low - spare, high + spare, upright)
+
+    def __call__(self, values: Floats | float) -> Floats:
+        shares: Floats = 5 + 90 * ((np.asarray(values) - self.low) / (self.high - self.low))
+        return 100 - shares if self.upright else shares
+
+    def ticks(self, *, whole: bool = False) -> list[tuple[float, str]]:
+        ticks = round_ticks(self.low, self.high)
+        return [(float(self(tick)), f"{tick:g}") for tick in ticks if tick.is_integer() or not whole]
 
 
 def weight_chart(weights: Floats, flagged: Bools, limit: float | None) -> Chart:

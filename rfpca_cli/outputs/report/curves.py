@@ -6,9 +6,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.model_file.model import Submodel
+from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.outputs.report.content import Entry
 from rfpca_cli.outputs.report.drawing import data_uri, heat_colours
+from rfpca_cli.outputs.report.templates import figure
+from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.resampling import resize
 
 TRACES = 4
@@ -32,8 +34,7 @@ class Trace:
 class Recordings:
     """In an array, time runs along the longer axis, and each line across it is a sensor."""
 
-    def __init__(self, model: Submodel) -> None:
-        matrix_t, preparation = model.detector.model, model.preparation
+    def __init__(self, matrix_t: MatrixT, preparation: Preparation) -> None:
         self.names, self._stretched = preparation.sensor_names, preparation.stretched
         rows, cols = preparation.input_shape
         self.sensors_are_columns = self.names is not None or rows >= cols
@@ -93,7 +94,7 @@ class Recordings:
         band = svg_path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z"
         number = int((sensor + 0.5) * self.sensors / len(self._mean))
         name = f"{self.sensor_word} {number}" if self.names is None else self.names[sensor]
-        ends = (f"{float(f'{end:.3g}'):g}" for end in (low, high))
+        ends = figure(low), figure(high)
         return Trace(name, svg_path(xs, line), svg_path(sample_xs, samples), svg_path(xs, middle), band, *ends)
 
 

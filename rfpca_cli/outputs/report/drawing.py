@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image
 
 from rfpca_cli.arrays import Floats, Numbers
-from rfpca_cli.model_file.model import Submodel
+from rfpca_cli.model.distribution import MatrixT
+from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.resampling import resize
 
 MAX_SIDE = 192
@@ -36,8 +37,7 @@ def data_uri(rgb: Numbers) -> str:
 class Pictures:
     """All share one brightness scale, so that a dark item looks dark."""
 
-    def __init__(self, model: Submodel) -> None:
-        matrix_t, preparation = model.detector.model, model.preparation
+    def __init__(self, matrix_t: MatrixT, preparation: Preparation) -> None:
         self._channels = preparation.channels or 1
         shown = ~np.tile(preparation.ignored, self._channels)
         self._low = float(np.quantile((matrix_t.mean - 2.5 * matrix_t.cell_scale)[shown], 0.005))
@@ -59,8 +59,16 @@ class Pictures:
         opacity = (0.68 + 0.32 * heat)[..., None]
         return data_uri(opacity * heat_colours(heat) + (1 - opacity) * backdrop)
 
+    def basis(self, values: Floats) -> str:
+        """Mid-grey is 0."""
+        planes = self._planes(values)
+        return data_uri(np.broadcast_to(127.5 + 127.5 * planes / np.abs(planes).max(), (*planes.shape[:2], 3)))
+
+    def _planes(self, values: Floats) -> Floats:
+        return values.reshape(len(values), self._channels, -1).transpose(0, 2, 1)
+
     def _rgb(self, values: Floats) -> Floats:
-        planes = values.reshape(len(values), self._channels, -1).transpose(0, 2, 1)
+        planes = self._planes(values)
         return np.broadcast_to(self.levels(planes), (*planes.shape[:2], 3))
 
     def levels(self, values: Floats) -> Floats:

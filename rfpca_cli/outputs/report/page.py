@@ -17,7 +17,7 @@ INPUTS_LISTED = 5
 def save_report(content: Content, path: str) -> None:
     model, rule = content.model, content.counts.rule
     drawer_for = Recordings if model.preparation.shaped_like_recordings else Pictures
-    drawers = [drawer_for(submodel) for submodel in model.submodels]
+    drawers = [drawer_for(submodel.detector.model, submodel.preparation) for submodel in model.submodels]
     recordings = drawers[0] if drawer_for is Recordings else None
 
     def card_for(entry: Entry) -> dict[str, Any]:

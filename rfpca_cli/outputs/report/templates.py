@@ -24,7 +24,7 @@ def save_page(template: str, path: str, **values: Any) -> None:
     )
     environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
     link = partial(link_to, folder=os.path.dirname(os.path.realpath(path)))
-    environment.filters.update(link=link, absolute=os.path.abspath, message=_message)
+    environment.filters.update(link=link, absolute=os.path.abspath, message=_message, figure=figure)
     page = environment.get_template(template).render(version=__version__, **values).encode()
     with replacing(path) as file:
         file.write(page)
@@ -37,6 +37,11 @@ def link_to(path: str, folder: str) -> str:
         return quote(os.fsencode(os.path.relpath(target, folder).replace(os.sep, "/")))
     except ValueError:  # on another drive
         return Path(target).as_uri()
+
+
+def figure(number: float) -> str:
+    """To three significant digits, with an exponent only from a million on or under 0.0001."""
+    return f"{float(f'{number:.3g}'):g}"
 
 
 def _message(text: str) -> Markup:
