@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, int]
 Size = Shape | Literal["native"]
+Box = tuple[int, int, int, int]  # top, left, bottom and right; the last two lie just outside it, as in a slice
 Rank = Shape | float  # the numbers of components, or the share of each factor's variance to keep
 RecordingKind = Literal["table", "sound", "array"]
 
@@ -24,6 +25,7 @@ DEFAULT_THRESHOLD = 2.0
 DEFAULT_SHARE = 0.9
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
+MIN_TILE = 16
 # An array's items can be pictures only if no side is shorter than this, and their ratio is no higher than this.
 MIN_PICTURE_SIDE, MAX_PICTURE_ASPECT = 16, 4
 
@@ -134,11 +136,15 @@ class PrepareSettings:
     gray: bool = False
     mask: str | None = None
     signal: str = "auto"
-    # Stands in for `mask` under --like: that model's mask at its working size, and the shape of its inputs.
+    tile: int | None = None
+    # Stands in for `mask` under --like: that model's mask, and the shape of its inputs.
     earlier_mask: "tuple[Bools, Shape] | None" = None
 
     def __post_init__(self) -> None:
         _require(self.signal in SIGNALS, "--signal", self.signal, "auto, curve or spectrum")
+        _require(
+            self.tile is None or self.tile >= MIN_TILE, "--tile", self.tile, f"{MIN_TILE} pixels or more, such as 128"
+        )
 
 
 @dataclass(frozen=True)

@@ -97,12 +97,15 @@ def rule_of(
     return Rule.choose(*(None if value is None else number(value, name) for name, value in given.items()))
 
 
-def preparing_of(size: ShapeLike | None, gray: object, mask: Path | None, signal: object) -> PrepareSettings:
+def preparing_of(
+    size: ShapeLike | None, gray: object, mask: Path | None, signal: object, tile: object
+) -> PrepareSettings:
     return PrepareSettings(
         None if size is None else parse_size(_sides(size)),
         flag(gray, "gray"),
         None if mask is None else path(mask, "mask"),
         text(signal, "signal"),
+        None if tile is None else whole(tile, "tile"),
     )
 
 

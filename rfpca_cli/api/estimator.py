@@ -21,6 +21,7 @@ from rfpca_cli.jobs.screen.scored_part import ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening
 from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
+from rfpca_cli.outputs.maps import as_delivered, delivered_size
 from rfpca_cli.outputs.model_file import save_model
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.settings import (
@@ -66,6 +67,8 @@ class RFPCA(Decomposition):
         Stop after this many iterations.
     size : (int, int) or "native", optional
         The size that items are reduced to. By default at most 128 a side.
+    tile : int, optional
+        Also look at each picture at its own resolution, in tiles of this many pixels a side.
     gray : bool
         Drop colour.
     mask : path, optional
@@ -138,6 +141,7 @@ class RFPCA(Decomposition):
         tol: float | None = None,
         max_iter: int = FitSettings.max_iter,
         size: ShapeLike | None = None,
+        tile: int | None = None,
         gray: bool = False,
         mask: Path | None = None,
         rate: float | None = None,
@@ -161,6 +165,7 @@ class RFPCA(Decomposition):
         self.tol = tol
         self.max_iter = max_iter
         self.size = size
+        self.tile = tile
         self.gray = gray
         self.mask = mask
         self.rate = rate
@@ -252,8 +257,9 @@ class RFPCA(Decomposition):
             return list(screening.rows(screening.parts()))
 
     def heat_maps(self, X: ArrayLike) -> Floats:
-        """Where each item departs from normal, as float32 of (items, rows, cols) at the working size.
+        """Where each item departs from normal, as float32 of (items, rows, cols).
 
+        The maps have the working size, or with `tile` the pictures' own.
         Each map peaks at its item's score, so all are on one scale. An item that cannot be scored is all NaN.
 
         Parameters
@@ -262,10 +268,10 @@ class RFPCA(Decomposition):
         """
         model = fitted_model(self)
         with self._run(X, model) as run:
-            maps = np.full((run.stack.count, *model.preparation.size), np.nan, np.float32)
+            maps = np.full((run.stack.count, *delivered_size(model.preparation)), np.nan, np.float32)
             for part in Screening(run, model, Rule(), places=False, maps=True, watching=False).parts():
                 for item, values in part.maps.items():
-                    maps[item] = values
+                    maps[item] = as_delivered(values, model.preparation)
         return maps
 
     def fit_transform(self, X: ArrayLike, y: object = None) -> Any:
@@ -335,7 +341,7 @@ class RFPCA(Decomposition):
 
     def _fit(self, run: Run, settings: FitSettings, *, for_new_items: bool = False) -> Model:
         before, after = run.stack.preparation.input_shape, run.stack.preparation.size
-        if self.size is None and before != after:
+        if self.size is None and self.tile is None and before != after:
             run.listener.warn(
                 f"items of {shape_text(before)} are reduced to {shape_text(after)} by area averaging. "
                 f'Give size="native" to keep them whole, or give another size'
@@ -373,7 +379,7 @@ def opener_for(
     preparing = (
         PrepareSettings()
         if model
-        else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask, estimator.signal)
+        else arguments.preparing_of(estimator.size, estimator.gray, estimator.mask, estimator.signal, estimator.tile)
     )
     if model is None and reading.rate is None and estimator.rate is not None:
         reading = replace(reading, rate=number(estimator.rate, "rate"))
@@ -410,6 +416,7 @@ def parameters_of(model: Model) -> dict[str, Any]:
     size = "native" if preparation.size == preparation.input_shape else preparation.size
     finer = preparation.copy is not None and preparation.spectra is None  # only the default size has such a copy
     settings |= {"random_state": settings.pop("seed"), "threshold": model.threshold}
+    settings["tile"] = preparation.tile
     return settings | {"size": None if finer else size, "gray": preparation.gray, "rate": preparation.rate}
 
 

@@ -195,7 +195,7 @@ def refit(inputs: Inputs, like: RFPCA | Path, **options: Unpack[Options]) -> RFP
     estimator.set_params(**{name: chosen[name] for name in unchanged & chosen.keys()})
     with warnings_raised() as listener:
         opener = opener_like(_opener(estimator, listener, options), known)
-        with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:
+        with opener.run(any_catalog(opener, inputs, "inputs", "X", "fine")) as run:
             model = fit_model(run, fit_settings(estimator), for_new_items=True)
     return adopt_model(estimator, replace(model, threshold=known.threshold))
 
@@ -244,8 +244,8 @@ def evaluate(
     with warnings_raised() as listener:
         for known in models:
             opener = _opener(estimator, listener, options).for_model(known, "the model")
-            catalogs = [(name, any_catalog(opener, each, "faulty", name)) for name, each in named]
-            results.append(evaluate_model(opener, any_catalog(opener, normal, "normal", "normal"), catalogs))
+            catalogs = [(name, any_catalog(opener, each, "faulty", name, "faulty")) for name, each in named]
+            results.append(evaluate_model(opener, any_catalog(opener, normal, "normal", "normal", "fine"), catalogs))
     return results[0] if against is None else replace(results[0], against=results[1])
 
 
@@ -272,7 +272,7 @@ def accept(inputs: Inputs, model: RFPCA | Path, **options: Unpack[Options]) -> R
     check_adaptable(known, "the model" if model is estimator else str(model))
     with warnings_raised() as listener:
         opener = _opener(estimator, listener, options)
-        with opener.run(any_catalog(opener, inputs, "inputs", "X")) as run:
+        with opener.run(any_catalog(opener, inputs, "inputs", "X", "fine")) as run:
             wider = adopt_model(copy.copy(estimator), accept_items(run, known))
     return wider.set_params(network=options.get("network") or wider.network)
 

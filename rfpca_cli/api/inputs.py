@@ -16,6 +16,7 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.sources.catalog.catalog import Catalog, catalog_of
+from rfpca_cli.sources.discovery.marks import Mark
 from rfpca_cli.sources.readers.arrays.array import InMemory
 from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal
 from rfpca_cli.sources.source import Broken, NotItemsError
@@ -86,11 +87,11 @@ def is_paths(inputs: object) -> bool:
     return isinstance(inputs, list) and isinstance(inputs[0], str | bytes | os.PathLike)
 
 
-def any_catalog(opener: Opener, inputs: Any, name: str, array_name: str) -> Catalog:
+def any_catalog(opener: Opener, inputs: Any, name: str, array_name: str, mark: Mark | None = None) -> Catalog:
     inputs = paths_or_array(inputs, name)
     if not is_paths(inputs):
         return array_catalog(opener, inputs, array_name)
-    catalog = opener.catalog(inputs)
+    catalog = opener.catalog(inputs, mark)
     if others := catalog.other_files:
         opener.listener.warn(f"passed over {counted(len(others), 'file')} of other kinds, such as {others[0]}")
     return catalog

@@ -105,6 +105,7 @@ class ScreenRunner:
             maps=results.maps is not None,
             flagged_only=flagged_only,
             recording=self._recording,
+            for_report=results.report is not None,
         )
         parts, outputs = screening.parts(), self._further_outputs(screening)
         for watch, _ in outputs:

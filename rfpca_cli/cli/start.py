@@ -17,6 +17,7 @@ from rfpca_cli.outputs.atomic import check_distinct, check_writable
 from rfpca_cli.settings import Rank
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.discovery.file_lists import read_file_list
+from rfpca_cli.sources.discovery.marks import Mark
 from rfpca_cli.sources.source import Broken
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ class Start:
         replaces_model: bool = False,
         kept: bool = False,
         rank: Rank | None = None,
+        mark: Mark | None = None,
     ) -> Iterator[tuple[Run, Model]]:
         """The open run, and the model: the one that was loaded, or else one fitted on the run's own items.
 
@@ -81,7 +83,7 @@ class Start:
             listed = [] if inputs.files_from is None else read_file_list(inputs.files_from)
         if not (paths := [*(inputs.paths or []), *listed]) and recorder is None:
             raise RfpcaError(f"the file list {inputs.files_from} is empty", "Give at least one input.")
-        catalog = (recorder or opener).catalog(paths)
+        catalog = opener.catalog(paths, mark) if recorder is None else recorder.catalog(paths)
         self.check_outputs([catalog], None if replaces_model else opener.model_name, inputs.files_from)
         with opener.run(catalog) as run:
             if opener.model is not None:

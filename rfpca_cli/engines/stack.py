@@ -54,14 +54,17 @@ class Stack:
         starts, own = [span.start for span in self.spans], replace(self, preparation=preparation or self.preparation)
         needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
         picked = partial(_picked, self.preparation, own.preparation, ids)
-        blocks = self.engine.map(picked, [self.handles[at] for at in needed])
-        per_part = max(1, min(PART_CELLS // (own.shape[0] * own.shape[1]), len(ids) // MIN_SAMPLE_PARTS))
+        return own.holding(self.engine.map(picked, [self.handles[at] for at in needed]), len(ids))
+
+    def holding(self, blocks: Iterator[Block], expected: int) -> "Stack":
+        """A stack in this process of these blocks, which have about `expected` items between them."""
+        per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), expected // MIN_SAMPLE_PARTS))
         handles, spans, count = [], [], 0
-        for loaded in self.local.in_order(own._joined, _regrouped(blocks, per_part)):
+        for loaded in self.local.in_order(self._joined, _regrouped(blocks, per_part)):
             handles.append(self.local.store.keep(loaded))
             spans.append(loaded.span)
             count += len(loaded.ids)
-        return replace(own, handles=handles, spans=spans, engine=self.local, count=count)
+        return replace(self, handles=handles, spans=spans, engine=self.local, count=count)
 
     def gathered(self, ids: Ints, preparation: Preparation | None = None) -> Block:
         """Those of a few items that can be used, as one block. `ids` ascend, and are not empty."""

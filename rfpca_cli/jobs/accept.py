@@ -11,10 +11,11 @@ import numpy as np
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.dispatch import Dispatched, map_dispatched, preparations_in
-from rfpca_cli.jobs.fit import train_for_kind
 from rfpca_cli.jobs.kinds import SEARCHED, cluster, preparation_for, route_all, thumbnails_of
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
+from rfpca_cli.jobs.tiles import accept_tiles, fit_tiles
+from rfpca_cli.jobs.training import train_for_kind
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.items import Block
 from rfpca_cli.model_file.model import Acceptance, Model, Submodel
@@ -63,8 +64,12 @@ def accept_items(run: Run, model: Model) -> Model:
         detector_of = model.detectors_of(route_all(stack, model.router))
 
     submodels, gross, lost = list(model.submodels), list[int](), list[int]()
-    for number, preparation in enumerate(preparations_in(run, model)[:earlier]):
-        if len(own := distinct[detector_of[distinct] == number][:MOST_PROTOTYPES]):
+    for number, preparation in enumerate(preparations_in(run, model)):
+        own = distinct[detector_of[distinct] == number]
+        if len(own) and (tiles := submodels[number].tiles) is not None:
+            tiles = accept_tiles(run, tiles, usable[detector_of[usable] == number], preparation, model.threshold)
+            submodels[number] = replace(submodels[number], tiles=tiles)
+        if number < earlier and len(own := own[:MOST_PROTOTYPES]):
             detector = cast(Detector, submodels[number].detector)
             items = stack.gathered(np.sort(own), preparation).as_compared()
             adapted = _adapted(run, number, detector, preparation, items, seed)
@@ -111,13 +116,12 @@ def _with_new_kinds(run: Run, model: Model, ids: Ints) -> Model:
         kind = Kind(name, 0, example, number, examples_from(thumbnails[group]))
         own = np.flatnonzero(route_all(run.stack, replace(router, kinds=(*router.kinds, kind))) == len(router.kinds))
         preparation, settings = preparation_for(run, own), replace(model.settings, clean=True)
-        detector = train_for_kind(
-            run, number, own, SEARCHED, preparation, settings, np.zeros(run.stack.count, int)
-        ).detector
+        trained = train_for_kind(run, number, own, SEARCHED, preparation, settings, np.zeros(run.stack.count, int))
+        tiles = fit_tiles(run, number, trained.normal, preparation, settings)
         router = replace(router, kinds=(*router.kinds, replace(kind, items=len(own))))
         # A mask that was given for this run alone is not kept.
         stored = with_geometry(model.preparation, preparation.input_shape, preparation.size, preparation.copy)
-        model = replace(model, router=router, submodels=(*model.submodels, Submodel(detector, stored)))
+        model = replace(model, router=router, submodels=(*model.submodels, Submodel(trained.detector, stored, tiles)))
         run.listener.note(f"a new kind: {kind_text(router.kinds[-1])}")
     return model
 

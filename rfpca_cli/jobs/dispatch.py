@@ -14,6 +14,7 @@ from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.geometry import with_geometry
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.prepare.tiles import Tiles
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Dispatched:
     kinds: Ints  # for each of those, its place among the router's kinds
     by_detector: dict[int, Block]  # none is empty
     problems: dict[int, Problem]
+    tiles: Tiles | None = None  # with a model of tiles, a part has one item
+    tile_scores: Floats | None = None  # if the fit has found them
 
 
 def preparations_in(run: Run, model: Model) -> list[Preparation]:
@@ -34,13 +37,15 @@ def preparations_in(run: Run, model: Model) -> list[Preparation]:
 def map_dispatched(
     run: Run, model: Model, stage: str, function: Callable[[Dispatched], Result], ids: Sequence[int] | None = None
 ) -> Iterator[Result]:
-    """`function` of each part. If only these `ids` are wanted, or the network runs, each item is a part of its own."""
+    """`function` of each part. With `ids`, the network or tiles, each item is a part of its own."""
     all_known = len(model.submodels) == 1 and len(run.known_patches) == run.stack.count
     network = None if model.network_sha256 is None or all_known else run.network().transformer
-    dispatcher = _Dispatcher(model, run.stack.preparation, preparations_in(run, model), network, run.known_patches)
+    dispatcher = _Dispatcher(
+        model, run.stack.preparation, preparations_in(run, model), network, run.known_patches, run.known_tiles
+    )
     work = partial(_applied, function, dispatcher)
     run.listener.begin(stage, run.stack.count if ids is None else None)
-    if model.network_sha256 is None and ids is None:
+    if model.network_sha256 is None and model.preparation.tile is None and ids is None:
         return run.stack.map_loaded(work)
     return run.one_by_one(work, range(run.stack.count) if ids is None else ids, run.stack.preparation)
 
@@ -52,13 +57,14 @@ class _Dispatcher:
     preparations: list[Preparation]
     network: Transformer | None
     known_patches: dict[tuple[int, int], Floats]
+    known_tiles: dict[tuple[int, int], Floats]
 
     def __call__(self, loaded: Loaded) -> Dispatched:
         whole, problems = loaded.finish(self.common)
         kinds: Ints = np.zeros(len(whole), np.intp)
         if self.model.kinds and self.model.router is not None:
             kinds = self.model.router(whole)
-        detectors, by_detector = self.model.detectors_of(kinds), {}
+        detectors, by_detector, tiles, tile_scores = self.model.detectors_of(kinds), {}, None, None
         for number in np.unique(detectors).tolist():
             block = whole.where(detectors == number)
             if self.preparations[number] is not self.common:
@@ -67,11 +73,15 @@ class _Dispatcher:
                 problems = problems | further
             if not len(block):
                 continue
-            if isinstance(ready := self._with_patches(number, block, loaded), Problem):
-                problems = problems | {int(block.ids[0]): ready}
+            item, ready = int(block.ids[0]), self._with_patches(number, block, loaded)
+            cut = None if self.model.submodels[number].tiles is None else loaded.tiles(self.preparations[number])
+            if isinstance(ready, Problem):
+                problems = problems | {item: ready}
+            elif isinstance(cut, Problem):
+                problems = problems | {item: cut}
             else:
-                by_detector[number] = ready
-        return Dispatched(loaded, whole, kinds, by_detector, problems)
+                by_detector[number], tiles, tile_scores = ready, cut, self.known_tiles.get((number, item))
+        return Dispatched(loaded, whole, kinds, by_detector, problems, tiles, tile_scores)
 
     def _with_patches(self, number: int, block: Block, loaded: Loaded) -> Block | Problem:
         """For a detector that uses the network, `block` has one item, and gets its maps."""

@@ -1,6 +1,7 @@
 """Scoring items that the user has sorted into normal and faulty."""
 
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 
 from rfpca_cli.errors import RfpcaError
@@ -38,17 +39,24 @@ def evaluate_model(opener: Opener, normal: Catalog, named: Sequence[tuple[str, C
 
 
 def _check_apart(catalogs: Sequence[Catalog]) -> None:
-    """A file would count twice, or as both normal and faulty."""
-    owners: dict[str, int] = {}
+    """An item would count twice, or as both normal and faulty."""
+    owners: dict[str, list[tuple[int, range]]] = defaultdict(list)
     for at, catalog in enumerate(catalogs):
-        for source in catalog.sources:
-            first = at if isinstance(source, InMemory) else owners.setdefault(os.path.realpath(source.path), at)
-            if first != at:
-                both = "both as normal and as faulty" if first == 0 else "twice as faulty"
-                raise RfpcaError(
-                    f"{source.name} is given {both}, in {catalogs[first].label} and in {catalog.label}",
-                    "Name folders that do not hold one another, with one --faulty for each.",
-                )
+        for source, span in zip(catalog.sources, catalog.spans, strict=True):
+            if isinstance(source, InMemory):
+                continue
+            own, earlier = (
+                range(source.first + span.start, source.first + span.stop),
+                owners[os.path.realpath(source.path)],
+            )
+            for first, other in earlier:
+                if first != at and max(own.start, other.start) < min(own.stop, other.stop):
+                    both = "both as normal and as faulty" if first == 0 else "twice as faulty"
+                    raise RfpcaError(
+                        f"{source.name} is given {both}, in {catalogs[first].label} and in {catalog.label}",
+                        "Name folders that do not hold one another, with one --faulty for each.",
+                    )
+            earlier.append((at, own))
 
 
 def _scored(opener: Opener, model: Model, catalog: Catalog) -> list[Row]:

@@ -11,6 +11,7 @@ from rfpca_cli.screening.training.pipeline import DetectorFit
 from rfpca_cli.wording import counted
 
 EXAMPLES = 4
+MOST_SHRINKING = 8
 MOST_DRIFT = 0.25  # of the last items; at the stated rate, so many are never flagged by chance
 
 
@@ -28,7 +29,13 @@ def tell_findings(run: Run, model: Model, sample: Sample, trained: list[Detector
         listener.warn("--kinds folders finds one folder, so the items are of one kind")
     for line in normalisation_lines(model):
         listener.note(line)
-    if any(each.varied for each in trained) and model.preparation.picture and not settings.pretrained:
+    if lost := _lost_by_shrinking(model):
+        listener.note(lost)
+    elif (
+        any(each.varied for each in trained)
+        and model.preparation.picture
+        and not (settings.pretrained or model.preparation.tile)
+    ):
         listener.note("these pictures differ much from one another, so --pretrained is likely to find more faults")
     if len(rejected):
         listener.note(
@@ -60,3 +67,14 @@ def tell_findings(run: Run, model: Model, sample: Sample, trained: list[Detector
             "or more kinds are to come, new items will raise more false alarms than stated. Fit on inputs that span "
             "every condition, or add new ones later with: rfpca accept"
         )
+
+
+def _lost_by_shrinking(model: Model) -> str | None:
+    preparations = [each.preparation for each in model.submodels if each.takes_pictures and each.tiles is None]
+    factor = max((np.divide(each.input_shape, (each.copy or each).size).max() for each in preparations), default=1)
+    if factor <= MOST_SHRINKING:
+        return None
+    return (
+        f"the pictures are shrunk up to {factor:.0f} times, so defects under about {factor:.0f} pixels across will "
+        "mostly be lost. To find those on a surface, give --tile 128"
+    )

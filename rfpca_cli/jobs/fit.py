@@ -8,20 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Ints
+from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import FitError, RfpcaError
 from rfpca_cli.jobs.findings import tell_findings
 from rfpca_cli.jobs.kinds import sort_into_kinds
 from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
+from rfpca_cli.jobs.tiles import fit_tiles
+from rfpca_cli.jobs.training import train, train_for_kind
+from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.model.projection import check_rank
 from rfpca_cli.model_file.model import Model, Provenance, Submodel
-from rfpca_cli.screening.normalise.fitting import InputSpec
-from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
-from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings, Rank, shape_text
 from rfpca_cli.sources.loading import Loaded, Part, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -88,14 +86,17 @@ def _with_detectors(run: Run, model: Model, fitted: Fitted, for_new_items: bool)
         len(preparations) == 1 and preparations[0] is stack.preparation and not len(several.rejected)
     ):
         kind_of = None if several is None else several.kind_of
-        trained = [_train(run, 0, fitted, stack.preparation, settings, kind_of, for_new_items)]
+        trained = [train(run, 0, fitted, stack.preparation, settings, kind_of, for_new_items)]
     else:
         most = max(sample_size(stack.shape) // len(preparations), LEAST_SAMPLED)
         trained = [
             train_for_kind(run, at, several.ids_for(at), most, own, settings, several.kind_of, for_new_items)
             for at, own in enumerate(preparations)
         ]
-    submodels = tuple(Submodel(each.detector, own) for each, own in zip(trained, preparations, strict=True))
+    submodels = tuple(
+        Submodel(each.detector, own, fit_tiles(run, at, each.normal, own, settings))
+        for at, (each, own) in enumerate(zip(trained, preparations, strict=True))
+    )
     model = replace(model, submodels=submodels, router=None if sorting is None else sorting.router)
     tell_findings(run, model, fitted.sample, trained, np.empty(0, int) if several is None else several.rejected)
     return model
@@ -105,61 +106,6 @@ def _today() -> str:
     """SOURCE_DATE_EPOCH fixes the date, as it does in reproducible builds."""
     epoch = os.environ.get("SOURCE_DATE_EPOCH", "")
     return (datetime.fromtimestamp(int(epoch), UTC).date() if epoch.isdecimal() else date.today()).isoformat()
-
-
-def train_for_kind(
-    run: Run,
-    number: int,
-    ids: Ints,
-    most: int,
-    preparation: Preparation,
-    settings: FitSettings,
-    kind_of: Ints,
-    for_new_items: bool = False,
-) -> DetectorFit:
-    """The model's detector of this `number`, with a matrix-t of its own, from at most `most` of the items."""
-    most = min(most, sample_size(preparation.matrix_shape))
-    items = run.stack.select(np.sort(np.random.default_rng(settings.seed).permutation(ids)[:most]), preparation)
-    try:
-        if preparation.channels != 1 or preparation.copy is not None:  # the views then see another matrix-t
-            fitted = fit_roughly(items, settings.seed)
-        else:
-            fitted = fit_items(items, replace(ROUGH, seed=settings.seed), mapper=items.local.in_order)
-    except FitError as error:
-        raise FitError(f"in the kind of {run.catalog.name_of(int(ids[0]))}, {error.cause}", error.remedy) from None
-    return _train(run, number, fitted, preparation, settings, kind_of, for_new_items)
-
-
-def _train(
-    run: Run,
-    number: int,
-    fitted: Fitted,
-    preparation: Preparation,
-    settings: FitSettings,
-    kind_of: Ints | None,
-    for_new_items: bool,
-) -> DetectorFit:
-    local = run.stack.local
-    workers = Workers(local.in_order, local.store.keep_value, SampleRunner(run, preparation))
-    trained = train_detector(
-        fitted, _input_spec(preparation), settings, workers, for_new_items=for_new_items, kind_of=kind_of
-    )
-    run.known_patches |= {(number, item): maps for item, maps in trained.patches.items()}
-    return trained
-
-
-def _input_spec(preparation: Preparation) -> InputSpec:
-    channels = preparation.channels or 1
-    return InputSpec(
-        preparation.input_shape,
-        channels,
-        preparation.picture,
-        preparation.white,
-        preparation.ignored_in_copy,
-        preparation.sensors is not None or preparation.spectra is not None,
-        preparation.copy is not None,
-        () if preparation.copy is None else preparation.copy.spectral,
-    )
 
 
 def _refuse_lone_matrix(run: Run) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 
 from rfpca_cli.arrays import Ints, Numbers
-from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitener
@@ -36,10 +35,7 @@ class SampleRunner:
         work = partial(_features, extract, self.preparation, extractor.framing.read_size)
         for item, found in zip(ids.tolist(), run.one_by_one(work, ids.tolist(), self.preparation), strict=True):
             if isinstance(found, Problem):
-                raise RfpcaError(
-                    f"{run.catalog.name_of(item)} could not be read a second time: {found.cause}",
-                    "Run again when nothing is writing to the inputs.",
-                )
+                raise run.changed_since_read(item, found)
             run.listener.advance()
             yield found
         run.listener.begin("Calibrating", None)

@@ -12,8 +12,10 @@ from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import LoadedNetwork
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
 from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
+from rfpca_cli.sources.catalog.marked import marked_catalog, reading_for
 from rfpca_cli.sources.catalog.matching import differ
 from rfpca_cli.sources.discovery.files import Found, find_files
+from rfpca_cli.sources.discovery.marks import Mark, read_marks
 from rfpca_cli.sources.names import find_names, numbers_as_names
 from rfpca_cli.sources.readers.hints import Hints
 
@@ -64,9 +66,13 @@ class Opener:
         format_1 = self.model.format_version == 1
         return Hints(reading, preparation.input_shape, sensors, frozenset(inherited), format_1)
 
-    def catalog(self, inputs: Sequence[str]) -> Catalog:
+    def catalog(self, inputs: Sequence[str], mark: Mark | None = None) -> Catalog:
+        """A file of marks stands for its items with this `mark`, or by default for all of them."""
         hints = self.hints()
         self.listener.begin("Finding files", None)
+        if marked := {path: marks for path in inputs if (marks := read_marks(path)) is not None}:
+            hints = replace(self, reading=reading_for(marked, self.reading)).hints()
+            return marked_catalog(inputs, marked, mark, lambda files: self.catalog_from(inputs, files, hints))
         return self.catalog_from(inputs, find_files(inputs), hints)
 
     def catalog_from(self, inputs: Sequence[str], files: Sequence[Found], hints: Hints) -> Catalog:

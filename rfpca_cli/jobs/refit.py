@@ -24,7 +24,10 @@ def opener_like(opener: Opener, model: Model) -> Opener:
     given, earlier = given_in(opener.reading, opener.preparing), model.preparation
     inherited = {name: value for name, value in model.input_options.items() if name not in given}
     if earlier.mask.any():
-        inherited["earlier_mask"] = earlier.mask, earlier.input_shape
+        inherited["earlier_mask"] = (
+            earlier.mask if earlier.pixel_mask is None else earlier.pixel_mask,
+            earlier.input_shape,
+        )
 
     def filled(settings: Settings) -> Settings:
         return replace(

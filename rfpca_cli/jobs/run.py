@@ -12,23 +12,21 @@ from rfpca_cli.engines.engine import Engine, Handle
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.budget import Budget
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
 from rfpca_cli.network.weights import LoadedNetwork, check_installed, load_network
 from rfpca_cli.outputs.descriptions import recordings_text, signal_text
-from rfpca_cli.settings import MIN_MEMORY, PrepareSettings, ReadSettings, Resources, given_in, shape_text
+from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, given_in, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, nothing_readable
 from rfpca_cli.sources.catalog.file_filter import unreadable
-from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts, raw_bytes
+from rfpca_cli.sources.loading import Loaded, Part, Problem, cut_into_parts
 from rfpca_cli.sources.prepare.preparation import Preparation, changes, choose_preparation, reuse_preparation
 from rfpca_cli.sources.recording import Recording
 
 MAX_WARNINGS = 25
 MANY_SENSORS = 400  # each step of a fit costs the cube of their number
-THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
-NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
-ALWAYS_ALLOWED = 256 << 20
 CLUSTER_PART_BYTES = 128 << 20
 CLUSTER_PARTS_PER_THREAD = 4
 
@@ -61,13 +59,16 @@ class Run:
         self.catalog, self.listener, self.memory, self.scores = catalog, listener, resources.memory, scores
         # The network's maps of the items that a fit has put through it, by the detector's place and the item's id.
         self.known_patches: dict[tuple[int, int], Floats] = {}
+        self.known_tiles: dict[tuple[int, int], Floats] = {}  # likewise, the scores of their tiles
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None else model.network_sha256
         self._of_kinds = [] if model is None else [each.preparation for each in model.submodels or [model]]
         self._resources, self._strict, self._streams = resources, reading.strict, model is not None
         self.input_options = given_in(replace(reading, strict=False), replace(preparing, mask=None, earlier_mask=None))
         if model is None:
-            self._preparation = choose_preparation(catalog, preparing if scores else replace(preparing, signal="curve"))
+            self._preparation = choose_preparation(
+                catalog, preparing if scores else replace(preparing, signal="curve", tile=None)
+            )
         else:
             shapes = [each.input_shape for each in self._of_kinds]
             self._preparation = reuse_preparation(catalog, preparing, model.preparation, shapes, model_name)
@@ -115,6 +116,12 @@ class Run:
         parts = (Part.of_item(self.catalog, item, preparation) for item in ids)
         return self.stack.engine.map(function, parts)
 
+    def changed_since_read(self, item: int, problem: Problem) -> RfpcaError:
+        return RfpcaError(
+            f"{self.catalog.name_of(item)} could not be read a second time: {problem.cause}",
+            "Run again when nothing is writing to the inputs.",
+        )
+
     def _announce(self) -> None:
         preparation = self._preparation
         for warning in self.catalog.warnings:
@@ -146,28 +153,25 @@ class Run:
         )
         if resized:
             whose = "the model's size" if self._streams else "--size changes this"
+            tiled = (
+                f", and are also looked at in tiles of {tile}"
+                if self.scores and (tile := self._preparation.tile)
+                else ""
+            )
             before, after = (", ".join(sizes) for sizes in zip(*resized, strict=True))
-            self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose})")
+            self.listener.note(f"items of {before} are resized to {after} by area averaging ({whose}){tiled}")
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:
-        memory, preparation = self._resources.memory, self._preparation
-        colours = preparation.channels or 3
-        per_thread = (
-            THREAD_BYTES
-            + 3 * max(map(raw_bytes, self.catalog.sound), default=0)
-            + _working_bytes(preparation, colours) // 4
-        )
-        _check_budget(preparation, colours, memory)
-        if self._pretrained:
-            memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
+        preparation, trains = self._preparation, self.scores and not self._streams
+        budget = Budget.of(self.memory, self.catalog, preparation, trains=trains, pretrained=self._pretrained)
         # Parsing text holds Python's lock, so a second thread would only slow the reading of tables.
         text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
         cpus = 1 if self._streams and text else granted_cpus()
-        jobs = max(1, min(self._resources.jobs or cpus, memory // 2 // per_thread))
-        local = cleanup.enter_context(Threads(jobs, store_bytes=memory // 3, loads_serially=text))
+        jobs = budget.threads(self._resources.jobs or cpus)
+        local = cleanup.enter_context(Threads(jobs, store_bytes=budget.store, loads_serially=text))
         engine: Engine = local
         if self._resources.scheduler is None:
-            parts = cut_into_parts(self.catalog, preparation, memory // 4 // jobs)
+            parts = cut_into_parts(self.catalog, preparation, budget.shared // 4 // jobs)
         else:
             from rfpca_cli.engines.cluster import Cluster
 
@@ -219,18 +223,3 @@ class Run:
             raise nothing_readable(
                 self.catalog.label, self.catalog.count, name, RfpcaError(problem.cause, problem.remedy)
             )
-
-
-def _working_bytes(preparation: Preparation, colours: int) -> int:
-    """A fit holds some dozens of copies of each factor and of the mean."""
-    rows, cols = preparation.size[0], preparation.size[1] * colours
-    return 8 * 40 * (rows**2 + cols**2 + rows * cols)
-
-
-def _check_budget(preparation: Preparation, colours: int, memory: int) -> None:
-    needed = _working_bytes(preparation, colours)
-    if needed > max(memory, ALWAYS_ALLOWED):
-        raise RfpcaError(
-            f"working at {shape_text(preparation.size)} needs more memory than the budget of {memory >> 20}M",
-            f"Give --memory {math.ceil(needed / (1 << 20))}M or more, or fit at a smaller --size.",
-        )

@@ -1,7 +1,7 @@
 """A model as the attributes and arrays of its file, and back."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from rfpca_cli.model_file.model import Acceptance, Model, Provenance, Submodel
 from rfpca_cli.model_file.serialise import flattened, load_scorer, restored, store_scorer
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Router
+from rfpca_cli.screening.tiles import TileModel
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings, Sensors, Shape
 from rfpca_cli.sources.prepare.detection_copy import Copy
 from rfpca_cli.sources.prepare.geometry import with_geometry
@@ -22,6 +23,7 @@ from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.source import OWN_MARK
 
 FORMAT_VERSION = Detector.format_version
+PIXEL_MASK = "preparation/pixel_mask"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         sensors = preparation.sensors and asdict(preparation.sensors)
         prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
         prepared |= {} if preparation.stack_rate is None else {"stack_rate": preparation.stack_rate}
+        prepared |= {} if preparation.tile is None else {"tile": preparation.tile}
         prepared |= {} if preparation.copy is None else {"copy": asdict(preparation.copy)}
     attributes = {
         OWN_MARK: "model",
@@ -82,6 +85,10 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
             tuple(cast(Detector, each.detector) for each in further),
         )
         attributes["kinds"] = json.dumps(flattened(stored, "kinds", arrays))
+        if preparation.tile is not None:
+            attributes["tiles"] = json.dumps(flattened(tuple(each.tiles for each in model.submodels), "tiles", arrays))
+        if preparation.pixel_mask is not None:
+            arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
     else:
         settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
     return {**attributes, "settings": json.dumps(settings)}, arrays
@@ -97,6 +104,9 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         prepared["sensors"] = Sensors(**_with_tuples(prepared["sensors"]))
     if "copy" in prepared:
         prepared["copy"] = Copy(**_with_tuples(prepared["copy"]))
+    if PIXEL_MASK in arrays:
+        packed = arrays[PIXEL_MASK].astype(np.uint8).reshape(prepared["input_shape"][0], -1)
+        prepared["pixel_mask"] = np.unpackbits(packed, axis=1, count=prepared["input_shape"][1]).view(bool)
     preparation = Preparation(
         **_with_tuples(prepared),
         mask=arrays["preparation/mask"] != 0,
@@ -113,6 +123,9 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         submodels = [
             Submodel(each, with_geometry(preparation, own.input_shape, own.size, own.copy)) for each, own in pairs
         ]
+    if preparation.tile is not None:
+        tiles = restored(tuple[TileModel, ...], json.loads(attributes["tiles"]), arrays)
+        submodels = [replace(each, tiles=own) for each, own in zip(submodels, tiles, strict=True)]
     matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
     if first.model.mean is matrix_t.mean:
         if first.model.rowcov is not matrix_t.rowcov or first.model.colcov is not matrix_t.colcov:

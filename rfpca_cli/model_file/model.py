@@ -14,6 +14,7 @@ from rfpca_cli.network.published import NAME
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Kind, Router
 from rfpca_cli.screening.results import Scorer
+from rfpca_cli.screening.tiles import TileModel
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
@@ -53,6 +54,7 @@ class Submodel:
 
     detector: Scorer
     preparation: Preparation
+    tiles: TileModel | None = None
 
     @property
     def takes_pictures(self) -> bool:
@@ -97,7 +99,8 @@ class Model:
     @property
     def calibrated_on(self) -> int:
         """The fewest items that any of its scores rests on."""
-        return min(submodel.detector.calibrated_on for submodel in self.submodels)
+        of_tiles = [each.tiles.calibration.count for each in self.submodels if each.tiles is not None]
+        return min([*(submodel.detector.calibrated_on for submodel in self.submodels), *of_tiles])
 
     @cached_property
     def _whitener(self) -> Whitener:
@@ -120,6 +123,7 @@ class Model:
             "threshold": self.threshold,
             "input_shape": list(preparation.input_shape),
             "size": list(preparation.size),
+            "tile": preparation.tile,
             "channels": preparation.channels,
             "bit_depth": preparation.white.bit_length() if preparation.white else None,
             "masked_cells": int(preparation.ignored.sum()),

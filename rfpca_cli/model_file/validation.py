@@ -10,6 +10,7 @@ from rfpca_cli.screening.kinds.routing import EXAMPLES
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import shape_text
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.prepare.tiles import tile_corners, tile_preparation
 
 
 def check_structure(model: Model) -> None:
@@ -21,6 +22,10 @@ def check_structure(model: Model) -> None:
         for submodel in model.submodels:
             _check_sizes(submodel.detector.model, submodel.preparation)
             submodel.detector.check(_mean_item(submodel.detector, submodel.preparation))
+            if (tiles := submodel.tiles) is not None:
+                _check_sizes(tiles.detector.model, own := tile_preparation(submodel.preparation))
+                tiles.detector.check(_mean_item(tiles.detector, own))
+                tiles.picture_scores(np.zeros(len(tile_corners(submodel.preparation))))
         if model.router is not None:
             if {kind.detector for kind in model.router.kinds} != set(range(len(model.submodels))):
                 raise ValueError("its kinds and its detectors do not match")

@@ -1,5 +1,6 @@
 """Heat maps as files. A map is the item's heat, scaled so that its peak is the item's score."""
 
+import math
 import os
 from collections.abc import Iterable
 
@@ -9,6 +10,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.model.items import CACHE_CELLS, slices
 from rfpca_cli.model_file.model import Model, Submodel
 from rfpca_cli.outputs.atomic import replacing
 from rfpca_cli.outputs.folders import check_takes_files, item_stem, may_name_folder
@@ -16,6 +18,7 @@ from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colour
 from rfpca_cli.outputs.rows import Row, printable
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, hdf5_stack
 from rfpca_cli.settings import Shape
+from rfpca_cli.sources.prepare.preparation import Preparation
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.sources.source import OWN_MARK
 
@@ -41,18 +44,23 @@ class MapDrawer:
     def __init__(self, model: Submodel) -> None:
         self._pictures, self._shape = Pictures(model.detector.model, model.preparation), model.preparation.input_shape
         self.over_items = model.takes_pictures
+        self._most_pixels = MOST_PIXELS if model.tiles is None else math.inf
         self._colours = np.rint(heat_colours(np.linspace(0, 1, 256))).astype(np.float32)
 
     def shape_for(self, shape: Shape) -> Shape:
         rows, cols = shape if self.over_items and min(shape) else self._shape
         if not self.over_items:
             return _whole_multiple(rows), _whole_multiple(cols)
-        reduction = min(MOST_PIXELS / max(rows, cols), 1)
+        reduction = min(self._most_pixels / max(rows, cols), 1)
         return max(round(rows * reduction), 1), max(round(cols * reduction), 1)
 
-    def save(self, folder: str, row: Row, shape: Shape, values: Floats | None, item: Numbers | None) -> None:
-        """`values` is the map, if the row has one. `item` is (rows, cols, channels), on the model's scale."""
-        pixels = np.full((*shape, 3), NOT_OBSERVED, np.uint8) if values is None else self._drawn(shape, values, item)
+    def save(
+        self, folder: str, row: Row, shape: Shape, values: Floats | None, item: Numbers | None, ratio: float
+    ) -> None:
+        """`values` is the map, if the row has one. `item` is (rows, cols, channels), and `ratio` brings it to scale."""
+        pixels = (
+            np.full((*shape, 3), NOT_OBSERVED, np.uint8) if values is None else self._drawn(shape, values, item, ratio)
+        )
         notes = PngInfo()
         for key, text in (
             (OWN_MARK, "map"),
@@ -63,26 +71,48 @@ class MapDrawer:
         with replacing(os.path.join(folder, f"{item_stem(row.source, row.index)}.png"), durable=False) as file:
             Image.fromarray(pixels).save(file, "PNG", pnginfo=notes, compress_level=1)
 
-    def _drawn(self, shape: Shape, values: Floats, item: Numbers | None) -> Numbers:
+    def _drawn(self, shape: Shape, values: Floats, item: Numbers | None, ratio: float) -> Numbers:
         smoothing = Image.Resampling.BILINEAR if self.over_items else Image.Resampling.NEAREST
         levels = np.minimum(np.log1p(np.maximum(values, 0)) / np.log1p(TOP_SCORE), 1).astype(np.float32)
         levels = np.asarray(Image.fromarray(levels).resize(shape[::-1], smoothing))
-        colours = self._colours[np.rint(255 * levels).astype(np.uint8)]
-        if item is not None:
-            backdrop = self._pictures.levels(resize(item.mean(axis=2, dtype=np.float32), shape))
-            opacity = (0.55 + 0.4 * levels)[..., None]
-            colours = opacity * colours + (1 - opacity) * np.nan_to_num(backdrop)[..., None]
-        return np.asarray(np.rint(colours), np.uint8)
+        if item is not None and item.shape[:2] != shape:
+            item = resize(item.mean(axis=2, dtype=np.float32), shape)[..., None]
+        pixels = np.empty((*shape, 3), np.uint8)
+        for band in slices(shape[0], CACHE_CELLS // shape[1]):
+            colours = self._colours[np.rint(255 * levels[band]).astype(np.uint8)]
+            if item is not None:
+                backdrop = self._pictures.levels(item[band].mean(axis=2, dtype=np.float32) * np.float32(ratio))
+                opacity = (0.55 + 0.4 * levels[band])[..., None]
+                colours = opacity * colours + (1 - opacity) * np.nan_to_num(backdrop)[..., None]
+            pixels[band] = np.rint(colours)
+        return pixels
 
 
 def _whole_multiple(side: int) -> int:
     return min(side * -(-LEAST_SIDE // side), MOST_PIXELS)
 
 
+def delivered_size(preparation: Preparation) -> Shape:
+    return preparation.size if preparation.tile is None else preparation.input_shape
+
+
+def as_delivered(values: Floats, preparation: Preparation) -> Floats:
+    """From `map_size` to `delivered_size`, by repeating cells, which keeps the peak."""
+    sides = zip(values.shape, delivered_size(preparation), strict=True)
+    rows, cols = (((np.arange(after) + 0.5) * before / after).astype(int) for before, after in sides)
+    delivered: Floats = values[rows][:, cols]
+    return delivered
+
+
 def save_maps(path: str, count: int, model: Model, maps: Iterable[tuple[Row, Floats | None]]) -> None:
-    """As numbers, at the working size. A row that has no score has a map of NaN."""
-    size = model.preparation.size
+    """As numbers. A row that has no score has a map of NaN."""
+    preparation, single = model.preparation, np.dtype(np.float32)
+    dimensions = count, *delivered_size(preparation)
     attributes = {OWN_MARK: "maps", "scale": "each map peaks at its item's score"}
-    with replacing(path) as file, hdf5_stack(file, "map", (count, *size), np.dtype(np.float32), attributes) as append:
+    with (
+        replacing(path) as file,
+        hdf5_stack(file, "map", dimensions, single, attributes, compressed=preparation.tile is not None) as append,
+    ):
         for row, values in maps:
-            append([row.source], [row.index], np.full((1, *size), np.nan) if values is None else values[None])
+            cells = np.full((1, 1), np.nan, single) if values is None else values
+            append([row.source], [row.index], as_delivered(cells, preparation)[None])

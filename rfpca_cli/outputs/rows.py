@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.settings import Box
 
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
 EXPLAINING = ("row", "col", "sensor", "start", "end")
@@ -43,6 +44,8 @@ class Row:
     """With a model of several kinds, the one that it was compared with."""
     time: str | None = None
     """In a history, when its run began."""
+    box: Box | None = None
+    """Around `place`, the area that departs: top, left, bottom and right. The last two lie just outside it."""
 
 
 def usable_path(path: str) -> str:
@@ -116,6 +119,8 @@ def _json_lines(rows: Iterable[Row], explain: tuple[str, ...]) -> Iterator[str]:
         )
         if row.place is not None:
             record["place"] = {"row": row.place[0], "col": row.place[1]}
+        if row.box is not None:
+            record["box"] = dict(zip(("top", "left", "bottom", "right"), row.box, strict=True))
         if explain:
             record |= explanation_of(row, explain)
         elif row.sensor is not None:

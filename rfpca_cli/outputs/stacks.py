@@ -86,7 +86,9 @@ def hdf5_stack(
     dtype: np.dtype[Any],
     attributes: Mapping[str, str],
     mark: int | None = None,
+    *,
     beside: Mapping[str, Numbers] | None = None,
+    compressed: bool = False,
 ) -> Iterator[Callable[[list[str], list[int], Numbers], None]]:
     """Makes the datasets `name`, `source` and `index`, and gives the function that appends to them.
 
@@ -96,7 +98,8 @@ def hdf5_stack(
 
     with h5py.File(file, "w") as root:
         root.attrs.update(attributes)
-        stack = root.create_dataset(name, dimensions, dtype, track_times=False)
+        packing = {"compression": 1, "chunks": (1, min(dimensions[1], 64), *dimensions[2:])} if compressed else {}
+        stack = root.create_dataset(name, dimensions, dtype, track_times=False, **(packing if dimensions[0] else {}))
         stack.attrs.update({} if mark is None else {"_FillValue": dtype.type(mark)})
         paths = root.create_dataset("source", dimensions[:1], h5py.string_dtype(), track_times=False)
         places = root.create_dataset("index", dimensions[:1], np.int64, track_times=False)

@@ -35,7 +35,7 @@ class Explanation:
     """Why an item is flagged."""
 
     reason: str  # one word
-    sentence: str  # for the report; {row} and {col} stand for the place
+    sentence: str  # for the report; {row} and {col} stand for the place, and {size} for "small" or "large"
     heat: Callable[[], Floats]  # makes a map from 0 to 1, over the prepared item or over its finer copy
     # Makes the normal item as it would look in this one's pose. None where the model's mean shows that well enough.
     posed_normal: Callable[[], Floats] | None = None

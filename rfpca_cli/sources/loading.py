@@ -4,7 +4,7 @@ import errno
 import math
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, groupby, islice
 from typing import NamedTuple
@@ -25,6 +25,7 @@ from rfpca_cli.sources.prepare.detection_copy import (
 )
 from rfpca_cli.sources.prepare.planes import prepare
 from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.sources.prepare.tiles import Tiles
 from rfpca_cli.sources.recording import LONG_CELLS, is_long, samples_of
 from rfpca_cli.sources.source import Source
 
@@ -65,6 +66,7 @@ class Loaded:
     extras: Extras = field(default_factory=dict)
     part: "Part | None" = None  # what it was loaded from, by which an item can be read at another size
     warnings: Mapping[str, str] = field(default_factory=dict)  # by their subjects, so that a run gives one for each
+    stored: Numbers | None = None  # the one picture as it was read, if its part keeps that and it has its full size
 
     def where(self, keep: Bools) -> "Loaded":
         observed = None if self.observed is None else self.observed[keep]
@@ -102,6 +104,17 @@ class Loaded:
         again = replace(self.part.only(item, preparation), complete=True)()
         return again.problems.get(item) or again.values[0]
 
+    def tiles(self, preparation: Preparation) -> Tiles | Problem:
+        """Of a part that has one item."""
+        assert self.part is not None
+        (source, start, stop), stored = self.part.runs[0], self.stored
+        if stored is None:
+            read = next(_read(source, start, stop, replace(preparation, size=source.shape, copy=None)))
+            if isinstance(read, Problem):
+                return read
+            stored = read[0]
+        return Tiles(stored, source, preparation)
+
 
 class Slice(NamedTuple):
     """A run of one source's items."""
@@ -119,12 +132,13 @@ class Part:
     runs: tuple[Slice, ...]
     preparation: Preparation
     complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
+    keeps_stored: bool = False  # so that a picture is not decoded again for its tiles
 
     @classmethod
     def of_item(cls, catalog: Catalog, item: int, preparation: Preparation) -> "Part":
         source, index = catalog.locate(item)
         run = Slice(source, index - source.first, index - source.first + 1)
-        return cls(range(item, item + 1), (run,), preparation)
+        return cls(range(item, item + 1), (run,), preparation, keeps_stored=preparation.tile is not None)
 
     @property
     def direct(self) -> bool:
@@ -148,10 +162,12 @@ class Part:
         pieces: list[Numbers] = []
         coloured, extras, codes = 0, [], CodeFinder()
         copies: list[Numbers] = []
+        kept = None
         if preparation.sensors is None:
             for stored, source in _batched(self._stored(self._numbered_runs(), problems)):
                 planes, count = prepare(stored, source, preparation)
                 pieces.append(planes)
+                kept = stored[0] if self.keeps_stored and stored.shape[1:3] == source.shape else None
                 coloured += count
                 if (spectra := preparation.spectra) is not None:
                     copy, its_extras = spectra_of_stack(stored[..., 0], spectra)
@@ -173,7 +189,7 @@ class Part:
         ids = np.arange(self.span.start, self.span.stop)
         ids = np.setdiff1d(ids, list(problems)) if problems else ids
         dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, self, codes.warnings)
+        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, self, codes.warnings, kept)
         return loaded if self.complete else _with_gaps_counted(loaded)
 
     def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[Prepared]:
@@ -279,6 +295,14 @@ def reading_again(source: Source) -> Iterator[None]:
     except Exception as error:  # decoders report a damaged file with every kind of exception
         cause = f"{source.name} could not be read a second time: {_problem(error).cause}"
         raise UnreadableError(cause, "Run again when nothing is writing to the inputs.") from None
+
+
+def read_again(source: Source, index: int, target: Shape) -> Numbers | None:
+    """For showing an item: (rows, cols, channels), as stored or at `target`. None if its file has changed."""
+    with suppress(RfpcaError), reading_again(source):
+        stored: Numbers = source.read_channels(index - source.first, index - source.first + 1, target)[0]
+        return stored
+    return None
 
 
 def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks.data import synthetic
 from rfpca_cli import RFPCA, RfpcaWarning
-from rfpca_cli.jobs import fit
+from rfpca_cli.jobs import training
 from tests.support import pictures, relative_error
 
 ITEMS = synthetic.draw(np.random.default_rng(0), 300, df=5) * np.geomspace(1, 1000, 10)
@@ -78,9 +78,9 @@ def test_a_reduced_size_is_warned_of(recwarn):
 
 
 def test_a_pipeline_fits_no_detector_until_one_is_needed(monkeypatch):
-    items, trained, train = pictures(60), [], fit.train_detector
+    items, trained, train = pictures(60), [], training.train_detector
     expected = RFPCA().fit(items).score_samples(pictures(60))
-    monkeypatch.setattr(fit, "train_detector", lambda *args, **more: trained.append(1) or train(*args, **more))
+    monkeypatch.setattr(training, "train_detector", lambda *args, **more: trained.append(1) or train(*args, **more))
     pipeline = make_pipeline(RFPCA(), KNeighborsClassifier(1)).fit(items, np.arange(60) % 2)
     assert (pipeline.score(items, np.arange(60) % 2), trained) == (1, [])
     items[:] = 0

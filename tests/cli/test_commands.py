@@ -57,7 +57,7 @@ def test_formats(batch):
         assert rfpca("detect", *batch, "-o", name).out == ""
     assert Path("rows.csv").read_text() == table.out == Path("rows.TSV").read_text().replace("\t", ",")
     record = json.loads(Path("rows.jsonl").read_text().splitlines()[1])
-    assert list(record) == [*HEADER.strip().split(","), "place"]
+    assert list(record) == [*HEADER.strip().split(","), "place", "box"]
     assert (record["index"], record["weight"], record["outlier"]) == (11, table.column("weight")[1], 1)
     assert rfpca("detect", *batch, "--format", "paths").out == "batch.npy\n"
     assert rfpca("detect", *batch, "-0").out == "batch.npy\0"

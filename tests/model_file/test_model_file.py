@@ -39,8 +39,14 @@ def test_a_released_model_keeps_its_scores_reasons_places_and_report(packed):
         assert row["score"] == pytest.approx(released.pop("score"), abs=0.01)
         assert row["weight"] == pytest.approx(released.pop("weight"), rel=1e-4)
         assert row.items() >= released.items()
-    cards = {card["words"]: card["images"] for card in report_cards(Path("page.html").read_text())}
-    assert cards == {card["words"]: pytest.approx(card["images"], abs=2) for card in expected["cards"]}
+
+    def comparable(cards):
+        """Up to format 3, every area was called small, and the fixtures also hold each card's heat map."""
+        words = (card["words"].replace("A large area", "A small area") for card in cards)
+        return dict(zip(words, (card["images"][: len(card["images"]) // 32 * 32] for card in cards), strict=True))
+
+    cards = comparable(report_cards(Path("page.html").read_text()))
+    assert cards == {words: pytest.approx(images, abs=2) for words, images in comparable(expected["cards"]).items()}
     assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
 
 

@@ -20,7 +20,7 @@ def test_pictures_are_shown_worst_first_with_names_escaped(tmp_path, opened):
     assert page.locator("h1").inner_text() == f"{len(done.rows)} of 161 flagged"
     assert page.locator("article h3").all_inner_texts() == [row["source"] for row in done.rows[:-1]]
     assert f"parts/{HOSTILE}" in page.locator("article h3").all_inner_texts()
-    assert page.locator("article img").count() == 3 * (len(done.rows) - 1)
+    assert page.locator("article img").count() == 4 * (len(done.rows) - 1)
     assert page.locator(".typical img").count() == 4
     assert "parts/empty.png" in page.locator("#unusable").inner_text()
 
@@ -35,12 +35,13 @@ def test_a_hundred_thousand_items_say_what_is_left_out(tmp_path, opened):
     random = np.random.default_rng(0)
     items = synthetic.with_outliers(random, synthetic.draw(random, 95_000), 5000)
     page, done = opened(write_npy(tmp_path / "a.npy", random.permutation(items)))
-    assert f"{len(done.rows) - 60:,} are left out" in page.inner_text("body")
+    assert f"{len(done.rows) - 200:,} are left out" in page.inner_text("body")
 
 
 def test_large_noisy_colour_pictures_stay_within_the_size(tmp_path, opened):
     items = np.random.default_rng(0).integers(0, 256, (70, 200, 200, 3), np.uint8)
-    page, _ = opened(write_folder(tmp_path / "f", items), "--size", "native", "--threshold", 0)
+    rfpca("fit", write_npy("few.npy", items[:6]), "--size", "native", "--max-iter", 2, "-o", "model")
+    page, _ = opened(*[write_npy("a.npy", items)] * 2, "-m", "model", "--threshold", 0)
     assert "are left out" in page.inner_text("body")
 
 

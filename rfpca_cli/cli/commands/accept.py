@@ -17,7 +17,7 @@ def accept(
     """Write a model that also takes these items as normal.
 
     The items that the model was fitted on are not needed, and still pass. To teach it a new condition, such as a
-    refocused camera, give about 20 good items.
+    refocused camera, give about 20 good items. The marks.json that a report saves stands for its fine items.
 
     \b
     Example:
@@ -34,7 +34,7 @@ def accept(
         start = Start(inputs, Fitting(pretrained=pretrained), running, model, [output], messages)
         assert start.opener.model is not None
         check_adaptable(start.opener.model, model)
-        with start.opened(inputs, replaces_model=True) as (run, earlier):
+        with start.opened(inputs, replaces_model=True, mark="fine") as (run, earlier):
             wider = accept_items(run, earlier)
             save_model(wider, output)
             messages.note(

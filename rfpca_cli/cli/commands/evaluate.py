@@ -10,7 +10,10 @@ from rfpca_cli.errors import RfpcaError
 
 def evaluate(
     *,
-    normal: Annotated[list[str], option("--normal", value="INPUT", help="Items that are good. It may be repeated.")],
+    normal: Annotated[
+        list[str],
+        option("--normal", value="INPUT", help="Items that are good, or a report's marks.json. It may be repeated."),
+    ],
     faulty: Annotated[
         list[str] | None,
         option(
@@ -66,7 +69,10 @@ def evaluate(
         )
 
         def evaluated(opener: Opener) -> Evaluation:
-            good, bad = opener.catalog(normal), [(path, opener.catalog([path])) for path in faulty or []]
+            good, bad = (
+                opener.catalog(normal, "fine"),
+                [(path, opener.catalog([path], "faulty")) for path in faulty or []],
+            )
             start.check_outputs([good, *(catalog for _, catalog in bad)])
             return evaluate_model(opener, good, bad)
 

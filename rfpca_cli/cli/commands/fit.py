@@ -40,7 +40,9 @@ def fit(
     rule = Rule.choose(threshold, default=DEFAULT_THRESHOLD if earlier is None else earlier.threshold)
     with (
         Messages(running.quiet) as messages,
-        Start(inputs, fitting, running, None, [output], messages, like=earlier).opened(inputs, kept=True) as (
+        Start(inputs, fitting, running, None, [output], messages, like=earlier).opened(
+            inputs, kept=True, mark="fine"
+        ) as (
             run,
             model,
         ),

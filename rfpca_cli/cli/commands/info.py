@@ -54,6 +54,7 @@ def info(
         f"{facts['unusable']:,} unreadable or unusable",
         "input": f"{shape_text(facts['input_shape'])}, {kind}{depth}",
         "working size": shape_text(facts["size"]) + masked,
+        "tiles": facts["tile"] and shape_text((facts["tile"],) * 2),
         "kinds": next_line.join(map(printable, map(kind_text, loaded.kinds))) or None,
         "pictures": next_line.join(map(printable, pictures)) or None,
         "channel": facts["channel"],

@@ -15,7 +15,16 @@ SECTIONS = FIRST, RESULTS, FLAGGING, UNATTENDED, READING, RECORDINGS, FITTING, R
     "Resources",
     "Accepted but without effect on a projection",
 )
-DETECTOR_OPTIONS = ("--clean", "--pretrained", "--network", "--kinds", "--align", "--light-tolerance", "--signal")
+DETECTOR_OPTIONS = (
+    "--clean",
+    "--pretrained",
+    "--network",
+    "--kinds",
+    "--align",
+    "--light-tolerance",
+    "--signal",
+    "--tile",
+)
 
 
 class SectionedCommand(TyperCommand):

@@ -60,6 +60,16 @@ class Reading:
             section=READING,
         ),
     ] = None
+    tile: Annotated[
+        int | None,
+        option(
+            "--tile",
+            value="N",
+            help="Also look at each picture at its own resolution, in tiles of NxN pixels, such as 128. It finds "
+            "defects of a few pixels on a surface.",
+            section=READING,
+        ),
+    ] = None
     gray: Annotated[bool, option("--gray", help="Drop colour.", section=READING)] = False
     mask: Annotated[
         str | None,
@@ -166,7 +176,8 @@ class Reading:
         )
 
     def preparing(self) -> PrepareSettings:
-        return PrepareSettings(None if self.size is None else parse_size(self.size), self.gray, self.mask, self.signal)
+        size = None if self.size is None else parse_size(self.size)
+        return PrepareSettings(size, self.gray, self.mask, self.signal, self.tile)
 
 
 @dataclass(frozen=True)

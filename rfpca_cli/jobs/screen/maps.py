@@ -3,19 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-import numpy as np
-
 from rfpca_cli.arrays import Floats
-from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.screen.scored_part import ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening, severity
 from rfpca_cli.outputs.folders import make_folder
 from rfpca_cli.outputs.maps import MapDrawer, save_maps
 from rfpca_cli.outputs.rows import Row
-from rfpca_cli.settings import Shape
-from rfpca_cli.sources.loading import reading_again
+from rfpca_cli.sources.loading import read_again
 from rfpca_cli.sources.prepare.preparation import depth_ratio
-from rfpca_cli.sources.source import Source
 
 
 def _printed(screening: Screening, scored_part: ScoredPart) -> Iterator[tuple[int, Row]]:
@@ -26,21 +21,12 @@ def drawing_maps(folder: str, screening: Screening, parts: Iterable[ScoredPart])
     """A part is passed on once its maps are written, so a program that reads a row finds its map."""
     run, drawers = screening.run, list(map(MapDrawer, screening.model.submodels))
 
-    def backdrop(source: Source, index: int, shape: Shape) -> Floats | None:
-        try:
-            with reading_again(source):
-                stored = source.read_channels(index - source.first, index - source.first + 1, shape)[0]
-        except RfpcaError:  # it has changed since it was scored
-            return None
-        scaled: Floats = stored * np.float32(depth_ratio(source, screening.model.preparation))
-        return scaled
-
     def draw(scored_part: ScoredPart, printed: tuple[int, Row]) -> None:
         (item, row), (source, index) = printed, run.catalog.locate(printed[0])
         drawer = drawers[screening.detectors_of(scored_part, [item])[item]]
         values, shape = scored_part.maps.get(item), drawer.shape_for(source.shape)
-        picture = backdrop(source, index, shape) if values is not None and drawer.over_items else None
-        drawer.save(folder, row, shape, values, picture)
+        picture = read_again(source, index, shape) if values is not None and drawer.over_items else None
+        drawer.save(folder, row, shape, values, picture, depth_ratio(source, screening.model.preparation))
 
     for scored_part in parts:
         make_folder(folder)

@@ -2,20 +2,35 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from datetime import datetime
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.jobs.dispatch import preparations_in
+from rfpca_cli.jobs.refit import options_text
 from rfpca_cli.jobs.screen.locating import locate, recorded
-from rfpca_cli.jobs.screen.scored_part import ScoredPart, at_working_size
+from rfpca_cli.jobs.screen.scored_part import Finding, ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening, severity
-from rfpca_cli.model.items import COPY, PATCHES
-from rfpca_cli.outputs.report.content import GALLERY, TYPICAL, UNUSABLE, Content, Entry
+from rfpca_cli.model.items import COPY, Block
+from rfpca_cli.outputs.report.content import CONDITIONS, FOLDED, GALLERY, TYPICAL, UNUSABLE, Content, Entry
+from rfpca_cli.outputs.report.drawing import crop_around
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.screening.verdict import USUAL_MEDIAN
+from rfpca_cli.settings import ReadSettings
+from rfpca_cli.sources.loading import read_again
+from rfpca_cli.sources.prepare.preparation import Preparation, depth_ratio
+
+
+class _Candidate(NamedTuple):
+    rank: float  # the highest are shown
+    item: int
+    detector: int
+    row: Row
+    finding: Finding | None
 
 
 class Gatherer:
@@ -24,87 +39,110 @@ class Gatherer:
         self._weights: list[Floats] = [np.empty(0)]
         self._scores: list[Floats] = [np.empty(0)]
         self._flagged: list[Bools] = [np.empty(0, bool)]
-        self._worst: list[tuple[int, Row]] = []
-        self._patches: dict[int, Floats] = {}
-        self._detectors: dict[int, int] = {}
-        self._typical: list[tuple[int, Row]] = []
+        # The flags for CONDITIONS have a list of their own, so that many of them cannot push the defects out.
+        self._worst, self._conditions, self._typical = list[_Candidate](), list[_Candidate](), list[_Candidate]()
+        self._condition_flags = 0
         self._unusable: list[tuple[Row, str]] = []
 
     def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
         screening = self._screening
-        for scored_part in parts:
-            self._weights.append(scored_part.weights)
-            self._scores.append(scored_part.scores)
-            self._flagged.append(scored_part.flagged)
-            start = scored_part.span.start
-            worst = self._rows(
-                scored_part, np.flatnonzero(scored_part.flagged & ~np.isnan(scored_part.scores)).tolist()
-            )
-            self._worst = heapq.nlargest(
-                GALLERY, self._worst + worst, lambda at: severity(at[1].weight, at[1].score, screening.rule)
-            )
-            known = self._patches | scored_part.patches
-            self._patches = {item: known[item] for item, _ in self._worst if item in known}
-            usual = np.argsort(np.abs(scored_part.scores - USUAL_MEDIAN))[:TYPICAL]
-            typical = self._rows(scored_part, usual[~scored_part.flagged[usual]].tolist())
-            self._typical = heapq.nsmallest(
-                TYPICAL, self._typical + typical, lambda at: abs((at[1].score or 0) - USUAL_MEDIAN)
-            )
-            detectors = self._detectors | screening.detectors_of(scored_part, [item for item, _ in worst + typical])
-            self._detectors = {item: detectors[item] for item, _ in self._worst + self._typical}
-            for item in sorted(scored_part.problems)[: UNUSABLE - len(self._unusable)]:
-                self._unusable.append((screening.row(scored_part, item - start), scored_part.problems[item].cause))
-            yield scored_part
+        for part in parts:
+            self._weights.append(part.weights)
+            self._scores.append(part.scores)
+            self._flagged.append(part.flagged)
+            start = part.span.start
+            ranks = {
+                item: severity(part.weights[item - start], part.scores[item - start], screening.rule)
+                for item in sorted(part.findings)
+            }
+            conditions = {item: ranks.pop(item) for item in list(ranks) if part.findings[item].reason in CONDITIONS}
+            self._condition_flags += len(conditions)
+            unflagged = np.flatnonzero(~part.flagged)
+            nearness = -np.abs(part.scores[unflagged] - USUAL_MEDIAN)
+            typical = dict(zip((start + unflagged).tolist(), nearness.tolist(), strict=True))
+            self._worst = self._highest(GALLERY, self._worst, part, ranks)
+            self._conditions = self._highest(FOLDED, self._conditions, part, conditions)
+            self._typical = self._highest(TYPICAL, self._typical, part, typical)
+            for item in sorted(part.problems)[: UNUSABLE - len(self._unusable)]:
+                self._unusable.append((screening.row(part, item - start), part.problems[item].cause))
+            yield part
 
-    def _rows(self, scored_part: ScoredPart, positions: list[int]) -> list[tuple[int, Row]]:
-        return [(scored_part.span[at], self._screening.row(scored_part, at)) for at in positions]
+    def _highest(
+        self, count: int, known: list[_Candidate], part: ScoredPart, ranks: dict[int, float]
+    ) -> list[_Candidate]:
+        screening, least = self._screening, known[-1].rank if len(known) == count else -np.inf
+        ids = [item for item in heapq.nlargest(count, ranks, ranks.__getitem__) if ranks[item] > least]
+        new = [
+            _Candidate(ranks[item], item, number, screening.row(part, item - part.span.start), part.findings.get(item))
+            for item, number in screening.detectors_of(part, ids).items()
+        ]
+        return heapq.nlargest(count, known + new, lambda each: each.rank)
 
-    def _entries(self, number: int) -> Iterator[tuple[int, Entry]]:
-        """Of the items that the detector of this number scored."""
-        screening, run = self._screening, self._screening.run
-        detector, preparation = (
-            screening.model.submodels[number].detector,
-            preparations_in(run, screening.model)[number],
-        )
-        rows = {item: row for item, row in self._worst + self._typical if self._detectors[item] == number}
-        for block in run.stack.select(np.array(sorted(rows), np.int64), preparation).map(lambda block: block):
-            for at, item in enumerate(block.ids.tolist()):
-                source, index = run.catalog.locate(item)
-                entry = Entry(rows[item], number, block.values[at].astype(np.float64), source.count)
-                if preparation.sensors is not None:
-                    entry = replace(entry, recorded=recorded(source, index))
-                if entry.row.outlier:
-                    one = block.item(at)
-                    one = one.with_extras({PATCHES: self._patches[item][None]}) if item in self._patches else one
-                    explanation = detector.predict(one).explain(0, screening.rule)
-                    entry = replace(
-                        entry, heat=at_working_size(explanation.heat(), preparation), sentence=explanation.sentence
-                    )
-                    interval = explanation.interval and explanation.interval()
-                    if interval and interval.band is not None:
-                        entry = replace(entry, copy=block.extras[COPY][at], band=(interval.sensor, interval.band))
-                    elif interval and preparation.sensors and (found := locate(source, index, interval, preparation)):
-                        entry = replace(entry, marked=(found.first, found.last))
-                    if explanation.posed_normal is not None:
-                        entry = replace(entry, posed_normal=explanation.posed_normal())
-                yield item, entry
+    def _entries(self) -> dict[int, Entry]:
+        run, entries = self._screening.run, dict[int, Entry]()
+        for number, preparation in enumerate(preparations_in(run, self._screening.model)):
+            own = {
+                each.item: each for each in self._worst + self._conditions + self._typical if each.detector == number
+            }
+            if own:
+                for some in run.stack.select(np.array(sorted(own)), preparation).map(
+                    partial(self._of_block, own, preparation)
+                ):
+                    entries |= some
+        return entries
+
+    def _of_block(self, own: dict[int, _Candidate], preparation: Preparation, block: Block) -> dict[int, Entry]:
+        return {item: self._entry(own[item], preparation, block.item(at)) for at, item in enumerate(block.ids.tolist())}
+
+    def _entry(self, candidate: _Candidate, preparation: Preparation, one: Block) -> Entry:
+        _, item, number, row, finding = candidate
+        source, index = self._screening.run.catalog.locate(item)
+        entry = Entry(row, item, number, one.values[0].astype(np.float64), source)
+        if preparation.sensors is not None:
+            entry = replace(entry, recorded=recorded(source, index))
+        if finding is None:
+            return entry
+        entry = replace(entry, heat=finding.heat, sentence=finding.sentence, posed_normal=finding.posed_normal)
+        if (interval := finding.interval) and interval.band is not None:
+            return replace(entry, copy=one.extras[COPY][0], band=(interval.sensor, interval.band))
+        if interval and preparation.sensors and (found := locate(source, index, interval, preparation)):
+            return replace(entry, marked=(found.first, found.last))
+        if (
+            row.box
+            and not preparation.shaped_like_recordings
+            and (stored := read_again(source, index, source.shape)) is not None
+        ):
+            return replace(entry, crop=crop_around(stored, row.box, depth_ratio(source, preparation)))
+        return entry
 
     def content(self, model_name: str | None) -> Content:
         screening, run = self._screening, self._screening.run
         run.listener.begin("Drawing the report", None)
-        entries = {item: entry for number in set(self._detectors.values()) for item, entry in self._entries(number)}
+        entries = self._entries()
+        worst, conditions, typical = (
+            [entries[each.item] for each in shown if each.item in entries]
+            for shown in (self._worst, self._conditions, self._typical)
+        )
         return Content(
             inputs=run.catalog.label,
             paths=run.catalog.inputs,
+            reading={
+                each.name: run.input_options[each.name]
+                for each in fields(ReadSettings)
+                if each.name in run.input_options
+            },
             made=datetime.now().astimezone(),
             model=screening.model,
             model_name=model_name,
+            fit_options=options_text(screening.model),
             counts=screening.counts,
             warnings=screening.run.listener.warnings,
             weights=np.concatenate(self._weights),
             scores=np.concatenate(self._scores),
             flagged=np.concatenate(self._flagged),
-            worst=[entries[item] for item, _ in self._worst if item in entries],
-            typical=[entries[item] for item, _ in self._typical if item in entries],
+            worst=worst,
+            conditions=conditions,
+            condition_flags=self._condition_flags,
+            typical=typical,
             unusable=self._unusable,
         )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.jobs.dispatch import Dispatched
 from rfpca_cli.jobs.screen.frozen import Repeat, repeats_in
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
-from rfpca_cli.model.items import PATCHES, Block
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.screening.explain.changes import conditions_of
 from rfpca_cli.screening.explain.heat import to_unit_peak
+from rfpca_cli.screening.explain.region import Region
 from rfpca_cli.screening.results import Explanation, Interval
 from rfpca_cli.screening.verdict import RAISED_SCORE
 from rfpca_cli.settings import Rule, Shape
@@ -23,7 +22,21 @@ from rfpca_cli.sources.resampling import resize
 
 SCORED_AT_ONCE = 512
 
-Value = TypeVar("Value")
+
+@dataclass(frozen=True)
+class Finding:
+    """What is kept of a flagged item's explanation. All but the first two are there only if they were asked for."""
+
+    reason: str
+    sentence: str
+    region: Region | None = None
+    interval: Interval | None = None  # of a recording with named sensors or with spectra, in place of the region
+    heat: Floats | None = None  # at the working size
+    posed_normal: Floats | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in (self.heat, self.posed_normal) if each is not None)
 
 
 @dataclass(frozen=True)
@@ -39,11 +52,8 @@ class ScoredPart:
     repeats: list[Repeat]
     conditions: Floats  # (n, 3), as `conditions_of` gives them, if they were asked for
     fingerprints: Fingerprints  # likewise
-    # These five are by the items' ids.
-    reasons: dict[int, str] = field(default_factory=dict)  # of the flagged items
-    peaks: dict[int, tuple[int, int, Shape]] = field(default_factory=dict)  # a heat map's cell, and the map's shape
-    intervals: dict[int, Interval | None] = field(default_factory=dict)  # of recordings with named sensors
-    patches: dict[int, Floats] = field(default_factory=dict)  # the network's, so that the report need not run it again
+    # These two are by the items' ids.
+    findings: dict[int, Finding] = field(default_factory=dict)  # of the flagged items
     maps: dict[int, Floats] = field(default_factory=dict)  # those that were asked for; each peaks at its item's score
     colour_dropped: int = 0
     learnt_from: int = 0
@@ -57,12 +67,8 @@ class ScoredPart:
     def flagged_above(self, threshold: float) -> "ScoredPart":
         """As if it had been scored with this threshold, which is no lower than its own."""
         flagged = ~(self.scores <= threshold)
-
-        def kept(by_id: dict[int, Value]) -> dict[int, Value]:
-            return {item: value for item, value in by_id.items() if flagged[item - self.span.start]}
-
-        explained = {name: kept(getattr(self, name)) for name in ("reasons", "peaks", "intervals", "patches")}
-        return replace(self, flagged=flagged, **explained)  # type: ignore[arg-type]
+        findings = {item: each for item, each in self.findings.items() if flagged[item - self.span.start]}
+        return replace(self, flagged=flagged, findings=findings)
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,7 @@ class PartScorer:
     maps_of_flagged: bool
     maps_of_all: bool
     recording: bool
+    for_report: bool
 
     def __call__(self, dispatched: Dispatched) -> tuple[range, dict[int, Problem], ScoredPart]:
         loaded, whole, problems = dispatched.loaded, dispatched.whole, dispatched.problems
@@ -93,6 +100,8 @@ class PartScorer:
                 conditions[items.ids - span.start] = found
             for block in items.chunks(min(PART_CELLS, SCORED_AT_ONCE * items.values[0].size)):
                 predictions, at = detector.predict(block), block.ids - span.start
+                if submodel.tiles is not None and dispatched.tiles is not None:
+                    predictions = submodel.tiles.joined(predictions, dispatched.tiles, dispatched.tile_scores)
                 if detector.model is not self.model.matrix_t:  # the weights describe one model of all the kinds
                     papers = self.model.weights_of(whole.where(np.isin(whole.ids, block.ids)))
                     predictions = replace(predictions, weights=papers)
@@ -100,32 +109,26 @@ class PartScorer:
                 flagged[at] = predictions.flagged(self.rule)
                 learnt_from += int(predictions.learnt_from.sum())
                 for index in np.flatnonzero(flagged[at] | self.maps_of_all).tolist():
-                    self._explain(scored_part, block.item(index), predictions.explain(index, self.rule))
+                    self._explain(scored_part, int(block.ids[index]), own, predictions.explain(index, self.rule))
         return span, problems, replace(scored_part, learnt_from=learnt_from, colour_dropped=loaded.colour_dropped)
 
-    def _explain(self, scored_part: ScoredPart, one: Block, explanation: Explanation) -> None:
-        item, heat = int(one.ids[0]), cache(explanation.heat)
-        at = item - scored_part.span.start
+    def _explain(self, scored_part: ScoredPart, item: int, own: Preparation, explanation: Explanation) -> None:
+        heat, at = cache(explanation.heat), item - scored_part.span.start
         if self.maps_of_flagged:
-            scored_part.maps[item] = (at_working_size(heat(), self.preparation) * scored_part.scores[at]).astype(
-                np.float32
-            )
+            scored_part.maps[item] = (_resized(heat(), self.preparation.map_size) * scored_part.scores[at]).astype("f4")
         if not scored_part.flagged[at]:
             return
-        scored_part.reasons[item] = explanation.reason
-        if PATCHES in one.extras:
-            scored_part.patches[item] = one.extras[PATCHES][0]
-        if not self.places:
-            return
-        sensors, spectral = self.preparation.sensors, explanation.reason == "spectrum"
-        if sensors is not None or spectral:
-            scored_part.intervals[item] = explanation.interval and explanation.interval()
-        else:
-            rows, cols = heat().shape
-            row, col = divmod(int(heat().argmax()), cols)
-            scored_part.peaks[item] = row, col, (rows, cols)
+        finding = Finding(explanation.reason, explanation.sentence)
+        if self.places and (self.preparation.sensors is not None or explanation.reason == "spectrum"):
+            finding = replace(finding, interval=explanation.interval and explanation.interval())
+        elif self.places:
+            finding = replace(finding, region=Region.of(heat()))
+        if self.for_report:
+            posed_normal = None if explanation.posed_normal is None else explanation.posed_normal().astype(np.float32)
+            finding = replace(finding, heat=_resized(heat(), own.size).astype(np.float32), posed_normal=posed_normal)
+        scored_part.findings[item] = finding
 
 
-def at_working_size(heat: Floats, preparation: Preparation) -> Floats:
+def _resized(heat: Floats, size: Shape) -> Floats:
     """With its peak still at 1."""
-    return np.maximum(heat, 0) if heat.shape == preparation.size else to_unit_peak(resize(heat, preparation.size))
+    return np.maximum(heat, 0) if heat.shape == size else to_unit_peak(resize(heat, size))

@@ -11,14 +11,14 @@ from rfpca_cli.jobs.dispatch import map_dispatched
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.screen.change_warning import EXAMPLES, change_warning, examples_among
 from rfpca_cli.jobs.screen.frozen import FrozenWatch
-from rfpca_cli.jobs.screen.locating import Located, locate
+from rfpca_cli.jobs.screen.locating import locate
 from rfpca_cli.jobs.screen.scored_part import PartScorer, ScoredPart
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.descriptions import few_items_text
 from rfpca_cli.outputs.rows import Row, usable_path
 from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.screening.verdict import discovery_threshold
-from rfpca_cli.settings import Rule, Shape
+from rfpca_cli.settings import Rule
 from rfpca_cli.wording import counted
 
 
@@ -40,12 +40,13 @@ class Screening:
         flagged_only: bool = False,
         watching: bool = True,
         recording: bool = False,
+        for_report: bool = False,
         counts: Counts | None = None,
     ) -> None:
         self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
         self.counts = counts or Counts(model, rule)
         self._predict = PartScorer(
-            model, run.stack.preparation, rule, places, maps, maps and not flagged_only, recording
+            model, run.stack.preparation, rule, places, maps, maps and not flagged_only, recording, for_report
         )
 
     def parts(self) -> Iterator[ScoredPart]:
@@ -81,8 +82,9 @@ class Screening:
         """The threshold depends on every score, so the parts wait, within the memory budget."""
         scores, waiting = list[Floats]([np.empty(0)]), []
         for scored_part in parts:
-            arrays = [scored_part.conditions, *scored_part.maps.values(), *scored_part.patches.values()]
-            waiting.append(self.run.stack.local.store.keep_value(scored_part, sum(each.nbytes for each in arrays)))
+            nbytes = sum(each.nbytes for each in (scored_part.conditions, *scored_part.maps.values()))
+            nbytes += sum(each.nbytes for each in scored_part.findings.values())
+            waiting.append(self.run.stack.local.store.keep_value(scored_part, nbytes))
             scores.append(scored_part.scores)
         threshold = discovery_threshold(np.concatenate(scores), share)
         self.rule = self.counts.rule = replace(self.rule, threshold=threshold)
@@ -121,32 +123,29 @@ class Screening:
         path = usable_path(source.name)
         if item in scored_part.problems:
             return Row(path, index, None, None, True, scored_part.problems[item].reason)
-        flagged, peak = bool(scored_part.flagged[at]), scored_part.peaks.get(item)
-        place = None if peak is None else original_place(peak[:2], peak[2], source.shape)
-        reason = scored_part.reasons.get(item, "")
         kind = self.model.kinds[scored_part.kinds[at]].name if self.model.kinds else None
         weight, score = float(scored_part.weights[at]), float(scored_part.scores[at])
-        return Row(path, index, weight, score, flagged, reason, place, kind=kind)
+        if (finding := scored_part.findings.get(item)) is None:
+            return Row(path, index, weight, score, False, "", kind=kind)
+        row, region = Row(path, index, weight, score, True, finding.reason, kind=kind), finding.region
+        return replace(row, place=region.place_in(source.shape), box=region.box_in(source.shape)) if region else row
 
     def row(self, scored_part: ScoredPart, at: int) -> Row:
         row, item, preparation = self.plain_row(scored_part, at), scored_part.span[at], self.model.preparation
         sensors, spectra = preparation.sensors, preparation.spectra
-        if spectra and (interval := scored_part.intervals.get(item)) and interval.band is not None:
+        if not self._predict.places or (finding := scored_part.findings.get(item)) is None:
+            return row
+        if spectra and (interval := finding.interval) and interval.band is not None:
             place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
             row = replace(row, place=place, frequency=spectra.frequency(interval.band, preparation.rate))
         if sensors is None:  # an array's sensors have numbers for names
             return replace(row, sensor=str(row.place[not spectra.transposed])) if spectra and row.place else row
-        if (found := self._located(scored_part, item)) is None:
+        if (found := locate(*self.run.catalog.locate(item), finding.interval, preparation)) is None:
             return row
         if found.sensor is None:
             return replace(row, place=(found.row, 0))
         sensor = sensors.names[found.sensor]
         return replace(row, place=(found.row, found.sensor), sensor=sensor, start=found.start, end=found.end)
-
-    def _located(self, scored_part: ScoredPart, item: int) -> Located | None:
-        if item not in scored_part.intervals:
-            return None
-        return locate(*self.run.catalog.locate(item), scored_part.intervals[item], self.model.preparation)
 
 
 def worst_first(rows: Iterable[Row], rule: Rule) -> list[Row]:
@@ -158,7 +157,3 @@ def severity(weight: float | None, score: float | None, rule: Rule) -> float:
     if weight is None or score is None:
         return -math.inf
     return score if rule.weight_below is None else -weight
-
-
-def original_place(peak: tuple[int, int], size: Shape, shape: Shape) -> tuple[int, int]:
-    return int((peak[0] + 0.5) * shape[0] / size[0]), int((peak[1] + 0.5) * shape[1] / size[1])

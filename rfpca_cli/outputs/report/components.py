@@ -13,7 +13,7 @@ from rfpca_cli.model_file.model import Model
 from rfpca_cli.outputs.projections import Overview
 from rfpca_cli.outputs.report.charts import Axis
 from rfpca_cli.outputs.report.curves import svg_path
-from rfpca_cli.outputs.report.drawing import Pictures
+from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
 from rfpca_cli.outputs.report.templates import figure, save_page
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.prepare.preparation import Preparation
@@ -73,7 +73,7 @@ def save_components_report(
         ranks={share: [count_for(side.components.variances, share) for side in sides] for share in SHARES},
         mean=pictures and pictures.normal,
         basis=basis,
-        aspect=round(min(max(preparation.input_shape[1] / preparation.input_shape[0], 0.4), 4), 3),
+        aspect=aspect_of(*preparation.input_shape),
         scatter=_scatter(catalog, projection, overview),
         low_weight=LOW_WEIGHT,
         cards=sorted(cards, key=lambda card: -card["weight"]),

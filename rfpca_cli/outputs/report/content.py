@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model_file.model import Model
+from rfpca_cli.outputs.report.drawing import Crop
 from rfpca_cli.outputs.rows import Row
 from rfpca_cli.outputs.summary import Counts
+from rfpca_cli.sources.source import Source
 
-GALLERY = 60
+GALLERY = 200
+CONDITIONS = ("lighting", "position")  # the reasons that many good items can share
+FOLDED = 30  # the most of those that are shown
 TYPICAL = 4
 UNUSABLE = 200
 
@@ -17,30 +22,36 @@ UNUSABLE = 200
 @dataclass(frozen=True)
 class Entry:
     row: Row
+    item: int  # its place in the run
     detector: int  # its place among the model's submodels
     values: Floats  # as prepared, with channels side by side
-    items_in_file: int
+    source: Source
     heat: Floats | None = None
-    sentence: str = ""  # why it is flagged, with {row} and {col} for its place
+    sentence: str = ""  # why it is flagged, as in Explanation
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
     recorded: Floats | None = None  # a recording from a table, at its full length
     marked: tuple[int, int] | None = None  # the first and the last of those rows that depart
     copy: Floats | None = None  # with its spectra, if those are what departs
     band: tuple[int, int] | None = None  # the sensor and the band that depart most
+    crop: Crop | None = None
 
 
 @dataclass(frozen=True)
 class Content:
     inputs: str  # in a few words
     paths: Sequence[str]  # as they were given
+    reading: dict[str, Any]  # the fields of ReadSettings that were given
     made: datetime
     model: Model
     model_name: str | None  # None if it was fitted on these inputs
+    fit_options: str  # as they are typed
     counts: Counts
     warnings: list[str]
     weights: Floats
     scores: Floats
     flagged: Bools
     worst: list[Entry]
+    conditions: list[Entry]  # the worst of those flagged for CONDITIONS, which are not in `worst`
+    condition_flags: int
     typical: list[Entry]
     unusable: list[tuple[Row, str]]

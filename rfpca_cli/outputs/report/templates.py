@@ -1,7 +1,10 @@
 """Filling in a page's template, and saving the page. Every page extends base.html."""
 
+import base64
+import hashlib
 import os
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -15,7 +18,8 @@ from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
 
-def save_page(template: str, path: str, **values: Any) -> None:
+def save_page(template: str, path: str, *, script: str | None = None, **values: Any) -> None:
+    """`script` names the one script that the page may run."""
     environment = Environment(
         loader=PackageLoader("rfpca_cli.outputs.report", "."),
         autoescape=True,
@@ -25,7 +29,10 @@ def save_page(template: str, path: str, **values: Any) -> None:
     environment.filters.update(printable=printable, cell=cell_text, shape=shape_text, thousands="{:,}".format)
     link = partial(link_to, folder=os.path.dirname(os.path.realpath(path)))
     environment.filters.update(link=link, absolute=os.path.abspath, message=_message, figure=figure)
-    page = environment.get_template(template).render(version=__version__, **values).encode()
+    code = "" if script is None else files("rfpca_cli.outputs.report").joinpath(script).read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()
+    values |= {"version": __version__, "script": Markup(code), "script_hash": digest}
+    page = environment.get_template(template).render(values).encode()
     with replacing(path) as file:
         file.write(page)
 

@@ -9,6 +9,8 @@ from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.features.texture import ACROSS, DOWN
 from rfpca_cli.screening.pooling import softened, spread_out
 
+SOFTENINGS = 6  # together they blur by about 2 cells
+
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
@@ -34,6 +36,16 @@ def around_peak(places: Floats, features: Features) -> Floats:
     heat = _above(spread_out(places, (features.rows, features.cols)), 0.5)
     sharpened: Floats = heat * np.sqrt(softened(energy) / (energy.mean() + 1e-300) + 1)
     return sharpened
+
+
+def covering(places: Floats, usual: float, features: Features) -> Floats:
+    """Over the whole defect, where `around_peak` lights its sharpest point. `usual` is a normal place's departure."""
+    level = np.abs(features.level[0]) * (1 if features.loss is None else 1 - features.loss[0])
+    for _ in range(SOFTENINGS):
+        level = softened(level)
+    excess = np.maximum(np.cbrt(spread_out(places, (features.rows, features.cols))) - np.cbrt(usual), 0)
+    heat: Floats = excess * np.sqrt(level)
+    return heat
 
 
 def missing_detail(features: Features) -> Floats:

@@ -38,6 +38,7 @@ ROUGH = FitSettings(tol=1e-3, max_iter=8)
 @dataclass(frozen=True)
 class DetectorFit:
     detector: Detector
+    normal: Ints  # the ids of the sample's items that it does not flag
     notable: Ints  # the ids of the items in `Selection.notable`
     drift: float  # the share of the last items that a model of the earlier ones flags
     varied: bool  # whether these are pictures that differ too much from one another for the views of their pixels
@@ -90,8 +91,8 @@ def train_detector(
     in_sample = InSampleCorrection.of(sketcher, sketches, slots, fit.evidence - as_scored, length)
 
     image_statistics = spectra = None
+    normal = selection.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
     if given.spectral:
-        normal = selection.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
         spectra = NormalSpectra.of(given.spectral, examples_of(fitted, normal, seed, SPECTRUM_EXAMPLES).values)
     elif not given.from_tables:
         examples = (
@@ -114,7 +115,7 @@ def train_detector(
     )
     varied = sample.pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()
     by_id = {} if maps is None else dict(zip(sample.ids.tolist(), maps, strict=True))
-    return DetectorFit(detector, sample.ids[selection.notable], drift, varied, by_id)
+    return DetectorFit(detector, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id)
 
 
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:

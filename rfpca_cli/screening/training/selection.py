@@ -86,10 +86,25 @@ class Selection:
 
 def select_clean(fitter: Fitter) -> Selection:
     fit = fitter.fit(fitter.candidates.inliers)
-    calibration = Calibration.fit(fit.evidence, fitter.statistics)
-    far = calibration.scores(fit.evidence) >= MISTAKE_SCORE
+    return Selection(fit, *calibrate_clean(fit.evidence, fitter.statistics))
+
+
+def calibrate_clean(evidence: Floats, statistics: tuple[Statistic, ...]) -> tuple[Calibration, Bools]:
+    """Also gives the items that are taken to be there by mistake."""
+    calibration = Calibration.fit(evidence, statistics)
+    far = calibration.scores(evidence) >= MISTAKE_SCORE
     far &= far.mean() <= MOST_MISTAKES
-    return Selection(fit, calibration.checked(fit.evidence[~far]), far)
+    return calibration.checked(evidence[~far]), far
+
+
+def calibrate_mixed(
+    evidence: Floats, statistics: tuple[Statistic, ...], among: Bools, most_faulty: float, lenience: Floats | float = 1
+) -> Calibration:
+    """On the items `among`, of which up to `most_faulty` may be faults."""
+    cautious = Calibration.fit(evidence[among], statistics, most_faulty)
+    normal = _up_to(FAULT_SCORE, cautious.scores(evidence) / lenience, among)
+    clear = int((among & ~normal).sum())
+    return Calibration.fit(evidence[normal], statistics, max(min(HIDDEN_FAULTS * clear, most_faulty - clear), 0))
 
 
 def select_mixed(fitter: Fitter) -> Selection:
@@ -102,11 +117,7 @@ def select_mixed(fitter: Fitter) -> Selection:
     def step(members: Bools) -> tuple[ReferenceFit, Calibration, Floats]:
         fit = fitter.fit(members)
         lenience = np.clip(np.square(fit.reference.remoteness), 1, MOST_LENIENCE)
-        cautious = Calibration.fit(fit.evidence[rest], fitter.statistics, most_faulty)
-        normal = _up_to(FAULT_SCORE, cautious.scores(fit.evidence) / lenience, rest)
-        clear = int((rest & ~normal).sum())
-        hidden = max(min(HIDDEN_FAULTS * clear, most_faulty - clear), 0)
-        calibration = Calibration.fit(fit.evidence[normal], fitter.statistics, hidden)
+        calibration = calibrate_mixed(fit.evidence, fitter.statistics, rest, most_faulty, lenience)
         return fit, calibration, calibration.scores(fit.evidence) / lenience
 
     fit, calibration, scores = step(eligible)

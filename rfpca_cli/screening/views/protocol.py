@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
+import numpy as np
+
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model.items import Mapper
 from rfpca_cli.screening.calibration.scores import Statistic
@@ -78,16 +80,28 @@ class FlaggedItem:
     strongest: int | None  # which of this view's statistics set the item's score, if one did
 
     def explained(
-        self, reason: str, sentence: str, heat: Callable[[], Floats], *, as_taken: bool = False
+        self,
+        reason: str,
+        sentence: str,
+        heat: Callable[[], Floats],
+        cover: Callable[[], Floats] | None = None,
+        *,
+        as_taken: bool = False,
     ) -> Explanation:
-        """`heat` makes a map of any scale over the compared item, or if `as_taken` over the picture as it was taken."""
+        """`heat` makes a map of any scale over the compared item, or if `as_taken` over the picture as it was taken.
+
+        `cover` makes another, of the fault's whole extent. The two are joined, and the peak is still that of `heat`.
+        """
         alignment, poses = None if self.normaliser is None else self.normaliser.alignment, self.features.poses
 
-        def finished() -> Floats:
-            cells = to_unit_peak(heat())
+        def posed(make: Callable[[], Floats]) -> Floats:
+            cells = to_unit_peak(make())
             if as_taken or alignment is None or poses is None:
                 return cells
             return to_unit_peak(alignment.as_taken(cells, poses[0]))
+
+        def finished() -> Floats:
+            return posed(heat) if cover is None else np.maximum(np.square(posed(heat)), 0.95 * posed(cover))
 
         return Explanation(reason, sentence, finished)
 

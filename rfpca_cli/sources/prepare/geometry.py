@@ -22,4 +22,7 @@ def with_geometry(common: Preparation, input_shape: Shape, size: Shape, copy: Co
     if (input_shape, size, copy) == (common.input_shape, common.size, common.copy):
         return common
     mask, unobserved = (resize(cells, size) > 1e-6 for cells in (common.mask, common.unobserved))
-    return replace(common, input_shape=input_shape, size=size, copy=copy, mask=mask, unobserved=unobserved)
+    pixel_mask = None if common.pixel_mask is None else resize(common.pixel_mask, input_shape) > 1e-6
+    return replace(
+        common, input_shape=input_shape, size=size, copy=copy, mask=mask, unobserved=unobserved, pixel_mask=pixel_mask
+    )

@@ -27,8 +27,10 @@ from rfpca_cli.sources.source import Broken, Source
 
 SIZE_CAP = 128
 MAX_SIDE = 8192
+TILE_MAP_CELLS = 32  # along a tile's side
 TIMELINE_FILES, TIMELINE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
 SIGNAL_EXAMPLES = 32  # the most that are read to choose between curves and spectra
+MASK_REMEDY = "Give an image or a .npy array of {}, non-zero where cells are to be ignored."
 MAX_STRETCH = 2  # if every image would be distorted more than this, the model is the wrong one
 
 
@@ -47,6 +49,16 @@ class Preparation:
     stretched: bool = False  # whether those are stretched to its length, or padded
     stack_rate: float | None = None  # as --rate gave it for arrays that have no `sensors`
     copy: Copy | None = None  # what detection sees, if that is not the item at `size`
+    tile: int | None = None  # the side of the tiles in which a picture is also looked at
+    pixel_mask: Bools | None = None  # the user's mask at `input_shape`; kept only for tiles
+
+    @property
+    def map_size(self) -> Shape:
+        """That of the heat maps. With tiles it is much finer than the working size."""
+        if self.tile is None:
+            return self.size
+        step = max(self.tile // TILE_MAP_CELLS, 1)
+        return -(-self.input_shape[0] // step), -(-self.input_shape[1] // step)
 
     @property
     def spectra(self) -> Copy | None:
@@ -101,7 +113,33 @@ class Preparation:
 def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
     sensors = catalog.sensors
     plain = _for_matrices(catalog, settings) if sensors is None else _for_recordings(catalog, sensors, settings)
+    if settings.tile is not None:
+        check_tile(plain := replace(plain, tile=settings.tile), catalog.label)
+        plain = replace(plain, pixel_mask=_pixel_mask(settings, plain))
     return replace(plain, copy=_choose_copy(catalog, settings, plain))
+
+
+def check_tile(preparation: Preparation, whose: str) -> None:
+    tile, shape = preparation.tile or 0, preparation.input_shape
+    if preparation.shaped_like_recordings:
+        raise RfpcaError(
+            f"--tile is for pictures, and {whose} holds recordings",
+            "Leave the option out. To cut a long recording into pieces, give --window N.",
+        )
+    if tile > min(shape):
+        raise RfpcaError(
+            f"a tile of {tile}x{tile} is larger than the pictures of {whose}, which are {shape_text(shape)}",
+            f"Give a --tile of at most {min(shape)}, or leave it out.",
+        )
+
+
+def _pixel_mask(settings: PrepareSettings, preparation: Preparation) -> Bools | None:
+    if settings.mask is None and settings.earlier_mask is None:
+        return None
+    shape = preparation.input_shape
+    if settings.mask is None:
+        return _chosen_mask(settings, shape, shape, stretchable=False)
+    return _covering(_read_mask(settings.mask, shape, preparation.size), shape)
 
 
 def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation) -> Copy | None:
@@ -206,7 +244,12 @@ def _chosen_mask(settings: PrepareSettings, input_shape: Shape, size: Shape, *, 
             f"the earlier model's mask is for items of {shape_text(shape)}, and these are {shape_text(input_shape)}",
             "Give a --mask for these, or leave out --like.",
         )
-    mask: Bools = resize(earlier, size) > 1e-6
+    return _covering(earlier, size)
+
+
+def _covering(hidden: Bools, size: Shape) -> Bools:
+    """A cell is masked if any of those that it covers is."""
+    mask: Bools = hidden if hidden.shape == size else resize(hidden, size) > 1e-6
     return mask
 
 
@@ -235,6 +278,10 @@ def reuse_preparation(
     refit = "Leave the option out, or fit a new model with it."
     if settings.size is not None and working_size(stored.input_shape, settings.size) != stored.size:
         raise RfpcaError(f"--size contradicts {model}, which works at {shape_text(stored.size)}", refit)
+    if settings.tile not in (None, stored.tile):
+        raise RfpcaError(
+            f"--tile contradicts {model}, which has {f'tiles of {stored.tile}' if stored.tile else 'none'}", refit
+        )
     if settings.gray and stored.channels != 1:
         raise RfpcaError(f"--gray contradicts {model}, which was fitted in colour", refit)
     if settings.signal not in ("auto", stored.signal):
@@ -251,6 +298,8 @@ def reuse_preparation(
         raise RfpcaError(
             f"--mask {settings.mask} hides some times, and {model} compares spectra", "Mask whole sensors."
         )
+    if stored.tile is not None and (further := _pixel_mask(settings, stored)) is not None:
+        stored = replace(stored, pixel_mask=further if stored.pixel_mask is None else further | stored.pixel_mask)
     return replace(stored, mask=mask, gray=stored.gray or settings.gray)
 
 
@@ -299,8 +348,15 @@ def depth_ratio(source: Source, preparation: Preparation) -> float:
 
 
 def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
-    """A working cell is masked if any of the pixels that it covers is."""
-    expected = f"Give an image or a .npy array of {shape_text(input_shape)}, non-zero where cells are to be ignored."
+    mask = _covering(_read_mask(path, input_shape, size), size)
+    if mask.all():
+        raise RfpcaError(f"the mask {path} hides every cell", MASK_REMEDY.format(shape_text(input_shape)))
+    return mask
+
+
+def _read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
+    """As it is stored, which must be at one of these two shapes."""
+    expected = MASK_REMEDY.format(shape_text(input_shape))
     try:
         looked = look(path, Hints(ReadSettings()), "stills")
         if looked.outcome is None:
@@ -308,16 +364,13 @@ def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
         source, *others = looked.sources()
         if others or source.count > 1:
             raise UnreadableError("it holds more than one matrix")
-        hidden = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
+        hidden: Bools = np.any(source.read(0, 1, source.shape)[0] != 0, axis=2)
     except Exception as error:  # decoders report a damaged file with every kind of exception
         cause = error.cause if isinstance(error, RfpcaError) else describe(error)
         raise RfpcaError(f"cannot read the mask {path}: {cause}", expected) from None
     if hidden.shape not in (input_shape, size):
         raise RfpcaError(f"the mask {path} is {shape_text(hidden.shape)}, unlike the items", expected)
-    mask: Bools = resize(hidden, size) > 1e-6
-    if mask.all():
-        raise RfpcaError(f"the mask {path} hides every cell", expected)
-    return mask
+    return hidden
 
 
 def working_size(input_shape: Shape, size: Size | None) -> Shape:

@@ -194,10 +194,11 @@ CASES = {
 
 
 def report_cards(page):
-    """For each flagged item of a report: its words, and each of its images reduced to 4×4 grey levels."""
+    """For each flagged item of a report: its words, and its picture and the normal one as 4×4 grey levels."""
     cards = []
-    for card in re.findall(r"<article>(.*?)</article>", page, re.DOTALL):
-        images = (Image.open(io.BytesIO(base64.b64decode(data))) for data in re.findall(r'base64,([^"]+)', card))
+    for card in re.findall(r"<article.*?>(.*?)</article>", page, re.DOTALL):
+        pictures = re.findall(r'base64,([^"]+)" alt="The (?:flagged|average normal) item', card)
+        images = (Image.open(io.BytesIO(base64.b64decode(data))) for data in pictures)
         levels = [np.asarray(image.convert("L").resize((4, 4), Image.Resampling.BOX)).ravel() for image in images]
         if 'class="reason"' in card:
             words = re.findall(r"<h3>.*?</h3>|<b class=\"reason\">.*?</b>|<p>.*?</p>", card)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.screening.calibration.scores import Statistic
-from rfpca_cli.screening.explain.heat import around_peak, widespread
+from rfpca_cli.screening.explain.heat import around_peak, covering, widespread
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import worst
 from rfpca_cli.screening.reference.neighbours import Neighbours
@@ -17,7 +17,7 @@ from rfpca_cli.screening.results import Explanation
 from rfpca_cli.screening.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.screening.views.sites import SiteView, with_trust
 
-SPOT = "A small area around row {row}, column {col} differs from the same area in similar items."
+SPOT = "A {size} area around row {row}, column {col} differs from the same area in similar items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one."
 
 
@@ -76,8 +76,9 @@ class Places(SiteView):
         grid = departures.reshape(min(features.extractor.grid, features.rows), -1)
         excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
         concentrated = excess[-max(round(self.spot_area * len(excess)), 1) :].sum() > self.spot_share * excess.sum()
+        cover = partial(covering, grid, len(self.sites.spread), features)
         if concentrated and np.mean(np.abs(features.level) > self.wide_level) < self.wide_area:
-            return case.explained("spot", SPOT, partial(around_peak, grid, features))
+            return case.explained("spot", SPOT, partial(around_peak, grid, features), cover)
         return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, features))
 
 

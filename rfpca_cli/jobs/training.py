@@ -1,0 +1,76 @@
+"""Training one of a model's detectors on a run's items."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rfpca_cli.arrays import Ints
+from rfpca_cli.engines.stack import Stack
+from rfpca_cli.errors import FitError
+from rfpca_cli.jobs.network import SampleRunner
+from rfpca_cli.jobs.run import Run
+from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
+from rfpca_cli.screening.normalise.fitting import InputSpec
+from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
+from rfpca_cli.screening.training.sample import Workers
+from rfpca_cli.settings import FitSettings
+from rfpca_cli.sources.prepare.preparation import Preparation
+
+
+def train_for_kind(
+    run: Run,
+    number: int,
+    ids: Ints,
+    most: int,
+    preparation: Preparation,
+    settings: FitSettings,
+    kind_of: Ints,
+    for_new_items: bool = False,
+) -> DetectorFit:
+    """The model's detector of this `number`, with a matrix-t of its own, from at most `most` of the items."""
+    most = min(most, sample_size(preparation.matrix_shape))
+    items = run.stack.select(np.sort(np.random.default_rng(settings.seed).permutation(ids)[:most]), preparation)
+    try:
+        fitted = fit_for_detector(items, settings.seed)
+    except FitError as error:
+        raise FitError(f"in the kind of {run.catalog.name_of(int(ids[0]))}, {error.cause}", error.remedy) from None
+    return train(run, number, fitted, preparation, settings, kind_of, for_new_items)
+
+
+def fit_for_detector(items: Stack, seed: int) -> Fitted:
+    """A matrix-t that only a detector uses, and that can therefore be rough."""
+    if items.preparation.channels != 1 or items.preparation.copy is not None:  # the views then see another one
+        return fit_roughly(items, seed)
+    return fit_items(items, replace(ROUGH, seed=seed), mapper=items.local.in_order)
+
+
+def train(
+    run: Run,
+    number: int,
+    fitted: Fitted,
+    preparation: Preparation,
+    settings: FitSettings,
+    kind_of: Ints | None,
+    for_new_items: bool,
+) -> DetectorFit:
+    local = run.stack.local
+    workers = Workers(local.in_order, local.store.keep_value, SampleRunner(run, preparation))
+    trained = train_detector(
+        fitted, _input_spec(preparation), settings, workers, for_new_items=for_new_items, kind_of=kind_of
+    )
+    run.known_patches |= {(number, item): maps for item, maps in trained.patches.items()}
+    return trained
+
+
+def _input_spec(preparation: Preparation) -> InputSpec:
+    channels = preparation.channels or 1
+    return InputSpec(
+        preparation.input_shape,
+        channels,
+        preparation.picture,
+        preparation.white,
+        preparation.ignored_in_copy,
+        preparation.sensors is not None or preparation.spectra is not None,
+        preparation.copy is not None,
+        () if preparation.copy is None else preparation.copy.spectral,
+    )
