@@ -43,7 +43,7 @@ def covering(places: Floats, usual: float, features: Features) -> Floats:
     level = np.abs(features.level[0]) * (1 if features.loss is None else 1 - features.loss[0])
     for _ in range(SOFTENINGS):
         level = softened(level)
-    excess = np.maximum(np.cbrt(spread_out(places, (features.rows, features.cols))) - np.cbrt(usual), 0)
+    excess = np.maximum(np.sqrt(spread_out(places, (features.rows, features.cols))) - np.sqrt(usual), 0)
     heat: Floats = excess * np.sqrt(level)
     return heat
 

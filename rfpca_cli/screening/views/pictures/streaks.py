@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rfpca_cli.arrays import Floats
 from rfpca_cli.model.items import CACHE_CELLS, slices
 from rfpca_cli.screening.calibration.scores import Statistic
-from rfpca_cli.screening.explain.heat import around_peak, covering
+from rfpca_cli.screening.explain.heat import around_peak
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.pooling import pooled_to, worst
 from rfpca_cli.screening.reference.neighbours import Neighbours, appended, padded
@@ -142,5 +142,4 @@ class Streaks:
         if case.strongest is None or np.median(case.departures) > self.widespread:
             return None
         places = case.departures.reshape(min(-(-features.rows // self.stride), features.extractor.grid), -1)
-        cover = partial(covering, places, float(np.median(places)), features)
-        return case.explained("spot", SENTENCE, partial(around_peak, places, features), cover)
+        return case.explained("spot", SENTENCE, partial(around_peak, places, features))
