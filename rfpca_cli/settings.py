@@ -128,6 +128,8 @@ class Sensors:
     missing: tuple[str, ...] = ()  # these three as in ReadSettings
     encoding: str | None = None
     header_line: int | None = None
+    axis_step: float | None = None  # from row to row of the time column, if the fitted files agreed on it
+    axis_start: float | None = None  # likewise its first value, unless it is a clock
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.data.trials import Batch, Trial
 from rfpca_cli.api.inputs import any_catalog
-from rfpca_cli.jobs import fit
+from rfpca_cli.jobs import fit, training
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.fitting.pipeline import Fitted
@@ -67,7 +67,10 @@ def prepare(trial: Trial) -> Prepared:
 
     preparing = PrepareSettings(trial.size and parse_size(trial.size))
     opener = Opener(ReadSettings(), preparing, Resources(jobs=1), Listener())
-    with opened(opener, trial.reference) as run, mock.patch.object(fit, "train_detector", wraps=train_detector) as spy:
+    with (
+        opened(opener, trial.reference) as run,
+        mock.patch.object(training, "train_detector", wraps=train_detector) as spy,
+    ):
         model = fit.fit_model(run, FitSettings(clean=True, kinds="off"))
         fitted, spec = spy.call_args.args[:2]
         items = fitted.sample.items

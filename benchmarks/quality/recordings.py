@@ -102,6 +102,42 @@ def planted(_: Path, quick: bool) -> None:
     print_table("Planted faults", ["fault", "flagged", "right sensor, or `length`", "start within 5%"], rows)
 
 
+def emptied(paths: list[Path], sensor: str, folder: Path) -> list[Path]:
+    """Copies of these tables, in which one column has no readings."""
+    folder.mkdir(exist_ok=True)
+    for number, path in enumerate(paths):
+        header, *rows = csv.reader(path.read_text().splitlines())
+        at = header.index(sensor)
+        lines = [header, *([*row[:at], "", *row[at + 1 :]] for row in rows)]
+        (folder / f"{number}.csv").write_text("".join(",".join(line) + "\n" for line in lines))
+    return [folder / f"{number}.csv" for number in range(len(paths))]
+
+
+def gaps(scratch: Path, quick: bool) -> None:
+    rows = []
+    sets = {
+        "tightening": partial(trials.labelled, "tightening"),
+        "hydraulic, valve": partial(trials.hydraulic, "valve", 0),
+    }
+    for name, make in list(sets.items())[: 1 if quick else None]:
+        whole = make()
+        trial = Trial(
+            whole.reference[: 30 if quick else None],
+            {key: each[: 5 if quick else 300] for key, each in whole.batches.items()},
+        )
+        trials.screen(scratch, trial, "--clean")
+        sensors = json.loads(rfpca("info", scratch / "model.rfpca", "--json"))["sensors"]
+        (other := scratch / "other").mkdir(exist_ok=True)
+        for sensor in sensors[:: len(sensors) if quick else max(len(sensors) // 3, 1)]:
+            lacking = {key: emptied(each, sensor, scratch / key) for key, each in trial.batches.items()}
+            results = trials.rescreen(scratch, lacking), trials.screen(other, trial, "--clean", "--exclude", sensor)
+            rows.append(
+                [name, sensor, *(f"{trials.flagged(each[key]):.1%}" for each in results for key in list(each)[::-1])]
+            )
+    header = ["set", "empty sensor", "found", "false alarms", "a model without it: found", "false alarms"]
+    print_table("Recordings that lack a sensor", header, rows)
+
+
 def speed(scratch: Path, quick: bool) -> None:
     random = np.random.default_rng(0)
     made = (cycles.cycle(random, speed_varies=False) for _ in range(20 if quick else 5000))
@@ -144,4 +180,4 @@ def sound(scratch: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (labelled, skab, planted, speed, sound)})
+    main(__doc__, {section.__name__: section for section in (labelled, skab, planted, gaps, speed, sound)})

@@ -54,7 +54,7 @@ class ScreenRunner:
 
             writer_for(results.keep)
         outputs = [*self._files, *filter(None, [results.summary])]
-        start = Start(inputs, fitting, running, results.model, outputs, self._messages)
+        start = Start(inputs, fitting, running, results.model, outputs, self._messages, stacks=[results.keep or ""])
         if (model := start.opener.model) is not None:
             self._rule = results.rule(model.threshold)
         if results.history is None:

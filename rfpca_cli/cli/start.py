@@ -1,6 +1,6 @@
 """What the commands that read items do first: check everything that is quick to check, then open the run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import weights_file
 from rfpca_cli.outputs.atomic import check_distinct, check_writable
+from rfpca_cli.outputs.overwriting import check_not_data
 from rfpca_cli.settings import Rank
 from rfpca_cli.sources.catalog.catalog import Catalog
 from rfpca_cli.sources.discovery.file_lists import read_file_list
@@ -39,8 +40,9 @@ class Start:
         scores: bool = True,
         like: Model | None = None,
         rival: Model | None = None,
+        stacks: Collection[str] = (),
     ) -> None:
-        """`like` is the model of --like, and `rival` that of --against."""
+        """`like` is the model of --like, and `rival` that of --against. `stacks` are the outputs that hold items."""
         finding, preparing = reading.reading(), reading.preparing()
         settings, resources = fitting.settings(None if like is None else fit_settings_of(like)), running.resources()
         if isinstance(reading, Inputs) and not reading.paths and reading.files_from is None:
@@ -60,7 +62,7 @@ class Start:
         self.opener = Opener(finding, preparing, resources, messages, model, name, pretrained and scores, scores)
         if like is not None:
             self.opener = opener_like(self.opener, like)
-        self._settings, self._outputs = settings, outputs
+        self._settings, self._outputs, self._stacks = settings, outputs, stacks
 
     @contextmanager
     def opened(
@@ -101,3 +103,5 @@ class Start:
             files += [*catalog.inputs, *catalog.other_files, *(source.name for source in catalog.sources)]
         broken = (each.name for catalog in catalogs for each in catalog.sources if isinstance(each, Broken))
         check_distinct(self._outputs, filter(None, files), broken)
+        sound = [source for catalog in catalogs for source in catalog.sound]
+        check_not_data(self._outputs, sound, self.opener.hints(), self._stacks)

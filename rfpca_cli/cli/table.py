@@ -1,5 +1,7 @@
 """Sending rows to their file or to standard output, and the table for people."""
 
+import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -34,7 +36,21 @@ class RowWriter:
             else encode(rows, self._form, null=self._null, explain=self._explaining, header=not self._begun)
         )
         self._begun = True
-        write_bytes(chunks, self._path, self._messages if on_screen else None)
+        write_bytes(
+            chunks if self._form == "table" else tamed(chunks, self._path),
+            self._path,
+            self._messages if on_screen else None,
+        )
+
+
+def tamed(chunks: Iterable[bytes], path: str | None) -> Iterable[bytes]:
+    """On a terminal, control characters appear as escapes, since one in a file's name would be obeyed."""
+    if path is not None or not standard_output().isatty():
+        return chunks
+    pieces = (re.split(r"([\t\n\0])", os.fsdecode(chunk)) for chunk in chunks)
+    return (
+        os.fsencode("".join(piece if at % 2 else printable(piece) for at, piece in enumerate(each))) for each in pieces
+    )
 
 
 def write_bytes(chunks: Iterable[bytes], path: str | None, sharing_the_screen: Messages | None = None) -> None:

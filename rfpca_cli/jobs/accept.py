@@ -71,7 +71,10 @@ def accept_items(run: Run, model: Model) -> Model:
             submodels[number] = replace(submodels[number], tiles=tiles)
         if number < earlier and len(own := own[:MOST_PROTOTYPES]):
             detector = cast(Detector, submodels[number].detector)
-            items = stack.gathered(np.sort(own), preparation).as_compared()
+            items = stack.gathered(np.sort(own), preparation)
+            if (reduced := submodels[number].reduced) is not None:
+                submodels[number] = replace(submodels[number], reduced=reduced.accepting(items, detector))
+            items = items.as_compared()
             adapted = _adapted(run, number, detector, preparation, items, seed)
             submodels[number] = replace(submodels[number], detector=adapted.detector)
             gross += items.ids[adapted.gross].tolist()

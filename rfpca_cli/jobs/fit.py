@@ -15,7 +15,7 @@ from rfpca_cli.jobs.kinds import sort_into_kinds
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.tiles import fit_tiles
-from rfpca_cli.jobs.training import train, train_for_kind
+from rfpca_cli.jobs.training import reduced_detectors, train, train_for_kind
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.model.projection import check_rank
@@ -94,7 +94,12 @@ def _with_detectors(run: Run, model: Model, fitted: Fitted, for_new_items: bool)
             for at, own in enumerate(preparations)
         ]
     submodels = tuple(
-        Submodel(each.detector, own, fit_tiles(run, at, each.normal, own, settings))
+        Submodel(
+            each.detector,
+            own,
+            fit_tiles(run, at, each.normal, own, settings),
+            reduced_detectors(run, each, own, settings),
+        )
         for at, (each, own) in enumerate(zip(trained, preparations, strict=True))
     )
     model = replace(model, submodels=submodels, router=None if sorting is None else sorting.router)

@@ -11,12 +11,12 @@ from rfpca_cli.jobs.run import Run
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.weights import LoadedNetwork
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
+from rfpca_cli.sources.catalog.axes import differ
 from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
 from rfpca_cli.sources.catalog.marked import marked_catalog, reading_for
-from rfpca_cli.sources.catalog.matching import differ
 from rfpca_cli.sources.discovery.files import Found, find_files
 from rfpca_cli.sources.discovery.marks import Mark, read_marks
-from rfpca_cli.sources.names import find_names, numbers_as_names
+from rfpca_cli.sources.names import find_names, find_variables, numbers_as_names
 from rfpca_cli.sources.readers.hints import Hints
 
 
@@ -103,7 +103,8 @@ def _agreement(reading: ReadSettings, sensors: Sensors, length: int) -> dict[str
 
     def among_used(names: Sequence[str]) -> set[int]:
         spelt = names if sensors.named else numbers_as_names(names, sensors.header)
-        return {places[0] if places else -1 for places in find_names(spelt, used, sensors.header)}
+        find = find_variables if sensors.kind == "array" else find_names
+        return {places[0] if places else -1 for places in find(spelt, used, sensors.header)}
 
     return {
         "--columns": reading.columns is None or among_used(reading.columns) == set(range(len(used))),

@@ -11,6 +11,7 @@ from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
 from rfpca_cli.screening.normalise.fitting import InputSpec
+from rfpca_cli.screening.reduced import Kept, ReducedDetectors, slots_for
 from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings
@@ -60,6 +61,20 @@ def train(
     )
     run.known_patches |= {(number, item): maps for item, maps in trained.patches.items()}
     return trained
+
+
+def reduced_detectors(
+    run: Run, trained: DetectorFit, preparation: Preparation, settings: FitSettings
+) -> ReducedDetectors | None:
+    """None unless the items are recordings of several sensors."""
+    axis = int(preparation.sensors is not None or preparation.input_shape[0] >= preparation.input_shape[1])
+    if trained.detector.pictures or not preparation.shaped_like_recordings or preparation.size[axis] == 1:
+        return None
+    if not (slots := slots_for(run.stack.gathered(trained.sampled[:1], preparation))):
+        return None
+    ids = np.sort(np.random.default_rng(settings.seed).permutation(trained.sampled)[:slots])
+    kept = Kept.of(run.stack.gathered(ids, preparation), trained.detector, slots)
+    return ReducedDetectors(kept, (), _input_spec(preparation), axis, settings.clean, settings.seed)
 
 
 def _input_spec(preparation: Preparation) -> InputSpec:

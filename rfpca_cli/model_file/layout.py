@@ -15,6 +15,7 @@ from rfpca_cli.model_file.model import Acceptance, Model, Provenance, Submodel
 from rfpca_cli.model_file.serialise import flattened, load_scorer, restored, store_scorer
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Router
+from rfpca_cli.screening.reduced import ReducedDetectors
 from rfpca_cli.screening.tiles import TileModel
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings, Sensors, Shape
 from rfpca_cli.sources.prepare.detection_copy import Copy
@@ -87,6 +88,8 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         attributes["kinds"] = json.dumps(flattened(stored, "kinds", arrays))
         if preparation.tile is not None:
             attributes["tiles"] = json.dumps(flattened(tuple(each.tiles for each in model.submodels), "tiles", arrays))
+        if any(reduced := tuple(each.reduced for each in model.submodels)):
+            attributes["reduced"] = json.dumps(flattened(reduced, "reduced", arrays))
         if preparation.pixel_mask is not None:
             arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
     else:
@@ -126,6 +129,9 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
     if preparation.tile is not None:
         tiles = restored(tuple[TileModel, ...], json.loads(attributes["tiles"]), arrays)
         submodels = [replace(each, tiles=own) for each, own in zip(submodels, tiles, strict=True)]
+    if "reduced" in attributes:
+        reduced = restored(tuple[ReducedDetectors, ...], json.loads(attributes["reduced"]), arrays)
+        submodels = [replace(each, reduced=own) for each, own in zip(submodels, reduced, strict=True)]
     matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
     if first.model.mean is matrix_t.mean:
         if first.model.rowcov is not matrix_t.rowcov or first.model.colcov is not matrix_t.colcov:

@@ -13,6 +13,7 @@ from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.network.published import NAME
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import Kind, Router
+from rfpca_cli.screening.reduced import ReducedDetectors
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.screening.tiles import TileModel
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
@@ -55,6 +56,7 @@ class Submodel:
     detector: Scorer
     preparation: Preparation
     tiles: TileModel | None = None
+    reduced: ReducedDetectors | None = None  # for recordings that lack a sensor
 
     @property
     def takes_pictures(self) -> bool:

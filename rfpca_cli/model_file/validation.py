@@ -1,11 +1,14 @@
 """Checking that the parts of a loaded model fit together. A right checksum shows only that the file is as written."""
 
+from typing import cast
+
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block
 from rfpca_cli.model_file.model import Model
+from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.kinds.routing import EXAMPLES
 from rfpca_cli.screening.results import Scorer
 from rfpca_cli.settings import shape_text
@@ -22,6 +25,8 @@ def check_structure(model: Model) -> None:
         for submodel in model.submodels:
             _check_sizes(submodel.detector.model, submodel.preparation)
             submodel.detector.check(_mean_item(submodel.detector, submodel.preparation))
+            for kept in () if submodel.reduced is None else (submodel.reduced.fitted, *submodel.reduced.accepted):
+                kept.block(cast(Detector, submodel.detector))
             if (tiles := submodel.tiles) is not None:
                 _check_sizes(tiles.detector.model, own := tile_preparation(submodel.preparation))
                 tiles.detector.check(_mean_item(tiles.detector, own))

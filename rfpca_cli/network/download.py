@@ -14,7 +14,6 @@ from tqdm import tqdm
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.network.published import FILE, MEGABYTES, NAME, REVISION, WHERE_FROM
 
-CONNECT_SECONDS = 5
 REFUSED, BUSY = (401, 403), (408, 429, 500, 502, 503, 504)  # HTTP statuses
 BUSY_WAITS, LONGEST_WAIT = (0.5, 1, 2, 4, 8), 60  # seconds; the hub may ask for longer ones
 
@@ -47,7 +46,9 @@ def _accepted_token() -> bool | None:
     waits = list(BUSY_WAITS)
     while True:
         try:
-            get_hf_file_metadata(hf_hub_url(NAME, FILE, revision=REVISION), token=token, timeout=CONNECT_SECONDS)
+            get_hf_file_metadata(
+                hf_hub_url(NAME, FILE, revision=REVISION), token=token, timeout=constants.HF_HUB_ETAG_TIMEOUT
+            )
             return token
         except HfHubHTTPError as error:
             status, asked = error.response.status_code, error.response.headers.get("Retry-After", "")

@@ -4,8 +4,8 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO
 
 from rfpca_cli.errors import RfpcaError, describe
@@ -46,6 +46,27 @@ def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
         raise
     except OSError as error:
         raise _cannot_write(path, describe(error), "Any earlier file is untouched. Check the free space.") from None
+
+
+@contextmanager
+def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
+    """Around reading a file and replacing it, so that two runs take turns and neither undoes the other's change."""
+    with ExitStack() as held:
+        # Windows has no flock, and some network drives refuse it. A file that is absent has nothing to lose.
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            while not _is_stream(path):
+                descriptor = held.enter_context(open(path, "rb")).fileno()
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    on_wait()
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
+                if identity_of(descriptor) == identity_of(path):  # otherwise the other run has replaced it
+                    break
+                held.close()
+        yield
 
 
 def check_writable(path: str) -> None:

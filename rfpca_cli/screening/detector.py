@@ -29,6 +29,7 @@ from rfpca_cli.screening.results import EXTREME, Explanation, ImageStatistics, I
 from rfpca_cli.screening.views.ensemble import Ensemble, Measures
 from rfpca_cli.screening.views.protocol import FlaggedItem
 from rfpca_cli.screening.views.recordings.length import Length
+from rfpca_cli.screening.views.recordings.samples import glitches_throughout
 
 
 @dataclass(frozen=True)
@@ -219,6 +220,8 @@ class Detector:
         """A recording's explanation gets the sensor that departs, and the time or the band."""
         if LENGTHS not in compared.extras:
             return explanation
+        if self.spectra is not None and explanation.interval and glitches_throughout(compared, explanation.interval()):
+            explanation = replace(explanation, interval=None)
         if explanation.interval is None and explanation.reason != "length":
             if self.spectra is not None and (found := self.spectra.departures(compared.values[0])) is not None:
                 band, sensor = divmod(int(found.argmax()), found.shape[1])

@@ -156,6 +156,7 @@ class Part:
             range(item, item + 1), (Slice(source, start + item - first, start + item - first + 1),), preparation
         )
 
+    @np.errstate(invalid="ignore")  # for signalling NaNs, which `_with_gaps_counted` makes quiet
     def __call__(self) -> Loaded:
         preparation = self.preparation
         problems: dict[int, Problem] = {}
@@ -343,8 +344,10 @@ def _with_gaps_counted(loaded: Loaded) -> Loaded:
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(np.vecdot(flat, flat)).all():  # the quickest sweep that any NaN or infinity spoils
             return loaded
-    observed = flat.shape[1] - np.array([np.count_nonzero(item) for item in np.isnan(flat)])
-    loaded = replace(loaded, observed=observed if observed.min() < flat.shape[1] else None)
+    holes = np.isnan(values)
+    observed = flat.shape[1] - np.array([np.count_nonzero(item) for item in holes])
+    values = np.where(holes, np.float32(np.nan), values)  # R's NA is a signalling NaN, at which NumPy would warn
+    loaded = replace(loaded, values=values, observed=observed if observed.min() < flat.shape[1] else None)
     infinite = np.isinf(flat).max(axis=1)
     if not infinite.any():
         return loaded

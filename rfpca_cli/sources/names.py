@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import product
 
 TIME = re.compile(
     r"(?:date)?(?:time|timestamp|zeit|zeitstempel|temps|tiempo|tempo|date|datum)(?:[mun]?s|sec|min|h|utc)?"
@@ -58,6 +59,35 @@ def find_names(wanted: Sequence[str], names: Sequence[str], reserved: Collection
         if name not in taken:
             loose[_key_or_number(name)].append(at)
     return [exact[name] or loose[_key_or_number(name)] for name in wanted]
+
+
+def find_variables(wanted: Sequence[str], names: Sequence[str], reserved: Collection[str] = ()) -> list[list[int]]:
+    """As `find_names`, for the variables of an array file. One that is not found is tried by its shorter spellings."""
+    found, taken = find_names(wanted, names, reserved), {*reserved, *wanted}
+    if all(found):
+        return found
+    taken |= {names[at] for places in found for at in places}
+    for ours, theirs in product(spellings(wanted), spellings(names)):
+        further = ([at for at in places if names[at] not in taken] for places in find_names(ours, theirs))
+        found = [places or others for places, others in zip(found, further, strict=True)]
+    return found
+
+
+def spellings(names: Sequence[str]) -> list[list[str]]:
+    """The names as they are; without the numbers that all share; and both without a struct or group that all lie in.
+
+    What all share is often the name of the file, as 173 is in X173_DE and X173_FE.
+    """
+
+    def unnumbered(some: Sequence[str]) -> list[str]:
+        parts = [re.split(r"(\d+)", name) for name in some]
+        shared = {at for at in range(1, min(map(len, parts), default=0), 2) if len({each[at] for each in parts}) == 1}
+        return ["".join(part for at, part in enumerate(each) if at not in shared).strip("_- ") for each in parts]
+
+    inner = list(names)
+    while len(holders := {re.sub(r"(?<=[/.]).*|^[^/.]*$", "", name) for name in inner}) == 1 and all(holders):
+        inner = [name.removeprefix(min(holders)) for name in inner]
+    return [list(names), unnumbered(names), inner, unnumbered(inner)]
 
 
 def _key_or_number(name: str) -> str | float:

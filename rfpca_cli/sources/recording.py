@@ -14,6 +14,8 @@ from rfpca_cli.sources.source import Source
 
 LONG_CELLS = 1 << 18  # an item with more is never read whole, but this many cells at a time
 MAX_SENSORS = 1000
+MAX_COLUMNS = 2 * MAX_SENSORS  # a file with more is refused before its sensors are counted, unless they are named
+IN_COLUMNS = "If each column is one item, such as a spectrum, transpose the table and give --item-per-row."
 EXAMPLE_STRETCHES, LEAST_STRETCH = 8, 16
 
 Moment = float | str
@@ -54,6 +56,9 @@ class Recording(Source):
     sensors: Sensors | None = None
     columns: tuple[int, ...] = ()  # where those are
     time: int | None = None
+    # Of a table's first column: its least value and its mean step, over the first rows. They cost nothing to find, and
+    # show which files are worth a closer look.
+    outline: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         """It has no limit of size, since a long item is read in pieces."""

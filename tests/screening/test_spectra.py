@@ -53,7 +53,6 @@ def test_a_long_item_read_in_pieces_has_the_same_spectra(monkeypatch):
     assert detection_copy.prepare_long_recording(item, timeline, copy)[2] == pytest.approx(whole, abs=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:.*conditions have probably changed")
 def test_a_faint_tone_is_flagged_with_its_sensor_and_frequency(model):
     assert np.mean(model.predict(hums(200, seed=1)) < 0) <= 0.03
     for row in model.explain(with_tone(hums(6, seed=2))):
@@ -77,7 +76,6 @@ def test_the_weights_are_those_of_the_curves(model):
     assert np.array_equal(curves.expected_weights(hums(5, seed=1)), model.expected_weights(hums(5, seed=1)))
 
 
-@pytest.mark.filterwarnings("ignore:.*conditions have probably changed")
 def test_a_tone_can_be_accepted_and_another_is_still_found(model):
     wider = accept(with_tone(hums(20, seed=4)), model)
     assert np.mean(wider.predict(later := with_tone(hums(20, seed=5))) < 0) <= 0.15
@@ -141,3 +139,45 @@ def test_a_long_strip_keeps_a_fine_flaw(tmp_path, colour):
     (row,) = rfpca("detect", "odd", "-m", "model", "--explain", "--report", "page.html", "--maps", "maps").rows
     assert (int(row["row"]), int(row["col"])) == (pytest.approx(12, abs=3), pytest.approx(202, abs=4))
     assert RFPCA.load("model").mean_.shape == (24, 128 * (3 if colour else 1))
+
+
+@pytest.mark.parametrize("cycles", [15, 44, 44.5])
+def test_a_hum_that_fits_the_window_may_start_at_another_phase(cycles):
+    def hum(windows, phase):
+        time = np.arange(windows * 800) / 800
+        return 0.2 * np.sin(2 * np.pi * cycles * time + phase) + np.random.default_rng(phase).normal(0, 0.03, len(time))
+
+    screen(hum(100, 0), model := RFPCA(clean=True), window=800)
+    later = hum(60, 2)
+    later[400:500] += 0.15
+    rows = screen(later, model)
+    assert rows[0].outlier
+    assert sum(row.outlier for row in rows[1:]) <= 4
+
+
+@pytest.mark.parametrize("frequency", [200, 2510])
+def test_a_loud_tone_has_its_frequency_too(model, frequency):
+    for row in model.explain(with_tone(hums(3, seed=2), frequency, size=1.5)):
+        assert (row.reason, row.frequency) == ("spectrum", pytest.approx(frequency, abs=BAND))
+
+
+def test_at_a_high_rate_low_tones_are_told_apart():
+    random, time = np.random.default_rng(0), np.arange(48_000) / 48_000
+    items = 0.2 * np.sin(2 * np.pi * 147.3 * time + random.uniform(0, 7, (63, 1))) + random.normal(0, 0.2, (63, 48_000))
+    items[60:] += 0.1 * np.sin(2 * np.pi * np.outer([25, 90, 9000], time))
+    rows = RFPCA(clean=True, rate=48_000).fit(items[:60, :, None]).explain(items[60:, :, None])
+    assert [row.frequency for row in rows] == [
+        pytest.approx(25, abs=9),
+        pytest.approx(90, abs=9),
+        pytest.approx(9000, abs=125),
+    ]
+
+
+def test_a_long_smooth_curve_with_a_little_noise_stays_a_curve():
+    random, place = np.random.default_rng(0), np.linspace(0, 1, 20_000)
+    items = random.normal(1, 0.03, (40, 1)) * np.exp(-np.square(place - 0.3) / 0.02) + random.normal(
+        0, 0.02, (40, 20_000)
+    )
+    items[7, 500:600] += 0.2
+    row = screen(items[..., None])[7]
+    assert (row.frequency, row.place[0]) == (None, pytest.approx(550, abs=160))

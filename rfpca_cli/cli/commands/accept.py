@@ -26,11 +26,15 @@ def accept(
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
     from rfpca_cli.jobs.accept import accept_items, check_adaptable
+    from rfpca_cli.outputs.atomic import updating
     from rfpca_cli.outputs.descriptions import passed_over
     from rfpca_cli.outputs.model_file import save_model
     from rfpca_cli.wording import counted
 
-    with Messages(running.quiet) as messages:
+    with (
+        Messages(running.quiet) as messages,
+        updating(output, lambda: messages.note(f"waiting for another run that writes {output}")),
+    ):
         start = Start(inputs, Fitting(pretrained=pretrained), running, model, [output], messages)
         assert start.opener.model is not None
         check_adaptable(start.opener.model, model)

@@ -59,10 +59,14 @@ def evaluate(
     from rfpca_cli.jobs.evaluate import evaluate_model
     from rfpca_cli.jobs.opening import Opener
     from rfpca_cli.model_file.loading import load_model
+    from rfpca_cli.outputs.atomic import updating
     from rfpca_cli.outputs.evaluation import Evaluation, as_lines, as_record, comparison_lines
     from rfpca_cli.outputs.model_file import save_model
 
-    with Messages(running.quiet) as messages:
+    with (
+        Messages(running.quiet) as messages,
+        updating(output or "", lambda: messages.note(f"waiting for another run that writes {output}")),
+    ):
         rival = None if against is None else load_model(against)
         start = Start(
             reading, Fitting(pretrained=pretrained), running, model, [output] if output else [], messages, rival=rival

@@ -31,7 +31,7 @@ def history(
         raise RfpcaError("--format paths lists the files of items, and these rows are runs", "Give --items too.")
 
     from rfpca_cli.cli.messages import Messages
-    from rfpca_cli.cli.table import RowWriter, write_bytes
+    from rfpca_cli.cli.table import RowWriter, tamed, write_bytes
     from rfpca_cli.outputs.atomic import check_distinct, check_writable
     from rfpca_cli.outputs.history.database import Database
     from rfpca_cli.outputs.history.records import items_in, runs_in
@@ -46,7 +46,7 @@ def history(
         if items:
             RowWriter(form, False, ("time",), results.file, messages).write(items_in(database))
         else:
-            write_bytes(encode_runs(runs, form), results.file)
+            write_bytes(tamed(encode_runs(runs, form), results.file), results.file)
         if report is not None:
             from rfpca_cli.outputs.history.page import save_history_report
 

@@ -75,7 +75,9 @@ def project(
     outputs = [path for path in (output, report) if path is not None]
     with Messages(running.quiet) as messages:
         files = outputs[folder is not None :]
-        with Start(inputs, fitting, running, model, files, messages, scores=False).opened(inputs, rank=wanted) as (
+        with Start(inputs, fitting, running, model, files, messages, scores=False, stacks=outputs * reconstruct).opened(
+            inputs, rank=wanted
+        ) as (
             run,
             fitted,
         ):

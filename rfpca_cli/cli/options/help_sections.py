@@ -1,5 +1,7 @@
-"""A command's --help in sections, with the few options that a new user needs first."""
+"""A command's --help in sections, with the few options that a new user needs first; and its repeated options."""
 
+from collections import defaultdict
+from itertools import takewhile
 from typing import Any
 
 from typer.core import TyperCommand
@@ -31,6 +33,23 @@ class SectionedCommand(TyperCommand):
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         """Hides the nameless argument by which `evaluate` catches stray paths."""
         return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Warns of an option that is given several values, since only the last counts."""
+        given, rest = defaultdict[str, list[str]](list), iter(list(args))
+        options = [each for each in self.get_params(ctx) if each.param_type_name == "option"]
+        by_name: dict[str, Any] = {name: each for each in options for name in each.opts}
+        for argument in takewhile("--".__ne__, rest):
+            name, _, value = argument.partition("=") if argument.startswith("--") else (argument[:2], "", argument[2:])
+            if (option := by_name.get(name)) is not None and not option.is_flag:
+                value = value if argument != name else next(rest, "")
+                given[option.opts[0]] += [] if option.multiple else [value]
+        for name, values in given.items():
+            if unused := [value for value in values if value != values[-1]]:
+                from rfpca_cli.cli.messages import say
+
+                say(f"{name} is given more than once, so {values[-1]} is used, and not {', '.join(unused)}", "warning")
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         by_section: dict[str, list[tuple[str, str]]] = {section: [] for section in SECTIONS}

@@ -29,7 +29,7 @@ def argument(name: str) -> Any:
     return Argument(metavar=name, hidden=True)
 
 
-INPUT_HELP = "Each INPUT is a folder, an image, a video, a table, a WAV file, or an NPY, NPZ, HDF5 or MATLAB file."
+INPUT_HELP = "Each INPUT is a folder, an image, a video, a table, a sound file, or an NPY, NPZ, HDF5 or MATLAB file."
 ModelPath = Annotated[
     str | None, option("--model", "-m", value="MODEL", help="A model from `rfpca fit`. Without it, fit on the inputs.")
 ]

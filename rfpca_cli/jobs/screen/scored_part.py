@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rfpca_cli.jobs.dispatch import Dispatched
 from rfpca_cli.jobs.screen.frozen import Repeat, repeats_in
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model_file.model import Model
+from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import conditions_of
 from rfpca_cli.screening.explain.heat import to_unit_peak
 from rfpca_cli.screening.explain.region import Region
@@ -100,6 +102,8 @@ class PartScorer:
                 conditions[items.ids - span.start] = found
             for block in items.chunks(min(PART_CELLS, SCORED_AT_ONCE * items.values[0].size)):
                 predictions, at = detector.predict(block), block.ids - span.start
+                if submodel.reduced is not None:
+                    predictions = submodel.reduced.joined(predictions, block, cast(Detector, detector))
                 if submodel.tiles is not None and dispatched.tiles is not None:
                     predictions = submodel.tiles.joined(predictions, dispatched.tiles, dispatched.tile_scores)
                 if detector.model is not self.model.matrix_t:  # the weights describe one model of all the kinds

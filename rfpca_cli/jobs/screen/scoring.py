@@ -137,7 +137,7 @@ class Screening:
             return row
         if spectra and (interval := finding.interval) and interval.band is not None:
             place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
-            row = replace(row, place=place, frequency=spectra.frequency(interval.band, preparation.rate))
+            row = replace(row, place=place, frequency=spectra.frequency(interval.band + 0.5, preparation.rate))
         if sensors is None:  # an array's sensors have numbers for names
             return replace(row, sensor=str(row.place[not spectra.transposed])) if spectra and row.place else row
         if (found := locate(*self.run.catalog.locate(item), finding.interval, preparation)) is None:

@@ -17,8 +17,9 @@ from rfpca_cli.model.whitening import Whitener, single_is_safe
 
 DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
 ESTIMATED_TOL = 1e-5  # a step finer than this is lost in the draws that stand in for large gaps
-DRIFT_GAIN = 1e-7
-PATIENCE = 10
+# Along a floor, as with few items, a fit can creep on for ever. It has stalled if its least gain has not halved in so
+# many steps, and is under the gain beside that number.
+STALLS = ((10, 1e-7), (30, 1e-3))
 NEAR = 1e-2  # steps shorter than this are close enough to linear to extrapolate
 
 
@@ -121,8 +122,8 @@ def _stalled(gains: list[float], rules: Rules, moments: Moments) -> bool:
     gain = gains[-1]
     if moments.estimated:
         return gain < ESTIMATED_TOL or (len(gains) > 1 and 0.8 * gains[-2] < gain < NEAR / 10)
-    drifts = rules.floor is not None and rules.expanded and len(gains) > PATIENCE
-    return drifts and gains[-1 - PATIENCE] / 2 < gain < DRIFT_GAIN
+    stalls = (len(gains) > steps and min(gains[:-steps]) / 2 < min(gains) and gain < most for steps, most in STALLS)
+    return rules.floor is not None and rules.expanded and any(stalls)
 
 
 def _resolution(model: MatrixT) -> float:

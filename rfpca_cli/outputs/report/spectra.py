@@ -33,7 +33,7 @@ def spectra_card(entry: Entry, model: Submodel) -> dict[str, Any]:
     return {
         "traces": traces,
         "marked": (min(max(xs[band] - width / 2, 0), 100 - width), width),
-        "ticks": [f"{tick:,g}" for tick in np.linspace(0, (preparation.rate or 1) / 2, TICKS)],
+        "ticks": [f"{spectra.frequency(place, preparation.rate):,g}" for place in np.linspace(0, bands, TICKS)],
         "unit": unit,
         "sentence": entry.sentence,
     }

@@ -31,9 +31,14 @@ class NormalSpectra:
 
     def departures(self, copy: Floats) -> Floats | None:
         """(bands, sensors): the squared deviations of one item's spectra. None if one of its curves departs more."""
-        squared = np.square(np.clip(np.nan_to_num((copy - self.centre) / self.spread), -1e100, 1e100))
+        deviations = np.clip(np.nan_to_num((copy - self.centre) / self.spread), -1e100, 1e100)
+        squared, own = np.square(deviations), list(self.sensors)
+        # A new tone also moves every row of the curve. Only what stands out from that, or an offset, is the curve's.
+        squared[:, own] /= np.maximum(
+            2 * np.median(np.square(deviations[:, own] - np.median(deviations[:, own], axis=0)), axis=0), 1
+        )
         if (np.maximum(squared - ORDINARY, 0) + 1e-6 * squared).sum(axis=0).argmax() < self.curves:
             return None
         departures = np.zeros((len(copy), self.curves))
-        departures[:, list(self.sensors)] = squared[:, self.curves :]
+        departures[:, own] = squared[:, self.curves :]
         return departures

@@ -38,6 +38,7 @@ ROUGH = FitSettings(tol=1e-3, max_iter=8)
 @dataclass(frozen=True)
 class DetectorFit:
     detector: Detector
+    sampled: Ints  # the ids of the items that it learnt from
     normal: Ints  # the ids of the sample's items that it does not flag
     notable: Ints  # the ids of the items in `Selection.notable`
     drift: float  # the share of the last items that a model of the earlier ones flags
@@ -115,7 +116,7 @@ def train_detector(
     )
     varied = sample.pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()
     by_id = {} if maps is None else dict(zip(sample.ids.tolist(), maps, strict=True))
-    return DetectorFit(detector, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id)
+    return DetectorFit(detector, sample.ids, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id)
 
 
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:

@@ -48,7 +48,7 @@ class Workers:
 
     mapper: Mapper
     keep: Keeper
-    network: NetworkRunner
+    network: NetworkRunner | None
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def prepare_sample(fitted: Fitted, given: InputSpec, settings: FitSettings, work
         start, floor = picture_start(batches, folds, seed)
     augmented = list(workers.mapper(batch_of, augmentations(examples, pictures, normaliser, seed)))
     sample = PreparedSample(ids, examples, pictures, normaliser, folds, start, floor, batches, augmented)
-    if not settings.pretrained or normaliser is None:
+    if not settings.pretrained or normaliser is None or workers.network is None:
         return sample
 
     extractor = PatchExtractor(workers.network.sha256, Framing.choose(examples, given, normaliser))

@@ -115,7 +115,7 @@ def build_catalog(
     if len(unread := chosen.unread_recordings) > max(len(catalog.sources), MANY_FILES) and catalog.sources:
         pattern = os.path.join(os.path.dirname(unread[0]), f"*{os.path.splitext(unread[0])[1]}")
         catalog.warnings.append(
-            f"passed over {len(unread):,} CSV, TSV or WAV files, because the inputs also hold other items, such as "
+            f"passed over {len(unread):,} tables or sound files, because the inputs also hold other items, such as "
             f"{catalog.sources[0].name}; to read them, name them: {pattern}"
         )
     if chosen.unread_texts:
@@ -238,7 +238,7 @@ def _check_options_apply(catalog: Catalog, hints: Hints) -> None:
         ("axis", arrays or "array" in kinds, "an array"),
         ("shape", arrays, "an array"),
         ("channel", any(each.channel is not None for each in catalog.sound), "a picture or a stack with channels"),
-        ("window step columns exclude", kinds, "a CSV, TSV or WAV file, or a long signal in an array"),
+        ("window step columns exclude", kinds, "a CSV, TSV or sound file, or a long signal in an array"),
         ("time missing", kinds - {"sound"}, "a CSV or TSV file, or a long signal in an array"),
         ("item_per_row header_line encoding", "table" in kinds, "a CSV or TSV file"),
         ("rate", kinds or arrays, "a recording or an array"),

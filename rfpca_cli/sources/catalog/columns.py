@@ -73,7 +73,17 @@ class Column:
             return True
         # An unnamed first column that rises is pandas' index or the time. Either way it is no sensor.
         likely = means(MAYBE_TIME, self.name) or (leading and not self.name and not (headed and self.is_index))
-        return likely and self.is_one_way
+        return likely and (self.is_one_way or self._ticks)
+
+    @property
+    def _ticks(self) -> bool:
+        """Whether it rises by one amount every so many rows, as a clock does that is coarser than the logging."""
+        rows = np.flatnonzero(self._steps)
+        if len(rows) < LEAST_RISES or self._steps.min() < 0:
+            return False
+        return all(
+            np.mean(np.abs(each / np.median(each) - 1) <= 0.25) > MOST for each in (self._steps[rows], np.diff(rows))
+        )
 
     @property
     def wanders(self) -> bool:

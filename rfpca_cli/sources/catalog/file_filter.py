@@ -139,15 +139,15 @@ def _settle_siblings(
     arrays = {at: each for at in found for each in found[at][:1] if isinstance(each, Array) and each.dataset}
     kinds: dict[str, Counter[tuple[str | None, Shape]]] = defaultdict(Counter)
     for array in arrays.values():
-        kinds[_numbered(array.name)][array.dataset, array.shape] += 1
+        kinds[name_pattern(array.name)][array.dataset, array.shape] += 1
     unfinished = {}
     for at, array in arrays.items():
-        siblings = kinds[_numbered(array.name)]
+        siblings = kinds[name_pattern(array.name)]
         (dataset, shape), count = siblings.most_common(1)[0]
         if array.dataset != dataset and array.shape != shape and 2 * count > siblings.total():
             unfinished[at] = NotItemsError(f"it has no {dataset}")
-    patterns = {_numbered(files[at].path) for at in found} if empty else set()
-    unfinished |= {at: error for at, error in empty.items() if _numbered(files[at].path) in patterns}
+    patterns = {name_pattern(files[at].path) for at in found} if empty else set()
+    unfinished |= {at: error for at, error in empty.items() if name_pattern(files[at].path) in patterns}
     for at, error in unfinished.items():
         cause = f"{error.cause}, unlike the files that are named like it"
         found[at] = [Broken.of(files[at].path, UnreadableError(cause, "Wait until it is finished, or leave it out."))]
@@ -156,7 +156,7 @@ def _settle_siblings(
     chosen.refusals = [refusal for refusal in chosen.refusals if refusal[0] not in paths]
 
 
-def _numbered(path: str) -> str:
+def name_pattern(path: str) -> str:
     return re.sub(r"\d+", "0", os.path.basename(path))
 
 

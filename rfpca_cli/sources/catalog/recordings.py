@@ -4,14 +4,13 @@ from dataclasses import replace
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.settings import Sensors
-from rfpca_cli.sources.catalog.matching import Matcher, differ, rates_by_time, stated_rate
+from rfpca_cli.sources.catalog.axes import axis_warnings, stated_rate, with_usual_axis
+from rfpca_cli.sources.catalog.matching import Matcher
 from rfpca_cli.sources.catalog.sensors import choose_sensors, may_have_item_per_row
 from rfpca_cli.sources.names import listed
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.recording import Recording
 from rfpca_cli.sources.source import Broken, Source
-
-CLOCK_TOLERANCE = 0.03  # logged times jitter, so the rate that they show is less exact than a stated one
 
 
 def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sensors | None, list[str]]:
@@ -26,14 +25,8 @@ def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sen
     matcher = Matcher(sensors)
     sources = _matched(sources, matcher)
     recordings = _recordings(sources)
-    rates = rates_by_time(recordings) if sensors.rate or hints.sensors is None else {}
-    if sensors.rate is None and rates and None not in rates.values():
-        ordered = sorted(filter(None, rates.values()))
-        sensors = replace(sensors, rate=ordered[len(ordered) // 2])
-    for name, rate in rates.items():
-        if rate and sensors.rate and differ(rate, sensors.rate, CLOCK_TOLERANCE):
-            warnings.append(f"by its times, {name} has a sampling rate of {rate:g} Hz, not {sensors.rate:g} Hz")
-            break
+    sensors = sensors if hints.sensors else with_usual_axis(sensors, recordings)
+    warnings += axis_warnings(sensors, recordings)
     if settings.columns is None and matcher.further:
         warnings.append(f"some files have columns that are not looked at: {listed(sorted(matcher.further))}")
     if hints.sensors is None and settings.window is not None and may_have_item_per_row(sensors):

@@ -1,5 +1,6 @@
 """Choosing the sensors and the time for a fit. Whatever could be a sensor and is left out gets a warning."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,8 +11,8 @@ import numpy as np
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.settings import ReadSettings, Sensors
 from rfpca_cli.sources.catalog.columns import Column
-from rfpca_cli.sources.names import find_names, labelled, listed, name_key, numbers_as_names
-from rfpca_cli.sources.recording import ColumnExample, Recording
+from rfpca_cli.sources.names import find_names, find_variables, labelled, listed, name_key, numbers_as_names, spellings
+from rfpca_cli.sources.recording import IN_COLUMNS, MAX_SENSORS, ColumnExample, Recording
 
 EXAMPLE_FILES, EXAMPLE_CELLS = 9, 200_000
 LABEL_VALUES = 20  # a column of classes has at most this many
@@ -20,8 +21,17 @@ WIDE = 32  # a table with this many columns, and no words for their names, may h
 
 def choose_sensors(recordings: Sequence[Recording], settings: ReadSettings) -> tuple[Sensors, list[str]]:
     """From the files with the commonest header. Also returns the warnings."""
-    chooser = _Chooser(recordings, settings)
+    chooser = _Chooser(_spelt_alike(recordings), settings)
     return chooser.points() if settings.item_per_row else chooser.sensors(), chooser.warnings
+
+
+def _spelt_alike(recordings: Sequence[Recording]) -> Sequence[Recording]:
+    """Arrays get the longest spelling of their names on which the most files agree."""
+    if recordings[0].kind != "array":
+        return recordings
+    by_spelling = zip(*(spellings(each.header) for each in recordings), strict=True)
+    headers = max(by_spelling, key=lambda some: max(Counter(map(frozenset, some)).values()))
+    return [replace(each, header=tuple(header)) for each, header in zip(recordings, headers, strict=True)]
 
 
 def examples_among(recordings: Sequence[Recording]) -> Sequence[Recording]:
@@ -65,7 +75,8 @@ class _Chooser:
         )
 
     def _positions(self, names: Sequence[str], option: str) -> list[int]:
-        found = find_names(names if any(self._first.header) else numbers_as_names(names, self._header), self._header)
+        find = find_variables if self._first.kind == "array" else find_names
+        found = find(names if any(self._first.header) else numbers_as_names(names, self._header), self._header)
         for name, places in zip(names, found, strict=True):
             if not places:
                 cause = f"{option}: {self._first.name} has no {self._first.noun} {name}"
@@ -97,6 +108,11 @@ class _Chooser:
         if not chosen:
             cause = f"{self._first.name} has no column of numbers but the time and an index"
             raise RfpcaError("; ".join([cause, *self.warnings[:1]]), "Name the sensors with --columns.")
+        if len(chosen) > MAX_SENSORS:
+            cause = f"{self._first.name} has {len(chosen):,} sensors, over the limit of {MAX_SENSORS:,}"
+            raise RfpcaError(
+                cause, f"Choose some with --columns. If each row is one item, give --item-per-row. {IN_COLUMNS}"
+            )
         units, gaps = tuple(columns[at].unit for at in chosen), tuple(columns[at].longest_gap for at in chosen)
         return replace(
             self._chosen,
@@ -153,16 +169,30 @@ class _Chooser:
         columns, points = self._columns, self._named
         if not points:
             points = [at for at in self._open if columns[at].is_numeric]
-            numbered = [at for at in points if _is_number(columns[at].name)]
+            patterns = Counter(_pattern(columns[at].name) for at in points)
+            numbered = [at for at in points if (own := _pattern(columns[at].name)) and patterns[own] > 2]
             points = numbered if 2 * len(numbered) > len(points) else points
             for end in (0, -1):
                 while len(points) > 2 and self._ends_in_label(points[:: end or 1]):
                     del points[end]
+            self._warn_of_jumps(points)
         if len(points) < 2:
             raise RfpcaError(
                 f"--item-per-row: the rows of {self._first.name} have fewer than two numbers", "Leave the option out."
             )
         return replace(self._chosen, names=("value",), points=tuple(self._header[at] for at in points))
+
+    def _warn_of_jumps(self, points: list[int]) -> None:
+        """A laboratory's value at either end of a row lies further from its neighbour than the curve ever moves."""
+        ends = {0: points[1:], -1: points[-2::-1]} if len(points) >= WIDE else {}
+        for end, rest in ends.items():
+            own, *levels = (
+                np.median(self._columns[at].values) for at in (points[end], *rest[:: len(rest) // WIDE + 1])
+            )
+            if abs(own - levels[0]) > 2 * np.ptp(levels) + 3 * self._columns[rest[0]].values.std():
+                self._warn(
+                    [points[end]], "taken as a point of the curve, though it lies far off; --exclude leaves it out"
+                )
 
     def _ends_in_label(self, points: list[int]) -> bool:
         """Whether the first is clearly one: by its name, or since it holds whole numbers where the curve does not."""
@@ -177,6 +207,12 @@ class _Chooser:
                 points[:1], "taken as a point of the curve, though it has few values; --exclude leaves out a label"
             )
         return False
+
+
+def _pattern(name: str) -> str | None:
+    """What the names of a curve's points share, as X900 and X904 do. None for a name that has no number."""
+    pattern = "0" if _is_number(name) else re.sub(r"\d[\d.,]*", "0", name)
+    return pattern if "0" in pattern else None
 
 
 def _is_number(name: str) -> bool:

@@ -5,14 +5,23 @@ A long, thin item keeps more of its long side. Vibration and sound get their spe
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.model.items import Extras
 from rfpca_cli.settings import Shape
-from rfpca_cli.sources.prepare.spectra import centred, log_spectra, need_spectra, segment_for
+from rfpca_cli.sources.prepare.spectra import (
+    CROSSINGS,
+    Swings,
+    band_edges,
+    centred,
+    locked_tones,
+    log_spectra,
+    segment_for,
+    without_tones,
+)
 from rfpca_cli.sources.prepare.timeline import long_on_timeline, means_on_timeline, on_timeline
 from rfpca_cli.sources.recording import LONG_CELLS, Samples
 
@@ -32,15 +41,23 @@ class Copy:
     scales: tuple[float, ...] = ()  # their usual deviations
     segment: int = 0  # in samples
     transposed: bool = False  # whether an item as stored has a sensor in each row
+    edges: tuple[int, ...] = ()  # of the bands, as `band_edges` gives them
+    tones: tuple[int, ...] = ()  # the flat indices of `locked_tones`, which are taken out of the curves
 
     def with_spectra(self, curves: Floats, pieces: Iterable[Numbers]) -> Floats:
         """From (n, working rows, sensors), and the same items at full length in pieces of (n, samples, sensors)."""
         chosen = (piece.mT[:, list(self.spectral)] for piece in pieces)
-        return np.concatenate([curves, log_spectra(chosen, np.array(self.scales), self.segment, self.size[0])], axis=2)
+        if self.tones:
+            tones = np.zeros((curves.shape[1] // 2 + 1, curves.shape[2]), bool)
+            tones.flat[list(self.tones)] = True
+            curves = without_tones(curves, tones)
+        spectra = log_spectra(chosen, np.array(self.scales), self.segment, self.size[0], self.edges)
+        return np.concatenate([curves, spectra], axis=2)
 
-    def frequency(self, band: int, rate: float | None) -> float:
-        """The middle of a band, in Hz, or in cycles per sample where the rate is not known."""
-        return float(f"{(band + 0.5) / self.size[0] * (rate or 1) / 2:.4g}")
+    def frequency(self, place: float, rate: float | None) -> float:
+        """So many bands up, in Hz, or in cycles per sample where the rate is not known."""
+        edges = np.array(self.edges or range(self.size[0] + 1))
+        return float(f"{np.interp(place, np.arange(len(edges)), edges) / edges[-1] * (rate or 1) / 2:.4g}")
 
 
 def prepare_recordings(stored: Numbers, timeline: Timeline, copy: Copy | None) -> Prepared:
@@ -86,16 +103,26 @@ def finer_copy(input_shape: Shape, size: Shape, *, recording: bool) -> Copy | No
     return Copy((long, short) if input_shape[0] >= input_shape[1] else (short, long)) if long > max(size) else None
 
 
-def spectral_copy(examples: Sequence[Samples], size: Shape, *, always: bool, transposed: bool) -> Copy | None:
+def spectral_copy(
+    examples: Sequence[Samples], size: Shape, *, always: bool, transposed: bool, windows: bool
+) -> Copy | None:
     """`size` is the working rows by the sensors. None if no sensor needs a spectrum."""
     starts = [centred(example[: LONG_CELLS // size[1]], 0).astype(np.float64) for example in examples]
     length = int(np.median([len(example) for example in examples]))
     with np.errstate(over="ignore", invalid="ignore"):
         scales = np.median([start.std(axis=0) for start in starts], axis=0)
         rows = max(size[0] * min(LONG_CELLS // size[1], length) // length, 1)
-        spectral = np.arange(size[1]) if always else np.flatnonzero(need_spectra(starts, rows))
+        swings = Swings(starts)
+        spectral = np.flatnonzero(swings.need_spectra(rows, windows=windows) | always)
     if not len(spectral):
         return None
     scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1)[spectral]
-    shape = size[0], size[1] + len(spectral)
-    return Copy(shape, tuple(spectral.tolist()), tuple(scales.tolist()), segment_for(length), transposed)
+    shape, segment = (size[0], size[1] + len(spectral)), segment_for(length)
+    copy = Copy(
+        shape, tuple(spectral.tolist()), tuple(scales.tolist()), segment, transposed, band_edges(segment, size[0])
+    )
+    if size[0] < CROSSINGS:
+        return copy
+    curves = np.concatenate([long_on_timeline(example, length, size[0], False)[0] for example in examples])
+    tones = locked_tones(curves, windows=windows) & swings.steady & np.isin(np.arange(size[1]), spectral)
+    return replace(copy, tones=tuple(np.flatnonzero(tones).tolist()))

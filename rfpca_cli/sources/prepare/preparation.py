@@ -14,14 +14,15 @@ from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.model.fitting.guard import MIN_ITEMS
 from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, has_picture_shape, shape_text
 from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
-from rfpca_cli.sources.catalog.sensors import may_have_item_per_row
+from rfpca_cli.sources.catalog.sensors import WIDE, may_have_item_per_row
+from rfpca_cli.sources.names import TIME, means
 from rfpca_cli.sources.prepare.detection_copy import Copy, finer_copy, spectral_copy
 from rfpca_cli.sources.prepare.spectra import SHORT
 from rfpca_cli.sources.prepare.timeline import choose_timeline
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.formats import look
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.recording import LONG_CELLS, Samples, samples_of
+from rfpca_cli.sources.recording import IN_COLUMNS, LONG_CELLS, Samples, samples_of
 from rfpca_cli.sources.resampling import resize
 from rfpca_cli.sources.source import Broken, Source
 
@@ -156,7 +157,10 @@ def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation
             )
     elif always or (settings.signal == "auto" and length > SHORT and not may_be_pictures):
         examples = [each[:].T if transposed else each for each in _examples(catalog, length * sensors)]
-        if examples and (copy := spectral_copy(examples, (size[0], sensors), always=always, transposed=transposed)):
+        windows = plain.sensors is not None and plain.sensors.window is not None
+        if examples and (
+            copy := spectral_copy(examples, (size[0], sensors), always=always, transposed=transposed, windows=windows)
+        ):
             return copy
     if settings.size is not None or (plain.sensors is not None and length < sensors):
         return None
@@ -216,6 +220,8 @@ def _for_recordings(catalog: Catalog, sensors: Sensors, settings: PrepareSetting
             remedy = (
                 "If each row is one item, such as a spectrum, give --item-per-row. If it is a log, give --window N."
             )
+        elif count >= MIN_ITEMS and sensors.kind == "table" and (count >= WIDE or not means(TIME, sensors.time or "")):
+            remedy += f". {IN_COLUMNS}"
         raise RfpcaError(f"{found}, and a fit needs many", remedy)
     if not length:
         wanted = min(TIMELINE_FILES, max(TIMELINE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))

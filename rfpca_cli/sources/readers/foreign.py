@@ -16,7 +16,7 @@ FOREIGN = (
     (rb".{128}DICM", "a DICOM file", "Convert it to TIFF."),
     (rb"\x80[\x02-\x05]", "a Python pickle, which can run code and is never loaded", "Save it with numpy.save."),
     (rb"\x1f\x8b", "compressed with gzip", "Unpack it first."),
-    (rb"fLaC|ID3|OggS|FORM....AIF[FC]|riff\x2e\x91", "sound in another format than WAV", "Convert it to WAV."),
+    (rb"....ftypM4A |\xff[\xf1\xf9]|#!AMR|wvpk", "sound in another format", "Convert it: ffmpeg -i OLD NEW.flac"),
     (rb"\xd0\xcf\x11\xe0", "an Excel or other Office file", "Save it as CSV."),
     (rb"PAR1", "a Parquet file", "Save it as CSV."),
     (rb"TDSm", "a TDMS file", "Export it as CSV or HDF5."),

@@ -58,7 +58,7 @@ FORMATS = (
     *(
         Format(demuxer, "video.reader", suffixes, signature, "video")
         for demuxer, suffixes, signature in (
-            ("mov", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx )|moov|mdat|wide|free|skip)"),
+            ("mov", "mp4 m4v mov", rb"\0...(?:ftyp(?!avi[fs]|crx |M4A )|moov|mdat|wide|free|skip)"),
             ("avi", "avi", rb"RIFF....AVI "),
             ("matroska", "mkv webm", rb"\x1a\x45\xdf\xa3"),
             ("mpegts", "mts m2ts", rb"(?:G.{187}){2}G|(?:....G.{187}){2}....G"),
@@ -70,7 +70,14 @@ FORMATS = (
             ("mjpeg", "mjpeg mjpg", JPEG_SIGNATURE),  # only its suffix tells it from one picture
         )
     ),
-    Format("WAV", "wav", "wav wave", rb"(?:RIF[FX]|RF64|BW64)....WAVE", "sound"),
+    Format("WAV", "sound.wav", "wav wave", rb"(?:RIF[FX]|RF64|BW64)....WAVE", "sound"),
+    Format(
+        "SOUND",
+        "sound.compressed",
+        "flac ogg oga opus mp3 aif aiff aifc w64 caf au",
+        rb"fLaC|OggS\0|ID3[\2-\4]\0|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|FORM....AIF[FC]|riff\x2e\x91|caff\0|\.snd\0",
+        "sound",
+    ),
     Format("CSV", "tables.reader", "csv tsv", None, "tables"),
 )
 TEXT = Format("TEXT", "tables.reader", "", None, "texts")
@@ -82,7 +89,10 @@ SIGNATURE = re.compile(
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 NAMED_TABLE_SUFFIXES = (".txt", ".tab", ".dat", ".log")  # in a folder, these are more often notes
 DOCUMENT_NAME = re.compile(r"(\.(md|rst|jsonl?|ndjson|html?|ya?ml|toml)|readme|licen[cs]e)$", re.IGNORECASE)
-SUPPORTED = "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, WAV and video"
+SUPPORTED = (
+    "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, WAV, FLAC, Ogg, MP3, "
+    "AIFF and video"
+)
 
 
 class Looked(NamedTuple):

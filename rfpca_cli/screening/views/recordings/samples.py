@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.model.items import DETAILS
+from rfpca_cli.model.items import DETAILS, Block
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.features.features import Features
 from rfpca_cli.screening.reference.neighbours import Neighbours
@@ -26,6 +26,7 @@ BOUND_QUANTILE, NEARBY = 0.9, 0.04
 # normal recordings stay under all of them.
 RARE_QUANTILE = 0.98
 EXAMPLES = 256
+LONE_GLITCH = 3.0  # times the median row's. In noise, the largest is about twice that.
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,12 @@ class Details:
         row, sensor = divmod(int(found.argmax()), found.shape[1])
         explanation = case.explained(*EXPLANATIONS[kind], lambda: found)
         return replace(explanation, interval=lambda: Interval(sensor, row, row, kind))
+
+
+def glitches_throughout(item: Block, interval: Interval) -> bool:
+    """Whether the glitch that was found is hardly larger than those of most rows, as when a high tone makes them."""
+    sizes = item.extras[DETAILS][0, GLITCH, :, interval.sensor]
+    return interval.detail == GLITCH and bool(sizes.max() < LONE_GLITCH * np.median(sizes))
 
 
 def _usual_bounds(details: Floats) -> Floats:

@@ -14,7 +14,7 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.settings import ReadSettings
 from rfpca_cli.sources.readers.arrays.array import Array, array_fields, slab_index
 from rfpca_cli.sources.readers.arrays.layout import choose_array
-from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal, rate_from, states_rate
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import check_dtype
 from rfpca_cli.sources.readers.unpacked import Unpacked
@@ -60,8 +60,8 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
 
     def rates_of(_: list[str]) -> Iterator[float]:
         for inner, shape in arrays.items():
-            if shape == (1, 1) and is_rate(inner):
-                yield variable_of(inner, Hints(ReadSettings())).load().item()
+            if shape == (1, 1) and states_rate(inner):
+                yield rate_from(inner, variable_of(inner, Hints(ReadSettings())).load().item())
 
     if holds_signal(arrays, hints):
         return look_for_signal(path, arrays, lambda *asked: [variable_of(*asked)], rates_of, hints)

@@ -14,7 +14,7 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.sources.readers.arrays.array import Array
 from rfpca_cli.sources.readers.arrays.layout import choose_array
 from rfpca_cli.sources.readers.arrays.npy import Header
-from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal, rate_from, states_rate
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import check_dtype
 from rfpca_cli.sources.readers.unpacked import Unpacked, scratch_file
@@ -61,9 +61,9 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
 
         def rates_of(_: list[str]) -> Iterator[float]:
             for key, shape in numeric.items():
-                if math.prod(shape) == 1 and is_rate(key):
+                if math.prod(shape) == 1 and states_rate(key):
                     with archive.open(f"{key}.npy") as packed:
-                        yield np.load(packed).real.item()
+                        yield rate_from(key, np.load(packed).real.item())
 
         if holds_signal(numeric, hints):
             return look_for_signal(path, numeric, lambda *asked: [member_of(*asked)], rates_of, hints)

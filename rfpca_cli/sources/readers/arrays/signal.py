@@ -12,13 +12,14 @@ import numpy as np
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.settings import RecordingKind, shape_text
-from rfpca_cli.sources.names import find_names, labelled, listed, name_key
+from rfpca_cli.sources.names import find_names, find_variables, labelled, listed, name_key, spellings
 from rfpca_cli.sources.readers.hints import Hints
-from rfpca_cli.sources.recording import MAX_SENSORS, Recording, cut_into_items
+from rfpca_cli.sources.recording import MAX_COLUMNS, MAX_SENSORS, Recording, cut_into_items
 from rfpca_cli.sources.source import Broken, Source
 
 # A bare `rate` is left out: it is as often the speed of a shaft.
 RATE_NAME = re.compile(r"(?:fs|sr|srate|sfreq|fsamp(?:le)?|sampl(?:e|ing)(?:rate|freq|frequency))(?:hz)?")
+SPACING_NAME = re.compile(r"(?:wf)?increment|dt|deltat|sampl(?:e|ing)(?:interval|period)")  # in seconds
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -55,8 +56,17 @@ def holds_signal(shapes: Shapes, hints: Hints) -> bool:
     return len(largest) in (1, 2) and math.prod(largest) > 1
 
 
-def is_rate(name: str) -> bool:
-    return RATE_NAME.fullmatch(name_key(re.split(r"[/.]", name)[-1]).lstrip("x0123456789")) is not None
+def states_rate(name: str) -> bool:
+    return any(pattern.fullmatch(_last_key(name)) for pattern in (RATE_NAME, SPACING_NAME))
+
+
+def rate_from(name: str, value: float) -> float:
+    """In Hz, from a variable or an attribute that states it."""
+    return float(f"{1 / value:.7g}") if value and SPACING_NAME.fullmatch(_last_key(name)) else value
+
+
+def _last_key(name: str) -> str:
+    return name_key(re.split(r"[/.]", name)[-1]).lstrip("x0123456789")
 
 
 def look_for_signal(
@@ -71,17 +81,17 @@ def look_for_signal(
     opened = [pieces_of(name, replace(hints, along_time=True)) for name in chosen]
     variables = tuple(tuple(piece for piece in pieces if not isinstance(piece, Broken)) for pieces in opened)
     header: list[str] = []
-    for name, pieces in zip(chosen.values(), variables, strict=True):
+    for name, pieces in zip((each.lstrip("/") for each in chosen), variables, strict=True):
         width = pieces[0].shape[1]
         header += [name] if width == 1 else [""] * width if len(chosen) == 1 else labelled([""] * width, name)
-    if len(header) > MAX_SENSORS:
+    if len(header) > MAX_COLUMNS:
         raise UnreadableError(
             f"as a signal it has {len(header):,} sensors, over the limit of {MAX_SENSORS:,}",
             "Give a vector, or an array of samples × sensors.",
         )
-    rates = {rate for rate in rates_of(list(chosen)) if 0 < rate < math.inf}
+    rates = {rate for rate in rates_of(chosen) if 0 < rate < math.inf}
     notes = [note for pieces in variables for note in pieces[0].notes]
-    notes += [f"{path}: read {listed(list(chosen))}, and not {listed(left)}; --dataset chooses"] * bool(left)
+    notes += [f"{path}: read {listed(chosen)}, and not {listed(left)}; --dataset chooses"] * bool(left)
     signal = Signal(
         name=path,
         header=tuple(header),
@@ -96,39 +106,33 @@ def look_for_signal(
     return [signal, *cut]
 
 
-def _choose(shapes: Shapes, hints: Hints) -> tuple[dict[str, str], list[str]]:
-    """Variables of one length, each with its sensor's name; and the others that are long enough to be signals.
+def _choose(shapes: Shapes, hints: Hints) -> tuple[list[str], list[str]]:
+    """Variables of one length, and the others that the user should be told of.
 
-    They are those that have the wanted sensors, or else the longest.
+    The former are those that have the wanted sensors, or else the longest.
     """
-    settings, by_length = hints.settings, defaultdict(list)
+    settings, groups = hints.settings, defaultdict(list)
     for name, shape in shapes.items():
         if len(shape) in (1, 2) and math.prod(shape) > 1:
-            by_length[max(shape)].append(name)
-    groups = {length: dict(zip(names, _plain_names(names), strict=True)) for length, names in by_length.items()}
+            groups[max(shape)].append(name)
     if settings.dataset is not None:
         for length, group in groups.items():
-            groups[length] = {
-                name: plain
-                for name, plain in group.items()
-                if any(_lies_in(n, settings.dataset) for n in (name, plain))
-            }
+            pairs = zip(group, spellings(group)[1], strict=True)
+            groups[length] = [pair[0] for pair in pairs if any(_lies_in(each, settings.dataset) for each in pair)]
         if not any(groups.values()):
             held = listed([f"{name} ({shape_text(shape)})" for name, shape in shapes.items()])
             raise UnreadableError(f"it holds no signal named {settings.dataset}", f"It holds: {held}")
     wanted = settings.columns or (hints.sensors.names if hints.sensors else ())
-    merits = {
-        length: (bool(group), sum(map(bool, find_names(wanted, list(group.values())))), length)
-        for length, group in groups.items()
-    }
-    best = max(merits, key=merits.__getitem__)
-    left = [
-        name
-        for length, group in groups.items()
-        for name in group
-        if length != best and length >= (settings.window or 0)
-    ]
-    return groups[best], [] if merits[best][1] else left
+
+    def merit(length: int) -> tuple[bool, int, int, int]:
+        names = [name.lstrip("/") for name in groups[length]]
+        found, as_spelt = (sum(map(bool, find(wanted, names))) for find in (find_variables, find_names))
+        return bool(names), found, as_spelt, length
+
+    best = max(groups, key=merit)
+    # Beside the wanted sensors, only a second run of them matters.
+    others = [each for each in groups if each >= (settings.window or 0) and (merit(each)[1] or not merit(best)[1])]
+    return groups[best], [name for length in others if length != best for name in groups[length]]
 
 
 def _lies_in(name: str, dataset: str | None) -> bool:
@@ -136,10 +140,3 @@ def _lies_in(name: str, dataset: str | None) -> bool:
     return (
         dataset is not None and re.match(rf"{re.escape(dataset.strip('/'))}(?:$|[/.{{])", name.lstrip("/")) is not None
     )
-
-
-def _plain_names(names: list[str]) -> list[str]:
-    """Without the numbers that all of them share. Such a number names the file, as 173 does in X173_DE and X173_FE."""
-    parts = [re.split(r"(\d+)", name.lstrip("/")) for name in names]
-    shared = {at for at in range(1, min(map(len, parts)), 2) if len({each[at] for each in parts}) == 1}
-    return ["".join(part for at, part in enumerate(each) if at not in shared).strip("_- ") for each in parts]

@@ -20,6 +20,7 @@ LABELLED_WEIGHT = 0.01  # of a row like `Gain,2`, which is more often a setting 
 class ReadingsBlock:
     kinds: tuple[Kind, ...]  # what each column mostly holds, where it is not empty
     core: tuple[int, ...]  # the columns that have a reading in most rows
+    margin: tuple[int, ...] = ()  # the columns before those that are empty in most rows
 
     @classmethod
     def of(cls, rows: Sequence[list[str]]) -> Self | None:
@@ -41,7 +42,11 @@ class ReadingsBlock:
             columns.pop()
         mostly = tuple(max(reversed(counts), key=counts.__getitem__, default=Kind.EMPTY) for counts in columns)
         core = tuple(at for at, kind in enumerate(mostly) if kind in READINGS and 2 * columns[at][kind] > len(inside))
-        return cls(mostly, core or usual)
+        return cls(
+            mostly,
+            core or usual,
+            tuple(at for at in range((core or usual)[0]) if 2 * columns[at].total() < len(inside)),
+        )
 
     @property
     def least(self) -> int:
@@ -77,6 +82,10 @@ class ReadingsBlock:
             return False
         fits, misfits = self.tally(cells)
         return (fits > 0 or not misfits) if len(cells) >= self.least else (fits > 0 and not misfits)
+
+    def is_setting(self, cells: list[str]) -> bool:
+        """Whether it has a label where the readings have nothing."""
+        return any(at < len(cells) and kind_of(cells[at]) is Kind.WORD for at in self.margin)
 
     def has_readings(self, cells: list[str]) -> bool:
         """Whether a line that is left out has so many numbers that the user should be told."""

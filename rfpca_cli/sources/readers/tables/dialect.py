@@ -48,7 +48,7 @@ class Dialect:
 class Choices:
     known: Collection[str] = ()  # the keys of the names that are looked for
     header_line: int | None = None  # 0: there is none
-    per_row: bool = False
+    per_row: bool = False  # whether a row of numbers, such as wavelengths, may be the header
 
 
 class _Rows(Sequence[list[str]]):

@@ -25,7 +25,7 @@ Rows = Sequence[list[str]]
 def first_sustained(rows: Rows, block: ReadingsBlock) -> int:
     first, run = None, 0
     for at, cells in enumerate(rows):
-        run = run + 1 if block.is_sound(cells) else 0
+        run = run + 1 if block.is_sound(cells) and not block.is_setting(cells) else 0
         first = at if first is None and run else first
         if run == SUSTAINED:
             return at + 1 - run
@@ -52,7 +52,9 @@ def find_header(rows: Rows, start: int, block: ReadingsBlock, known: Collection[
         sensors = cells[1:] or cells
         worded = 2 * sum(kind_of(cell) is Kind.WORD for cell in cells) > len(cells)
         counts = Counter(sensors)
-        repeats = 2 * len(counts) <= len(sensors) or any(counts[cell] > 1 and UNIT.fullmatch(cell) for cell in counts)
+        repeats = 2 * len(counts) <= len(sensors) or any(
+            cells.count(cell) > 1 for cell in filter(UNIT.fullmatch, counts)
+        )
         units = at - 1 in adjacent and 2 * sum(UNIT.fullmatch(cell) is not None for cell in cells) > len(cells)
         timed = worded and any(means(TIME, cell) for cell in cells)
         return matches.get(at, 0), not repeats, timed, not units, worded, at
@@ -67,7 +69,7 @@ def first_row(rows: Rows, start: int, block: ReadingsBlock, header: int | None) 
             start -= 1
         return start
     below = (at for at in range(header + 1, start) if block.is_row(rows[at]) and block.tally(rows[at])[0])
-    return next(below, max(start, header + 1))
+    return next((at for at in below if not block.is_setting(rows[at])), max(start, header + 1))
 
 
 def _names_every_column(cells: list[str], block: ReadingsBlock) -> bool:

@@ -1,5 +1,6 @@
 """From a file of text to a Table: its dialect, where its readings end, and what the user should be told of it."""
 
+import math
 import os
 import re
 from dataclasses import replace
@@ -16,7 +17,7 @@ from rfpca_cli.sources.readers.tables.records import Read, cells_of, pieces
 from rfpca_cli.sources.readers.tables.table import Mark, RowItems, Table
 from rfpca_cli.sources.readers.tables.text import Text, text_of
 from rfpca_cli.sources.readers.unpacked import Unpacked
-from rfpca_cli.sources.recording import MAX_SENSORS, cut_into_items
+from rfpca_cli.sources.recording import IN_COLUMNS, MAX_COLUMNS, MAX_SENSORS, cut_into_items
 from rfpca_cli.sources.source import NotItemsError, Source
 
 # Names in another encoding, read as Windows-1252, show runs of accented letters, or signs that no name has.
@@ -47,10 +48,11 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
         raise error if kind == "CSV" or isinstance(error, NotItemsError) else NotItemsError(*error.args) from None
     if kind == "TEXT" and not dialect.solid:
         raise NotItemsError("it is text, but not a table of readings", HOW_TO_SAVE)
-    if len(dialect.names) > MAX_SENSORS and not settings.item_per_row:
+    fitted_as_wide = hints.sensors is not None and len(hints.sensors.header) > MAX_COLUMNS
+    if len(dialect.names) > MAX_COLUMNS and not (settings.item_per_row or settings.columns or fitted_as_wide):
         raise UnreadableError(
             f"line {dialect.first_line} has {len(dialect.names):,} columns, over the limit of {MAX_SENSORS:,}",
-            f"If each row is one item, such as a spectrum, give --item-per-row. Otherwise: {HOW_TO_SAVE}",
+            f"If each row is one item, such as a spectrum, give --item-per-row. {IN_COLUMNS}",
         )
     rows = pieces(read, text.encoding, dialect.separator, dialect.offset, dialect.first_line)
     if not settings.item_per_row and (roles := long_format(dialect, rows, _known_names(hints))):
@@ -84,7 +86,9 @@ def _dialect(head: bytes, read: Read, encoding: str, hints: Hints) -> Dialect:
         row = _line_at(head, precedent.dialect.offset, encoding)
         if _marks(row) == precedent.marks and _is_sound(row, precedent.dialect):
             return precedent.dialect
-    choices = Choices(_known_names(hints), hints.settings.header_line, hints.settings.item_per_row)
+    # If the fitted rows had no header, a first row of numbers is an item, however odd it is.
+    may_have_axis = hints.settings.item_per_row and (hints.sensors is None or hints.sensors.named)
+    choices = Choices(_known_names(hints), hints.settings.header_line, may_have_axis)
     dialect = None
     # This file's titles may be longer than the fitted ones'.
     if "header_line" in hints.inherited and choices.header_line:
@@ -117,6 +121,7 @@ def _table(path: str, text: Text, head: bytes, dialect: Dialect, hints: Hints) -
     settings, width = hints.settings, len(dialect.block.core)
     notes = _notes_on_head(path, text, dialect, hints)
     fields: dict[str, Any] = {"name": path, "text": text, "dialect": dialect, "header": dialect.names, "notes": notes}
+    fields["outline"] = _outline(head, text.encoding, dialect)
     small = len(head) < records.PIECE_BYTES and settings.window is None and not settings.item_per_row
     if small and _is_sound(last := _last_line(head, text.encoding), dialect):
         # It has no footer, so it need not be read through now.
@@ -128,6 +133,19 @@ def _table(path: str, text: Text, head: bytes, dialect: Dialect, hints: Hints) -
     if footer is not None:
         fields["notes"] += (_left_out(path, *footer, "as a footer"),)
     return replace(RowItems(**fields), count=rows, shape=(width, 1)) if settings.item_per_row else Table(**fields)
+
+
+def _outline(head: bytes, encoding: str, dialect: Dialect) -> tuple[float, float] | None:
+    whole = head if len(head) < records.PIECE_BYTES else head[: head.rfind(b"\n") + 1]
+    lines = _line_at(whole, dialect.offset, encoding), _last_line(whole, encoding)
+    try:
+        first, last = (
+            float(cells_of(line, dialect.separator)[dialect.block.core[0]].replace(",", ".")) for line in lines
+        )
+    except (ValueError, IndexError):
+        return None
+    steps = whole.count(b"\n", dialect.offset, -1)
+    return (min(first, last), abs(last - first) / steps) if steps and math.isfinite(first + last) else None
 
 
 def _last_line(data: bytes, encoding: str) -> str:

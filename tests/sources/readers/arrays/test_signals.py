@@ -82,7 +82,7 @@ def test_the_rate_is_that_of_the_files_that_are_used():
 @pytest.mark.parametrize(
     ("name", "window", "sensors", "count"),
     [
-        ("bearing_cwru.mat", 4096, ("X_DE_time", "X_FE_time"), 15),
+        ("bearing_cwru.mat", 4096, ("X173_DE_time", "X173_FE_time"), 15),
         ("bearing_mfpt.mat", 8192, ("bearing.gs",), 17),
     ],
 )
@@ -91,3 +91,35 @@ def test_real_bearings(name, window, sensors, count):
         pytest.skip("the public recordings are not beside the project")
     assert len(screen(REAL / name, fitted := RFPCA(max_iter=1), window=window)) == count
     assert tuple(fitted.sensors_) == sensors
+
+
+def test_a_sensor_is_found_by_the_users_spelling_and_beside_a_further_one():
+    numbered("a.mat", signal(0, 20), "097")
+    for spelling in ("X097_FE", "X_FE"):
+        screen("a.mat", fitted := RFPCA(), window=WINDOW, columns=[spelling])
+        assert fitted.sensors_ == ("X097_FE",)
+    hdf5("a.h5", {"acc1": signal(0, 20)[:, 0]})
+    hdf5("b.h5", {"acc0": signal(1)[:, 1], "acc1": signal(1)[:, 0]})
+    screen("a.h5", fitted := RFPCA(), window=WINDOW)
+    assert [row.weight for row in screen("b.h5", fitted)] == list(
+        fitted.expected_weights(signal(1)[:, :1].reshape(-1, WINDOW, 1))
+    )
+
+
+def test_structs_that_are_named_after_their_files():
+    for seed, name in enumerate(["N15_K001_1", "N09_KA01_2"]):
+        savemat(f"{name}.mat", {name: {"current": signal(seed)[:, 0], "force": signal(seed)[:, 1]}})
+    rows = screen(".", fitted := RFPCA(), window=WINDOW)
+    assert [row.score is not None for row in rows] == [True] * 16
+    assert fitted.sensors_ == ("current", "force")
+
+
+def test_a_second_run_another_spacing_and_a_compound_dataset_are_named(model):
+    runs = {f"X09{at}_{end}": signal(at, at)[:, :1] for at in (8, 9) for end in ("DE", "FE")}
+    savemat("a.mat", runs)
+    hdf5("b.h5", {"X_DE": signal(1)[:, 0], "X_FE": signal(1)[:, 1]}, wf_increment=0.001)
+    said = rfpca("score", "a.mat", "b.h5", "-m", model).err
+    assert "and not X098_DE, X098_FE" in said
+    assert "b.h5: its sampling rate is 1000 Hz, not 500 Hz" in said
+    hdf5("c.h5", {"log": np.rec.fromarrays(signal(1).T, names="time,acc")})
+    refused("score", "c.h5", "--window", WINDOW, saying=["/log is a compound dataset", "time, acc"])

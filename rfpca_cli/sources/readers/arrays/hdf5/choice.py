@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from rfpca_cli.errors import UnreadableError
+from rfpca_cli.sources.names import listed
 from rfpca_cli.sources.readers.arrays.layout import choose_array, is_matrix_or_stack
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import UNFINISHED, NotItemsError
@@ -24,6 +25,7 @@ class Contents:
     broken: list[str] = field(default_factory=list)
     signals: list[str] = field(default_factory=list)
     series: list[list[str]] = field(default_factory=list)
+    tables: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the fields of each compound dataset
     has_datasets: bool = False
 
 
@@ -51,8 +53,14 @@ def choose_datasets(path: str, root: h5py.File, hints: Hints, matlab: bool) -> t
     aside = f", and these links are broken: {', '.join(contents.broken[:5])}" if contents.broken else ""
     try:
         name, notes = choose_array(path, arrays, hints, aside, marked)
-    except NotItemsError:
-        if contents.has_datasets:
+    except UnreadableError as error:
+        for table, fields in contents.tables.items():
+            if table.lstrip("/") == (wanted or "").lstrip("/") or isinstance(error, NotItemsError):
+                raise type(error)(
+                    f"{table} is a compound dataset, with the fields {listed(fields)}, and rfpca reads only plain ones",
+                    "Save each field as a dataset of its own, or the table as CSV.",
+                ) from None
+        if contents.has_datasets or not isinstance(error, NotItemsError):
             raise
         raise UnreadableError("it holds no data yet", UNFINISHED) from None
     return [name], notes + [f"{path}: the link {link} is broken; reading {name}" for link in contents.broken[:3]]
@@ -161,3 +169,5 @@ def _add(dataset: h5py.Dataset, name: str, contents: Contents) -> None:
                 contents.arrays[name] = dataset.shape
                 if str(attribute(dataset, "signal")) == "1":  # as NeXus marked it before 2014
                     contents.signals.append(name)
+            elif dataset.dtype.names:
+                contents.tables[name] = dataset.dtype.names

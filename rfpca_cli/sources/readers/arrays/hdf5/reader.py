@@ -21,7 +21,7 @@ from rfpca_cli.sources.readers.arrays.hdf5.choice import (
     member,
 )
 from rfpca_cli.sources.readers.arrays.hdf5.storage import Storage, storage_of
-from rfpca_cli.sources.readers.arrays.signal import holds_signal, is_rate, look_for_signal
+from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal, rate_from, states_rate
 from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.readers.meaning import Meaning
 from rfpca_cli.sources.source import OWN_MARK, UNFINISHED, Broken, OwnFileError, Source
@@ -112,16 +112,20 @@ def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, f
 
 def _rates(root: h5py.File, contents: Contents, chosen: list[str]) -> list[float]:
     """The signal's own attributes come first, then those of its groups and the file, then datasets of one number."""
+
+    def stated(holders: list[h5py.Dataset], also: str | None = None) -> list[float]:
+        pairs = ((node, key) for node in holders for key in node.attrs if key == also or states_rate(key))
+        return [rate_from(key, value) for node, key in pairs for value in _numbers(node, key)]
+
     nodes = [root[name] for name in chosen]
-    # On the signal itself, a bare `rate` can only be its sampling rate.
-    own = [
-        rate for node in nodes for key in node.attrs if key == "rate" or is_rate(key) for rate in _numbers(node, key)
+    others = {name: root[name] for name in contents.names.values() if states_rate(name)}
+    single = [
+        rate_from(name, np.asarray(each[()]).item())
+        for name, each in others.items()
+        if isinstance(each, h5py.Dataset) and each.size == 1 and each.dtype.kind in "iuf"
     ]
-    groups = [*(node.parent for node in nodes), root]
-    around = [rate for group in groups for key in group.attrs if is_rate(key) for rate in _numbers(group, key)]
-    others = (root[name] for name in contents.names.values() if is_rate(name))
-    single = (each for each in others if isinstance(each, h5py.Dataset) and each.size == 1 and each.dtype.kind in "iuf")
-    return own or around or [np.asarray(each[()]).item() for each in single]
+    # On the signal itself, a bare `rate` can only be its sampling rate.
+    return stated(nodes, "rate") or stated([*(node.parent for node in nodes), root]) or single
 
 
 def _declared_fill(dataset: h5py.Dataset) -> float | None:

@@ -1,7 +1,7 @@
-"""WAV files. Samples become float32 with a full scale of 1, so that every bit depth is on one scale.
+"""WAV files of plain integers or floats.
 
-The header is read here because libsndfile trusts its length. A recorder that dies leaves that at 0, or at what it was
-a while before, and the rest of the sound would be lost without a word.
+They are read here because libsndfile trusts the header's length. A recorder that dies leaves that at 0, or at what it
+was a while before, and the rest of the sound would be lost without a word.
 """
 
 import os
@@ -21,6 +21,7 @@ from rfpca_cli.sources.source import Source
 
 PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 TYPES = {(PCM, 1): "u1", (PCM, 2): "i2", (PCM, 3): "i4", (PCM, 4): "i4", (FLOAT, 4): "f4", (FLOAT, 8): "f8"}
+PEEK_BYTES = 1 << 20
 CHUNK_NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
 TAG_AT_THE_END = re.compile(rb"ID3[\x02-\x04]\0|TAG")  # tagging programs append these, outside any chunk
 
@@ -32,6 +33,7 @@ class Sound(Recording):
     offset: int
     sample_bytes: int
     dtype: str
+    shift: int = 0  # the unused bits above each sample
 
     def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
         width, dtype = len(self.header), np.dtype(self.dtype)
@@ -47,6 +49,7 @@ class Sound(Recording):
             (count // width, width), dtype, data, strides=(width * self.sample_bytes, self.sample_bytes)
         )
         raw = raw if columns == tuple(range(width)) else raw[:, columns]
+        raw = raw << self.shift if self.shift else raw
         values = (raw & -256 if spare else raw).astype(np.float32, order="F", copy=False)
         if dtype.kind != "f":
             values *= 2.0 ** (1 - 8 * dtype.itemsize)
@@ -59,32 +62,48 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     while len(header := file.read(8)) == 8:
         (name, length), start = struct.unpack(f"{order}4sI", header), file.tell()
         if name == b"fmt ":
-            form = _form(file.read(min(length, 40)), order)
+            if (form := _form(file.read(min(length, 40)), order)) is None:
+                from rfpca_cli.sources.readers.sound import compressed
+
+                return compressed.look(path, file, kind, hints)
         elif name == b"ds64":  # RF64's lengths, for files over 4 GB
             (wide_length,) = struct.unpack("<8xQ", file.read(16))
         elif name == b"data" and form is not None:
             length, notes = _true_length(file, start, length if wide_length is None else wide_length, size, order)
             width = len(form["header"])
+            if form["shift"] and _fills_high_bytes(file, start, min(length, PEEK_BYTES), order):
+                form["shift"] = 0
             fields = cut_into_items(length // (width * form["sample_bytes"]), width, hints.settings)
             return [Sound(name=path, offset=start, notes=tuple(f"{path} {note}" for note in notes), **form, **fields)]
         file.seek(start + length + length % 2)
     raise UnreadableError("its WAV header is cut or damaged")
 
 
-def _form(chunk: bytes, order: str) -> dict[str, Any]:
+def _form(chunk: bytes, order: str) -> dict[str, Any] | None:
+    """None if the samples are compressed."""
     code, width, rate, _, frame_bytes, bits = struct.unpack(f"{order}HHIIHH", chunk[:16].ljust(16, b"\0"))
     if code == EXTENSIBLE and len(chunk) >= 28:
         (code,) = struct.unpack(f"{order}I", chunk[24:28])
-    sample_bytes = -(-bits // 8)
-    if not (width and rate and bits):
+    if len(chunk) < 16 or not (width and rate):
         raise UnreadableError("its WAV header is cut or damaged")
-    if (code, sample_bytes) not in TYPES or frame_bytes != width * sample_bytes:
+    if code not in (PCM, FLOAT):
+        return None
+    used_bytes, sample_bytes = -(-bits // 8), frame_bytes // width
+    padded = (code, used_bytes, sample_bytes) == (PCM, 3, 4)
+    if (code, sample_bytes) not in TYPES or frame_bytes % width or (used_bytes != sample_bytes and not padded):
         raise UnreadableError(
-            f"its samples are compressed, or are not plain integers or floats (WAV format {code}, {bits} bits)",
-            "Convert it, as with: ffmpeg -i OLD.wav -c:a pcm_s24le NEW.wav",
+            f"its header gives samples of {bits} bits, and {frame_bytes} bytes for {width} of them",
+            "Save it again from the program that made it, with 16, 24 or 32 bits.",
         )
-    dtype = order + TYPES[code, sample_bytes]
-    return {"header": ("",) * width, "rate": float(rate), "sample_bytes": sample_bytes, "dtype": dtype}
+    fields = {"header": ("",) * width, "rate": float(rate), "sample_bytes": sample_bytes, "shift": 8 * padded}
+    return fields | {"dtype": order + TYPES[code, sample_bytes]}
+
+
+def _fills_high_bytes(file: BinaryIO, start: int, length: int, order: str) -> bool:
+    """ALSA puts 24 bits in the low three of four bytes, and some programs put them in the high three."""
+    file.seek(start)
+    words = np.frombuffer(file.read(length // 4 * 4), f"{order}i4")
+    return bool(words.any() and not (words & 255).any())
 
 
 def _true_length(file: BinaryIO, start: int, stated: int, size: int, order: str) -> tuple[int, list[str]]:
@@ -95,6 +114,10 @@ def _true_length(file: BinaryIO, start: int, stated: int, size: int, order: str)
         file.seek(end)
         following = file.read(8)
         if len(following) < 8 or TAG_AT_THE_END.match(following):
+            return stated, []
+        if (
+            stated and size - end <= PEEK_BYTES and not (following + file.read()).strip(b"\0")
+        ):  # filled to a block's end
             return stated, []
         if CHUNK_NAME.match(following) and end + 8 + struct.unpack(f"{order}4xI", following)[0] <= size:
             return stated, []
