@@ -15,8 +15,8 @@ COMMANDS = ("detect", "fit", "score", "evaluate", "accept", "project", "info", "
 OWN = "Options"  # the section of --help that has a command's main options
 INTRODUCTION = """# Command reference
 
-Generated from `--help` by `docs/make_commands.py`. `python -m rfpca_cli` is the same program as `rfpca`, and
-`rfpca --version` prints the version. Each INPUT is a file or a folder, as [Inputs](inputs.md) describes.
+Generated from `--help` by `docs/make_commands.py`. `python -m rfpca_cli` is the same program as `rfpca`.
+Each [INPUT](inputs.md) is a file or a folder.
 
 | exit status | meaning |
 |---|---|
@@ -54,15 +54,16 @@ def parsed(text: str) -> tuple[str, list[Option]]:
     return head.strip(), [option for option in options if "--help" not in option.names and option.section != UNUSED]
 
 
-def table(options: list[Option], users: dict[Option, list[str]] | None = None) -> str:
-    """`users` has the commands of those options that need them named."""
-    lines = ["| option | meaning |", "|---|---|"]
-    for option in options:
-        only = f" For {listed(users[option])}." if users and option in users else ""
-        lines.append(
-            "| `{}` | {} |".format(*(cell.replace("|", r"\|") for cell in (option.names, option.meaning + only)))
-        )
-    return "\n".join(lines) + "\n"
+def entries(options: list[Option], notes: dict[Option, str]) -> str:
+    return "".join(f"- `{option.names}`: {option.meaning}{notes.get(option, '')}\n" for option in options)
+
+
+def exception(commands: list[str], usual: list[str]) -> str:
+    """How an option's commands differ from those of its section."""
+    more, fewer = [each for each in commands if each not in usual], [each for each in usual if each not in commands]
+    if more and fewer:
+        return f" Only for {listed(commands)}."
+    return f" Also for {listed(more)}." * bool(more) + f" Not for {listed(fewer)}." * bool(fewer)
 
 
 def listed(commands: list[str]) -> str:
@@ -79,16 +80,18 @@ def page() -> str:
     shared = [option for option in users if len(users[option]) > 1]
 
     parts = [INTRODUCTION]
-    for command, (head, options) in helps.items():
-        parts.append(f"## rfpca {command}\n\n```text\n{head}\n```\n")
+    for head, options in helps.values():
+        usage, rest = head.removeprefix("Usage: ").replace(" [OPTIONS]", "").split("\n", 1)
+        description, example = rest.split("Example:\n")
+        parts.append(f"## {usage}\n\n{' '.join(description.split())}\n\n{example}\n")
         if own := [option for option in options if option not in shared]:
-            parts.append(table(own))
+            parts.append(entries(own, {}))
     for section in dict.fromkeys(option.section for option in shared):
         options = [option for option in shared if option.section == section]
         usual = list(Counter(tuple(users[option]) for option in options).most_common(1)[0][0])
-        others = {option: users[option] for option in options if users[option] != usual}
-        scope = f"For {listed(usual)}" + ", unless a row names its own commands" * bool(others)
-        parts += [f"## {'Main options' if section == OWN else section}\n\n{scope}.\n", table(options, others)]
+        notes = {option: exception(users[option], usual) for option in options}
+        title = "Main options" if section == OWN else section
+        parts += [f"## {title}\n\nFor {listed(usual)}.\n", entries(options, notes)]
     return "\n".join(parts)
 
 

@@ -25,7 +25,9 @@ DEFAULT_THRESHOLD = 2.0
 DEFAULT_SHARE = 0.9
 DEFAULT_MEMORY = "1G"
 MIN_MEMORY = 16 << 20
+MIN_ITEMS = 5  # different ones, for a fit
 MIN_TILE = 16
+BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")  # each limits its threads
 # An array's items can be pictures only if no side is shorter than this, and their ratio is no higher than this.
 MIN_PICTURE_SIDE, MAX_PICTURE_ASPECT = 16, 4
 

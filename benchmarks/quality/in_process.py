@@ -18,7 +18,7 @@ from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.fitting.pipeline import Fitted
 from rfpca_cli.model.items import Block
-from rfpca_cli.screening.normalise.fitting import InputSpec
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.screening.training.pipeline import DetectorFit, train_detector
 from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources, parse_size

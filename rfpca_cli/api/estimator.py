@@ -91,7 +91,7 @@ class RFPCA(Decomposition):
     random_state : int, RandomState, Generator or None
         The seed for the fit's random choices. None is 0.
     n_jobs : int, optional
-        The number of threads. None and −1 mean one for each CPU, and −2 one fewer.
+        How many CPUs to use. None and −1 mean all, and −2 one fewer.
     memory : int or str
         The memory budget, in bytes or as text such as "512M".
 

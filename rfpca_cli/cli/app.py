@@ -17,6 +17,7 @@ from rfpca_cli.cli.options.help_sections import SectionedCommand
 from rfpca_cli.cli.options.shared import INPUT_HELP
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.interruption import raise_if_interrupted, stop_at_signals
+from rfpca_cli.settings import BLAS_VARIABLES
 from rfpca_cli.version import __version__
 
 ERROR, PIPE_CLOSED = 2, 141
@@ -110,8 +111,7 @@ def _fail(cause: str, remedy: str) -> NoReturn:
 
 def main() -> None:
     # Our own threads share out the work. Said before NumPy loads, this also spares starting BLAS's.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ[variable] = "1"
+    os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     stop_at_signals()
     # Libraries warn of odd metadata with no file named, and log what our own messages then report with a way out.
     warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.engines.cluster")

@@ -92,6 +92,8 @@ class Cluster:
         while pending:
             yield self._result(pending.popleft())
 
+    stream = map
+
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         shared = self._share(function)
         sums = [self._submit(shared, handle) for handle in handles]

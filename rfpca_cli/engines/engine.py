@@ -17,6 +17,9 @@ class Engine(Protocol):
     def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         """The results in order, with only a few under way at a time."""
 
+    def stream(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+        """As `map`, for a pass that is made once and may be long, such as scoring."""
+
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         """The sum of the results, always added in the same order."""
 

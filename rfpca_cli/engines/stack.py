@@ -35,8 +35,10 @@ class Stack:
     def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
         return self.map_loaded(partial(_on_block, function, self.preparation))
 
-    def map_loaded(self, function: Callable[[Loaded], Result]) -> Iterator[Result]:
-        for warnings, result in self.engine.map(partial(_with_warnings, function), self.handles):
+    def map_loaded(self, function: Callable[[Loaded], Result], *, long: bool = False) -> Iterator[Result]:
+        """`long` says that `function` does enough work on a part to be worth sending it to another process."""
+        run = self.engine.stream if long else self.engine.map
+        for warnings, result in run(partial(_with_warnings, function), self.handles):
             self.warn(warnings)
             yield result
 

@@ -27,13 +27,15 @@ def tune_allocator() -> None:
 
 class Threads:
     def __init__(self, jobs: int, store_bytes: int, *, loads_serially: bool = False) -> None:
+        """`loads_serially` says that loading holds Python's lock, as parsing text does, so one thread is fastest."""
         self._jobs, self._loads_serially = jobs, loads_serially
         self.store = Store(store_bytes)
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
         tune_allocator()
-        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._cleanup.enter_context(single_threaded()))
+        self._limit_blas = self._cleanup.enter_context(single_threaded())
+        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._limit_blas)
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self
@@ -49,6 +51,13 @@ class Threads:
 
     def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         return self.in_order(partial(apply, function), handles)
+
+    def stream(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+        alone = self._threads_for(handles) == 1
+        return map(partial(apply, function), handles) if alone else self.map(function, handles)
+
+    def _threads_for(self, handles: Sequence[Handle]) -> int:
+        return 1 if self._loads_serially and handles and isinstance(handles[0], Part) else self._jobs
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         return reduce(add, self.map(function, handles))

@@ -119,7 +119,9 @@ def _with_new_kinds(run: Run, model: Model, ids: Ints) -> Model:
         kind = Kind(name, 0, example, number, examples_from(thumbnails[group]))
         own = np.flatnonzero(route_all(run.stack, replace(router, kinds=(*router.kinds, kind))) == len(router.kinds))
         preparation, settings = preparation_for(run, own), replace(model.settings, clean=True)
-        trained = train_for_kind(run, number, own, SEARCHED, preparation, settings, np.zeros(run.stack.count, int))
+        trained = train_for_kind(
+            run, number, own, SEARCHED, preparation, settings, np.zeros(run.stack.count, int), True
+        )
         tiles = fit_tiles(run, number, trained.normal, preparation, settings)
         router = replace(router, kinds=(*router.kinds, replace(kind, items=len(own))))
         # A mask that was given for this run alone is not kept.
@@ -141,7 +143,7 @@ def _adapted(
     adapted = adapt(detector, items, patches)
     assert adapted.detector.patches is not None
     maps = zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True)
-    run.known_patches |= {(number, item): own for item, own in maps}
+    run.known.patches.update({(number, item): own for item, own in maps})
     return adapted
 
 

@@ -25,8 +25,13 @@ class Budget:
     store: int
 
     @classmethod
-    def of(cls, memory: int, catalog: Catalog, preparation: Preparation, *, trains: bool, pretrained: bool) -> "Budget":
-        """`trains` says that the run fits a detector. A size that the budget cannot hold is refused."""
+    def of(
+        cls, memory: int, catalog: Catalog, preparation: Preparation, *, holds: bool, trains: bool, pretrained: bool
+    ) -> "Budget":
+        """`holds` says that the run keeps its items, and `trains` that it fits a detector.
+
+        A size that the budget cannot hold is refused.
+        """
         needed = _checked(preparation, memory, "--size", trains=trains)
         per_thread = THREAD_BYTES + 3 * max(map(raw_bytes, catalog.sound), default=0) + _model_bytes(preparation) // 4
         if preparation.tile is not None:
@@ -35,10 +40,14 @@ class Budget:
         spare = max(memory, ALWAYS_ALLOWED) - needed
         if pretrained:
             memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
-        return cls(memory, per_thread, min(memory // 3, spare))
+        return cls(memory, per_thread, min(memory // (3 if holds else 8), spare))
 
     def threads(self, wanted: int) -> int:
         return max(1, min(wanted, self.shared // 2 // self.per_thread))
+
+    def spare(self, threads: int) -> int:
+        """What is left for worker processes."""
+        return max(self.shared - self.store - threads * self.per_thread, 0)
 
 
 def _model_bytes(preparation: Preparation) -> int:

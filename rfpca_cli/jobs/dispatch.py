@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.jobs.known import Known
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.items import PATCHES, Block, Result
 from rfpca_cli.model_file.model import Model
@@ -38,15 +39,13 @@ def map_dispatched(
     run: Run, model: Model, stage: str, function: Callable[[Dispatched], Result], ids: Sequence[int] | None = None
 ) -> Iterator[Result]:
     """`function` of each part. With `ids`, the network or tiles, each item is a part of its own."""
-    all_known = len(model.submodels) == 1 and len(run.known_patches) == run.stack.count
+    all_known = len(model.submodels) == 1 and len(run.known.patches) == run.stack.count
     network = None if model.network_sha256 is None or all_known else run.network().transformer
-    dispatcher = _Dispatcher(
-        model, run.stack.preparation, preparations_in(run, model), network, run.known_patches, run.known_tiles
-    )
+    dispatcher = _Dispatcher(model, run.stack.preparation, preparations_in(run, model), network, run.known)
     work = partial(_applied, function, dispatcher)
     run.listener.begin(stage, run.stack.count if ids is None else None)
     if model.network_sha256 is None and model.preparation.tile is None and ids is None:
-        return run.stack.map_loaded(work)
+        return run.stack.map_loaded(work, long=True)
     return run.one_by_one(work, range(run.stack.count) if ids is None else ids, run.stack.preparation)
 
 
@@ -56,8 +55,7 @@ class _Dispatcher:
     common: Preparation
     preparations: list[Preparation]
     network: Transformer | None
-    known_patches: dict[tuple[int, int], Floats]
-    known_tiles: dict[tuple[int, int], Floats]
+    known: Known
 
     def __call__(self, loaded: Loaded) -> Dispatched:
         whole, problems = loaded.finish(self.common)
@@ -65,7 +63,7 @@ class _Dispatcher:
         if self.model.kinds and self.model.router is not None:
             kinds = self.model.router(whole)
         detectors, by_detector, tiles, tile_scores = self.model.detectors_of(kinds), {}, None, None
-        for number in np.unique(detectors).tolist():
+        for number in sorted(set(detectors.tolist())):
             block = whole.where(detectors == number)
             if self.preparations[number] is not self.common:
                 own = loaded.where(np.isin(loaded.ids, block.ids))
@@ -80,14 +78,14 @@ class _Dispatcher:
             elif isinstance(cut, Problem):
                 problems = problems | {item: cut}
             else:
-                by_detector[number], tiles, tile_scores = ready, cut, self.known_tiles.get((number, item))
+                by_detector[number], tiles, tile_scores = ready, cut, self.known.tiles.get((number, item))
         return Dispatched(loaded, whole, kinds, by_detector, problems, tiles, tile_scores)
 
     def _with_patches(self, number: int, block: Block, loaded: Loaded) -> Block | Problem:
         """For a detector that uses the network, `block` has one item, and gets its maps."""
         if (scorer := self.model.submodels[number].detector.network) is None:
             return block
-        if (maps := self.known_patches.get((number, item := int(block.ids[0])))) is None:
+        if (maps := self.known.patches.get((number, item := int(block.ids[0])))) is None:
             if isinstance(enlarged := loaded.enlarged(item, scorer.read_size), Problem):
                 return enlarged
             assert self.network is not None

@@ -6,13 +6,14 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self, TypeVar
 
-from rfpca_cli.arrays import Floats
 from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.engines.engine import Engine, Handle
+from rfpca_cli.engines.processes import Processes
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.engines.threads import Threads
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.budget import Budget
+from rfpca_cli.jobs.known import Known
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.model_file.model import Model
 from rfpca_cli.network.published import MEGABYTES, NAME, SHA256
@@ -57,9 +58,7 @@ class Run:
         Without `scores`, the run needs only the paper's model, and nothing is prepared for a detector.
         """
         self.catalog, self.listener, self.memory, self.scores = catalog, listener, resources.memory, scores
-        # The network's maps of the items that a fit has put through it, by the detector's place and the item's id.
-        self.known_patches: dict[tuple[int, int], Floats] = {}
-        self.known_tiles: dict[tuple[int, int], Floats] = {}  # likewise, the scores of their tiles
+        self.known = Known()
         self._pretrained, self.loaded_network = pretrained, network
         self._sha256 = None if model is None else model.network_sha256
         self._of_kinds = [] if model is None else [each.preparation for each in model.submodels or [model]]
@@ -113,8 +112,7 @@ class Run:
         self, function: Callable[[Loaded], Outcome], ids: Iterable[int], preparation: Preparation
     ) -> Iterator[Outcome]:
         """For slow work, such as the network's: each item is read anew as a part of its own."""
-        parts = (Part.of_item(self.catalog, item, preparation) for item in ids)
-        return self.stack.engine.map(function, parts)
+        return self.stack.engine.stream(function, [Part.of_item(self.catalog, item, preparation) for item in ids])
 
     def changed_since_read(self, item: int, problem: Problem) -> RfpcaError:
         return RfpcaError(
@@ -163,12 +161,16 @@ class Run:
 
     def _open_stack(self, cleanup: ExitStack) -> Stack:
         preparation, trains = self._preparation, self.scores and not self._streams
-        budget = Budget.of(self.memory, self.catalog, preparation, trains=trains, pretrained=self._pretrained)
-        # Parsing text holds Python's lock, so a second thread would only slow the reading of tables.
+        budget = Budget.of(
+            self.memory, self.catalog, preparation, holds=not self._streams, trains=trains, pretrained=self._pretrained
+        )
         text = any(isinstance(source, Recording) and source.kind == "table" for source in self.catalog.sound)
-        cpus = 1 if self._streams and text else granted_cpus()
-        jobs = budget.threads(self._resources.jobs or cpus)
-        local = cleanup.enter_context(Threads(jobs, store_bytes=budget.store, loads_serially=text))
+        jobs = budget.threads(self._resources.jobs or granted_cpus())
+        # The network spends its time in BLAS, which threads share out well.
+        if self._pretrained or not all(source.portable for source in self.catalog.sources):
+            local = cleanup.enter_context(Threads(jobs, budget.store, loads_serially=text))
+        else:
+            local = cleanup.enter_context(Processes(jobs, budget.store, budget.spare(jobs), loads_serially=text))
         engine: Engine = local
         if self._resources.scheduler is None:
             parts = cut_into_parts(self.catalog, preparation, budget.shared // 4 // jobs)

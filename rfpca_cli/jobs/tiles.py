@@ -10,13 +10,12 @@ from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import FitError
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.jobs.training import fit_for_detector, train
-from rfpca_cli.model.fitting.guard import MIN_ITEMS
 from rfpca_cli.model.items import Block, Result
 from rfpca_cli.screening.adaptation.fitting import MOST_PROTOTYPES, adapt, with_known
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.tiles import TileDetector, TileModel, tile_scores
 from rfpca_cli.screening.training.tiles import calibrate_tiles
-from rfpca_cli.settings import FitSettings
+from rfpca_cli.settings import MIN_ITEMS, FitSettings
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation, check_tile
 from rfpca_cli.sources.prepare.tiles import Tiles, tile_preparation
@@ -45,10 +44,10 @@ def fit_tiles(run: Run, number: int, ids: Ints, preparation: Preparation, settin
         raise FitError("nearly every tile is blank or masked", "Give a larger --tile, or leave it out.")
     # Even in a mixed folder, hardly any of these tiles has a defect.
     as_tiles = replace(settings, clean=True, align="off", pretrained=False)
-    trained = train(run, number, fit_for_detector(tiles, settings.seed), own, as_tiles, None, False)
+    trained = train(run, number, fit_for_detector(tiles, settings.seed), own, as_tiles, None, for_new_items=True)
     detector = TileDetector.of(trained.detector)
     scores = list(_each_picture(run, "Calibrating tiles", ids, preparation, partial(_scores, detector)))
-    run.known_tiles |= {(number, item): each for item, each in zip(ids.tolist(), scores, strict=True)}
+    run.known.tiles.update({(number, item): each for item, each in zip(ids.tolist(), scores, strict=True)})
     return calibrate_tiles(detector, np.array(scores), clean=settings.clean)
 
 

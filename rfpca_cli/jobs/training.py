@@ -10,8 +10,8 @@ from rfpca_cli.errors import FitError
 from rfpca_cli.jobs.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
-from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.reduced import Kept, ReducedDetectors, slots_for
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.screening.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.screening.training.sample import Workers
 from rfpca_cli.settings import FitSettings
@@ -59,7 +59,9 @@ def train(
     trained = train_detector(
         fitted, _input_spec(preparation), settings, workers, for_new_items=for_new_items, kind_of=kind_of
     )
-    run.known_patches |= {(number, item): maps for item, maps in trained.patches.items()}
+    run.known.patches.update({(number, item): maps for item, maps in trained.patches.items()})
+    if preparation.tile is None:
+        run.known.scores.update({(number, item): score for item, score in trained.scores.items()})
     return trained
 
 

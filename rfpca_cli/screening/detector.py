@@ -55,14 +55,14 @@ class Comparison:
 @dataclass(frozen=True, eq=False)
 class Detector:
     adaptable: ClassVar[bool] = True
-    model: MatrixT
+    model: MatrixT  # of the detector's own items
     pictures: bool
-    normaliser: Normaliser | None
+    normaliser: Normaliser | None  # of light and pose
     extractor: FeatureExtractor
     ensemble: Ensemble
-    neighbour_index: NeighbourIndex
+    neighbour_index: NeighbourIndex  # the prototypes' keys
     calibration: Calibration
-    in_sample: InSampleCorrection
+    in_sample: InSampleCorrection  # for the fitted items
     patches: PatchModel | None = None  # with one, a block must carry its items' maps
     image_statistics: ImageStatistics | None = None  # by which a change of conditions is described
     adaptation: Adaptation | None = None  # None until items are accepted

@@ -4,30 +4,25 @@ The detector's features mix the sensors, so it trusts nothing beside a gap, and 
 are there. So a model keeps some of its recordings. When an item needs it, a reduced detector is fitted to those.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
-from operator import add
+from functools import cached_property, partial
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Numbers
 from rfpca_cli.errors import FitError
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fitting.pipeline import fit_items
-from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block, Items, Result, Total
-from rfpca_cli.screening.adaptation.fitting import adapt, with_known
+from rfpca_cli.model.items import COPY, DETAILS, LENGTHS, Block
 from rfpca_cli.screening.detector import Detector
-from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, padded
-from rfpca_cli.screening.results import Explanation, Interval, Predictions
-from rfpca_cli.screening.training.pipeline import ROUGH, train_detector
-from rfpca_cli.screening.training.sample import Workers
+from rfpca_cli.screening.results import Explanation, InputSpec, Interval, Predictions
 from rfpca_cli.settings import FitSettings
 
 # If these numbers hold too few recordings, none are kept. They then have so many sensors that a gap hides only a few.
 KEPT_NUMBERS, LEAST_KEPT = 1 << 21, 100
-LONG_GAP = 1 / 16  # of a recording's length: the height of one place
+# A gap is long if it is as high as one place, and has more cells than scattered dropouts give by chance. Otherwise
+# nearly every item would need a detector of its own.
+LONG_GAP, LEAST_GAP_CELLS = 1 / 16, 4
 MOST_DETECTORS = 24  # that are held at once
 
 
@@ -106,7 +101,7 @@ class ReducedDetectors:
         holes = np.moveaxis(np.isnan(items.values), 1 + self.axis, 1)
         usual = np.moveaxis(self._usual_holes, self.axis, 0)
         own = holes & ~usual & ~holes.all(axis=1, keepdims=True)
-        run = max(round(LONG_GAP * own.shape[2]), min(2, own.shape[2]))
+        run = max(round(LONG_GAP * own.shape[2]), min(LEAST_GAP_CELLS, own.shape[2]))
         runs = np.lib.stride_tricks.sliding_window_view(own, run, axis=2)
         return np.asarray(np.asarray(runs.all(axis=3)).any(axis=2))
 
@@ -133,26 +128,20 @@ class ReducedDetectors:
         return reduced
 
     def _fit(self, present: Bools, detector: Detector) -> Detector:
+        from rfpca_cli.screening.adaptation.in_memory import detector_of  # slow to import, and seldom needed
+
         def usable(kept: Kept) -> Block:
             items = self._only(present, kept.block(detector))
             return items.where(np.isnan(items.values).mean(axis=(1, 2)) < 0.75)
 
-        spec, shape = self.spec, list(self.spec.input_shape)
+        spec, shape, items = self.spec, list(self.spec.input_shape), usable(self.fitted)
         shape[self.axis] = int(present.sum())
         spectral = tuple(int(present[:sensor].sum()) for sensor in spec.spectral if present[sensor])
-        ignored = spec.ignored.astype(bool).compress(self._compared(present), 1 if spec.spectral else self.axis)
-        copied = spec.copied and (bool(spectral) or not spec.spectral)
-        items = usable(self.fitted)
-        ignored = ignored if copied else np.zeros(items.values.shape[1:], bool)
+        ignored = np.zeros(items.as_compared().values.shape[1:], bool)  # masked cells are gaps in every item
+        copied = COPY in items.extras
         spec = replace(spec, input_shape=(shape[0], shape[1]), ignored=ignored, copied=copied, spectral=spectral)
-        fitted = fit_items(_InMemory(items), replace(ROUGH, seed=self.seed))
-        workers = Workers(map, lambda value, nbytes: lambda: value, None)
-        reduced = train_detector(fitted, spec, FitSettings(clean=self.clean, seed=self.seed), workers).detector
-        for accepted in filter(len, map(usable, self.accepted)):
-            reduced = adapt(reduced, accepted.as_compared(), None).detector
-            measured = reduced.measure(accepted)
-            reduced = with_known(reduced, measured.measures.sketches, reduced.scores(accepted, measured)[0], 1)
-        return reduced
+        accepted = list(filter(len, map(usable, self.accepted)))
+        return detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
 
     def _compared(self, present: Bools) -> Bools:
         """For each sensor's curve, and then for each spectrum."""
@@ -185,25 +174,3 @@ class ReducedDetectors:
             return own._replace(sensor=int(sensors[own.sensor]))
 
         return replace(explanation, heat=heat, interval=explanation.interval and interval)
-
-
-@dataclass(frozen=True)
-class _InMemory:
-    block: Block
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.block.values.shape[1], self.block.values.shape[2]
-
-    @property
-    def count(self) -> int:
-        return len(self.block)
-
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        return map(function, self.block.chunks())
-
-    def total(self, function: Callable[[Block], Total]) -> Total:
-        return reduce(add, self.map(function))
-
-    def sample(self, size: int, seed: int) -> Items:
-        return self  # no sample is smaller than PROTOTYPES

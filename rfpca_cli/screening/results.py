@@ -20,6 +20,20 @@ EXTREME = (
 )
 
 
+@dataclass(frozen=True)
+class InputSpec:
+    """What the files and their preparation say of the items."""
+
+    input_shape: Shape
+    channels: int
+    from_images: bool
+    white: int | None
+    ignored: Bools  # (rows, cols): the cells that no item has
+    from_tables: bool  # or with spectra; either way the items have lengths and details
+    copied: bool = False  # whether detection sees copies of the items. `ignored` is then of their size.
+    spectral: tuple[int, ...] = ()  # the sensors that have a spectrum
+
+
 class Interval(NamedTuple):
     """Where a recording departs from normal: a sensor, from one working row to another."""
 

@@ -3,12 +3,14 @@
 import math
 import os
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.settings import Shape, shape_text
 
 MAX_PIXELS = 250_000_000
+OWN_DESCRIPTORS = ("/dev/std", "/dev/fd/", "/proc/self/")
 UNFINISHED = "Wait until the file is finished, then run again."
 OWN_MARK = "rfpca"  # how our own outputs are known, so that a later run does not take them for data
 
@@ -23,6 +25,8 @@ class OwnFileError(NotItemsError):
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
+    read_in_order: ClassVar[bool] = False  # whether one item can be reached only by unpacking others, which a run keeps
+
     name: str  # the path as the user would write it
     count: int
     shape: Shape
@@ -47,6 +51,11 @@ class Source:
     @property
     def path(self) -> str:
         return os.path.join(self.folder, self.name)
+
+    @property
+    def portable(self) -> bool:
+        """Whether another process can read some of its items as cheaply as this one."""
+        return (self.count == 1 or not self.read_in_order) and not self.name.startswith(OWN_DESCRIPTORS)
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         """(n, rows, cols, 1 or 3), as stored. A reader may reduce the items to `target` if it has a faster way."""

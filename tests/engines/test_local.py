@@ -4,11 +4,11 @@ import sys
 
 import numpy as np
 import pytest
-from PIL import Image
 
 from benchmarks.speed.racing import LAUNCHER
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.engines.cpus import granted_cpus
+from rfpca_cli.sources.readers.images.pillow import Picture
 from tests.support import command, pictures, rfpca, write_folder, write_hdf5
 
 
@@ -32,8 +32,8 @@ def test_memory_stays_far_below_the_size_of_the_data():
 
 
 def test_each_image_is_decoded_once(tmp_path, monkeypatch):
-    folder, decoded, tobytes = write_folder(tmp_path, pictures(120)), [], Image.Image.tobytes
-    monkeypatch.setattr(Image.Image, "tobytes", lambda image: decoded.append(1) or tobytes(image))
+    folder, decoded, read = write_folder(tmp_path, pictures(120)), [], Picture.read
+    monkeypatch.setattr(Picture, "read", lambda *arguments: decoded.append(1) or read(*arguments))
     screen(folder, RFPCA())
     assert len(decoded) == 120
 

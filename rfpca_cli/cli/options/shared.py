@@ -305,7 +305,7 @@ class Running:
         option(
             "--jobs",
             value="N",
-            help="The number of threads. Default: one for each CPU that may be used.",
+            help="How many CPUs to use, by threads and worker processes. Default: all.",
             section=RUNNING,
         ),
     ] = None

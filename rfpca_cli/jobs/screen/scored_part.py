@@ -8,14 +8,16 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.jobs.dispatch import Dispatched
+from rfpca_cli.jobs.known import Key
 from rfpca_cli.jobs.screen.frozen import Repeat, repeats_in
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.model.items import Block
+from rfpca_cli.model_file.model import Model, Submodel
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import conditions_of
 from rfpca_cli.screening.explain.heat import to_unit_peak
 from rfpca_cli.screening.explain.region import Region
-from rfpca_cli.screening.results import Explanation, Interval
+from rfpca_cli.screening.results import Explanation, Interval, Predictions
 from rfpca_cli.screening.verdict import RAISED_SCORE
 from rfpca_cli.settings import Rule, Shape
 from rfpca_cli.sources.loading import PART_CELLS, Problem
@@ -83,6 +85,7 @@ class PartScorer:
     maps_of_all: bool
     recording: bool
     for_report: bool
+    known_scores: dict[Key, float]
 
     def __call__(self, dispatched: Dispatched) -> tuple[range, dict[int, Problem], ScoredPart]:
         loaded, whole, problems = dispatched.loaded, dispatched.whole, dispatched.problems
@@ -100,21 +103,42 @@ class PartScorer:
             if self.recording and submodel.takes_pictures:
                 found = conditions_of(detector.model, items, own.channels or 1, own.input_shape)
                 conditions[items.ids - span.start] = found
-            for block in items.chunks(min(PART_CELLS, SCORED_AT_ONCE * items.values[0].size)):
-                predictions, at = detector.predict(block), block.ids - span.start
-                if submodel.reduced is not None:
-                    predictions = submodel.reduced.joined(predictions, block, cast(Detector, detector))
-                if submodel.tiles is not None and dispatched.tiles is not None:
-                    predictions = submodel.tiles.joined(predictions, dispatched.tiles, dispatched.tile_scores)
-                if detector.model is not self.model.matrix_t:  # the weights describe one model of all the kinds
-                    papers = self.model.weights_of(whole.where(np.isin(whole.ids, block.ids)))
-                    predictions = replace(predictions, weights=papers)
+            rest = self._less_known(scored_part, number, items, whole)
+            learnt_from += len(items) - len(rest)
+            for block in rest.chunks(min(PART_CELLS, SCORED_AT_ONCE * items.values[0].size)):
+                predictions, at = self._predictions(submodel, block, dispatched), block.ids - span.start
                 weights[at], scores[at] = predictions.weights, predictions.scores
                 flagged[at] = predictions.flagged(self.rule)
                 learnt_from += int(predictions.learnt_from.sum())
                 for index in np.flatnonzero(flagged[at] | self.maps_of_all).tolist():
                     self._explain(scored_part, int(block.ids[index]), own, predictions.explain(index, self.rule))
         return span, problems, replace(scored_part, learnt_from=learnt_from, colour_dropped=loaded.colour_dropped)
+
+    def _less_known(self, scored_part: ScoredPart, number: int, items: Block, whole: Block) -> Block:
+        """Fills in the items whose scores the fit has found, unless they need an explanation. Returns the others.
+
+        A fit fills gaps in another way, so it does not know the exact scores of items that have any.
+        """
+        if not self.known_scores or items.gaps or self.maps_of_all or self.rule.weight_below is not None:
+            return items
+        scores = np.array([self.known_scores.get((number, item), np.inf) for item in items.ids.tolist()])
+        if (known := scores <= self.rule.threshold).any():
+            at = items.ids[known] - scored_part.span.start
+            scored_part.weights[at] = self.model.weights_of(whole.where(np.isin(whole.ids, items.ids[known])))
+            scored_part.scores[at], scored_part.flagged[at] = scores[known], False
+        return items.where(~known)
+
+    def _predictions(self, submodel: Submodel, block: Block, dispatched: Dispatched) -> Predictions:
+        detector, whole = submodel.detector, dispatched.whole
+        predictions = detector.predict(block)
+        if submodel.reduced is not None:
+            predictions = submodel.reduced.joined(predictions, block, cast(Detector, detector))
+        if submodel.tiles is not None and dispatched.tiles is not None:
+            predictions = submodel.tiles.joined(predictions, dispatched.tiles, dispatched.tile_scores)
+        if detector.model is self.model.matrix_t:
+            return predictions
+        # The weights describe one model of all the kinds.
+        return replace(predictions, weights=self.model.weights_of(whole.where(np.isin(whole.ids, block.ids))))
 
     def _explain(self, scored_part: ScoredPart, item: int, own: Preparation, explanation: Explanation) -> None:
         heat, at = cache(explanation.heat), item - scored_part.span.start

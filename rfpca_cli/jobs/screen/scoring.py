@@ -46,7 +46,15 @@ class Screening:
         self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
         self.counts = counts or Counts(model, rule)
         self._predict = PartScorer(
-            model, run.stack.preparation, rule, places, maps, maps and not flagged_only, recording, for_report
+            model,
+            run.stack.preparation,
+            rule,
+            places,
+            maps,
+            maps and not flagged_only,
+            recording,
+            for_report,
+            run.known.scores,
         )
 
     def parts(self) -> Iterator[ScoredPart]:

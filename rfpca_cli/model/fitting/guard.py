@@ -19,9 +19,10 @@ from rfpca_cli.model.fitting.holdout import Folds, fold_moments, held_out_step
 from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.update import Rules, gain_of
 from rfpca_cli.model.items import Items, Mapper, Without, only
+from rfpca_cli.model.spread import median_and_mad
 from rfpca_cli.model.whitening import Whitener
+from rfpca_cli.settings import MIN_ITEMS
 
-MIN_ITEMS = 5
 # The first model is fitted to the core: this share of the items, those nearest the median log δ. It is just over half,
 # so that nearly half may be outliers. Checked by `quality breakdown`.
 CORE_SHARE = 0.55
@@ -40,7 +41,6 @@ DEVIATIONS_ABOVE, DEVIATIONS_BELOW = 4.0, 2.3
 # The upper limit doubles, but to no more than this excess of log δ (12 times the usual δ). Items that far out do the
 # fit no harm, and are often a second normal kind. Checked by the solar cells in `false_alarms`.
 HARMLESS = 2.5
-MIN_SPREAD = 0.05  # of log δ, so that nearly equal items are not set aside for tiny differences
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,6 @@ def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:
         gate = Gate(model, *median_and_mad(logs[inliers]))
         inliers = gate.admits(logs) | _nearest_the_median(logs, 0.5)
     return gate, inliers
-
-
-def median_and_mad(logs: Floats) -> tuple[float, float]:
-    centre = float(np.median(logs))
-    return centre, max(1.4826 * float(np.median(np.abs(logs - centre))), MIN_SPREAD)
 
 
 def _nearest_the_median(logs: Floats, share: float) -> Bools:

@@ -13,7 +13,7 @@ from rfpca_cli.model.distribution import MatrixT
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.fitting.ecme import fit_matrix_t
 from rfpca_cli.model.fitting.floor import Floor
-from rfpca_cli.model.fitting.guard import CHANCE_GAIN, MIN_ITEMS, Gate, guard, log_distances_under, within_gate
+from rfpca_cli.model.fitting.guard import CHANCE_GAIN, Gate, guard, log_distances_under, within_gate
 from rfpca_cli.model.fitting.near_copies import NearCopies, find_near_copies
 from rfpca_cli.model.fitting.rough import rough_fit
 from rfpca_cli.model.fitting.start import robust_start
@@ -21,7 +21,7 @@ from rfpca_cli.model.fitting.update import Rules
 from rfpca_cli.model.gaps.missing import MANY_HIDDEN
 from rfpca_cli.model.items import Block, Items, Mapper, Population, Without, items_in, only
 from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.settings import FitSettings
+from rfpca_cli.settings import MIN_ITEMS, FitSettings
 
 SAMPLE_NUMBERS = 1 << 22
 SAMPLE_RANGE = (512, 4096)

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
-from rfpca_cli.model.fitting.guard import median_and_mad
 from rfpca_cli.model.fitting.holdout import FOLDS
 from rfpca_cli.model.items import PATCHES, Block
+from rfpca_cli.model.spread import median_and_mad
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.accepted import Adaptation
 from rfpca_cli.screening.adaptation.common_change import MIN_ALIKE, common_change

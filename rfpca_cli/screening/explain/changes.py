@@ -63,6 +63,8 @@ def picture_changes(
     found = statistics_of_pictures(items.values, channels)
     medians, spreads = (np.append(each, np.nan)[: GRAIN + 1] for each in (usual.medians, usual.spreads))
     moved = found.medians - medians
+    # A small bright fault raises the sharpness too, but leaves the grain in step with the light.
+    only_locally = moved[GRAIN] - np.nan_to_num(moved[LEVEL]) < LEAST_CHANGE
     moved[GRAIN] -= max(np.nan_to_num(moved[LEVEL]), 0)  # more light brings more grain
     changed = np.abs(moved) > np.maximum(LEAST_CHANGE, LEAST_SPREADS * np.maximum(spreads, found.spreads))
     phrases = {}
@@ -70,10 +72,11 @@ def picture_changes(
         phrases["light"] = f"{abs(np.expm1(moved[LEVEL])):.0%} {'brighter' if moved[LEVEL] > 0 else 'darker'}"
     if changed[TINT]:
         phrases["tint"] = "redder" if moved[TINT] > 0 else "bluer"
-    if changed[GRAIN] and moved[GRAIN] > 0:
+    risen = changed & (moved > 0)
+    if risen[GRAIN] or (risen[SHARPNESS] and not only_locally):
         phrases["sharpness"] = "noisier or sharper"
-    elif changed[SHARPNESS]:
-        phrases["sharpness"] = "noisier or sharper" if moved[SHARPNESS] > 0 else "blurred"
+    elif changed[SHARPNESS] and not risen[SHARPNESS]:
+        phrases["sharpness"] = "blurred"
     pixels = np.rint(np.nan_to_num(_shift(model.mean, items, channels, input_shape))).astype(int).tolist()
     ways = zip(pixels, (("down", "up"), ("right", "left")), strict=True)
     if steps := [f"{abs(step)} px {way[step < 0]}" for step, way in ways if step]:

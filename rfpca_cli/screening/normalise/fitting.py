@@ -1,6 +1,6 @@
 """Choosing how pictures are normalised, from a few dozen of the fitted items."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,23 +16,10 @@ from rfpca_cli.screening.normalise.picture_check import look_like_pictures
 from rfpca_cli.screening.normalise.template_fitting import choose_crop, choose_template
 from rfpca_cli.screening.normalise.warping import Frame
 from rfpca_cli.screening.pooling import median_of, pooled, spread_out
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.settings import MIN_PICTURE_SIDE, FitSettings, Shape, shape_text
 
 FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
-
-
-@dataclass(frozen=True)
-class InputSpec:
-    """What the files and their preparation say of the items."""
-
-    input_shape: Shape
-    channels: int
-    from_images: bool
-    white: int | None
-    ignored: Bools  # (rows, cols): the cells that no item has
-    from_tables: bool  # or with spectra; either way the items have lengths and details
-    copied: bool = False  # whether detection sees copies of the items. `ignored` is then of their size.
-    spectral: tuple[int, ...] = ()  # the sensors that have a spectrum
 
 
 def choose_normaliser(

@@ -10,10 +10,10 @@ from rfpca_cli.model.items import Block
 from rfpca_cli.model.whitening import Whitened
 from rfpca_cli.network.transformer import PATCH
 from rfpca_cli.screening.normalise.alignment import NO_POSE
-from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.normalise.warping import Frame, sampled
 from rfpca_cli.screening.pooling import pooled_to
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.settings import Shape
 
 # The network's time grows with the number of patches. A small picture is enlarged until a patch covers this many of its

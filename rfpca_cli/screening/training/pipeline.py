@@ -7,28 +7,29 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
-from rfpca_cli.model.items import CACHE_CELLS
+from rfpca_cli.model.items import CACHE_CELLS, Mapper, slices
 from rfpca_cli.screening.calibration.in_sample import InSampleCorrection, Sketcher
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.explain.changes import statistics_of_pictures
 from rfpca_cli.screening.explain.spectra import NormalSpectra
 from rfpca_cli.screening.features.batch import Batch
 from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.normalise.fitting import InputSpec
 from rfpca_cli.screening.reference.neighbours import PROTOTYPES, NeighbourIndex
 from rfpca_cli.screening.reference.reference_set import Candidates, slots_of
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.screening.training.batches import DetectionCopies
 from rfpca_cli.screening.training.cross_fit import HeldOut, cross_fit, untouched
 from rfpca_cli.screening.training.sample import EXAMPLES, PreparedSample, Workers, examples_of, prepare_sample
 from rfpca_cli.screening.training.selection import ReferenceFit, find_inliers, select_clean, select_mixed
 from rfpca_cli.screening.training.view_fitting import EnsembleFitter
-from rfpca_cli.screening.views.ensemble import Ensemble
+from rfpca_cli.screening.views.ensemble import Ensemble, Measures
 from rfpca_cli.screening.views.protocol import ViewSpec
 from rfpca_cli.settings import DEFAULT_THRESHOLD, FitSettings
 
 # Pictures are varied if their variance about the mean picture is this share of that picture's own. On the photographs
 # of `pretrained photos`, those are the sets whose AUROC the network raises most.
 VARIED = 0.15
+REUSED_BYTES, COMPARED_AT_ONCE = 24 << 20, 64
 SPECTRUM_EXAMPLES = range(12, 257)
 # The matrix-t of the copies, or of one kind, only fills gaps, finds gross outliers and starts the folds' models. So a
 # rough one serves.
@@ -44,6 +45,7 @@ class DetectorFit:
     drift: float  # the share of the last items that a model of the earlier ones flags
     varied: bool  # whether these are pictures that differ too much from one another for the views of their pixels
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
+    scores: dict[int, float]  # by id, those of the normal items, exactly as scoring would find them; perhaps none
 
 
 def train_detector(
@@ -73,6 +75,9 @@ def train_detector(
     # A model of one kind always has the same size, however many items were fitted.
     slot_count = PROTOTYPES if kind_of is None else min(PROTOTYPES, len(sample.ids))
     candidates = Candidates(measures.places, measures.trust, inliers, kinds, slot_count, seed, clean=settings.clean)
+    # If these same items are to be scored next, their measures are kept, so that they need not be taken again.
+    reused = not for_new_items and patches is None and sum(each.nbytes for each in measures.by_view) < REUSED_BYTES
+    kept = replace(measures, by_view=measures.by_view[:] if reused else [])
     fitter = EnsembleFitter(planned, held_out, candidates, None if patches is None else patches.learn, mapper)
     selection = select_clean(fitter) if settings.clean else select_mixed(fitter)
     fit = selection.fit
@@ -87,9 +92,11 @@ def train_detector(
 
     maps = None if patches is None else patches.as_scored()
     slots = slots_of(fit.reference.prototypes, len(sample.ids))
-    sketches, as_scored = _as_scored(sample, held_out, maps, fit, ensemble, neighbour_index, slots, sketcher)
+    as_scored = _as_scored(
+        sample, replace(held_out, measures=kept), maps, fit, ensemble, neighbour_index, slots, sketcher
+    )
     length = sample_size(fitted.sample.items.shape) if kind_of is None else len(sample.ids)
-    in_sample = InSampleCorrection.of(sketcher, sketches, slots, fit.evidence - as_scored, length)
+    in_sample = InSampleCorrection.of(sketcher, kept.sketches, slots, fit.evidence - as_scored, length)
 
     image_statistics = spectra = None
     normal = selection.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
@@ -116,7 +123,21 @@ def train_detector(
     )
     varied = sample.pictures and np.square(extractor.model.cell_scale).mean() > VARIED * extractor.model.mean.var()
     by_id = {} if maps is None else dict(zip(sample.ids.tolist(), maps, strict=True))
-    return DetectorFit(detector, sample.ids, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id)
+    scores = _normal_scores(detector, kept, mapper) if reused else {}
+    return DetectorFit(
+        detector, sample.ids, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id, scores
+    )
+
+
+def _normal_scores(detector: Detector, measures: Measures, mapper: Mapper) -> dict[int, float]:
+    def scores_of(some: slice) -> Floats:
+        own = measures[some]
+        # No normal item is so wild that its δ would add to its score.
+        return detector.comparison(own, np.zeros(len(own.ids)), detector.in_sample.match(own.sketches)).scores
+
+    scores = np.concatenate(list(mapper(scores_of, slices(len(measures.ids), COMPARED_AT_ONCE))))
+    normal = scores <= DEFAULT_THRESHOLD
+    return dict(zip(measures.ids[normal].tolist(), scores[normal].tolist(), strict=True))
 
 
 def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettings) -> Ensemble:
@@ -136,23 +157,25 @@ def _as_scored(
     neighbour_index: NeighbourIndex,
     slots: Ints,
     sketcher: Sketcher,
-) -> tuple[Floats, Floats]:
-    """Each item's sketch and evidence as scoring will find them, when it is no longer held out."""
+) -> Floats:
+    """Each item's evidence as scoring will find it, when it is no longer held out. Its measures are updated too."""
     # That changes the network's maps of every item. The other measures change only for the items that the extractor
     # was fitted to, so only those are measured again.
     changed = ~untouched(sample.folds) | (maps is not None)
     batches = sample.batches if maps is None else sample.batches.with_patches(sample.ids, maps)
 
-    def of_chunk(batch: Batch) -> tuple[Ints, Floats, Floats]:
+    def of_chunk(batch: Batch) -> tuple[Ints, Measures, Floats]:
         found = ensemble.measure(Features(held_out.extractor, batch), sketcher)
         at = np.searchsorted(sample.ids, found.ids)
         neighbours = neighbour_index.find(found.places, found.trust, slots[at], np.ones(len(at)))
-        return at, found.sketches, ensemble.evidence(ensemble.compare(found, neighbours))
+        return at, found, ensemble.evidence(ensemble.compare(found, neighbours))
 
-    def of_part(batch: Batch) -> list[tuple[Ints, Floats, Floats]]:
+    def of_part(batch: Batch) -> list[tuple[Ints, Measures, Floats]]:
         return list(map(of_chunk, batch[changed[np.searchsorted(sample.ids, batch.block.ids)]].chunks(CACHE_CELLS)))
 
-    sketches, evidence = held_out.measures.sketches, fit.in_sample
-    for at, its_sketches, its_evidence in chain.from_iterable(batches.each(of_part)):
-        sketches[at], evidence[at] = its_sketches, its_evidence
-    return sketches, evidence
+    evidence = fit.in_sample
+    for at, found, its_evidence in chain.from_iterable(batches.each(of_part)):
+        evidence[at] = its_evidence
+        for whole, part in zip(held_out.measures.arrays, found.arrays, strict=False):  # the views' may not be kept
+            whole[at] = part
+    return evidence

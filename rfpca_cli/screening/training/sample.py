@@ -16,11 +16,12 @@ from rfpca_cli.model.fitting.pipeline import Fitted
 from rfpca_cli.model.items import PATCHES, Block, Keeper, Mapper, extras_of, only
 from rfpca_cli.model.whitening import Whitener
 from rfpca_cli.screening.features.batch import Batch
-from rfpca_cli.screening.normalise.fitting import InputSpec, choose_normaliser
+from rfpca_cli.screening.normalise.fitting import choose_normaliser
 from rfpca_cli.screening.normalise.normaliser import Normaliser
 from rfpca_cli.screening.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.screening.patches.fitting import PatchLearner
 from rfpca_cli.screening.patches.framing import Framing
+from rfpca_cli.screening.results import InputSpec
 from rfpca_cli.screening.training.augmentations import augmentations
 from rfpca_cli.screening.training.batches import Batches
 from rfpca_cli.screening.training.cross_fit import deal_folds, picture_start

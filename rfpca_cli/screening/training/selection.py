@@ -17,7 +17,8 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.model.fitting.guard import MIN_ITEMS, median_and_mad, within_gate
+from rfpca_cli.model.fitting.guard import within_gate
+from rfpca_cli.model.spread import median_and_mad
 from rfpca_cli.screening.calibration.scores import Calibration, Statistic
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.features.texture import COARSE_COARSE, FINE_FINE
@@ -26,7 +27,7 @@ from rfpca_cli.screening.reference.neighbours import PROTOTYPES, squared_distanc
 from rfpca_cli.screening.reference.reference_set import Candidates, ReferenceSet
 from rfpca_cli.screening.views.ensemble import Measures
 from rfpca_cli.screening.views.protocol import View
-from rfpca_cli.settings import DEFAULT_THRESHOLD
+from rfpca_cli.settings import DEFAULT_THRESHOLD, MIN_ITEMS
 
 MOST_FAULTY = 0.2  # the oddest share of the inliers, on which neither the second fit nor the first tails rest
 # An item that scores above FAULT_SCORE by those tails is a clear fault. For each, up to HIDDEN_FAULTS of the highest

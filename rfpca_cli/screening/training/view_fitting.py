@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
-from rfpca_cli.model.fitting.guard import MIN_ITEMS
 from rfpca_cli.model.fitting.holdout import FOLDS
 from rfpca_cli.model.items import Mapper
 from rfpca_cli.screening.calibration.scores import Calibration
@@ -15,7 +14,7 @@ from rfpca_cli.screening.training.cross_fit import HeldOut
 from rfpca_cli.screening.training.selection import ReferenceFit
 from rfpca_cli.screening.views.ensemble import Ensemble
 from rfpca_cli.screening.views.protocol import ViewSample
-from rfpca_cli.settings import DEFAULT_THRESHOLD
+from rfpca_cli.settings import DEFAULT_THRESHOLD, MIN_ITEMS
 
 
 class EnsembleFitter:

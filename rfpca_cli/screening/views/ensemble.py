@@ -40,6 +40,14 @@ class Measures:
     trust: Floats
     by_view: list[Floats]
 
+    @property
+    def arrays(self) -> list[Floats]:
+        return [self.logs, self.sketches, self.places, self.trust, *self.by_view]
+
+    def __getitem__(self, some: slice) -> "Measures":
+        logs, sketches, places, trust, *by_view = (array[some] for array in self.arrays)
+        return Measures(self.ids[some], logs, sketches, places, trust, by_view)
+
     @classmethod
     def joined(cls, parts: Sequence["Measures"]) -> "Measures":
         return parts[0] if len(parts) == 1 else cls.gathered(parts, np.concatenate([part.ids for part in parts]))
@@ -49,7 +57,7 @@ class Measures:
         """From parts in any order, which between them hold the ascending `ids`. Only one is held at a time."""
         wholes: list[Floats] = []
         for part in parts:
-            arrays = (part.logs, part.sketches, part.places, part.trust, *part.by_view)
+            arrays = part.arrays
             wholes = wholes or [np.empty((len(ids), *array.shape[1:]), array.dtype) for array in arrays]
             at = np.searchsorted(ids, part.ids)
             for whole, array in zip(wholes, arrays, strict=True):

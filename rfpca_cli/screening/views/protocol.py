@@ -1,4 +1,7 @@
-"""What a view is. docs/architecture.md has an example."""
+"""What a view is. docs/example_view.py has an example.
+
+To compare each place with the neighbours', subclass `SiteView`, as `general/whole.py` does.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.model.fitting.guard import MIN_ITEMS
-from rfpca_cli.settings import Sensors
+from rfpca_cli.settings import MIN_ITEMS, Sensors
 from rfpca_cli.sources.catalog.sensors import examples_among
 from rfpca_cli.sources.names import MAYBE_TIME, TIME, means, name_key, split_unit
 from rfpca_cli.sources.recording import Recording

@@ -11,8 +11,16 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.model.fitting.guard import MIN_ITEMS
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Sensors, Shape, Size, has_picture_shape, shape_text
+from rfpca_cli.settings import (
+    MIN_ITEMS,
+    PrepareSettings,
+    ReadSettings,
+    Sensors,
+    Shape,
+    Size,
+    has_picture_shape,
+    shape_text,
+)
 from rfpca_cli.sources.catalog.catalog import Catalog, commonest, stands_in_for
 from rfpca_cli.sources.catalog.sensors import WIDE, may_have_item_per_row
 from rfpca_cli.sources.names import TIME, means

@@ -150,9 +150,10 @@ def test_the_place_is_in_the_picture_as_it_was_taken(key_model):
 
 def test_the_report_shows_the_normal_part_in_the_flagged_ones_pose():
     rfpca("detect", SAMPLES / "keys", "--report", "page.html")
-    cards = re.findall(r"<article>(.*?)</article>", Path("page.html").read_text(), re.DOTALL)
+    cards = re.findall(r"<article.*?>(.*?)</article>", Path("page.html").read_text(), re.DOTALL)
     for card in cards[:4]:
-        item, normal = (Image.open(io.BytesIO(b64decode(data))) for data in re.findall(r'base64,([^"]+)', card)[:2])
+        pictures = re.findall(r'base64,([^"]+)" alt="The (?:flagged|average normal) item', card)
+        item, normal = (Image.open(io.BytesIO(b64decode(data))) for data in pictures)
         assert np.corrcoef(np.ravel(item), np.ravel(normal))[0, 1] > 0.9
     assert len(cards) >= 4
 

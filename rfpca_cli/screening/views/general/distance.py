@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.model.fitting.guard import median_and_mad
+from rfpca_cli.model.spread import median_and_mad
 from rfpca_cli.model.whitening import log_distances
 from rfpca_cli.screening.calibration.scores import Statistic
 from rfpca_cli.screening.explain.heat import distance_heat, missing_detail

@@ -80,5 +80,9 @@ class InMemory(Array):
     def of(cls, name: str, values: Numbers, hints: Hints) -> "InMemory":
         return cls(values=values, direct=True, **array_fields(name, values.shape, values.dtype, hints))
 
+    @property
+    def portable(self) -> bool:
+        return False
+
     def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
         return self.values[slab_index(axis, start, stop)]

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import scipy.io
@@ -30,6 +30,8 @@ Listed = tuple[str, tuple[int, ...], str]  # a variable's name, shape and class
 
 @dataclass(frozen=True, kw_only=True)
 class Variable(Array):
+    read_in_order: ClassVar[bool] = True
+
     dataset: str  # such as scan.frames, where the variable is a struct or a cell array
     variable: str
     unpacked: Unpacked[Numbers] = field(repr=False)

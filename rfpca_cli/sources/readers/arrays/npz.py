@@ -5,7 +5,7 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import IO, BinaryIO
+from typing import IO, BinaryIO, ClassVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from rfpca_cli.sources.source import NotItemsError, Source
 
 @dataclass(frozen=True, kw_only=True)
 class Member(Array):
+    read_in_order: ClassVar[bool] = True
+
     header: Header
     dataset: str
     unpacked: Unpacked[IO[bytes]] = field(repr=False)

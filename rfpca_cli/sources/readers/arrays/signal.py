@@ -31,6 +31,10 @@ class Signal(Recording):
     # For each variable, its pieces end to end. Each is an array whose items are single rows of the signal.
     variables: tuple[tuple[Source, ...], ...] = field(repr=False)
 
+    @property
+    def portable(self) -> bool:
+        return all(piece.portable for pieces in self.variables for piece in pieces)
+
     def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
         found: dict[int, Numbers] = {}
         offset = 0

@@ -33,6 +33,8 @@ class Picture(Source):
             data = file.readall()
         if self.kind == "PNG":
             data = png.pixel_chunks(data)
+            if (plain := png.plain_pixels(data)) is not None:
+                return upright(plain, self.orientation)[None]
         with open_image(io.BytesIO(data), self.kind, self.name) as image:
             image.decodermaxblock = len(data)  # a decoder is faster if it never has to wait for more
             frames = [upright(self._frame(image, at, data, target), self.orientation) for at in range(start, stop)]

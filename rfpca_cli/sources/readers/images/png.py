@@ -1,17 +1,22 @@
 """A PNG file's chunks. Pillow refuses a whole file for one bad chunk of metadata, so it is shown none of those."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import BinaryIO
 
+import numpy as np
+
+from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.sources.source import OWN_MARK
+from rfpca_cli.sources.source import OWN_MARK, check_pixels
 
 SIGNATURE_BYTES = 8
 PIXEL_CHUNKS = frozenset({b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"acTL", b"fcTL", b"fdAT"})
 EXIF_AS_TEXT = b"Raw profile type exif\0"  # as ImageMagick writes it
+PLAIN_FORMS = (b"\x08\0\0\0\0", b"\x08\x02\0\0\0")  # the header's depth, colour type and three methods
 MOST_EXIF_BYTES = 1 << 20
 
 
@@ -61,6 +66,28 @@ def pixel_chunks(data: bytes) -> bytes:
                 raise UnreadableError("its pixel data is damaged")
     kept = [chunk for chunk in chunks if bytes(chunk[4:8]) in PIXEL_CHUNKS]
     return data if len(kept) == len(chunks) else b"".join([data[:SIGNATURE_BYTES], *kept])
+
+
+def plain_pixels(data: bytes) -> Numbers | None:
+    """(rows, cols, 1 or 3) by libpng, which takes a quarter less time than Pillow. `data` is from `pixel_chunks`.
+
+    None unless imagecodecs is installed and the file is one sound picture of 8-bit grey or RGB.
+    """
+    plain = data[24:29] in PLAIN_FORMS and data[37:41] == b"IDAT"
+    if plain and (decode := _libpng()) is not None:
+        check_pixels((int.from_bytes(data[20:24]), int.from_bytes(data[16:20])))
+        with suppress(Exception):  # Pillow then says what is wrong
+            return np.atleast_3d(decode(data))
+    return None
+
+
+@cache
+def _libpng() -> Callable[[bytes], Numbers] | None:
+    try:
+        from imagecodecs import png_decode
+    except ImportError:
+        return None
+    return png_decode
 
 
 def _chunks(data: memoryview) -> Iterator[memoryview]:

@@ -51,6 +51,10 @@ class Table(Recording):
         return replace(table, newest_first=table._runs_backwards(next(table.in_file_order(0, table.rows))[0]))
 
     @property
+    def portable(self) -> bool:
+        return (self.text.direct or self.count == 1) and super().portable
+
+    @property
     def numeric(self) -> tuple[int, ...]:
         return self.dialect.block.numeric
 

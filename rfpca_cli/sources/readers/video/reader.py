@@ -5,7 +5,7 @@ import socket
 import threading
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar
 
 import numpy as np
 
@@ -66,6 +66,8 @@ class Decoders:
 
 @dataclass(frozen=True, kw_only=True)
 class Frames(Source):
+    read_in_order: ClassVar[bool] = True
+
     demuxer: str
     end: int | None
     pixel_format: str
