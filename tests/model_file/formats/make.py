@@ -172,6 +172,23 @@ def _kinds():
     return ["reference", "--clean"]
 
 
+def _tiles():
+    reference, new = pictures(20, SHAPE), pictures(4, SHAPE, seed=1)
+    new[2, 30:32, 20:22] += np.uint8(50)
+    new[3] //= 3
+    np.save("reference.npy", reference)
+    np.save("batch/items.npy", np.concatenate([reference[:2], new]))
+    return ["reference.npy", "--clean", "--size", "22x20", "--tile", "24"]
+
+
+def _gaps():
+    """Recordings that lack a sensor, or a part of one."""
+    arguments, batch = _sensors(), np.load("batch/items.npy")
+    batch[::2, :, 0] = batch[1::4, 10:30, 2] = np.nan
+    np.save("batch/items.npy", batch)
+    return arguments
+
+
 # By the first format version that has each case.
 CASES = {
     1: {
@@ -189,7 +206,7 @@ CASES = {
         "accepted-tables": _accepted_tables,
     },
     3: {"strips": _strips, "sound": _sound, "spectra": _spectra_of_a_stack},
-    4: {"kinds": _kinds},
+    4: {"kinds": _kinds, "tiles": _tiles, "gaps": _gaps},
 }
 
 
