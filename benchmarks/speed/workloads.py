@@ -58,13 +58,15 @@ def stages(scratch: Path, quick: bool) -> None:
         for command in commands:
             race([command], 1)
             output.append((scratch / "out").read_bytes())
-        assert output[0] == output[1], f"{name}: the number of threads changes the output"
+        assert output[0] == output[1], f"{name}: --jobs changes the output"
         (one, _), (two, _) = race(commands, 1 if quick else 3)
-        timed = subprocess.check_output([sys.executable, "-m", "benchmarks.speed.stages", *map(str, arguments), "-q"])
+        timed = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.speed.stages", *map(str, [*arguments, "--jobs", 1, "-q"])]
+        )
         seconds = json.loads(timed)
         shares = [f"{seconds[stage] / sum(seconds.values()):.0%}" if stage in seconds else "" for stage in STAGES]
         rows.append([name, *shares, f"{one / two:.2f}"])
-    print_table("Where one thread's time goes", ["", *STAGES, "speed of two threads"], rows)
+    print_table("Where one thread's time goes", ["", *STAGES, "speed on two cores"], rows)
 
 
 def release(scratch: Path, quick: bool) -> None:

@@ -1,7 +1,7 @@
 """The local engine with worker processes. Threads share Python's lock, so on their own they leave cores idle.
 
-A pass starts on threads. If it proves to be long, workers are started, and each takes over from a thread once it is
-ready. So a short job never waits for one, and the parent stays at work as one of the `jobs`.
+A pass starts on threads. If it proves to be long and to leave cores idle, workers are started, and each takes over from
+a thread once it is ready. So a short job never waits for one, and the parent stays at work as one of the `jobs`.
 """
 
 import pickle
@@ -21,8 +21,8 @@ from rfpca_cli.engines.worker import Worker, WorkerLostError
 from rfpca_cli.model.items import Result
 from rfpca_cli.sources.loading import Loaded, Part
 
-# Workers start if, judging by the first WATCHED_SECONDS, a pass will go on for longer than WORTH_SECONDS.
-WATCHED_SECONDS, WORTH_SECONDS = 0.1, 1.0
+# After WATCHED_SECONDS, workers start if using every core would shorten the rest of the pass by WORTH_SECONDS.
+WATCHED_SECONDS, WORTH_SECONDS = 0.1, 0.5
 WORKER_BYTES = 48 << 20  # the interpreter and the libraries
 MODEL_COPIES = 4  # a model in use takes about so many times its pickle
 IN_FLIGHT = 2  # parts for each worker
@@ -49,13 +49,14 @@ class Processes(Threads):
         wanted = min(self._jobs - 1, self._spare_bytes // (WORKER_BYTES + MODEL_COPIES * len(pickled)))
         pool = _Pool(self._jobs, self._threads_for(handles), self._limit_blas)
         self._cleanup.callback(pool.close)
-        began, rest = time.monotonic(), iter(handles)
+        began, cpu_before, rest = time.monotonic(), time.process_time(), iter(handles)
         pending = deque(pool.submit(work, handle) for handle in islice(rest, 2 * IN_FLIGHT * self._jobs))
         for done in range(1, len(handles) + 1):
             result = pending.popleft().result()
             pending.extend(pool.submit(work, handle) for handle in islice(rest, 1))
             spent = time.monotonic() - began
-            if wanted and spent > WATCHED_SECONDS and spent * (len(handles) / done - 1) > WORTH_SECONDS:
+            idle = spent - (time.process_time() - cpu_before) / self._jobs
+            if wanted and spent > WATCHED_SECONDS and idle * (len(handles) / done - 1) > WORTH_SECONDS:
                 pool.start_workers(wanted, pickled)
                 wanted, pickled = 0, b""
             yield result

@@ -22,7 +22,7 @@ from rfpca_cli.engines import processes, worker
 
 print("started", file=open("starts", "a"), flush=True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
-processes.WATCHED_SECONDS = processes.WORTH_SECONDS = 0
+processes.WATCHED_SECONDS, processes.WORTH_SECONDS = 0, float("-inf")
 apply, run = worker.Worker.apply, processes._Pool._take
 
 def noted(self, argument):

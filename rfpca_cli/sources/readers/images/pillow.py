@@ -26,7 +26,7 @@ JPEG_METADATA, START_OF_SCAN = frozenset({*range(0xE0, 0xF0), 0xFE}), b"\xda"
 @dataclass(frozen=True, kw_only=True)
 class Picture(Source):
     kind: str
-    orientation: int
+    orientation: int = 1
 
     def read(self, start: int, stop: int, target: Shape) -> Numbers:
         with open(self.path, "rb", buffering=0) as file:
@@ -58,6 +58,8 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     outline = png.outline(file) if kind == "PNG" else None
     if outline is not None and outline.is_own:
         raise OwnFileError("it is a heat map that rfpca wrote", "Give the picture that it was made from.")
+    if outline is not None and not outline.exif and (plain := png.plain_shape(outline.head)):  # Pillow is slow to open
+        return [Picture(name=path, kind=kind, shape=plain[:2], channels=plain[2], count=1, picture=True, white=255)]
     with open_image(file if outline is None else io.BytesIO(outline.head), kind, path) as image:
         if outline is not None and outline.exif:
             image.info["exif"] = outline.exif

@@ -16,7 +16,7 @@ from rfpca_cli.sources.source import OWN_MARK, check_pixels
 SIGNATURE_BYTES = 8
 PIXEL_CHUNKS = frozenset({b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"acTL", b"fcTL", b"fdAT"})
 EXIF_AS_TEXT = b"Raw profile type exif\0"  # as ImageMagick writes it
-PLAIN_FORMS = (b"\x08\0\0\0\0", b"\x08\x02\0\0\0")  # the header's depth, colour type and three methods
+PLAIN_FORMS = {b"\x08\0\0\0\0": 1, b"\x08\x02\0\0\0": 3}  # channels, by the header's depth, colour type and methods
 MOST_EXIF_BYTES = 1 << 20
 
 
@@ -68,14 +68,22 @@ def pixel_chunks(data: bytes) -> bytes:
     return data if len(kept) == len(chunks) else b"".join([data[:SIGNATURE_BYTES], *kept])
 
 
+def plain_shape(data: bytes) -> tuple[int, int, int] | None:
+    """Rows, columns and channels, if these first pixel chunks are of one picture of 8-bit grey or RGB."""
+    sound = data[8:16] == b"\0\0\0\rIHDR" and zlib.crc32(data[12:29]) == int.from_bytes(data[29:33])
+    if not (sound and data[24:29] in PLAIN_FORMS and data[37:41] == b"IDAT"):
+        return None
+    rows, cols = int.from_bytes(data[20:24]), int.from_bytes(data[16:20])
+    return (rows, cols, PLAIN_FORMS[data[24:29]]) if rows and cols else None
+
+
 def plain_pixels(data: bytes) -> Numbers | None:
     """(rows, cols, 1 or 3) by libpng, which takes a quarter less time than Pillow. `data` is from `pixel_chunks`.
 
-    None unless imagecodecs is installed and the file is one sound picture of 8-bit grey or RGB.
+    None unless imagecodecs is installed and the file is plain and sound.
     """
-    plain = data[24:29] in PLAIN_FORMS and data[37:41] == b"IDAT"
-    if plain and (decode := _libpng()) is not None:
-        check_pixels((int.from_bytes(data[20:24]), int.from_bytes(data[16:20])))
+    if (shape := plain_shape(data)) and (decode := _libpng()) is not None:
+        check_pixels(shape[:2])
         with suppress(Exception):  # Pillow then says what is wrong
             return np.atleast_3d(decode(data))
     return None

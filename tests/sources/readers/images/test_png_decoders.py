@@ -20,3 +20,12 @@ def test_sound_and_damaged_files(colour_model):
     with_libpng, without = (rfpca("score", "in", "-m", colour_model, without=each) for each in ((), ("imagecodecs",)))
     assert with_libpng == without
     assert [row["reason"] for row in without.rows].count("unreadable") == 3
+
+
+def test_a_damaged_header_is_not_believed(grey_model):
+    whole = (write_folder(Path("in"), pictures(1)) / "frame0.png").read_bytes()
+    Path("in/other size.png").write_bytes(whole[:19] + b"\x10" + whole[20:])
+    Path("in/no size.png").write_bytes(whole[:8] + chunk(b"IHDR", bytes(8) + whole[24:29]) + whole[33:])
+    done = rfpca("score", "in", "-m", grey_model)
+    assert [row["reason"] for row in done.rows[1:]] == ["unreadable"] * 2
+    assert done.err.count("PNG header is cut or damaged") == 2
