@@ -14,7 +14,7 @@ from rfpca_cli.model.items import Block, Result
 from rfpca_cli.screening.adaptation.fitting import MOST_PROTOTYPES, adapt, with_known
 from rfpca_cli.screening.detector import Detector
 from rfpca_cli.screening.tiles import TileDetector, TileModel, tile_scores
-from rfpca_cli.screening.training.tiles import calibrate_tiles
+from rfpca_cli.screening.training.tiles import calibrate_tiles, tile_detector
 from rfpca_cli.settings import MIN_ITEMS, FitSettings
 from rfpca_cli.sources.loading import Loaded, Problem
 from rfpca_cli.sources.prepare.preparation import Preparation, check_tile
@@ -45,7 +45,7 @@ def fit_tiles(run: Run, number: int, ids: Ints, preparation: Preparation, settin
     # Even in a mixed folder, hardly any of these tiles has a defect.
     as_tiles = replace(settings, clean=True, align="off", pretrained=False)
     trained = train(run, number, fit_for_detector(tiles, settings.seed), own, as_tiles, None, for_new_items=True)
-    detector = TileDetector.of(trained.detector)
+    detector = tile_detector(trained)
     scores = list(_each_picture(run, "Calibrating tiles", ids, preparation, partial(_scores, detector)))
     run.known.tiles.update({(number, item): each for item, each in zip(ids.tolist(), scores, strict=True)})
     return calibrate_tiles(detector, np.array(scores), clean=settings.clean)

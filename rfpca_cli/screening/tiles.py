@@ -65,14 +65,14 @@ def tile_scores(detector: Detector, tiles: TileSource) -> Floats:
 @dataclass(frozen=True, eq=False)
 class TileModel:
     detector: TileDetector
-    # For each corner, what is taken off its tile's score. An edge or a label that is always there scores high in every
+    # For each corner, what its tile's score is divided by. An edge or a label that is always there scores high in every
     # picture, and would otherwise hide the defects of all the other tiles.
-    allowances: Floats
+    divisors: Floats
     calibration: Calibration
 
     def picture_scores(self, scores: Floats) -> Floats:
         """For each tile: the picture's score, if that tile were its worst."""
-        return self.calibration.scores((scores - self.allowances)[:, None])
+        return self.calibration.scores((scores / self.divisors)[:, None])
 
     def joined(self, whole: Predictions, tiles: TileSource, scores: Floats | None = None) -> Predictions:
         """`whole` is for the one picture as a whole. `scores` are those of its tiles, if they are known."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.data.surfaces import brushed, plant_dot, woven
+from benchmarks.data.surfaces import brushed, labelled, plant_dot, woven
 from rfpca_cli import RFPCA, accept, screen
 from tests.support import SAMPLES, pictures, refused, rfpca, write_folder, write_npy
 
@@ -100,6 +100,16 @@ def test_a_mask_and_missing_pixels_hide_only_themselves():
     rows = screen(items[30:], "model")
     assert not any(row.outlier for row in rows[:4])
     assert_placed(rows[4:])
+
+
+def test_an_edge_and_a_label_hide_no_dot_elsewhere():
+    random = np.random.default_rng(0)
+    items = np.array([labelled(random, (400, 600)) for _ in range(44)])
+    for at, item in enumerate(items[-4:]):
+        plant_dot(item, 150 + 60 * at, 200 + 100 * at, darkening=0.3)
+    rows = screen(items[30:], RFPCA(clean=True, tile=40, size=(40, 60)).fit(items[:30]))
+    assert sum(row.outlier for row in rows[:-4]) <= 1
+    assert min(row.score for row in rows[-4:]) > 3
 
 
 def test_a_fit_that_shrinks_much_says_what_is_lost():

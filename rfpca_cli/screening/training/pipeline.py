@@ -40,6 +40,7 @@ ROUGH = FitSettings(tol=1e-3, max_iter=8)
 class DetectorFit:
     detector: Detector
     sampled: Ints  # the ids of the items that it learnt from
+    evidence: Floats  # of those, held out
     normal: Ints  # the ids of the sample's items that it does not flag
     notable: Ints  # the ids of the items in `Selection.notable`
     drift: float  # the share of the last items that a model of the earlier ones flags
@@ -125,7 +126,15 @@ def train_detector(
     by_id = {} if maps is None else dict(zip(sample.ids.tolist(), maps, strict=True))
     scores = _normal_scores(detector, kept, mapper) if reused else {}
     return DetectorFit(
-        detector, sample.ids, sample.ids[normal], sample.ids[selection.notable], drift, varied, by_id, scores
+        detector,
+        sample.ids,
+        fit.evidence,
+        sample.ids[normal],
+        sample.ids[selection.notable],
+        drift,
+        varied,
+        by_id,
+        scores,
     )
 
 
