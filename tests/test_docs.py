@@ -168,7 +168,7 @@ def test_every_reason_is_explained():
 
 
 def test_the_example_view_needs_only_its_entry_in_the_registry(monkeypatch):
-    Path("peak.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0][1])
+    shutil.copy(ROOT / "docs/example_view.py", "peak.py")
     monkeypatch.syspath_prepend(".")
     peak = import_module("peak").Peak
     monkeypatch.setitem(VIEWS, "peak", peak)

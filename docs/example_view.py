@@ -1,0 +1,54 @@
+"""An example of a view: the one cell that lies furthest from what the model predicts."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.screening.calibration.scores import Statistic
+from rfpca_cli.screening.features.features import Features
+from rfpca_cli.screening.reference.neighbours import Neighbours
+from rfpca_cli.screening.reference.reference_set import ReferenceSet
+from rfpca_cli.screening.results import Explanation
+from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
+
+
+@dataclass(frozen=True)
+class Peak:
+    reasons: ClassVar[tuple[str, ...]] = ("spot",)
+    # It needs a chance 10 times smaller than the main statistic does.
+    statistics: tuple[Statistic, ...] = (Statistic(log_weight=-1.0),)
+    usual: float = 1.0
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        """None leaves the view out of a model."""
+        return None if spec.pictures else cls()
+
+    def measure(self, features: Features) -> Floats:
+        """One row of numbers for each item."""
+        return np.abs(features.whitened.white).reshape(features.count, -1).max(axis=1, keepdims=True)
+
+    def fitter(self, sample: ViewSample) -> ViewFitter:
+        """The fitter is called for each choice of normal items that is tried."""
+
+        def fitter(reference: ReferenceSet) -> ViewFit:
+            view = replace(self, usual=float(np.median(sample.measured[reference.members])))
+            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+
+        return fitter
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        return measured / self.usual
+
+    def evidence(self, departures: Floats) -> Floats:
+        """One column for each statistic. Among normal items, its upper tail should be roughly exponential."""
+        return departures
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        """None passes the item on to the next view."""
+        if case.strongest is None:  # another view's statistic set the score
+            return None
+        sentence = "The cell at row {row}, column {col} is far off."
+        return case.explained("spot", sentence, lambda: np.square(case.features.whitened.white[0]))
