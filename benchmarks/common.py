@@ -3,7 +3,7 @@
 import argparse
 import csv
 import io
-import subprocess
+import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+
+from benchmarks.launcher import launch
 
 RFPCA = (sys.executable, "-m", "rfpca_cli")
 
@@ -47,10 +49,10 @@ def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) 
 
 
 def rfpca(*arguments: object) -> str:
-    done = subprocess.run([*RFPCA, *map(str, arguments)], capture_output=True, text=True, check=False)
+    done = launch(list(map(str, arguments)))
     if done.returncode:
-        raise RuntimeError(done.stderr)
-    return done.stdout
+        raise RuntimeError(os.fsdecode(done.stderr))
+    return os.fsdecode(done.stdout)
 
 
 def column(table: str, name: str) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import RFPCA, MissingDataError
 from benchmarks.data.datasets import REFERENCE
-from tests.launcher import launch
+from benchmarks.launcher import launch
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
@@ -43,7 +43,7 @@ def command(*arguments, without=()):
 
 
 def rfpca(*arguments, status=0, without=(), **options):
-    if without or options.keys() - {"cwd", "input"} or not hasattr(os, "fork"):
+    if without or options.keys() - {"cwd", "input"}:
         done = subprocess.run(command(*arguments, without=without), capture_output=True, check=False, **options)
     else:
         done = launch(list(map(str, arguments)), **options)

@@ -22,6 +22,11 @@ class Trial:
     batches: dict[str, Batch]  # the first is NORMAL
     size: str | None = None  # for --size
 
+    def shortened(self, quick: bool) -> "Trial":
+        """For --quick."""
+        few = Trial(self.reference[:12], {name: batch[:2] for name, batch in self.batches.items()}, self.size)
+        return few if quick else self
+
 
 def faces(seed: int) -> Trial:
     random = np.random.default_rng(seed)

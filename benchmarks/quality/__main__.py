@@ -28,7 +28,7 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
 
 def detection(_: Path, quick: bool) -> None:
     def measure(make: Callable[[int], Trial], scratch: Path, seed: int) -> dict[str, list[float]]:
-        trial = make(seed)
+        trial = make(seed).shortened(quick)
         ours = trials.scores(scratch, trial)
         methods = [ours, *trials.peer_scores(trial)]
         return {
@@ -86,15 +86,15 @@ def places(_: Path, quick: bool) -> None:
     def measure(scratch: Path, seed: int) -> None:
         random = np.random.default_rng(seed)
         faces = trials.faces(seed)
-        sound = faces.batches[NORMAL]
+        sound = faces.batches[NORMAL][: 3 if quick else None]
         spoilt = {name: faults.spoil(sound, faults.STANDARD[name], random) for name in ("scratch", "patch")}
-        for name, rows in trials.screen(scratch, Trial(faces.reference, spoilt)).items():
+        for name, rows in trials.screen(scratch, Trial(faces.reference[: 30 if quick else None], spoilt)).items():
             for row, before, after in zip(rows, sound, spoilt[name], strict=True):
                 if row["outlier"]:
                     away = distance_transform_edt(before == after)[row["place"]["row"], row["place"]["col"]]
                     hits[f"faces, {name}: peak within 5 pixels"].append(away <= 5)
 
-        train, test = (datasets.auslan()[name] for name in ("train", "test"))
+        train, test = (datasets.auslan()[name][:: 5 if quick else 1] for name in ("train", "test"))
         sensors = {how: faults.spoil_sensor(train, test, how, random) for how in ("stuck", "noisy")}
         for how, rows in trials.screen(scratch, Trial(train, {how: made[0] for how, made in sensors.items()})).items():
             named = [row["place"]["col"] == at for row, at in zip(rows, sensors[how][1], strict=True) if row["outlier"]]

@@ -52,7 +52,7 @@ def after_accepting(
 def of_photos(scratch: Path, name: str, change: Callable, *options: str, most: int | None = None) -> dict[str, float]:
     reference, good, defects = (list(np.random.default_rng(0).permutation(each)) for each in datasets.photos(name))
     copies = lambda paths, label: changed(scratch, paths, change, label)  # noqa: E731
-    batches = reference[: most and SHOWN // 2 + 3 * most], good[:most], defects[:most]
+    batches = reference[: most and min(SHOWN // 2 + 3 * most, 12 * most)], good[:most], defects[:most]
     return after_accepting(scratch, *batches, copies, "--clean", *options)
 
 

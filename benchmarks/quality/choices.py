@@ -13,7 +13,9 @@ from rfpca_cli import RFPCA
 
 def size(_: Path, quick: bool) -> None:
     def measure(kind: str, side: int, scratch: Path, seed: int) -> float:
-        return auroc(*trials.scores(scratch, trials.cells(kind, seed), "--size", f"{side}x{side}").values())
+        return auroc(
+            *trials.scores(scratch, trials.cells(kind, seed).shortened(quick), "--size", f"{side}x{side}").values()
+        )
 
     rows = []
     for side in (32,) if quick else (128, 192, 256):

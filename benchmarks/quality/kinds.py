@@ -77,7 +77,7 @@ def sets(_: Path, quick: bool) -> None:
     def measure(scratch: Path, at: int) -> list[object]:
         figures: list[object] = [names[at]]
         for choice in ("auto", "off"):
-            scores = trials.scores(scratch, named[names[at]], "--clean", "--kinds", choice)
+            scores = trials.scores(scratch, named[names[at]].shortened(quick), "--clean", "--kinds", choice)
             good, bad = scores[NORMAL], scores[FAULTY]
             figures += [", ".join(map(str, kinds := kinds_in(scratch)))] * (choice == "auto")
             figures.append(f"{auroc(good, bad):.3f} / {np.mean(bad > 2):.0%} / {np.mean(good > 2):.1%}")
@@ -91,7 +91,7 @@ def sets(_: Path, quick: bool) -> None:
 
 def fabric(_: Path, quick: bool) -> None:
     def measure(scratch: Path, seed: int) -> list[float]:
-        trial = trials.mixed("fabric", seed, 0.03)
+        trial = trials.mixed("fabric", seed, 0.03).shortened(quick)
         return [trials.flagged(trials.screen(scratch, trial, "--kinds", choice)[NORMAL]) for choice in ("auto", "off")]
 
     shares = np.array(over_seeds(measure, 8, quick))

@@ -18,12 +18,12 @@ PLACE_WITHIN = 16  # pixels
 
 def photos(scratch: Path, quick: bool, *options: str) -> None:
     def mixed(name: str, scratch: Path, seed: int) -> list[float]:
-        rows = trials.screen(scratch, trials.mixed(name, seed), *options)
+        rows = trials.screen(scratch, trials.mixed(name, seed).shortened(quick), *options)
         return [trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL])]
 
     figures, placed = {}, []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
-        trial = trials.labelled(name)
+        trial = trials.labelled(name).shortened(quick)
         rows = trials.screen(scratch, trial, "--clean", *options)
         ours = {kind: np.array([row["score"] for row in batch]) for kind, batch in rows.items()}
         areas = [auroc(found[NORMAL], found[trials.FAULTY]) for found in (ours, *trials.peer_scores(trial))]
@@ -74,7 +74,7 @@ def changed(scratch: Path, paths: list[Path], change: Callable[[np.ndarray], np.
 def conditions(scratch: Path, quick: bool) -> None:
     rows = []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
-        reference, good, _ = datasets.photos(name)
+        reference, good, _ = (paths[:: 5 if quick else 1] for paths in datasets.photos(name))
         batches = {how: changed(scratch, good, change, how) for how, change in CHANGES.items()}
         found = trials.screen(scratch, trials.Trial(reference, batches), "--clean")
         named = np.mean([row["reason"] == "lighting" for row in found["light ×0.5"]])

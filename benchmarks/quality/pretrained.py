@@ -121,7 +121,7 @@ def photos(scratch: Path, quick: bool) -> None:
         return [part.mean() for part in np.split(flagged, [len(trial.batches[NORMAL])])[::-1]]
 
     figures, placed = {}, []
-    for name in ("figurine",) if quick else datasets.PHOTO_SETS:
+    for name in ("coffee",) if quick else datasets.PHOTO_SETS:
         trial = trials.labelled(name)
         if quick:
             trial = trials.Trial(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
@@ -167,7 +167,7 @@ def patchcore(scratch: Path, quick: bool) -> None:
 
 
 def accepted(scratch: Path, quick: bool) -> None:
-    names, most = (("figurine",), 2) if quick else (("bottle", "commutator", "hazelnut", "transistor"), 25)
+    names, most = (("coffee",), 1) if quick else (("bottle", "commutator", "hazelnut", "transistor"), 25)
     print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=most) for name in names})
 
 

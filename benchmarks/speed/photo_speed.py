@@ -23,7 +23,7 @@ def large_jpegs(folder: Path, originals: list[Path]) -> Path:
 
 def photographs(scratch: Path, quick: bool) -> None:
     transistors, screws = (datasets.shared(f"photos/{name}/train/good") for name in ("transistor", "screw"))
-    model = scratch / "model"
+    model, transistors = scratch / "model", Path("sample_data/parts") if quick else transistors
     tasks = {"`fit --gray`, transistor": (["fit", transistors, "--gray", "-o", model], "PyOD KNN")}
     if not quick:
         jpegs = large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])

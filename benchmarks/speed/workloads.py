@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RFPCA, MissingDataError, column, print_table
+from benchmarks.common import RFPCA, MissingDataError, column, print_table, rfpca
 from benchmarks.data import cycles, datasets, synthetic
 from benchmarks.speed.photo_speed import large_jpegs
 from benchmarks.speed.racing import race
@@ -22,16 +22,14 @@ def _workloads(scratch: Path, quick: bool) -> dict[str, tuple[Path | None, list]
     random, few, many = np.random.default_rng(0), scratch / "few.npy", scratch / "many.npy"
     np.save(few, synthetic.timing_set(random, 40 if quick else 2000))
     np.save(many, np.concatenate([synthetic.timing_set(random, 10 if quick else 2000).astype("f4") for _ in range(6)]))
-    workloads = {
-        "`fit`, 2,010 arrays": (None, ["fit", few, "-o", MODEL]),
-        "`score`, 12,060 arrays": (few, ["score", many]),
-    }
+    workloads = {"`score`, 12,060 arrays": (few, ["score", many])}
     if quick:
         return workloads
     cells, transistors = datasets.cells_folder() / "images", datasets.shared("photos/transistor/train/good")
     jpegs = large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
     tables = cycles.write_cycles(scratch / "cycles", (cycles.cycle(random, speed_varies=False) for _ in range(5000)))
     return workloads | {
+        "`fit`, 2,010 arrays": (None, ["fit", few, "-o", MODEL]),
         "`detect`, 213 colour photographs": (None, ["detect", transistors]),
         "`detect`, 2,624 solar cells": (None, ["detect", cells]),
         "`score`, the same": (cells, ["score", cells]),
@@ -56,7 +54,7 @@ def stages(scratch: Path, quick: bool) -> None:
         arguments, output = _ready(RFPCA, *workload, scratch / "out"), []
         commands = [[*RFPCA, *arguments, "--jobs", jobs] for jobs in (1, 2)]
         for command in commands:
-            race([command], 1)
+            rfpca(*command[len(RFPCA) :])
             output.append((scratch / "out").read_bytes())
         assert output[0] == output[1], f"{name}: --jobs changes the output"
         (one, _), (two, _) = race(commands, 1 if quick else 3)

@@ -19,10 +19,12 @@ pytestmark = pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="it
 PROGRAM = """
 import os, signal, sys, time
 from rfpca_cli.engines import processes, worker
+from rfpca_cli.sources import loading
 
 print("started", file=open("starts", "a"), flush=True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 processes.WATCHED_SECONDS, processes.WORTH_SECONDS = 0, float("-inf")
+loading.PART_ITEMS = 50
 apply, run = worker.Worker.apply, processes._Pool._take
 
 def noted(self, argument):
@@ -48,8 +50,8 @@ def eager(*arguments):
 
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory):
-    items = np.tile(pictures(500), (30, 1, 1))
-    items[::700, 3:6, 3:6] = 255
+    items = np.tile(pictures(100), (5, 1, 1))
+    items[::70, 3:6, 3:6] = 255
     return write_npy(tmp_path_factory.mktemp("stack") / "a.npy", items)
 
 
@@ -85,7 +87,7 @@ def at_work(*arguments):
 
 
 def test_workers_change_no_byte_even_if_they_die(grey_model, stack):
-    arguments = "score", *[stack] * 2, "-m", grey_model, "--explain", "--memory", "400M"
+    arguments = "score", *[stack] * 8, "-m", grey_model, "--explain", "--memory", "400M"
     expected = rfpca(*arguments, "--jobs", 1).out.encode()
     with at_work(*arguments, "-o", "rows.csv") as (process, workers):
         os.kill(workers[0], signal.SIGKILL)
@@ -94,9 +96,9 @@ def test_workers_change_no_byte_even_if_they_die(grey_model, stack):
 
 
 def test_tables_are_parsed_by_workers_for_a_fit_too():
-    folders = [SAMPLES / "cycles"] * 40
+    folders = [SAMPLES / "cycles"] * 12
     subprocess.run(eager("fit", *folders, "-o", "shared", "--jobs", 2, "-q"), check=True)
-    rfpca("fit", *folders, "-o", "alone", "--jobs", 1)
+    subprocess.run(eager("fit", *folders, "-o", "alone", "--jobs", 1, "-q"), check=True)
     assert Path("done by a worker").exists()
     assert Path("shared").read_bytes() == Path("alone").read_bytes()
 
@@ -107,7 +109,7 @@ def test_tables_are_parsed_by_workers_for_a_fit_too():
 def test_no_worker_outlives_the_command(grey_model, stack, ending, status):
     with at_work(
         "score",
-        *[stack] * 30,
+        *[stack] * 300,
         "-m",
         grey_model,
         "--format",
@@ -126,6 +128,6 @@ def test_no_worker_outlives_the_command(grey_model, stack, ending, status):
 
 def test_a_small_budget_leaves_no_room_for_a_worker(grey_model, stack):
     subprocess.run(
-        eager("detect", stack, stack, "-m", grey_model, "--jobs", 2, "--memory", "110M", "-o", "a.csv"), check=True
+        eager("detect", *[stack] * 4, "-m", grey_model, "--jobs", 2, "--memory", "110M", "-o", "a.csv"), check=True
     )
     assert not Path("done by a worker").exists()

@@ -265,5 +265,5 @@ def test_a_live_feed_names_each_kind_and_warns_of_a_change(line):
                 print(root / "bad" / name / f"frame{number}.png", file=feed.stdin, flush=True)
                 row = json.loads(feed.stdout.readline())
                 assert (row["kind"], row["outlier"]) == (str(kind), 1)
-        assert "conditions have probably changed" in feed.communicate()[1]
+        assert "look for faults" in feed.communicate()[1]  # they share a mark, and no change of light or focus
     assert feed.returncode == 0
