@@ -120,10 +120,11 @@ def main() -> None:
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(descriptor)
-    # Start-up makes many objects and no garbage, and neither is worth sweeping at the exit.
+    # Start-up makes many objects and no garbage, so the collector waits until `Start` enables it.
+    gc.disable()
     gc.set_threshold(50_000)
     _register(sys.argv[1:])
     try:
         app(prog_name="rfpca")
     finally:
-        gc.freeze()
+        gc.freeze()  # nothing is worth collecting at the exit

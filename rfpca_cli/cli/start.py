@@ -1,5 +1,6 @@
 """What the commands that read items do first: check everything that is quick to check, then open the run."""
 
+import gc
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -63,6 +64,8 @@ class Start:
         if like is not None:
             self.opener = opener_like(self.opener, like)
         self._settings, self._outputs, self._stacks = settings, outputs, stacks
+        gc.freeze()  # start-up is over, and what it made is never garbage
+        gc.enable()
 
     @contextmanager
     def opened(

@@ -4,7 +4,6 @@ A pass starts on threads. If it proves to be long and to leave cores idle, worke
 a thread once it is ready. So a short job never waits for one, and the parent stays at work as one of the `jobs`.
 """
 
-import pickle
 import threading
 import time
 from collections import deque
@@ -13,18 +12,17 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import Any
 
 from rfpca_cli.engines.engine import Handle, apply
 from rfpca_cli.engines.threads import Threads
-from rfpca_cli.engines.worker import Worker, WorkerLostError
+from rfpca_cli.engines.worker import PickledFunction, Worker, WorkerLostError
 from rfpca_cli.model.items import Result
 from rfpca_cli.sources.loading import Loaded, Part
 
 # After WATCHED_SECONDS, workers start if using every core would shorten the rest of the pass by WORTH_SECONDS.
 WATCHED_SECONDS, WORTH_SECONDS = 0.1, 0.5
 WORKER_BYTES = 48 << 20  # the interpreter and the libraries
-MODEL_COPIES = 4  # a model in use takes about so many times its pickle
+MODEL_COPIES = 2  # the pickle, and the model that is made from it
 IN_FLIGHT = 2  # parts for each worker
 
 
@@ -45,9 +43,9 @@ class Processes(Threads):
         return self._shared_out(partial(apply, function), handles)
 
     def _shared_out(self, work: Callable[[Handle], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        pickled = pickle.dumps(work, pickle.HIGHEST_PROTOCOL)  # now, before any thread adds to the model's caches
-        wanted = min(self._jobs - 1, self._spare_bytes // (WORKER_BYTES + MODEL_COPIES * len(pickled)))
-        pool = _Pool(self._jobs, self._threads_for(handles), self._limit_blas)
+        pickled = PickledFunction(work)  # now, before any thread adds to the model's caches
+        room = self._spare_bytes // (WORKER_BYTES + MODEL_COPIES * pickled.size) if pickled.size else 0
+        wanted, pool = min(self._jobs - 1, room), _Pool(self._jobs, self._threads_for(handles), self._pool, pickled)
         self._cleanup.callback(pool.close)
         began, cpu_before, rest = time.monotonic(), time.process_time(), iter(handles)
         pending = deque(pool.submit(work, handle) for handle in islice(rest, 2 * IN_FLIGHT * self._jobs))
@@ -57,8 +55,8 @@ class Processes(Threads):
             spent = time.monotonic() - began
             idle = spent - (time.process_time() - cpu_before) / self._jobs
             if wanted and spent > WATCHED_SECONDS and idle * (len(handles) / done - 1) > WORTH_SECONDS:
-                pool.start_workers(wanted, pickled)
-                wanted, pickled = 0, b""
+                pool.start_workers(wanted)
+                wanted = 0
             yield result
         pool.close()
 
@@ -66,23 +64,25 @@ class Processes(Threads):
 class _Pool:
     """For one pass. Each part is worked on wherever there is room first: in this process, or in a worker."""
 
-    def __init__(self, jobs: int, threads: int, initializer: Callable[[], Any]) -> None:
-        self._executor = ThreadPoolExecutor(IN_FLIGHT * jobs, initializer=initializer)
+    def __init__(self, jobs: int, threads: int, local: ThreadPoolExecutor, pickled: PickledFunction) -> None:
+        # This executor's threads only wait. `local` does the work, since each thread keeps the memory it frees.
+        self._executor, self._local = ThreadPoolExecutor(IN_FLIGHT * jobs), local
+        self._pickled = pickled
         self._jobs, self._threads, self._busy, self._closed = jobs, threads, 0, False
         self._workers, self._free, self._changed = list[Worker](), deque[Worker](), threading.Condition()
 
     def submit(self, work: Callable[[Handle], Result], handle: Handle) -> Future[Result]:
         return self._executor.submit(self._run, work, handle)
 
-    def start_workers(self, count: int, pickled: bytes) -> None:
+    def start_workers(self, count: int) -> None:
         with suppress(OSError):  # the threads go on alone
             for number in range(1, count + 1):
                 self._workers.append(worker := Worker())
-                threading.Thread(target=self._enlist, args=(worker, pickled, number), daemon=True).start()
+                threading.Thread(target=self._enlist, args=(worker, number), daemon=True).start()
 
-    def _enlist(self, worker: Worker, pickled: bytes, number: int) -> None:
+    def _enlist(self, worker: Worker, number: int) -> None:
         with suppress(WorkerLostError):
-            worker.begin(pickled)
+            worker.begin(self._pickled)
             with self._changed:
                 self._free.extend([worker] * IN_FLIGHT)
                 self._threads = min(self._threads, self._jobs - number)
@@ -95,7 +95,7 @@ class _Pool:
                 self._give_back(worker)
                 return result
         try:
-            return work(handle)
+            return self._local.submit(work, handle).result()
         finally:
             self._give_back(None)
 
@@ -127,6 +127,7 @@ class _Pool:
         self._executor.shutdown(cancel_futures=True)
         for worker in self._workers:
             worker.close()
+        self._pickled.close()
 
 
 def _unchanged(loaded: Loaded) -> Loaded:

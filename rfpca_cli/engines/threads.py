@@ -34,8 +34,7 @@ class Threads:
 
     def __enter__(self) -> Self:
         tune_allocator()
-        self._limit_blas = self._cleanup.enter_context(single_threaded())
-        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._limit_blas)
+        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._cleanup.enter_context(single_threaded()))
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self

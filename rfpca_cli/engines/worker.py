@@ -11,7 +11,9 @@ import queue
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from tempfile import TemporaryFile
 from typing import IO, Any
 
 from rfpca_cli.settings import BLAS_VARIABLES
@@ -21,10 +23,34 @@ START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import rfpca_cli.engines.worker as w; w.serve()"
 )
 FUNCTION, ARGUMENT = b"f", b"a"
+PIECE_BYTES = 1 << 20
 
 
 class WorkerLostError(Exception):
     """It died or failed. The caller does the work again, and so meets any error itself."""
+
+
+class PickledFunction:
+    """It is large and seldom needed, so it waits in a file. `size` is 0 if that cannot be written."""
+
+    def __init__(self, function: object) -> None:
+        self._reading, self._cleanup, self.size = threading.Lock(), ExitStack(), 0
+        with suppress(OSError):
+            self._file = self._cleanup.enter_context(TemporaryFile())  # noqa: SIM115
+            pickle.dump(function, self._file, pickle.HIGHEST_PROTOCOL)
+            self._file.flush()
+            self.size = self._file.tell()
+
+    def pieces(self) -> Iterator[bytes]:
+        for start in range(0, self.size, PIECE_BYTES):
+            with self._reading:
+                self._file.seek(start)
+                piece = self._file.read(PIECE_BYTES)
+            yield piece
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._cleanup.close()
 
 
 class Worker:
@@ -41,14 +67,15 @@ class Worker:
         self._sending, self._path = threading.Lock(), pickle.dumps(sys.path)
         self._last_reply: threading.Event | None = None
 
-    def begin(self, function: bytes) -> None:
+    def begin(self, function: PickledFunction) -> None:
         """Returns once the worker is ready to apply this pickled function."""
-        self._exchange(FUNCTION, function)
+        self._exchange(FUNCTION, function.size, function.pieces())
 
     def apply(self, argument: object) -> Any:
-        return self._exchange(ARGUMENT, pickle.dumps(argument, pickle.HIGHEST_PROTOCOL))
+        content = pickle.dumps(argument, pickle.HIGHEST_PROTOCOL)
+        return self._exchange(ARGUMENT, len(content), [content])
 
-    def _exchange(self, kind: bytes, content: bytes) -> Any:
+    def _exchange(self, kind: bytes, length: int, pieces: Iterable[bytes]) -> Any:
         requests, replies, done = self._process.stdin, self._process.stdout, threading.Event()
         assert requests is not None and replies is not None  # noqa: PT018
         try:
@@ -56,7 +83,7 @@ class Worker:
                 earlier, self._last_reply = self._last_reply, done
                 requests.write(self._path + kind)
                 self._path = b""
-                _send(requests, content)
+                _send(requests, length, pieces)
             if earlier is not None:  # replies come in the order of the requests
                 earlier.wait()
             return pickle.loads(_receive(replies))
@@ -78,9 +105,9 @@ class Worker:
                 pipe.close()
 
 
-def _send(pipe: IO[bytes], content: bytes) -> None:
-    pipe.write(len(content).to_bytes(8))
-    pipe.write(content)
+def _send(pipe: IO[bytes], length: int, pieces: Iterable[bytes]) -> None:
+    pipe.write(length.to_bytes(8))
+    pipe.writelines(pieces)
     pipe.flush()
 
 
@@ -114,6 +141,7 @@ def serve() -> None:
             value, content = pickle.loads(content), b""
             if kind == FUNCTION:
                 function, value = value, None
-            _send(replies, pickle.dumps(None if value is None else function(value), pickle.HIGHEST_PROTOCOL))
+            reply = pickle.dumps(None if value is None else function(value), pickle.HIGHEST_PROTOCOL)
+            _send(replies, len(reply), [reply])
     finally:
         os._exit(1)
