@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.data.trials import Batch, Trial
 from rfpca_cli.api.inputs import any_catalog
-from rfpca_cli.jobs import fit, training
+from rfpca_cli.jobs.fitting import fit, training
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.fitting.pipeline import Fitted

@@ -21,7 +21,7 @@ from benchmarks.speed.photo_speed import photographs
 from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
 from benchmarks.speed.workloads import release, stages
 from rfpca_cli.engines.cpus import granted_cpus
-from rfpca_cli.jobs.fit import fit_model
+from rfpca_cli.jobs.fitting.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.model.fitting.moments import block_moments

@@ -16,9 +16,9 @@ from unittest import mock
 STAGES = {
     "start-up, model file": "cli.start.load_model outputs.model_file.save_model",
     "reading": "jobs.opening.Opener.catalog jobs.run.choose_preparation sources.loading.Part.__call__",
-    "the paper's fit": "jobs.fit.fit_items",
+    "the paper's fit": "jobs.fitting.fit.fit_items",
     "normalising": "screening.training.sample.choose_normaliser screening.normalise.normaliser.Normaliser.__call__",
-    "measuring": "screening.detector.Detector.predict jobs.training.train_detector",
+    "measuring": "screening.detector.Detector.predict jobs.fitting.training.train_detector",
     "fitting the views": "screening.training.pipeline.select_mixed "
     "screening.training.view_fitting.EnsembleFitter.__init__",
     "comparing, explaining": "screening.detector.Detector.scores screening.results.Predictions.explain",

@@ -13,7 +13,7 @@ from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rank_of, rule
 from rfpca_cli.api.decomposition import Decomposition
 from rfpca_cli.api.inputs import array_catalog, warnings_raised
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.jobs.fit import fit_model
+from rfpca_cli.jobs.fitting.fit import fit_model
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.run import Run

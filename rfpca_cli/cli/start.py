@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running, detector_options_given
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.jobs.fitting.refit import fit_settings_of, opener_like
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.refit import fit_settings_of, opener_like
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model_file.loading import load_model
 from rfpca_cli.model_file.model import Model
@@ -94,7 +94,7 @@ class Start:
             if opener.model is not None:
                 yield run, opener.model
             else:
-                from rfpca_cli.jobs.fit import fit_model
+                from rfpca_cli.jobs.fitting.fit import fit_model
 
                 yield run, fit_model(run, self._settings, for_new_items=kept, rank=rank)
 

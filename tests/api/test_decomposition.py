@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks.data import synthetic
 from rfpca_cli import RFPCA, RfpcaWarning
-from rfpca_cli.jobs import training
+from rfpca_cli.jobs.fitting import training
 from tests.support import pictures, relative_error
 
 ITEMS = synthetic.draw(np.random.default_rng(0), 300, df=5) * np.geomspace(1, 1000, 10)

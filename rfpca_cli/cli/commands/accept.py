@@ -25,7 +25,7 @@ def accept(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.accept import accept_items, check_adaptable
+    from rfpca_cli.jobs.fitting.accept import accept_items, check_adaptable
     from rfpca_cli.outputs.atomic import updating
     from rfpca_cli.outputs.descriptions import passed_over
     from rfpca_cli.outputs.model_file import save_model

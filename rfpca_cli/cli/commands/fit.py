@@ -29,7 +29,7 @@ def fit(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.refit import options_text
+    from rfpca_cli.jobs.fitting.refit import options_text
     from rfpca_cli.model_file.loading import load_model
     from rfpca_cli.outputs.descriptions import few_items_text, passed_over
     from rfpca_cli.outputs.model_file import save_model

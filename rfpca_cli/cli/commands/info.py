@@ -22,7 +22,7 @@ def info(
       rfpca info parts.rfpca --json
     """
     from rfpca_cli.cli.table import print_lines
-    from rfpca_cli.jobs.refit import options_text
+    from rfpca_cli.jobs.fitting.refit import options_text
     from rfpca_cli.model_file.loading import load_model
     from rfpca_cli.outputs.descriptions import (
         few_items_text,

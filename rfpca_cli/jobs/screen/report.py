@@ -11,7 +11,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.jobs.dispatch import preparations_in
-from rfpca_cli.jobs.refit import options_text
+from rfpca_cli.jobs.fitting.refit import options_text
 from rfpca_cli.jobs.screen.locating import locate, recorded
 from rfpca_cli.jobs.screen.scored_part import Finding, ScoredPart
 from rfpca_cli.jobs.screen.scoring import Screening, severity

@@ -11,11 +11,11 @@ import numpy as np
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.dispatch import Dispatched, map_dispatched, preparations_in
-from rfpca_cli.jobs.kinds import SEARCHED, cluster, preparation_for, route_all, thumbnails_of
-from rfpca_cli.jobs.network import SampleRunner
+from rfpca_cli.jobs.fitting.kinds import SEARCHED, cluster, preparation_for, route_all, thumbnails_of
+from rfpca_cli.jobs.fitting.network import SampleRunner
+from rfpca_cli.jobs.fitting.tiles import accept_tiles, fit_tiles
+from rfpca_cli.jobs.fitting.training import train_for_kind
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.tiles import accept_tiles, fit_tiles
-from rfpca_cli.jobs.training import train_for_kind
 from rfpca_cli.model.fingerprints import Fingerprints, fingerprints
 from rfpca_cli.model.items import Block
 from rfpca_cli.model_file.model import Acceptance, Model, Submodel

@@ -7,7 +7,7 @@ import numpy as np
 from rfpca_cli.arrays import Ints
 from rfpca_cli.engines.stack import Stack
 from rfpca_cli.errors import FitError
-from rfpca_cli.jobs.network import SampleRunner
+from rfpca_cli.jobs.fitting.network import SampleRunner
 from rfpca_cli.jobs.run import Run
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, fit_roughly, sample_size
 from rfpca_cli.screening.reduced import Kept, ReducedDetectors, slots_for

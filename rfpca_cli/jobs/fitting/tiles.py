@@ -8,8 +8,8 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.errors import FitError
+from rfpca_cli.jobs.fitting.training import fit_for_detector, train
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.training import fit_for_detector, train
 from rfpca_cli.model.items import Block, Result
 from rfpca_cli.screening.adaptation.fitting import MOST_PROTOTYPES, adapt, with_known
 from rfpca_cli.screening.detector import Detector

@@ -10,12 +10,12 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import FitError, RfpcaError
-from rfpca_cli.jobs.findings import tell_findings
-from rfpca_cli.jobs.kinds import sort_into_kinds
+from rfpca_cli.jobs.fitting.findings import tell_findings
+from rfpca_cli.jobs.fitting.kinds import sort_into_kinds
+from rfpca_cli.jobs.fitting.tiles import fit_tiles
+from rfpca_cli.jobs.fitting.training import reduced_detectors, train, train_for_kind
 from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.tiles import fit_tiles
-from rfpca_cli.jobs.training import reduced_detectors, train, train_for_kind
 from rfpca_cli.model.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.model.gaps.missing import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.model.projection import check_rank
