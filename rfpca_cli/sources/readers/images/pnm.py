@@ -14,7 +14,7 @@ from rfpca_cli.sources.readers.hints import Hints
 from rfpca_cli.sources.source import Source
 
 HEAD_BYTES = 1 << 16
-HEADER = re.compile(rb"P(\d)" + rb"(?:\s|#[^\r\n]*+)++(\d+)" * 3 + rb"\s")
+HEADER = re.compile(rb"P(\d)" + rb"(?>(?:\s|#[^\r\n]*+)+)(\d+)" * 3 + rb"\s")
 
 
 @dataclass(frozen=True, kw_only=True)

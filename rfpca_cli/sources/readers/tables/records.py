@@ -107,8 +107,9 @@ def _lines_spanned(line: str, following: list[str], separator: str) -> int:
 @cache
 def _open_quote(separator: str) -> re.Pattern[str]:
     """Matches text whose last cell opens a quote and does not close it."""
-    mark, inside = re.escape(separator), r'(?:[^"]|"")*+'
-    return re.compile(rf'(?: *+(?:"{inside}"|(?!"))[^{mark}]*+{mark})*+ *+("){inside}')
+    # Atomic groups, because Python before 3.11.5 mismatches a group with a possessive quantifier.
+    mark, inside = re.escape(separator), r'(?>(?:[^"]|"")*)'
+    return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+{mark})*) *+("){inside}')
 
 
 def split(records: Sequence[str], separator: str) -> list[list[str]]:
