@@ -18,7 +18,12 @@ LINKS_TO_A_FILE = 50_000  # ext4 allows 65,000
 
 
 def history(scratch: Path, quick: bool) -> None:
-    old, new = (200, 20) if quick else (1_000_000, 1000)
+    for old, new in ((200, 20),) if quick else ((100_000, 1000), (1_000_000, 1000)):
+        (own := scratch / str(old)).mkdir()
+        _nights(own, old, new, quick)
+
+
+def _nights(scratch: Path, old: int, new: int, quick: bool) -> None:
     model, earlier, copy = scratch / "model", scratch / "earlier.db", scratch / "history.db"
     frames = scenes.shake(np.random.default_rng(0), 300 + new)[:, ::2, ::2]
     np.save(scratch / "reference.npy", frames[:300])
