@@ -107,7 +107,7 @@ def _lines_spanned(line: str, following: list[str], separator: str) -> int:
 @cache
 def _open_quote(separator: str) -> re.Pattern[str]:
     """Matches text whose last cell opens a quote and does not close it."""
-    # Atomic groups, because Python before 3.11.5 mismatches a group with a possessive quantifier.
+    # (?>(?:…)*) means the same as (?:…)*+, which Python before 3.11.5 can match wrongly.
     mark, inside = re.escape(separator), r'(?>(?:[^"]|"")*)'
     return re.compile(rf'(?>(?: *+(?:"{inside}"|(?!"))[^{mark}]*+{mark})*) *+("){inside}')
 
