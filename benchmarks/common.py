@@ -1,24 +1,12 @@
 """What the benchmarks share: their arguments, running the real command, and printing tables."""
 
 import argparse
-import csv
-import io
-import os
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
-from benchmarks.launcher import launch
-
-RFPCA = (sys.executable, "-m", "rfpca_cli")
-
-
-class MissingDataError(Exception):
-    """A data set or a peer is not installed. The message says how to get it."""
+from tests.harness import MissingDataError
 
 
 def main(description: str, sections: Mapping[str, Callable[[Path, bool], None]]) -> None:
@@ -46,21 +34,6 @@ def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) 
 
     with ThreadPoolExecutor(2) as pool:
         return list(pool.map(in_scratch, range(1 if quick else seeds)))
-
-
-def rfpca(*arguments: object) -> str:
-    done = launch(list(map(str, arguments)))
-    if done.returncode:
-        raise RuntimeError(os.fsdecode(done.stderr))
-    return os.fsdecode(done.stdout)
-
-
-def column(table: str, name: str) -> np.ndarray:
-    return np.array([float(row[name]) for row in csv.DictReader(io.StringIO(table))])
-
-
-def auroc(normal: np.ndarray, faulty: np.ndarray) -> float:
-    return float(np.mean(np.sign(faulty[:, None] - normal)) + 1) / 2
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -6,12 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.screening.calibration.scores import Statistic
-from rfpca_cli.screening.features.features import Features
-from rfpca_cli.screening.reference.neighbours import Neighbours
-from rfpca_cli.screening.reference.reference_set import ReferenceSet
-from rfpca_cli.screening.results import Explanation
-from rfpca_cli.screening.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
+from rfpca_cli.detection.calibration import Statistic
+from rfpca_cli.detection.features.extractor import Features
+from rfpca_cli.detection.reference import Neighbours, ReferenceSet
+from rfpca_cli.detection.results import Explanation
+from rfpca_cli.detection.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import pytest
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import RFPCA, MissingDataError
-from benchmarks.data.datasets import REFERENCE
-from benchmarks.launcher import launch
+from tests.data.datasets import REFERENCE
+from tests.harness import RFPCA, MissingDataError
+from tests.launcher import launch
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"

@@ -19,11 +19,11 @@ import pytest
 from huggingface_hub.constants import HF_HOME
 from PIL import Image
 
-from benchmarks.data import scenes
-from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, read_items, read_runs, screen
-from rfpca_cli.screening.views import ensemble
-from rfpca_cli.screening.views.registry import VIEWS
+from rfpca_cli.detection.views import ensemble
+from rfpca_cli.detection.views.ensemble import VIEWS
+from tests.cluster import local_cluster
+from tests.data import scenes
 from tests.support import ROOT, SAMPLES, command, rfpca, write_folder, write_npy
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.data import datasets
 from benchmarks.paper.methods import METHODS, Result
 from rfpca_cli import RfpcaError
+from tests.data import datasets
 
 MAX_RANK = 30
 UNPROJECTED = "no projection"

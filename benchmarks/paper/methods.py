@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.paper.rivals import fit_bpca, fit_tpca
-from benchmarks.speed import baseline
 from rfpca_cli import RFPCA
+from tests import textbook
 
 
 @dataclass
@@ -49,7 +49,7 @@ def _product(items: np.ndarray, *, vector: bool = False, **options: object) -> R
         solved = np.linalg.inv(model.rowcov_) @ residuals @ np.linalg.inv(model.colcov_)
         distances = (solved * residuals).sum(axis=(1, 2))
         log_det = shape[1] * np.linalg.slogdet(model.rowcov_)[1] + shape[0] * np.linalg.slogdet(model.colcov_)[1]
-        return baseline.log_densities(distances, model.df_, items[0].size, log_det)
+        return textbook.log_densities(distances, model.df_, items[0].size, log_det)
 
     def weights(new: np.ndarray) -> np.ndarray:
         return model.expected_weights(_shaped(new, shape))

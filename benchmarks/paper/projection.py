@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from benchmarks.common import RFPCA, print_table
-from benchmarks.data import datasets
+from benchmarks.common import print_table
+from tests.data import datasets
+from tests.harness import RFPCA
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # training items, their labels, and the same for the test
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import multivariate_t
 
 from benchmarks.common import print_table
-from benchmarks.data import synthetic
 from benchmarks.paper.methods import METHODS
-from benchmarks.speed import baseline
 from rfpca_cli import RFPCA
+from tests import textbook
+from tests.data import synthetic
 
 PUBLISHED_ERRORS = {
     0: (1.1, 1.1, 1.1, 1.6, 2.7, 2.7),
@@ -32,7 +32,7 @@ def convergence(_: Path, quick: bool) -> None:
     ]:
         items = synthetic.draw(np.random.default_rng(0), 500, factors, df=3)
         fits = [RFPCA(plain=True, algorithm=algorithm, max_iter=limit).fit(items) for algorithm in ("px-ecme", "ecme")]
-        printed = baseline.fit(items)
+        printed = textbook.fit(items)
         rows.append([name, "PX-ECME as printed", len(printed.history), f"{printed.history[-1]:.1f}"])
         for fit in fits:
             iterations = f"{fit.n_iter_}{'' if fit.converged_ else ', not converged'}"

@@ -9,12 +9,13 @@ import h5py
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks.common import auroc, column, main, over_seeds, print_table, rfpca
-from benchmarks.data import datasets, faults, synthetic, trials
-from benchmarks.data.trials import NORMAL, Trial
+from benchmarks.common import main, over_seeds, print_table
 from benchmarks.quality.accepted import accepted
 from benchmarks.quality.photos import conditions, photos
 from benchmarks.quality.robustness import robustness
+from tests.data import datasets, faults, synthetic, trials
+from tests.data.trials import NORMAL, Trial
+from tests.harness import auroc, column, rfpca
 
 SEEDS = 5
 REAL: dict[str, tuple[Callable[[int], Trial], int]] = {

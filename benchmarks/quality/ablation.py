@@ -1,7 +1,7 @@
 """What each part of the detector earns: the change in detection and in time when it is turned off.
 
 A part is a view, such as `streaks`; one of a view's statistics, such as `places:1`; or a training step. To try another
-value of a constant, give it as MODULE.NAME=VALUE, with the module's path within `rfpca_cli.screening`. Parts that are
+value of a constant, give it as MODULE.NAME=VALUE, with the module's path within `rfpca_cli.detection`. Parts that are
 joined by + are turned off together.
 """
 
@@ -20,12 +20,13 @@ from unittest import mock
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import MissingDataError, auroc, print_table
-from benchmarks.data.suite import Case, cases, other_shares
-from benchmarks.data.trials import NORMAL
+from benchmarks.common import print_table
 from benchmarks.quality.in_process import cached
-from rfpca_cli.screening.training.selection import select_clean
-from rfpca_cli.screening.views.registry import VIEWS
+from rfpca_cli.detection.training.selection import select_clean
+from rfpca_cli.detection.views.ensemble import VIEWS
+from tests.data.suite import Case, cases, other_shares
+from tests.data.trials import NORMAL
+from tests.harness import MissingDataError, auroc
 
 WHOLE = "nothing"
 # Each step's function or constant, and what stands in for it.
@@ -52,7 +53,7 @@ def turned_off(part: str) -> object:
     if part in STEPS or "=" in part:
         name, _, value = part.partition("=")
         name, value = STEPS.get(part) or (name, ast.literal_eval(value))
-        return mock.patch(f"rfpca_cli.screening.{name}", value)
+        return mock.patch(f"rfpca_cli.detection.{name}", value)
     name, _, number = part.partition(":")
     plan = VIEWS[name].plan
 

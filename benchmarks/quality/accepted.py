@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import auroc, print_table, rfpca
-from benchmarks.data import datasets, trials
-from benchmarks.data.trials import Batch, Trial
+from benchmarks.common import print_table
 from benchmarks.quality.photos import changed, moved, relit
+from tests.data import datasets, trials
+from tests.data.trials import Batch, Trial
+from tests.harness import auroc, rfpca
 
 SHOWN = 20
 COLUMNS = {

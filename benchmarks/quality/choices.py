@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import auroc, main, over_seeds, print_table
-from benchmarks.data import trials
+from benchmarks.common import main, over_seeds, print_table
 from rfpca_cli import RFPCA
+from tests.data import trials
+from tests.harness import auroc
 
 
 def size(_: Path, quick: bool) -> None:

@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import MissingDataError, print_table
-from benchmarks.data import fault_free
-from benchmarks.data.trials import NORMAL
+from benchmarks.common import print_table
 from benchmarks.quality.ablation import turned_off
 from benchmarks.quality.in_process import cached
+from tests.data import fault_free
+from tests.data.trials import NORMAL
+from tests.harness import MissingDataError
 
 COUNTS = (400, 80)  # of the reference items
 

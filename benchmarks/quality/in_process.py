@@ -11,17 +11,17 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.data.trials import Batch, Trial
 from rfpca_cli.api.inputs import any_catalog
-from rfpca_cli.jobs.fitting import fit, training
-from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.detection.building import fit, training
+from rfpca_cli.detection.results import InputSpec
+from rfpca_cli.detection.training.pipeline import DetectorFit, train_detector
+from rfpca_cli.detection.training.sample import Workers
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.model.fitting.pipeline import Fitted
-from rfpca_cli.model.items import Block
-from rfpca_cli.screening.results import InputSpec
-from rfpca_cli.screening.training.pipeline import DetectorFit, train_detector
-from rfpca_cli.screening.training.sample import Workers
-from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources, parse_size
+from rfpca_cli.listener import Listener
+from rfpca_cli.matrix_t.fitting.pipeline import Fitted
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.options import FitSettings, PrepareSettings, ReadSettings, Resources, parse_size
+from tests.data.trials import Batch, Trial
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RFPCA, auroc, column, main, over_seeds, print_table, rfpca
-from benchmarks.data import datasets, trials
-from benchmarks.data.trials import FAULTY, NORMAL, Trial
+from benchmarks.common import main, over_seeds, print_table
 from benchmarks.speed.racing import race
+from tests.data import datasets, trials
+from tests.data.trials import FAULTY, NORMAL, Trial
+from tests.harness import RFPCA, auroc, column, rfpca
 
 # The last of each is not fitted. The others differ in colour, size and proportions.
 PRODUCTS = (

@@ -8,9 +8,10 @@ import numpy as np
 from PIL import Image
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks.common import auroc, over_seeds, print_table
-from benchmarks.data import datasets, trials
-from benchmarks.data.trials import NORMAL
+from benchmarks.common import over_seeds, print_table
+from tests.data import datasets, trials
+from tests.data.trials import NORMAL
+from tests.harness import auroc
 
 MIXED_SEEDS = 5
 PLACE_WITHIN = 16  # pixels

@@ -15,18 +15,17 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import RFPCA, MissingDataError, auroc, column, main, over_seeds, print_table
-from benchmarks.data import datasets, trials
-from benchmarks.data.trials import NORMAL
+from benchmarks.common import main, over_seeds, print_table
 from benchmarks.quality.accepted import of_photos, print_figures, refocused
 from benchmarks.quality.photos import is_on_the_defect
 from benchmarks.speed.racing import race
-from rfpca_cli.engines.threads import tune_allocator
-from rfpca_cli.network.published import NAME
+from rfpca_cli.detection.patches.extractor import IMAGENET_MEAN, IMAGENET_SPREAD, PatchExtractor
 from rfpca_cli.network.transformer import PATCH, WIDTH, Transformer
-from rfpca_cli.network.weights import load_network
-from rfpca_cli.screening.patches.extractor import PatchExtractor
-from rfpca_cli.screening.patches.framing import IMAGENET_MEAN, IMAGENET_SPREAD
+from rfpca_cli.network.weights import NAME, load_network
+from rfpca_cli.parallel.local import tune_allocator
+from tests.data import datasets, trials
+from tests.data.trials import NORMAL
+from tests.harness import RFPCA, MissingDataError, auroc, column
 
 ROOT = Path(__file__).parents[2]
 TOLERANCE = 1e-3

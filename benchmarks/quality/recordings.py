@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 from scipy.io import wavfile
 
-from benchmarks.common import RFPCA, auroc, column, main, over_seeds, print_table, rfpca
-from benchmarks.data import cycles, datasets, trials
-from benchmarks.data.trials import Trial
+from benchmarks.common import main, over_seeds, print_table
 from benchmarks.speed.racing import PYTHON, race
+from tests.data import cycles, datasets, trials
+from tests.data.trials import Trial
+from tests.harness import RFPCA, auroc, column, rfpca
 
 SKAB_TRAINING_ROWS, SKAB_WINDOW = 400, 10
 PANDAS = """

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RFPCA, column, over_seeds, print_table
-from benchmarks.data import datasets, faults, scenes, trials
-from benchmarks.data.trials import Trial
+from benchmarks.common import over_seeds, print_table
+from tests.data import datasets, faults, scenes, trials
+from tests.data.trials import Trial
+from tests.harness import RFPCA, column
 
 Figures = dict[str, float]
 

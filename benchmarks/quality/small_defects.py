@@ -8,10 +8,11 @@ import numpy as np
 from PIL import Image
 from scipy.stats import rankdata
 
-from benchmarks.common import RFPCA, main, print_table, rfpca
-from benchmarks.data import datasets, surfaces
+from benchmarks.common import main, print_table
 from benchmarks.speed.racing import race
-from rfpca_cli.screening.explain.region import LEVEL
+from rfpca_cli.detection.explain.heat import LEVEL
+from tests.data import datasets, surfaces
+from tests.harness import RFPCA, rfpca
 
 PLACED_WITHIN = 40  # pixels
 

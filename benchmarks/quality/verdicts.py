@@ -10,11 +10,12 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import MissingDataError, main, print_table
-from benchmarks.data import datasets, fault_free, scenes
-from benchmarks.data.trials import NORMAL
+from benchmarks.common import main, print_table
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.screening.verdict import Histogram, judge
+from rfpca_cli.detection.monitoring.verdict import Histogram, judge
+from tests.data import datasets, fault_free, scenes
+from tests.data.trials import NORMAL
+from tests.harness import MissingDataError
 
 SIZES, REFERENCES = (20, 100, 500, 2000), (100, 500)
 SEED = 10  # the verdict's constants were chosen on seeds 0 and 1

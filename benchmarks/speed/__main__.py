@@ -14,21 +14,22 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import RFPCA, column, main, print_table, rfpca
-from benchmarks.data import datasets, synthetic
-from benchmarks.speed.cluster import local_cluster
+from benchmarks.common import main, print_table
 from benchmarks.speed.photo_speed import photographs
 from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
 from benchmarks.speed.workloads import release, stages
-from rfpca_cli.engines.cpus import granted_cpus
-from rfpca_cli.jobs.fitting.fit import fit_model
-from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.detection.building.fit import fit_model
+from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.model.fitting.moments import block_moments
-from rfpca_cli.model.whitening import Whitener
-from rfpca_cli.settings import FitSettings, PrepareSettings, ReadSettings, Resources
-from rfpca_cli.sources.catalog.catalog import Catalog
-from rfpca_cli.sources.readers.arrays.array import InMemory
+from rfpca_cli.listener import Listener
+from rfpca_cli.matrix_t.fitting.moments import block_moments
+from rfpca_cli.matrix_t.whitening import Whitener
+from rfpca_cli.options import FitSettings, PrepareSettings, ReadSettings, Resources
+from rfpca_cli.parallel.local import granted_cpus
+from rfpca_cli.readers.arrays import InMemory
+from tests.cluster import local_cluster
+from tests.data import datasets, synthetic
+from tests.harness import RFPCA, column, rfpca
 
 CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues()"
 
@@ -40,7 +41,7 @@ def _timing_file(scratch: Path, count: int, dtype: type = np.float64) -> Path:
 
 def fit(scratch: Path, quick: bool) -> None:
     data = _timing_file(scratch, 40 if quick else 2000)
-    baseline = [sys.executable, "-m", "benchmarks.speed.baseline", data]
+    baseline = [sys.executable, "-m", "tests.textbook", data]
     ours = [[*RFPCA, "fit", data, "-o", scratch / f"{at}.rfpca", *more] for at, more in enumerate([["--plain"], []])]
     results = race([baseline, *ours], 1 if quick else 9)
     likelihoods = [

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import RFPCA, main, print_table, rfpca
-from benchmarks.data import scenes
+from benchmarks.common import main, print_table
 from benchmarks.speed.racing import PYTHON, race
+from tests.data import scenes
+from tests.harness import RFPCA, rfpca
 
 LISTING = "import os, sys\nfor entry in os.scandir(sys.argv[1]): entry.stat()"
 LINKS_TO_A_FILE = 50_000  # ext4 allows 65,000

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import RFPCA, print_table, rfpca
-from benchmarks.data import datasets
+from benchmarks.common import print_table
 from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
+from tests.data import datasets
+from tests.harness import RFPCA, rfpca
 
 
 def large_jpegs(folder: Path, originals: list[Path]) -> Path:

@@ -6,22 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tests.harness import LAUNCHER
+
 PYTHON = (sys.executable, "-c")
-# A small launcher, because a child's peak memory is never reported as less than its parent's.
-LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-"""
 PILLOW_LOOP = """
 import pathlib, sys, PIL.Image
 for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
     PIL.Image.open(path).resize((128, 128), PIL.Image.Resampling.BOX)
 """
 KNN = """
-import pathlib, sys, benchmarks.data.trials, pyod.models.knn
-pyod.models.knn.KNN().fit(benchmarks.data.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
+import pathlib, sys, tests.data.trials, pyod.models.knn
+pyod.models.knn.KNN().fit(tests.data.trials.flattened(sorted(pathlib.Path(sys.argv[1]).iterdir())))
 """
 
 

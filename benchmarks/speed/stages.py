@@ -51,7 +51,7 @@ class Clock:
 def main() -> None:
     clock, os.environ["OPENBLAS_NUM_THREADS"] = Clock(), "1"
     with ExitStack() as patches, open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), suppress(SystemExit):
-        patches.enter_context(mock.patch("rfpca_cli.engines.threads.Threads.in_order", staticmethod(map)))
+        patches.enter_context(mock.patch("rfpca_cli.parallel.local.Threads.in_order", staticmethod(map)))
         for stage, names in STAGES.items():
             for name in (f"rfpca_cli.{name}" for name in names.split()):
                 patches.enter_context(mock.patch(name, clock.timing(stage, resolve_name(name))))

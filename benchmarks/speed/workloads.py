@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RFPCA, MissingDataError, column, print_table, rfpca
-from benchmarks.data import cycles, datasets, synthetic
+from benchmarks.common import print_table
 from benchmarks.speed.photo_speed import large_jpegs
 from benchmarks.speed.racing import race
 from benchmarks.speed.stages import STAGES
+from tests.data import cycles, datasets, synthetic
+from tests.harness import RFPCA, MissingDataError, column, rfpca
 
 MODEL = object()  # stands for the model file in a command
 

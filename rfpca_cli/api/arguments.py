@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.engines.cpus import granted_cpus
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.settings import (
+from rfpca_cli.options import (
     PrepareSettings,
     Rank,
     ReadSettings,
@@ -23,6 +22,7 @@ from rfpca_cli.settings import (
     parse_shape,
     parse_size,
 )
+from rfpca_cli.parallel.local import granted_cpus
 
 Path = str | os.PathLike[str]
 ShapeLike = Sequence[int] | str

@@ -14,13 +14,13 @@ from rfpca_cli.api import arguments
 from rfpca_cli.api.arguments import ShapeLike, flag, rank_of, whole
 from rfpca_cli.api.conventions import Conventions, not_fitted
 from rfpca_cli.arrays import Floats
+from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.jobs.project import channels_last, measure_items
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.density import Density, draw, free_parameters
-from rfpca_cli.model.items import Block
-from rfpca_cli.model.projection import Projection
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.matrix_t.density import Density, draw, free_parameters
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.parallel.run import Run
 
 
 class Decomposition(Conventions, ABC):

@@ -13,18 +13,14 @@ from rfpca_cli.api.arguments import Path, ShapeLike, flag, number, rank_of, rule
 from rfpca_cli.api.decomposition import Decomposition
 from rfpca_cli.api.inputs import array_catalog, warnings_raised
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.jobs.fitting.fit import fit_model
-from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.detection.building.fit import fit_model
+from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.results import Row
+from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen.scored_part import ScoredPart
-from rfpca_cli.jobs.screen.scoring import Screening
-from rfpca_cli.model_file.loading import load_model
-from rfpca_cli.model_file.model import Model
-from rfpca_cli.outputs.maps import as_delivered, delivered_size
-from rfpca_cli.outputs.model_file import save_model
-from rfpca_cli.outputs.rows import Row
-from rfpca_cli.settings import (
+from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.listener import Listener
+from rfpca_cli.options import (
     DEFAULT_MEMORY,
     DEFAULT_THRESHOLD,
     FitSettings,
@@ -33,6 +29,10 @@ from rfpca_cli.settings import (
     Rule,
     shape_text,
 )
+from rfpca_cli.outputs.files import save_model
+from rfpca_cli.outputs.maps import as_delivered, delivered_size
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.store.loading import load_model
 
 Estimator = TypeVar("Estimator", bound="RFPCA")
 FLAGS_NOTHING = Rule(weight_below=0)

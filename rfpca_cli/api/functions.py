@@ -10,17 +10,17 @@ from typing import TypedDict, Unpack
 from rfpca_cli.api.arguments import Path, ShapeLike, path, reading_of, rule_of, wrong_type
 from rfpca_cli.api.estimator import RFPCA, adopt_model, fit_settings, fitted_model, opener_for, parameters_of
 from rfpca_cli.api.inputs import Inputs, any_catalog, is_paths, paths_or_array, warnings_raised
+from rfpca_cli.detection.building.accept import accept_items, check_adaptable
+from rfpca_cli.detection.building.fit import fit_model
+from rfpca_cli.detection.evaluation import Evaluation
+from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.history.recorder import recording_in
 from rfpca_cli.jobs.evaluate import evaluate_model
-from rfpca_cli.jobs.fitting.accept import accept_items, check_adaptable
-from rfpca_cli.jobs.fitting.fit import fit_model
-from rfpca_cli.jobs.fitting.refit import fit_settings_of, opener_like
-from rfpca_cli.jobs.listener import Listener
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen.recorder import recording_in
-from rfpca_cli.jobs.screen.scoring import Screening
-from rfpca_cli.outputs.evaluation import Evaluation
-from rfpca_cli.outputs.rows import Row
+from rfpca_cli.jobs.refit import fit_settings_of, opener_like
+from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.listener import Listener
 from rfpca_cli.outputs.summary import Summary
 
 

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 from rfpca_cli.api.arguments import Path, path
-from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.outputs.history.database import Database
-from rfpca_cli.outputs.history.records import items_in, runs_in
-from rfpca_cli.outputs.rows import Row
+from rfpca_cli.detection.results import Row
+from rfpca_cli.history.database import Database, items_in, runs_in
+from rfpca_cli.listener import Listener
 from rfpca_cli.outputs.summary import Summary
 
 

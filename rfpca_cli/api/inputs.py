@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from rfpca_cli.api.arguments import Path, path, wrong_type
 from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
-from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.inputs.catalog import Catalog, catalog_of
+from rfpca_cli.inputs.marks import Mark
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.sources.catalog.catalog import Catalog, catalog_of
-from rfpca_cli.sources.discovery.marks import Mark
-from rfpca_cli.sources.readers.arrays.array import InMemory
-from rfpca_cli.sources.readers.arrays.signal import holds_signal, look_for_signal
-from rfpca_cli.sources.source import Broken, NotItemsError
+from rfpca_cli.listener import Listener
+from rfpca_cli.readers.arrays import InMemory
+from rfpca_cli.readers.signal import holds_signal, look_for_signal
+from rfpca_cli.readers.source import Broken, NotItemsError
 from rfpca_cli.wording import counted
 
 Inputs = Path | Iterable[Path] | ArrayLike

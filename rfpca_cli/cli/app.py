@@ -17,7 +17,7 @@ from rfpca_cli.cli.options.help_sections import SectionedCommand
 from rfpca_cli.cli.options.shared import INPUT_HELP
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.interruption import raise_if_interrupted, stop_at_signals
-from rfpca_cli.settings import BLAS_VARIABLES
+from rfpca_cli.options import BLAS_VARIABLES
 from rfpca_cli.version import __version__
 
 ERROR, PIPE_CLOSED = 2, 141
@@ -114,7 +114,7 @@ def main() -> None:
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     stop_at_signals()
     # Libraries warn of odd metadata with no file named, and log what our own messages then report with a way out.
-    warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.engines.cluster")
+    warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.parallel.cluster")
     logging.disable()
     # If a standard stream is closed, the next file to be opened would take its number, and get what is written to it.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 from rfpca_cli.interruption import raise_if_interrupted
-from rfpca_cli.jobs.listener import Listener
+from rfpca_cli.listener import Listener
 from rfpca_cli.outputs.rows import printable
 
 if TYPE_CHECKING:

@@ -11,18 +11,18 @@ from rfpca_cli.cli.options.results import VERDICT_STATUSES, Results
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Running
 from rfpca_cli.cli.start import Start
 from rfpca_cli.cli.table import RowWriter, standard_output
+from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.jobs.screen.scored_part import ScoredPart
-from rfpca_cli.jobs.screen.scoring import Screening, worst_first
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.inputs.file_lists import Arrivals
+from rfpca_cli.jobs.screen import Screening, worst_first
 from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA
 from rfpca_cli.outputs.summary import Counts, save_summary
-from rfpca_cli.sources.discovery.file_lists import Arrivals
+from rfpca_cli.parallel.run import Run
 from rfpca_cli.wording import counted
 
 if TYPE_CHECKING:
-    from rfpca_cli.jobs.screen.recorder import Recorder
+    from rfpca_cli.history.recorder import Recorder
 
 Watch = Callable[[Iterable[ScoredPart]], Iterator[ScoredPart]]
 
@@ -59,7 +59,7 @@ class ScreenRunner:
             self._rule = results.rule(model.threshold)
         if results.history is None:
             return self._screened(start, inputs, None)
-        from rfpca_cli.jobs.screen.recorder import recording_in
+        from rfpca_cli.history.recorder import recording_in
 
         with recording_in(results.history, start.opener, outputs) as recorder:
             return self._screened(start, inputs, recorder)
@@ -122,18 +122,18 @@ class ScreenRunner:
         """For each, what sees the scored parts and what then saves it. Their modules are imported only if wanted."""
         results, outputs = self._results, list[tuple[Watch, Callable[[], None]]]()
         if (report := results.report) is not None:
-            from rfpca_cli.jobs.screen.report import Gatherer
+            from rfpca_cli.outputs.report.gathering import Gatherer
             from rfpca_cli.outputs.report.page import save_report
 
             gatherer = Gatherer(screening)
             outputs.append((gatherer.watch, lambda: save_report(gatherer.content(results.model), report)))
         if self._map_file is not None:
-            from rfpca_cli.jobs.screen.maps import MapFile
+            from rfpca_cli.outputs.maps import MapFile
 
             maps = MapFile(screening)
             outputs.append((maps.watch, partial(maps.save, self._map_file)))
         if (keep := results.keep) is not None:
-            from rfpca_cli.jobs.screen.keeping import KeptItems
+            from rfpca_cli.outputs.keep import KeptItems
 
             kept = KeptItems(screening.run)
             outputs.append(
@@ -144,14 +144,14 @@ class ScreenRunner:
     def _map_drawer(self) -> Callable[[Screening, Iterable[ScoredPart]], Iterator[ScoredPart]] | None:
         if self._map_folder is None:
             return None
-        from rfpca_cli.jobs.screen.maps import drawing_maps
+        from rfpca_cli.outputs.maps import drawing_maps
 
         return partial(drawing_maps, self._map_folder)
 
     def _live(
         self, start: Start, model: Model, named: list[str], arrivals: Arrivals, recorder: "Recorder | None"
     ) -> Counts:
-        from rfpca_cli.jobs.screen.feed import Feed
+        from rfpca_cli.jobs.feed import Feed
 
         writer, tap, flagged_only = self._writer(model), self._map_drawer(), self._flagged_only
         self._messages.end_progress()

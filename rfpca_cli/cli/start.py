@@ -7,23 +7,22 @@ from typing import TYPE_CHECKING
 
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options.shared import Fitting, Inputs, Reading, Running, detector_options_given
+from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.fitting.refit import fit_settings_of, opener_like
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.inputs.file_lists import read_file_list
+from rfpca_cli.inputs.marks import Mark
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.model_file.loading import load_model
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.jobs.refit import fit_settings_of, opener_like
 from rfpca_cli.network.weights import weights_file
-from rfpca_cli.outputs.atomic import check_distinct, check_writable
-from rfpca_cli.outputs.overwriting import check_not_data
-from rfpca_cli.settings import Rank
-from rfpca_cli.sources.catalog.catalog import Catalog
-from rfpca_cli.sources.discovery.file_lists import read_file_list
-from rfpca_cli.sources.discovery.marks import Mark
-from rfpca_cli.sources.source import Broken
+from rfpca_cli.options import Rank
+from rfpca_cli.outputs.files import check_distinct, check_not_data, check_writable
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.readers.source import Broken
+from rfpca_cli.store.loading import load_model
 
 if TYPE_CHECKING:
-    from rfpca_cli.jobs.screen.recorder import Recorder
+    from rfpca_cli.history.recorder import Recorder
 
 
 class Start:
@@ -94,7 +93,7 @@ class Start:
             if opener.model is not None:
                 yield run, opener.model
             else:
-                from rfpca_cli.jobs.fitting.fit import fit_model
+                from rfpca_cli.detection.building.fit import fit_model
 
                 yield run, fit_model(run, self._settings, for_new_items=kept, rank=rank)
 
@@ -106,5 +105,5 @@ class Start:
             files += [*catalog.inputs, *catalog.other_files, *(source.name for source in catalog.sources)]
         broken = (each.name for catalog in catalogs for each in catalog.sources if isinstance(each, Broken))
         check_distinct(self._outputs, filter(None, files), broken)
-        sound = [source for catalog in catalogs for source in catalog.sound]
+        sound = [source for catalog in catalogs for source in catalog.readable]
         check_not_data(self._outputs, sound, self.opener.hints(), self._stacks)

@@ -8,9 +8,10 @@ from itertools import chain, islice
 from typing import TextIO
 
 from rfpca_cli.cli.messages import Messages
+from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.rows import COLUMNS, Row, cell_text, encode, explanation_of, printable
+from rfpca_cli.outputs.files import replacing
+from rfpca_cli.outputs.rows import COLUMNS, cell_text, encode, explanation_of, printable
 
 WIDTH_FROM_ROWS = 1000  # the columns' width is set by the first rows, so that the rest can stream
 NUMBER_WIDTHS = [5, 9, 6, 7]  # of index, weight, score and outlier

@@ -4,17 +4,16 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 
+from rfpca_cli.detection.descriptions import passed_over
+from rfpca_cli.detection.evaluation import Evaluation, evaluation_of
+from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.metrics import evaluation_of
+from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen.scoring import Screening
-from rfpca_cli.model_file.model import Model
-from rfpca_cli.outputs.descriptions import passed_over
-from rfpca_cli.outputs.evaluation import Evaluation
-from rfpca_cli.outputs.rows import Row
-from rfpca_cli.settings import Rule
-from rfpca_cli.sources.catalog.catalog import Catalog
-from rfpca_cli.sources.readers.arrays.array import InMemory
+from rfpca_cli.jobs.screen import Screening
+from rfpca_cli.options import Rule
+from rfpca_cli.readers.arrays import InMemory
 from rfpca_cli.wording import counted
 
 SWAPPED_BELOW = 0.3  # an AUROC; a model that cannot tell the items apart gets about 0.5

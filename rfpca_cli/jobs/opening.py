@@ -5,19 +5,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError, contradiction
-from rfpca_cli.jobs.listener import Listener
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.inputs.catalog import Catalog, build_catalog
+from rfpca_cli.inputs.files import Found, find_files
+from rfpca_cli.inputs.marked import marked_catalog, reading_for
+from rfpca_cli.inputs.marks import Mark, read_marks
+from rfpca_cli.inputs.recordings import differ
+from rfpca_cli.listener import Listener
 from rfpca_cli.network.weights import LoadedNetwork
-from rfpca_cli.settings import PrepareSettings, ReadSettings, Resources, Sensors
-from rfpca_cli.sources.catalog.axes import differ
-from rfpca_cli.sources.catalog.catalog import Catalog, build_catalog
-from rfpca_cli.sources.catalog.marked import marked_catalog, reading_for
-from rfpca_cli.sources.discovery.files import Found, find_files
-from rfpca_cli.sources.discovery.marks import Mark, read_marks
-from rfpca_cli.sources.names import find_names, find_variables, numbers_as_names
-from rfpca_cli.sources.readers.hints import Hints
+from rfpca_cli.options import PrepareSettings, ReadSettings, Resources, Sensors
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.readers.names import find_names, find_variables, numbers_as_names
+from rfpca_cli.readers.source import Hints
 
 
 @dataclass

@@ -8,17 +8,17 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.arrays import Floats
+from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.run import Run
-from rfpca_cli.model.items import Block
-from rfpca_cli.model.projection import Projection
-from rfpca_cli.model_file.model import Model
-from rfpca_cli.outputs.folders import check_holds_no_input
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.outputs.files import check_holds_no_input
 from rfpca_cli.outputs.projections import GROSS_WEIGHT, Overview, Projected, format_of, save_pictures, save_projections
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece
-from rfpca_cli.sources.loading import Loaded, Problem
-from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.prepare.loading import Loaded, Problem
+from rfpca_cli.prepare.preparation import Preparation
 
 # From a few items to some arrays, each with the items on its first axis.
 Measure = Callable[[Block], Sequence[Floats]]

@@ -1,4 +1,4 @@
-"""Getting the published weights: from Hugging Face's cache on this machine, or else from its hub, once."""
+"""Getting the published weights."""
 
 import logging
 import os
@@ -12,7 +12,10 @@ from huggingface_hub.errors import HfHubHTTPError
 from tqdm import tqdm
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.network.published import FILE, MEGABYTES, NAME, REVISION, WHERE_FROM
+from rfpca_cli.network.weights import FILE, MEGABYTES, NAME, REVISION, WHERE_FROM
+
+# MERGED network.download
+# Getting the published weights: from Hugging Face's cache on this machine, or else from its hub, once.
 
 REFUSED, BUSY = (401, 403), (408, 429, 500, 502, 503, 504)  # HTTP statuses
 BUSY_WAITS, LONGEST_WAIT = (0.5, 1, 2, 4, 8), 60  # seconds; the hub may ask for longer ones

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.settings import Shape
+from rfpca_cli.options import Shape
 
 PATCH = 14  # pixels a side
 WIDTH, HEADS, LAYERS = 384, 6, 12

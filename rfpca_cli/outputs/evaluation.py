@@ -1,90 +1,13 @@
 """The result of `evaluate`: as a record, as JSON and as a page of text."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
-from rfpca_cli.outputs.rows import Row, printable
-from rfpca_cli.settings import DEFAULT_THRESHOLD
+from rfpca_cli.detection.evaluation import Evaluation
+from rfpca_cli.detection.results import Row
+from rfpca_cli.outputs.rows import printable
 from rfpca_cli.wording import counted
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """What one threshold would flag."""
-
-    threshold: float
-    """Items that score above this are flagged."""
-    found: int
-    """How many faulty items do."""
-    false_alarms: int
-    """How many normal items do."""
-
-
-@dataclass(frozen=True)
-class FaultyInput:
-    """The result for one of the faulty inputs, against all the normal items."""
-
-    input: str
-    """The file or folder, as it was given."""
-    items: int
-    """How many of its items could be scored."""
-    auroc: float
-    """The chance that one of them scores higher than a normal item."""
-    found: int
-    """How many score above the recommended threshold."""
-    found_by_default: int
-    """How many score above the model's own threshold."""
-
-
-@dataclass(frozen=True)
-class KindResult:
-    """The result for the items that were compared with one of the model's kinds."""
-
-    kind: str
-    """Its name."""
-    normal: int
-    """How many of the normal items."""
-    faulty: int
-    """How many of the faulty items."""
-    auroc: float | None
-    """The chance that one of those faulty items scores higher than one of those normal ones, if there are both."""
-    found: int
-    """How many of the faulty ones score above the recommended threshold."""
-    false_alarms: int
-    """How many of the normal ones do."""
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """How well a model separates items that are known to be normal from those known to be faulty."""
-
-    auroc: float | None
-    """The chance that a faulty item outscores a normal one: 1 is perfect, and 0.5 is guessing. None without any."""
-    best_threshold: float
-    """The recommended threshold."""
-    rule: str
-    """How that was chosen."""
-    thresholds: tuple[Threshold, ...]
-    """Some round thresholds and the recommended one, in rising order."""
-    normal: int
-    """How many normal items were scored."""
-    faulty: int
-    """How many faulty items were scored."""
-    unscored: int
-    """How many items were unreadable or unusable. They are in no other figure."""
-    by_input: tuple[FaultyInput, ...]
-    """The result for each faulty input."""
-    lowest_faulty: tuple[Row, ...]
-    """The worst misses: the five faulty items with the lowest scores."""
-    highest_normal: tuple[Row, ...]
-    """The five normal items with the highest scores."""
-    by_kind: tuple[KindResult, ...] = ()
-    """With a model of several kinds, the result for each that was met."""
-    default_threshold: float = DEFAULT_THRESHOLD
-    """The threshold that the model has."""
-    against: "Evaluation | None" = None
-    """The same for a second model, if one was given."""
 
 
 def as_record(evaluation: Evaluation) -> dict[str, Any]:

@@ -2,25 +2,31 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.detection.model import Model, Submodel
+from rfpca_cli.detection.results import Row
+from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.model.items import CACHE_CELLS, slices
-from rfpca_cli.model_file.model import Model, Submodel
-from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.folders import check_takes_files, item_stem, may_name_folder
+from rfpca_cli.jobs.screen import Screening, severity
+from rfpca_cli.matrix_t.items import CACHE_CELLS, slices
+from rfpca_cli.options import Shape
+from rfpca_cli.outputs.files import check_takes_files, item_stem, make_folder, may_name_folder, replacing
 from rfpca_cli.outputs.report.drawing import NOT_OBSERVED, Pictures, heat_colours
-from rfpca_cli.outputs.rows import Row, printable
+from rfpca_cli.outputs.rows import printable
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, hdf5_stack
-from rfpca_cli.settings import Shape
-from rfpca_cli.sources.prepare.preparation import Preparation
-from rfpca_cli.sources.resampling import resize
-from rfpca_cli.sources.source import OWN_MARK
+from rfpca_cli.prepare.loading import read_again
+from rfpca_cli.prepare.preparation import Preparation, depth_ratio
+from rfpca_cli.readers.resampling import resize
+from rfpca_cli.readers.source import OWN_ATTRIBUTE
+
+# MERGED outputs.maps
 
 TOP_SCORE = 20.0  # the colours run from 0 to this, evenly in log(1 + score), in every run
 SCALE = "each map peaks at its item's score: dark blue is 0, purple 1, red 4, orange 9, pale yellow 20 or more"
@@ -63,7 +69,7 @@ class MapDrawer:
         )
         notes = PngInfo()
         for key, text in (
-            (OWN_MARK, "map"),
+            (OWN_ATTRIBUTE, "map"),
             ("Source", f"{printable(row.source)}, item {row.index}"),
             ("Comment", SCALE),
         ):
@@ -108,7 +114,7 @@ def save_maps(path: str, count: int, model: Model, maps: Iterable[tuple[Row, Flo
     """As numbers. A row that has no score has a map of NaN."""
     preparation, single = model.preparation, np.dtype(np.float32)
     dimensions = count, *delivered_size(preparation)
-    attributes = {OWN_MARK: "maps", "scale": "each map peaks at its item's score"}
+    attributes = {OWN_ATTRIBUTE: "maps", "scale": "each map peaks at its item's score"}
     with (
         replacing(path) as file,
         hdf5_stack(file, "map", dimensions, single, attributes, compressed=preparation.tile is not None) as append,
@@ -116,3 +122,51 @@ def save_maps(path: str, count: int, model: Model, maps: Iterable[tuple[Row, Flo
         for row, values in maps:
             cells = np.full((1, 1), np.nan, single) if values is None else values
             append([row.source], [row.index], as_delivered(cells, preparation)[None])
+
+
+# MERGED jobs.screen.maps
+# Writing the heat maps of the rows that are printed, while those stream past.
+
+
+def _printed(screening: Screening, scored_part: ScoredPart) -> Iterator[tuple[int, Row]]:
+    return ((scored_part.span[at], screening.plain_row(scored_part, at)) for at in screening.shown(scored_part))
+
+
+def drawing_maps(folder: str, screening: Screening, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
+    """A part is passed on once its maps are written, so a program that reads a row finds its map."""
+    run, drawers = screening.run, list(map(MapDrawer, screening.model.submodels))
+
+    def draw(scored_part: ScoredPart, printed: tuple[int, Row]) -> None:
+        (item, row), (source, index) = printed, run.catalog.locate(printed[0])
+        drawer = drawers[screening.detectors_of(scored_part, [item])[item]]
+        values, shape = scored_part.maps.get(item), drawer.shape_for(source.shape)
+        picture = read_again(source, index, shape) if values is not None and drawer.over_items else None
+        drawer.save(folder, row, shape, values, picture, depth_ratio(source, screening.model.preparation))
+
+    for scored_part in parts:
+        make_folder(folder)
+        for _ in run.stack.local.in_order(partial(draw, scored_part), _printed(screening, scored_part)):
+            pass
+        yield scored_part
+
+
+class MapFile:
+    """`detect` prints its rows only once it has them all, so the maps wait within the memory budget."""
+
+    def __init__(self, screening: Screening) -> None:
+        self._screening = screening
+        self._waiting: list[tuple[Row, Callable[[], Floats | None]]] = []
+
+    def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
+        keep = self._screening.run.stack.local.store.keep_value
+        for scored_part in parts:
+            for item, row in _printed(self._screening, scored_part):
+                values = scored_part.maps.get(item)
+                self._waiting.append((row, keep(values, 0 if values is None else values.nbytes)))
+            yield scored_part
+
+    def save(self, path: str) -> None:
+        screening = self._screening
+        if screening.flagged_only:
+            self._waiting.sort(key=lambda pair: -severity(pair[0].weight, pair[0].score, screening.rule))
+        save_maps(path, len(self._waiting), screening.model, ((row, fetch()) for row, fetch in self._waiting))

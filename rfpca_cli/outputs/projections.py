@@ -9,13 +9,12 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.model.projection import Projection
-from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.folders import item_stem, make_folder, may_name_folder
+from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.outputs.files import item_stem, make_folder, may_name_folder, replacing
 from rfpca_cli.outputs.rows import quoted
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, Dimensions, Piece, hdf5_stack, write_npy
-from rfpca_cli.sources.readers.arrays.npy import OWN_COMMENT
-from rfpca_cli.sources.source import OWN_MARK
+from rfpca_cli.readers.npy import OWN_COMMENT
+from rfpca_cli.readers.source import OWN_ATTRIBUTE
 from rfpca_cli.wording import counted
 
 DOUBLE = np.dtype("<f8")
@@ -81,7 +80,7 @@ def _hdf5(
     beside: dict[str, Floats] = {"weight": np.empty(dimensions[0])}
     for side, components in (("row", projection.rows), ("col", projection.cols)):
         beside |= {f"{side}_components": components.vectors, f"{side}_variances": components.variances}
-    attributes = {OWN_MARK: name} if name == "projection" else {}
+    attributes = {OWN_ATTRIBUTE: name} if name == "projection" else {}
     with hdf5_stack(file, name, dimensions, DOUBLE, attributes, beside=beside) as append:
         done = 0
         for piece, weights in parts:

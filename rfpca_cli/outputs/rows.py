@@ -3,49 +3,14 @@
 import json
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
+from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.settings import Box
 
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
 EXPLAINING = ("row", "col", "sensor", "start", "end")
 EXPLAINING_SPECTRA = (*EXPLAINING, "frequency")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    """One item's verdict. `weight` and `score` are None if it could not be scored, and `reason` then says why."""
-
-    source: str
-    """The file's path, or the argument's name for an array in memory."""
-    index: int
-    """The item's position in that file or array, from 0."""
-    weight: float | None
-    """The paper's expected weight. Typical items are near 1; noisy ones are lower, and too smooth ones higher."""
-    score: float | None
-    """−log10 of the chance that a normal item looks this unusual: 2 is one in 100, and 3 one in 1,000."""
-    outlier: bool
-    """Whether it is flagged."""
-    reason: str
-    """For a flagged item, one word such as "spot" or "lighting". Otherwise empty."""
-    place: tuple[int, int] | None = None
-    """For a flagged item, the row and column where it departs most, in its original coordinates."""
-    sensor: str | None = None
-    """For a flagged recording, the sensor that departs most."""
-    start: float | str | None = None
-    """When that sensor begins to depart: in the file's own time, or else in seconds by the rate, or else in rows."""
-    end: float | str | None = None
-    """When it last does."""
-    frequency: float | None = None
-    """If its spectrum departs, the middle of the band that does most: in Hz, or else in cycles per sample."""
-    kind: str | None = None
-    """With a model of several kinds, the one that it was compared with."""
-    time: str | None = None
-    """In a history, when its run began."""
-    box: Box | None = None
-    """Around `place`, the area that departs: top, left, bottom and right. The last two lie just outside it."""
 
 
 def usable_path(path: str) -> str:

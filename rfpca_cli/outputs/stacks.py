@@ -12,7 +12,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.outputs.files import replacing
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 CLASSIC_TIFF_BYTES = (1 << 32) - (1 << 26)
@@ -130,7 +130,7 @@ def _write_tiff(
 ) -> None:
     from tifffile import TiffWriter
 
-    from rfpca_cli.sources.readers.images.tiff_pages import GDAL_NODATA
+    from rfpca_cli.readers.tiff import GDAL_NODATA
 
     item = dimensions[1:]
     layout: dict[str, Any] = {"photometric": "minisblack"}

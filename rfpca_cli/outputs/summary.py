@@ -7,11 +7,11 @@ from datetime import datetime
 
 import numpy as np
 
-from rfpca_cli.model_file.model import Model
-from rfpca_cli.outputs.atomic import replacing
-from rfpca_cli.outputs.descriptions import few_items_text, passed_over
-from rfpca_cli.screening.verdict import Histogram, Verdict, judge
-from rfpca_cli.settings import DEFAULT_THRESHOLD, Rule
+from rfpca_cli.detection.descriptions import few_items_text, passed_over
+from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.monitoring.verdict import Histogram, Verdict, judge
+from rfpca_cli.options import DEFAULT_THRESHOLD, Rule
+from rfpca_cli.outputs.files import replacing
 
 WITHOUT_CLEAN = "often 3 times that, since a fit without --clean takes rare normal items for faults"
 MEANINGS: dict[Verdict, str] = {

@@ -151,7 +151,7 @@ def test_a_call_changes_no_setting_of_the_process():
 
 OVERLAP = """
 import threading, threadpoolctl
-from rfpca_cli.engines.threads import Threads
+from rfpca_cli.parallel.local import Threads
 
 def limit(*_):
     return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")

@@ -7,9 +7,9 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.data import synthetic
 from rfpca_cli import RFPCA, RfpcaWarning
-from rfpca_cli.jobs.fitting import training
+from rfpca_cli.detection.building import training
+from tests.data import synthetic
 from tests.support import pictures, relative_error
 
 ITEMS = synthetic.draw(np.random.default_rng(0), 300, df=5) * np.geomspace(1, 1000, 10)

@@ -4,10 +4,10 @@ from scipy.stats import invwishart, multivariate_t
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
-from benchmarks.common import auroc
-from benchmarks.data import synthetic
 from benchmarks.paper.classification import errors_by_rank
 from benchmarks.paper.rivals import MatrixVariateT, fit_bpca, fit_tpca
+from tests.data import synthetic
+from tests.harness import auroc
 from tests.support import relative_error
 
 ROWCOV, COLCOV = synthetic.DATA1

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score, roc_curve
 
 from rfpca_cli import RfpcaWarning, Row, evaluate, screen
-from rfpca_cli.jobs.metrics import evaluation_of
+from rfpca_cli.detection.evaluation import evaluation_of
 from tests.support import pictures, refused, rfpca, write_folder
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.data import cycles
 from rfpca_cli import RFPCA, evaluate, refit, screen
+from tests.data import cycles
 from tests.support import ROOT, pictures, refused, rfpca, write_npy
 
 
@@ -68,7 +68,7 @@ def test_like_reads_recordings_in_the_same_way():
 
 @pytest.mark.parametrize("name", ["version1-masked", "version2-tables", "version3-sound", "version3-strips"])
 def test_a_released_model_can_be_refitted_and_given_a_threshold(name):
-    zipfile.ZipFile(ROOT / f"tests/model_file/formats/{name}.zip").extractall()
+    zipfile.ZipFile(ROOT / f"tests/store/formats/{name}.zip").extractall()
     rfpca("fit", "batch", "--like", "model", "-o", "new")
     earlier, new = info("model"), info("new")
     for key in ("options", "masked_cells", "sensors", "window", "signal", "clean", "channels"):

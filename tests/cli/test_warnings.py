@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.data import cycles, scenes
 from rfpca_cli import RFPCA, screen
+from tests.data import cycles, scenes
 from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
 
 

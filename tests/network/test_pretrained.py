@@ -16,12 +16,12 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import mahalanobis
 
-from benchmarks.speed.cluster import local_cluster
 from rfpca_cli import RFPCA, accept, screen
-from rfpca_cli.network import published
+from rfpca_cli.detection.patches import memory_bank as appearance
+from rfpca_cli.network import weights as published
 from rfpca_cli.network.download import cached_weights, download_weights
 from rfpca_cli.network.transformer import Transformer
-from rfpca_cli.screening.patches import appearance
+from tests.cluster import local_cluster
 from tests.support import SAMPLES, command, pictures, refused, rfpca, write_folder, write_npy
 
 SHAPE, FLAW = (40, 60), (slice(22, 33), slice(38, 49))

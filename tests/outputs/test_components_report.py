@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.data import synthetic
+from tests.data import synthetic
 from tests.support import SAMPLES, pictures, write_folder, write_npy
 
 HOSTILE = "<img src=x onerror=alert(1)>"

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 
-from benchmarks.data import synthetic
+from tests.data import synthetic
 from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
 
 HOSTILE = '<img src=x onerror=alert(1)> & "co".png'

@@ -25,10 +25,9 @@ def accept(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.fitting.accept import accept_items, check_adaptable
-    from rfpca_cli.outputs.atomic import updating
-    from rfpca_cli.outputs.descriptions import passed_over
-    from rfpca_cli.outputs.model_file import save_model
+    from rfpca_cli.detection.building.accept import accept_items, check_adaptable
+    from rfpca_cli.detection.descriptions import passed_over
+    from rfpca_cli.outputs.files import save_model, updating
     from rfpca_cli.wording import counted
 
     with (

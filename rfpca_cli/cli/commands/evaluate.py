@@ -56,12 +56,12 @@ def evaluate(
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
     from rfpca_cli.cli.table import print_lines
+    from rfpca_cli.detection.evaluation import Evaluation
     from rfpca_cli.jobs.evaluate import evaluate_model
     from rfpca_cli.jobs.opening import Opener
-    from rfpca_cli.model_file.loading import load_model
-    from rfpca_cli.outputs.atomic import updating
-    from rfpca_cli.outputs.evaluation import Evaluation, as_lines, as_record, comparison_lines
-    from rfpca_cli.outputs.model_file import save_model
+    from rfpca_cli.outputs.evaluation import as_lines, as_record, comparison_lines
+    from rfpca_cli.outputs.files import save_model, updating
+    from rfpca_cli.store.loading import load_model
 
     with (
         Messages(running.quiet) as messages,

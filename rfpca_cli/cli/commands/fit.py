@@ -29,11 +29,11 @@ def fit(
     """
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
-    from rfpca_cli.jobs.fitting.refit import options_text
-    from rfpca_cli.model_file.loading import load_model
-    from rfpca_cli.outputs.descriptions import few_items_text, passed_over
-    from rfpca_cli.outputs.model_file import save_model
-    from rfpca_cli.settings import DEFAULT_THRESHOLD, Rule, shape_text
+    from rfpca_cli.detection.descriptions import few_items_text, passed_over
+    from rfpca_cli.jobs.refit import options_text
+    from rfpca_cli.options import DEFAULT_THRESHOLD, Rule, shape_text
+    from rfpca_cli.outputs.files import save_model
+    from rfpca_cli.store.loading import load_model
     from rfpca_cli.wording import counted
 
     earlier = None if like is None else load_model(like)

@@ -32,10 +32,9 @@ def history(
 
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.table import RowWriter, tamed, write_bytes
-    from rfpca_cli.outputs.atomic import check_distinct, check_writable
-    from rfpca_cli.outputs.history.database import Database
-    from rfpca_cli.outputs.history.records import items_in, runs_in
-    from rfpca_cli.outputs.history.runs import encode_runs
+    from rfpca_cli.history.database import Database, items_in, runs_in
+    from rfpca_cli.history.page import encode_runs
+    from rfpca_cli.outputs.files import check_distinct, check_writable
 
     outputs = [path for path in (results.file, report) if path is not None]
     for path in outputs:
@@ -48,7 +47,7 @@ def history(
         else:
             write_bytes(tamed(encode_runs(runs, form), results.file), results.file)
         if report is not None:
-            from rfpca_cli.outputs.history.page import save_history_report
+            from rfpca_cli.history.page import save_history_report
 
             save_history_report(runs, file, report)
         if outputs:

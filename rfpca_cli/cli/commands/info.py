@@ -4,7 +4,7 @@ import json
 from typing import Annotated
 
 from rfpca_cli.cli.options.shared import argument, option
-from rfpca_cli.settings import Rule, shape_text
+from rfpca_cli.options import Rule, shape_text
 
 LABEL_WIDTH = 16
 
@@ -22,16 +22,16 @@ def info(
       rfpca info parts.rfpca --json
     """
     from rfpca_cli.cli.table import print_lines
-    from rfpca_cli.jobs.fitting.refit import options_text
-    from rfpca_cli.model_file.loading import load_model
-    from rfpca_cli.outputs.descriptions import (
+    from rfpca_cli.detection.descriptions import (
         few_items_text,
         kind_text,
         normalisation_lines,
         recordings_text,
         signal_text,
     )
+    from rfpca_cli.jobs.refit import options_text
     from rfpca_cli.outputs.rows import printable
+    from rfpca_cli.store.loading import load_model
     from rfpca_cli.wording import counted
 
     loaded = load_model(model)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from rfpca_cli.cli.options.shared import Fitting, Inputs, ModelPath, Running, option
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.settings import parse_rank, shape_text
+from rfpca_cli.options import parse_rank, shape_text
 
 
 def project(
@@ -62,10 +62,10 @@ def project(
 
     from rfpca_cli.cli.messages import Messages
     from rfpca_cli.cli.start import Start
+    from rfpca_cli.detection.descriptions import passed_over
     from rfpca_cli.jobs.project import Projecting
-    from rfpca_cli.model.projection import Projection
-    from rfpca_cli.outputs.descriptions import passed_over
-    from rfpca_cli.outputs.folders import check_takes_files
+    from rfpca_cli.matrix_t.projection import Projection
+    from rfpca_cli.outputs.files import check_takes_files
     from rfpca_cli.outputs.projections import format_of
     from rfpca_cli.wording import counted
 

@@ -8,7 +8,7 @@ from typing import Annotated
 from rfpca_cli.cli.options.help_sections import FLAGGING, RESULTS, UNATTENDED
 from rfpca_cli.cli.options.shared import ModelPath, option
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.settings import DEFAULT_THRESHOLD, Rule
+from rfpca_cli.options import DEFAULT_THRESHOLD, Rule
 
 VERDICT_STATUSES = {"faults": 3, "changed": 4}
 FORMATS = ("csv", "tsv", "jsonl", "table", "paths")

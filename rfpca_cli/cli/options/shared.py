@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from rfpca_cli.cli.options.help_sections import DETECTOR_OPTIONS, FIRST, FITTING, READING, RECORDINGS, RUNNING
 from rfpca_cli.errors import contradiction
-from rfpca_cli.settings import (
+from rfpca_cli.options import (
     DEFAULT_MEMORY,
     FitSettings,
     PrepareSettings,

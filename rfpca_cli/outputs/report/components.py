@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.model.items import Block
-from rfpca_cli.model.projection import Components, Projection, count_for
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.detection.model import Model
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.projection import Components, Projection, count_for
 from rfpca_cli.outputs.projections import Overview
 from rfpca_cli.outputs.report.charts import Axis
 from rfpca_cli.outputs.report.curves import svg_path
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
 from rfpca_cli.outputs.report.templates import figure, save_page
-from rfpca_cli.sources.catalog.catalog import Catalog
-from rfpca_cli.sources.prepare.preparation import Preparation
+from rfpca_cli.prepare.preparation import Preparation
 
 CURVES, BASIS_IMAGES, TRACES = 4, 12, 4
 MOST_POINTS = 2000

@@ -6,11 +6,11 @@ from datetime import datetime
 from typing import Any
 
 from rfpca_cli.arrays import Bools, Floats
-from rfpca_cli.model_file.model import Model
+from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.results import Row
 from rfpca_cli.outputs.report.drawing import Crop
-from rfpca_cli.outputs.rows import Row
 from rfpca_cli.outputs.summary import Counts
-from rfpca_cli.sources.source import Source
+from rfpca_cli.readers.source import Source
 
 GALLERY = 200
 CONDITIONS = ("lighting", "position")  # the reasons that many good items can share

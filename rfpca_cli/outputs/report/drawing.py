@@ -9,10 +9,10 @@ import numpy as np
 from PIL import Image
 
 from rfpca_cli.arrays import Floats, Numbers
-from rfpca_cli.model.distribution import MatrixT
-from rfpca_cli.settings import Box
-from rfpca_cli.sources.prepare.preparation import Preparation
-from rfpca_cli.sources.resampling import resize
+from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.options import Box
+from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.readers.resampling import resize
 
 MAX_SIDE = 192
 JPEG_FROM = 96  # a smaller picture is shown much enlarged, where JPEG's blocks could pass for defects

@@ -6,15 +6,14 @@ import os
 import shlex
 from typing import Any
 
+from rfpca_cli.inputs.marks import empty_marks
+from rfpca_cli.options import Box, Shape
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import CONDITIONS, Content, Entry
-from rfpca_cli.outputs.report.curves import Recordings
+from rfpca_cli.outputs.report.curves import Recordings, spectra_card
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
-from rfpca_cli.outputs.report.spectra import spectra_card
 from rfpca_cli.outputs.report.templates import save_page
 from rfpca_cli.outputs.summary import MEANINGS, WITHOUT_CLEAN
-from rfpca_cli.settings import Box, Shape
-from rfpca_cli.sources.discovery.marks import empty_marks
 
 GALLERY_BYTES = 8_000_000
 INPUTS_LISTED = 5

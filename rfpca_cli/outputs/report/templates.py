@@ -12,9 +12,9 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from rfpca_cli.outputs.atomic import replacing
+from rfpca_cli.options import shape_text
+from rfpca_cli.outputs.files import replacing
 from rfpca_cli.outputs.rows import cell_text, printable
-from rfpca_cli.settings import shape_text
 from rfpca_cli.version import __version__
 
 

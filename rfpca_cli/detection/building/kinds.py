@@ -1,0 +1,174 @@
+"""Sorting the items of a fit into kinds, and choosing which kinds share a detector."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.detection.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, Clusters, find_kinds, same_product
+from rfpca_cli.detection.kinds.routing import (
+    EXAMPLES,
+    Kind,
+    Router,
+    Thumbnailer,
+    examples_from,
+    look_like_noise,
+    show_surfaces,
+    vary_alike,
+)
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import commonest
+from rfpca_cli.matrix_t.fitting.pipeline import Sample
+from rfpca_cli.matrix_t.items import Block, Items, only
+from rfpca_cli.options import FitSettings
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.parallel.stack import Stack
+from rfpca_cli.prepare.preparation import Preparation, for_pictures_of
+from rfpca_cli.readers.arrays import InMemory
+
+SEARCHED, SCALE_EXAMPLES = 512, 32  # items
+NO_KIND = -1
+
+
+@dataclass(frozen=True)
+class Sorting:
+    router: Router
+    kind_of: Ints  # by id: an item's place among the router's kinds, or NO_KIND
+    rejected: Ints  # the ids of the items in groups that are taken for faults
+    preparations: list[Preparation]  # for each detector
+
+    def ids_for(self, detector: int) -> Ints:
+        own = [at for at, kind in enumerate(self.router.kinds) if kind.detector == detector]
+        return np.flatnonzero(np.isin(self.kind_of, own))
+
+
+def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting | None:
+    """None if kinds are not looked for. In recordings, a state cannot be told from a fault unless all are normal."""
+    preparation = run.stack.preparation
+    recordings = preparation.shaped_like_recordings
+    if settings.kinds == "off" or (settings.kinds == "auto" and recordings and not settings.clean):
+        return None
+    shuffled = np.random.default_rng(settings.seed).permutation(sample.ids)
+    examples = Block.joined(list(only(sample.items, sample.ids, shuffled[:SCALE_EXAMPLES]).map(lambda block: block)))
+    transposed = recordings and preparation.sensors is None and preparation.spectra is None
+    transposed = transposed and preparation.size[0] < preparation.size[1]
+    thumbnailer = Thumbnailer.of(examples, 0 if recordings else preparation.channels or 1, transposed=transposed)
+    if settings.kinds == "folders":
+        return _by_folders(run, thumbnailer, settings.seed)
+
+    searched = np.sort(shuffled[:SEARCHED])
+    thumbnails = thumbnails_of(only(sample.items, sample.ids, searched), thumbnailer)
+    found = cluster(run, searched, thumbnails, pictures=not recordings, clean=settings.clean)
+    if found.too_many:
+        run.listener.warn(
+            f"there are more than {MOST_KINDS} kinds of item, so the most similar ones are taken as one kind. "
+            "Fit a model for each family of products to find more faults"
+        )
+    if len(found.kinds) < 2:
+        typical = found.kinds[0] if found.kinds else np.arange(len(searched))
+        only_kind = Kind(
+            "1", run.stack.count, run.catalog.name_of(int(searched[typical[0]])), 0, examples_from(thumbnails[typical])
+        )
+        return Sorting(Router(thumbnailer, (only_kind,)), np.empty(0, int), np.empty(0, int), [preparation])
+
+    groups = [
+        Kind("", 0, run.catalog.name_of(int(searched[each.min()])), 0, examples_from(thumbnails[each]))
+        for each in (*found.kinds, *found.rejected)
+    ]
+    group_of = route_all(run.stack, Router(thumbnailer, tuple(groups)))
+    counts = np.bincount(group_of[group_of >= 0], minlength=len(groups))
+    order = np.argsort(-counts[: len(found.kinds)], kind="stable").tolist()
+    kind_of = np.select([group_of == at for at in order], range(len(order)), NO_KIND)
+    kinds = [replace(groups[at], name=str(number), items=int(counts[at])) for number, at in enumerate(order, 1)]
+    return _with_detectors(run, thumbnailer, kinds, kind_of, np.flatnonzero(group_of >= len(order)), named=False)
+
+
+def cluster(run: Run, ids: Ints, thumbnails: Floats, *, pictures: bool, clean: bool) -> Clusters:
+    noise, shapes = np.zeros(len(ids), bool), np.ones((len(ids), 2), int)
+    if pictures:
+        noise = look_like_noise(thumbnails, run.stack.preparation.size)
+        shapes = np.array([run.catalog.locate(item)[0].shape for item in ids.tolist()])
+    return find_kinds(thumbnails, noise, shapes, clean=clean)
+
+
+def thumbnails_of(items: Items, thumbnailer: Thumbnailer) -> Floats:
+    parts = items.map(lambda block: [thumbnailer(chunk) for chunk in block.chunks()])
+    return np.concatenate([each for part in parts for each in part])
+
+
+def route_all(stack: Stack, router: Router) -> Ints:
+    """Each item's place among the router's kinds, by id. It is NO_KIND for an item that cannot be used."""
+    kind_of = np.full(stack.count, NO_KIND)
+    for ids, places in stack.map(partial(_routed, router)):
+        kind_of[ids] = places
+    return kind_of
+
+
+def _routed(router: Router, block: Block) -> tuple[Ints, Ints]:
+    return block.ids, router(block)
+
+
+def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
+    sources = run.catalog.sources
+    if any(isinstance(source, InMemory) for source in sources):
+        raise RfpcaError("an array in memory lies in no folder", 'Give files, or kinds="auto".')
+    folders = [os.path.dirname(os.path.abspath(source.path)) for source in sources]
+    names = [os.path.basename(folder) for folder in folders]
+    if len(set(names)) == 1 < len(set(folders)):  # as with bottle/good and screw/good
+        names = [os.path.relpath(folder, os.path.commonpath(folders)) for folder in folders]
+    usable = np.concatenate(list(run.stack.map(_ids)))
+    distinct, of_source = np.unique(names, return_inverse=True)
+    folder_of = np.repeat(of_source, [source.count for source in sources])[usable]
+    counts = np.bincount(folder_of)
+    if (count := np.count_nonzero(counts)) > MOST_KINDS:
+        raise RfpcaError(
+            f"{run.catalog.label}: --kinds folders finds {count} folders, and a model holds up to {MOST_KINDS} kinds",
+            "Fit a model for each family of products, or leave the option out.",
+        )
+    kinds, kind_of = list[Kind](), np.full(run.stack.count, NO_KIND)
+    for at in np.argsort(-counts, kind="stable")[:count]:
+        ids = usable[folder_of == at]
+        some = run.stack.select(np.sort(np.random.default_rng(seed).permutation(ids)[:EXAMPLES]))
+        kind_of[ids], example = len(kinds), run.catalog.name_of(int(ids[0]))
+        kinds.append(Kind(str(distinct[at]), len(ids), example, 0, examples_from(thumbnails_of(some, thumbnailer))))
+    return _with_detectors(run, thumbnailer, kinds, kind_of, np.empty(0, int), named=True)
+
+
+def _ids(block: Block) -> Ints:
+    return block.ids
+
+
+def preparation_for(run: Run, ids: Ints) -> Preparation:
+    """That of a kind with these items."""
+    shapes = ((run.catalog.locate(item)[0].shape, 1) for item in ids[:: -(-len(ids) // SEARCHED)].tolist())
+    return for_pictures_of(run.stack.preparation, commonest(shapes))
+
+
+def _with_detectors(
+    run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, rejected: Ints, *, named: bool
+) -> Sorting:
+    """Gives each kind a detector. `named` says that the user chose the kinds, which come largest first."""
+    preparations, firsts = list[Preparation](), list[Kind]()
+
+    def can_share(kind: Kind, own: Preparation, number: int) -> bool:
+        first, its = firsts[number], preparations[number]
+        if (own.size, own.copy) != (its.size, its.copy):
+            return False
+        if kind.items < MIN_KIND:
+            return True
+        pair = kind.thumbnails, first.thumbnails
+        if not thumbnailer.channels:  # states that vary alike teach one detector more than each would teach its own
+            return first.items < LARGE_KIND or (not named and vary_alike(*pair))
+        # Different parts need their own templates, however few pictures there are.
+        return first.items < LARGE_KIND and (all(map(show_surfaces, pair)) or same_product(*pair))
+
+    for at, kind in enumerate(kinds):
+        own = preparation_for(run, np.flatnonzero(kind_of == at))
+        number = next((each for each in range(len(firsts))[::-1] if can_share(kind, own, each)), len(firsts))
+        if number == len(firsts):
+            firsts.append(kind)
+            preparations.append(own)
+        kinds[at] = replace(kind, detector=number)
+    return Sorting(Router(thumbnailer, tuple(kinds)), kind_of, rejected, preparations)

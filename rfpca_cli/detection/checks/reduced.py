@@ -1,0 +1,221 @@
+"""Judging a recording that lacks some sensors, by a detector that is fitted without them.
+
+The detector's features mix the sensors, so it trusts nothing beside a gap, and would miss a fault in the sensors that
+are there. So a model keeps some of its recordings. When an item needs it, a reduced detector is fitted to those.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from operator import add
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Floats, Numbers
+from rfpca_cli.detection.detector import Detector
+from rfpca_cli.detection.reference import PROTOTYPES, padded
+from rfpca_cli.detection.results import Explanation, InputSpec, Interval, Predictions
+from rfpca_cli.detection.training.adaptation import adapt, with_known
+from rfpca_cli.detection.training.pipeline import ROUGH, train_detector
+from rfpca_cli.detection.training.sample import Workers
+from rfpca_cli.errors import FitError
+from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.matrix_t.fitting.pipeline import fit_items
+from rfpca_cli.matrix_t.items import COPY, DETAILS, LENGTHS, Block, Items, Result, Total
+from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings
+
+# MERGED screening.reduced
+
+# If these numbers hold too few recordings, none are kept. They then have so many sensors that a gap hides only a few.
+KEPT_NUMBERS, LEAST_KEPT = 1 << 21, 100
+# A gap is long if it is as high as one place, and has more cells than scattered dropouts give by chance. Otherwise
+# nearly every item would need a detector of its own.
+LONG_GAP, LEAST_GAP_CELLS = 1 / 16, 4
+MOST_DETECTORS = 24  # that are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Recordings as a model file holds them: in the detector's units, so that float32 serves any data."""
+
+    count: int
+    values: Floats
+    copies: Floats | None
+    details: Floats | None
+    lengths: Numbers | None
+
+    @classmethod
+    def of(cls, items: Block, detector: Detector, slots: int) -> "Kept":
+        def standard(cells: Numbers, model: MatrixT) -> Floats:
+            with np.errstate(over="ignore"):
+                return padded(((cells - model.mean) / model.cell_scale).clip(-1e30, 1e30).astype(np.float32), slots)
+
+        values = standard(items.values, detector.model)
+        copies = None if detector.copy_model is None else standard(items.extras[COPY], detector.copy_model)
+        details, lengths = (
+            padded(items.extras[name], slots) if name in items.extras else None for name in (DETAILS, LENGTHS)
+        )
+        return cls(len(items), values, copies, details, lengths)
+
+    def block(self, detector: Detector) -> Block:
+        model, copy_model = detector.model, detector.copy_model or detector.model
+        copies = None if self.copies is None else copy_model.mean + self.copies * copy_model.cell_scale
+        arrays = {COPY: copies, DETAILS: self.details, LENGTHS: self.lengths}
+        values = model.mean + self.values * model.cell_scale
+        extras = {name: array for name, array in arrays.items() if array is not None}
+        return Block(np.arange(len(values)), values, True, 0, extras)[: self.count]
+
+
+def slots_for(item: Block) -> int:
+    """How many recordings like this one a model keeps."""
+    count = min(KEPT_NUMBERS // (item.values[0].size + sum(each[0].size for each in item.extras.values())), PROTOTYPES)
+    return count if count >= LEAST_KEPT else 0
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedDetectors:
+    fitted: Kept
+    accepted: tuple[Kept, ...]
+    spec: InputSpec
+    axis: int  # of an item's sensors
+    clean: bool
+    seed: int
+
+    def accepting(self, items: Block, detector: Detector) -> "ReducedDetectors":
+        return replace(self, accepted=(*self.accepted, Kept.of(items, detector, len(items))))
+
+    def joined(self, whole: Predictions, items: Block, detector: Detector) -> Predictions:
+        """An item that lacks sensors gets the higher of the two scores."""
+        if not items.gaps:
+            return whole
+        lacking, scores = self._lacking(items), whole.scores.copy()
+        explainers = {}
+        for pattern in np.unique(lacking[lacking.any(axis=1) & ~lacking.all(axis=1)], axis=0):
+            if (reduced := self._detector(~pattern, detector)) is None:
+                continue
+            own = (lacking == pattern).all(axis=1)
+            found = reduced.predict(self._only(~pattern, items[own]))
+            for place, at in enumerate(np.flatnonzero(own).tolist()):
+                if found.scores[place] > scores[at]:
+                    scores[at], explainers[at] = found.scores[place], partial(self._explain, ~pattern, found, place)
+
+        def explain(at: int) -> Explanation:
+            return explainers[at]() if at in explainers else whole.explain_score(at)
+
+        return replace(whole, scores=scores, explain_score=explain)
+
+    def _lacking(self, items: Block) -> Bools:
+        """(n, sensors): whether each has a long gap that the others, and the usual recording, do not have."""
+        holes = np.moveaxis(np.isnan(items.values), 1 + self.axis, 1)
+        usual = np.moveaxis(self._usual_holes, self.axis, 0)
+        own = holes & ~usual & ~holes.all(axis=1, keepdims=True)
+        run = max(round(LONG_GAP * own.shape[2]), min(LEAST_GAP_CELLS, own.shape[2]))
+        runs = np.lib.stride_tricks.sliding_window_view(own, run, axis=2)
+        return np.asarray(np.asarray(runs.all(axis=3)).any(axis=2))
+
+    @cached_property
+    def _usual_holes(self) -> Bools:
+        usual: Bools = np.isnan(self.fitted.values[: self.fitted.count]).mean(axis=0) > 0.9
+        return usual
+
+    @cached_property
+    def _detectors(self) -> dict[bytes, Detector | None]:
+        return {}
+
+    def _detector(self, present: Bools, detector: Detector) -> Detector | None:
+        """None if the sensors that are left cannot be fitted, as when they never vary."""
+        if (known := self._detectors.get(key := present.tobytes(), detector)) is not detector:
+            return known
+        try:
+            reduced = self._fit(present, detector)
+        except FitError:
+            reduced = None
+        if len(self._detectors) >= MOST_DETECTORS:
+            self._detectors.clear()
+        self._detectors[key] = reduced
+        return reduced
+
+    def _fit(self, present: Bools, detector: Detector) -> Detector:
+
+        def usable(kept: Kept) -> Block:
+            items = self._only(present, kept.block(detector))
+            return items.where(np.isnan(items.values).mean(axis=(1, 2)) < 0.75)
+
+        spec, shape, items = self.spec, list(self.spec.input_shape), usable(self.fitted)
+        shape[self.axis] = int(present.sum())
+        spectral = tuple(int(present[:sensor].sum()) for sensor in spec.spectral if present[sensor])
+        ignored = np.zeros(items.as_compared().values.shape[1:], bool)  # masked cells are gaps in every item
+        copied = COPY in items.extras
+        spec = replace(spec, input_shape=(shape[0], shape[1]), ignored=ignored, copied=copied, spectral=spectral)
+        accepted = list(filter(len, map(usable, self.accepted)))
+        return detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
+
+    def _compared(self, present: Bools) -> Bools:
+        """For each sensor's curve, and then for each spectrum."""
+        return np.append(present, present[list(self.spec.spectral)])
+
+    def _only(self, present: Bools, items: Block) -> Block:
+        extras, spectral = dict(items.extras), self.spec.spectral
+        if DETAILS in extras:
+            extras[DETAILS] = extras[DETAILS].compress(present, 3)
+        if spectral and not present[list(spectral)].any():
+            del extras[COPY]
+        elif COPY in extras:
+            extras[COPY] = extras[COPY].compress(self._compared(present), 2 if spectral else 1 + self.axis)
+        values = items.values.compress(present, 1 + self.axis)
+        return Block(items.ids, values, bool(np.isnan(values).any()), 0, extras)
+
+    def _explain(self, present: Bools, found: Predictions, at: int) -> Explanation:
+        """In terms of all the sensors."""
+        explanation, sensors = found.explain_score(at), np.flatnonzero(present)
+
+        def heat() -> Floats:
+            own = np.moveaxis(explanation.heat(), self.axis, 0)
+            every = np.zeros((len(present), own.shape[1]))
+            every[present] = own
+            return np.moveaxis(every, 0, self.axis)
+
+        def interval() -> Interval:
+            assert explanation.interval is not None
+            own = explanation.interval()
+            return own._replace(sensor=int(sensors[own.sensor]))
+
+        return replace(explanation, heat=heat, interval=explanation.interval and interval)
+
+
+# MERGED screening.adaptation.in_memory
+# A whole detector from a few hundred items in memory, with no run to lend threads or a store.
+
+
+def detector_of(items: Block, accepted: list[Block], spec: InputSpec, settings: FitSettings) -> Detector:
+    fitted = fit_items(_InMemory(items), replace(ROUGH, seed=settings.seed))
+    workers = Workers(map, lambda value, nbytes: lambda: value, None)
+    detector = train_detector(fitted, spec, settings, workers, for_new_items=True).detector
+    for block in accepted:
+        detector = adapt(detector, block.as_compared(), None).detector
+        measured = detector.measure(block)
+        scores = detector.scores(block, measured)[0]
+        detector = with_known(detector, measured.measures.sketches, scores, DEFAULT_THRESHOLD)
+    return detector
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    block: Block
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.values.shape[1], self.block.values.shape[2]
+
+    @property
+    def count(self) -> int:
+        return len(self.block)
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return map(function, self.block.chunks())
+
+    def total(self, function: Callable[[Block], Total]) -> Total:
+        return reduce(add, self.map(function))
+
+    def sample(self, size: int, seed: int) -> Items:
+        return self  # no sample is smaller than PROTOTYPES

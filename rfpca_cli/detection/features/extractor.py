@@ -1,0 +1,259 @@
+"""What the views are shown of some items. Each part is computed when a view first asks for it, and then shared."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.detection.features.pooling import even_weights, pooled, pooled_to, windows
+from rfpca_cli.detection.features.texture import ACROSS, DOWN, ENERGY, LEAN, LEVEL, MAPS, Texture
+from rfpca_cli.detection.normalise.normaliser import Normalised
+from rfpca_cli.matrix_t.distribution import Factor, MatrixT, unlocked_property
+from rfpca_cli.matrix_t.fitting.update import Floor
+from rfpca_cli.matrix_t.items import LENGTHS, Block, Extras, items_in, slices
+from rfpca_cli.matrix_t.whitening import Whitener
+
+# MERGED screening.features.batch
+# Some items as the views compare them.
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some items as they are compared: recordings as prepared, and pictures by their normalised copies."""
+
+    block: Block
+    normalised: Normalised | None = None
+
+    def __getitem__(self, some: slice | Bools) -> "Batch":
+        return Batch(self.block[some], None if self.normalised is None else self.normalised[some])
+
+    @classmethod
+    def of(cls, ids: Ints, normalised: Normalised) -> "Batch":
+        return cls(Block(ids, normalised.grey), normalised)
+
+    def with_extras(self, extras: Extras) -> "Batch":
+        return replace(self, block=self.block.with_extras(extras))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Batch"]) -> "Batch":
+        """Of normalised pictures."""
+        normalised = Normalised.joined([part.normalised for part in parts if part.normalised is not None])
+        return cls.of(np.concatenate([part.block.ids for part in parts]), normalised)
+
+    def chunks(self, cells: int) -> Iterator["Batch"]:
+        return (self[some] for some in slices(len(self.block), items_in(cells, self.block.values.shape[1:])))
+
+    @property
+    def nbytes(self) -> int:
+        return self.block.values.nbytes if self.normalised is None else self.normalised.nbytes
+
+    @property
+    def holes(self) -> Floats | Bools | None:
+        if self.normalised is not None:
+            return self.normalised.holes
+        return np.isnan(self.block.values) if self.block.gaps else None
+
+
+# MERGED screening.features.extractor
+# The fitted part of feature extraction: the model that whitens items, and the settings of the features.
+
+
+@dataclass(frozen=True)
+class FeatureExtractor:
+    """The model that residuals are taken from, and the settings of the features that several views share.
+
+    The model is fitted to some of the items only, and to the normalised copies of pictures.
+    """
+
+    model: MatrixT
+    texture: Texture
+    usual_holes: Floats | None  # (rows, cols): the cells that most normal items lack, as under a mask
+    # The most places along each side. Checked by `quality photos` and `quality detection`.
+    grid: int = 16
+    # Added to a band's magnitude, and to a slope or an energy, before its log is taken, so that a flat area has a
+    # finite one. Checked by the silhouettes in `false_alarms`.
+    magnitude_floor: float = 4e-2
+    slope_floor: float = 1e-2
+    # Added to a place's energy before the lean is divided by it. A place of few cells has little energy by chance, so
+    # a fit sets this to 1 over their number.
+    lean_floor: float = 1e-2
+    # A site is trusted by its observed share to this power. Checked by `quality robustness`.
+    trust_power: float = 8.0
+
+    @classmethod
+    def of(cls, model: MatrixT, floor: Floor, examples: "Batch") -> "FeatureExtractor":
+        holes = examples.holes
+        usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
+        texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
+        lean_floor = math.prod(min(cls.grid / side, 1) for side in model.mean.shape)
+        return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
+
+    def filling_by(self, model: MatrixT) -> "FeatureExtractor":
+        """A copy that fills gaps under `model`. Each model that fills gaps costs an inversion, so one is shared."""
+        extractor = replace(self)
+        vars(extractor)["whitener"] = Whitener(self.model, filled_by=model)
+        return extractor
+
+    def for_fold(self, model: MatrixT, filled_by: MatrixT) -> "FeatureExtractor":
+        """With a fold's model. The units and bands stay the same, so that the folds' features can be compared."""
+        extractor = replace(self, model=model, texture=self.texture.about(model.mean)).filling_by(filled_by)
+        vars(extractor)["reaches"] = self.reaches
+        return extractor
+
+    @unlocked_property
+    def whitener(self) -> Whitener:
+        return Whitener(self.model)
+
+    def loss_of(self, holes: Floats) -> Floats:
+        """The share of each cell's whitened residual that comes from cells that were filled in."""
+        down, across = self.reaches
+        loss: Floats = np.clip(down @ holes @ across.T, holes, 1)
+        return loss
+
+    @unlocked_property
+    def usual_loss(self) -> Floats:
+        if self.usual_holes is None:
+            return np.zeros((1, *self.model.mean.shape), np.float32)
+        return self.loss_of(self.usual_holes[None])
+
+    @unlocked_property
+    def floors(self) -> Floats:
+        """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
+        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
+        bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
+        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None]
+
+    @unlocked_property
+    def reaches(self) -> tuple[Floats, Floats]:
+        """For the rows and the columns: the share of each line's variance that moves to each other line."""
+        return _reach(self.model.rows, self.texture.row_basis), _reach(self.model.cols, self.texture.col_basis)
+
+
+def _reach(factor: Factor, basis: Floats) -> Floats:
+    """Whitening mixes correlated lines. The split into two bands can also mix unrelated ones, such as sensors."""
+    by_whitening, by_bands = np.square(factor.local_whitener * factor.unit), 2 * np.square(basis @ basis.T)
+    np.fill_diagonal(by_bands, 0)
+    reach: Floats = np.maximum(by_whitening / by_whitening.sum(axis=0), by_bands).astype(np.float32)
+    return reach
+
+
+# MERGED screening.features.features
+
+ALONG_ROWS = (*range(DOWN), ACROSS, LEVEL)  # the maps that describe a row
+
+
+class Features:
+    """Every array has the items on its first axis."""
+
+    def __init__(self, extractor: FeatureExtractor, batch: Batch) -> None:
+        self.extractor, self.ids, self.normalised = extractor, batch.block.ids, batch.normalised
+        self.batch, self.extras = batch, batch.block.extras
+        self.whitened = extractor.whitener(batch.block)
+        self.holes = self.whitened.holes if self.normalised is None else self.normalised.holes
+        self.poses = None if self.normalised is None else self.normalised.poses
+        self.count, self.rows, self.cols = self.whitened.white.shape
+
+    @unlocked_property
+    def level(self) -> Floats:
+        """(n, rows, cols)"""
+        return self.extractor.texture.level(self.whitened)
+
+    @property
+    def by_column(self) -> Floats:
+        """(n, MAPS, places down, cols): the maps of `texture`, averaged over the height of each place."""
+        return self._averaged_maps[0]
+
+    @property
+    def by_row(self) -> dict[int, Floats]:
+        """Those of ALONG_ROWS, by their numbers, averaged over each whole row: (n, rows)."""
+        return self._averaged_maps[1]
+
+    @unlocked_property
+    def _averaged_maps(self) -> tuple[Floats, dict[int, Floats]]:
+        down, by_row = windows(self.rows, self.extractor.grid), dict[int, Floats]()
+        by_column = np.empty((self.count, MAPS, len(down), self.cols), np.float32)
+        for number, cells in self.extractor.texture.maps(self.whitened.white, self.level):
+            np.matmul(down, cells, out=by_column[:, number])
+            if number in ALONG_ROWS:
+                by_row[number] = cells @ even_weights(self.cols)
+        return by_column, by_row
+
+    @unlocked_property
+    def loss(self) -> Floats | None:
+        """(n, rows, cols): the share of each cell's residual that was filled in. None if nothing was."""
+        return None if self.holes is None else self.extractor.loss_of(self.holes.astype(np.float32, copy=False))
+
+    def trust(self, per_site: Callable[[Floats], Floats], *, relative: bool = False) -> Floats:
+        """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
+
+        A filled cell has no noise and looks too smooth, so trust falls quickly with what an item lacks beyond the
+        usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
+        does not lower it at all.
+        """
+        kept, share = self._shares(per_site)
+        return _trusted(share if relative else kept * share)
+
+    def _shares(self, per_site: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """What a usual item has of each site, and the trust that each item's own gaps leave."""
+        kept = 1 - per_site(self.extractor.usual_loss)
+        if self.loss is None:
+            return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
+        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
+        return kept, share ** np.float32(self.extractor.trust_power)
+
+    @unlocked_property
+    def _place_shares(self) -> tuple[Floats, Floats]:
+        def per_place(cells: Floats) -> Floats:
+            # A place's features draw on windows of both widths.
+            near, far = (pooled(cells, self.extractor.grid, width) for width in (0.5, 1))
+            return np.maximum(near, far).reshape(len(cells), -1)
+
+        return self._shares(per_place)
+
+    @unlocked_property
+    def place_trust(self) -> Floats:
+        """(n, places)"""
+        return _trusted(np.multiply(*self._place_shares))
+
+    @property
+    def relative_place_trust(self) -> Floats:
+        return _trusted(self._place_shares[1])
+
+    @unlocked_property
+    def places(self) -> Floats:
+        """(n, places, features). The first features are the maps' averages over each place, in the maps' order."""
+        grid = self.extractor.grid
+        averages = self.by_column.reshape(self.count, -1, self.cols) @ windows(self.cols, grid).T
+        averages = averages.reshape(*self.by_column.shape[:3], -1)
+        level = averages[:, LEVEL:]
+        features = [
+            np.log(averages[:, :LEAN] + self.extractor.floors),
+            (averages[:, LEAN] / (averages[:, ENERGY] + np.float32(self.extractor.lean_floor)))[:, None],
+            level,
+            level - pooled(level, grid, width=1),
+            # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
+            _derivative(level.shape[2]) @ level @ _derivative(level.shape[3]).T,
+        ]
+        if self.normalised is not None and self.normalised.colour is not None:
+            features.append(pooled_to(self.normalised.colour, level.shape[2:]))
+        joined = np.concatenate(features, axis=1)
+        return np.ascontiguousarray(joined.reshape(*joined.shape[:2], -1).mT)
+
+    @unlocked_property
+    def whole(self) -> Floats:
+        """(n, 1, features): the mean over the places that can be trusted."""
+        trust = self.place_trust[:, None] + np.float32(1e-9)
+        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
+        return whole
+
+
+def _trusted(trust: Floats) -> Floats:
+    return np.where(trust < 1e-4, 0, trust)  # its powers would be denormal floats, which are very slow
+
+
+@cache
+def _derivative(length: int) -> Floats:
+    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)

@@ -1,0 +1,157 @@
+"""The normalised copy of a picture: grey, under the usual light, and with the part in its usual pose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.detection.features.pooling import pooled
+from rfpca_cli.detection.normalise.alignment import Alignment
+from rfpca_cli.detection.normalise.light import Light
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.whitening import Whitened
+
+OPPONENTS = np.array([[1, -1, 0], [-0.5, -0.5, 1]], np.float32)  # red less green, and blue less their mean
+MAX_VALUE = 1e9  # in units; its square, summed over a picture, still fits in float32
+
+
+@dataclass(frozen=True)
+class Normalised:
+    """Some normalised pictures, and what was taken out of them. Every array has the items on its first axis."""
+
+    grey: Floats  # (n, rows, cols)
+    holes: Floats | None  # (n, rows, cols): the share of each cell that was filled in
+    colour: Floats | None  # (n, 2, rows, cols): the two OPPONENTS, at a coarse resolution
+    gains: Floats | None  # how bright each was, as a multiple of the usual
+    unevenness: Floats | None  # the interquartile range of its areas' gains, as a share of its own
+    poses: Floats | None  # (n, 3): where the frame lay in each picture
+    uncropped: Floats | None  # (n, rows, cols): the whole picture under the usual light, if it was cropped
+
+    def __getitem__(self, some: slice | Bools) -> "Normalised":
+        return Normalised(*(None if array is None else array[some] for array in self._arrays))  # type: ignore[arg-type]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Normalised"]) -> "Normalised":
+        """Only the holes can be None in some parts and not in others."""
+        if any(part.holes is not None for part in parts):
+            parts = [replace(part, holes=np.zeros_like(part.grey)) if part.holes is None else part for part in parts]
+        by_field = zip(*(part._arrays for part in parts), strict=True)
+        return cls(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in by_field))  # type: ignore[arg-type]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays if array is not None)
+
+    @property
+    def _arrays(self) -> list[Floats | None]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+
+@dataclass(frozen=True, eq=False)
+class PictureConverter:
+    """Turns prepared items into float32 pictures with no gaps, (n, channels, rows, cols)."""
+
+    channels: int
+    base: float  # taken off first, where the values lie so far from 0 that float32 would round their changes away
+    unit: float
+    backdrop: Floats  # the model's mean, continued smoothly under the mask
+
+    def __call__(self, block: Block, whitened: Whitened | None) -> Floats:
+        """`whitened` is needed only if the block has gaps. They are filled with its conditional means."""
+        values = block.values
+        if whitened is not None and whitened.holes is not None:
+            values = np.where(whitened.holes, whitened.residuals + self.backdrop, values)
+        count, rows, _ = values.shape
+        planes = values.reshape(count, rows, self.channels, -1).swapaxes(1, 2)
+        pictures = np.empty(planes.shape, np.float32)
+        with np.errstate(over="ignore"):
+            if self.base or not np.can_cast(values.dtype, np.float32):
+                np.divide(np.subtract(planes, self.base, dtype=np.float64), self.unit, out=pictures, casting="unsafe")
+            else:
+                np.multiply(planes, np.float32(1 / self.unit), out=pictures)
+        return np.clip(pictures, -MAX_VALUE, MAX_VALUE, out=pictures)
+
+    def of_level(self, level: float) -> float:
+        return (level - self.base) / self.unit
+
+
+@dataclass(frozen=True, eq=False)
+class Normaliser:
+    tones: PictureConverter
+    light: Light | None
+    alignment: Alignment | None
+    colour_cells: int = 32  # along each side; colour is only compared over whole places, so it needs no more
+    # Holes pull a pose off, so they are filled from the usual picture and the pose is found again, this many times.
+    # Checked by the partly missing pictures in tests/screening/normalise/test_normalise.py.
+    refills: int = 2
+
+    @property
+    def steps(self) -> list[str]:
+        """By the names that `info --json` gives them."""
+        alignment = self.alignment
+        taken = {
+            "light": self.light,
+            "shift": alignment,
+            "turn": alignment and alignment.template.turns,
+            "crop": alignment and alignment.cropped,
+        }
+        return [name for name, is_taken in taken.items() if is_taken]
+
+    def __call__(self, block: Block, whitened: Whitened | None) -> Normalised:
+        """`whitened` is the block under the paper's model, and is needed only if the block has gaps."""
+        holes = None if whitened is None else whitened.holes
+        return self.of_pictures(self.tones(block, whitened), holes)
+
+    def of_pictures(self, pictures: Floats, gaps: Bools | None) -> Normalised:
+        count, channels, rows, cols = pictures.shape
+        holes = None if gaps is None else np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
+        gains = unevenness = poses = colour = uncropped = None
+        grey, alignment = grey_of(pictures), self.alignment
+        if alignment is not None:
+            poses = alignment.poses(grey)
+        if self.light is not None:
+            in_line = grey if alignment is None or poses is None else alignment.unshifted(grey, poses)
+            gains, unevenness = self.light.measure(in_line)
+            pictures = self.light.divided(pictures, gains)
+            grey = grey_of(pictures)
+        if channels > 1:
+            opponents = OPPONENTS @ pictures.reshape(count, channels, -1)
+            colour = pooled(opponents.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=0.7)
+        if alignment is not None and poses is not None:
+            if holes is not None and (some := holes.any(axis=(1, 2))).any():
+                grey = grey.copy()
+                for _ in range(self.refills):
+                    grey[some] = alignment.refilled(grey[some], holes[some], poses[some])
+                    poses[some] = alignment.poses(grey[some])
+            uncropped = grey if alignment.cropped else None
+            grey, beyond = alignment.moved(grey, poses)
+            if holes is not None:
+                beyond = np.maximum(beyond, alignment.roughly_moved(holes[:, None], poses, grey.shape[1:])[:, 0])
+            holes = beyond
+            if colour is not None:
+                shape = min(self.colour_cells, grey.shape[1]), min(self.colour_cells, grey.shape[2])
+                colour = alignment.roughly_moved(colour, poses, shape)
+        return Normalised(grey, holes, colour, gains, unevenness, poses, uncropped)
+
+    def usual_in_pose(self, pose: Floats) -> Floats:
+        """The usual part in this pose on the mean picture, with a prepared item's shape and unit."""
+        alignment, tones = self.alignment, self.tones
+        assert alignment is not None and alignment.usual is not None  # noqa: PT018
+        mean = np.mean(np.split(tones.backdrop, tones.channels, axis=1), axis=0)
+        inside = alignment.as_taken(np.ones_like(alignment.usual), pose)
+        part = alignment.as_taken(alignment.usual, pose).astype(np.float64) * tones.unit + tones.base
+        # Outside a crop, the mean picture is a blur of the part at all angles. The crop's border level replaces it.
+        edge = np.median(alignment.usual[[0, -1]]).astype(np.float64) * tones.unit + tones.base
+        grey = np.where(inside > 0.5, part, edge if alignment.cropped else mean)
+        posed: Floats = tones.backdrop + np.tile(grey - mean, tones.channels)
+        return posed
+
+
+def grey_of(pictures: Floats) -> Floats:
+    if pictures.shape[1] == 1:
+        return pictures[:, 0]
+    grey: Floats = pictures[:, 0] + pictures[:, 1]
+    grey += pictures[:, 2]
+    grey /= 3
+    return grey

@@ -1,0 +1,204 @@
+"""For the views that hold a measure, such as the light, to the normal items' range plus a tolerance."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.detection.calibration import Statistic
+from rfpca_cli.detection.features.extractor import Features
+from rfpca_cli.detection.features.pooling import softened
+from rfpca_cli.detection.reference import Neighbours, ReferenceSet
+from rfpca_cli.detection.results import Explanation
+from rfpca_cli.detection.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
+from rfpca_cli.options import DEFAULT_THRESHOLD
+
+# MERGED screening.views.limits
+
+# In a mixed folder, the range starts as the shortest one that leaves out no more items than the view allows. It then
+# runs on to the first gap that is wider than the tolerance, and than this share of the starting range.
+# Checked by `quality robustness` and `false_alarms`.
+WIDE_GAP = 0.5
+# A small sample's range is shorter than the true one, by a share of about SHORTFALL / items. Each end is moved out by
+# that share of the range. A small sample also has wide gaps by chance, so GAP_SHORTFALLS times that share is added to
+# WIDE_GAP. Checked by `false_alarms`.
+SHORTFALL, GAP_SHORTFALLS = 8.0, 8
+
+
+def normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
+    """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
+    shortfall = SHORTFALL / reference.inliers.sum()
+
+    def ends(ordered: Floats) -> Floats:
+        if reference.clean or len(ordered) < 3:
+            return ordered
+        # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
+        span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
+        first = int((ordered[span:] - ordered[:-span]).argmin())
+        widest = max(tolerance, (WIDE_GAP + GAP_SHORTFALLS * shortfall) * (ordered[first + span] - ordered[first]))
+        runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
+        normal: Floats = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
+        return normal
+
+    ordered = np.sort(np.concatenate([ends(np.sort(values[reference.inliers & kind])) for kind in reference.kinds]))
+    margin = shortfall * (ordered[-1] - ordered[0])
+    return np.array([ordered[0] - margin, ordered[-1] + margin])
+
+
+def limit_score(tolerances: Floats) -> Floats:
+    """The score of a measure that lies this many tolerances outside the range. It passes the default threshold at 1."""
+    beyond = np.log10(np.maximum(tolerances, 1))
+    scores: Floats = DEFAULT_THRESHOLD * np.minimum(tolerances, 1) ** 4 + 10 * beyond
+    return scores
+
+
+# MERGED screening.views.pictures.lighting
+# How bright a picture was overall, before that was divided out.
+
+MOST_ODD = 0.4  # of a mixed folder, as when a lamp fails for part of a night; checked by `quality robustness`
+SENTENCE = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
+
+
+@dataclass(frozen=True)
+class Lighting:
+    """Its departure is how far the gain lies outside the normal range, in tolerances."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("lighting",)
+    tolerance: float
+    darkest: float = 1.0
+    brightest: float = 1.0
+    accepted: Floats = field(default_factory=lambda: np.empty(0))  # further gains, each with the tolerance around it
+    statistics: tuple[Statistic, ...] = (Statistic(is_score=True),)
+    # The light is blamed only if the picture's areas agree on the gain to within this share of it. More is allowed for
+    # a large gain, which clips some areas. Checked by `quality places`.
+    even_within: float = 0.25
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        if (light := spec.light) is None:
+            return None
+        # Rounding to whole grey levels moves the gain of a dark picture by several percent.
+        level = 0 if light.white is None else (light.white - light.black) / 255
+        return cls(light.tolerance + min(level / float(np.median(light.levels[light.levels > 0])), light.tolerance / 2))
+
+    def measure(self, features: Features) -> Floats:
+        assert features.normalised is not None
+        assert features.normalised.gains is not None
+        return features.normalised.gains[:, None]
+
+    def fitter(self, sample: ViewSample) -> ViewFitter:
+        def fit(reference: ReferenceSet) -> ViewFit:
+            logs = np.log(np.maximum(sample.measured[:, 0], 1e-3))
+            darkest, brightest = np.exp(normal_range(logs, reference, np.log1p(self.tolerance), MOST_ODD)).tolist()
+            view = replace(self, darkest=darkest, brightest=brightest)
+            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+
+        return fit
+
+    def allowing(self, measured: Floats) -> Self:
+        return replace(self, accepted=np.append(self.accepted, np.maximum(measured, 1e-3)))
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        darkest, brightest = (np.append(self.accepted, end) for end in (self.darkest, self.brightest))
+        beyond = np.maximum(1 - measured / darkest, measured / brightest - 1).min(axis=1, keepdims=True)
+        departures: Floats = np.maximum(beyond, 0) / self.tolerance
+        return departures
+
+    def evidence(self, departures: Floats) -> Floats:
+        return limit_score(departures)
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        normalised = case.features.normalised
+        assert normalised is not None and normalised.gains is not None and normalised.unevenness is not None  # noqa: PT018
+        gain, grey = float(normalised.gains[0]), normalised.grey[0]
+        if (case.departures[0] <= 1 and case.strongest is None) or np.ptp(grey) < 1e-3:
+            return None
+        if normalised.unevenness[0] > self.even_within + abs(np.log(max(gain, 1e-3))) / 2:
+            return None
+        sentence = SENTENCE.format(percent=100 * abs(gain - 1), way="brighter" if gain > 1 else "darker")
+        return case.explained("lighting", sentence, lambda: softened(softened(grey - grey.min())))
+
+
+# MERGED screening.views.pictures.position
+# Where the part lay in the picture, before it was moved onto the template.
+
+# If more of a mixed folder lies apart than this, the part has no usual position.
+# Checked by the silhouettes in `false_alarms`.
+MOST_ODD_POSES = 0.1
+SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
+TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."
+
+
+@dataclass(frozen=True)
+class Position:
+    """Its departures are how far the pose lies outside the normal range, down, across and in angle, in tolerances."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("position",)
+    usual_angle: float = 0.0
+    middle: Floats = field(default_factory=lambda: np.zeros(3))
+    reach: Floats = field(default_factory=lambda: np.zeros(3))
+    accepted: Floats = field(default_factory=lambda: np.empty((0, 3)))  # further poses, with the tolerances around each
+    # In units of the longer side, and in radians. Checked by `quality robustness`.
+    tolerances: Floats = field(default_factory=lambda: np.array([0.05, 0.05, np.radians(10)]))
+    statistics: tuple[Statistic, ...] = (Statistic(is_score=True),)
+    # A pose means nothing unless the picture matches the template there. So it is blamed only if the residual has under
+    # this share of the usual picture's variance. Checked by `quality places`.
+    matching_within: float = 0.5
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return None if spec.alignment is None else cls()
+
+    def measure(self, features: Features) -> Floats:
+        assert features.poses is not None
+        return features.poses
+
+    def fitter(self, sample: ViewSample) -> ViewFitter:
+        def fit(reference: ReferenceSet) -> ViewFit:
+            view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[reference.members, 2]).sum())))
+            pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
+            low, high = np.transpose(
+                [normal_range(values, reference, limit, MOST_ODD_POSES) for values, limit in pairs]
+            )
+            view = replace(view, middle=(low + high) / 2, reach=(high - low) / 2)
+            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+
+        return fit
+
+    def _unwrapped(self, poses: Floats) -> Floats:
+        return np.column_stack([poses[:, :2], _within_half_turn(poses[:, 2] - self.usual_angle)])
+
+    def allowing(self, measured: Floats) -> Self:
+        return replace(self, accepted=np.vstack([self.accepted, measured]))
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        from_range = np.maximum(np.abs(self._unwrapped(measured) - self.middle) - self.reach, 0)
+        from_accepted = measured[:, None] - self.accepted
+        from_accepted[..., 2] = _within_half_turn(from_accepted[..., 2])
+        beyond = np.concatenate([from_range[:, None], np.abs(from_accepted)], axis=1) / self.tolerances
+        nearest: Floats = beyond[np.arange(len(beyond)), beyond.max(axis=2).argmin(axis=1)]
+        return nearest
+
+    def evidence(self, departures: Floats) -> Floats:
+        return limit_score(departures.max(axis=1, keepdims=True))
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        features = case.features
+        if case.strongest is None and (case.departures.max() <= 1 or not self._matches(features)):
+            return None
+        sentence = TURNED if case.departures.argmax() == 2 else SHIFTED
+        return case.explained("position", sentence, partial(_outline, features))
+
+    def _matches(self, features: Features) -> bool:
+        residuals, mean = features.whitened.residuals[0], features.extractor.model.mean
+        return bool(np.var(residuals, dtype=np.float64) < self.matching_within * np.var(mean))
+
+
+def _within_half_turn(angles: Floats) -> Floats:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+def _outline(features: Features) -> Floats:
+    return softened(np.hypot(*np.gradient(softened(features.extractor.model.mean))))

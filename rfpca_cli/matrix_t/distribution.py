@@ -1,0 +1,130 @@
+"""The matrix-t distribution: vec X is multivariate t with scale colcov ⊗ rowcov."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats, Ints
+
+# MERGED model.caching
+# A cached property that threads can compute side by side.
+
+if TYPE_CHECKING:
+    unlocked_property = cached_property
+else:
+
+    class unlocked_property(cached_property):
+        """In Python 3.11, `cached_property` has one lock for all instances, so threads would wait for each other."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            value = vars(instance)[self.attrname] = self.func(instance)
+            return value
+
+
+# MERGED model.distribution
+
+SINGULAR_BELOW = 1e-14
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A covariance factor S taken apart. Whitening by it does not depend on any row's or column's unit."""
+
+    unit: Floats
+    correlation: Floats
+    root: Floats  # lower triangular, with root root' = S
+    whitener: Floats  # the inverse of `root`, and the quickest to multiply by. A fit's moments are in its terms.
+    log_det: float
+    noise_gain: float  # how much whitening amplifies the variance of rounding errors
+
+    @classmethod
+    def of(cls, covariance: Floats) -> "Factor":
+        """Raises LinAlgError if `covariance` is not safely positive definite."""
+        variances = np.diag(covariance)
+        if not (np.isfinite(covariance).all() and (variances > 0).all()):
+            raise np.linalg.LinAlgError("a variance is zero or not finite")
+        unit = np.sqrt(variances)
+        correlation = covariance / unit / unit[:, None]
+        root = np.linalg.cholesky(correlation)
+        inverse = _triangular_inverse(root)
+        inverse_trace = float(np.vdot(inverse, inverse))
+        # The two traces bound the condition number, so the eigenvalues are needed only near singularity.
+        if not inverse_trace * len(unit) < 1 / SINGULAR_BELOW:
+            values = np.linalg.eigvalsh(correlation)
+            if values[0] < SINGULAR_BELOW * values[-1]:
+                raise np.linalg.LinAlgError("the factor is singular")
+        log_det = float(2 * np.log(np.diag(root)).sum() + np.log(variances).sum())
+        return cls(unit, correlation, unit[:, None] * root, inverse / unit, log_det, inverse_trace / len(unit))
+
+    @unlocked_property
+    def local_whitener(self) -> Floats:
+        """By the correlation's symmetric root, which leaves every cell in its place."""
+        values, vectors = np.linalg.eigh(self.correlation)
+        whitener: Floats = (vectors / np.sqrt(values)) @ vectors.T / self.unit
+        return whitener
+
+
+def _triangular_inverse(lower: Floats) -> Floats:
+    """By halves. NumPy's inverse does not know of the zeros, and SciPy's would slow every start."""
+    if len(lower) <= 48:
+        return np.tril(np.linalg.inv(lower))
+    half, inverse = len(lower) // 2, np.zeros_like(lower)
+    top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
+    bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
+    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
+    return inverse
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixT:
+    """`df` is inf for the matrix normal. trace(colcov) = cols, by convention."""
+
+    mean: Floats
+    rowcov: Floats
+    colcov: Floats
+    df: float
+
+    @classmethod
+    def normalised(cls, mean: Floats, rowcov: Floats, colcov: Floats, df: float) -> "MatrixT":
+        scale = np.trace(colcov) / len(colcov)
+        return cls(mean, (rowcov + rowcov.T) * (scale / 2), (colcov + colcov.T) / (2 * scale), df)
+
+    @unlocked_property
+    def rows(self) -> Factor:
+        return Factor.of(self.rowcov)
+
+    @unlocked_property
+    def cols(self) -> Factor:
+        return Factor.of(self.colcov)
+
+    @property
+    def log_det(self) -> float:
+        """Of colcov ⊗ rowcov."""
+        return len(self.colcov) * self.rows.log_det + len(self.rowcov) * self.cols.log_det
+
+    @property
+    def cell_scale(self) -> Floats:
+        return np.outer(np.sqrt(np.diag(self.rowcov)), np.sqrt(np.diag(self.colcov)))
+
+
+def expected_weights(distances: Floats, df: float, cells: Ints) -> Floats:
+    """Each item's posterior mean precision: near 1 if typical, near 0 if far away."""
+    if math.isinf(df):
+        return np.ones_like(distances)
+    return (df + cells) / (df + distances)
+
+
+def white_log_densities(distances: Floats, df: float, cells: Ints) -> Floats:
+    """Each item's log density, but for the −½ log det of its scale matrix."""
+    if math.isinf(df):
+        return -(cells * math.log(2 * math.pi) + distances) / 2
+    sizes = cells.tolist()
+    by_size = {size: math.lgamma((df + size) / 2) - size / 2 * math.log(df * math.pi) for size in set(sizes)}
+    constants = np.array([by_size[size] for size in sizes])
+    densities: Floats = constants - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)
+    return densities

@@ -1,0 +1,90 @@
+"""Each item's low-dimensional representation, Z = Λ_row^(−1/2) U_row' (X − mean) U_col Λ_col^(−1/2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.whitening import Whitener
+from rfpca_cli.options import DEFAULT_SHARE, Rank, shape_text
+
+
+@dataclass(frozen=True)
+class Components:
+    """Of one factor."""
+
+    vectors: Floats  # (side, count): the leading eigenvectors, each with its largest entry positive
+    roots: Floats  # of all the eigenvalues, largest first
+
+    @classmethod
+    def of(cls, covariance: Floats, rank: int | float) -> "Components":
+        """`rank` is a count, or the share of the variance to keep."""
+        # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
+        vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(covariance))
+        if isinstance(rank, float):
+            rank = count_for(roots**2, rank)
+        vectors = vectors[:, :rank]
+        return cls(vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]), roots)
+
+    @property
+    def count(self) -> int:
+        return len(self.vectors.T)
+
+    @property
+    def variances(self) -> Floats:
+        return self.roots**2
+
+
+def count_for(variances: Floats, share: float) -> int:
+    """How many leading components keep this share of their sum."""
+    return int(np.searchsorted(np.cumsum(variances)[:-1], share * np.sum(variances))) + 1
+
+
+def check_rank(rank: Rank | None, shape: tuple[int, int]) -> None:
+    if isinstance(rank, tuple) and (rank[0] > shape[0] or rank[1] > shape[1]):
+        raise RfpcaError(
+            f"the rank {shape_text(rank)} is larger than the model's matrices, which are {shape_text(shape)}",
+            f"Choose a --rank of at most {shape_text(shape)}.",
+        )
+
+
+class Projection:
+    def __init__(self, model: MatrixT, rank: Rank | None, *, whiten: bool = True) -> None:
+        check_rank(rank, model.mean.shape)
+        rows, cols = rank if isinstance(rank, tuple) else (rank or DEFAULT_SHARE,) * 2
+        self.model, self.whiten, self._whitener = model, whiten, Whitener(model, double=True)
+        self.rows, self.cols = Components.of(model.rowcov, rows), Components.of(model.colcov, cols)
+        self.rank = self.rows.count, self.cols.count
+        self._row_scales, self._col_scales = (
+            side.roots[: side.count] if whiten else np.ones(side.count) for side in (self.rows, self.cols)
+        )
+
+    def __call__(self, block: Block) -> Floats:
+        return self.project(self.residuals(block))
+
+    def residuals(self, block: Block) -> Floats:
+        """X − mean. Missing cells take their conditional means."""
+        if not block.gaps:
+            return block.values - self.model.mean
+        whitened = self._whitener(block)
+        return whitened.residuals * whitened.stretch[:, None, None]
+
+    def project(self, residuals: Floats) -> Floats:
+        """(n, R, C)"""
+        return (self.rows.vectors / self._row_scales).T @ residuals @ (self.cols.vectors / self._col_scales)
+
+    def restore(self, projected: Floats) -> Floats:
+        """The items that lie in the leading subspaces and have these representations."""
+        left, right = self.rows.vectors * self._row_scales, self.cols.vectors * self._col_scales
+        return self.model.mean + left @ projected @ right.T
+
+    def unwhitened(self, projected: Floats) -> Floats:
+        return projected * np.outer(self._row_scales, self._col_scales)
+
+    def leading(self, count: int) -> list[tuple[int, int]]:
+        """The places in Z that have the most variance."""
+        roots = np.outer(self.rows.roots[: self.rank[0]], self.cols.roots[: self.rank[1]])
+        return [divmod(at, self.rank[1]) for at in np.argsort(-roots, axis=None, kind="stable")[:count].tolist()]

@@ -1,1 +1,0 @@
-"""Items with missing cells."""

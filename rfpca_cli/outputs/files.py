@@ -1,0 +1,230 @@
+"""Writing a file so that, whatever happens, its path holds either the old content or all of the new."""
+
+import hashlib
+import os
+import re
+import stat
+import sys
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import BinaryIO
+
+from rfpca_cli.detection.model import Model
+from rfpca_cli.errors import RfpcaError, describe
+from rfpca_cli.inputs.file_filter import name_pattern
+from rfpca_cli.inputs.files import identity_of
+from rfpca_cli.interruption import raise_if_interrupted
+from rfpca_cli.readers.formats import family_of, format_of, look
+from rfpca_cli.readers.recording import Recording
+from rfpca_cli.readers.references import with_references
+from rfpca_cli.readers.source import Hints, Source
+from rfpca_cli.store.container import pack
+from rfpca_cli.store.layout import content_of
+
+# MERGED outputs.atomic
+
+DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
+STANDARD = {"stdout": 1, "stderr": 2}
+MAX_LINKS = 8
+
+
+@contextmanager
+def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends without an error. `durable` waits for the disk."""
+    try:
+        if _is_stream(path):
+            descriptor = _descriptor(path)
+            with open(path if descriptor is None else descriptor, "wb", closefd=descriptor is None) as stream:
+                yield stream
+            return
+        target = os.path.realpath(path)
+        temporary = _temporary_name(target)
+        try:
+            with open(temporary, "x+b") as file:
+                with suppress(FileNotFoundError, PermissionError):
+                    os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
+                yield file
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            raise_if_interrupted()
+            os.replace(temporary, target)
+        finally:
+            with suppress(OSError):
+                os.unlink(temporary)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise _cannot_write(path, describe(error), "Any earlier file is untouched. Check the free space.") from None
+
+
+@contextmanager
+def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
+    """Around reading a file and replacing it, so that two runs take turns and neither undoes the other's change."""
+    with ExitStack() as held:
+        # Windows has no flock, and some network drives refuse it. A file that is absent has nothing to lose.
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            while not _is_stream(path):
+                descriptor = held.enter_context(open(path, "rb")).fileno()
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    on_wait()
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
+                if identity_of(descriptor) == identity_of(path):  # otherwise the other run has replaced it
+                    break
+                held.close()
+        yield
+
+
+def check_writable(path: str) -> None:
+    """Refuse now what would otherwise fail after the long work."""
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise _cannot_write(path, "it names a folder", "Give the name of a file.")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise _cannot_write(path, "it is read-only", "Choose another path.")
+    if _descriptor(path) == STANDARD["stdout"] and sys.stdout is None:
+        raise _cannot_write(path, "there is no standard output", "Give the name of a file.")
+    if _is_stream(path):
+        return
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(path)  # fails for a name that is too long
+        temporary = _temporary_name(os.path.realpath(path))
+        open(temporary, "xb").close()
+        os.unlink(temporary)
+    except OSError as error:
+        raise _cannot_write(path, describe(error), "Create its folder, or choose another path.") from None
+
+
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str] = ()) -> None:
+    """No output may be another output, an input, or a file that an input refers to, under any of its names.
+
+    `broken` are the inputs that cannot be read. Only those can refer to an output that does not exist yet.
+    """
+    files = [path for path in outputs if not _is_stream(path)]
+    by_identity = {identity_of(path) or os.path.realpath(path): path for path in files}
+    if len(by_identity) < len(files):
+        raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
+    for path in with_references(inputs if any(map(os.path.exists, files)) else broken, files) if files else ():
+        if output := by_identity.get(identity_of(path) or os.path.realpath(path)):
+            raise _cannot_write(output, "it is one of the inputs, or one of them refers to it", "Choose another path.")
+
+
+def _descriptor(path: str) -> int | None:
+    """The open file that a name such as /dev/stdout stands for. Opening it anew would empty an appended log."""
+    for _ in range(MAX_LINKS):
+        path = os.path.abspath(path)
+        if match := DESCRIPTOR.fullmatch(path):
+            return STANDARD[match[1]] if match[1] else int(match[2])
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return None
+
+
+def _is_stream(path: str) -> bool:
+    """Such as /dev/null, /dev/stdout or a named pipe, which must be written to and never replaced."""
+    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def _temporary_name(target: str) -> str:
+    # Hidden, so that one left by a kill is never taken for an input.
+    return os.path.join(os.path.dirname(target), f".rfpca-{os.urandom(6).hex()}.tmp")
+
+
+def _cannot_write(path: str, cause: str, remedy: str) -> RfpcaError:
+    return RfpcaError(f"cannot write {path}: {cause}", remedy)
+
+
+# MERGED outputs.folders
+# Output folders that get a picture for each item.
+
+NAME_BYTES = 160
+FILE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".tsv", ".html", ".mat")
+
+
+def may_name_folder(path: str) -> bool:
+    return os.path.isdir(path) or not (os.path.lexists(path) or not path or path.lower().endswith(FILE_SUFFIXES))
+
+
+def check_takes_files(path: str, what: str) -> None:
+    """Refuse now what would fail after the long work. The folder is made only when its first picture is written."""
+    existing = path
+    while not os.path.isdir(existing):
+        existing = os.path.dirname(existing.rstrip(os.sep)) or os.curdir
+    try:
+        check_writable(os.path.join(existing, "picture.png"))
+    except RfpcaError:
+        raise RfpcaError(
+            f"cannot write {what} to {path}: {existing} takes no new files", "Choose another path."
+        ) from None
+
+
+def check_holds_no_input(path: str, inputs: Iterable[str]) -> None:
+    folder = os.path.join(os.path.realpath(path), "")
+    for each in {os.path.dirname(name) for name in inputs}:
+        if os.path.join(os.path.realpath(each), "").startswith(folder):
+            raise RfpcaError(
+                f"cannot write pictures to {path}: it holds inputs, and the next run could not tell the two apart",
+                "Choose a folder outside the inputs.",
+            )
+
+
+def make_folder(path: str) -> None:
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise RfpcaError(f"cannot make the folder {path}: {describe(error)}", "Choose another path.") from None
+
+
+def item_stem(source: str, index: int) -> str:
+    """The hash of the full path keeps apart files of one name, also over several runs."""
+    path = os.path.abspath(source)
+    folder, name = os.path.basename(os.path.dirname(path)), os.path.basename(path)
+    readable = os.fsencode(f"{folder}_{name}")[-NAME_BYTES:].decode(errors="ignore").lstrip(".-")
+    return f"{readable}_{index}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:10]}"
+
+
+# MERGED outputs.overwriting
+# Refusing to replace data that is like the inputs. In `-o in/*.csv`, the shell makes the first file the output.
+
+
+def check_not_data(outputs: Iterable[str], inputs: Sequence[Source], hints: Hints, stacks: Collection[str]) -> None:
+    """`stacks` are the outputs that hold items, and so are like the inputs even if an earlier run wrote them."""
+    for path in outputs:
+        if not (os.path.isfile(path) and os.path.getsize(path)):
+            continue
+        suffix = os.path.splitext(path)[1].lower()
+        if not (peers := [each for each in inputs if each.name.lower().endswith(suffix)]):
+            continue
+        outcome = look(path, replace(hints, shared={}), family_of(format_of(path))).outcome
+        if not isinstance(outcome, list):
+            continue
+        folder, pattern = os.path.dirname(os.path.abspath(path)), name_pattern(path)
+        for peer in peers:
+            in_series = name_pattern(peer.name) == pattern and os.path.dirname(os.path.abspath(peer.name)) == folder
+            if in_series or (path not in stacks and _alike(outcome[0], peer)):
+                raise RfpcaError(
+                    f"cannot write {path}: it holds data like {peer.name}, and is no result of rfpca's",
+                    "Check that the option is followed by the output's name. To replace the file, delete it first.",
+                )
+
+
+def _alike(source: Source, other: Source) -> bool:
+    if isinstance(source, Recording) and isinstance(other, Recording):
+        return source.header == other.header
+    return source.shape == other.shape or (source.picture and other.picture)
+
+
+# MERGED outputs.model_file
+# Writing a model file.
+
+
+def save_model(model: Model, path: str) -> None:
+    content = pack(*content_of(model))
+    with replacing(path) as file:
+        file.write(content)

@@ -1,0 +1,73 @@
+"""Sharing the memory budget among a run's work arrays, its workers and its store of items."""
+
+import math
+from dataclasses import dataclass
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.options import MIN_MEMORY, shape_text
+from rfpca_cli.prepare.loading import raw_bytes
+from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.prepare.tiles import tile_preparation
+
+THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
+NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
+PIXEL_BYTES = 8  # for each pixel of a picture that is held at its own resolution, with its map
+ALWAYS_ALLOWED = 256 << 20
+
+
+@dataclass(frozen=True)
+class Budget:
+    """In bytes."""
+
+    shared: int  # all but the network's
+    per_thread: int
+    store: int
+
+    @classmethod
+    def of(
+        cls, memory: int, catalog: Catalog, preparation: Preparation, *, holds: bool, trains: bool, pretrained: bool
+    ) -> "Budget":
+        """`holds` says that the run keeps its items, and `trains` that it fits a detector.
+
+        A size that the budget cannot hold is refused.
+        """
+        needed = _checked(preparation, memory, "--size", trains=trains)
+        per_thread = (
+            THREAD_BYTES + 3 * max(map(raw_bytes, catalog.readable), default=0) + _model_bytes(preparation) // 4
+        )
+        if preparation.tile is not None:
+            needed = max(needed, _checked(tile_preparation(preparation), memory, "--tile", trains=trains))
+            per_thread += PIXEL_BYTES * math.prod(preparation.input_shape)
+        spare = max(memory, ALWAYS_ALLOWED) - needed
+        if pretrained:
+            memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
+        return cls(memory, per_thread, min(memory // (3 if holds else 8), spare))
+
+    def threads(self, wanted: int) -> int:
+        return max(1, min(wanted, self.shared // 2 // self.per_thread))
+
+    def spare(self, threads: int) -> int:
+        """What is left for worker processes."""
+        return max(self.shared - self.store - threads * self.per_thread, 0)
+
+
+def _model_bytes(preparation: Preparation) -> int:
+    """A fit holds some dozens of copies of each factor and of the mean."""
+    rows, cols = preparation.size[0], preparation.size[1] * (preparation.channels or 3)
+    return 8 * 40 * (rows**2 + cols**2 + rows * cols)
+
+
+def _checked(preparation: Preparation, memory: int, option: str, *, trains: bool) -> int:
+    needed = _model_bytes(preparation)
+    if trains and preparation.sensors is None:  # the folds' models and the normalised examples; measured up to 750x1000
+        needed = needed * 4 // 3 + 500 * math.prod(preparation.size)
+    if needed > max(memory, ALWAYS_ALLOWED):
+        tiles = " To find small defects in large pictures, use --tile 128." * (
+            trains and option == "--size" and preparation.picture
+        )
+        raise RfpcaError(
+            f"working at {shape_text(preparation.size)} needs more memory than the budget of {memory >> 20}M",
+            f"Give --memory {math.ceil(needed / (1 << 20))}M or more, or fit at a smaller {option}.{tiles}",
+        )
+    return needed

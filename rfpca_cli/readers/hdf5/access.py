@@ -1,0 +1,94 @@
+"""Opening an HDF5 file safely, and finding the filters and the other files that it needs."""
+
+import glob
+import os
+
+import h5py
+
+from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
+
+# MERGED sources.readers.arrays.hdf5.access
+
+
+def open_hdf5(path: str) -> h5py.File:
+    """Takes no lock: we only read, and a lock would shut out a program that is writing, or be refused by it."""
+    failures = []
+    # The last is for a file that this process already has open, with its lock.
+    for options in ({"locking": False}, {"locking": False, "swmr": True}, {}):
+        try:
+            return h5py.File(path, "r", **options)
+        except OSError as error:
+            failures.append(error)
+    if "already open for write" in str(failures[0]):
+        raise UnreadableError(
+            "another program is writing it, or stopped without closing it",
+            "Wait until it is finished. After a crash, run: h5clear -s FILE",
+        )
+    if "truncated file" in str(failures[0]):
+        raise UnreadableError("the file is cut short, or still being written")
+    raise failures[0]
+
+
+def load_filters(name: str) -> None:
+    try:
+        import hdf5plugin  # noqa: F401 (importing it registers the filters)
+    except ImportError:
+        raise RfpcaError(f"{name} is compressed with an HDF5 plug-in", install_hint("formats")) from None
+
+
+def needs_plugin(name: str, dataset: h5py.Dataset) -> bool:
+    properties = dataset.id.get_create_plist()
+    filters = [properties.get_filter(at)[0] for at in range(properties.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, filters)):
+        load_filters(name)
+    for number in filters:
+        if not h5py.h5z.filter_avail(number):
+            raise UnreadableError(f"it needs HDF5 filter {number}", "Install that filter, and set HDF5_PLUGIN_PATH.")
+    return any(number >= h5py.h5z.FILTER_RESERVED and number != h5py.h5z.FILTER_LZF for number in filters)
+
+
+def virtual_source_path(virtual: h5py.Dataset, file_name: str) -> str | None:
+    path = str(virtual.file.filename)
+    places = [path] if file_name == "." else places_to_look(path, file_name, "HDF5_VDS_PREFIX")
+    return next(filter(os.path.exists, places), None)
+
+
+def places_to_look(path: str, file_name: str, variable: str) -> list[str]:
+    """Where HDF5 looks for a file that `path` refers to, in its order. `variable` may name further folders.
+
+    HDF5 splits that at colons, on Windows too. It then tries the whole value, which is how a prefix with a drive
+    letter works, and only there does it replace a leading ${ORIGIN}.
+    """
+    home, prefix = os.path.dirname(os.path.abspath(path)), os.environ.get(variable, "")
+    whole = home + prefix.removeprefix("${ORIGIN}") if prefix.startswith("${ORIGIN}") else prefix
+    folders = [*filter(None, [*prefix.split(":"), whole]), home, "", os.path.dirname(os.path.realpath(path))]
+    tail = os.path.basename(file_name) if os.path.isabs(file_name) else file_name
+    return [file_name] * os.path.isabs(file_name) + [os.path.join(folder, tail) for folder in folders]
+
+
+# MERGED sources.readers.arrays.hdf5.links
+# The files that an HDF5 file refers to: by external links, virtual datasets and external storage.
+
+
+def linked_files(path: str) -> list[str]:
+    """Every place where HDF5 might look for one. No link is followed, so a broken one counts too."""
+    found: list[str] = []
+    with open_hdf5(path) as root:
+        names: list[bytes] = []
+        root.id.links.visit(names.append)
+        for name in names:
+            kind = root.id.links.get_info(name).type
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                found += places_to_look(path, os.fsdecode(root.id.links.get_val(name)[0]), "HDF5_EXT_PREFIX")
+            elif kind == h5py.h5l.TYPE_HARD and isinstance(dataset := root[name], h5py.Dataset):
+                found += _files_of(path, dataset)
+    return found
+
+
+def _files_of(path: str, dataset: h5py.Dataset) -> list[str]:
+    raw = [name for name, _, _ in dataset.external or ()]
+    found = [place for name in raw for place in places_to_look(path, name, "HDF5_EXTFILE_PREFIX")]
+    for name in {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else ():
+        for place in places_to_look(path, name.replace("%%", "%"), "HDF5_VDS_PREFIX"):
+            found += glob.glob(glob.escape(place).replace("%b", "[0-9]*")) if "%b" in name else [place]
+    return found

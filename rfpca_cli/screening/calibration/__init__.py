@@ -1,1 +1,0 @@
-"""From the views' statistics to a score."""

@@ -1,1 +1,0 @@
-"""The normal items, and the search for an item's neighbours among them."""

@@ -1,1 +1,0 @@
-"""Views of every kind of item."""

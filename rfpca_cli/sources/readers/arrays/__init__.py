@@ -1,1 +1,0 @@
-"""Readers of array files, and of arrays in memory."""

@@ -1,1 +1,0 @@
-"""Video through PyAV. Each frame is an item, in the order in which it is shown."""

@@ -1,0 +1,99 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import betabinom, false_discovery_control
+
+from rfpca_cli import RFPCA, screen
+from rfpca_cli.detection.monitoring.verdict import Histogram, beta_binomial_tail
+from tests.data import datasets, fault_free
+from tests.support import pictures, public, refused, rfpca, write_npy
+
+
+@given(st.integers(1, 3000), st.floats(0, 1), st.floats(1e-5, 0.5), st.integers(4, 4000))
+def test_the_chance_of_a_count_is_scipys(items, share, rate, references):
+    count = round(items * share**3)
+    expected = betabinom.sf(count - 1, items, rate * (references + 1), (1 - rate) * (references + 1))
+    assert beta_binomial_tail(count, items, rate, references) == pytest.approx(expected, abs=1e-8)
+
+
+@given(st.lists(st.floats(0, 50), min_size=1, max_size=30))
+def test_a_histogram_has_the_median_of_its_values(values):
+    histogram = Histogram()
+    histogram.add(np.array([*values, np.nan]))
+    assert histogram.median == pytest.approx(np.median(values), abs=2e-4)
+
+
+def test_normal_batches_are_normal():
+    verdicts = []
+    for seed, references in enumerate((100, 100, 200, 500)):
+        items = fault_free.curves(np.random.default_rng(seed), references + 2000)
+        model = RFPCA(clean=seed > 0).fit(items[:references])
+        for size in (20, 20, 100, 500, 2000):
+            batch = np.random.default_rng(len(verdicts)).permutation(items[references:])[:size]
+            verdicts.append(screen(batch, model).summary.verdict)
+    assert verdicts.count("normal") >= 19
+
+
+def test_one_gross_fault_is_not_put_down_to_chance(grey_model):
+    items = pictures(1000)
+    assert screen(items, grey_model).summary.verdict == "normal"
+    items[5, 4:16, 4:16] = 255
+    assert screen(items, grey_model).summary.verdict == "faults"
+
+
+def test_the_summary_and_the_exit_status_follow_the_verdict(grey_model):
+    good = pictures(60)
+    spotted = good.copy()
+    spotted[:8, 5:9, 5:9] = 255
+    for items, verdict, status in ((good, "normal", 0), (spotted, "faults", 3), (good // 2, "changed", 4)):
+        arguments = ("score", write_npy("a.npy", items), "-m", grey_model, "--summary", "s.json")
+        done, summary = rfpca(*arguments), json.loads(Path("s.json").read_text())
+        assert f"verdict: {verdict}" in done.err
+        assert (summary["verdict"], summary["items"], summary["expected"], summary["unreadable"]) == (
+            verdict,
+            60,
+            0.6,
+            0,
+        )
+        assert summary["flagged"] == done.column("outlier").sum()
+        assert summary["median_score"] == pytest.approx(np.median(done.column("score")), abs=1e-3)
+        assert summary["brightness"] == pytest.approx(items.mean() / good.mean(), abs=0.02)
+        assert bool(rfpca(*arguments, "-q", "--exit-verdict", status=status).err) == bool(status)
+
+
+def test_a_small_reference_is_named_at_the_fit_and_not_at_each_quiet_run():
+    assert "too few items" in rfpca("fit", write_npy("a.npy", pictures(40)), "-o", "model", "-q").err
+    assert "too few items" in rfpca("info", "model").out
+    arguments = ("detect", write_npy("b.npy", pictures(9, seed=1)), "-m", "model")
+    assert rfpca(*arguments, "-q", "--summary", "s.json").err == ""
+    assert "too few items" in json.loads(Path("s.json").read_text())["remarks"]
+    assert "too few items" in rfpca(*arguments).err
+
+
+def test_discoveries_are_those_of_benjamini_and_hochberg(grey_model):
+    items = pictures(2000).astype(float)
+    items[:20, 5:8, 5:8] += 60
+    items[20] = np.nan
+    arguments = (write_npy("a.npy", items), "-m", grey_model)
+    plain, ruled = rfpca("score", *arguments), rfpca("score", *arguments, "--false-discoveries", 0.1, "--explain")
+    scores, flagged = np.delete(ruled.column("score"), 20), np.delete(ruled.column("outlier"), 20) > 0
+    assert np.array_equal(flagged, false_discovery_control(10**-scores) <= 0.1)
+    assert np.array_equal(ruled.column("score"), plain.column("score"), equal_nan=True)
+    assert all((row["outlier"] == "1") == bool(row["reason"]) >= bool(row["row"]) for row in ruled.rows)
+    assert (flagged[:20].sum() >= 18, flagged[20:].sum() <= 7) == (True, True)
+    assert len(rfpca("detect", *arguments, "--false-discoveries", 0.1).rows) == flagged.sum() + 1
+    assert sum(row.outlier for row in screen(items, grey_model, false_discoveries=0.1)) == flagged.sum() + 1
+    refused("score", *arguments, "--false-discoveries", 1, saying=["--false-discoveries"])
+    refused("score", *arguments, "--false-discoveries", 0.1, "--threshold", 3, saying=["--false-discoveries"])
+
+
+def test_broken_bottles_are_not_blamed_on_the_conditions():
+    reference, _, broken = public(datasets.photos, "bottle")
+    screen(reference[:60], model := RFPCA(clean=True, size=(64, 64)))
+    remarks = screen(broken[::2], model).summary.remarks
+    assert "look for faults" in remarks
+    assert "accept" not in remarks
