@@ -14,7 +14,7 @@ from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN, Verdict
 from rfpca_cli.history.database import SUMMARY_COLUMNS
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, round_ticks
 from rfpca_cli.outputs.report.templates import save_page
-from rfpca_cli.outputs.rows import printable, quoted, spreadsheet_text
+from rfpca_cli.outputs.rows import SEPARATORS, csv_line, printable, spreadsheet_text
 from rfpca_cli.outputs.summary import MEANINGS, Summary
 
 # MERGED outputs.history.runs
@@ -41,9 +41,8 @@ def encode_runs(runs: Sequence[Summary], form: str) -> Iterator[bytes]:
     elif form == "table":
         lines = _table(runs)
     else:
-        separator = "\t" if form == "tsv" else ","
         rows = [SUMMARY_COLUMNS, *map(astuple, runs)]
-        lines = [separator.join(quoted(spreadsheet_text(cell), separator) for cell in row) for row in rows]
+        return (csv_line(list(map(spreadsheet_text, row)), SEPARATORS[form]) for row in rows)
     return (os.fsencode(line + "\n") for line in lines)
 
 

@@ -11,7 +11,7 @@ from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.projection import Projection
 from rfpca_cli.outputs.files import item_stem, make_folder, may_name_folder, replacing
-from rfpca_cli.outputs.rows import quoted
+from rfpca_cli.outputs.rows import csv_line
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, Dimensions, Piece, hdf5_stack, write_npy
 from rfpca_cli.readers.npy import OWN_COMMENT
 from rfpca_cli.readers.source import OWN_ATTRIBUTE
@@ -90,11 +90,11 @@ def _hdf5(
 
 def _csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
     names = [f"z{row}_{col}" for row in range(dimensions[1]) for col in range(dimensions[2])]
-    file.write((",".join(["source", "index", *names]) + "\n").encode())
+    file.write(csv_line(["source", "index", *names]))
     for piece in pieces:
         for source, index, values in zip(*piece, strict=True):
             numbers = ["" if value != value else repr(value) for value in values.ravel().tolist()]
-            file.write(os.fsencode(",".join([quoted(source, ","), str(index), *numbers]) + "\n"))
+            file.write(csv_line([source, str(index), *numbers]))
 
 
 def save_pictures(folder: str, parts: Iterable[Projected], white: int | None) -> None:

@@ -1,8 +1,9 @@
-"""The table's rows, and the formats that programs read."""
+"""Rows as text: CSV, TSV, JSON Lines and lists of paths for programs, and aligned columns for people."""
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
@@ -10,7 +11,10 @@ from rfpca_cli.errors import RfpcaError
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
 EXPLAINING = ("row", "col", "sensor", "start", "end")
 EXPLAINING_SPECTRA = (*EXPLAINING, "frequency")
+SEPARATORS = {"csv": ",", "tsv": "\t"}
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+Cell = float | str | None
 
 
 def usable_path(path: str) -> str:
@@ -19,88 +23,104 @@ def usable_path(path: str) -> str:
 
 
 def printable(text: str) -> str:
-    """For people: control characters and bytes that are not UTF-8 appear as escapes."""
+    """The text with its control characters, and any bytes that are not UTF-8, shown as escapes."""
     if text.isprintable():
         return text
     decoded = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in decoded)
 
 
-def quoted(field: str, separator: str) -> str:
-    """As the csv module would, but for a lone carriage return, which it leaves bare when lines end in LF."""
-    if separator in field or '"' in field or "\n" in field or "\r" in field:
-        return '"' + field.replace('"', '""') + '"'
-    return field
+def cell_text(value: Cell) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    return repr(value).removesuffix(".0")
 
 
-def encode(
-    rows: Iterable[Row], form: str, *, null: bool = False, explain: tuple[str, ...] = (), header: bool = True
-) -> Iterator[bytes]:
-    """`explain` names the further columns. File names keep their own bytes, so that they open the same files."""
-    if form == "paths":
-        return _paths(rows, null)
-    separator = "\t" if form == "tsv" else ","
-    lines = _json_lines(rows, explain) if form == "jsonl" else _delimited(rows, separator, explain, header)
-    return map(os.fsencode, lines)
+def spreadsheet_text(value: Cell) -> str:
+    """A cell's text, with an apostrophe in front if a spreadsheet would otherwise run it as a formula."""
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return cell_text(value)
 
 
-def _numbers(row: Row) -> tuple[str, str]:
-    return ("", "") if row.weight is None else (f"{row.weight:#.7g}", f"{row.score:.4f}")
+def csv_line(fields: Sequence[str], separator: str = ",") -> bytes:
+    """One line of CSV or TSV. File names keep their own bytes, so that they open the same files.
+
+    The csv module is not used, because it leaves a lone carriage return unquoted when lines end in LF.
+    """
+    if _needs_quotes("".join(fields), separator):  # seldom true, and quicker than testing each field
+        fields = [_quoted(field) if _needs_quotes(field, separator) else field for field in fields]
+    return os.fsencode(separator.join(fields) + "\n")
 
 
-def _delimited(rows: Iterable[Row], separator: str, explain: tuple[str, ...], with_header: bool) -> Iterator[str]:
-    # The header waits for the first row, so that a run that fails at once prints nothing.
-    header = separator.join(COLUMNS + explain) + "\n" if with_header else ""
-    for row in rows:
-        fields = [quoted(row.source, separator), str(row.index), *_numbers(row), "01"[row.outlier], row.reason]
-        if explain:
-            fields += [quoted(spreadsheet_text(value), separator) for value in explanation_of(row, explain).values()]
-        yield header + separator.join(fields) + "\n"
-        header = ""
-    yield header
+def aligned_line(columns: Iterable[tuple[str, int, bool]], width_of: Callable[[str], int] = len) -> str:
+    """One line of a table for people. Each column gives its cell, its width, and whether it is aligned left."""
+    cells = []
+    for cell, width, left in columns:
+        padding = " " * (width - width_of(cell))
+        cells.append(cell + padding if left else padding + cell)
+    return "  ".join(cells).rstrip()
 
 
-def explanation_of(row: Row, names: tuple[str, ...]) -> dict[str, float | str | None]:
-    values = (*(row.place or (None, None)), row.sensor, row.start, row.end, row.frequency, row.kind, row.time)
-    return {
-        name: value for name, value in zip((*EXPLAINING_SPECTRA, "kind", "time"), values, strict=True) if name in names
-    }
+def aligned_table(rows: Sequence[Sequence[str]], left: Sequence[bool]) -> list[str]:
+    """The lines of a whole table. `left` says which columns are aligned left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [aligned_line(zip(row, widths, left, strict=True)) for row in rows]
 
 
-def cell_text(value: float | str | None) -> str:
-    return "" if value is None else value if isinstance(value, str) else repr(value).removesuffix(".0")
+def explanation_of(row: Row, names: Sequence[str]) -> dict[str, Cell]:
+    """The row's values in the columns that may follow the usual six."""
+    place = dict(zip(("row", "col"), row.place or (None, None), strict=True))
+    return {name: place[name] if name in place else getattr(row, name) for name in names}
 
 
-def spreadsheet_text(value: float | str | None) -> str:
-    """A spreadsheet takes a leading apostrophe to mean text, and so does not run a name as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else cell_text(value)
+def delimited_row(row: Row, explaining: Sequence[str], separator: str) -> bytes:
+    fields = [row.source, str(row.index), *_weight_and_score(row), str(int(row.outlier)), row.reason]
+    if explaining:
+        fields += map(spreadsheet_text, explanation_of(row, explaining).values())
+    return csv_line(fields, separator)
 
 
-def _json_lines(rows: Iterable[Row], explain: tuple[str, ...]) -> Iterator[str]:
-    for row in rows:
-        weight, score = (float(number) if number else None for number in _numbers(row))
-        record: dict[str, object] = dict(
-            zip(COLUMNS, (row.source, row.index, weight, score, int(row.outlier), row.reason), strict=True)
-        )
-        if row.place is not None:
-            record["place"] = {"row": row.place[0], "col": row.place[1]}
-        if row.box is not None:
-            record["box"] = dict(zip(("top", "left", "bottom", "right"), row.box, strict=True))
-        if explain:
-            record |= explanation_of(row, explain)
-        elif row.sensor is not None:
-            record |= explanation_of(row, (EXPLAINING if row.frequency is None else EXPLAINING_SPECTRA)[2:])
-        if row.kind is not None:
-            record["kind"] = row.kind
-        yield json.dumps(record) + "\n"
+def json_row(row: Row, explaining: Sequence[str]) -> bytes:
+    """One line of JSON Lines. What is known of the item's fault is given even if `explaining` is empty."""
+    weight, score = (float(number) if number else None for number in _weight_and_score(row))
+    values = (row.source, row.index, weight, score, int(row.outlier), row.reason)
+    record: dict[str, Any] = dict(zip(COLUMNS, values, strict=True))
+    if row.place is not None:
+        record["place"] = explanation_of(row, ("row", "col"))
+    if row.box is not None:
+        record["box"] = dict(zip(("top", "left", "bottom", "right"), row.box, strict=True))
+    if explaining:
+        record |= explanation_of(row, explaining)
+    elif row.sensor is not None:
+        record |= explanation_of(row, ("sensor", "start", "end"))
+        if row.frequency is not None:
+            record["frequency"] = row.frequency
+    if row.kind is not None:
+        record["kind"] = row.kind
+    return f"{json.dumps(record)}\n".encode()
 
 
-def _paths(rows: Iterable[Row], null: bool) -> Iterator[bytes]:
-    listed = set()
-    for row in rows:
-        if row.source in listed:
-            continue
-        if "\n" in row.source and not null:
-            raise RfpcaError(f"the name {row.source} holds a line break", "Give -0, and read the list with xargs -0.")
-        listed.add(row.source)
-        yield os.fsencode(row.source) + (b"\0" if null else b"\n")
+def listed_path(path: str, *, null: bool) -> bytes:
+    """One entry of a list for xargs, ended by NUL or by a line break."""
+    if null:
+        return os.fsencode(path) + b"\0"
+    if "\n" in path:
+        raise RfpcaError(f"the name {path} holds a line break", "Give -0, and read the list with xargs -0.")
+    return os.fsencode(path) + b"\n"
+
+
+def _weight_and_score(row: Row) -> tuple[str, str]:
+    if row.weight is None:
+        return "", ""
+    return f"{row.weight:#.7g}", f"{row.score:.4f}"
+
+
+def _needs_quotes(text: str, separator: str) -> bool:
+    return separator in text or '"' in text or "\n" in text or "\r" in text
+
+
+def _quoted(field: str) -> str:
+    return '"' + field.replace('"', '""') + '"'
