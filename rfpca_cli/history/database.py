@@ -1,4 +1,4 @@
-"""A history's SQLite file: its schema, and opening and locking it. docs/history-file.md describes the tables."""
+"""A history's SQLite file, with its runs, files and items. docs/history-file.md describes the tables."""
 
 import os
 import sqlite3
@@ -15,9 +15,8 @@ from rfpca_cli.interruption import raise_if_interrupted
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.summary import Summary
 
-# MERGED outputs.history.database
-
-APPLICATION_ID, FORMAT_VERSION = int.from_bytes(b"RFPH"), 1
+APPLICATION_ID = int.from_bytes(b"RFPH")
+FORMAT_VERSION = 1
 SCHEMA = """
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, time TEXT NOT NULL, model TEXT, items INTEGER NOT NULL, flagged INTEGER NOT NULL,
@@ -35,122 +34,10 @@ CREATE TABLE items (
 CREATE INDEX items_by_file ON items (file, "index");
 CREATE INDEX unscored_items ON items (file) WHERE score IS NULL
 """
+SUMMARY_COLUMNS = tuple(field.name for field in fields(Summary))
 CACHE_KIB = 32 << 10
 WAIT_SECONDS = 0.2  # at a time, since SQLite does not notice a signal while it waits
-PATIENCE = 10  # such waits, before the user is told
-
-
-def stored(text: str) -> str | bytes:
-    """A name that is not UTF-8 is kept as its bytes, which `os.fsdecode` turns back."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return os.fsencode(text)
-    return text
-
-
-class Database:
-    """A context manager, which turns SQLite's errors into ours. `tell` is called if another run keeps it waiting."""
-
-    def __init__(self, path: str, tell: Callable[[str], None], *, writes: bool) -> None:
-        self.path, self._tell, self._writes = path, tell, writes
-
-    def __enter__(self) -> Self:
-        if not self._writes and not os.path.exists(self.path):
-            raise RfpcaError(f"there is no history {self.path}", "Check the path. `rfpca detect --history` makes one.")
-        if os.path.exists(self.path) and not os.path.isfile(self.path):
-            raise self._foreign()
-        # Even a reader may write, to roll back what a killed run left half done.
-        uri = f"{Path(self.path).absolute().as_uri()}?mode={'rwc' if self._writes else 'rw'}"
-        try:
-            self._connection = sqlite3.connect(uri, WAIT_SECONDS, isolation_level=None, uri=True)
-        except sqlite3.Error as error:
-            raise self._ours(error) from None
-        try:
-            self._check()
-        except BaseException as error:
-            self.__exit__(None, error, None)
-            raise
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._connection.close()
-        if isinstance(error, sqlite3.DatabaseError):
-            raise self._ours(error) from None
-
-    def _check(self) -> None:
-        self.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-        if self._writes and not os.path.getsize(self.path):
-            with self.transaction():
-                if not os.path.getsize(self.path):  # unless another run came first
-                    marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
-                    for statement in (marks + SCHEMA).split(";"):
-                        self.execute(statement)
-        if self.value("PRAGMA application_id") != APPLICATION_ID:
-            raise self._foreign()
-        if (version := self.value("PRAGMA user_version")) > FORMAT_VERSION:
-            raise RfpcaError(
-                f"the history {self.path} has format version {version}, from a newer rfpca; "
-                f"this one reads up to version {FORMAT_VERSION}",
-                "Upgrade rfpca, or start another history.",
-            )
-
-    def execute(self, statement: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
-        """It waits for as long as another run holds the file."""
-        waits = 0
-        while True:
-            try:
-                return self._connection.execute(statement, values)
-            except sqlite3.OperationalError as error:
-                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
-                    raise
-            raise_if_interrupted()
-            if (waits := waits + 1) == PATIENCE:
-                self._tell(f"waiting for another run to finish with {self.path}")
-
-    def execute_many(self, statement: str, rows: Sequence[Sequence[Any]]) -> None:
-        """Only in a transaction."""
-        self._connection.executemany(statement, rows)
-
-    def value(self, statement: str, values: Sequence[Any] = ()) -> Any:
-        """The first of the first row, or None if there is no row."""
-        return next(iter(self.execute(statement, values).fetchall()), [None])[0]
-
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """No other run can begin one meanwhile. Nothing is kept unless the block ends without an error."""
-        self.execute("BEGIN IMMEDIATE")
-        try:
-            yield
-            raise_if_interrupted()
-            self.execute("COMMIT")
-        finally:
-            with suppress(sqlite3.Error):  # if this fails too, the next run rolls it back
-                self._connection.rollback()
-
-    def _foreign(self) -> RfpcaError:
-        return RfpcaError(
-            f"{self.path} is not an rfpca history", "It is unchanged. Give --history a new name, such as line3.db."
-        )
-
-    def _ours(self, error: sqlite3.Error) -> RfpcaError:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if code == sqlite3.SQLITE_NOTADB:
-            return self._foreign()
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
-            return RfpcaError(
-                f"the history {self.path} is damaged: {error}", "Restore it from a copy, or start another history."
-            )
-        recorded = "This run is not recorded, so the next will screen its items. " * self._writes
-        return RfpcaError(
-            f"cannot use the history {self.path}: {error}", f"{recorded}Check its folder's permissions and free space."
-        )
-
-
-# MERGED outputs.history.records
-# The runs, files and items of a history: looking them up, and adding to them.
-
-SUMMARY_COLUMNS = tuple(field.name for field in fields(Summary))
+SILENT_WAITS = 10  # before the user is told
 NAMES_AT_ONCE = 900  # older builds of SQLite take 999 values in a statement
 ITEMS_AT_ONCE = 10_000  # no lock is held between two reads, so a slow reader holds up no run
 
@@ -166,32 +53,132 @@ class FileRecord(NamedTuple):
     step: int  # the rows from one window of a log to the next, or else 1
 
 
+class Database:
+    """A context manager that opens a history and explains SQLite's errors. `tell` reports a wait for another run."""
+
+    def __init__(self, path: str, tell: Callable[[str], None], *, writes: bool) -> None:
+        self.path = path
+        self._tell = tell
+        self._writes = writes
+
+    def __enter__(self) -> Self:
+        if not self._writes and not os.path.exists(self.path):
+            raise RfpcaError(f"there is no history {self.path}", "Check the path. `rfpca detect --history` makes one.")
+        if os.path.exists(self.path) and not os.path.isfile(self.path):
+            raise self._not_a_history()
+        # Even a reader may write, to roll back what a killed run left half done.
+        mode = "rwc" if self._writes else "rw"
+        uri = f"{Path(self.path).absolute().as_uri()}?mode={mode}"
+        try:
+            self._connection = sqlite3.connect(uri, timeout=WAIT_SECONDS, isolation_level=None, uri=True)
+        except sqlite3.Error as error:
+            raise self._explained(error) from None
+        try:
+            self._set_up()
+        except BaseException as error:
+            self.__exit__(None, error, None)
+            raise
+        return self
+
+    def __exit__(self, error_type: object, error: BaseException | None, traceback: object) -> None:
+        self._connection.close()
+        if isinstance(error, sqlite3.DatabaseError):
+            raise self._explained(error) from None
+
+    def _set_up(self) -> None:
+        """Makes the tables in a new file, and refuses a file that this program cannot use."""
+        self.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+        if self._writes and not os.path.getsize(self.path):
+            with self.transaction():
+                if not os.path.getsize(self.path):  # unless another run came first
+                    self.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+                    self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                    for statement in SCHEMA.split(";"):
+                        self.execute(statement)
+        if self.value("PRAGMA application_id") != APPLICATION_ID:
+            raise self._not_a_history()
+        version = self.value("PRAGMA user_version")
+        if version > FORMAT_VERSION:
+            raise RfpcaError(
+                f"the history {self.path} has format version {version}, from a newer rfpca; "
+                f"this one reads up to version {FORMAT_VERSION}",
+                "Upgrade rfpca, or start another history.",
+            )
+
+    def execute(self, statement: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
+        """Runs a statement, waiting for as long as another run holds the file."""
+        waits = 0
+        while True:
+            try:
+                return self._connection.execute(statement, values)
+            except sqlite3.OperationalError as error:
+                if _primary_code(error) != sqlite3.SQLITE_BUSY:
+                    raise
+            raise_if_interrupted()
+            waits += 1
+            if waits == SILENT_WAITS:
+                self._tell(f"waiting for another run to finish with {self.path}")
+
+    def execute_many(self, statement: str, rows: Sequence[Sequence[Any]]) -> None:
+        """Runs a statement for each row. It does not wait, so call it inside a transaction."""
+        self._connection.executemany(statement, rows)
+
+    def value(self, statement: str, values: Sequence[Any] = ()) -> Any:
+        """The first value of a query's first row, or None if there is no row."""
+        rows = self.execute(statement, values).fetchall()
+        return rows[0][0] if rows else None
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Keeps other runs from writing meanwhile. Nothing is kept unless the block ends without an error."""
+        self.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            raise_if_interrupted()
+            self.execute("COMMIT")
+        finally:
+            with suppress(sqlite3.Error):  # if this fails too, the next run rolls it back
+                self._connection.rollback()
+
+    def _not_a_history(self) -> RfpcaError:
+        return RfpcaError(
+            f"{self.path} is not an rfpca history", "It is unchanged. Give --history a new name, such as line3.db."
+        )
+
+    def _explained(self, error: sqlite3.Error) -> RfpcaError:
+        code = _primary_code(error)
+        if code == sqlite3.SQLITE_NOTADB:
+            return self._not_a_history()
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+            return RfpcaError(
+                f"the history {self.path} is damaged: {error}", "Restore it from a copy, or start another history."
+            )
+        remedy = "Check its folder's permissions and free space."
+        if self._writes:
+            remedy = f"This run is not recorded, so the next will screen its items. {remedy}"
+        return RfpcaError(f"cannot use the history {self.path}: {error}", remedy)
+
+
 class Records:
-    """Those of one `dataset`, which is the --dataset option or empty. Use it inside a transaction."""
+    """Looks up and adds the files of one `dataset`, which is the --dataset option or empty. It needs a transaction."""
 
     def __init__(self, database: Database, dataset: str) -> None:
-        self._database, self._dataset = database, stored(dataset)
-        self._folders: dict[str, int] = {}
+        self._database = database
+        self._dataset = _stored(dataset)
+        self._folder_ids: dict[str, int | None] = {}
 
-    def _folder(self, folder: str, *, adding: bool = False) -> int | None:
-        if folder not in self._folders or adding:
-            path, execute = stored(os.path.realpath(folder)), self._database.execute
-            if adding:
-                execute("INSERT OR IGNORE INTO folders (path, as_given) VALUES (?, ?)", (path, stored(folder)))
-            if (found := self._database.value("SELECT id FROM folders WHERE path = ?", [path])) is None:
-                return None
-            self._folders[folder] = found
-        return self._folders[folder]
+    def is_empty(self) -> bool:
+        return self._database.value("SELECT 1 FROM files LIMIT 1") is None
 
     def stamps(self, folder: str, names: Sequence[str]) -> dict[str, Stamp]:
-        """Of those of up to NAMES_AT_ONCE files in a folder that were read in full."""
-        if (number := self._folder(folder)) is None:
+        """The stamps of those of a folder's files that were read in full. It takes up to NAMES_AT_ONCE names."""
+        if (folder_id := self._folder_id(folder)) is None:
             return {}
-        plain = "".join(names).isascii()
+        plain = "".join(names).isascii()  # then no name needs converting, which is quicker
         found = self._database.execute(
             "SELECT name, size, modified FROM files WHERE folder = ? AND dataset = ? AND readable "
-            f"AND name IN ({','.join('?' * len(names))})",
-            [number, self._dataset, *(names if plain else map(stored, names))],
+            f"AND name IN ({_placeholders(names)})",
+            [folder_id, self._dataset, *(names if plain else map(_stored, names))],
         )
         return {name if plain else os.fsdecode(name): (size, modified) for name, size, modified in found}
 
@@ -199,21 +186,9 @@ class Records:
         folder, name = os.path.split(path)
         found = self._database.execute(
             f"SELECT {', '.join(FileRecord._fields)} FROM files WHERE folder = ? AND dataset = ? AND name = ?",
-            (self._folder(folder), self._dataset, stored(name)),
+            (self._folder_id(folder), self._dataset, _stored(name)),
         ).fetchall()
         return FileRecord(*found[0]) if found else None
-
-    def save_file(self, path: str, stamp: Stamp, items: int, step: int, *, readable: bool) -> int:
-        """Returns its id."""
-        (folder, name), earlier = os.path.split(path), self.file(path)
-        number: int = earlier.id if earlier else self._database.value("SELECT coalesce(max(id), 0) + 1 FROM files")
-        key = self._folder(folder) or self._folder(folder, adding=True), self._dataset, stored(name)
-        values = (*key, number, *stamp, readable, items, step)
-        self._database.execute(f"INSERT OR REPLACE INTO files VALUES ({','.join('?' * len(values))})", values)
-        return number
-
-    def mark_unreadable(self, file: int) -> None:
-        self._database.execute("UPDATE files SET readable = 0 WHERE id = ?", [file])
 
     def unscored(self, file: int) -> set[int]:
         """The indices of the file's items that could not be scored at their last try."""
@@ -226,52 +201,95 @@ class Records:
 
     def last_scored(self, file: int, index: int) -> tuple[int, str] | None:
         """The item's fingerprint when it was last scored, and how it was prepared then."""
-        found: list[tuple[int, str]] = self._database.execute(
+        found = self._database.execute(
             "SELECT fingerprint, preparation FROM items JOIN runs ON runs.id = run "
             'WHERE file = ? AND "index" = ? AND score IS NOT NULL ORDER BY items.id DESC LIMIT 1',
             (file, index),
         ).fetchall()
         return found[0] if found else None
 
+    def next_run(self) -> int:
+        return self._database.value("SELECT coalesce(max(id), 0) + 1 FROM runs")
+
+    def save_file(self, path: str, stamp: Stamp, items: int, step: int, *, readable: bool) -> int:
+        """Adds or updates a file's record, and returns its id."""
+        folder, name = os.path.split(path)
+        if self._folder_id(folder) is None:
+            paths = _stored(os.path.realpath(folder)), _stored(folder)
+            self._database.execute("INSERT INTO folders (path, as_given) VALUES (?, ?)", paths)
+        earlier = self.file(path)
+        file = earlier.id if earlier else self._database.value("SELECT coalesce(max(id), 0) + 1 FROM files")
+        values = (self._folder_id(folder), self._dataset, _stored(name), file, *stamp, readable, items, step)
+        self._database.execute(f"INSERT OR REPLACE INTO files VALUES ({_placeholders(values)})", values)
+        return file
+
+    def mark_unreadable(self, file: int) -> None:
+        self._database.execute("UPDATE files SET readable = 0 WHERE id = ?", [file])
+
     def add_items(self, run: int, items: Iterable[tuple[int, Row, int | None]]) -> None:
-        """Each is its file's id, its row and its fingerprint."""
+        """Adds a run's items, each given as its file's id, its row and its fingerprint."""
         rows = [
-            (run, file, row.index, row.weight, row.score, row.outlier, row.reason, mark) for file, row, mark in items
+            (run, file, row.index, row.weight, row.score, row.outlier, row.reason, fingerprint)
+            for file, row, fingerprint in items
         ]
         self._database.execute_many("INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def next_run(self) -> int:
-        number: int = self._database.value("SELECT coalesce(max(id), 0) + 1 FROM runs")
-        return number
-
     def save_run(self, run: int, summary: Summary, preparation: str) -> None:
-        values = [run, *(stored(each) if isinstance(each, str) else each for each in astuple(summary)), preparation]
-        self._database.execute(f"INSERT OR REPLACE INTO runs VALUES ({','.join('?' * len(values))})", values)
+        values = [run, *(_stored(each) if isinstance(each, str) else each for each in astuple(summary)), preparation]
+        self._database.execute(f"INSERT OR REPLACE INTO runs VALUES ({_placeholders(values)})", values)
 
-    def is_empty(self) -> bool:
-        return self._database.value("SELECT 1 FROM files LIMIT 1") is None
+    def _folder_id(self, folder: str) -> int | None:
+        if self._folder_ids.get(folder) is None:
+            path = _stored(os.path.realpath(folder))
+            self._folder_ids[folder] = self._database.value("SELECT id FROM folders WHERE path = ?", [path])
+        return self._folder_ids[folder]
 
 
 def runs_in(database: Database) -> list[Summary]:
-    rows = database.execute(f"SELECT {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id").fetchall()
-    return [Summary(*(os.fsdecode(each) if isinstance(each, bytes) else each for each in row)) for row in rows]  # type: ignore[arg-type]
+    runs = []
+    for row in database.execute(f"SELECT {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id").fetchall():
+        values: list[Any] = [os.fsdecode(each) if isinstance(each, bytes) else each for each in row]
+        runs.append(Summary(*values))
+    return runs
 
 
 def items_in(database: Database) -> Iterator[Row]:
-    """Oldest first. A path is spelt as it was given, if that still leads to its folder."""
+    """Every item's row, oldest first. A folder is spelt as it was given, if that still leads to it."""
 
     @lru_cache(maxsize=1024)
-    def usable(path: str | bytes, as_given: str | bytes) -> str:
-        return os.fsdecode(as_given if os.path.realpath(os.fsdecode(as_given)) == os.fsdecode(path) else path)
+    def folder_name(path: str | bytes, as_given: str | bytes) -> str:
+        still_leads_there = os.path.realpath(os.fsdecode(as_given)) == os.fsdecode(path)
+        return os.fsdecode(as_given if still_leads_there else path)
 
-    last = 0
-    while rows := database.execute(
+    query = (
         'SELECT items.id, path, as_given, name, "index", weight, score, outlier, reason, time FROM items '
         "JOIN runs ON runs.id = run JOIN files ON files.id = file JOIN folders ON folders.id = folder "
-        "WHERE items.id > ? ORDER BY items.id LIMIT ?",
-        (last, ITEMS_AT_ONCE),
-    ).fetchall():
-        last = rows[-1][0]
-        for _, path, as_given, name, index, weight, score, outlier, reason, time in rows:
-            source = usable_path(os.path.join(usable(path, as_given), os.fsdecode(name)))
+        "WHERE items.id > ? ORDER BY items.id LIMIT ?"
+    )
+    last_id = 0
+    while True:
+        rows = database.execute(query, (last_id, ITEMS_AT_ONCE)).fetchall()
+        if not rows:
+            return
+        for item_id, path, as_given, name, index, weight, score, outlier, reason, time in rows:
+            last_id = item_id
+            source = usable_path(os.path.join(folder_name(path, as_given), os.fsdecode(name)))
             yield Row(source, index, weight, score, bool(outlier), reason, time=time)
+
+
+def _stored(text: str) -> str | bytes:
+    """Text as SQLite can hold it. A name that is not UTF-8 is kept as its bytes, which `os.fsdecode` turns back."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return os.fsencode(text)
+    return text
+
+
+def _placeholders(values: Sequence[object]) -> str:
+    return ",".join("?" * len(values))
+
+
+def _primary_code(error: sqlite3.Error) -> int:
+    """SQLite's result code, without the detail that an extended code adds in its higher bytes."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -1,26 +1,25 @@
-"""The page of `rfpca history --report`: the runs over time."""
+"""What `rfpca history` shows of the runs: a row for each, and a page of charts over time."""
 
 import json
+import math
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, astuple
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN, Verdict
+from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
 from rfpca_cli.history.database import SUMMARY_COLUMNS
-from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, round_ticks
-from rfpca_cli.outputs.report.templates import save_page
-from rfpca_cli.outputs.rows import SEPARATORS, csv_line, printable, spreadsheet_text
+from rfpca_cli.outputs.report import save_page
+from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, Axis, Ticks, svg_dots, svg_path
+from rfpca_cli.outputs.rows import SEPARATORS, aligned_table, csv_line, printable, spreadsheet_text
 from rfpca_cli.outputs.summary import MEANINGS, Summary
 
-# MERGED outputs.history.runs
-# A history's runs as rows.
-
-# What people are shown, with each number's format.
+# The columns that people are shown, with the format of each that is a number.
 SHOWN = {
     "time": "",
     "items": ",",
@@ -33,53 +32,42 @@ SHOWN = {
     "verdict": "",
     "model": "",
 }
+LISTED_RUNS = 500
+TIME_LABELS = 4
+TREND_MARGIN = 6 / 1.12  # in percent: 6% of the range at each end
 
 
-def encode_runs(runs: Sequence[Summary], form: str) -> Iterator[bytes]:
-    if form == "jsonl":
-        lines = [json.dumps(asdict(run)) for run in runs]
-    elif form == "table":
-        lines = _table(runs)
-    else:
-        rows = [SUMMARY_COLUMNS, *map(astuple, runs)]
-        return (csv_line(list(map(spreadsheet_text, row)), SEPARATORS[form]) for row in rows)
-    return (os.fsencode(line + "\n") for line in lines)
-
-
-def shown_cells(run: Summary) -> dict[str, str]:
-    values = asdict(run) | {"time": run.time[:16].replace("T", " ")}
-    return {name: "" if values[name] is None else printable(format(values[name], spec)) for name, spec in SHOWN.items()}
-
-
-def _table(runs: Sequence[Summary]) -> list[str]:
-    rows = [{name: name for name in SHOWN}, *map(shown_cells, runs)]
-    widths = {name: max(len(row[name]) for row in rows) for name in SHOWN}
-    return [
-        "  ".join(f"{row[name]:{'>' if SHOWN[name] else '<'}{widths[name]}}" for name in SHOWN).rstrip() for row in rows
-    ]
-
-
-# MERGED outputs.history.page
-
-LISTED_RUNS, TIME_LABELS = 500, 4
-
-
-@dataclass(frozen=True)
-class Trend:
-    """One figure of each run, as SVG paths."""
+class Trend(NamedTuple):
+    """A chart of one figure of each run."""
 
     title: str
     caption: str
-    line: str
-    usual: str  # what a run like the reference would show
-    points: dict[Verdict, str]
-    y_ticks: list[tuple[float, str]]  # percentages from the top
+    least_range: tuple[float, float]  # the axis covers this however steady the values are, so that noise looks small
+
+
+FLAGGED = Trend("Flagged, in percent", "The dashed line is what chance alone would flag.", (0, 3))
+MEDIAN = Trend("Median score", "A steady rise means that the model is going stale.", (0, 1))
+BRIGHTNESS = Trend("Brightness", "As a multiple of the model's mean picture.", (0.9, 1.1))
+SHIFT = Trend("Shift, in pixels", "How far the pictures lie from the model's mean picture.", (0, 2))
+
+
+def encode_runs(runs: Sequence[Summary], form: str) -> list[bytes]:
+    if form in SEPARATORS:
+        rows = [SUMMARY_COLUMNS, *map(astuple, runs)]
+        return [csv_line(list(map(spreadsheet_text, row)), SEPARATORS[form]) for row in rows]
+    if form == "jsonl":
+        lines = [json.dumps(asdict(run)) for run in runs]
+    else:
+        cells = [list(_shown_cells(run).values()) for run in runs]
+        lines = aligned_table([list(SHOWN), *cells], left=[not spec for spec in SHOWN.values()])
+    return [os.fsencode(line + "\n") for line in lines]
 
 
 def save_history_report(runs: Sequence[Summary], name: str, path: str) -> None:
-    # Runs are evenly spaced, since a catching-up job may make many in one minute.
+    # Runs are evenly spaced, since a job that is catching up may make many in one minute.
     xs = (np.arange(len(runs)) + 0.5) / max(len(runs), 1) * WIDTH
     refits = [at for at, (last, run) in enumerate(pairwise(runs), 1) if run.model_sha256 != last.model_sha256]
+    latest = list(enumerate(runs))[-LISTED_RUNS:]
     save_page(
         "history.html",
         path,
@@ -91,59 +79,58 @@ def save_history_report(runs: Sequence[Summary], name: str, path: str) -> None:
         refits=refits,
         refit_lines="".join(f"M{(xs[at - 1] + xs[at]) / 2:.1f} 0v{HEIGHT}" for at in refits),
         columns=SHOWN,
-        listed=[(at, runs[at], shown_cells(runs[at])) for at in range(len(runs))[::-1][:LISTED_RUNS]],
+        listed=[(at, run, _shown_cells(run)) for at, run in reversed(latest)],
         meanings=MEANINGS,
     )
 
 
-def _trends(runs: Sequence[Summary], xs: Floats) -> list[Trend]:
-    """A figure that no run has, as the brightness of recordings, gets no chart."""
-    verdicts = np.array([run.verdict for run in runs])
+def _shown_cells(run: Summary) -> dict[str, str]:
+    values = asdict(run) | {"time": run.time[: len("YYYY-MM-DD hh:mm")].replace("T", " ")}
+    return {name: "" if values[name] is None else printable(format(values[name], spec)) for name, spec in SHOWN.items()}
+
+
+def _trends(runs: Sequence[Summary], xs: Floats) -> list[dict[str, Any]]:
+    """The charts as SVG paths. A figure that no run has, such as the brightness of recordings, gets none."""
 
     def column(name: str) -> Floats:
         return np.array([getattr(run, name) if run.items else None for run in runs], float)
 
-    def trend(title: str, caption: str, values: Floats, usual: Floats | float, least: tuple[float, float]) -> Trend:
-        """`least` is a range that the axis covers however steady the values are, so that noise looks small."""
-        expected = np.broadcast_to(usual, values.shape)
-        shown = np.concatenate([values, expected, least])
-        low, high = np.nanmin(shown), np.nanmax(shown)
-        top, extent = high + (high - low) * 0.06, (high - low) * 1.12
+    def line(ys: Floats) -> str:
+        known = ~np.isnan(ys)  # the line passes over an empty run
+        return svg_path(xs[known], ys[known])
 
-        def places(heights: Floats) -> list[str]:
-            ys = (top - heights) / extent * HEIGHT
-            return [f"{x:.1f} {y:.1f}" for x, y in zip(xs.tolist(), ys.tolist(), strict=True) if y == y]
-
-        def line(heights: Floats) -> str:
-            return "".join(f"{'L' if at else 'M'}{place}" for at, place in enumerate(places(heights)))
-
-        points = {
-            verdict: "".join(f"M{place}h.01" for place in places(np.where(verdicts == verdict, values, np.nan)))
-            for verdict in MEANINGS
-        }
-        ticks = [(100 * (top - tick) / extent, f"{tick:g}") for tick in round_ticks(low, high)]
-        return Trend(title, caption, line(values), line(expected), points, ticks)
-
-    items = column("items")
-    flagged, by_chance = 100 * column("flagged") / items, 100 * column("expected") / items
-    figures = (
-        ("Flagged, in percent", "The dashed line is what chance alone would flag.", flagged, by_chance, (0, 3)),
-        (
-            "Median score",
-            "A steady rise means that the model is going stale.",
-            column("median_score"),
-            USUAL_MEDIAN,
-            (0, 1),
-        ),
-        ("Brightness", "As a multiple of the model's mean picture.", column("brightness"), 1, (0.9, 1.1)),
-        ("Shift, in pixels", "How far the pictures lie from the model's mean picture.", column("shift"), 0, (0, 2)),
-    )
-    return [trend(*figure) for figure in figures if not np.isnan(figure[2]).all()]
+    # Each chart's values, and what a run like the reference would show.
+    figures: dict[Trend, tuple[Floats, Floats | float]] = {
+        FLAGGED: (100 * column("flagged") / column("items"), 100 * column("expected") / column("items")),
+        MEDIAN: (column("median_score"), USUAL_MEDIAN),
+        BRIGHTNESS: (column("brightness"), 1),
+        SHIFT: (column("shift"), 0),
+    }
+    verdicts = np.array([run.verdict for run in runs])
+    charts = []
+    for trend, (values, usual) in figures.items():
+        if np.isnan(values).all():
+            continue
+        usual = np.broadcast_to(usual, values.shape)
+        shown = np.concatenate([values, usual, trend.least_range])
+        up = Axis(np.nanmin(shown), np.nanmax(shown), upright=True, margin=TREND_MARGIN)
+        ys = up(values)
+        points = {verdict: svg_dots(xs[verdicts == verdict], ys[verdicts == verdict]) for verdict in MEANINGS}
+        paths = {"line": line(ys), "usual": line(up(usual)), "points": points, "y_ticks": up.ticks()}
+        charts.append(trend._asdict() | paths)
+    return charts
 
 
-def _time_labels(runs: Sequence[Summary], xs: Floats) -> list[tuple[float, str]]:
+def _time_labels(runs: Sequence[Summary], xs: Floats) -> Ticks:
+    if not runs:
+        return []
     times = [datetime.fromisoformat(run.time) for run in runs]
-    span = max(times) - min(times) if times else timedelta()
-    form = "%H:%M" if span < timedelta(days=1) else "%d %b" if span < timedelta(days=365) else "%b %Y"
-    step = max(-(-len(runs) // TIME_LABELS), 1)
+    span = max(times) - min(times)
+    if span < timedelta(days=1):
+        form = "%H:%M"
+    elif span < timedelta(days=365):
+        form = "%d %b"
+    else:
+        form = "%b %Y"
+    step = math.ceil(len(runs) / TIME_LABELS)
     return [(100 * xs[at] / WIDTH, times[at].strftime(form)) for at in range(step // 2, len(runs), step)]

@@ -1,1 +1,1 @@
-"""What a run leaves behind: the table, the model file, projections and the report. Each is written atomically."""
+"""What a run leaves behind: rows, stacks, maps, model files and reports. Each file is written atomically."""

@@ -1,4 +1,8 @@
-"""Writing a file so that, whatever happens, its path holds either the old content or all of the new."""
+"""Writing output files without losing data.
+
+Whatever happens, a path holds either its old content or all of the new. The `check_` functions refuse, before the
+long work begins, an output that cannot be written or that would replace the user's data.
+"""
 
 import hashlib
 import os
@@ -22,16 +26,16 @@ from rfpca_cli.readers.source import Hints, Source
 from rfpca_cli.store.container import pack
 from rfpca_cli.store.layout import content_of
 
-# MERGED outputs.atomic
-
-DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
-STANDARD = {"stdout": 1, "stderr": 2}
+STANDARD_DESCRIPTORS = {"/dev/stdout": 1, "/dev/stderr": 2}
+NUMBERED_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
 MAX_LINKS = 8
+NAME_BYTES = 160  # of an item's folder and file, in the name of its picture
+FILE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".tsv", ".html", ".mat")
 
 
 @contextmanager
 def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends without an error. `durable` waits for the disk."""
+    """Gives a file that takes the place of `path` if the block ends without an error. `durable` waits for the disk."""
     try:
         if _is_stream(path):
             descriptor = _descriptor(path)
@@ -61,7 +65,7 @@ def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
 
 @contextmanager
 def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Around reading a file and replacing it, so that two runs take turns and neither undoes the other's change."""
+    """Locks a file while it is read and replaced, so that two runs take turns and neither undoes the other's change."""
     with ExitStack() as held:
         # Windows has no flock, and some network drives refuse it. A file that is absent has nothing to lose.
         with suppress(ImportError, OSError):
@@ -80,13 +84,41 @@ def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
         yield
 
 
+def save_model(model: Model, path: str) -> None:
+    content = pack(*content_of(model))
+    with replacing(path) as file:
+        file.write(content)
+
+
+def may_name_folder(path: str) -> bool:
+    """Whether the path is a folder, or a new name that does not end like a file's."""
+    if os.path.lexists(path):
+        return os.path.isdir(path)
+    return bool(path) and not path.lower().endswith(FILE_SUFFIXES)
+
+
+def make_folder(path: str) -> None:
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise RfpcaError(f"cannot make the folder {path}: {describe(error)}", "Choose another path.") from None
+
+
+def item_stem(source: str, index: int) -> str:
+    """The name of an item's picture, less its suffix. A hash of the full path keeps files of one name apart."""
+    path = os.path.abspath(source)
+    folder, name = os.path.split(path)
+    ending = os.fsencode(f"{os.path.basename(folder)}_{name}")[-NAME_BYTES:]
+    readable = ending.decode(errors="ignore").lstrip(".-")
+    return f"{readable}_{index}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:10]}"
+
+
 def check_writable(path: str) -> None:
-    """Refuse now what would otherwise fail after the long work."""
     if os.path.isdir(path) or not os.path.basename(path):
         raise _cannot_write(path, "it names a folder", "Give the name of a file.")
     if os.path.exists(path) and not os.access(path, os.W_OK):
         raise _cannot_write(path, "it is read-only", "Choose another path.")
-    if _descriptor(path) == STANDARD["stdout"] and sys.stdout is None:
+    if _descriptor(path) == STANDARD_DESCRIPTORS["/dev/stdout"] and sys.stdout is None:
         raise _cannot_write(path, "there is no standard output", "Give the name of a file.")
     if _is_stream(path):
         return
@@ -100,118 +132,67 @@ def check_writable(path: str) -> None:
         raise _cannot_write(path, describe(error), "Create its folder, or choose another path.") from None
 
 
-def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str] = ()) -> None:
-    """No output may be another output, an input, or a file that an input refers to, under any of its names.
-
-    `broken` are the inputs that cannot be read. Only those can refer to an output that does not exist yet.
-    """
-    files = [path for path in outputs if not _is_stream(path)]
-    by_identity = {identity_of(path) or os.path.realpath(path): path for path in files}
-    if len(by_identity) < len(files):
-        raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
-    for path in with_references(inputs if any(map(os.path.exists, files)) else broken, files) if files else ():
-        if output := by_identity.get(identity_of(path) or os.path.realpath(path)):
-            raise _cannot_write(output, "it is one of the inputs, or one of them refers to it", "Choose another path.")
-
-
-def _descriptor(path: str) -> int | None:
-    """The open file that a name such as /dev/stdout stands for. Opening it anew would empty an appended log."""
-    for _ in range(MAX_LINKS):
-        path = os.path.abspath(path)
-        if match := DESCRIPTOR.fullmatch(path):
-            return STANDARD[match[1]] if match[1] else int(match[2])
-        if not os.path.islink(path):
-            break
-        path = os.path.join(os.path.dirname(path), os.readlink(path))
-    return None
-
-
-def _is_stream(path: str) -> bool:
-    """Such as /dev/null, /dev/stdout or a named pipe, which must be written to and never replaced."""
-    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
-
-
-def _temporary_name(target: str) -> str:
-    # Hidden, so that one left by a kill is never taken for an input.
-    return os.path.join(os.path.dirname(target), f".rfpca-{os.urandom(6).hex()}.tmp")
-
-
-def _cannot_write(path: str, cause: str, remedy: str) -> RfpcaError:
-    return RfpcaError(f"cannot write {path}: {cause}", remedy)
-
-
-# MERGED outputs.folders
-# Output folders that get a picture for each item.
-
-NAME_BYTES = 160
-FILE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".tsv", ".html", ".mat")
-
-
-def may_name_folder(path: str) -> bool:
-    return os.path.isdir(path) or not (os.path.lexists(path) or not path or path.lower().endswith(FILE_SUFFIXES))
-
-
 def check_takes_files(path: str, what: str) -> None:
-    """Refuse now what would fail after the long work. The folder is made only when its first picture is written."""
+    """Refuses a folder that cannot be filled. It need not exist, since it is made with its first picture."""
     existing = path
     while not os.path.isdir(existing):
         existing = os.path.dirname(existing.rstrip(os.sep)) or os.curdir
     try:
         check_writable(os.path.join(existing, "picture.png"))
     except RfpcaError:
-        raise RfpcaError(
-            f"cannot write {what} to {path}: {existing} takes no new files", "Choose another path."
-        ) from None
+        raise _cannot_write(f"{what} to {path}", f"{existing} takes no new files", "Choose another path.") from None
 
 
 def check_holds_no_input(path: str, inputs: Iterable[str]) -> None:
     folder = os.path.join(os.path.realpath(path), "")
-    for each in {os.path.dirname(name) for name in inputs}:
-        if os.path.join(os.path.realpath(each), "").startswith(folder):
-            raise RfpcaError(
-                f"cannot write pictures to {path}: it holds inputs, and the next run could not tell the two apart",
-                "Choose a folder outside the inputs.",
-            )
+    for input_folder in {os.path.dirname(name) for name in inputs}:
+        if os.path.join(os.path.realpath(input_folder), "").startswith(folder):
+            cause = "it holds inputs, and the next run could not tell the two apart"
+            raise _cannot_write(f"pictures to {path}", cause, "Choose a folder outside the inputs.")
 
 
-def make_folder(path: str) -> None:
-    try:
-        os.makedirs(path, exist_ok=True)
-    except OSError as error:
-        raise RfpcaError(f"cannot make the folder {path}: {describe(error)}", "Choose another path.") from None
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterable[str] = ()) -> None:
+    """Refuses an output that is another output, an input, or a file that an input refers to, under any of its names.
 
-
-def item_stem(source: str, index: int) -> str:
-    """The hash of the full path keeps apart files of one name, also over several runs."""
-    path = os.path.abspath(source)
-    folder, name = os.path.basename(os.path.dirname(path)), os.path.basename(path)
-    readable = os.fsencode(f"{folder}_{name}")[-NAME_BYTES:].decode(errors="ignore").lstrip(".-")
-    return f"{readable}_{index}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:10]}"
-
-
-# MERGED outputs.overwriting
-# Refusing to replace data that is like the inputs. In `-o in/*.csv`, the shell makes the first file the output.
+    `broken` are the inputs that cannot be read. Only those can refer to an output that does not exist yet.
+    """
+    files = [path for path in outputs if not _is_stream(path)]
+    if not files:
+        return
+    by_identity = {identity_of(path) or os.path.realpath(path): path for path in files}
+    if len(by_identity) < len(files):
+        raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
+    at_risk = inputs if any(map(os.path.exists, files)) else broken
+    for path in with_references(at_risk, files):
+        output = by_identity.get(identity_of(path) or os.path.realpath(path))
+        if output is not None:
+            raise _cannot_write(output, "it is one of the inputs, or one of them refers to it", "Choose another path.")
 
 
 def check_not_data(outputs: Iterable[str], inputs: Sequence[Source], hints: Hints, stacks: Collection[str]) -> None:
-    """`stacks` are the outputs that hold items, and so are like the inputs even if an earlier run wrote them."""
+    """Refuses to replace data that is like the inputs. In `-o in/*.csv`, the shell makes the first file the output.
+
+    `stacks` are the outputs that hold items, and so are like the inputs even if an earlier run wrote them.
+    """
     for path in outputs:
-        if not (os.path.isfile(path) and os.path.getsize(path)):
-            continue
         suffix = os.path.splitext(path)[1].lower()
-        if not (peers := [each for each in inputs if each.name.lower().endswith(suffix)]):
+        has_content = os.path.isfile(path) and os.path.getsize(path) > 0
+        peers = [source for source in inputs if source.name.lower().endswith(suffix)] if has_content else []
+        if not peers:
             continue
-        outcome = look(path, replace(hints, shared={}), family_of(format_of(path))).outcome
-        if not isinstance(outcome, list):
+        sources = look(path, replace(hints, shared={}), family_of(format_of(path))).outcome
+        if not isinstance(sources, list):
             continue
-        folder, pattern = os.path.dirname(os.path.abspath(path)), name_pattern(path)
+        series = _series_of(path)
         for peer in peers:
-            in_series = name_pattern(peer.name) == pattern and os.path.dirname(os.path.abspath(peer.name)) == folder
-            if in_series or (path not in stacks and _alike(outcome[0], peer)):
-                raise RfpcaError(
-                    f"cannot write {path}: it holds data like {peer.name}, and is no result of rfpca's",
-                    "Check that the option is followed by the output's name. To replace the file, delete it first.",
-                )
+            if _series_of(peer.name) == series or (path not in stacks and _alike(sources[0], peer)):
+                remedy = "Check that the option is followed by the output's name. To replace the file, delete it first."
+                raise _cannot_write(path, f"it holds data like {peer.name}, and is no result of rfpca's", remedy)
+
+
+def _series_of(path: str) -> object:
+    """What the numbered files of one folder have in common."""
+    return os.path.dirname(os.path.abspath(path)), name_pattern(path)
 
 
 def _alike(source: Source, other: Source) -> bool:
@@ -220,11 +201,29 @@ def _alike(source: Source, other: Source) -> bool:
     return source.shape == other.shape or (source.picture and other.picture)
 
 
-# MERGED outputs.model_file
-# Writing a model file.
+def _descriptor(path: str) -> int | None:
+    """The open file that a name such as /dev/stdout stands for. Opening it anew would empty an appended log."""
+    for _ in range(MAX_LINKS):
+        path = os.path.abspath(path)
+        if path in STANDARD_DESCRIPTORS:
+            return STANDARD_DESCRIPTORS[path]
+        if (match := NUMBERED_DESCRIPTOR.fullmatch(path)) is not None:
+            return int(match[1])
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return None
 
 
-def save_model(model: Model, path: str) -> None:
-    content = pack(*content_of(model))
-    with replacing(path) as file:
-        file.write(content)
+def _is_stream(path: str) -> bool:
+    """Whether it is a device or a pipe, such as /dev/null or /dev/stdout, which is written to and never replaced."""
+    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def _temporary_name(target: str) -> str:
+    # Hidden, so that one left by a kill is never taken for an input.
+    return os.path.join(os.path.dirname(target), f".rfpca-{os.urandom(6).hex()}.tmp")
+
+
+def _cannot_write(what: str, cause: str, remedy: str) -> RfpcaError:
+    return RfpcaError(f"cannot write {what}: {cause}", remedy)

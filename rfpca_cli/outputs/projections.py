@@ -1,9 +1,10 @@
 """Writing projections or reconstructions as they arrive. An item that could not be used is all NaN."""
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import BinaryIO, Literal, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,7 @@ from rfpca_cli.wording import counted
 
 DOUBLE = np.dtype("<f8")
 GROSS_WEIGHT = 0.01  # one item below this weight could outweigh the variance of all the others
-
-Format = Literal["npy", "hdf5", "csv", "folder"]
+ARRAY_FORMATS = {".npy": "npy"} | dict.fromkeys(HDF5_SUFFIXES, "hdf5")
 
 
 class Projected(NamedTuple):
@@ -34,71 +34,50 @@ class Overview:
 
     weights: Floats
     leading: Floats  # (n, 2): the two cells of Z that have the most variance
-    squares: Floats = field(default_factory=lambda: np.zeros(2))  # the sums of those kept, and of all, about the mean
+    squares: Floats = field(default_factory=lambda: np.zeros(2))  # about the mean: the sum that is kept, and the total
 
     def kept_text(self) -> str:
-        """The share is measured on the items. It can be far less than the factors' eigenvalues suggest."""
-        kept, whole = self.squares
-        if not 0 < whole < np.inf:
+        """The share of the items' variance that is kept. It can be far less than the factors' eigenvalues suggest."""
+        kept, total = self.squares
+        if not 0 < total < np.inf:
             return "an unknown share of the variance, since no item varies as the model's do"
+        share = f"{kept / total:.1%} of the variance"
         gross = int(np.count_nonzero(self.weights < GROSS_WEIGHT))
-        return f"{kept / whole:.1%} of the variance" + f" (not counting {counted(gross, 'gross outlier')})" * bool(
-            gross
-        )
+        return f"{share} (not counting {counted(gross, 'gross outlier')})" if gross else share
 
 
-def format_of(path: str, *, reconstruct: bool) -> Format:
-    formats: dict[str, Format] = {".npy": "npy", **dict.fromkeys(HDF5_SUFFIXES, "hdf5")}
-    if not reconstruct:
-        formats[".csv"] = "csv"
-    found = formats.get(os.path.splitext(path)[1].lower())
-    if reconstruct and (os.path.isdir(path) or (found is None and may_name_folder(path))):
+def format_of(path: str, *, reconstruct: bool) -> str:
+    """The format that an output's name asks for: "npy", "hdf5", "csv" or "folder"."""
+    suffix = os.path.splitext(path)[1].lower()
+    if reconstruct and os.path.isdir(path):
         return "folder"
-    if found is None:
-        endings = ".npy or .h5, or name a folder for pictures" if reconstruct else ".npy, .h5 or .csv"
-        raise RfpcaError(f"cannot tell which format {path} should have", f"End its name in {endings}.")
-    return found
+    if suffix in ARRAY_FORMATS:
+        return ARRAY_FORMATS[suffix]
+    if reconstruct and may_name_folder(path):
+        return "folder"
+    if not reconstruct and suffix == ".csv":
+        return "csv"
+    endings = ".npy or .h5, or name a folder for pictures" if reconstruct else ".npy, .h5 or .csv"
+    raise RfpcaError(f"cannot tell which format {path} should have", f"End its name in {endings}.")
 
 
 def save_projections(
     path: str, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, *, reconstruct: bool
 ) -> None:
-    """Reconstructions carry no mark as ours, so that they can be screened like any other items."""
-    form, pieces = format_of(path, reconstruct=reconstruct), (part.piece for part in parts)
+    """Writes one file. Projections are tagged as rfpca's own. Reconstructions are not, so that they can be screened."""
+    form = format_of(path, reconstruct=reconstruct)
+    pieces = (part.piece for part in parts)
     with replacing(path) as file:
         if form == "npy":
-            write_npy(file, dimensions, DOUBLE, pieces, b"" if reconstruct else OWN_COMMENT)
+            write_npy(file, dimensions, DOUBLE, pieces, comment=b"" if reconstruct else OWN_COMMENT)
         elif form == "csv":
-            _csv(file, dimensions, pieces)
+            _write_csv(file, dimensions, pieces)
         else:
-            _hdf5(file, dimensions, parts, projection, "reconstruction" if reconstruct else "projection")
-
-
-def _hdf5(
-    file: BinaryIO, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, name: str
-) -> None:
-    beside: dict[str, Floats] = {"weight": np.empty(dimensions[0])}
-    for side, components in (("row", projection.rows), ("col", projection.cols)):
-        beside |= {f"{side}_components": components.vectors, f"{side}_variances": components.variances}
-    attributes = {OWN_ATTRIBUTE: name} if name == "projection" else {}
-    with hdf5_stack(file, name, dimensions, DOUBLE, attributes, beside=beside) as append:
-        done = 0
-        for piece, weights in parts:
-            append(*piece)
-            beside["weight"][done : (done := done + len(weights))] = weights
-
-
-def _csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
-    names = [f"z{row}_{col}" for row in range(dimensions[1]) for col in range(dimensions[2])]
-    file.write(csv_line(["source", "index", *names]))
-    for piece in pieces:
-        for source, index, values in zip(*piece, strict=True):
-            numbers = ["" if value != value else repr(value) for value in values.ravel().tolist()]
-            file.write(csv_line([source, str(index), *numbers]))
+            _write_hdf5(file, dimensions, parts, projection, name="reconstruction" if reconstruct else "projection")
 
 
 def save_pictures(folder: str, parts: Iterable[Projected], white: int | None) -> None:
-    """One for each item that could be used. `white` is the inputs' full-scale value, if they have one."""
+    """Writes a picture of each item that could be used. `white` is the inputs' white level, if they have one."""
     for piece, weights in parts:
         make_folder(folder)
         for source, index, values, weight in zip(*piece, weights, strict=True):
@@ -106,9 +85,36 @@ def save_pictures(folder: str, parts: Iterable[Projected], white: int | None) ->
                 _save_picture(os.path.join(folder, item_stem(source, index)), values, white)
 
 
+def _write_hdf5(
+    file: BinaryIO, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, name: str
+) -> None:
+    all_weights = np.empty(dimensions[0])
+    beside: dict[str, Floats] = {"weight": all_weights}
+    for side, components in (("row", projection.rows), ("col", projection.cols)):
+        beside |= {f"{side}_components": components.vectors, f"{side}_variances": components.variances}
+    attributes = {OWN_ATTRIBUTE: name} if name == "projection" else {}
+    with hdf5_stack(file, name, dimensions, DOUBLE, attributes, beside=beside) as append:
+        done = 0
+        for piece, weights in parts:
+            append(*piece)
+            all_weights[done : done + len(weights)] = weights
+            done += len(weights)
+
+
+def _write_csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
+    names = [f"z{row}_{col}" for row, col in np.ndindex(dimensions[1:])]
+    file.write(csv_line(["source", "index", *names]))
+    for piece in pieces:
+        for source, index, values in zip(*piece, strict=True):
+            numbers = ["" if math.isnan(value) else repr(value) for value in values.ravel().tolist()]
+            file.write(csv_line([source, str(index), *numbers]))
+
+
 def _save_picture(stem: str, values: Numbers, white: int | None) -> None:
-    """As PNG where that holds the inputs' range, and otherwise as TIFF of floats."""
-    if white is not None and white <= (65535 if values.ndim == 2 else 255):
+    """Writes a PNG if that can hold the inputs' range, and otherwise a TIFF of floats."""
+    grey = values.ndim == 2
+    png_limit = 65535 if grey else 255
+    if white is not None and white <= png_limit:
         from PIL import Image
 
         pixels = np.rint(np.nan_to_num(values).clip(0, white)).astype(np.uint8 if white <= 255 else np.uint16)
@@ -118,4 +124,4 @@ def _save_picture(stem: str, values: Numbers, white: int | None) -> None:
         from tifffile import imwrite
 
         with replacing(f"{stem}.tif", durable=False) as file, np.errstate(over="ignore"):
-            imwrite(file, values.astype(np.float32), photometric="minisblack" if values.ndim == 2 else "rgb")
+            imwrite(file, values.astype(np.float32), photometric="minisblack" if grey else "rgb")

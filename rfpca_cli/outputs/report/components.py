@@ -1,67 +1,62 @@
-"""The page of `rfpca project --report`."""
+"""The report of `project`: the components, the items in their plane, and some reconstructions."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.model import Model
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.projection import Components, Projection, count_for
 from rfpca_cli.outputs.projections import Overview
-from rfpca_cli.outputs.report.charts import Axis
-from rfpca_cli.outputs.report.curves import svg_path
+from rfpca_cli.outputs.report import save_page
+from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, MOST_STEPS, Axis, svg_dots, svg_path
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
-from rfpca_cli.outputs.report.templates import figure, save_page
 from rfpca_cli.prepare.preparation import Preparation
 
-CURVES, BASIS_IMAGES, TRACES = 4, 12, 4
-MOST_POINTS = 2000
+CURVES = 4  # the components of each factor that are drawn
+BASIS_IMAGES = 12
+TRACES = 4  # the sensors of each example
+MOST_LABELS = {"row": 8, "column": 24}
+MOST_DOTS = 24  # a longer curve is only a line
+MOST_POINTS = 2000  # of the scatter plot, evenly spaced through the items
+MOST_LOW_POINTS = 200  # further ones, for the lowest weights
 LOW_WEIGHT = 0.5
-SHARES = (0.5, 0.8, 0.9, 0.95, 0.99)
+SHARES = (0.5, 0.8, 0.9, 0.95, 0.99)  # of the variance; the page gives the rank that keeps each
 SMALLEST_SHOWN = 1e-8  # of the first eigenvalue
 EXAMPLE_QUANTILES = (0.25, 0.5, 0.75, 0)  # of the weights
-
-
-@dataclass(frozen=True)
-class Side:
-    """The rows or the columns."""
-
-    word: str
-    components: Components
-    names: tuple[str, ...] | None
 
 
 def example_items(weights: Floats) -> Ints:
     """Three typical items, and the one of the lowest weight."""
     order = np.argsort(weights)[: np.count_nonzero(~np.isnan(weights))]
-    return np.unique(order[[int(share * len(order)) for share in EXAMPLE_QUANTILES]]) if len(order) else order
+    if not len(order):
+        return order
+    return np.unique([order[int(share * len(order))] for share in EXAMPLE_QUANTILES])
 
 
 def save_components_report(
     path: str, catalog: Catalog, model: Model, projection: Projection, overview: Overview, examples: Block | None
 ) -> None:
     preparation = model.preparation
-    points = None if preparation.sensors is None else preparation.sensors.points
-    row_names = None if points is None else tuple(np.take(points, _middles(len(points), preparation.size[0])).tolist())
-    sides = Side("row", projection.rows, row_names), Side("column", projection.cols, preparation.sensor_names)
-    pictures = None if preparation.shaped_like_recordings else Pictures(model.matrix_t, preparation)
+    rows, cols = projection.rows, projection.cols
+    pictures = None
+    basis = {}
+    if not preparation.shaped_like_recordings:
+        pictures = Pictures(model.matrix_t, preparation)
+        for row, col in projection.leading(BASIS_IMAGES):
+            basis[f"z{row}_{col}"] = pictures.basis(np.outer(rows.vectors[:, row], cols.vectors[:, col]))
     cards: list[dict[str, Any]] = []
     if examples is not None:
         with np.errstate(over="ignore", invalid="ignore"):
             rebuilt = projection.restore(projection(examples))
-        for item, *pair in zip(examples.ids.tolist(), examples.values.astype(np.float64), rebuilt, strict=True):
-            card = {"name": catalog.name_of(item), "weight": overview.weights[item]}
-            drawn = _traces(np.array(pair), preparation, projection) if pictures is None else map(pictures.item, pair)
-            cards.append(card | {"drawn": list(drawn)})
-    basis = {
-        f"z{row}_{col}": pictures.basis(np.outer(projection.rows.vectors[:, row], projection.cols.vectors[:, col]))
-        for row, col in projection.leading(BASIS_IMAGES)
-        if pictures is not None
-    }
+        pairs = np.stack([examples.values.astype(np.float64), rebuilt], axis=1)
+        for item, pair in zip(examples.ids.tolist(), pairs, strict=True):
+            drawn = _traces(pair, preparation, projection) if pictures is None else list(map(pictures.item, pair))
+            cards.append({"name": catalog.name_of(item), "weight": overview.weights[item], "drawn": drawn})
     save_page(
         "components.html",
         path,
@@ -69,8 +64,8 @@ def save_components_report(
         model=model,
         projection=projection,
         kept=overview.kept_text(),
-        sides=[{"word": side.word, "scree": _scree(side.components), "curves": _curves(side)} for side in sides],
-        ranks={share: [count_for(side.components.variances, share) for side in sides] for share in SHARES},
+        sides=[_side("row", rows, _row_names(preparation)), _side("column", cols, preparation.sensor_names)],
+        ranks={share: (count_for(rows.variances, share), count_for(cols.variances, share)) for share in SHARES},
         mean=pictures and pictures.normal,
         basis=basis,
         aspect=aspect_of(*preparation.input_shape),
@@ -80,86 +75,113 @@ def save_components_report(
     )
 
 
+def _row_names(preparation: Preparation) -> list[str] | None:
+    """Under --item-per-row, the header of the table's column that each working row lies on."""
+    if preparation.sensors is None or preparation.sensors.points is None:
+        return None
+    points = preparation.sensors.points
+    return [points[at] for at in _middles(len(points), preparation.size[0])]
+
+
 def _middles(length: int, count: int) -> Ints:
-    """The middle one of each of `count` equal runs."""
+    """The middle index of each of `count` equal parts of a length."""
     return ((np.arange(count) + 0.5) * length / count).astype(int)
 
 
+def _side(word: str, components: Components, names: Sequence[str] | None) -> dict[str, Any]:
+    """The two charts of the row factor or of the column factor."""
+    vectors = components.vectors[:, :CURVES]
+    places = np.arange(len(vectors), dtype=float)
+    across = Axis.over(places)
+    up = Axis.over(np.append(vectors, 0), upright=True)
+    x_ticks = across.ticks(whole=True)
+    if names:
+        x_ticks = [(float(across(at)), names[at]) for at in _middles(len(places), min(len(places), MOST_LABELS[word]))]
+    curves = {
+        "x_ticks": x_ticks,
+        "y_ticks": up.ticks(),
+        "named": names is not None,
+        "lines": [svg_path(across(places), up(vector)) for vector in vectors.T],
+        "dots": [svg_dots(across(places), up(vector)) if len(places) <= MOST_DOTS else "" for vector in vectors.T],
+    }
+    return {"word": word, "scree": _scree(components), "curves": curves}
+
+
 def _scree(components: Components) -> dict[str, Any]:
+    """The scree plot: each component's share of the variance, on a log axis."""
     shares = components.variances / components.variances.sum()
-    logs, numbers = np.log10(np.maximum(shares, SMALLEST_SHOWN * shares[0])), np.arange(1.0, len(shares) + 1)
-    across, up = Axis.over(numbers), Axis.over(np.array([math.floor(logs[-1]), math.ceil(logs[0])]), upright=True)
-    powers = range(math.ceil(logs[0]), math.floor(logs[-1]) - 1, -1 - int(logs[0] - logs[-1]) // 5)
-    xs, ys, count = across(numbers), up(logs), components.count
+    logs = np.log10(np.maximum(shares, SMALLEST_SHOWN * shares[0]))
+    numbers = np.arange(1.0, len(shares) + 1)
+    top = math.ceil(logs[0])
+    bottom = math.floor(logs[-1])
+    across = Axis.over(numbers)
+    up = Axis.over(np.array([bottom, top]), upright=True)
+    stride = 1 + int(logs[0] - logs[-1]) // MOST_STEPS
+    kept = numbers <= components.count
     return {
         "x_ticks": across.ticks(whole=True),
-        "y_ticks": [(float(up(power)), f"{10.0 ** (power + 2):g}%") for power in powers],
-        "line": svg_path(xs, ys),
-        "kept": _dots(xs[:count], ys[:count]),
-        "dropped": _dots(xs[count:], ys[count:]),
-        "caption": f"The first {count} of {len(shares)} are kept: {shares[:count].sum():.1%} of this factor.",
-    }
-
-
-def _dots(xs: Floats, ys: Floats) -> str:
-    return "".join(f"M{x:.1f} {y:.1f}h.01" for x, y in zip(xs.tolist(), ys.tolist(), strict=True))
-
-
-def _curves(side: Side) -> dict[str, Any]:
-    vectors = side.components.vectors[:, :CURVES]
-    places = np.arange(len(vectors), dtype=float)
-    across, up = Axis.over(places), Axis.over(np.append(vectors, 0), upright=True)
-    labelled = _middles(len(places), min(len(places), 24 if side.word == "column" else 8)).tolist()
-    return {
-        "x_ticks": [(float(across(at)), side.names[at]) for at in labelled] if side.names else across.ticks(whole=True),
-        "y_ticks": up.ticks(),
-        "named": side.names is not None,
-        "lines": [svg_path(across(places), up(vector)) for vector in vectors.T],
-        "dots": [_dots(across(places), up(vector)) if len(places) <= 24 else "" for vector in vectors.T],
+        "y_ticks": [(float(up(power)), f"{100 * 10.0**power:g}%") for power in range(top, bottom - 1, -stride)],
+        "line": svg_path(across(numbers), up(logs)),
+        "kept": svg_dots(across(numbers[kept]), up(logs[kept])),
+        "dropped": svg_dots(across(numbers[~kept]), up(logs[~kept])),
+        "caption": f"The first {components.count} of {len(shares)} are kept: {shares[kept].sum():.1%} of this factor.",
     }
 
 
 def _scatter(catalog: Catalog, projection: Projection, overview: Overview) -> dict[str, Any] | None:
-    """Of evenly spaced items, and of those with the lowest weights. The axes do not reach gross outliers."""
+    """The scatter plot of evenly spaced items, and of those with the lowest weights."""
     weights = overview.weights
     usable = np.flatnonzero(~np.isnan(weights))
     if not len(usable):
         return None
-    lowest = np.argsort(weights)[: MOST_POINTS // 10]
+    lowest = np.argsort(weights)[:MOST_LOW_POINTS]
     spaced = usable[_middles(len(usable), min(len(usable), MOST_POINTS))]
     ids = np.union1d(spaced, lowest[weights[lowest] < LOW_WEIGHT])
-    values, labels = np.nan_to_num(overview.leading[ids]).astype(float), [f"z{r}_{c}" for r, c in projection.leading(2)]
+    values = np.nan_to_num(overview.leading[ids]).astype(float)
+    labels = [f"z{row}_{col}" for row, col in projection.leading(2)]
     if len(labels) == 1:
-        values[:, 0], labels = ids, ["the item's number", *labels]
+        values[:, 0] = ids
+        labels.insert(0, "the item's number")
     low = weights[ids] < LOW_WEIGHT
-    axes = []
-    for upright, column in enumerate(values.T):
-        usual = column if low.all() else column[~low]
-        reach = np.ptp(usual)
-        axes.append(Axis.over(column.clip(usual.min() - reach, usual.max() + reach), upright=bool(upright)))
-    xs, ys = axes[0](values[:, 0]), axes[1](values[:, 1])
-    inside = np.clip([xs, ys], 0, 100)
-    points = zip(ids.tolist(), *inside.tolist(), low.tolist(), strict=True)
+    across = _scatter_axis(values[:, 0], low, upright=False)
+    up = _scatter_axis(values[:, 1], low, upright=True)
+    places = np.array([across(values[:, 0]), up(values[:, 1])])
+    inside = places.clip(0, 100)
+    names = map(catalog.name_of, ids.tolist())
     return {
-        "x_ticks": axes[0].ticks(),
-        "y_ticks": axes[1].ticks(),
+        "x_ticks": across.ticks(),
+        "y_ticks": up.ticks(),
         "labels": labels,
-        "points": sorted((is_low, x, y, catalog.name_of(item), weights[item]) for item, x, y, is_low in points),
-        "outside": int((inside != [xs, ys]).any(axis=0).sum()),
+        "points": sorted(zip(low.tolist(), *inside.tolist(), names, weights[ids], strict=True)),  # the low ones on top
+        "outside": int((inside != places).any(axis=0).sum()),
         "left_out": len(usable) - len(ids),
     }
 
 
-def _traces(pair: Floats, preparation: Preparation, projection: Projection) -> list[dict[str, str]]:
-    """An item and its reconstruction, for the sensors that vary most. Time runs along the longer axis of an array."""
-    names, model = preparation.sensor_names, projection.model
-    by_column = names is not None or preparation.input_shape[0] >= preparation.input_shape[1]
-    spreads, traces = np.diag(model.colcov if by_column else model.rowcov), []
-    for sensor in np.sort(np.argsort(-spreads, kind="stable")[:TRACES]).tolist():
-        curves = (pair[:, :, sensor] if by_column else pair[:, sensor]).clip(-1e300, 1e300)
-        places = np.arange(curves.shape[1], dtype=float)
-        xs, up = Axis.over(places)(places), Axis.over(curves[~np.isnan(curves)], upright=True)
-        name = f"{'column' if by_column else 'row'} {sensor}" if names is None else names[sensor]
+def _scatter_axis(values: Floats, low: Bools, *, upright: bool) -> Axis:
+    """An axis that does not stretch to gross outliers, which are among the items of `low` weight."""
+    usual = values if low.all() else values[~low]
+    reach = np.ptp(usual)
+    return Axis.over(values.clip(usual.min() - reach, usual.max() + reach), upright=upright)
+
+
+def _traces(pair: Floats, preparation: Preparation, projection: Projection) -> list[dict[str, Any]]:
+    """An item and its reconstruction, for the sensors that vary most. In an array, time runs along the longer axis."""
+    names = preparation.sensor_names
+    rows, cols = preparation.input_shape
+    if names is not None or rows >= cols:
+        pair = pair.transpose(0, 2, 1)
+        variances = np.diag(projection.model.colcov)
+        names = names or tuple(f"column {at}" for at in range(len(variances)))
+    else:
+        variances = np.diag(projection.model.rowcov)
+        names = tuple(f"row {at}" for at in range(len(variances)))
+    steps = np.arange(pair.shape[2], dtype=float)
+    xs = Axis.over(steps)(steps)
+    traces = []
+    for sensor in sorted(np.argsort(-variances, kind="stable")[:TRACES]):
+        curves = pair[:, sensor].clip(-LARGEST_DRAWN, LARGEST_DRAWN)
+        up = Axis.over(curves[~np.isnan(curves)], upright=True)
         item, rebuilt = (svg_path(xs, up(curve)) for curve in curves)
-        traces.append({"name": name, "item": item, "rebuilt": rebuilt, "low": figure(up.low), "high": figure(up.high)})
+        traces.append({"name": names[sensor], "item": item, "rebuilt": rebuilt, "axis": up})
     return traces

@@ -1,4 +1,4 @@
-"""What the report is drawn from."""
+"""The facts and items that the report of `score` and `detect` shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,15 +12,19 @@ from rfpca_cli.outputs.report.drawing import Crop
 from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.readers.source import Source
 
-GALLERY = 200
 CONDITIONS = ("lighting", "position")  # the reasons that many good items can share
-FOLDED = 30  # the most of those that are shown
+
+# The most items that each section shows.
+GALLERY = 200
+FOLDED = 30  # those flagged for CONDITIONS
 TYPICAL = 4
 UNUSABLE = 200
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One item that gets a card."""
+
     row: Row
     item: int  # its place in the run
     detector: int  # its place among the model's submodels
@@ -31,14 +35,14 @@ class Entry:
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
     recorded: Floats | None = None  # a recording from a table, at its full length
     marked: tuple[int, int] | None = None  # the first and the last of those rows that depart
-    copy: Floats | None = None  # with its spectra, if those are what departs
+    copy: Floats | None = None  # its detection copy, if the spectra in that are what departs
     band: tuple[int, int] | None = None  # the sensor and the band that depart most
     crop: Crop | None = None
 
 
 @dataclass(frozen=True)
 class Content:
-    inputs: str  # in a few words
+    inputs: str  # described in a few words
     paths: Sequence[str]  # as they were given
     reading: dict[str, Any]  # the fields of ReadSettings that were given
     made: datetime
@@ -52,6 +56,6 @@ class Content:
     flagged: Bools
     worst: list[Entry]
     conditions: list[Entry]  # the worst of those flagged for CONDITIONS, which are not in `worst`
-    condition_flags: int
+    condition_flags: int  # how many were flagged for CONDITIONS
     typical: list[Entry]
-    unusable: list[tuple[Row, str]]
+    unusable: list[tuple[Row, str]]  # each with its cause

@@ -1,4 +1,4 @@
-"""Putting the report together."""
+"""The report of `score` and `detect`: charts of all the items, and a card for each flagged or typical one."""
 
 import hashlib
 import json
@@ -6,30 +6,46 @@ import os
 import shlex
 from typing import Any
 
+import numpy as np
+from scipy.special import stdtrit
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.detection.model import Submodel
 from rfpca_cli.inputs.marks import empty_marks
-from rfpca_cli.options import Box, Shape
-from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
+from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.outputs.report import save_page
+from rfpca_cli.outputs.report.charts import HEIGHT, LARGEST_DRAWN, WIDTH, Trace, band_trace, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import CONDITIONS, Content, Entry
-from rfpca_cli.outputs.report.curves import Recordings, spectra_card
-from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
-from rfpca_cli.outputs.report.templates import save_page
+from rfpca_cli.outputs.report.drawing import Pictures, aspect_of, data_uri, heat_colours
 from rfpca_cli.outputs.summary import MEANINGS, WITHOUT_CLEAN
+from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.readers.resampling import resize
 
 GALLERY_BYTES = 8_000_000
 INPUTS_LISTED = 5
-FOLD_FROM = 6  # flags for lighting or position
-LARGE_AREA = 0.05  # of the picture, for a defect's box
+FOLD_FROM = 6  # this many flags for lighting or position get a folded section of their own
+LARGE_AREA = 0.05  # a defect is called large if its box covers this share of the picture
+TRACES = 4  # the sensors on a card
+TRACE_POINTS = 200
+LEAST_STRETCH = 1.5  # in percent of the width, so that the shading of one sample can be seen
+FREQUENCY_TICKS = 5
+BAND_QUANTILE = 0.975  # the upper edge of a band that holds 95% of the normal items
+BAND_DEVIATIONS = 1.96  # the same edge, for a normal distribution
+LARGEST_DF = 1e6
+
+Card = dict[str, Any]  # what page.html shows of one item
 
 
 def save_report(content: Content, path: str) -> None:
-    model, rule = content.model, content.counts.rule
-    drawer_for = Recordings if model.preparation.shaped_like_recordings else Pictures
-    drawers = [drawer_for(submodel.detector.model, submodel.preparation) for submodel in model.submodels]
+    model = content.model
+    rule = content.counts.rule
+    drawer_type = Recordings if model.preparation.shaped_like_recordings else Pictures
+    drawers = [drawer_type(submodel.detector.model, submodel.preparation) for submodel in model.submodels]
 
-    def card_for(entry: Entry) -> dict[str, Any]:
-        submodel, row = model.submodels[entry.detector], entry.row
-        card = _card(entry, drawers[entry.detector]) if entry.band is None else spectra_card(entry, submodel)
-        return card | {
+    def card_for(entry: Entry) -> Card:
+        submodel = model.submodels[entry.detector]
+        row = entry.row
+        return _drawing(entry, submodel, drawers[entry.detector]) | {
             "row": row,
             "item": entry.item,
             "rank": (row.score or 0) if rule.weight_below is None else -(row.weight or 0),
@@ -38,14 +54,17 @@ def save_report(content: Content, path: str) -> None:
             "aspect": aspect_of(*submodel.preparation.input_shape),
         }
 
-    conditions, gallery = list(map(card_for, content.conditions)), []
+    conditions = list(map(card_for, content.conditions))
+    gallery = []
     size = len(repr(conditions))
     for card in map(card_for, content.worst):
-        if (size := size + len(repr(card))) > GALLERY_BYTES:
+        size += len(repr(card))
+        if size > GALLERY_BYTES:
             break
         gallery.append(card)
     if content.condition_flags < FOLD_FROM:
-        gallery, conditions = sorted(gallery + conditions, key=lambda card: (-card["rank"], card["item"])), []
+        gallery = sorted(gallery + conditions, key=lambda card: (-card["rank"], card["item"]))
+        conditions = []
 
     save_page(
         "page.html",
@@ -60,7 +79,7 @@ def save_report(content: Content, path: str) -> None:
         box=f"0 0 {WIDTH} {HEIGHT}",
         weights=weight_chart(content.weights, content.flagged, rule.weight_below),
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
-        recordings=drawers[0] if drawer_for is Recordings else None,
+        recordings=drawers[0] if drawer_type is Recordings else None,
         gallery=gallery,
         conditions=conditions,
         condition_words=[word for word in CONDITIONS if any(card["row"].reason == word for card in conditions)],
@@ -71,46 +90,148 @@ def save_report(content: Content, path: str) -> None:
     )
 
 
-def _commands(content: Content) -> list[str]:
-    """Those that take the saved marks."""
-    if content.model_name is not None:
-        model, first = shlex.quote(os.path.abspath(content.model_name)), []
-    else:
-        inputs = shlex.join(map(os.path.abspath, content.paths)) if len(content.paths) <= INPUTS_LISTED else "INPUT..."
-        model = "model.rfpca"
-        first = [" ".join(filter(None, ["rfpca fit", inputs, content.fit_options, "--output", model]))]
-    return [
-        *first,
-        f"rfpca evaluate --normal marks.json --faulty marks.json --model {model}",
-        f"rfpca accept marks.json --model {model} --output {model}",
-    ]
+class Recordings:
+    """Draws a model's items as a curve for each sensor. In an array, time runs along the longer axis."""
 
+    def __init__(self, matrix_t: MatrixT, preparation: Preparation) -> None:
+        rows, cols = preparation.input_shape
+        self.names = preparation.sensor_names
+        self.sensors_are_columns = self.names is not None or rows >= cols
+        self.sensor_word, self.time_word = ("column", "row") if self.sensors_are_columns else ("row", "column")
+        self.sensors, self.steps = (cols, rows) if self.sensors_are_columns else (rows, cols)
+        self._stretched = preparation.stretched
+        self._mean = self._by_sensor(matrix_t.mean)
+        self._reach = self._by_sensor(matrix_t.cell_scale) * stdtrit(min(matrix_t.df, LARGEST_DF), BAND_QUANTILE)
 
-def _card(entry: Entry, drawer: Pictures | Recordings) -> dict[str, Any]:
-    row, heat, card = entry.row, entry.heat, dict[str, Any]()
-    if isinstance(drawer, Pictures):
-        card["picture"] = drawer.item(entry.values)
-    else:
-        card["traces"], card["marked"] = drawer.traces(entry), drawer.marked(entry)
-        if drawer.names is not None:
+    def card(self, entry: Entry) -> Card:
+        """Shows the sensor that is blamed and those with the most heat, or else the first few."""
+        heat = np.zeros(len(self._mean)) if entry.heat is None else self._by_sensor(entry.heat).max(axis=1)
+        if self.names is not None and entry.row.sensor is not None:
+            heat[self.names.index(entry.row.sensor)] = np.inf
+        sensors = np.argsort(-heat, kind="stable")[:TRACES].tolist()
+        card: Card = {"traces": [(self._name(at), self._trace(entry, at)) for at in sensors], "stretch": None}
+        if entry.marked is not None:
+            first, last = entry.marked
+            card["stretch"] = _shading(first, last, self._rows_shown(entry))
+        if self.names is not None:
             # A view's sentence that names a row or a column says less than the sensor and the time do.
-            return card | {"sentence": "" if "{" in entry.sentence else entry.sentence}
-    if heat is None or row.place is None:
+            card["sentence"] = "" if "{" in entry.sentence else entry.sentence
+        elif entry.heat is not None and entry.row.place is not None:
+            card["sentence"] = _sentence(entry, entry.row.place)
+            card["heat"] = data_uri(heat_colours(self._by_sensor(entry.heat)))
         return card
-    outline = _percentages(row.box or (0, 0, 0, 0), entry.source.shape)
-    size = "large" if outline[2] * outline[3] > LARGE_AREA * 100**2 else "small"
-    card["sentence"] = entry.sentence.format(row=row.place[0], col=row.place[1], size=size)
+
+    def _by_sensor(self, values: Floats) -> Floats:
+        return values.T if self.sensors_are_columns else values
+
+    def _name(self, sensor: int) -> str:
+        if self.names is not None:
+            return self.names[sensor]
+        as_stored = int((sensor + 0.5) * self.sensors / len(self._mean))  # the working size may have fewer
+        return f"{self.sensor_word} {as_stored}"
+
+    def _rows_shown(self, entry: Entry) -> int:
+        """How many of the recording's own rows the width stands for."""
+        count = self.steps if entry.recorded is None else len(entry.recorded)
+        return count if self._stretched else max(count, self.steps)
+
+    def _trace(self, entry: Entry, sensor: int) -> Trace:
+        curves = _with_band(self._by_sensor(entry.values)[sensor], self._mean[sensor], self._reach[sensor])
+        if curves.shape[1] > TRACE_POINTS:
+            curves = resize(curves, (len(curves), TRACE_POINTS))
+        shown = self._rows_shown(entry)
+        width = 100 if self._stretched else 100 * self.steps / shown
+        xs = (np.arange(curves.shape[1]) + 0.5) / curves.shape[1] * width
+        if entry.recorded is None:
+            return band_trace(xs, curves)
+        count = len(entry.recorded)
+        curves[0, xs > 100 * count / shown] = np.nan  # padding is not drawn
+        starts = np.unique(np.arange(TRACE_POINTS) * count // TRACE_POINTS)
+        extremes = [extreme.reduceat(entry.recorded[:, sensor], starts) for extreme in (np.fmin, np.fmax)]
+        sample_xs = np.repeat((starts + count / len(starts) / 2) * 100 / shown, 2)
+        sample_ys = np.column_stack(extremes).ravel().clip(-LARGEST_DRAWN, LARGEST_DRAWN)
+        return band_trace(xs, curves, np.array([sample_xs, sample_ys]))
+
+
+def _drawing(entry: Entry, submodel: Submodel, drawer: Pictures | Recordings) -> Card:
+    """The part of a card that depends on whether the item is shown as spectra, as curves or as a picture."""
+    if entry.band is not None:
+        return _spectra_card(entry, submodel, *entry.band)
     if isinstance(drawer, Recordings):
-        return card | {"heat": drawer.heat(heat)}
+        return drawer.card(entry)
+    card: Card = {"picture": drawer.item(entry.values)}
+    if entry.heat is None or entry.row.place is None:
+        return card
+    card["sentence"] = _sentence(entry, entry.row.place)
     card["normal"] = drawer.normal if entry.posed_normal is None else drawer.item(entry.posed_normal)
-    card["heat"], card["outline"] = drawer.heat(entry.values, heat), outline
+    card["heat"] = drawer.heat(entry.values, entry.heat)
+    card["outline"] = _outline(entry)
     if (crop := entry.crop) is not None:
-        rows, cols = crop.box[2] - crop.box[0], crop.box[3] - crop.box[1]
-        card["crop"] = {"picture": drawer.planes(crop.values), "shape": (rows, cols), "aspect": aspect_of(rows, cols)}
+        card["crop"] = {"picture": drawer.picture(crop.values), "shape": crop.shape, "aspect": aspect_of(*crop.shape)}
     return card
 
 
-def _percentages(box: Box, shape: Shape) -> list[float]:
-    """The box's middle, down and across, and its height and width."""
-    top, left, bottom, right = (100 * edge / shape[at % 2] for at, edge in enumerate(box))
+def _spectra_card(entry: Entry, submodel: Submodel, blamed: int, band: int) -> Card:
+    """Shows a recording's spectra, beginning with the sensor that is `blamed`."""
+    preparation = submodel.preparation
+    spectra = preparation.spectra
+    normal = submodel.detector.normal_spectra
+    assert spectra and normal and entry.copy is not None  # noqa: PT018
+    means, spreads = normal
+    bands, columns = entry.copy.shape
+    column_of = {sensor: at for at, sensor in enumerate(spectra.spectral, columns - len(spectra.spectral))}
+    xs = (np.arange(bands) + 0.5) * 100 / bands
+    names = []
+    traces = []
+    for sensor in sorted(spectra.spectral, key=lambda sensor: sensor != blamed)[:TRACES]:
+        at = column_of[sensor]
+        names.append(f"sensor {sensor}" if preparation.sensor_names is None else preparation.sensor_names[sensor])
+        traces.append(band_trace(xs, _with_band(entry.copy[:, at], means[:, at], BAND_DEVIATIONS * spreads[:, at])))
+    frequencies = [spectra.frequency(place, preparation.rate) for place in np.linspace(0, bands, FREQUENCY_TICKS)]
+    return {
+        "traces": list(zip(names, traces, strict=True)),
+        "blamed": names[0],
+        "stretch": _shading(band, band, bands),
+        "ticks": [f"{frequency:,g}" for frequency in frequencies],
+        "unit": "cycles per sample" if preparation.rate is None else "Hz",
+        "sentence": entry.sentence,
+    }
+
+
+def _with_band(curve: Floats, mean: Floats, reach: Floats) -> Floats:
+    return np.array([curve, mean, mean + reach, mean - reach]).clip(-LARGEST_DRAWN, LARGEST_DRAWN)
+
+
+def _shading(first: int, last: int, count: int) -> tuple[float, float]:
+    """The left edge and the width, in percent, of the points from `first` to `last` among `count`."""
+    start = 100 * first / count
+    end = 100 * (last + 1) / count
+    width = max(end - start, LEAST_STRETCH)
+    return min(max((start + end - width) / 2, 0), 100 - width), width
+
+
+def _outline(entry: Entry) -> list[float]:
+    """The middle of the defect's box, down and across, and its height and width, all in percent of the item."""
+    rows, cols = entry.source.shape
+    top, left, bottom, right = (100 * np.array(entry.row.box or (0, 0, 0, 0)) / (rows, cols, rows, cols)).tolist()
     return [round(each, 2) for each in ((top + bottom) / 2, (left + right) / 2, bottom - top, right - left)]
+
+
+def _sentence(entry: Entry, place: tuple[int, int]) -> str:
+    *_, height, width = _outline(entry)
+    size = "large" if height * width > LARGE_AREA * 100**2 else "small"
+    return entry.sentence.format(row=place[0], col=place[1], size=size)
+
+
+def _commands(content: Content) -> list[str]:
+    """The commands that put the saved marks to use. Without a model file, the first one fits it."""
+    commands = []
+    if content.model_name is None:
+        model = "model.rfpca"
+        inputs = shlex.join(map(os.path.abspath, content.paths)) if len(content.paths) <= INPUTS_LISTED else "INPUT..."
+        commands.append(" ".join(filter(None, ["rfpca fit", inputs, content.fit_options, "--output", model])))
+    else:
+        model = shlex.quote(os.path.abspath(content.model_name))
+    commands.append(f"rfpca evaluate --normal marks.json --faulty marks.json --model {model}")
+    commands.append(f"rfpca accept marks.json --model {model} --output {model}")
+    return commands
