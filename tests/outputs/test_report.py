@@ -31,6 +31,7 @@ def test_recordings_are_drawn_as_traces_with_the_sensor_named(opened):
     assert card.locator(".blamed").inner_text().startswith("column 2")
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_items_say_what_is_left_out(tmp_path, opened):
     random = np.random.default_rng(0)
     items = synthetic.with_outliers(random, synthetic.draw(random, 95_000), 5000)
@@ -38,6 +39,7 @@ def test_a_hundred_thousand_items_say_what_is_left_out(tmp_path, opened):
     assert f"{len(done.rows) - 200:,} are left out" in page.inner_text("body")
 
 
+@pytest.mark.slow
 def test_large_noisy_colour_pictures_stay_within_the_size(tmp_path, opened):
     items = np.random.default_rng(0).integers(0, 256, (70, 200, 200, 3), np.uint8)
     rfpca("fit", write_npy("few.npy", items[:6]), "--size", "native", "--max-iter", 2, "-o", "model")
