@@ -1,1 +1,1 @@
-"""The pretrained network behind --pretrained: its weights, its forward pass, and the patch features that it gives."""
+"""The pretrained network behind --pretrained: its weights and its forward pass."""

@@ -1,6 +1,7 @@
-"""The forward pass of DINOv2, a vision transformer, in NumPy. A benchmark checks it against transformers.
+"""The forward pass of DINOv2 (Oquab et al., 2023), a vision transformer, in NumPy.
 
 A picture is cut into square patches. Each becomes a token: a vector that every layer updates from all the tokens.
+A benchmark checks the result against the transformers library.
 """
 
 import math
@@ -13,7 +14,9 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.options import Shape
 
 PATCH = 14  # pixels a side
-WIDTH, HEADS, LAYERS = 384, 6, 12
+WIDTH = 384  # of a token
+HEADS = 6
+LAYERS = 12
 NORM_EPSILON = 1e-6
 # NumPy has no erf. GELU(x) is x / (1 + exp(−x · p(x²))) to within 3e-6, where p has these coefficients, highest first.
 GELU_POLYNOMIAL = (2.23832193e-06, -6.11646205e-05, -0.000249710853, 0.0729375645, 1.59565627)
@@ -30,7 +33,7 @@ class Linear:
 
     @classmethod
     def named(cls, tensors: Tensors, *names: str) -> "Linear":
-        """With several names, their outputs lie side by side."""
+        """Read a linear layer. With several names, their outputs lie side by side."""
         weight, bias = (np.concatenate([tensors(f"{name}.{part}") for name in names]) for part in ("weight", "bias"))
         return cls(np.ascontiguousarray(weight.reshape(len(weight), -1).T), bias)
 
@@ -49,30 +52,30 @@ class Linear:
 
 @dataclass(frozen=True)
 class Layer:
-    """Every fixed gain and shift is folded into the matrix next to it, which saves a sweep over the tokens for each."""
+    """One encoder layer. Each fixed gain and shift is folded into the next matrix, to save a sweep over the tokens."""
 
-    attend: Linear  # to the queries, keys and values
-    merge: Linear
-    widen: Linear
-    narrow: Linear
+    query_key_value: Linear
+    attention_output: Linear
+    mlp_input: Linear
+    mlp_output: Linear
 
     @classmethod
     def numbered(cls, tensors: Tensors, number: int) -> "Layer":
         def own(name: str) -> Floats:
             return tensors(f"encoder.layer.{number}.{name}")
 
-        attend = Linear.named(own, *(f"attention.attention.{part}" for part in ("query", "key", "value")))
+        fused = Linear.named(own, *(f"attention.attention.{part}" for part in ("query", "key", "value")))
         query_gain = np.repeat(np.array([1 / math.sqrt(WIDTH // HEADS), 1, 1], np.float32), WIDTH)
         return cls(
-            attend.after(own("norm1.weight"), own("norm1.bias")).scaled(query_gain),
-            Linear.named(own, "attention.output.dense").scaled(own("layer_scale1.lambda1")),
-            Linear.named(own, "mlp.fc1").after(own("norm2.weight"), own("norm2.bias")),
-            Linear.named(own, "mlp.fc2").scaled(own("layer_scale2.lambda1")),
+            query_key_value=fused.after(own("norm1.weight"), own("norm1.bias")).scaled(query_gain),
+            attention_output=Linear.named(own, "attention.output.dense").scaled(own("layer_scale1.lambda1")),
+            mlp_input=Linear.named(own, "mlp.fc1").after(own("norm2.weight"), own("norm2.bias")),
+            mlp_output=Linear.named(own, "mlp.fc2").scaled(own("layer_scale2.lambda1")),
         )
 
-    def refine(self, tokens: Floats) -> None:
-        tokens += self.merge(_attention(self.attend(_normalised(tokens))))
-        tokens += self.narrow(_gelu(self.widen(_normalised(tokens))))
+    def update(self, tokens: Floats) -> None:
+        tokens += self.attention_output(_attention(self.query_key_value(_layer_norm(tokens))))
+        tokens += self.mlp_output(_gelu(self.mlp_input(_layer_norm(tokens))))
 
 
 class Transformer:
@@ -85,7 +88,7 @@ class Transformer:
         self._layers = [Layer.numbered(tensors, number) for number in range(LAYERS)]
 
     def __call__(self, picture: Floats, layers: Sequence[int]) -> Floats:
-        """(patches, layers, WIDTH): the patches' tokens, row by row, after each of the ascending `layers`.
+        """The patches' tokens, row by row, after each of the ascending `layers`, as (patches, layers, WIDTH).
 
         `picture` is (3, rows, cols) in float32, with sides that are multiples of PATCH. Layers count from 1.
         """
@@ -94,30 +97,32 @@ class Transformer:
         tokens = np.concatenate([self._class_token, self._embed(patches) + self._positions_on((rows, cols))])
         kept = []
         for number, layer in enumerate(self._layers[: layers[-1]], 1):
-            layer.refine(tokens)
+            layer.update(tokens)
             if number in layers:
                 kept.append(tokens[1:].copy())
         return np.stack(kept, axis=1)
 
     def _positions_on(self, grid: Shape) -> Floats:
+        """The position embeddings, interpolated to this grid of patches."""
         side = len(self._positions)
         down = (cubic_weights(side, grid[0]) @ self._positions.reshape(side, -1)).reshape(-1, side, WIDTH)
-        positions: Floats = (cubic_weights(side, grid[1]) @ down).reshape(-1, WIDTH)
-        return positions
+        return (cubic_weights(side, grid[1]) @ down).reshape(-1, WIDTH)
 
 
 def cubic_weights(length: int, new_length: int) -> Floats:
-    """(new_length, length): Keys' cubic interpolation with a = −0.75 and the ends repeated, as PyTorch has it."""
+    """The matrix (new_length, length) of Keys' cubic interpolation, as in PyTorch: a = −0.75, and the ends repeat."""
     centres = (np.arange(new_length) + 0.5) * length / new_length - 0.5
     taps = np.floor(centres)[:, None] + np.arange(-1, 3)
-    away = np.abs(taps - centres[:, None])
-    shares = np.where(away <= 1, (1.25 * away - 2.25) * away**2 + 1, -0.75 * (((away - 5) * away + 8) * away - 4))
+    offset = np.abs(taps - centres[:, None])
+    inner = (1.25 * offset - 2.25) * offset**2 + 1
+    outer = -0.75 * (((offset - 5) * offset + 8) * offset - 4)
+    sources = np.clip(taps, 0, length - 1).astype(int)
     weights = np.zeros((new_length, length), np.float32)
-    np.add.at(weights, (np.arange(new_length)[:, None], np.clip(taps, 0, length - 1).astype(int)), shares)
+    np.add.at(weights, (np.arange(new_length)[:, None], sources), np.where(offset <= 1, inner, outer))
     return weights
 
 
-def _normalised(tokens: Floats) -> Floats:
+def _layer_norm(tokens: Floats) -> Floats:
     centred = tokens - (tokens @ np.full(WIDTH, 1 / WIDTH, np.float32))[:, None]
     centred *= (1 / np.sqrt(np.vecdot(centred, centred) / WIDTH + NORM_EPSILON))[:, None]
     return centred
@@ -125,8 +130,10 @@ def _normalised(tokens: Floats) -> Floats:
 
 def _attention(projected: Floats) -> Floats:
     count = len(projected)
-    mixed, ones = np.empty((count, HEADS, WIDTH // HEADS), np.float32), np.ones(count, np.float32)
-    for head, (queries, keys, values) in enumerate(projected.reshape(count, 3, HEADS, -1).transpose(2, 1, 0, 3)):
+    mixed = np.empty((count, HEADS, WIDTH // HEADS), np.float32)
+    ones = np.ones(count, np.float32)
+    by_head = projected.reshape(count, 3, HEADS, -1).transpose(2, 1, 0, 3)
+    for head, (queries, keys, values) in enumerate(by_head):
         weights = queries @ keys.T
         with np.errstate(over="ignore"):
             totals = np.exp(weights, out=weights) @ ones
@@ -139,7 +146,7 @@ def _attention(projected: Floats) -> Floats:
 
 
 def _gelu(values: Floats) -> Floats:
-    """In place."""
+    """Apply the GELU activation in place."""
     with np.errstate(over="ignore"):  # an infinite denominator gives the right answer, 0
         for start in range(0, len(values), GELU_ROWS):
             some = values[start : start + GELU_ROWS]

@@ -8,11 +8,9 @@ from importlib import import_module
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import RfpcaError, describe, install_hint
 from rfpca_cli.network.transformer import LAYERS, PATCH, Transformer
-
-# MERGED network.published
-# Which network is used, and where its makers publish it.
 
 NAME = "facebook/dinov2-small"
 FILE = "model.safetensors"
@@ -21,9 +19,6 @@ REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 MEGABYTES = 88
 WHERE_FROM = f"Get https://huggingface.co/{NAME}/resolve/main/{FILE} on any machine, and give its path with --network."
-
-
-# MERGED network.weights
 
 
 @dataclass(frozen=True)
@@ -41,43 +36,55 @@ def check_installed() -> None:
 
 
 def weights_file(path: str) -> str:
-    """--network may name the file's folder."""
+    """The file that --network means. It may name the file's folder."""
     return os.path.join(path, FILE) if os.path.isdir(path) else path
 
 
-def load_network(path: str | None, wanted: str | None, download: Callable[[], Callable[[int], None]]) -> LoadedNetwork:
-    """From `path`, or else the published weights.
-
-    `wanted` is the SHA-256 that a model asks for. `download` is called if one starts, and gives its progress function.
-    """
+def load_network(path: str | None, wanted: str | None, on_download: Callable[[], object]) -> LoadedNetwork:
+    """Load the weights at `path`, or else the published ones. `wanted` is the SHA-256 that a model asks for."""
     check_installed()
     if path is None:
-        if wanted not in (None, SHA256):
-            raise RfpcaError(
-                f"the model was not fitted with the published weights of {NAME}, but with SHA-256 {wanted}",
-                "Give the file that it was fitted with, as --network PATH.",
-            )
-        path = _published(download)
-        if (sha256 := _sha256(path)) != SHA256:
-            raise RfpcaError(
-                f"the downloaded network {os.path.realpath(path)} is damaged: its SHA-256 is not the published one",
-                "Delete that file and run again, or give a sound copy with --network.",
-            )
-    else:
-        path = weights_file(path)
-        if wanted not in (None, sha256 := _sha256(path)):
-            raise RfpcaError(
-                f"{path} holds other weights than the model was fitted with: its SHA-256 is {sha256}, not {wanted}",
-                WHERE_FROM if wanted == SHA256 else "Give --network the file that the model was fitted with.",
-            )
+        return _load_published(wanted, on_download)
+    path = weights_file(path)
+    sha256 = _sha256(path)
+    if wanted not in (None, sha256):
+        raise RfpcaError(
+            f"{path} holds other weights than the model was fitted with: its SHA-256 is {sha256}, not {wanted}",
+            WHERE_FROM if wanted == SHA256 else "Give --network the file that the model was fitted with.",
+        )
     return LoadedNetwork(sha256, _transformer(path))
 
 
-def _published(download: Callable[[], Callable[[int], None]]) -> str:
+def published_weights(on_download: Callable[[], object]) -> str:
+    """The path of the published weights in Hugging Face's cache. If they are not there, they are downloaded."""
+    from huggingface_hub import constants, hf_hub_download, try_to_load_from_cache
 
-    from rfpca_cli.network.download import cached_weights, download_weights
+    cached = try_to_load_from_cache(NAME, FILE, revision=REVISION)
+    if isinstance(cached, str):
+        return cached
+    on_download()
+    try:
+        return hf_hub_download(NAME, FILE, revision=REVISION, token=False)  # an expired token would be refused
+    except Exception as error:  # the hub's client raises those of whichever HTTP library it uses
+        cause = "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else describe(error.__cause__ or error)
+        raise RfpcaError(
+            f"cannot download the network {NAME} to {constants.HF_HUB_CACHE}: {cause}", WHERE_FROM
+        ) from None
 
-    return cached_weights() or download_weights(download())
+
+def _load_published(wanted: str | None, on_download: Callable[[], object]) -> LoadedNetwork:
+    if wanted not in (None, SHA256):
+        raise RfpcaError(
+            f"the model was not fitted with the published weights of {NAME}, but with SHA-256 {wanted}",
+            "Give the file that it was fitted with, as --network PATH.",
+        )
+    path = published_weights(on_download)
+    if _sha256(path) != SHA256:
+        raise RfpcaError(
+            f"the downloaded network {os.path.realpath(path)} is damaged: its SHA-256 is not the published one",
+            "Delete that file and run again, or give a sound copy with --network.",
+        )
+    return LoadedNetwork(SHA256, _transformer(path))
 
 
 def _sha256(path: str) -> str:
@@ -91,7 +98,7 @@ def _sha256(path: str) -> str:
 def _transformer(path: str) -> Transformer:
     from safetensors import safe_open
 
-    def tensor(name: str) -> np.ndarray:
+    def tensor(name: str) -> Floats:
         # The file is mapped into memory while it is open, so keeping it open would count the weights twice.
         with safe_open(path, "numpy") as file:
             values = np.asarray(file.get_tensor(name), np.float32)
@@ -102,7 +109,8 @@ def _transformer(path: str) -> Transformer:
     try:
         with np.errstate(all="ignore"):
             transformer = Transformer(tensor)
-            if not np.isfinite(transformer(np.zeros((3, PATCH, PATCH), np.float32), [LAYERS])).all():
+            blank = np.zeros((3, PATCH, PATCH), np.float32)
+            if not np.isfinite(transformer(blank, [LAYERS])).all():
                 raise ValueError("some are not finite")
     except MemoryError:
         raise

@@ -19,7 +19,6 @@ from scipy.spatial.distance import mahalanobis
 from rfpca_cli import RFPCA, accept, screen
 from rfpca_cli.detection.patches import memory_bank as appearance
 from rfpca_cli.network import weights as published
-from rfpca_cli.network.download import cached_weights, download_weights
 from rfpca_cli.network.transformer import Transformer
 from tests.cluster import local_cluster
 from tests.support import SAMPLES, command, pictures, refused, rfpca, write_folder, write_npy
@@ -45,7 +44,7 @@ def is_on_the_flaw(place):
 
 @pytest.fixture(scope="module")
 def weights():
-    return cached_weights() or download_weights(lambda megabytes: None)
+    return published.published_weights(on_download=lambda: None)
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +66,8 @@ def passes(monkeypatch):
     counted, forward = [], Transformer.__call__
 
     def counting(self, picture, layers):
-        counted.extend([1] * (len(layers) > 1))  # the test of the weights asks for one layer
+        if len(layers) > 1:  # the test of the weights asks for one layer
+            counted.append(1)
         return forward(self, picture, layers)
 
     monkeypatch.setattr(Transformer, "__call__", counting)
@@ -137,6 +137,7 @@ def test_a_turned_part_is_placed_in_the_picture_as_it_was_taken(weights):
     assert np.hypot(found.place[0] - row, found.place[1] - col) < 5
 
 
+@pytest.mark.slow
 def test_dask_and_a_small_budget_give_the_local_scores(tmp_path, weights):
     folder = write_folder(tmp_path / "few", surfaces(10, seed=7))
     local = rfpca("score", folder, "--pretrained", "--memory", "16M")
@@ -195,12 +196,20 @@ def test_the_weights_are_downloaded_once_despite_a_busy_hub_and_an_old_token(tmp
     assert requests == []
 
 
-def test_no_connection_no_extra_and_recordings_are_refused(tmp_path, grey_model, batch):
+@pytest.mark.slow
+def test_no_connection_is_a_clear_error(tmp_path, batch):
+    """The hub's client tries again for 23 seconds first."""
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         environment = without_cache(tmp_path, HF_ENDPOINT=f"http://127.0.0.1:{unanswered.getsockname()[1]}")
-        refused("detect", batch, "--pretrained", env=environment, saying=["cannot download", "--network"], timeout=30)
-        refused("detect", SAMPLES / "sensors.npy", "--pretrained", env=environment, saying=["is for pictures"])
+        refused("detect", batch, "--pretrained", env=environment, saying=["cannot download", "--network"], timeout=60)
+
+
+def test_offline_no_extra_and_recordings_are_refused(tmp_path, grey_model, batch):
+    offline = without_cache(tmp_path, HF_HUB_OFFLINE="1")
+    refused("detect", batch, "--pretrained", env=offline, saying=["cannot download", "HF_HUB_OFFLINE", "--network"])
+    refused("detect", SAMPLES / "sensors.npy", "--pretrained", env=offline, saying=["is for pictures"])
+    refused("detect", batch, "--pretrained", without=("huggingface_hub",), saying=['pip install ".[pretrained]"'])
     refused("detect", batch, "--pretrained", without=("safetensors",), saying=['pip install ".[pretrained]"'])
     refused("detect", batch, "-m", grey_model, "--pretrained", saying=["--pretrained contradicts"])
     assert subprocess.run(command("detect", batch, without=("huggingface_hub", "safetensors"))).returncode == 0
