@@ -1,1 +1,1 @@
-"""Running a pass over the parts of a stack: on threads, or on a Dask cluster."""
+"""Running a pass over the parts of a stack: on threads, on worker processes, or on a Dask cluster."""

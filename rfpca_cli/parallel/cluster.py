@@ -4,92 +4,56 @@ import os
 import pickle
 import socket
 import threading
-import time
-from collections import deque
+from asyncio import CancelledError
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, reduce
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
 
 from rfpca_cli.errors import RfpcaError, describe, install_hint
-from rfpca_cli.matrix_t.items import Result, Total
-from rfpca_cli.parallel.local import Handle, apply, tune_allocator
+from rfpca_cli.matrix_t.items import Result, Total, slices
+from rfpca_cli.parallel.local import Handle, apply, submit_ahead, tune_allocator, unchanged
 from rfpca_cli.prepare.loading import Loaded, Part
 from rfpca_cli.readers.source import Broken
 from rfpca_cli.version import __version__
 
 CONNECT_SECONDS = 5
-WORKER_SECONDS = 15
+WORKER_SECONDS = 15  # to wait for a first worker
+POLL_SECONDS = 2  # between checks that some worker is left
 TASKS_PER_THREAD = 4
-FAN_IN = 16
+FAN_IN = 16  # results that one task adds up
 
 
 class Cluster:
+    """A context manager. Once it is entered, `threads` counts those of all the workers."""
+
     def __init__(self, address: str) -> None:
         self._address = address
-        self._client: Any = None
-        self.threads = 0
 
     def __enter__(self) -> Self:
-        try:
-            import distributed
-        except ImportError:
-            raise RfpcaError("--scheduler needs Dask", install_hint("dask")) from None
-        try:
-            self._client = distributed.Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise RfpcaError(
-                f"cannot reach a Dask scheduler at {self._address}: {describe(error)}",
-                "Check that it is running, and give its address as tcp://HOST:PORT.",
-            ) from None
-        try:
-            self._check_workers()
-        except BaseException:
-            self._client.close()
-            raise
+        self._client = self._connect()
+        with ExitStack() as on_failure, self._errors_reported():
+            on_failure.callback(self._client.close)
+            self._wait_for_a_worker()
+            self._check_versions()
+            self.threads: int = sum(self._client.nthreads().values())
+            on_failure.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._client.close()
 
-    def _check_workers(self) -> None:
-        with self._reported():
-            self.threads = self._wait_for_workers()
-            # Sent as source text, because a worker without rfpca could not even unpickle one of its functions.
-            versions = self._client.run(eval, "__import__('rfpca_cli.version').version.__version__", on_error="return")
-        for worker, version in versions.items():
-            if version != __version__:
-                raise RfpcaError(
-                    f"the Dask worker {worker} does not have rfpca {__version__}",
-                    "Install the same version on every worker.",
-                )
-
-    def _wait_for_workers(self) -> int:
-        deadline = time.monotonic() + WORKER_SECONDS
-        while not (threads := sum(self._client.nthreads().values())):
-            if time.monotonic() > deadline:
-                raise RfpcaError(
-                    f"the Dask scheduler at {self._address} has no workers", f"Start some: dask worker {self._address}"
-                )
-            time.sleep(0.2)
-        return int(threads)
-
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
         # If a worker dies, Dask loads its parts again on another.
-        return (part if part.direct else self._submit(_unchanged, part) for part in parts)
+        return (part if part.direct else self._submit(unchanged, part) for part in parts)
 
     def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
-        pending: deque[Any] = deque()
-        shared = self._share(function)
-        for handle in handles:
-            pending.append(self._submit(shared, handle))
-            if len(pending) > TASKS_PER_THREAD * self.threads:
-                yield self._result(pending.popleft())
-        while pending:
-            yield self._result(pending.popleft())
+        submit = partial(self._submit, self._share(function))
+        futures = submit_ahead(submit, handles, ahead=TASKS_PER_THREAD * self.threads)
+        return (self._result(future) for future in futures)
 
     stream = map
 
@@ -97,66 +61,90 @@ class Cluster:
         shared = self._share(function)
         sums = [self._submit(shared, handle) for handle in handles]
         while len(sums) > 1:
-            groups = (sums[start : start + FAN_IN] for start in range(0, len(sums), FAN_IN))
-            sums = [self._client.submit(reduce, add, group, pure=False) for group in groups]
-        total: Total = self._result(sums[0])
-        return total
+            sums = [self._task(reduce, add, sums[group]) for group in slices(len(sums), FAN_IN)]
+        return self._result(sums[0])
+
+    def _connect(self) -> Any:
+        try:
+            import distributed
+        except ImportError:
+            raise RfpcaError("--scheduler needs Dask", install_hint("dask")) from None
+        try:
+            return distributed.Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise RfpcaError(
+                f"cannot reach a Dask scheduler at {self._address}: {describe(error)}",
+                "Check that it is running, and give its address as tcp://HOST:PORT.",
+            ) from None
+
+    def _wait_for_a_worker(self) -> None:
+        if self._client.nthreads():  # this counts paused workers too, which wait_for_workers does not
+            return
+        try:
+            self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError:
+            raise RfpcaError(
+                f"the Dask scheduler at {self._address} has no workers", f"Start some: dask worker {self._address}"
+            ) from None
+
+    def _check_versions(self) -> None:
+        # Sent as source text, because a worker without rfpca could not even unpickle one of its functions.
+        versions = self._client.run(eval, "__import__('rfpca_cli.version').version.__version__", on_error="return")
+        for worker, version in versions.items():
+            if version != __version__:
+                raise RfpcaError(
+                    f"the Dask worker {worker} does not have rfpca {__version__}",
+                    "Install the same version on every worker.",
+                )
 
     def _share(self, function: Callable[[Loaded], object]) -> Any:
-        """As a task, the parameters cross the network once for each worker, and outlive any one of them."""
-        with self._reported():
-            return self._client.submit(pickle.loads, pickle.dumps(function), pure=False)
+        """Make the function a task, so that it crosses the network once for each worker and outlives any one."""
+        return self._task(pickle.loads, pickle.dumps(function))
 
-    def _submit(self, shared: Any, handle: Handle) -> Any:
-        with self._reported():
-            if isinstance(handle, Part):
-                return self._client.submit(_run_packed, shared, pickle.dumps(handle), pure=False)
-            return self._client.submit(apply, shared, handle, pure=False)
+    def _submit(self, function: Any, handle: Handle) -> Any:
+        if isinstance(handle, Part):
+            return self._task(_load_and_run, function, pickle.dumps(handle))
+        return self._task(apply, function, handle)
+
+    def _task(self, function: Callable[..., object], *arguments: object) -> Any:
+        with self._errors_reported():
+            return self._client.submit(function, *arguments, pure=False)
 
     def _result(self, future: Any) -> Any:
-        with self._reported():
+        with self._errors_reported():
             while True:
                 try:
-                    return future.result(timeout=2)
+                    return future.result(timeout=POLL_SECONDS)
                 except TimeoutError:
-                    self._wait_for_workers()
+                    self._wait_for_a_worker()
 
     @contextmanager
-    def _reported(self) -> Iterator[None]:
-        from asyncio import CancelledError as AsyncCancelled
-
+    def _errors_reported(self) -> Iterator[None]:
         try:
             yield
         except RfpcaError:
             raise
-        except (Exception, AsyncCancelled) as error:
+        except (Exception, CancelledError) as error:
             raise RfpcaError(
                 f"the Dask cluster at {self._address} failed: {describe(error)}", "See its logs, then run again."
             ) from None
 
 
-@cache
-def _tune_worker(thread: int) -> None:
-    """Runs once for each of a worker's threads, since some builds of BLAS keep a limit for each thread."""
-    tune_allocator()
-    threadpool_limits(1, "blas")
-
-
-def _unchanged(loaded: Loaded) -> Loaded:
-    return loaded
-
-
-def _run_packed(function: Callable[[Loaded], Result], part: bytes) -> Result:
-    return function(_load(pickle.loads(part)))
-
-
-def _load(part: Part) -> Loaded:
-    """A file that only this worker cannot see is a fault of the cluster's, and must not pass as unreadable."""
-    _tune_worker(threading.get_ident())
+def _load_and_run(function: Callable[[Loaded], Result], pickled_part: bytes) -> Result:
+    _tune_thread(threading.get_ident())
+    part = pickle.loads(pickled_part)
+    # A file that only this worker cannot see is a fault of the cluster's, and must not pass as unreadable.
     for source, _, _ in part.runs:
         if not isinstance(source, Broken) and not os.access(source.path, os.R_OK):
             raise RfpcaError(
                 f"the Dask worker on {socket.gethostname()} cannot see {source.path}",
                 "Put the inputs on storage that every worker mounts at the same path.",
             )
-    return part()
+    return function(part())
+
+
+@cache
+def _tune_thread(thread: int) -> None:
+    """Set up each of a worker's threads once, since some builds of BLAS keep a limit for each thread."""
+    tune_allocator()
+    threadpool_limits(1, "blas")

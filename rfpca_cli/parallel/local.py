@@ -1,28 +1,32 @@
-"""The local engine: a thread for each CPU, with BLAS held to one thread in each."""
+"""Running passes in this process, on a thread for each CPU, and keeping the loaded parts between passes.
 
-import math
+An engine runs a function over the parts of a stack. `Threads` is the simplest, and the others build on this module.
+"""
+
 import os
+import pickle
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial, reduce
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from operator import add
-from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import IO, Any, Protocol, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
+from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.matrix_t.items import Result, Total
-from rfpca_cli.parallel.spill import Store
 from rfpca_cli.prepare.loading import Loaded, Part
 
-# MERGED engines.engine
-# What an engine does.
+TASKS_PER_THREAD = 2
+ALLOCATOR_HINT_BYTES = 30 << 20
 
-# A part in whatever form its engine keeps it: a Part to load, one that is Loaded, or the engine's own token for one.
+# A part in whatever form its engine keeps it: a Loaded, a function that returns one (such as a Part), or a Dask future.
 Handle = Any
 
 
@@ -34,110 +38,27 @@ class Engine(Protocol):
         """The results in order, with only a few under way at a time."""
 
     def stream(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        """As `map`, for a pass that is made once and may be long, such as scoring."""
+        """The same as `map`, for a pass that is made once and may be long, such as scoring."""
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         """The sum of the results, always added in the same order."""
 
 
-def apply(function: Callable[[Loaded], Result], handle: Handle) -> Result:
-    return function(handle if isinstance(handle, Loaded) else handle())
-
-
-# MERGED engines.blas
-# Holding BLAS to one thread while our own threads share out the work, and then giving the caller's limits back.
-#
-# threadpoolctl's limit holds for the whole process in some builds of BLAS, and for the calling thread in others. It
-# restores whatever it found on entry, so of two calls that overlap, the first to end would lift the other's limit, and
-# the second would leave the limit on for good. From version 3.8, only one thread at a time may change a shared limit,
-# and it gives that right up by leaving the limiter's context.
-
-_lock = threading.Lock()
-_holders: list[object] = []
-_before_any: list[Any] = []  # the limiter of the call that found no other under way
-
-
-@contextmanager
-def single_threaded() -> Iterator[Callable[[], Any]]:
-    """Gives the function that each further thread must call as it starts."""
-    limit = partial(ThreadpoolController().limit, limits=1, user_api="blas")
-    with _lock:
-        own = limit().__enter__()
-        _before_any[:] = _before_any if _holders else [own]
-        _holders.append(own)
-    try:
-        yield limit
-    finally:
-        with _lock:
-            _holders.remove(own)
-            own.__exit__(None, None, None)
-            if _holders or _before_any != [own]:
-                # From a thread of its own, this reaches only the limits that the whole process shares.
-                thread = threading.Thread(target=limit if _holders else _before_any[0].restore_original_limits)
-                thread.start()
-                thread.join()
-
-
-# MERGED engines.cpus
-# How many CPUs this process is really granted, by its affinity, its container and its batch scheduler.
-
-SCHEDULER_VARIABLES = (
-    "SLURM_CPUS_PER_TASK",
-    "SLURM_CPUS_ON_NODE",
-    "NSLOTS",
-    "NCPUS",
-    "PBS_NUM_PPN",
-    "LSB_DJOB_NUMPROC",
-)
-
-
-def granted_cpus(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [int(value) for name in SCHEDULER_VARIABLES if (value := os.environ.get(name, "")).isdecimal()]
-    return max(1, min([*limits, *_quotas(cgroups, membership)]))
-
-
-def _quotas(cgroups: Path, membership: Path) -> Iterator[int]:
-    """The quota of our control group and of each one above it, under either version of cgroups."""
-    groups = [Path()]
-    with suppress(OSError):
-        for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                groups += [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
-    for group_path in groups:
-        version_1 = cgroups / "cpu" / group_path
-        for files in (
-            [cgroups / group_path / "cpu.max"],
-            [version_1 / "cpu.cfs_quota_us", version_1 / "cpu.cfs_period_us"],
-        ):
-            with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join(file.read_text() for file in files).split())
-                if quota > 0:
-                    yield math.ceil(quota / period)
-
-
-# MERGED engines.threads
-
-ALLOCATOR_HINT = 30 << 20
-
-
-def tune_allocator() -> None:
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every work array comes fresh
-    # from the kernel, and pays for its page faults.
-    np.empty(ALLOCATOR_HINT, np.uint8)
-
-
 class Threads:
+    """The engine that uses threads alone. It is a context manager, within which BLAS is limited to one thread."""
+
     def __init__(self, jobs: int, store_bytes: int, *, loads_serially: bool = False) -> None:
-        """`loads_serially` says that loading holds Python's lock, as parsing text does, so one thread is fastest."""
-        self._jobs, self._loads_serially = jobs, loads_serially
+        """`loads_serially` says that loading holds the GIL, as parsing text does, so one thread is fastest."""
         self.store = Store(store_bytes)
+        self._jobs = jobs
+        self._loads_serially = loads_serially
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
         tune_allocator()
-        self._pool = ThreadPoolExecutor(self._jobs, initializer=self._cleanup.enter_context(single_threaded()))
+        self._cleanup.enter_context(threadpool_limits(1, "blas"))
+        # Some builds of BLAS keep a limit for each thread.
+        self._pool = ThreadPoolExecutor(self._jobs, initializer=threadpool_limits, initargs=(1, "blas"))
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self
@@ -145,30 +66,109 @@ class Threads:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
+    def in_order(self, function: Callable[[Any], Result], arguments: Iterable[Any]) -> Iterator[Result]:
+        """The built-in `map`, on the threads."""
+        futures = submit_ahead(partial(self._pool.submit, function), arguments, ahead=TASKS_PER_THREAD * self._jobs)
+        return (future.result() for future in futures)
+
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
         return map(self._hold, parts) if self._loads_serially else self.in_order(self._hold, parts)
-
-    def _hold(self, part: Part) -> Handle:
-        return part if part.direct else self.store.keep(part())
 
     def map(self, function: Callable[[Loaded], Result], handles: Iterable[Handle]) -> Iterator[Result]:
         return self.in_order(partial(apply, function), handles)
 
     def stream(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        alone = self._threads_for(handles) == 1
-        return map(partial(apply, function), handles) if alone else self.map(function, handles)
-
-    def _threads_for(self, handles: Sequence[Handle]) -> int:
-        return 1 if self._loads_serially and handles and isinstance(handles[0], Part) else self._jobs
+        if self._useful_threads(handles) == 1:
+            return map(partial(apply, function), handles)
+        return self.map(function, handles)
 
     def total(self, function: Callable[[Loaded], Total], handles: Sequence[Handle]) -> Total:
         return reduce(add, self.map(function, handles))
 
-    def in_order(self, function: Callable[[Any], Result], arguments: Iterable[Any]) -> Iterator[Result]:
-        pending: deque[Future[Result]] = deque()
-        for argument in arguments:
-            pending.append(self._pool.submit(function, argument))
-            if len(pending) > 2 * self._jobs:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    def _hold(self, part: Part) -> Handle:
+        return part if part.direct else self.store.keep(part())
+
+    def _useful_threads(self, handles: Sequence[Handle]) -> int:
+        must_load = bool(handles) and isinstance(handles[0], Part)
+        return 1 if self._loads_serially and must_load else self._jobs
+
+
+class Store:
+    """Keeps values in memory up to a budget in bytes, and spills the rest to a temporary file."""
+
+    def __init__(self, budget: int) -> None:
+        self._room = budget
+        self._lock = threading.Lock()
+        self._cleanup = ExitStack()
+
+    def keep(self, loaded: Loaded) -> Handle:
+        nbytes = loaded.values.nbytes + sum(array.nbytes for array in loaded.extras.values())
+        part = loaded.part  # it is never spilled, since its sources may hold a whole array
+        fetch = self.keep_value(replace(loaded, part=None), nbytes)
+        return lambda: replace(fetch(), part=part)
+
+    def keep_value(self, value: Any, nbytes: int) -> Callable[[], Any]:
+        """Keep a value of this size, and return the function that fetches it."""
+        with self._lock:
+            if nbytes > self._room:
+                return partial(self._read, self._write(value))
+            self._room -= nbytes
+        return lambda: value
+
+    def close(self) -> None:
+        with suppress(OSError):  # closing flushes, which on a full disk fails a second time
+            self._cleanup.close()
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        """The spill file. It has no name, so the system removes it however the process ends."""
+        return self._cleanup.enter_context(tempfile.TemporaryFile(prefix="rfpca-"))
+
+    def _write(self, value: Any) -> int:
+        try:
+            offset = self._file.seek(0, os.SEEK_END)
+            pickle.dump(value, self._file, pickle.HIGHEST_PROTOCOL)  # this protocol does not copy arrays
+            self._file.flush()
+        except OSError as error:
+            raise RfpcaError(
+                f"cannot write prepared items to {tempfile.gettempdir()}: {describe(error)}",
+                "Point TMPDIR at a folder with more room, or raise --memory.",
+            ) from None
+        return offset
+
+    def _read(self, offset: int) -> Any:
+        with self._lock:
+            self._file.seek(offset)
+            return pickle.load(self._file)
+
+
+def submit_ahead(submit: Callable[[Any], Result], arguments: Iterable[Any], ahead: int) -> Iterator[Result]:
+    """Yield each argument's future in order, having submitted at most `ahead` later ones.
+
+    Every engine streams through this window, so a slow reader of the results holds the work back and memory is bounded.
+    """
+    pending: deque[Result] = deque()
+    for argument in arguments:
+        pending.append(submit(argument))
+        if len(pending) > ahead:
+            yield pending.popleft()
+    while pending:
+        yield pending.popleft()
+
+
+def apply(function: Callable[[Loaded], Result], handle: Handle) -> Result:
+    return function(handle if isinstance(handle, Loaded) else handle())
+
+
+def unchanged(loaded: Loaded) -> Loaded:
+    return loaded
+
+
+def granted_cpus() -> int:
+    """How many CPUs this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def tune_allocator() -> None:
+    """Free one large block, after which glibc reuses smaller ones. Otherwise each work array costs its page faults."""
+    np.empty(ALLOCATOR_HINT_BYTES, np.uint8)

@@ -1,278 +1,215 @@
-"""The local engine with worker processes. Threads share Python's lock, so on their own they leave cores idle.
+"""The engine that adds worker processes to the threads, which share the GIL and so leave cores idle.
 
-A pass starts on threads. If it proves to be long and to leave cores idle, workers are started, and each takes over from
+A pass starts on threads. If it proves to be long and to leave cores idle, loky starts workers, and each takes over from
 a thread once it is ready. So a short job never waits for one, and the parent stays at work as one of the `jobs`.
 """
 
-import gc
 import os
 import pickle
-import queue
-import subprocess
+import signal
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
-from tempfile import TemporaryFile
-from typing import IO, Any
+from queue import SimpleQueue
+from typing import Any
 
 from rfpca_cli.matrix_t.items import Result
 from rfpca_cli.options import BLAS_VARIABLES
-from rfpca_cli.parallel.local import Handle, Threads, apply
+from rfpca_cli.parallel.local import TASKS_PER_THREAD, Handle, Threads, apply, submit_ahead, tune_allocator, unchanged
 from rfpca_cli.prepare.loading import Loaded, Part
 
-# MERGED engines.worker
-# A worker process, and the parent's end of it.
-#
-# It is a fresh interpreter that reads pickles from its standard input. Unlike multiprocessing's, it never imports the
-# caller's script, so that needs no `__main__` guard. It ends as soon as the pipe closes, however the parent ended.
-
-# The first message has the parent's sys.path, so that both run the same code.
-START = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import rfpca_cli.parallel.workers as w; w.serve()"
-)
-FUNCTION, ARGUMENT = b"f", b"a"
-PIECE_BYTES = 1 << 20
-
-
-class WorkerLostError(Exception):
-    """It died or failed. The caller does the work again, and so meets any error itself."""
-
-
-class PickledFunction:
-    """It is large and seldom needed, so it waits in a file. `size` is 0 if that cannot be written."""
-
-    def __init__(self, function: object) -> None:
-        self._reading, self._cleanup, self.size = threading.Lock(), ExitStack(), 0
-        with suppress(OSError):
-            self._file = self._cleanup.enter_context(TemporaryFile())  # noqa: SIM115
-            pickle.dump(function, self._file, pickle.HIGHEST_PROTOCOL)
-            self._file.flush()
-            self.size = self._file.tell()
-
-    def pieces(self) -> Iterator[bytes]:
-        for start in range(0, self.size, PIECE_BYTES):
-            with self._reading:
-                self._file.seek(start)
-                piece = self._file.read(PIECE_BYTES)
-            yield piece
-
-    def close(self) -> None:
-        with suppress(OSError):
-            self._cleanup.close()
-
-
-class Worker:
-    """Several threads may call it at once, so that it always has its next part."""
-
-    def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", START],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | dict.fromkeys(BLAS_VARIABLES, "1"),
-        )
-        self._sending, self._path = threading.Lock(), pickle.dumps(sys.path)
-        self._last_reply: threading.Event | None = None
-
-    def begin(self, function: PickledFunction) -> None:
-        """Returns once the worker is ready to apply this pickled function."""
-        self._exchange(FUNCTION, function.size, function.pieces())
-
-    def apply(self, argument: object) -> Any:
-        content = pickle.dumps(argument, pickle.HIGHEST_PROTOCOL)
-        return self._exchange(ARGUMENT, len(content), [content])
-
-    def _exchange(self, kind: bytes, length: int, pieces: Iterable[bytes]) -> Any:
-        requests, replies, done = self._process.stdin, self._process.stdout, threading.Event()
-        assert requests is not None and replies is not None  # noqa: PT018
-        try:
-            with self._sending:
-                earlier, self._last_reply = self._last_reply, done
-                requests.write(self._path + kind)
-                self._path = b""
-                _send(requests, length, pieces)
-            if earlier is not None:  # replies come in the order of the requests
-                earlier.wait()
-            return pickle.loads(_receive(replies))
-        except (OSError, ValueError, EOFError, OverflowError, MemoryError, pickle.UnpicklingError):
-            self._process.kill()
-            raise WorkerLostError from None
-        finally:
-            done.set()
-
-    def stop(self) -> None:
-        self._process.kill()
-        self._process.wait()
-
-    def close(self) -> None:
-        """After `stop`, once no thread uses it."""
-        for pipe in (self._process.stdin, self._process.stdout):
-            with suppress(OSError):
-                assert pipe is not None
-                pipe.close()
-
-
-def _send(pipe: IO[bytes], length: int, pieces: Iterable[bytes]) -> None:
-    pipe.write(length.to_bytes(8))
-    pipe.writelines(pieces)
-    pipe.flush()
-
-
-def _receive(pipe: IO[bytes]) -> bytes:
-    length = int.from_bytes(pipe.read(8))
-    if not length or len(content := pipe.read(length)) < length:
-        raise EOFError
-    return content
-
-
-def serve() -> None:
-    requests = queue.SimpleQueue[tuple[bytes, bytes]]()
-
-    def read_requests() -> None:
-        try:
-            while True:
-                requests.put((sys.stdin.buffer.read(1), _receive(sys.stdin.buffer)))
-        finally:
-            os._exit(0)
-
-    threading.Thread(target=read_requests, daemon=True).start()
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that nothing that a library prints gets among the replies
-    gc.set_threshold(50_000)
-    from rfpca_cli.parallel.local import tune_allocator
-
-    tune_allocator()
-    try:
-        while True:
-            kind, content = requests.get()
-            value, content = pickle.loads(content), b""
-            if kind == FUNCTION:
-                function, value = value, None
-            reply = pickle.dumps(None if value is None else function(value), pickle.HIGHEST_PROTOCOL)
-            _send(replies, len(reply), [reply])
-    finally:
-        os._exit(1)
-
-
-# MERGED engines.processes
-
 # After WATCHED_SECONDS, workers start if using every core would shorten the rest of the pass by WORTH_SECONDS.
-WATCHED_SECONDS, WORTH_SECONDS = 0.1, 0.5
+WATCHED_SECONDS = 0.1
+WORTH_SECONDS = 0.5
+PARTS_PER_WORKER = 2  # so that it always has its next part
 WORKER_BYTES = 48 << 20  # the interpreter and the libraries
-MODEL_COPIES = 2  # the pickle, and the model that is made from it
-IN_FLIGHT = 2  # parts for each worker
+TRACKER_BYTES = 24 << 20  # loky's two resource trackers, which are processes too
+MODELS_PER_WORKER = 2  # the pickle, and the model that is made from it
+# loky's processes must not import from the user's current folder, or warn of the semaphores of a killed parent.
+START_VARIABLES = {"PYTHONSAFEPATH": "1", "PYTHONWARNINGS": "ignore"}
+
+_work: Callable[[Handle], Any]  # in a worker: the function of its pass, which holds the model
 
 
 class Processes(Threads):
     def __init__(self, jobs: int, store_bytes: int, spare_bytes: int, *, loads_serially: bool = False) -> None:
         """`spare_bytes` is what the workers may take beyond what threads would."""
         super().__init__(jobs, store_bytes, loads_serially=loads_serially)
-        self._spare_bytes = spare_bytes
+        self._spare_bytes = spare_bytes - TRACKER_BYTES
 
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:
-        if not self._loads_serially:  # decoding releases Python's lock
+        if not self._loads_serially:  # decoding releases the GIL
             return super().hold(parts)
-        return map(self.store.keep, self.stream(_unchanged, parts))
+        return map(self.store.keep, self.stream(unchanged, parts))
 
     def stream(self, function: Callable[[Loaded], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        if self._jobs == 1 or len(handles) <= IN_FLIGHT * self._jobs:
+        few_parts = len(handles) <= PARTS_PER_WORKER * self._jobs
+        # In a frozen application, sys.executable is the application, which loky would start again.
+        frozen = getattr(sys, "frozen", False)
+        if self._jobs == 1 or few_parts or frozen or self._spare_bytes < WORKER_BYTES:
             return super().stream(function, handles)
-        return self._shared_out(partial(apply, function), handles)
+        return self._stream_with_workers(partial(apply, function), handles)
 
-    def _shared_out(self, work: Callable[[Handle], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        pickled = PickledFunction(work)  # now, before any thread adds to the model's caches
-        room = self._spare_bytes // (WORKER_BYTES + MODEL_COPIES * pickled.size) if pickled.size else 0
-        wanted, pool = min(self._jobs - 1, room), _Pool(self._jobs, self._threads_for(handles), self._pool, pickled)
-        self._cleanup.callback(pool.close)
-        began, cpu_before, rest = time.monotonic(), time.process_time(), iter(handles)
-        pending = deque(pool.submit(work, handle) for handle in islice(rest, 2 * IN_FLIGHT * self._jobs))
-        for done in range(1, len(handles) + 1):
-            result = pending.popleft().result()
-            pending.extend(pool.submit(work, handle) for handle in islice(rest, 1))
+    def _stream_with_workers(self, work: Callable[[Handle], Result], handles: Sequence[Handle]) -> Iterator[Result]:
+        pool = _MixedPool(work, self._pool, jobs=self._jobs, threads=self._useful_threads(handles))
+        self._cleanup.callback(pool.close)  # in case the caller stops early
+        workers = pool.workers_within(self._spare_bytes)
+        began = time.monotonic()
+        cpu_began = time.process_time()
+        futures = submit_ahead(pool.submit, handles, ahead=TASKS_PER_THREAD * PARTS_PER_WORKER * self._jobs)
+        for done, future in enumerate(futures, 1):
+            result = future.result()
             spent = time.monotonic() - began
-            idle = spent - (time.process_time() - cpu_before) / self._jobs
-            if wanted and spent > WATCHED_SECONDS and idle * (len(handles) / done - 1) > WORTH_SECONDS:
-                pool.start_workers(wanted)
-                wanted = 0
+            idle = spent - (time.process_time() - cpu_began) / self._jobs
+            idle_to_come = idle * (len(handles) - done) / done
+            if workers > 0 and spent > WATCHED_SECONDS and idle_to_come > WORTH_SECONDS:
+                pool.add_workers(workers)
+                workers = 0
             yield result
         pool.close()
 
 
-class _Pool:
-    """For one pass. Each part is worked on wherever there is room first: in this process, or in a worker."""
+class _MixedPool:
+    """The threads and workers of one pass. Each part goes to whichever has a free slot first."""
 
-    def __init__(self, jobs: int, threads: int, local: ThreadPoolExecutor, pickled: PickledFunction) -> None:
-        # This executor's threads only wait. `local` does the work, since each thread keeps the memory it frees.
-        self._executor, self._local = ThreadPoolExecutor(IN_FLIGHT * jobs), local
-        self._pickled = pickled
-        self._jobs, self._threads, self._busy, self._closed = jobs, threads, 0, False
-        self._workers, self._free, self._changed = list[Worker](), deque[Worker](), threading.Condition()
+    def __init__(self, work: Callable[[Handle], Any], local: ThreadPoolExecutor, jobs: int, threads: int) -> None:
+        self._work = work
+        self._pickled = pickle.dumps(work, pickle.HIGHEST_PROTOCOL)  # before any thread adds to the model's caches
+        self._jobs = jobs
+        self._threads = threads
+        self._local = local
+        # These threads only wait. `local` does the work, since each thread that works keeps the memory that it frees.
+        self._waiters = ThreadPoolExecutor(PARTS_PER_WORKER * jobs)
+        self._slots: SimpleQueue[_Worker | None] = SimpleQueue()  # None is a slot in this process
+        for _ in range(threads):
+            self._slots.put(None)
+        self._replaced_threads = threading.Semaphore(0)  # counts the local slots that are to be given up
+        self._starting: list[Future[None]] = []
+        self._workers: list[_Worker] = []
+        self._closed = False
 
-    def submit(self, work: Callable[[Handle], Result], handle: Handle) -> Future[Result]:
-        return self._executor.submit(self._run, work, handle)
+    def workers_within(self, nbytes: int) -> int:
+        """How many workers this much memory holds, beside the parent's pickle of the model."""
+        model_bytes = len(self._pickled)
+        return (nbytes - model_bytes) // (WORKER_BYTES + MODELS_PER_WORKER * model_bytes)
 
-    def start_workers(self, count: int) -> None:
-        with suppress(OSError):  # the threads go on alone
-            for number in range(1, count + 1):
-                self._workers.append(worker := Worker())
-                threading.Thread(target=self._enlist, args=(worker, number), daemon=True).start()
+    def submit(self, handle: Handle) -> Future[Any]:
+        return self._waiters.submit(self._run, handle)
 
-    def _enlist(self, worker: Worker, number: int) -> None:
-        with suppress(WorkerLostError):
-            worker.begin(self._pickled)
-            with self._changed:
-                self._free.extend([worker] * IN_FLIGHT)
-                self._threads = min(self._threads, self._jobs - number)
-                self._changed.notify_all()
-
-    def _run(self, work: Callable[[Handle], Result], handle: Handle) -> Result:
-        while (worker := self._take()) is not None:
-            with suppress(WorkerLostError):
-                result: Result = worker.apply(handle if isinstance(handle, Part | Loaded) else handle())
-                self._give_back(worker)
-                return result
-        try:
-            return self._local.submit(work, handle).result()
-        finally:
-            self._give_back(None)
-
-    def _take(self) -> Worker | None:
-        """None stands for this process."""
-        with self._changed:
-            self._changed.wait_for(lambda: self._closed or self._free or self._busy < self._threads)
-            if self._closed:
-                raise CancelledError
-            if self._busy >= self._threads:
-                return self._free.popleft()
-            self._busy += 1
-            return None
-
-    def _give_back(self, worker: Worker | None) -> None:
-        with self._changed:
-            if worker is None:
-                self._busy -= 1
-            else:
-                self._free.append(worker)
-            self._changed.notify()
+    def add_workers(self, most: int) -> None:
+        """Start workers in the background. If that fails, the threads go on alone."""
+        self._starting.append(self._local.submit(self._start_workers, most))
 
     def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-        for worker in self._workers:
-            worker.stop()
-        self._executor.shutdown(cancel_futures=True)
-        for worker in self._workers:
-            worker.close()
-        self._pickled.close()
+        self._closed = True
+        wait(self._starting)
+        while self._workers:
+            self._workers.pop().kill()
+        self._waiters.shutdown(cancel_futures=True)
+        self._pickled = b""
+
+    def _start_workers(self, most: int) -> None:
+        import loky
+
+        jobs = min(self._jobs, loky.cpu_count())  # this also knows a container's quota
+        for number in range(1, min(most, jobs - 1) + 1):
+            worker = _Worker(self._pickled)
+            self._workers.append(worker)
+            replaces_thread = self._threads + number > self._jobs
+            worker.ready.add_done_callback(partial(self._add_slots, worker, replaces_thread=replaces_thread))
+
+    def _add_slots(self, worker: "_Worker", ready: Future[None], *, replaces_thread: bool) -> None:
+        if ready.exception() is not None:
+            return
+        for _ in range(PARTS_PER_WORKER):
+            self._slots.put(worker)
+        if replaces_thread:
+            self._replaced_threads.release()
+
+    def _run(self, handle: Handle) -> Any:
+        for worker in iter(self._slots.get, None):
+            # A worker that dies or fails loses its slot. If the part is to blame, this process meets the error itself.
+            with suppress(Exception):
+                result = worker.run(handle if isinstance(handle, Part | Loaded) else handle())
+                self._slots.put(worker)
+                return result
+        try:
+            if self._closed:
+                raise CancelledError
+            return self._local.submit(self._work, handle).result()
+        finally:
+            if not self._replaced_threads.acquire(blocking=False):
+                self._slots.put(None)
 
 
-def _unchanged(loaded: Loaded) -> Loaded:
-    return loaded
+class _Worker:
+    """One worker process. It has an executor of its own, since a death breaks a whole executor."""
+
+    def __init__(self, pickled_work: bytes) -> None:
+        from multiprocessing import Pipe
+
+        import loky
+
+        # The worker exits when the parent's end of this pipe closes, which it does however the parent ends.
+        lifeline, self._lifeline = Pipe(duplex=False)
+        with _default_environment(START_VARIABLES), lifeline:
+            self._executor = loky.ProcessPoolExecutor(
+                max_workers=1,
+                initializer=_initializer(),
+                initargs=(lifeline,),
+                env=dict.fromkeys(BLAS_VARIABLES, "1"),
+            )
+            self.ready: Future[None] = self._executor.submit(_receive_work, pickled_work)
+        # While the parent holds this end open, loky waits for ever for the rest of a dead worker's result.
+        self._executor._result_queue._writer.close()
+
+    def run(self, part: Part | Loaded) -> Any:
+        return self._executor.submit(_run_work, part).result()
+
+    def kill(self) -> None:
+        self._lifeline.close()
+        self._executor.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _default_environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set those of these variables that are not set, for a while. loky's `env` does not reach its trackers."""
+    added = {name: value for name, value in variables.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
+
+
+def _initializer() -> Callable[[Any], None]:
+    """A worker's first code. loky sends a nested function by value, so it runs before the slow import of NumPy."""
+
+    def initialize(lifeline: Any) -> None:
+        def exit_with_parent() -> None:
+            with suppress(OSError):
+                lifeline.poll(None)
+            os._exit(0)
+
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, 1)
+        os.dup2(nowhere, 2)
+        threading.Thread(target=exit_with_parent, daemon=True).start()
+
+    return initialize
+
+
+def _receive_work(pickled_work: bytes) -> None:
+    global _work
+    _work = pickle.loads(pickled_work)
+    tune_allocator()
+
+
+def _run_work(part: Part | Loaded) -> Any:
+    return _work(part)

@@ -6,7 +6,8 @@ import time
 import numpy as np
 import pytest
 
-from rfpca_cli import RFPCA
+from rfpca_cli import RFPCA, RfpcaError
+from rfpca_cli.parallel.cluster import Cluster
 from tests.cluster import local_cluster
 from tests.data import synthetic
 from tests.support import command, pictures, refused, rfpca, write_folder, write_hdf5, write_npy
@@ -20,11 +21,11 @@ def cluster(tmp_path_factory):
         yield started
 
 
-@pytest.mark.parametrize("kind", ["hdf5", "images"])
-def test_two_workers_give_the_local_results(tmp_path, cluster, kind):
-    items = pictures(5000 if kind == "hdf5" else 150)
+@pytest.mark.parametrize("container", ["hdf5", "images"])
+def test_two_workers_give_the_local_results(tmp_path, cluster, container):
+    items = pictures(5000 if container == "hdf5" else 150)
     items[5] = 0
-    source = write_hdf5("a.h5", data=items) if kind == "hdf5" else write_folder(tmp_path / "f", items).name
+    source = write_hdf5("a.h5", data=items) if container == "hdf5" else write_folder(tmp_path / "f", items).name
     (tmp_path / "cut.png").write_bytes(b"\x89PNG")
     local, remote = (
         rfpca("score", source, "cut.png", "--report", "page.html", *more)
@@ -45,6 +46,7 @@ def test_a_worker_that_cannot_see_the_files(tmp_path, cluster):
         os.close(held)
 
 
+@pytest.mark.slow
 def test_the_fit_survives_a_killed_worker(tmp_path):
     items = synthetic.draw(np.random.default_rng(0), 2000, df=4)
     write_hdf5("a.h5", data=items, compression="gzip", chunks=(50, 4, 10))
@@ -61,6 +63,7 @@ def test_the_fit_survives_a_killed_worker(tmp_path):
     assert RFPCA.load("model").expected_weights(items) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_and_a_missing_extra(tmp_path):
     data = write_npy(tmp_path / "a.npy", pictures(30))
     with socket.socket() as unanswered:
@@ -68,3 +71,10 @@ def test_an_unreachable_scheduler_and_a_missing_extra(tmp_path):
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
         refused("score", data, "--scheduler", address, saying=["cannot reach", address], timeout=60)
         refused("score", data, "--scheduler", address, without=("distributed",), saying=['pip install ".[dask]"'])
+
+
+def test_a_scheduler_without_workers(monkeypatch):
+    monkeypatch.setattr("rfpca_cli.parallel.cluster.WORKER_SECONDS", 0.2)
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, **options) as empty, pytest.raises(RfpcaError, match="has no workers"):
+        Cluster(empty.scheduler_address).__enter__()

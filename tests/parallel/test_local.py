@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.parallel.local import granted_cpus
+from rfpca_cli.parallel.local import granted_cpus, submit_ahead
 from rfpca_cli.readers.pictures import Picture
 from tests.harness import LAUNCHER
 from tests.support import command, pictures, rfpca, write_folder, write_hdf5
@@ -21,6 +21,7 @@ def test_threads_and_spilling_change_no_byte(tmp_path):
     assert not any((tmp_path / "spill").iterdir())
 
 
+@pytest.mark.slow
 def test_memory_stays_far_below_the_size_of_the_data():
     stack = np.lib.format.open_memmap("large.npy", "w+", np.float64, (50_000, 32, 32))
     for start in range(0, len(stack), 5000):
@@ -38,21 +39,14 @@ def test_each_image_is_decoded_once(tmp_path, monkeypatch):
     assert len(decoded) == 120
 
 
-@pytest.mark.parametrize(
-    ("files", "variables", "expected"),
-    [
-        ({}, {}, 16),
-        ({"cpu.max": "max 100000"}, {}, 16),
-        ({"cpu.max": "250000 100000"}, {}, 3),
-        ({"jobs/cpu.max": "200000 100000", "jobs/ours/cpu.max": "max 100000"}, {}, 2),
-        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, {}, 1),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, {"SLURM_CPUS_PER_TASK": "4"}, 4),
-    ],
-)
-def test_only_the_granted_cpus_are_used(tmp_path, monkeypatch, files, variables, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
-    monkeypatch.setattr(os, "environ", variables)
-    for name, content in {**files, "membership": "0::/jobs/ours\n"}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(content)
-    assert granted_cpus(tmp_path, tmp_path / "membership") == expected
+def test_only_the_granted_cpus_are_used(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9}, raising=False)
+    assert granted_cpus() == 3
+
+
+def test_a_slow_reader_holds_the_work_back():
+    submitted = []
+    window = submit_ahead(lambda number: submitted.append(number) or number, range(100), ahead=4)
+    assert [next(window), next(window)] == [0, 1]
+    assert len(submitted) == 6
+    assert list(window) == list(range(2, 100))
