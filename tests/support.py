@@ -1,8 +1,10 @@
 """Running the real command, and data that several tests need."""
 
+import base64
 import csv
 import io
 import os
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -64,7 +66,7 @@ def refused(*arguments, saying, **options):
     return done
 
 
-def pictures(count, shape=(24, 20), seed=0, colour=False):
+def pictures(count, shape=(24, 20), seed=0, *, colour=False):
     """8-bit pictures of one scene, with smooth variation and a little noise."""
     random = np.random.default_rng(seed)
     rows, cols = np.mgrid[: shape[0], : shape[1]]
@@ -108,3 +110,18 @@ def public(load, *arguments):
 
 def relative_error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def report_cards(page):
+    """For each flagged item of a report: its words, and its picture and the normal one as 4×4 grey levels."""
+    cards = []
+    for card in re.findall(r"<article.*?>(.*?)</article>", page, re.DOTALL):
+        if 'class="reason"' not in card:
+            continue
+        levels = []
+        for data in re.findall(r'base64,([^"]+)" alt="The (?:flagged|average normal) item', card):
+            image = Image.open(io.BytesIO(base64.b64decode(data))).convert("L")
+            levels += image.resize((4, 4), Image.Resampling.BOX).tobytes()
+        words = re.findall(r'<h3>.*?</h3>|<b class="reason">.*?</b>|<p>.*?</p>', card)
+        cards.append({"words": re.sub(r"<.*?>", "", " | ".join(words)), "images": levels})
+    return cards
