@@ -1,7 +1,4 @@
-import gzip
-import json
 import shutil
-import zipfile
 from pathlib import Path
 
 import h5py
@@ -11,43 +8,8 @@ import pytest
 from rfpca_cli import RFPCA, RfpcaError
 from rfpca_cli.store.container import pack, unpack
 from tests.data import synthetic
-from tests.store.formats.make import report_cards
+from tests.store.released import unpack_release
 from tests.support import pictures, refused, rfpca, write_hdf5, write_npy
-
-FORMATS = Path(__file__).parent / "formats"
-
-
-@pytest.mark.parametrize("packed", sorted(FORMATS.glob("*.rfpca.gz")), ids=lambda path: path.name)
-def test_every_released_format_still_gives_its_verdicts(packed):
-    Path("model").write_bytes(gzip.decompress(packed.read_bytes()))
-    expected = json.loads(packed.with_name(packed.name.replace(".rfpca.gz", ".json")).read_text())
-    np.save("items.npy", np.array(expected["items"], float))
-    done = rfpca("score", "items.npy", "-m", "model")
-    assert done.column("weight") == pytest.approx(expected["weights"], rel=1e-5)
-    assert done.column("score") == pytest.approx(expected["scores"], abs=2e-3)
-    assert [row["reason"] for row in done.rows] == expected["reasons"]
-    assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
-
-
-@pytest.mark.parametrize("packed", sorted(FORMATS.glob("*.zip")), ids=lambda path: path.stem)
-def test_a_released_model_keeps_its_scores_reasons_places_and_report(packed):
-    with zipfile.ZipFile(packed) as archive:
-        archive.extractall()
-    expected = json.loads(Path("expected.json").read_text())
-    lines = rfpca("score", "batch", "-m", "model", "--format", "jsonl", "--report", "page.html").out.splitlines()
-    for row, released in zip(map(json.loads, lines), expected["rows"], strict=True):
-        assert row["score"] == pytest.approx(released.pop("score"), abs=0.01)
-        assert row["weight"] == pytest.approx(released.pop("weight"), rel=1e-4)
-        assert row.items() >= released.items()
-
-    def comparable(cards):
-        """Up to format 3, every area was called small, and the fixtures also hold each card's heat map."""
-        words = (card["words"].replace("A large area", "A small area") for card in cards)
-        return dict(zip(words, (card["images"][: len(card["images"]) // 32 * 32] for card in cards), strict=True))
-
-    cards = comparable(report_cards(Path("page.html").read_text()))
-    assert cards == {words: pytest.approx(images, abs=2) for words, images in comparable(expected["cards"]).items()}
-    assert json.loads(rfpca("info", "model", "--json").out).items() >= expected["info"].items()
 
 
 def test_it_is_plain_hdf5_as_the_contract_says(grey_model):
@@ -106,7 +68,7 @@ def test_the_version_is_checked_first_and_then_the_sizes(grey_model):
 
 @pytest.mark.parametrize("name", ["version1-grey", "version2-accepted"])
 def test_a_right_checksum_does_not_excuse_a_wrong_structure(name):
-    zipfile.ZipFile(FORMATS / f"{name}.zip").extract("model")
+    unpack_release(name)
     with h5py.File("model") as file:
         attributes, arrays = unpack(file)
     del attributes["sha256"]
@@ -122,12 +84,3 @@ def test_a_right_checksum_does_not_excuse_a_wrong_structure(name):
         Path("spoilt").write_bytes(pack(*content))
         with pytest.raises(RfpcaError, match="spoilt is damaged: its checksum matches"):
             RFPCA.load("spoilt")
-
-
-@pytest.mark.parametrize("name", ["version2-grey", "version2-pretrained", "version3-grey"])
-def test_an_older_model_keeps_its_scores_when_it_is_saved_in_the_newest_format(name):
-    zipfile.ZipFile(FORMATS / f"{name}.zip").extractall()
-    RFPCA.load("model").save("newest")
-    with h5py.File("model") as older, h5py.File("newest") as newest:
-        assert newest.attrs["format_version"] > older.attrs["format_version"]
-    assert rfpca("score", "batch", "-m", "newest").out == rfpca("score", "batch", "-m", "model").out

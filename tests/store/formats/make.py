@@ -31,7 +31,7 @@ FOLDER = Path(__file__).parent
 SHAPE = (44, 40)
 
 
-def _picture_batch(reference, colour):
+def _picture_batch(reference, *, colour):
     """Fitted items, new ones, and one for each fault, so that every view and every reason decides some row."""
     random = np.random.default_rng(0)
     new = pictures(30, SHAPE, seed=1, colour=colour)
@@ -49,9 +49,9 @@ def _picture_batch(reference, colour):
     return np.concatenate([reference[:4], new, faint])
 
 
-def _arrays(colour=False, masked=False):
+def _arrays(*, colour=False, masked=False):
     reference = pictures(36, SHAPE, colour=colour)
-    batch = _picture_batch(reference, colour)
+    batch = _picture_batch(reference, colour=colour)
     np.save("reference.npy", reference)
     if masked:
         mask = np.zeros(SHAPE, bool)
@@ -78,7 +78,7 @@ def _jpegs():
     Path("reference").mkdir()
     for folder, items in (
         ("reference", reference),
-        ("batch", _picture_batch(reference, False)[[0, 1, 4, 5, 17, 18, 40, 41]]),
+        ("batch", _picture_batch(reference, colour=False)[[0, 1, 4, 5, 17, 18, 40, 41]]),
     ):
         for number, item in enumerate(items):
             Image.fromarray(item).resize((200, 220), Image.Resampling.BICUBIC).save(f"{folder}/{number}.jpg")
@@ -97,7 +97,7 @@ def _aligned():
 def _pretrained():
     reference = pictures(12, SHAPE)
     np.save("reference.npy", reference)
-    np.save("batch/items.npy", _picture_batch(reference, False)[[0, 4, 5, 17, 18, 42]])
+    np.save("batch/items.npy", _picture_batch(reference, colour=False)[[0, 4, 5, 17, 18, 42]])
     return ["reference.npy", "--clean", "--pretrained"]
 
 
