@@ -12,6 +12,26 @@ settings.register_profile("quick", max_examples=12, deadline=None, derandomize=T
 settings.load_profile("quick")
 threadpool_limits(1)  # the tests run side by side
 os.environ["SOURCE_DATE_EPOCH"] = "0"  # so that two fits give the same file, even around midnight
+PASSED = "rfpca/passed"  # the key, in pytest's cache, of the tests that passed in the last run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--remaining", action="store_true", help="leave out the tests that passed in the last run")
+
+
+def pytest_collection_modifyitems(config, items):
+    """With --remaining, keep what the last run deselected, skipped for lack of data, or failed."""
+    if config.getoption("remaining"):
+        passed = set(config.cache.get(PASSED, []))
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid in passed])
+        items[:] = [item for item in items if item.nodeid not in passed]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    is_worker = hasattr(config, "workerinput")
+    if hasattr(config, "cache") and not is_worker:
+        reports = terminalreporter.getreports("passed") + terminalreporter.getreports("xfailed")
+        config.cache.set(PASSED, [report.nodeid for report in reports])
 
 
 @pytest.fixture(autouse=True)

@@ -26,7 +26,8 @@ from tests.cluster import local_cluster
 from tests.data import scenes
 from tests.support import ROOT, SAMPLES, command, rfpca, write_folder, write_npy
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("recipes.md", "results.md", "python-api.md")
 
 
 def blocks(page, languages):
@@ -46,28 +47,30 @@ def cron_job(line):
     return f"{{ {line.split(maxsplit=5)[-1].strip()} || true; }} 2>&1"
 
 
-def why_not_run(code):
-    if "pip install" in code:
-        return "the set-up commands are run by .ci/run"
-    return "inotifywait is not installed" if "inotifywait" in code and not shutil.which("inotifywait") else None
-
-
 def examples(page):
-    """The benchmarks' commands have a test of their own."""
-    return [block for block in blocks(page, "sh|cron|python") if "-m benchmarks" not in block[1]]
+    """A page's code blocks, but for the set-up commands and the benchmarks, which have tests of their own."""
+    every = blocks(page, "sh|cron|python")
+    return [(language, code) for language, code in every if "pip install" not in code and "-m benchmarks" not in code]
 
 
-@pytest.mark.parametrize("reason", [why for page in PAGES for _, code in examples(page) if (why := why_not_run(code))])
-def test_an_example_that_is_not_run_here(reason):
-    pytest.skip(reason)
+def test_ci_runs_every_set_up_command_of_the_manual():
+    set_up = [code for page in PAGES for _, code in blocks(page, "sh") if "pip install" in code]
+    chosen_by = re.findall(r'\$\(readme_command "?([^")]+)"?\)', (ROOT / ".ci/run").read_text())
+    readme = (ROOT / "README.md").read_text()
+    run_by_ci = [re.search(rf"^python3 -m venv .*{words}.*\n", readme, re.MULTILINE)[0] for words in chosen_by]
+    assert sorted(set_up) == sorted(run_by_ci)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def page_case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+
+
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES if examples(page)])
 def test_the_commands_of_a_page_run_in_order(tmp_path, page):
     shutil.copytree(SAMPLES, "sample_data")
     for language, code in examples(page):
-        if why_not_run(code):
-            continue
+        if "inotifywait" in code and not shutil.which("inotifywait"):
+            pytest.skip("inotifywait is not installed")
         with ExitStack() as cleanup:
             address = cleanup.enter_context(local_cluster(tmp_path, 1)).address if "$SCHEDULER" in code else ""
             Path("snippet.py").write_text(code)
@@ -91,6 +94,7 @@ def test_moving_flagged_files_keeps_those_that_share_a_name(grey_model):
     assert sorted(Image.open(path).getpixel((0, 0)) for path in Path("rejects").iterdir()) == [0, 7, 255]
 
 
+@pytest.mark.slow
 def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
     job, camera = cron_job(recipe("--exit-verdict")), Path("camera")
     frames = scenes.shake_and_flicker(np.random.default_rng(0), 150 + 14 * 60)
@@ -128,14 +132,6 @@ def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
     assert shell(job).startswith("error: cannot read the model")
 
 
-@pytest.mark.parametrize(
-    "line", re.findall(r"^python -m benchmarks\S+$", "".join(map(Path.read_text, PAGES)), re.MULTILINE)
-)
-def test_each_benchmark_runs(monkeypatch, line):
-    monkeypatch.chdir(ROOT)
-    assert "| --- |" in shell(f"{line} --quick")
-
-
 def test_the_examples_in_the_help_run():
     shutil.copytree(SAMPLES, "sample_data")
     commands = re.findall(
@@ -149,12 +145,20 @@ def test_the_readme_shows_the_real_output():
     """Of the planted faults. Whether chance adds a false alarm is no part of it."""
     planted = (SAMPLES / "planted.csv").read_text()
 
-    def words(text):
-        lines = (re.sub(r"\b\d+\.\d+|^\d+ of", "", line).split() for line in text.splitlines())
-        return sorted(line for line in lines if ".png" not in line[0] or line[0].split("/", 1)[1] in planted)
+    def parsed(text):
+        """The lines without their decimals, the weights and the scores. Each is in the order of the files' names."""
+        lines = sorted(line.split() for line in re.sub(r"(?m)^\d+ of", "", text).splitlines())
+        rows = [line for line in lines if line[0].endswith(".png") and line[0].split("/", 1)[1] in planted]
+        words = [line for line in lines if not line[0].endswith(".png")] + [row[:2] + row[4:] for row in rows]
+        return words, [float(row[2]) for row in rows], [float(row[3]) for row in rows]
 
     done = rfpca("detect", "sample_data/parts", "--format", "table", cwd=ROOT)
-    assert words(done.out + done.err) == words(blocks(ROOT / "README.md", "text")[0][1])
+    words, weights, scores = parsed(done.out + done.err)
+    shown_words, shown_weights, shown_scores = parsed(blocks(ROOT / "README.md", "text")[0][1])
+    assert words == shown_words
+    assert len(scores) == 7
+    assert weights == pytest.approx(shown_weights, rel=0.01)
+    assert scores == pytest.approx(shown_scores, abs=0.25)
 
 
 def test_the_command_reference_is_current():
