@@ -22,7 +22,7 @@ class Peak:
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:
-        """None leaves the view out of a model."""
+        """The view before it has learnt anything, or None to leave it out of a model."""
         return None if spec.pictures else cls()
 
     def measure(self, features: Features) -> Floats:
@@ -30,11 +30,11 @@ class Peak:
         return np.abs(features.whitened.white).reshape(features.count, -1).max(axis=1, keepdims=True)
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        """The fitter is called for each choice of normal items that is tried."""
+        """A function that fits the view. It is called for each choice of normal items that is tried."""
 
         def fitter(reference: ReferenceSet) -> ViewFit:
-            view = replace(self, usual=float(np.median(sample.measured[reference.members])))
-            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+            usual = float(np.median(sample.measured[reference.members]))
+            return ViewFit.of(replace(self, usual=usual), sample, reference)
 
         return fitter
 
@@ -46,7 +46,7 @@ class Peak:
         return departures
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
-        """None passes the item on to the next view."""
+        """The reason for a flag, or None to pass the item on to the next view."""
         if case.strongest is None:  # another view's statistic set the score
             return None
         sentence = "The cell at row {row}, column {col} is far off."

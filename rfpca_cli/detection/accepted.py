@@ -13,7 +13,7 @@ from rfpca_cli.matrix_t.items import Block
 
 @dataclass(frozen=True, eq=False)
 class Recalibration:
-    """Calling it takes the sensors' new gains and offsets out of some items."""
+    """The sensors' new gains and offsets. Calling it takes them out of some items."""
 
     gains: Floats
     offsets: Floats
@@ -31,15 +31,15 @@ class Change:
     by_view: tuple[Floats, ...]
 
     def undone(self, measures: Measures) -> Measures:
-        by_view: list[Floats] = [
-            measured - change for measured, change in zip(measures.by_view, self.by_view, strict=True)
-        ]
+        by_view: list[Floats] = [own - change for own, change in zip(measures.by_view, self.by_view, strict=True)]
         return replace(measures, places=measures.places - self.places, by_view=by_view)
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """The views' covariances and the calibration describe the fitted items, so under a new condition normal evidence
+    """The corrections that let a detector pass the accepted items and their like.
+
+    The views' covariances and the calibration describe the fitted items, so under a new condition normal evidence
     can be higher, or vary more. The slopes and shifts map it back to the fitted items' level and spread.
     """
 
@@ -53,7 +53,8 @@ class Adaptation:
     known: tuple[InSampleCorrection, ...] = ()
 
     def lowered(self, evidence: Floats, neighbours: Neighbours) -> Floats:
+        """The evidence, corrected by each accepted prototype in proportion to its weight. It is never raised."""
         weights = np.maximum(neighbours.matrix(self.first_slot + len(self.slopes)), 0).astype(np.float64)
         shares = weights[:, self.first_slot :] / weights.sum(axis=1, keepdims=True)
-        lowered: Floats = evidence + np.minimum((shares @ (self.slopes - 1)) * evidence + shares @ self.shifts, 0)
-        return lowered
+        correction = (shares @ (self.slopes - 1)) * evidence + shares @ self.shifts
+        return evidence + np.minimum(correction, 0)

@@ -15,10 +15,13 @@ from rfpca_cli.options import DEFAULT_THRESHOLD
 
 KNOTS = 17
 ROUNDING = 5e-7  # a few steps of float32
+
 # The rest are checked by `false_alarms` on one side, and by the recall in `ablation` on the other.
-# An exponential is fitted to the highest values. It takes at most this share of them, and for the joined number at most
-# this many times the root of their count, so that a large sample relies less on that shape.
-TAIL_SHARE, JOINED_TAIL_ROOTS, MIN_TAIL_ITEMS = 0.3, 3.0, 4
+TAIL_SHARE = 0.3  # an exponential is fitted to the highest values, and takes at most this share of them
+MIN_TAIL_ITEMS = 4
+# The joined number's tail also takes at most this many times the root of the count, so that a large sample relies less
+# on the exponential shape.
+JOINED_TAIL_ROOTS = 3.0
 # Where the highest values may be faults and are censored, a tail takes more, so that enough of it is left to estimate
 # its scale from. Each statistic's then takes up to this share.
 WIDEST_TAIL_SHARE = 0.5
@@ -31,12 +34,16 @@ MIN_JOINED_SCALE = 0.3  # an exact chance would give 1 / ln 10 = 0.43
 COUNT_DEVIATIONS = 0.6
 # A fitted item that scores up to this many times log10 of the number of items may be a fault, or the long tail of the
 # normal items. The limit is lower for a few items, whose tail already allows much for its own uncertainty.
-DOUBTFUL_LOGS, DOUBTFUL_RANGE = 3.0, (5.0, 9.0)
+DOUBTFUL_LOGS = 3.0
+DOUBTFUL_RANGE = (5.0, 9.0)
 
 
 @dataclass(frozen=True)
 class Tail:
-    """Calling it gives −log10 of the chance of a higher value: counted up to the last knot, exponential beyond."""
+    """The distribution of a number among normal items: empirical up to the last knot, and exponential beyond it.
+
+    Calling it gives each value's score, which is −log10 of the chance of a higher value.
+    """
 
     knots: Floats
     knot_scores: Floats
@@ -45,20 +52,26 @@ class Tail:
 
     @classmethod
     def fit(cls, values: Floats, tail_items: float, min_scale: float, censored: float = 0) -> "Tail":
-        """At least the highest `censored` values are censored."""
+        """Fits the exponential to the highest `tail_items` values, of which at least `censored` are censored."""
         ordered = np.sort(values.astype(np.float64))
         count = len(ordered)
         in_tail = min(max(round(tail_items), MIN_TAIL_ITEMS), count - 2)
         ranks = np.linspace(0, count - in_tail - 1, KNOTS)
         knots = np.interp(ranks, np.arange(count), ordered)
-        support = max(in_tail - max(math.ceil(CENSORED_SHARE * in_tail), int(censored)), 1)
+        knot_scores = -np.log10((count - ranks) / (count + 1))
+        censored = max(math.ceil(CENSORED_SHARE * in_tail), int(censored))
+        support = max(in_tail - censored, 1)
         excess = ordered[-in_tail:] - knots[-1]
         scale = float(np.minimum(excess, excess[support - 1]).sum() / support)
-        return cls(knots, -np.log10((count - ranks) / (count + 1)), max(scale, min_scale), support)
+        return cls(knots, knot_scores, max(scale, min_scale), support)
 
     def checked(self, values: Floats, floor: Callable[[Floats], Floats] = np.zeros_like) -> "Tail":
-        """Lowered wherever more of `values` lie above a score than its chance allows, but not below `floor` of it."""
-        ordered, count = np.sort(values), len(values)
+        """The tail, lowered wherever more of `values` lie above a score than its chance allows.
+
+        No score s falls below `floor(s)`.
+        """
+        ordered = np.sort(values)
+        count = len(values)
         highest = np.interp(count - np.geomspace(1, TAIL_SHARE * count, KNOTS), np.arange(count), ordered)
         knots = np.sort(np.concatenate([self.knots, highest, [self.value_at(10**-DEFAULT_THRESHOLD)]]))
         above = np.interp(knots, ordered, np.arange(count, 0, -1))
@@ -69,14 +82,16 @@ class Tail:
 
     def __call__(self, values: Floats) -> Floats:
         # Where knots are tied the score jumps, and another CPU may round a value to just below them.
-        values = values + ROUNDING * np.abs(values, dtype=np.float64)
+        return self.exact_scores(values + ROUNDING * np.abs(values, dtype=np.float64))
+
+    def exact_scores(self, values: Floats) -> Floats:
+        """The scores with no allowance for rounding."""
         beyond = np.maximum(values - self.knots[-1], 0) / self.scale
         if self.support is not None:
             # The chance, averaged over the scales that so few values leave possible.
             beyond = self.support * np.log1p(beyond / self.support)
         below = np.maximum(self.knots[0] - values, 0) / self.scale  # keeps the lowest values in order
-        scores: Floats = np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
-        return scores
+        return np.interp(values, self.knots, self.knot_scores) / (1 + below) + beyond / math.log(10)
 
     def value_at(self, chance: float) -> float:
         """The value that this share of the normal items exceed, with `scale` taken as exact."""
@@ -100,6 +115,8 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Calibration:
+    """A tail for each statistic, and one for the number that joins them."""
+
     statistics: tuple[Statistic, ...]
     tails: tuple[Tail, ...]
     joined_tail: Tail
@@ -110,7 +127,7 @@ class Calibration:
 
     @classmethod
     def fit(cls, normal: Floats, statistics: tuple[Statistic, ...], censored: float = 0) -> "Calibration":
-        """From the held-out evidence of normal items, (n, statistics). The highest `censored` of them may be faults."""
+        """Fits the held-out evidence of normal items, (n, statistics). The highest `censored` may be faults."""
         count = len(normal)
         own_items = min(TAIL_SHARE * count + 2 * censored, WIDEST_TAIL_SHARE * count)
         joined_items = min(TAIL_SHARE * count, max(JOINED_TAIL_ROOTS * math.sqrt(count), 3 * censored))
@@ -125,19 +142,19 @@ class Calibration:
         return replace(unjoined, joined_tail=Tail.fit(joined, joined_items, MIN_JOINED_SCALE, censored))
 
     def checked(self, normal: Floats) -> "Calibration":
-        """Corrected where it would flag more of these normal items than it states."""
+        """The calibration, corrected where it would flag more of these normal items than it states."""
         return replace(self, joined_tail=self.joined_tail.checked(self._joined(self.statistic_scores(normal))))
 
     def hedged(self, evidence: Floats) -> "Calibration":
-        """With the doubtful items of a mixed folder counted as normal, but still flagged at the default threshold.
+        """Allows for the doubtful items of a mixed folder, which may be faults or rare normal items.
 
+        They count as normal, so their scores fall, but never to the default threshold: they are still flagged there.
         If they were normal, a stricter threshold then flags far fewer of them.
         """
         limit = np.clip(DOUBTFUL_LOGS * math.log10(len(evidence)), *DOUBTFUL_RANGE).item()
 
         def floor(scores: Floats) -> Floats:
-            lowest: Floats = DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / (limit - DEFAULT_THRESHOLD)
-            return lowest
+            return DEFAULT_THRESHOLD + (scores - DEFAULT_THRESHOLD) / (limit - DEFAULT_THRESHOLD)
 
         joined = self._joined(self.statistic_scores(evidence))
         doubtful = joined[self.joined_tail(joined) < limit]
@@ -147,32 +164,35 @@ class Calibration:
         return self.item_scores(self.statistic_scores(evidence))
 
     def statistic_scores(self, evidence: Floats) -> Floats:
+        """(n, statistics): the score of each statistic on its own."""
         columns = zip(self.statistics, self.tails, evidence.T, strict=True)
         return np.stack([found if statistic.is_score else tail(found) for statistic, tail, found in columns], axis=1)
 
     def item_scores(self, statistic_scores: Floats) -> Floats:
-        limits = statistic_scores[:, [statistic.is_score for statistic in self.statistics]].max(axis=1, initial=0)
-        scores: Floats = np.maximum(self.joined_tail(self._joined(statistic_scores)), limits)
-        return scores
+        """(n,): the joined score, or the score against one of the user's limits if that is higher."""
+        by_limits = statistic_scores[:, self._is_score].max(axis=1, initial=0)
+        return np.maximum(self.joined_tail(self._joined(statistic_scores)), by_limits)
 
     def strongest(self, statistic_scores: Floats) -> int:
         """Which of one item's statistics does most to set its score."""
-        item = statistic_scores[None]
-        limits = np.where([statistic.is_score for statistic in self.statistics], statistic_scores, -np.inf)
-        by_limit = limits.max() > self.joined_tail(self._joined(item))[0]
-        return int((limits if by_limit else self._weighted(item)[0]).argmax())
+        by_limits = np.where(self._is_score, statistic_scores, -np.inf)
+        joined_score = self.joined_tail(self._joined(statistic_scores[None]))[0]
+        if by_limits.max() > joined_score:
+            return int(by_limits.argmax())
+        return int(self._weighted(statistic_scores).argmax())
+
+    @property
+    def _is_score(self) -> list[bool]:
+        return [statistic.is_score for statistic in self.statistics]
 
     def _weighted(self, statistic_scores: Floats) -> Floats:
-        weighted: Floats = statistic_scores + np.array(
-            [-math.inf if each.is_score or each.log_weight is None else each.log_weight for each in self.statistics]
-        )
-        return weighted
+        logs = [-math.inf if each.is_score or each.log_weight is None else each.log_weight for each in self.statistics]
+        return statistic_scores + np.array(logs)
 
     def _joined(self, statistic_scores: Floats) -> Floats:
-        return self._highest(self._weighted(statistic_scores))
+        return self._soft_maximum(self._weighted(statistic_scores))
 
-    def _highest(self, scores: Floats) -> Floats:
+    def _soft_maximum(self, scores: Floats) -> Floats:
         """The highest of each row, and a little more where others agree with it."""
         power = self.sharpness * math.log(10)
-        highest: Floats = np.logaddexp.reduce(scores * power, axis=1) / power
-        return highest
+        return np.logaddexp.reduce(scores * power, axis=1) / power

@@ -11,19 +11,21 @@ from functools import cached_property
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
-from rfpca_cli.detection.reference import NO_SLOT, padded
+from rfpca_cli.detection.reference import NO_SLOT, padded, squared_distances
+from rfpca_cli.matrix_t.items import slices
 
 SKETCH_SIDE = 8
 # An item is partly recognised within this share of the usual squared distance between fitted items, and fully within
 # half of that. Checked by the fitted pictures in `quality robustness`.
 REACH = 0.2
-RADIUS_ITEMS = 256
+RADIUS_ITEMS = 256  # how many items that usual distance is taken from
 SAME_WITHIN = 1e-4  # of the squared radius
+MATCH_ITEMS = 32  # are matched at a time, so that their table of distances stays in cache
 
 
 @dataclass(frozen=True, eq=False)
 class Sketcher:
-    """Reduces a whitened item to a few random sums, which keep distances between items roughly as they are."""
+    """A random projection. It reduces a whitened item to a few sums, which roughly keep the distances between items."""
 
     left: Floats
     right: Floats
@@ -34,8 +36,8 @@ class Sketcher:
         left, right = (np.linalg.qr(random.standard_normal((side, min(side, SKETCH_SIDE))))[0] for side in shape)
         return cls(np.ascontiguousarray(left.T, np.float32), np.ascontiguousarray(right, np.float32))
 
-    def __call__(self, white: Floats) -> Floats:
-        return (self.left @ white.astype(np.float32, copy=False) @ self.right).reshape(len(white), -1)
+    def __call__(self, whitened: Floats) -> Floats:
+        return (self.left @ whitened.astype(np.float32, copy=False) @ self.right).reshape(len(whitened), -1)
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Match:
 
 @dataclass(frozen=True, eq=False)
 class InSampleCorrection:
-    """The arrays have a fixed length, of which `count` rows are used."""
+    """The sketches of known items, and their corrections. The arrays have a fixed length; `count` rows are used."""
 
     sketcher: Sketcher
     sketches: Floats
@@ -63,14 +65,17 @@ class InSampleCorrection:
     def of(
         cls, sketcher: Sketcher, sketches: Floats, slots: Ints, corrections: Floats, length: int
     ) -> "InSampleCorrection":
-        some = sketches[:RADIUS_ITEMS].astype(np.float64)
-        distances = np.vecdot(some, some)[:, None] + np.square(sketches, dtype=np.float64).sum(axis=1)
-        distances -= 2 * some @ sketches.T
+        precise = sketches.astype(np.float64)
+        distances = squared_distances(precise[:RADIUS_ITEMS], precise)
         np.fill_diagonal(distances, np.inf)
-        radius = max(REACH * float(np.median(distances.min(axis=1))), 1e-12)
-        arrays = (sketches, slots.astype(np.int16), corrections.astype(np.float32))
-        sketches, slots, corrections = (padded(array, length) for array in arrays)
-        return cls(sketcher, sketches, slots, corrections, len(arrays[0]), radius)
+        return cls(
+            sketcher=sketcher,
+            sketches=padded(sketches, length),
+            slots=padded(slots.astype(np.int16), length),
+            corrections=padded(corrections.astype(np.float32), length),
+            count=len(sketches),
+            squared_radius=max(REACH * float(np.median(distances.min(axis=1))), 1e-12),
+        )
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats]:
@@ -80,11 +85,12 @@ class InSampleCorrection:
     def match(self, sketches: Floats) -> Match:
         known, half_norms = self._table
         nearest = np.empty(len(sketches), np.intp)
-        for start in range(0, len(sketches), 32):  # so that the table of distances stays in cache
-            products = sketches[start : start + 32] @ known.T
-            nearest[start : start + 32] = np.subtract(half_norms, products, out=products).argmin(axis=1)
+        for some in slices(len(sketches), MATCH_ITEMS):
+            products = sketches[some] @ known.T
+            nearest[some] = np.subtract(half_norms, products, out=products).argmin(axis=1)
         offsets = sketches - known[nearest]
         apart = np.vecdot(offsets, offsets) / np.broadcast_to(self.squared_radius, self.count)[nearest]
         closeness = np.clip(2 - 2 * apart, 0, 1)
         slots = np.where(closeness > 0, self.slots[nearest], NO_SLOT)
-        return Match(slots, closeness, closeness[:, None] * self.corrections[nearest], apart < SAME_WITHIN)
+        corrections = closeness[:, None] * self.corrections[nearest]
+        return Match(slots, closeness, corrections, same=apart < SAME_WITHIN)

@@ -1,23 +1,18 @@
-"""What the rest of the program asks of a detector, whichever format version it comes from."""
+"""What goes into a detector and what comes out, whichever format version the detector comes from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats, Numbers
+from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.options import Box, Rule, Shape
 
-Stored = tuple[dict[str, Any], dict[str, Numbers]]  # attributes and arrays of a model file
-
-EXTREME = (
-    "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
-    "Look for noise, or a wrong level or scale."
-)
+if TYPE_CHECKING:
+    from rfpca_cli.detection.patches.memory_bank import PatchScorer
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,9 +56,9 @@ class InputSpec:
     input_shape: Shape
     channels: int
     from_images: bool
-    white: int | None
+    white: int | None  # the white level, if the files give one
     ignored: Bools  # (rows, cols): the cells that no item has
-    from_tables: bool  # or with spectra; either way the items have lengths and details
+    from_tables: bool  # also true of items with spectra; either way the items have lengths and details
     copied: bool = False  # whether detection sees copies of the items. `ignored` is then of their size.
     spectral: tuple[int, ...] = ()  # the sensors that have a spectrum
 
@@ -74,7 +69,7 @@ class Interval(NamedTuple):
     sensor: int
     first: int
     last: int
-    detail: int | None = None  # the kind of detail that showed it, if one did
+    detail: int | None = None  # GLITCH or FROZEN, if single samples showed it
     band: int | None = None  # of the sensor's spectrum, if that is what departs
 
 
@@ -92,7 +87,7 @@ class Explanation:
 
 @dataclass(frozen=True)
 class Predictions:
-    """For the items of one block. Both functions take an item's position in the block."""
+    """The weights and scores of a block's items. Both functions take an item's position in the block."""
 
     weights: Floats
     scores: Floats
@@ -113,28 +108,15 @@ class Predictions:
 
 @dataclass(frozen=True)
 class ImageStatistics:
-    """Among fitted pictures, the logs of brightness, red over blue, sharpness and grain. NaN is unknown."""
+    """The usual logs of some pictures' brightness, red over blue, sharpness and grain. NaN is unknown."""
 
     medians: Floats
     spreads: Floats
 
 
-class NetworkScorer(Protocol):
-    """The part of a detector that needs the pretrained network."""
-
-    @property
-    def sha256(self) -> str:
-        """Of the network's weights."""
-
-    @property
-    def read_size(self) -> Shape:
-        """The size at which a picture is read for the network."""
-
-    def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Floats:
-        """The map that a block of one item must carry to be scored. `enlarged` is the item at `read_size`."""
-
-
 class Scorer(Protocol):
+    """What the rest of the program asks of a `Detector`, or of the detector of a format 1 file."""
+
     adaptable: ClassVar[bool]  # whether `rfpca accept` can add to it
 
     @property
@@ -161,17 +143,18 @@ class Scorer(Protocol):
         """What is taken out of each picture before it is compared. None unless the items are known to be pictures."""
 
     @property
-    def network(self) -> NetworkScorer | None: ...
+    def network(self) -> "PatchScorer | None":
+        """The part that needs the pretrained network, if it has one."""
 
     @property
     def image_statistics(self) -> ImageStatistics | None: ...
 
     @property
     def usual_length(self) -> float | None:
-        """Of recordings, in rows."""
+        """The usual number of rows, if the items are recordings."""
 
     def predict(self, block: Block) -> Predictions:
-        """`block` must not be empty. No item's prediction depends on the others in it."""
+        """Scores a block, which must not be empty. No item's prediction depends on the others in it."""
 
     def check(self, item: Block) -> None:
         """Raises an exception if its arrays do not fit together. `item` is the mean, with a recording's extras."""

@@ -76,6 +76,7 @@ def test_false_alarms_are_as_stated(df, count, clean, low, high):
 
 
 @pytest.mark.parametrize("scene", ["shake", "focus", "beam", "silhouette"])
+@pytest.mark.slow
 def test_the_ends_of_a_wandering_condition_are_not_taken_for_faults(scene):
     rates = []
     for seed in range(4):

@@ -12,11 +12,13 @@ from tests.data import scenes, trials
 from tests.support import SAMPLES, pictures, public, rfpca, write_npy
 
 
+@pytest.mark.slow
 def test_a_change_of_under_a_grey_level_passes(tmp_path):
     (flagged,) = public(robustness.fine_bottles, tmp_path, 0).values()
     assert flagged <= 0.1
 
 
+@pytest.mark.slow
 def test_gaps_in_real_recordings_pass(tmp_path):
     assert max(public(robustness.gaps, tmp_path, 0).values()) <= 0.05
 
@@ -34,6 +36,7 @@ def test_gaps_in_smooth_recordings_pass_and_hide_no_other_fault():
     assert (model.predict(cycles[300:]) < 0).all()
 
 
+@pytest.mark.slow
 def test_an_unsteady_camera_keeps_the_stated_rate(tmp_path):
     at_one_percent, at_a_tenth = np.mean([[*robustness.unsteady_camera(tmp_path, seed).values()] for seed in (0, 1)], 0)
     assert at_one_percent <= 0.02

@@ -130,6 +130,7 @@ def test_curves_get_no_column_of_frequencies():
 
 
 @pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.slow
 def test_a_long_strip_keeps_a_fine_flaw(tmp_path, colour):
     items = pictures(41, (24, 256), colour=colour)
     items[-1, 10:14, 200:204:2] = 255

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
-from rfpca_cli.detection.features.pooling import even_weights, pooled, pooled_to, windows
+from rfpca_cli.detection.features.pooling import even_weights, mixed_derivative, pooled, pooled_to, windows
 from rfpca_cli.detection.features.texture import ACROSS, DOWN, ENERGY, LEAN, LEVEL, MAPS, Texture
 from rfpca_cli.detection.normalise.normaliser import Normalised
 from rfpca_cli.matrix_t.distribution import Factor, MatrixT, unlocked_property
@@ -16,8 +15,8 @@ from rfpca_cli.matrix_t.fitting.update import Floor
 from rfpca_cli.matrix_t.items import LENGTHS, Block, Extras, items_in, slices
 from rfpca_cli.matrix_t.whitening import Whitener
 
-# MERGED screening.features.batch
-# Some items as the views compare them.
+ALONG_ROWS = (*range(DOWN), ACROSS, LEVEL)  # the maps that describe a row
+LEAST_TRUST = 1e-4  # anything lower counts as 0: its powers would be denormal floats, which are very slow
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Batch:
 
     @classmethod
     def joined(cls, parts: Sequence["Batch"]) -> "Batch":
-        """Of normalised pictures."""
+        """Joins batches of normalised pictures."""
         normalised = Normalised.joined([part.normalised for part in parts if part.normalised is not None])
         return cls.of(np.concatenate([part.block.ids for part in parts]), normalised)
 
@@ -55,10 +54,6 @@ class Batch:
         if self.normalised is not None:
             return self.normalised.holes
         return np.isnan(self.block.values) if self.block.gaps else None
-
-
-# MERGED screening.features.extractor
-# The fitted part of feature extraction: the model that whitens items, and the settings of the features.
 
 
 @dataclass(frozen=True)
@@ -86,19 +81,19 @@ class FeatureExtractor:
     @classmethod
     def of(cls, model: MatrixT, floor: Floor, examples: "Batch") -> "FeatureExtractor":
         holes = examples.holes
-        usual = None if holes is None else np.median(holes.astype(np.float32), axis=0)
+        usual = np.zeros(0) if holes is None else np.median(holes.astype(np.float32), axis=0)
         texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
         lean_floor = math.prod(min(cls.grid / side, 1) for side in model.mean.shape)
-        return cls(model, texture, usual if usual is not None and usual.any() else None, lean_floor=lean_floor)
+        return cls(model, texture, usual_holes=usual if usual.any() else None, lean_floor=lean_floor)
 
     def filling_by(self, model: MatrixT) -> "FeatureExtractor":
-        """A copy that fills gaps under `model`. Each model that fills gaps costs an inversion, so one is shared."""
+        """The extractor that fills gaps under `model`. Each such model costs an inversion, so one is shared."""
         extractor = replace(self)
         vars(extractor)["whitener"] = Whitener(self.model, filled_by=model)
         return extractor
 
     def for_fold(self, model: MatrixT, filled_by: MatrixT) -> "FeatureExtractor":
-        """With a fold's model. The units and bands stay the same, so that the folds' features can be compared."""
+        """The extractor with a fold's model. Units and bands stay the same, so that the folds can be compared."""
         extractor = replace(self, model=model, texture=self.texture.about(model.mean)).filling_by(filled_by)
         vars(extractor)["reaches"] = self.reaches
         return extractor
@@ -110,8 +105,7 @@ class FeatureExtractor:
     def loss_of(self, holes: Floats) -> Floats:
         """The share of each cell's whitened residual that comes from cells that were filled in."""
         down, across = self.reaches
-        loss: Floats = np.clip(down @ holes @ across.T, holes, 1)
-        return loss
+        return np.clip(down @ holes @ across.T, holes, 1)
 
     @unlocked_property
     def usual_loss(self) -> Floats:
@@ -121,44 +115,32 @@ class FeatureExtractor:
 
     @unlocked_property
     def floors(self) -> Floats:
-        """For the maps whose logs are taken. A band's floor is in proportion to its usual magnitude."""
-        row, col = (basis.shape[1] / basis.shape[0] for basis in (self.texture.row_basis, self.texture.col_basis))
-        bands = self.magnitude_floor * np.sqrt(np.outer([row, 1 - row], [col, 1 - col]).ravel() + 1e-3)
-        return np.array([*bands, *[self.slope_floor] * (LEAN - len(bands))], np.float32)[:, None, None]
+        return self.texture.floors(self.magnitude_floor, self.slope_floor)
 
     @unlocked_property
     def reaches(self) -> tuple[Floats, Floats]:
-        """For the rows and the columns: the share of each line's variance that moves to each other line."""
+        """The share of each row's variance that moves to each other row, and the same for the columns."""
         return _reach(self.model.rows, self.texture.row_basis), _reach(self.model.cols, self.texture.col_basis)
 
 
-def _reach(factor: Factor, basis: Floats) -> Floats:
-    """Whitening mixes correlated lines. The split into two bands can also mix unrelated ones, such as sensors."""
-    by_whitening, by_bands = np.square(factor.local_whitener * factor.unit), 2 * np.square(basis @ basis.T)
-    np.fill_diagonal(by_bands, 0)
-    reach: Floats = np.maximum(by_whitening / by_whitening.sum(axis=0), by_bands).astype(np.float32)
-    return reach
-
-
-# MERGED screening.features.features
-
-ALONG_ROWS = (*range(DOWN), ACROSS, LEVEL)  # the maps that describe a row
-
-
 class Features:
-    """Every array has the items on its first axis."""
+    """The features of one batch. Every array has the items on its first axis."""
 
     def __init__(self, extractor: FeatureExtractor, batch: Batch) -> None:
-        self.extractor, self.ids, self.normalised = extractor, batch.block.ids, batch.normalised
-        self.batch, self.extras = batch, batch.block.extras
+        self.extractor = extractor
+        self.batch = batch
+        self.normalised = batch.normalised
+        self.extras = batch.block.extras
         self.whitened = extractor.whitener(batch.block)
         self.holes = self.whitened.holes if self.normalised is None else self.normalised.holes
         self.poses = None if self.normalised is None else self.normalised.poses
-        self.count, self.rows, self.cols = self.whitened.white.shape
+        self.count, self.rows, self.cols = self.whitened.residuals.shape
+        self.shape = (self.rows, self.cols)
+        self.grid_shape = (min(extractor.grid, self.rows), min(extractor.grid, self.cols))  # of the places
 
     @unlocked_property
     def level(self) -> Floats:
-        """(n, rows, cols)"""
+        """(n, rows, cols): the residual in its lines' units."""
         return self.extractor.texture.level(self.whitened)
 
     @property
@@ -168,12 +150,13 @@ class Features:
 
     @property
     def by_row(self) -> dict[int, Floats]:
-        """Those of ALONG_ROWS, by their numbers, averaged over each whole row: (n, rows)."""
+        """The maps of ALONG_ROWS by their numbers, each averaged over whole rows to (n, rows)."""
         return self._averaged_maps[1]
 
     @unlocked_property
     def _averaged_maps(self) -> tuple[Floats, dict[int, Floats]]:
-        down, by_row = windows(self.rows, self.extractor.grid), dict[int, Floats]()
+        down = windows(self.rows, self.extractor.grid)
+        by_row: dict[int, Floats] = {}
         by_column = np.empty((self.count, MAPS, len(down), self.cols), np.float32)
         for number, cells in self.extractor.texture.maps(self.whitened.white, self.level):
             np.matmul(down, cells, out=by_column[:, number])
@@ -187,7 +170,7 @@ class Features:
         return None if self.holes is None else self.extractor.loss_of(self.holes.astype(np.float32, copy=False))
 
     def trust(self, per_site: Callable[[Floats], Floats], *, relative: bool = False) -> Floats:
-        """(n, sites), from 1 to 0. `per_site` averages a map, (n, rows, cols), over each site.
+        """(n, sites): how far each site is trusted, from 0 to 1. `per_site` averages (n, rows, cols) over each site.
 
         A filled cell has no noise and looks too smooth, so trust falls quickly with what an item lacks beyond the
         usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
@@ -215,8 +198,9 @@ class Features:
 
     @unlocked_property
     def place_trust(self) -> Floats:
-        """(n, places)"""
-        return _trusted(np.multiply(*self._place_shares))
+        """(n, places): the `trust` of each place."""
+        kept, share = self._place_shares
+        return _trusted(kept * share)
 
     @property
     def relative_place_trust(self) -> Floats:
@@ -229,16 +213,16 @@ class Features:
         averages = self.by_column.reshape(self.count, -1, self.cols) @ windows(self.cols, grid).T
         averages = averages.reshape(*self.by_column.shape[:3], -1)
         level = averages[:, LEVEL:]
+        lean = averages[:, LEAN] / (averages[:, ENERGY] + np.float32(self.extractor.lean_floor))
         features = [
             np.log(averages[:, :LEAN] + self.extractor.floors),
-            (averages[:, LEAN] / (averages[:, ENERGY] + np.float32(self.extractor.lean_floor)))[:, None],
+            lean[:, None],
             level,
             level - pooled(level, grid, width=1),
-            # Shading and edges along either axis have no mixed derivative, so it picks out blots and slanted edges.
-            _derivative(level.shape[2]) @ level @ _derivative(level.shape[3]).T,
+            mixed_derivative(level),
         ]
         if self.normalised is not None and self.normalised.colour is not None:
-            features.append(pooled_to(self.normalised.colour, level.shape[2:]))
+            features.append(pooled_to(self.normalised.colour, self.grid_shape))
         joined = np.concatenate(features, axis=1)
         return np.ascontiguousarray(joined.reshape(*joined.shape[:2], -1).mT)
 
@@ -246,14 +230,16 @@ class Features:
     def whole(self) -> Floats:
         """(n, 1, features): the mean over the places that can be trusted."""
         trust = self.place_trust[:, None] + np.float32(1e-9)
-        whole: Floats = trust @ self.places / trust.sum(axis=2, keepdims=True)
-        return whole
+        return trust @ self.places / trust.sum(axis=2, keepdims=True)
+
+
+def _reach(factor: Factor, basis: Floats) -> Floats:
+    """One axis of `reaches`. Whitening mixes correlated lines, and the split into bands can mix unrelated ones too."""
+    by_whitening = np.square(factor.local_whitener * factor.unit)
+    by_bands = 2 * np.square(basis @ basis.T)
+    np.fill_diagonal(by_bands, 0)
+    return np.maximum(by_whitening / by_whitening.sum(axis=0), by_bands).astype(np.float32)
 
 
 def _trusted(trust: Floats) -> Floats:
-    return np.where(trust < 1e-4, 0, trust)  # its powers would be denormal floats, which are very slow
-
-
-@cache
-def _derivative(length: int) -> Floats:
-    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)
+    return np.where(trust < LEAST_TRUST, 0, trust)

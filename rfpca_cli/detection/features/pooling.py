@@ -1,4 +1,4 @@
-"""Averaging the cells of an item over overlapping windows."""
+"""Pooling: reducing many cells to a few numbers, mostly by averages over overlapping windows."""
 
 from functools import lru_cache
 
@@ -21,7 +21,7 @@ def windows(length: int, most: int, width: float = 0.5) -> Floats:
 
 @lru_cache(maxsize=64)
 def even_weights(length: int) -> Floats:
-    """Multiplying by these takes a mean several times as fast as NumPy's own."""
+    """The weights of a plain mean. Multiplying by them is several times as fast as `mean`."""
     return np.full(length, 1 / length, np.float32)
 
 
@@ -37,34 +37,42 @@ def pooled_to(cells: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def spread_out(places: Floats, shape: tuple[int, ...]) -> Floats:
-    """From a value for each window, (..., down, across), smoothly back to a value for each cell."""
+    """Interpolates a value for each window, (..., down, across), smoothly back to a value for each cell."""
     down, across = map(_shares, shape, places.shape[-2:])
-    cells: Floats = down.T @ places @ across
-    return cells
+    return down.T @ places @ across
 
 
 @lru_cache(maxsize=64)
 def _shares(length: int, count: int) -> Floats:
-    shares: Floats = windows(length, count) / windows(length, count).sum(axis=0)
-    return shares
+    return windows(length, count) / windows(length, count).sum(axis=0)
+
+
+def mixed_derivative(places: Floats) -> Floats:
+    """The derivative down and across. Shading and edges along an axis have none, so it finds blots and slants."""
+    return _derivative(places.shape[-2]) @ places @ _derivative(places.shape[-1]).T
+
+
+@lru_cache(maxsize=64)
+def _derivative(length: int) -> Floats:
+    return np.array(np.gradient(np.eye(length), axis=0) if length > 1 else [[0]], np.float32)
 
 
 def median_of(pictures: Floats) -> Floats:
-    """Cell by cell, of pictures with no gaps. Sorting so few is several times as fast as np.median."""
+    """The median of each cell, over pictures with no gaps. Sorting so few is faster than np.median."""
     ordered = np.sort(pictures, axis=0)
-    median: Floats = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
-    return median
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
-def softened(cells: Floats) -> Floats:
-    """Each cell of a matrix averaged with the eight around it."""
-    padded = np.pad(cells, 1, mode="edge")
-    down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
-    return (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2
+def softened(cells: Floats, times: int = 1) -> Floats:
+    """A matrix blurred by the 3×3 binomial kernel. Importing scipy.ndimage for this would add 0.16 s to a run."""
+    for _ in range(times):
+        padded = np.pad(cells, 1, mode="edge")
+        down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
+        cells = (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2
+    return cells
 
 
 def worst(departures: Floats, share: float) -> Floats:
-    """(n,): the mean of each item's largest departures."""
+    """(n,): the mean of each item's largest departures, taking this share of them."""
     count = max(1, round(share * departures.shape[1]))
-    mean: Floats = np.sort(departures, axis=1)[:, -count:].mean(axis=1)
-    return mean
+    return np.sort(departures, axis=1)[:, -count:].mean(axis=1)

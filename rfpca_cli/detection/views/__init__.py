@@ -1,1 +1,1 @@
-"""The views. Each looks at an item in one way, and `registry.py` lists them."""
+"""The views. Each looks at an item in one way, and `ensemble.py` lists them."""

@@ -12,24 +12,33 @@ from rfpca_cli.detection.explain.heat import distance_heat, missing_detail
 from rfpca_cli.detection.features.extractor import Features
 from rfpca_cli.detection.features.texture import ENERGY, GRAIN
 from rfpca_cli.detection.reference import Neighbours, appended, padded
-from rfpca_cli.detection.results import EXTREME, Explanation
+from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.matrix_t.fitting.start import median_and_mad
 from rfpca_cli.matrix_t.whitening import log_distances
 
+FAR, NEAR = range(2)  # the statistics
+CLEAR_SCORE = 2.0  # above this, either gives the reason even if another statistic is stronger
 GRAIN_DEVIATIONS = 3.5
+EXTREME = (
+    "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
+    "Look for noise, or a wrong level or scale."
+)
 TOO_SMOOTH = "It has much less detail than normal. Look for a blank, blurred, dark or frozen item."
 
 
 @dataclass(frozen=True)
 class Distance:
-    """A high δ shows noise in an item with so many gaps that no place is trusted. A low one only names the reason."""
+    """Compares log δ with that of the normal items.
+
+    A high δ shows noise in an item with so many gaps that no place is trusted. A low one only names the reason.
+    """
 
     reasons: ClassVar[tuple[str, ...]] = ("extreme", "too-smooth")
     # Too far, and too near. The second is coarse, so that no local fault is called too smooth by chance.
     statistics: tuple[Statistic, ...] = (Statistic(2 * MINOR, resolution=0.001), Statistic(None, resolution=0.05))
     # An item is `extreme` only if three quarters of its places have gained this share of what log δ has. Otherwise the
-    # fault is in a part of it. Checked by the reasons in tests/screening/test_detector.py.
+    # fault is in a part of it. Checked by the reasons in tests/detection/test_detector.py.
     evenness: float = 0.5
     # An item is also `too-smooth` if its median place has lost this much of its log grain. It is raised to
     # GRAIN_DEVIATIONS where the normal items vary more.
@@ -46,16 +55,16 @@ class Distance:
         # Cells differ in how much of δ they usually hold, so δ says less when some are filled in.
         trust = features.trust(lambda loss: loss.mean(axis=(1, 2))[:, None], relative=True)
         count = features.places.shape[1]
-        quiet, grain = (
-            np.sort(features.places[..., kind])[:, at] for kind, at in ((ENERGY, count // 4), (GRAIN, count // 2))
-        )
+        quiet = np.sort(features.places[..., ENERGY])[:, count // 4]
+        grain = np.sort(features.places[..., GRAIN])[:, count // 2]
         return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** 0.25])
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         usual = sample.measured[sample.inliers]
-        lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * median_and_mad(usual[:, 2])[1])
+        _, grain_spread = median_and_mad(usual[:, 2])
+        lost_grain = max(self.lost_grain, GRAIN_DEVIATIONS * grain_spread)
         view = replace(self, lost_grain=lost_grain, centres=np.median(usual[:, :3], axis=0))
-        return lambda reference: ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+        return partial(ViewFit.of, view, sample)
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         offsets = appended(padded(self.offsets, first_slot), first_slot, measured[:, :3] - self.centres)
@@ -67,18 +76,20 @@ class Distance:
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         """How far above normal three logs are: of δ, of a quiet place's energy, and of the median place's grain."""
         centres = self.centres + neighbours.blend(self.offsets) if len(self.offsets) else self.centres
-        return (measured[:, :3] - centres) * measured[:, 3:]
+        logs, trust = np.split(measured, [3], axis=1)
+        return (logs - centres) * trust
 
     def evidence(self, departures: Floats) -> Floats:
-        too_far_and_too_near: Floats = departures[:, :1] * np.array([1, -1])
-        return too_far_and_too_near
+        return departures[:, :1] * np.array([1, -1])
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
-        features, (far, near), (overall, quiet, grain) = case.features, case.scores, case.departures
-        if near > 2 or case.strongest == 1 or grain < -self.lost_grain:
+        features = case.features
+        overall, quiet, grain = case.departures
+        too_near = case.scores[NEAR] > CLEAR_SCORE or case.strongest == NEAR
+        if too_near or grain < -self.lost_grain:
             return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, features))
-        if (far > 2 or case.strongest == 0) and quiet > self.evenness * overall:
-            return case.explained(
-                "extreme", EXTREME, partial(distance_heat, features.extractor.model, features.whitened)
-            )
+        too_far = case.scores[FAR] > CLEAR_SCORE or case.strongest == FAR
+        if too_far and quiet > self.evenness * overall:
+            heat = partial(distance_heat, features.extractor.model, features.whitened)
+            return case.explained("extreme", EXTREME, heat)
         return None

@@ -1,4 +1,4 @@
-"""A model's views, worked together. Their results are lists in the views' order."""
+"""The list of all views, and the ensemble that runs a model's own. Its results are lists in the views' order."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,12 +13,11 @@ from rfpca_cli.detection.calibration import Statistic
 from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
 from rfpca_cli.detection.in_sample import Sketcher
 from rfpca_cli.detection.reference import Neighbours
-from rfpca_cli.detection.views.background import Background
 from rfpca_cli.detection.views.distance import Distance
 from rfpca_cli.detection.views.limits import Lighting, Position
 from rfpca_cli.detection.views.lines import Lines
 from rfpca_cli.detection.views.network import Network, WholePicture
-from rfpca_cli.detection.views.places import Places, Whole
+from rfpca_cli.detection.views.places import Background, Places, Whole
 from rfpca_cli.detection.views.protocol import (
     KeepsLimits,
     KeepsPrototypes,
@@ -33,10 +32,8 @@ from rfpca_cli.detection.views.streaks import Streaks
 from rfpca_cli.matrix_t.items import CACHE_CELLS
 from rfpca_cli.matrix_t.whitening import log_distances
 
-# MERGED screening.views.registry
-# Every view, by its name in the model file.
-
-# They are asked to explain an item in this order, so the most specific reasons come first.
+# Every view, by its name in the model file. They are asked to explain an item in this order, so the most specific
+# reasons come first.
 VIEWS: dict[str, type[TrainableView]] = {
     "length": Length,  # padding makes a short recording odd to the other views too
     "lighting": Lighting,
@@ -52,9 +49,6 @@ VIEWS: dict[str, type[TrainableView]] = {
     "appearance": WholePicture,
     "places": Places,  # explains every item
 }
-
-
-# MERGED screening.views.ensemble
 
 
 @dataclass(frozen=True)
@@ -78,29 +72,43 @@ class Measures:
 
     @classmethod
     def joined(cls, parts: Sequence["Measures"]) -> "Measures":
-        return parts[0] if len(parts) == 1 else cls.gathered(parts, np.concatenate([part.ids for part in parts]))
+        if len(parts) == 1:
+            return parts[0]
+        return cls.gathered(parts, np.concatenate([part.ids for part in parts]))
 
     @classmethod
     def gathered(cls, parts: Iterable["Measures"], ids: Ints) -> "Measures":
-        """From parts in any order, which between them hold the ascending `ids`. Only one is held at a time."""
+        """Joins parts that come in any order, and between them hold the ascending `ids`. It holds one at a time."""
         wholes: list[Floats] = []
         for part in parts:
-            arrays = part.arrays
-            wholes = wholes or [np.empty((len(ids), *array.shape[1:]), array.dtype) for array in arrays]
+            if not wholes:
+                wholes = [np.empty((len(ids), *array.shape[1:]), array.dtype) for array in part.arrays]
             at = np.searchsorted(ids, part.ids)
-            for whole, array in zip(wholes, arrays, strict=True):
+            for whole, array in zip(wholes, part.arrays, strict=True):
                 whole[at] = array
         logs, sketches, places, trust, *by_view = wholes
         return cls(ids, logs, sketches, places, trust, by_view)
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """How some items depart from their neighbours."""
+
+    neighbours: Neighbours
+    departures: list[Floats]  # one array for each view
+    statistics: Floats  # (n, statistics): the score of each on its own
+    scores: Floats
+
+
+@dataclass(frozen=True)
 class Ensemble:
+    """A model's views. Most methods call the method of the same name on each view that has it."""
+
     views: dict[str, View]  # in the order in which they are asked to explain an item
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> "Ensemble":
-        planned = {name: kind.plan(spec) for name, kind in VIEWS.items()}
+        planned = {name: view.plan(spec) for name, view in VIEWS.items()}
         return cls({name: view for name, view in planned.items() if view is not None})
 
     @property
@@ -114,23 +122,23 @@ class Ensemble:
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
     def fitters(self, samples: Iterable[ViewSample]) -> list[ViewFitter]:
-        """Of a planned ensemble."""
+        """Each view's fitter. The ensemble must come from `plan`."""
         pairs = zip(self.views.values(), samples, strict=True)
         return [cast(TrainableView, view).fitter(sample) for view, sample in pairs]
 
     def allowing(self, by_view: list[Floats]) -> "Ensemble":
-        pairs = zip(self.views.items(), by_view, strict=True)
-        return Ensemble(
-            {name: view.allowing(own) if isinstance(view, KeepsLimits) else view for (name, view), own in pairs}
-        )
+        views = dict(self.views)
+        for (name, view), measured in zip(self.views.items(), by_view, strict=True):
+            if isinstance(view, KeepsLimits):
+                views[name] = view.allowing(measured)
+        return Ensemble(views)
 
     def with_prototypes(self, by_view: list[Floats], first_slot: int) -> "Ensemble":
-        return Ensemble(
-            {
-                name: view.with_prototypes(own, first_slot) if isinstance(view, KeepsPrototypes) else view
-                for (name, view), own in zip(self.views.items(), by_view, strict=True)
-            }
-        )
+        views = dict(self.views)
+        for (name, view), measured in zip(self.views.items(), by_view, strict=True):
+            if isinstance(view, KeepsPrototypes):
+                views[name] = view.with_prototypes(measured, first_slot)
+        return Ensemble(views)
 
     def deviations(self, measures: Measures, neighbours: Neighbours) -> list[Floats]:
         return [
@@ -140,8 +148,9 @@ class Ensemble:
 
     def measure(self, features: Features, sketcher: Sketcher) -> Measures:
         by_view = [view.measure(features) for view in self.views.values()]
-        logs, sketches = log_distances(features.whitened), sketcher(features.whitened.white)
-        return Measures(features.ids, logs, sketches, features.places, features.place_trust, by_view)
+        logs = log_distances(features.whitened)
+        sketches = sketcher(features.whitened.white)
+        return Measures(features.batch.block.ids, logs, sketches, features.places, features.place_trust, by_view)
 
     def measure_all(self, extractor: FeatureExtractor, batch: Batch, sketcher: Sketcher) -> list[Measures]:
         return [self.measure(Features(extractor, chunk), sketcher) for chunk in batch.chunks(CACHE_CELLS)]
@@ -151,6 +160,6 @@ class Ensemble:
         return [view.compare(measured, neighbours) for view, measured in pairs]
 
     def evidence(self, departures: Sequence[Floats]) -> Floats:
-        """(n, statistics)"""
+        """(n, statistics): all the views' evidence, side by side."""
         pairs = zip(self.views.values(), departures, strict=True)
         return np.hstack([view.evidence(found) for view, found in pairs], dtype=np.float64)

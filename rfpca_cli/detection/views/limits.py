@@ -1,4 +1,4 @@
-"""For the views that hold a measure, such as the light, to the normal items' range plus a tolerance."""
+"""The views that hold a picture's light and pose to the normal items' range, plus a tolerance."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,8 +15,6 @@ from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.options import DEFAULT_THRESHOLD
 
-# MERGED screening.views.limits
-
 # In a mixed folder, the range starts as the shortest one that leaves out no more items than the view allows. It then
 # runs on to the first gap that is wider than the tolerance, and than this share of the starting range.
 # Checked by `quality robustness` and `false_alarms`.
@@ -24,46 +22,26 @@ WIDE_GAP = 0.5
 # A small sample's range is shorter than the true one, by a share of about SHORTFALL / items. Each end is moved out by
 # that share of the range. A small sample also has wide gaps by chance, so GAP_SHORTFALLS times that share is added to
 # WIDE_GAP. Checked by `false_alarms`.
-SHORTFALL, GAP_SHORTFALLS = 8.0, 8
+SHORTFALL = 8.0
+GAP_SHORTFALLS = 8
+MOST_ODD_GAINS = 0.4  # of a mixed folder, as when a lamp fails for part of a night; checked by `quality robustness`
+# If more of a mixed folder lies apart than this, the part has no usual position. Checked by the silhouettes in
+# `false_alarms`.
+MOST_ODD_POSES = 0.1
+LEAST_GAIN = 1e-3  # so that a black picture's gain has a log
+ANGLE = 2  # the last of a pose's three numbers
 
-
-def normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
-    """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
-    shortfall = SHORTFALL / reference.inliers.sum()
-
-    def ends(ordered: Floats) -> Floats:
-        if reference.clean or len(ordered) < 3:
-            return ordered
-        # The other views no longer see this measure, so they let the items pass that are faulty in it alone.
-        span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
-        first = int((ordered[span:] - ordered[:-span]).argmin())
-        widest = max(tolerance, (WIDE_GAP + GAP_SHORTFALLS * shortfall) * (ordered[first + span] - ordered[first]))
-        runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest)])
-        normal: Floats = ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
-        return normal
-
-    ordered = np.sort(np.concatenate([ends(np.sort(values[reference.inliers & kind])) for kind in reference.kinds]))
-    margin = shortfall * (ordered[-1] - ordered[0])
-    return np.array([ordered[0] - margin, ordered[-1] + margin])
-
-
-def limit_score(tolerances: Floats) -> Floats:
-    """The score of a measure that lies this many tolerances outside the range. It passes the default threshold at 1."""
-    beyond = np.log10(np.maximum(tolerances, 1))
-    scores: Floats = DEFAULT_THRESHOLD * np.minimum(tolerances, 1) ** 4 + 10 * beyond
-    return scores
-
-
-# MERGED screening.views.pictures.lighting
-# How bright a picture was overall, before that was divided out.
-
-MOST_ODD = 0.4  # of a mixed folder, as when a lamp fails for part of a night; checked by `quality robustness`
-SENTENCE = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
+LIGHTING = "It is {percent:.0f}% {way} overall than the usual picture. Look at the lamp, the exposure and the lens."
+SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
+TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."
 
 
 @dataclass(frozen=True)
 class Lighting:
-    """Its departure is how far the gain lies outside the normal range, in tolerances."""
+    """Judges a picture's gain: how bright it was overall, before that was divided out.
+
+    Its departure is how far the gain lies outside the normal range, in tolerances.
+    """
 
     reasons: ClassVar[tuple[str, ...]] = ("lighting",)
     tolerance: float
@@ -77,11 +55,13 @@ class Lighting:
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:
-        if (light := spec.light) is None:
+        light = None if spec.normaliser is None else spec.normaliser.light
+        if light is None:
             return None
         # Rounding to whole grey levels moves the gain of a dark picture by several percent.
-        level = 0 if light.white is None else (light.white - light.black) / 255
-        return cls(light.tolerance + min(level / float(np.median(light.levels[light.levels > 0])), light.tolerance / 2))
+        grey_level = 0 if light.white is None else (light.white - light.black) / 255
+        rounding = grey_level / float(np.median(light.levels[light.levels > 0]))
+        return cls(light.tolerance + min(rounding, light.tolerance / 2))
 
     def measure(self, features: Features) -> Floats:
         assert features.normalised is not None
@@ -90,50 +70,45 @@ class Lighting:
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         def fit(reference: ReferenceSet) -> ViewFit:
-            logs = np.log(np.maximum(sample.measured[:, 0], 1e-3))
-            darkest, brightest = np.exp(normal_range(logs, reference, np.log1p(self.tolerance), MOST_ODD)).tolist()
-            view = replace(self, darkest=darkest, brightest=brightest)
-            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+            logs = np.log(np.maximum(sample.measured[:, 0], LEAST_GAIN))
+            ends = _normal_range(logs, reference, tolerance=np.log1p(self.tolerance), most_odd=MOST_ODD_GAINS)
+            darkest, brightest = np.exp(ends).tolist()
+            return ViewFit.of(replace(self, darkest=darkest, brightest=brightest), sample, reference)
 
         return fit
 
     def allowing(self, measured: Floats) -> Self:
-        return replace(self, accepted=np.append(self.accepted, np.maximum(measured, 1e-3)))
+        return replace(self, accepted=np.append(self.accepted, np.maximum(measured, LEAST_GAIN)))
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         darkest, brightest = (np.append(self.accepted, end) for end in (self.darkest, self.brightest))
         beyond = np.maximum(1 - measured / darkest, measured / brightest - 1).min(axis=1, keepdims=True)
-        departures: Floats = np.maximum(beyond, 0) / self.tolerance
-        return departures
+        return np.maximum(beyond, 0) / self.tolerance
 
     def evidence(self, departures: Floats) -> Floats:
-        return limit_score(departures)
+        return _limit_score(departures)
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         normalised = case.features.normalised
-        assert normalised is not None and normalised.gains is not None and normalised.unevenness is not None  # noqa: PT018
-        gain, grey = float(normalised.gains[0]), normalised.grey[0]
-        if (case.departures[0] <= 1 and case.strongest is None) or np.ptp(grey) < 1e-3:
+        assert normalised is not None
+        assert normalised.unevenness is not None
+        gain = float(self.measure(case.features)[0, 0])
+        grey = normalised.grey[0]
+        is_within_limits = case.departures[0] <= 1 and case.strongest is None
+        is_blank = np.ptp(grey) < 1e-3
+        is_uneven = normalised.unevenness[0] > self.even_within + abs(np.log(max(gain, LEAST_GAIN))) / 2
+        if is_within_limits or is_blank or is_uneven:
             return None
-        if normalised.unevenness[0] > self.even_within + abs(np.log(max(gain, 1e-3))) / 2:
-            return None
-        sentence = SENTENCE.format(percent=100 * abs(gain - 1), way="brighter" if gain > 1 else "darker")
-        return case.explained("lighting", sentence, lambda: softened(softened(grey - grey.min())))
-
-
-# MERGED screening.views.pictures.position
-# Where the part lay in the picture, before it was moved onto the template.
-
-# If more of a mixed folder lies apart than this, the part has no usual position.
-# Checked by the silhouettes in `false_alarms`.
-MOST_ODD_POSES = 0.1
-SHIFTED = "It lies well outside the positions of the normal items. Look for a misplaced part or a moved camera."
-TURNED = "It is turned well beyond the angles of the normal items. Look for a misplaced part or a turned camera."
+        sentence = LIGHTING.format(percent=100 * abs(gain - 1), way="brighter" if gain > 1 else "darker")
+        return case.explained("lighting", sentence, lambda: softened(grey - grey.min(), times=2))
 
 
 @dataclass(frozen=True)
 class Position:
-    """Its departures are how far the pose lies outside the normal range, down, across and in angle, in tolerances."""
+    """Judges a part's pose: where it lay in the picture, before it was moved onto the template.
+
+    Its departures are how far the pose lies outside the normal range, down, across and in angle, in tolerances.
+    """
 
     reasons: ClassVar[tuple[str, ...]] = ("position",)
     usual_angle: float = 0.0
@@ -157,18 +132,19 @@ class Position:
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         def fit(reference: ReferenceSet) -> ViewFit:
-            view = replace(self, usual_angle=float(np.angle(np.exp(1j * sample.measured[reference.members, 2]).sum())))
-            pairs = zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
-            low, high = np.transpose(
-                [normal_range(values, reference, limit, MOST_ODD_POSES) for values, limit in pairs]
-            )
-            view = replace(view, middle=(low + high) / 2, reach=(high - low) / 2)
-            return ViewFit(view.compare(sample.measured, reference.neighbours), lambda: view)
+            directions = np.exp(1j * sample.measured[reference.members, ANGLE])
+            view = replace(self, usual_angle=float(np.angle(directions.sum())))
+            ranges = [
+                _normal_range(values, reference, tolerance=tolerance, most_odd=MOST_ODD_POSES)
+                for values, tolerance in zip(view._unwrapped(sample.measured).T, self.tolerances, strict=True)
+            ]
+            low, high = np.transpose(ranges)
+            return ViewFit.of(replace(view, middle=(low + high) / 2, reach=(high - low) / 2), sample, reference)
 
         return fit
 
     def _unwrapped(self, poses: Floats) -> Floats:
-        return np.column_stack([poses[:, :2], _within_half_turn(poses[:, 2] - self.usual_angle)])
+        return np.column_stack([poses[:, :ANGLE], _within_half_turn(poses[:, ANGLE] - self.usual_angle)])
 
     def allowing(self, measured: Floats) -> Self:
         return replace(self, accepted=np.vstack([self.accepted, measured]))
@@ -176,24 +152,50 @@ class Position:
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
         from_range = np.maximum(np.abs(self._unwrapped(measured) - self.middle) - self.reach, 0)
         from_accepted = measured[:, None] - self.accepted
-        from_accepted[..., 2] = _within_half_turn(from_accepted[..., 2])
+        from_accepted[..., ANGLE] = _within_half_turn(from_accepted[..., ANGLE])
         beyond = np.concatenate([from_range[:, None], np.abs(from_accepted)], axis=1) / self.tolerances
-        nearest: Floats = beyond[np.arange(len(beyond)), beyond.max(axis=2).argmin(axis=1)]
-        return nearest
+        nearest = beyond.max(axis=2).argmin(axis=1)
+        return beyond[np.arange(len(beyond)), nearest]
 
     def evidence(self, departures: Floats) -> Floats:
-        return limit_score(departures.max(axis=1, keepdims=True))
+        return _limit_score(departures.max(axis=1, keepdims=True))
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         features = case.features
         if case.strongest is None and (case.departures.max() <= 1 or not self._matches(features)):
             return None
-        sentence = TURNED if case.departures.argmax() == 2 else SHIFTED
+        sentence = TURNED if case.departures.argmax() == ANGLE else SHIFTED
         return case.explained("position", sentence, partial(_outline, features))
 
     def _matches(self, features: Features) -> bool:
-        residuals, mean = features.whitened.residuals[0], features.extractor.model.mean
-        return bool(np.var(residuals, dtype=np.float64) < self.matching_within * np.var(mean))
+        variance = np.var(features.whitened.residuals[0], dtype=np.float64)
+        return bool(variance < self.matching_within * np.var(features.extractor.model.mean))
+
+
+def _normal_range(values: Floats, reference: ReferenceSet, tolerance: float, most_odd: float) -> Floats:
+    """The lowest and the highest normal value. In a mixed folder, a share of up to `most_odd` may lie outside."""
+    shortfall = SHORTFALL / reference.inliers.sum()
+
+    def without_odd(ordered: Floats) -> Floats:
+        if reference.clean or len(ordered) < 3:
+            return ordered
+        # The other views do not see this measure, so they let the items pass that are faulty in it alone.
+        span = len(ordered) - 1 - max(int(most_odd * len(ordered)), 1)
+        widths = ordered[span:] - ordered[:-span]
+        first = int(widths.argmin())
+        widest_gap = max(tolerance, (WIDE_GAP + GAP_SHORTFALLS * shortfall) * widths[first])
+        runs = np.concatenate([[0], np.cumsum(np.diff(ordered) > widest_gap)])
+        return ordered[(runs >= runs[first]) & (runs <= runs[first + span])]
+
+    by_kind = [without_odd(np.sort(values[reference.inliers & kind])) for kind in reference.kinds]
+    normal = np.concatenate(by_kind)
+    margin = shortfall * np.ptp(normal)
+    return np.array([normal.min() - margin, normal.max() + margin])
+
+
+def _limit_score(tolerances: Floats) -> Floats:
+    """The score of a measure that lies this many tolerances outside the range. It passes the default threshold at 1."""
+    return DEFAULT_THRESHOLD * np.minimum(tolerances, 1) ** 4 + 10 * np.log10(np.maximum(tolerances, 1))
 
 
 def _within_half_turn(angles: Floats) -> Floats:
@@ -201,4 +203,5 @@ def _within_half_turn(angles: Floats) -> Floats:
 
 
 def _outline(features: Features) -> Floats:
+    """The edges of the usual picture, as a heat map."""
     return softened(np.hypot(*np.gradient(softened(features.extractor.model.mean))))

@@ -1,8 +1,7 @@
 """Each row and each column, against the same line in similar items: a dead row of pixels, or a stuck sensor."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -21,11 +20,23 @@ SENTENCES = {
     "row": "Row {row} differs from the same row in similar items.",
     "column": "Column {col} differs from the same column in similar items.",
 }
+# The maps that describe a line: its two coarse bands, its two fine bands, and its slope.
+ROW_MAPS = (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS)
+COLUMN_MAPS = (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN)
+CLEAR_SCORE = 2.0  # a line's lead counts only if its statistic scores above this
+CROSS_LEAD = 1.5  # a lead of up to this in the other direction is ordinary
+
+
+class _Suspect(NamedTuple):
+    """The worst line in one direction."""
+
+    lead: float  # how many times as far it departs as the others
+    heat: Floats | None  # None unless it is faulty along its length
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Its sites are the rows and then the columns, with one statistic for each."""
+    """Compares the rows and the columns as two sets of sites, with one statistic for each set."""
 
     reasons: ClassVar[tuple[str, ...]] = ("row", "column")
     rows: SiteView = field(default_factory=SiteView)
@@ -49,104 +60,126 @@ class Lines:
         return view if spec.pictures else replace(view, point_length=0.0, point_share=0.5)
 
     def measure(self, features: Features) -> Floats:
-        white = features.whitened.white
-        by_col = dict(enumerate((even_weights(features.by_column.shape[2]) @ features.by_column).swapaxes(0, 1)))
-        # Summed with its sign, a faint offset that runs the length of a line stands out from any texture.
-        row_offset, col_offset = _line_means(white)
-        rows = _features(
-            features, features.by_row, (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS), row_offset
-        )
-        cols = _features(features, by_col, (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN), col_offset)
+        by_col = (even_weights(features.by_column.shape[2]) @ features.by_column).swapaxes(0, 1)
+        row_offsets, col_offsets = _line_means(features.whitened.white)
+        floors = (features.extractor.magnitude_floor, features.extractor.slope_floor)
+        rows = line_features(features.by_row, ROW_MAPS, row_offsets, *floors)
+        cols = line_features(by_col, COLUMN_MAPS, col_offsets, *floors)
         trust = features.trust(lambda loss: np.hstack(_line_means(loss)))
         return with_trust(np.hstack([rows, cols]), trust)
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        rows, cols = (
-            SiteView().fitter(replace(sample, measured=sample.measured[:, part], rounding=sample.rounding[:, part]))
-            for part in (np.s_[: self.height], np.s_[self.height :])
+        fit_rows, fit_cols = (
+            SiteView().fitter(replace(sample, measured=measured, rounding=rounding))
+            for measured, rounding in zip(self._split(sample.measured), self._split(sample.rounding), strict=True)
         )
 
         def fit(reference: ReferenceSet) -> ViewFit:
-            down, across = rows(reference), cols(reference)
-            departures = np.hstack([down.departures, across.departures])
-            in_sample = np.hstack([down.as_scored, across.as_scored])
-            return ViewFit(departures, lambda: replace(self, rows=down.view(), cols=across.view()), in_sample)
+            rows = fit_rows(reference)
+            cols = fit_cols(reference)
+            departures = np.hstack([rows.departures, cols.departures])
+            in_sample = np.hstack([rows.as_scored, cols.as_scored])
+            return ViewFit(departures, lambda: replace(self, rows=rows.view(), cols=cols.view()), in_sample)
 
         return fit
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
-        rows, cols = np.split(measured, [self.height], axis=1)
+        rows, cols = self._split(measured)
         return replace(
             self, rows=self.rows.with_prototypes(rows, first_slot), cols=self.cols.with_prototypes(cols, first_slot)
         )
 
     def deviations(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        rows, cols = np.split(measured, [self.height], axis=1)
+        rows, cols = self._split(measured)
         return np.hstack([self.rows.deviations(rows, neighbours), self.cols.deviations(cols, neighbours)])
 
     def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
-        rows, cols = np.split(measured, [self.height], axis=1)
+        rows, cols = self._split(measured)
         return np.hstack([self.rows.compare(rows, neighbours), self.cols.compare(cols, neighbours)])
 
     def evidence(self, departures: Floats) -> Floats:
         return np.log1p(self._worst(departures))  # one line's few cells have too heavy a tail for the cube root
 
+    def _split(self, by_site: Floats) -> tuple[Floats, Floats]:
+        """The rows' part of an array, and the columns'."""
+        return by_site[:, : self.height], by_site[:, self.height :]
+
     def _worst(self, departures: Floats) -> Floats:
-        return np.stack([part.max(axis=1) for part in np.split(departures, [self.height], axis=1)], axis=1)
+        return np.stack([part.max(axis=1) for part in self._split(departures)], axis=1)
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         features = case.features
         if features.poses is not None and np.cos(features.poses[0, 2]) < np.cos(self.most_turn):
             return None  # its lines are not those of the picture as it was taken
-        white, model = features.whitened.white[0].astype(np.float64), features.extractor.model
+        whitened = features.whitened.white[0].astype(np.float64)
+        model = features.extractor.model
+        total = np.square(whitened).sum() + 1e-300
         rows, cols = np.split(case.departures, [self.height])
-        row = self._suspect(rows, _own_parts(white.T, model.rows), case.scores[0], features)
-        col = self._suspect(cols, _own_parts(white, model.cols), case.scores[1], features)
-        # One bad cell leads in its row and in its column alike, so a line must also lead the other direction.
-        if row[0] > self.clear_lead * max(col[0] / 1.5, 1) and row[1] is not None:
-            return case.explained("row", SENTENCES["row"], partial(np.transpose, row[1]))
-        if col[0] > self.clear_lead * max(row[0] / 1.5, 1) and col[1] is not None:
-            return case.explained("column", SENTENCES["column"], partial(np.asarray, col[1]))
+        row = self._suspect(rows, removable_parts(whitened.T, model.rows), total, score=case.scores[0])
+        col = self._suspect(cols, removable_parts(whitened, model.cols), total, score=case.scores[1])
+        if row.heat is not None and leads_clearly(row.lead, col.lead, self.clear_lead):
+            return case.explained("row", SENTENCES["row"], row.heat.transpose)
+        if col.heat is not None and leads_clearly(col.lead, row.lead, self.clear_lead):
+            return case.explained("column", SENTENCES["column"], col.heat.copy)
         return None
 
-    def _suspect(
-        self, departures: Floats, parts: Floats, score: float, features: Features
-    ) -> tuple[float, Floats | None]:
-        """How far the worst column leads the others, and a heat map if it is faulty along its length."""
-        removable = parts.sum(axis=0) / (np.square(features.whitened.white[0], dtype=np.float64).sum() + 1e-300)
+    def _suspect(self, departures: Floats, parts: Floats, total: float, score: float) -> _Suspect:
+        """The worst column, from the `removable_parts` of an item whose δ is `total`. Transposed, the worst row."""
+        removable = parts.sum(axis=0) / total
         if removable.max() > self.wild_share and len(removable) > 2:
-            blame, lead = removable, 1e9
+            blame = removable
+            lead = 1e9
         else:
-            # Whitening spreads a fault to the lines beside it, so the runner-up says little.
-            blame, ordered = departures * removable**0.25, np.sort(departures)[::-1] + 1e-6
-            lead = float(ordered[0] / ordered[min(4, len(ordered) // 2)]) if score > 2 else 0
+            blame = departures * removable**0.25
+            lead = _lead(departures) if score > CLEAR_SCORE else 0
         along = np.sort(parts[:, blame.argmax()])
         few = max(1, int(len(along) * self.point_length))
         if along[-few:].sum() > self.point_share * along.sum():
-            return lead, None
-        # The whole line stays lit, and its worst cell is the brightest.
-        return lead, np.square(blame / (blame.max() + 1e-300)) * (0.6 + 0.4 * parts / (parts.max(axis=0) + 1e-300))
+            return _Suspect(lead, heat=None)
+        return _Suspect(lead, heat=np.square(blame / (blame.max() + 1e-300)) * shading(parts, axis=0))
 
 
-def _line_means(cells: Floats) -> tuple[Floats, Floats]:
-    """From (n, rows, cols): the mean of each row, and of each column."""
-    return cells @ even_weights(cells.shape[2]), even_weights(cells.shape[1]) @ cells
+def line_features(
+    means: Floats | dict[int, Floats],
+    maps: tuple[int, ...],
+    offsets: Floats,
+    magnitude_floor: float,
+    slope_floor: float,
+) -> Floats:
+    """(n, lines, 5): the features of each line, from each map's mean along it. `maps` is ROW_MAPS or COLUMN_MAPS.
+
+    `offsets` is the mean whitened residual. With its sign kept, a faint offset stands out from any texture.
+    """
+    coarse, other_coarse, fine, other_fine, slope = (means[number] for number in maps)
+    bands = [np.log(coarse + other_coarse + magnitude_floor), np.log(fine + other_fine + magnitude_floor)]
+    return np.stack([*bands, np.log(slope + slope_floor), means[LEVEL], offsets], axis=-1)
 
 
-def _features(features: Features, means: dict[int, Floats], maps: tuple[int, ...], offset: Floats) -> Floats:
-    """From each map's mean along a line. `maps` are its two coarse bands, its two fine ones, and its slope."""
-    extractor = features.extractor
-    bands = [
-        np.log(means[first] + means[second] + extractor.magnitude_floor) for first, second in (maps[:2], maps[2:4])
-    ]
-    return np.stack([*bands, np.log(means[maps[4]] + extractor.slope_floor), means[LEVEL], offset], axis=-1)
+def _lead(departures: Floats) -> float:
+    """The worst line's departure over the fifth worst's. Whitening spreads a fault, so the runner-up says little."""
+    ordered = np.sort(departures)[::-1] + 1e-6
+    return float(ordered[0] / ordered[min(4, len(ordered) // 2)])
 
 
-def _own_parts(white: Floats, factor: Factor) -> Floats:
+def leads_clearly(lead: float, cross_lead: float, clear_lead: float) -> bool:
+    """Whether a line also leads the other direction. One bad cell leads in its row and in its column alike."""
+    return lead > clear_lead * max(cross_lead / CROSS_LEAD, 1)
+
+
+def removable_parts(whitened: Floats, factor: Factor) -> Floats:
     """(rows, cols): summed down a column, the part of δ that goes if that column is left out.
 
     A wild column disturbs the whitened values of every column that it is correlated with, and can seem to be
     everywhere. But leaving it out removes most of δ, and leaving out any other removes less.
     """
-    parts: Floats = np.square(white @ (factor.local_whitener / np.linalg.norm(factor.local_whitener, axis=0)))
-    return parts
+    return np.square(whitened @ (factor.local_whitener / np.linalg.norm(factor.local_whitener, axis=0)))
+
+
+def shading(energy: Floats, axis: int) -> Floats:
+    """A heat from 0.6 to 1 along each line, so that the whole line stays lit and its worst cell is the brightest."""
+    return 0.6 + 0.4 * energy / (energy.max(axis=axis, keepdims=True) + 1e-300)
+
+
+def _line_means(cells: Floats) -> tuple[Floats, Floats]:
+    """The mean of each row and of each column of (n, rows, cols)."""
+    return cells @ even_weights(cells.shape[2]), even_weights(cells.shape[1]) @ cells

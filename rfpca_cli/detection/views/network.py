@@ -1,7 +1,6 @@
-"""Each patch of a picture as a pretrained network sees it, against the most similar patches anywhere in normal ones."""
+"""The views through a pretrained network. The package `patches` makes the maps that they summarise."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,15 +14,14 @@ from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.matrix_t.items import PATCHES
 
-# MERGED screening.views.pictures.network
-
 SPOT = "The surface around row {row}, column {col} is unlike any in the normal items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong or widely damaged one."
+APPEARANCE = "As a whole it looks unlike the normal items. Look for a wrong shape, colour, count or arrangement."
 
 
 @dataclass(frozen=True)
 class Network:
-    """The package `screening.patches` compares the patches. This view only turns its maps into a statistic."""
+    """Judges each patch of a picture against the most similar patches anywhere in the normal pictures."""
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     statistics: tuple[Statistic, ...] = (Statistic(),)
@@ -58,31 +56,14 @@ class Network:
         # A small flaw also moves the whole picture's mean, and is better named by its place.
         if case.strongest is None and case.scores[0] < self.clear_score:
             return None
-        wide = np.median(case.departures) > max(1, self.evenness * case.departures.max())
-        reason, sentence = ("unfamiliar", UNFAMILIAR) if wide else ("spot", SPOT)
-        return case.explained(
-            reason, sentence, partial(patch_heat, case.departures, case.features), as_taken=not crops(case)
-        )
-
-
-def crops(case: FlaggedItem) -> bool:
-    return case.normaliser is not None and "crop" in case.normaliser.steps
-
-
-def patch_heat(patches: Floats, features: Features) -> Floats:
-    above = np.maximum(patches - np.median(patches), 0) + np.float32(1e-9) * patches
-    return spread_out(np.square(above), (features.rows, features.cols))
-
-
-# MERGED screening.views.pictures.appearance
-# The whole picture as a pretrained network sees it.
-
-SENTENCE = "As a whole it looks unlike the normal items. Look for a wrong shape, colour, count or arrangement."
+        if np.median(case.departures) > max(1, self.evenness * case.departures.max()):
+            return _explained(case, "unfamiliar", UNFAMILIAR, case.departures)
+        return _explained(case, "spot", SPOT, case.departures)
 
 
 @dataclass(frozen=True)
 class WholePicture:
-    """The module `patches.appearance` compares the pictures. This view only turns its maps into a statistic."""
+    """Judges the picture as a whole, by the mean of its appearance map."""
 
     reasons: ClassVar[tuple[str, ...]] = ("appearance",)
     statistics: tuple[Statistic, ...] = (Statistic(),)
@@ -92,8 +73,7 @@ class WholePicture:
         return cls() if spec.pretrained else None
 
     def measure(self, features: Features) -> Floats:
-        maps: Floats = features.extras[PATCHES][:, 1].copy()
-        return maps
+        return features.extras[PATCHES][:, 1].copy()
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         return lambda reference: ViewFit(reference.patch_maps[:, 1], lambda: self)
@@ -102,11 +82,21 @@ class WholePicture:
         return measured
 
     def evidence(self, departures: Floats) -> Floats:
-        logs: Floats = np.log(np.maximum(departures.mean(axis=(1, 2)), 1e-6))[:, None]
-        return logs
+        return np.log(np.maximum(departures.mean(axis=(1, 2)), 1e-6))[:, None]
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
         if case.strongest is None:
             return None
-        heat = partial(patch_heat, softened(np.maximum(case.departures, 0)), case.features)
-        return case.explained("appearance", SENTENCE, heat, as_taken=not crops(case))
+        return _explained(case, "appearance", APPEARANCE, softened(np.maximum(case.departures, 0)))
+
+
+def _explained(case: FlaggedItem, reason: str, sentence: str, patches: Floats) -> Explanation:
+    """An explanation that lights the patches above the median one."""
+
+    def heat() -> Floats:
+        above = np.maximum(patches - np.median(patches), 0) + np.float32(1e-9) * patches
+        return spread_out(np.square(above), case.features.shape)
+
+    # The network sees the picture as it was taken, unless that is cropped.
+    is_cropped = case.normaliser is not None and "crop" in case.normaliser.steps
+    return case.explained(reason, sentence, heat, as_taken=not is_cropped)

@@ -1,4 +1,4 @@
-"""The main view: the texture, level and colour at each place of a grid, against the same place in similar items."""
+"""The views that compare the places of a grid with the same places in similar items."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,23 +8,28 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.calibration import Statistic
-from rfpca_cli.detection.explain.heat import around_peak, covering, widespread
+from rfpca_cli.detection.explain.heat import covering, spot_heat, widespread
 from rfpca_cli.detection.features.extractor import Features
-from rfpca_cli.detection.features.pooling import worst
+from rfpca_cli.detection.features.pooling import pooled, spread_out, worst
+from rfpca_cli.detection.normalise.warping import Frame, inverted
 from rfpca_cli.detection.reference import Neighbours, ReferenceSet
 from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.detection.views.sites import SiteView, with_trust
 
-# MERGED screening.views.general.places
-
 SPOT = "A {size} area around row {row}, column {col} differs from the same area in similar items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one."
+IN_BACKGROUND = "Something in the background, around row {row}, column {col}, is not in similar items."
+BACKGROUND_WORST_SHARE = 0.01
+BACKGROUND_DETAIL_FLOOR = 0.1  # added before the log is taken, so that a flat background has a finite one
 
 
 @dataclass(frozen=True)
 class Places(SiteView):
-    """Its statistics are the worst places, and their contrast with the median place."""
+    """The main view, of the texture, level and colour at each place.
+
+    Its statistics are the worst places, and their contrast with the median place.
+    """
 
     reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
     # The settings that make the evidence are checked by `quality photos` and `quality detection`.
@@ -36,7 +41,7 @@ class Places(SiteView):
     speck_share: float = 0.015
     speck_contrast: float = 0.7  # the power of the median place that the worst ones are divided by
     # An item is a `spot` if `spot_area` of its places hold over `spot_share` of all that it departs beyond the usual.
-    # Checked by the reasons in tests/screening/test_detector.py.
+    # Checked by the reasons in tests/detection/test_detector.py.
     spot_area: float = 0.1
     spot_share: float = 0.48
     # A large black area departs mostly along its edge, and would pass that test. So an item is not a `spot` if a share
@@ -54,11 +59,13 @@ class Places(SiteView):
         return with_trust(np.subtract(features.places, common, out=common), features.place_trust)
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        fitter, trust = super().fitter(sample), sample.measured[..., -1].copy()
+        fit_sites = super().fitter(sample)
+        trust = sample.measured[..., -1].copy()
 
         def fit(reference: ReferenceSet) -> ViewFit:
-            found = fitter(reference)
-            return ViewFit(np.stack([found.departures, trust], 1), found.view, np.stack([found.as_scored, trust], 1))
+            found = fit_sites(reference)
+            held_out, in_sample = (np.stack([each, trust], axis=1) for each in (found.departures, found.as_scored))
+            return ViewFit(held_out, found.view, in_sample)
 
         return fit
 
@@ -69,37 +76,26 @@ class Places(SiteView):
     def evidence(self, departures: Floats) -> Floats:
         found, trust = departures.swapaxes(0, 1)
         speck = worst(found, self.speck_share) / (trusted_median(found, trust) + 1) ** self.speck_contrast
-        roots: Floats = np.cbrt(np.stack([worst(found, self.worst_share), speck], axis=1) + 1e-6)
-        return roots
+        return np.cbrt(np.stack([worst(found, self.worst_share), speck], axis=1) + 1e-6)
 
     def explain(self, case: FlaggedItem) -> Explanation:
-        features, departures = case.features, case.departures[0]
-        grid = departures.reshape(min(features.extractor.grid, features.rows), -1)
-        excess = np.sort(np.maximum(departures - len(self.sites.spread), 0))  # one for each feature is usual
-        concentrated = excess[-max(round(self.spot_area * len(excess)), 1) :].sum() > self.spot_share * excess.sum()
-        cover = partial(covering, grid, len(self.sites.spread), features)
-        if concentrated and np.mean(np.abs(features.level) > self.wide_level) < self.wide_area:
-            return case.explained("spot", SPOT, partial(around_peak, grid, features), cover)
-        return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, grid, features))
-
-
-def trusted_median(departures: Floats, trust: Floats) -> Floats:
-    """(n,). A place with little trust has a faded departure, which would drag a plain median down."""
-    if trust.min() == 1:
-        return np.sort(departures, axis=1)[:, departures.shape[1] // 2]
-    order = np.argsort(departures, axis=1)
-    weights = np.take_along_axis(np.square(trust) + np.float32(1e-12), order, axis=1).cumsum(axis=1)
-    middle = (weights <= weights[:, -1:] / 2).sum(axis=1)
-    median: Floats = np.take_along_axis(departures, order, axis=1)[np.arange(len(order)), middle]
-    return median
-
-
-# MERGED screening.views.general.whole
-# The item as a whole: its places' features, averaged.
+        features = case.features
+        departures, _ = case.departures
+        places = departures.reshape(features.grid_shape)
+        usual = len(self.sites.spread)  # a normal place departs by 1 for each feature
+        excess = np.sort(np.maximum(departures - usual, 0))
+        few = max(round(self.spot_area * len(excess)), 1)
+        is_concentrated = excess[-few:].sum() > self.spot_share * excess.sum()
+        if is_concentrated and np.mean(np.abs(features.level) > self.wide_level) < self.wide_area:
+            cover = partial(covering, places, usual, features)
+            return case.explained("spot", SPOT, partial(spot_heat, places, features), cover)
+        return case.explained("unfamiliar", UNFAMILIAR, partial(widespread, places, features.shape))
 
 
 @dataclass(frozen=True)
 class Whole(SiteView):
+    """The item as a whole: one site, whose features are the mean of the places'."""
+
     reasons: ClassVar[tuple[str, ...]] = ()
     statistics: tuple[Statistic, ...] = (Statistic(MINOR),)  # checked by the faces in `quality detection`
     border: int = 3  # in places; checked by the shifted camera in `quality conditions`
@@ -110,15 +106,70 @@ class Whole(SiteView):
 
     def measure(self, features: Features) -> Floats:
         # A mean over other places than usual is another measure, so the item is trusted only as far as its worst place.
-        trust = features.relative_place_trust.reshape(features.count, min(features.extractor.grid, features.rows), -1)
+        trust = features.relative_place_trust.reshape(features.count, *features.grid_shape)
         if features.poses is None:
             return with_trust(features.whole, np.sqrt(trust.min(axis=(1, 2)))[:, None])
         # Every aligned picture lacks some of its border, so there the places count only by their mean.
         inner = trust[:, self.border : -self.border, self.border : -self.border]
-        return with_trust(features.whole, (np.sqrt(inner.min(axis=(1, 2))) * trust.mean(axis=(1, 2)))[:, None])
+        overall = np.sqrt(inner.min(axis=(1, 2))) * trust.mean(axis=(1, 2))
+        return with_trust(features.whole, overall[:, None])
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(departures + 1)
 
     def explain(self, case: FlaggedItem) -> None:
-        """It has no map, so the view of the places explains for it."""
+        """Leaves every item to `Places`, since it has no map of its own."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Background(SiteView):
+    """What lies outside the box that a picture was cropped to, such as a second part or a stray object.
+
+    Its sites are the places of the picture as it was taken. Those near the box are not trusted.
+    """
+
+    reasons: ClassVar[tuple[str, ...]] = ("spot",)
+    taken: Frame
+    box: Frame
+    # Dust on the background matters less than a flaw on the part. Checked by `quality robustness`.
+    statistics: tuple[Statistic, ...] = (Statistic(MINOR, resolution=0.3),)
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        alignment = spec.alignment
+        return cls(taken=alignment.taken, box=alignment.frame) if alignment and alignment.cropped else None
+
+    def measure(self, features: Features) -> Floats:
+        picture = None if features.normalised is None else features.normalised.uncropped
+        assert picture is not None
+        assert features.poses is not None
+        grid = features.extractor.grid
+        detail = np.abs(np.diff(picture, axis=1))[:, :, 1:] + np.abs(np.diff(picture, axis=2))[:, 1:]
+        own = np.stack([pooled(picture, grid), np.log(pooled(detail, grid) + BACKGROUND_DETAIL_FLOOR)], axis=-1)
+        # How much of each place the box covers is worked out on a grid four times as fine.
+        frame = Frame(self.taken.extent, (4 * own.shape[1], 4 * own.shape[2]))
+        down, across = frame.placed(inverted(features.poses))
+        depth = np.minimum(self.box.extent[0] / 2 - np.abs(down), self.box.extent[1] / 2 - np.abs(across))
+        covered = np.clip(depth / np.float32(frame.spacing.max()) + 0.5, 0, 1)
+        trust = np.maximum(1 - pooled(covered, grid), 0) ** 4
+        return with_trust(own.reshape(features.count, -1, 2), trust.reshape(features.count, -1))
+
+    def evidence(self, departures: Floats) -> Floats:
+        return np.cbrt(worst(departures, BACKGROUND_WORST_SHARE))[:, None]
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        if case.strongest is None:
+            return None
+        places = case.departures.reshape(min(case.features.extractor.grid, self.taken.shape[0]), -1)
+        return case.explained("spot", IN_BACKGROUND, partial(spread_out, places, self.taken.shape), as_taken=True)
+
+
+def trusted_median(departures: Floats, trust: Floats) -> Floats:
+    """(n,): the median place, weighted by trust. An untrusted place's faded departure would drag a plain one down."""
+    if trust.min() == 1:
+        return np.sort(departures, axis=1)[:, departures.shape[1] // 2]
+    order = np.argsort(departures, axis=1)
+    weights = np.take_along_axis(np.square(trust) + np.float32(1e-12), order, axis=1).cumsum(axis=1)
+    middle = (weights <= weights[:, -1:] / 2).sum(axis=1)
+    ordered = np.take_along_axis(departures, order, axis=1)
+    return ordered[np.arange(len(ordered)), middle]

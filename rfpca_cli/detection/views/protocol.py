@@ -1,6 +1,6 @@
 """What a view is. docs/example_view.py has an example.
 
-To compare each place with the neighbours', subclass `SiteView`, as `general/whole.py` does.
+To compare each place with the neighbours', subclass `SiteView`, as `Whole` in places.py does.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from rfpca_cli.detection.calibration import Statistic
 from rfpca_cli.detection.explain.heat import to_unit_peak
 from rfpca_cli.detection.features.extractor import Features
 from rfpca_cli.detection.normalise.alignment import Alignment
-from rfpca_cli.detection.normalise.light import Light
 from rfpca_cli.detection.normalise.normaliser import Normaliser
 from rfpca_cli.detection.reference import Neighbours, ReferenceSet
 from rfpca_cli.detection.results import Explanation
@@ -23,11 +22,12 @@ from rfpca_cli.options import Shape
 
 # The log weight of every statistic but the main one, that of the places. Each gets a fifth as many false alarms.
 MINOR = -0.7
+COVER_HEAT = 0.95  # the most that the map of a fault's extent reaches, so that it cannot move the peak
 
 
 @dataclass(frozen=True)
 class ViewSpec:
-    """What kind of items a model is for."""
+    """The items that a model is for, by which each view decides whether it applies."""
 
     shape: Shape  # as the views see them
     pictures: bool
@@ -36,10 +36,6 @@ class ViewSpec:
     from_tables: bool = False  # so they have lengths and details
     averaged: bool = False  # whether they have fewer rows than they were taken with
     spectra: int = 0  # how many of the last columns are spectra
-
-    @property
-    def light(self) -> Light | None:
-        return None if self.normaliser is None else self.normaliser.light
 
     @property
     def alignment(self) -> Alignment | None:
@@ -58,17 +54,23 @@ class ViewSample:
 
 @dataclass(frozen=True)
 class ViewFit:
+    """What a view learnt from one choice of normal items, which are called the members."""
+
     departures: Floats  # of every item of the sample, as `compare` would give them if the item were new
     view: Callable[[], Any]  # makes the view that holds what was learnt; called only for the final choice of members
     in_sample: Floats | None = None  # as `compare` will give them to the members, where that differs
+
+    @classmethod
+    def of(cls, view: "View", sample: ViewSample, reference: ReferenceSet) -> "ViewFit":
+        """The fit of a view that has learnt so little from each member that none needs to be held out."""
+        return cls(view.compare(sample.measured, reference.neighbours), lambda: view)
 
     @property
     def as_scored(self) -> Floats:
         return self.departures if self.in_sample is None else self.in_sample
 
 
-# It is called for each choice of normal items that is tried.
-ViewFitter = Callable[[ReferenceSet], ViewFit]
+ViewFitter = Callable[[ReferenceSet], ViewFit]  # called for each choice of normal items that is tried
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,13 @@ class FlaggedItem:
         *,
         as_taken: bool = False,
     ) -> Explanation:
-        """`heat` makes a map of any scale over the compared item, or if `as_taken` over the picture as it was taken.
+        """An explanation whose heat map is scaled, and moved back to the item's own pose.
 
+        `heat` makes a map of any scale over the compared item, or if `as_taken` over the picture as it was taken.
         `cover` makes another, of the fault's whole extent. The two are joined, and the peak is still that of `heat`.
         """
-        alignment, poses = None if self.normaliser is None else self.normaliser.alignment, self.features.poses
+        alignment = None if self.normaliser is None else self.normaliser.alignment
+        poses = self.features.poses
 
         def posed(make: Callable[[], Floats]) -> Floats:
             cells = to_unit_peak(make())
@@ -103,13 +107,16 @@ class FlaggedItem:
             return to_unit_peak(alignment.as_taken(cells, poses[0]))
 
         def finished() -> Floats:
-            return posed(heat) if cover is None else np.maximum(np.square(posed(heat)), 0.95 * posed(cover))
+            return posed(heat) if cover is None else np.maximum(np.square(posed(heat)), COVER_HEAT * posed(cover))
 
         return Explanation(reason, sentence, finished)
 
 
 class View(Protocol):
-    """A frozen dataclass. The model file stores its fields. A constant that is no field must never change."""
+    """One way of looking at an item.
+
+    A view is a frozen dataclass, whose fields the model file stores. A constant that is no field must never change.
+    """
 
     reasons: ClassVar[tuple[str, ...]]  # the words that it may give; docs/results.md must explain each
 
@@ -129,11 +136,11 @@ class View(Protocol):
         """
 
     def explain(self, case: FlaggedItem) -> Explanation | None:
-        """Made with `case.explained`. None leaves the item to the next view."""
+        """Explains a flagged item with `case.explained`, or gives None to leave it to the next view."""
 
 
 class TrainableView(View, Protocol):
-    """Every view but those that only older model files have."""
+    """A view that can be fitted, which is any but those that only older model files have."""
 
     @classmethod
     def plan(cls, spec: ViewSpec) -> Self | None:

@@ -1,5 +1,6 @@
 """Thin lines at any angle, such as cracks and scratches. Summed along its length, a faint one stands out."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
@@ -9,14 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.calibration import Statistic
-from rfpca_cli.detection.explain.heat import around_peak
+from rfpca_cli.detection.explain.heat import spot_heat
 from rfpca_cli.detection.features.extractor import Features
 from rfpca_cli.detection.features.pooling import pooled_to, worst
 from rfpca_cli.detection.reference import Neighbours, ReferenceSet, appended, padded
 from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.detection.views.sites import MAX_HALF
-from rfpca_cli.matrix_t.items import CACHE_CELLS, slices
+from rfpca_cli.matrix_t.items import CACHE_CELLS, Mapper, slices
 
 SENTENCE = "A thin line or a sharp mark around row {row}, column {col} is not in similar items."
 MIN_PATCHES = 4  # along each side
@@ -24,7 +25,7 @@ MIN_PATCHES = 4  # along each side
 
 @dataclass(frozen=True)
 class Streaks:
-    """It measures, for each place and angle, the energy of the strongest line. A departure is a multiple of the usual.
+    """Measures the energy of the strongest line at each place and angle. A departure is a multiple of the usual one.
 
     All its settings are checked by `quality photos`, and by the solar cells in `quality detection`.
     """
@@ -50,7 +51,7 @@ class Streaks:
 
     @cached_property
     def _filters(self) -> Floats:
-        """(offsets × angles, cells of a patch). Each is a ridge with no response to an even level."""
+        """(offsets × angles, cells of a patch). Each is a ridge filter with no response to an even level."""
         down, across = np.mgrid[: 2 * self.stride, : 2 * self.stride].reshape(2, -1) - (self.stride - 0.5)
         angles = np.pi / self.angles * np.arange(self.angles)[:, None]
         offsets = np.arange((self.line_step - self.stride) / 2, self.stride / 2, self.line_step)[:, None, None]
@@ -60,59 +61,60 @@ class Streaks:
         ridges = window * (1 - beside**2).reshape(window.shape)
         ridges -= window * ridges.sum(axis=1, keepdims=True) / window.sum(axis=1, keepdims=True)
         ridges /= np.linalg.norm(ridges, axis=1, keepdims=True)
-        filters: Floats = np.where(np.abs(ridges) < 1e-6, 0, ridges).astype(np.float32)  # denormal floats are very slow
-        return filters
+        return np.where(np.abs(ridges) < 1e-6, 0, ridges).astype(np.float32)  # denormal floats are very slow
 
     def measure(self, features: Features) -> Floats:
-        stride, grid = self.stride, features.extractor.grid
-        down, across = -(-features.rows // stride), -(-features.cols // stride)
-        level = np.zeros((features.count, (down + 1) * stride, (across + 1) * stride), np.float32)
-        top, left = (level.shape[1] - features.rows) // 2, (level.shape[2] - features.cols) // 2
-        level[:, top : top + features.rows, left : left + features.cols] = features.level
-        patches = sliding_window_view(level, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
-        responses = self._filters @ patches.reshape(features.count, down * across, -1).mT
-        energy: Floats = (
-            np.square(responses, out=responses).reshape(features.count, -1, self.angles, down, across).max(axis=1)
-        )
-        for axis, count in ((2, down), (3, across)):
-            if count > grid:
-                energy = np.maximum.reduceat(energy, np.arange(grid) * count // grid, axis=axis)
+        energy = self._energy(features.level)
+        grid = features.extractor.grid
+        for axis in (2, 3):
+            patches = energy.shape[axis]
+            if patches > grid:  # each place takes the strongest of its patches
+                energy = np.maximum.reduceat(energy, np.arange(grid) * patches // grid, axis=axis)
         if features.holes is not None:
             # A line may be the edge of a filled area.
             trust = features.trust(lambda loss: pooled_to(loss, energy.shape[2:]).reshape(len(loss), -1), relative=True)
             energy *= trust.reshape(features.count, 1, *energy.shape[2:])
         return energy
 
+    def _energy(self, level: Floats) -> Floats:
+        """(n, angles, patches down, patches across): the squared response of each patch's strongest parallel line."""
+        stride = self.stride
+        count, rows, cols = level.shape
+        down = math.ceil(rows / stride)
+        across = math.ceil(cols / stride)
+        canvas = np.zeros((count, (down + 1) * stride, (across + 1) * stride), np.float32)
+        top = (canvas.shape[1] - rows) // 2
+        left = (canvas.shape[2] - cols) // 2
+        canvas[:, top : top + rows, left : left + cols] = level
+        patches = sliding_window_view(canvas, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
+        responses = self._filters @ patches.reshape(count, down * across, -1).mT
+        return np.square(responses, out=responses).reshape(count, -1, self.angles, down, across).max(axis=1)
+
     def fitter(self, sample: ViewSample) -> ViewFitter:
-        energy = sample.measured.reshape(len(sample.measured), -1)
+        return partial(self._fit, sample.measured.reshape(len(sample.measured), -1), sample.mapper)
 
-        def fit(reference: ReferenceSet) -> ViewFit:
-            count, own_share = reference.members.sum(), 1 - self.neighbour_share
-            mean = energy[reference.members].mean(axis=0, dtype=np.float64)
-            base = (own_share * mean + self.floor_share * mean.mean() + 1e-9).astype(np.float32)
-            prototypes = np.minimum(energy[reference.prototypes] / base, MAX_HALF)
-            mixing = reference.mixing
+    def _fit(self, energy: Floats, mapper: Mapper, reference: ReferenceSet) -> ViewFit:
+        own_share = 1 - self.neighbour_share
+        member_share = np.float32(own_share / (reference.members.sum() - 1))
+        mean = energy[reference.members].mean(axis=0, dtype=np.float64)
+        base = (own_share * mean + self.floor_share * mean.mean() + 1e-9).astype(np.float32)
+        prototypes = np.minimum(energy[reference.prototypes] / base, MAX_HALF)
+        mixing = reference.mixing
 
-            def departures(some: slice) -> tuple[Floats, Floats]:
-                """Held out, which takes each member out of the mean that it is compared with; and as scored."""
-                own = np.float32(own_share / (count - 1)) * (mean.astype(np.float32) - energy[some])
-                own *= reference.members[some, None]
-                blended = mixing[some] @ prototypes * base
-                return self._departures(energy[some], base + own, blended), self._departures(
-                    energy[some], base, blended
-                )
+        def departures(some: slice) -> tuple[Floats, Floats]:
+            """The departures with each member taken out of the mean that it is compared with, and as scored."""
+            own = energy[some]
+            left_out = member_share * (mean.astype(np.float32) - own)
+            left_out *= reference.members[some, None]
+            blended = mixing[some] @ prototypes * base
+            return self._departures(own, base + left_out, blended), self._departures(own, base, blended)
 
-            by_part = sample.mapper(departures, slices(len(energy), CACHE_CELLS // energy.shape[1]))
-            held_out, in_sample = map(np.concatenate, zip(*by_part, strict=True))
-            return ViewFit(
-                held_out,
-                lambda: replace(
-                    self, base=base, prototypes=padded(prototypes.astype(np.float16), reference.slot_count)
-                ),
-                in_sample,
-            )
+        def finished() -> Streaks:
+            return replace(self, base=base, prototypes=padded(prototypes.astype(np.float16), reference.slot_count))
 
-        return fit
+        by_part = mapper(departures, slices(len(energy), CACHE_CELLS // energy.shape[1]))
+        held_out, in_sample = map(np.concatenate, zip(*by_part, strict=True))
+        return ViewFit(held_out, finished, in_sample)
 
     def with_prototypes(self, measured: Floats, first_slot: int) -> Self:
         further = np.minimum(measured.reshape(len(measured), -1) / self.base, MAX_HALF)
@@ -130,8 +132,7 @@ class Streaks:
 
     def _departures(self, energy: Floats, base: Floats, blended: Floats) -> Floats:
         usual = base + np.float32(self.neighbour_share) * np.maximum(blended, 0)
-        departures: Floats = (energy / usual).reshape(len(energy), self.angles, -1).max(axis=1)
-        return departures
+        return (energy / usual).reshape(len(energy), self.angles, -1).max(axis=1)
 
     def evidence(self, departures: Floats) -> Floats:
         return np.cbrt(worst(departures, self.worst_share))[:, None]
@@ -140,5 +141,5 @@ class Streaks:
         features = case.features
         if case.strongest is None or np.median(case.departures) > self.widespread:
             return None
-        places = case.departures.reshape(min(-(-features.rows // self.stride), features.extractor.grid), -1)
-        return case.explained("spot", SENTENCE, partial(around_peak, places, features))
+        down = min(math.ceil(features.rows / self.stride), features.extractor.grid)
+        return case.explained("spot", SENTENCE, partial(spot_heat, case.departures.reshape(down, -1), features))

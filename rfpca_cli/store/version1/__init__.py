@@ -1,5 +1,5 @@
-"""Scores model files of format 1, and does nothing else.
+"""Scoring with model files of format 1.
 
-This package is frozen. A format 1 file does not store the constants here, so a change to any of them would change the
-verdicts of released models. The files in tests/model_file/formats check that. New work belongs in the package above.
+Such a file stores none of the constants here, nor those of the functions of `detection` that this package calls. A
+change to any of them would change the verdicts of released models. The files in tests/store/formats check that.
 """

@@ -1,90 +1,124 @@
-"""The detector: a model, its filter bank, a reference and a calibration, joined to judge blocks of items."""
+"""The detector of a format 1 file. It compares an item with its nearest prototypes, site by site."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints, Numbers
-from rfpca_cli.detection.results import Explanation, Predictions, Stored
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.detection.calibration import Tail
+from rfpca_cli.detection.explain.heat import around_peak, distance_heat, to_unit_peak, widespread
+from rfpca_cli.detection.reference import NO_SLOT
+from rfpca_cli.detection.results import Explanation, Predictions
+from rfpca_cli.detection.views import lines
+from rfpca_cli.detection.views.distance import EXTREME, TOO_SMOOTH
+from rfpca_cli.detection.views.places import SPOT, UNFAMILIAR
+from rfpca_cli.detection.views.sites import MAX_FEATURE, squared_lengths
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights
 from rfpca_cli.matrix_t.items import CACHE_CELLS, Block, Fingerprints, fingerprints
-from rfpca_cli.matrix_t.whitening import Whitener
-from rfpca_cli.store.version1.filters import FilterBank, Group, Maps
-from rfpca_cli.store.version1.views import SENTENCES, Calibration, Reason, Tail, evidence, heat_map, settle_reasons
+from rfpca_cli.matrix_t.whitening import Whitened, Whitener
+from rfpca_cli.store.version1.filters import FilterBank
 
-# MERGED compat.version1.reference
-# What normal features look like: an item is set against its nearest reference items, site by site.
+# The attributes and the folders of arrays in which a file holds the detector.
+COUNTS = ("prototype_count", "seen_count", "calibration_count")
+FOLDERS = ("filters/", "reference/", "calibration/", "seen/")
 
 NEIGHBOURS = 8
-MAX_FEATURE = 1e9
+KEY_STEPS = 8  # in one deviation
+KEY_DEVIATIONS = 8  # the most that a key holds
+
+# The columns of the evidence: eight statistics, then two that only help to name the reason.
+PLACES, SPECK, BROAD, WHOLE, ROWS, COLUMNS, FAR, NEAR, ROW_LEAD, COLUMN_LEAD = range(10)
+# The places' statistic is the best alone on most data, and every further one costs it power. So the others start
+# behind, by this many powers of ten.
+HANDICAPS = np.array([0.0, 0.7, 0.7, 1.0, 1.5, 1.5, 1.5, 1.5])
+PLACES_SHARE = 0.05
+SPECK_SHARE = 0.015
+SPECK_CONTRAST = 0.7
+POWER = 0.2  # on this power of a squared distance, normal items' tails are close to exponential
+WILD_LOG_DISTANCE = 12.0
+
+# These decide the reason.
+CLEAR_SCORE = 2.0
+CLEAR_LEAD = 2.0
+SPOT_CONTRAST = 5.0  # of the worst places over the median one
+LINE_COVERAGE = 0.25
+UNEVEN_PENALTY = 10.0
+WILD_LINE_SHARE = 0.85  # a line is wild if leaving it out removes this share of δ
+SENTENCES = lines.SENTENCES | {
+    "spot": SPOT.replace("{size}", "small"),
+    "extreme": EXTREME,
+    "too-smooth": TOO_SMOOTH,
+    "unfamiliar": UNFAMILIAR,
+}
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """Centres each feature, and gives each kind of feature one spread over all the sites of its group."""
-
-    groups: tuple[Group, ...]
-    centre: Floats
-    spread: Floats
-
-    def __call__(self, features: Floats, shares: Floats) -> Floats:
-        """Features that were partly filled in fade toward the centre."""
-        scaled = features - self.centre
-        scaled /= self.spread
-        return self.fade(np.clip(scaled, -MAX_FEATURE, MAX_FEATURE, out=scaled), shares)
-
-    def fade(self, features: Floats, shares: Floats) -> Floats:
-        if shares.min() < 1:
-            features *= np.hstack([np.repeat(shares[:, g.site_range], g.width, axis=1) for g in self.groups])
-        return features
-
-    def keys(self, scaled: Floats) -> Floats:
-        """What neighbours are found by. Small whole numbers multiply exactly, so no batch can tip a near tie."""
-        keys = np.clip(scaled[:, self.groups[0].features], -8, 8)
-        keys *= 8
-        return np.rint(keys, out=keys)
+def load_detector(model: MatrixT, channels: int, attributes: dict[str, Any], arrays: dict[str, Numbers]) -> "Detector":
+    """The detector that a format 1 file's attributes and arrays describe."""
+    row_units, col_units = arrays["filters/row_units"], arrays["filters/col_units"]
+    row_basis, col_basis = arrays["filters/row_basis"], arrays["filters/col_basis"]
+    filters = FilterBank(row_units, col_units, row_basis, col_basis, np.empty(0), channels=channels).about(model.mean)
+    reference = Reference(
+        widths=filters.widths,
+        centre=arrays["reference/centre"],
+        spread=arrays["reference/spread"],
+        prototypes=arrays["reference/prototypes"][: attributes["prototype_count"]].astype(np.float32),
+        whiteners=[arrays[f"reference/{name}"] for name in ("places", "rows", "cols", "whole")],
+    )
+    by_field = [arrays[f"calibration/{name}"] for name in ("knots", "knot_scores", "scales", "supports")]
+    *tails, joined_tail = (
+        Tail(knots, scores, scale, support if math.isfinite(support) else None)
+        for knots, scores, scale, support in zip(*by_field, strict=True)
+    )
+    seen = [arrays[f"seen/{name}"][: attributes["seen_count"]] for name in ("fingerprints", "evidence", "slots")]
+    counts = {name: attributes[name] for name in COUNTS}
+    own_arrays = {name: array for name, array in arrays.items() if name.startswith(FOLDERS)}
+    return Detector(model, filters, reference, tails, joined_tail, Seen(*seen), stored=(counts, own_arrays))
 
 
 @dataclass(frozen=True)
 class Reference:
-    scaling: Scaling
-    prototypes: Floats  # (count, features), scaled, in float16
-    whiteners: tuple[Floats, ...]  # for each group, (sites, width, width)
+    """The prototypes' features, and how much normal items vary about them at each site."""
 
-    @cached_property
-    def _tables(self) -> tuple[Floats, Floats, Floats]:
-        prototypes = self.prototypes.astype(np.float32)
-        keys = self.scaling.keys(prototypes)
-        return prototypes, keys, np.vecdot(keys, keys) / 2
+    widths: Ints  # how many features each site has
+    centre: Floats
+    spread: Floats
+    prototypes: Floats  # (count, features), scaled
+    whiteners: list[Floats]  # for each group of sites, (sites, width, width)
 
     def departures(self, features: Floats, shares: Floats, own_slots: Ints) -> Floats:
-        """(n, sites): squared distances from the neighbours' mean. `own_slots` is -1 unless an item is a prototype."""
-        scaled = self.scaling(features, shares)
-        prototypes, keys, half_norms = self._tables
-        nearest = nearest_slots(half_norms - self.scaling.keys(scaled) @ keys.T, own_slots)
-        deviations = self.scaling.fade(scaled - prototypes[nearest].mean(axis=1), shares)
-        by_feature = np.ascontiguousarray(deviations.T, np.float64)
-        parts = (by_feature[g.features].reshape(g.sites, g.width, -1) for g in self.scaling.groups)
-        return np.concatenate(list(map(squared_lengths, self.whiteners, parts))).T
+        """(n, sites): the squared distances from the neighbours' mean. A prototype may not use its own slot."""
+        # Features that were partly filled in fade toward the centre.
+        fading = np.repeat(shares, self.widths, axis=1) if shares.min() < 1 else np.float32(1)
+        scaled = np.clip((features - self.centre) / self.spread, -MAX_FEATURE, MAX_FEATURE) * fading
+        expected = self.prototypes[self._nearest(scaled, own_slots)].mean(axis=1)
+        by_feature = np.ascontiguousarray(((scaled - expected) * fading).T, np.float64)
+        by_group = []
+        for whiteners in self.whiteners:
+            sites, width, _ = whiteners.shape
+            own, by_feature = np.split(by_feature, [sites * width])
+            by_group.append(squared_lengths(whiteners, own.reshape(sites, width, -1)))
+        return np.concatenate(by_group).T
 
+    def _nearest(self, scaled: Floats, own_slots: Ints) -> Ints:
+        keys, half_norms = self._table
+        separation = half_norms - self._keys(scaled) @ keys.T
+        inside = np.flatnonzero(own_slots != NO_SLOT)
+        separation[inside, own_slots[inside]] = np.inf
+        count = min(NEIGHBOURS, len(keys) - 1)
+        return np.sort(np.argpartition(separation, count - 1, axis=1)[:, :count], axis=1)
 
-def nearest_slots(separation: Floats, own_slots: Ints) -> Ints:
-    inside = np.flatnonzero(own_slots >= 0)
-    separation[inside, own_slots[inside]] = np.inf
-    count = min(NEIGHBOURS, separation.shape[1] - 1)
-    return np.sort(np.argpartition(separation, count - 1, axis=1)[:, :count], axis=1)
+    def _keys(self, scaled: Floats) -> Floats:
+        """The places' features as small whole numbers. Those multiply exactly, so no batch can tip a near tie."""
+        places, width, _ = self.whiteners[0].shape
+        return np.rint(KEY_STEPS * np.clip(scaled[:, : places * width], -KEY_DEVIATIONS, KEY_DEVIATIONS))
 
-
-def squared_lengths(whiteners: Floats, deviations: Floats) -> Floats:
-    """From (sites, width, width) and (sites, width, n) to (sites, n)."""
-    white = whiteners @ deviations
-    squared: Floats = np.einsum("swn,swn->sn", white, white)
-    return squared
-
-
-# MERGED compat.version1.detector
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        keys = self._keys(self.prototypes)
+        return keys, np.vecdot(keys, keys) / 2
 
 
 @dataclass(frozen=True)
@@ -97,89 +131,152 @@ class Seen:
 
     prints: Fingerprints  # ascending
     evidence: Floats
-    slots: Ints  # its place among the prototypes, or -1
+    slots: Ints  # each item's place among the prototypes, or NO_SLOT
 
-    def find(self, block: Block) -> Ints:
-        """Each item's position here, or -1."""
+    def find(self, block: Block) -> tuple[Bools, Ints]:
+        """Whether each item was seen, and if so its position here."""
         prints = fingerprints(block)
         at = np.minimum(np.searchsorted(self.prints, prints), len(self.prints) - 1)
-        return np.where(self.prints[at] == prints, at, -1)
+        return self.prints[at] == prints, at
 
 
 @dataclass(frozen=True)
 class Detector:
+    """The `Scorer` of format 1."""
+
     format_version: ClassVar[int] = 1
-    copy_model: ClassVar[None] = None
-    normal_spectra: ClassVar[None] = None
     adaptable: ClassVar[bool] = False
     # Format 1 has none of these.
-    normalisation: ClassVar[None] = None
-    network: ClassVar[None] = None
-    image_statistics: ClassVar[None] = None
-    usual_length: ClassVar[None] = None
+    copy_model = normal_spectra = normalisation = network = image_statistics = usual_length = None
+
     model: MatrixT
     filters: FilterBank
     reference: Reference
-    calibration: Calibration
+    tails: list[Tail]  # one for each statistic
+    joined_tail: Tail
     seen: Seen
-    stored: Stored  # as it was read, so that it can be saved again
+    stored: tuple[dict[str, Any], dict[str, Numbers]]  # its attributes and arrays as read, to be saved again
 
     @property
     def calibrated_on(self) -> int:
-        return self.calibration.count
-
-    def check(self, item: Block) -> None:
-        self.predict(item).check()
+        counts, _ = self.stored
+        return counts["calibration_count"]
 
     @cached_property
     def whitener(self) -> Whitener:
         return Whitener(self.model)
 
+    def check(self, item: Block) -> None:
+        self.predict(item).check()
+
     def predict(self, block: Block) -> Predictions:
-        weights, measured = [], []
+        by_chunk = []
         for chunk in block.chunks(CACHE_CELLS):
             whitened = self.whitener(chunk)
-            weights.append(expected_weights(whitened.distances, self.model.df, whitened.observed))
-            measured.append(self.filters(whitened))
-        log_distances, shares, features = self.filters.split(np.concatenate(measured))
-        at = self.seen.find(block)
-        departures = self.reference.departures(features, shares, np.where(at >= 0, self.seen.slots[at], -1))
-        found = evidence(self.filters.groups, log_distances, departures)
-        found[at >= 0] = self.seen.evidence[at[at >= 0]]
-        reasons = self.calibration.reasons(found)
+            weights = expected_weights(whitened.distances, self.model.df, whitened.observed)
+            by_chunk.append((weights, *self.filters(whitened)))
+        weights, log_distances, shares, features = map(np.concatenate, zip(*by_chunk, strict=True))
 
-        def explain(at: int, reason: Reason | None = None) -> Explanation:
+        is_seen, seen_at = self.seen.find(block)
+        departures = self.reference.departures(features, shares, np.where(is_seen, self.seen.slots[seen_at], NO_SLOT))
+        evidence = self._evidence(log_distances, departures)
+        evidence[is_seen] = self.seen.evidence[seen_at[is_seen]]
+        columns = evidence.T.astype(np.float64)
+        statistics = np.column_stack([tail.exact_scores(columns[at]) for at, tail in enumerate(self.tails)])
+        scores = self.joined_tail.exact_scores((statistics - HANDICAPS).max(axis=1))
+
+        def explain(at: int, reason: str | None = None) -> Explanation:
             whitened = self.whitener(block.item(at))
-            if reason is None:
-                reason = Reason(settle_reasons(self.model, whitened.white, reasons[at : at + 1])[0])
-            heat = partial(heat_map, self.model, self.filters, whitened, reason, departures[at])
-            return Explanation(reason.word, SENTENCES[reason], heat)
+            reason = reason or self._reason(whitened, evidence[at], statistics[at])
+            heat = partial(self._heat, whitened, reason, departures[at])
+            return Explanation(reason, SENTENCES[reason], lambda: to_unit_peak(heat()))
 
-        scores = self.calibration.scores(found)
-        return Predictions(np.concatenate(weights), scores, explain, partial(explain, reason=Reason.EXTREME), at >= 0)
+        return Predictions(weights, scores, explain, partial(explain, reason="extreme"), learnt_from=is_seen)
+
+    def _evidence(self, log_distances: Floats, departures: Floats) -> Floats:
+        """(n, 10): the evidence, from each item's log δ and the departures of its sites."""
+        groups = self.filters.by_group(departures)
+        grid = groups[0].reshape(-1, *self.filters.grid_shape)
+        places, rows, cols, whole = (np.sort(np.ascontiguousarray(group))[:, ::-1] + 1e-6 for group in groups)
+
+        def top(share: float) -> Floats:
+            return places[:, : max(1, round(share * places.shape[1]))].mean(axis=1)
+
+        def lead(worst_first: Floats, along_lines: Floats) -> Floats:
+            """How far the worst line stands above the others. A blot's edge does too, but not along its length."""
+            is_even = np.median(along_lines, axis=2).max(axis=1) > LINE_COVERAGE * places[:, 0]
+            # Whitening spreads a fault to the lines beside it, so the runner-up says little.
+            fifth = worst_first[:, min(4, worst_first.shape[1] // 2)]
+            return worst_first[:, 0] / fifth / np.where(is_even, 1, UNEVEN_PENALTY)
+
+        broad = places[:, places.shape[1] // 2]
+        speck = top(SPECK_SHARE) / broad**SPECK_CONTRAST
+        squared = [top(PLACES_SHARE), speck, broad, whole[:, 0], rows[:, 0], cols[:, 0]]
+        # A wild item's features were pulled in, so only its δ can say how wild.
+        wildness = 1 + np.maximum(log_distances - WILD_LOG_DISTANCE, 0)
+        powers = [wildness * each**POWER / POWER for each in squared]
+        leads = [lead(rows, grid), lead(cols, grid.mT)]
+        return np.stack([*powers, log_distances, -log_distances, *leads], axis=1, dtype=np.float32)
+
+    def _reason(self, whitened: Whitened, evidence: Floats, scores: Floats) -> str:
+        """One item's reason. If exactly one line is wild, that is named, however far its effect has spread."""
+        reason = _reason_by_scores(evidence, scores)
+        wild_row, wild_column = (len(each) > 2 and each.max() > WILD_LINE_SHARE for each in self._removable(whitened))
+        if wild_row == wild_column or reason == "too-smooth":
+            return reason
+        return "row" if wild_row else "column"
+
+    def _removable(self, whitened: Whitened) -> tuple[Floats, Floats]:
+        """The share of one item's δ that goes if each row is left out, and if each column is."""
+        cells = whitened.white[0].astype(np.float64)
+        total = np.square(cells).sum() + 1e-300
+        by_row = lines.removable_parts(cells.T, self.model.rows).sum(axis=0)
+        by_column = lines.removable_parts(cells, self.model.cols).sum(axis=0)
+        return by_row / total, by_column / total
+
+    def _heat(self, whitened: Whitened, reason: str, departures: Floats) -> Floats:
+        """One item's heat map, summed over its channels."""
+
+        def over_channels(cells: Floats) -> Floats:
+            return cells.reshape(-1, self.filters.channels, self.filters.shape[1]).sum(axis=1)
+
+        if reason == "extreme":
+            return distance_heat(self.model, whitened, self.filters.channels)
+        places, rows, cols, _ = self.filters.by_group(departures)
+        places = places.reshape(self.filters.grid_shape)
+        energy = over_channels(np.square(whitened.white[0], dtype=np.float64))
+        if reason == "spot":
+            return around_peak(places, energy)
+        row_shares, col_shares = self._removable(whitened)
+        if reason == "row":
+            return _blame(rows, row_shares)[:, None] * lines.shading(energy, axis=1)
+        if reason == "column":
+            return over_channels(_blame(cols, col_shares)) * lines.shading(energy, axis=0)
+        return widespread(places, energy.shape)
 
 
-# MERGED compat.version1.loading
-# From the content of a format 1 file to its detector.
+def _reason_by_scores(evidence: Floats, scores: Floats) -> str:
+    """The reason that one item's evidence and the scores of its statistics give."""
+    strongest = (scores - HANDICAPS).argmax()
+    clear = scores > CLEAR_SCORE
+    clear[strongest] = True
+    row_lead = evidence[ROW_LEAD] if clear[ROWS] else 0
+    column_lead = evidence[COLUMN_LEAD] if clear[COLUMNS] else 0
+    if lines.leads_clearly(column_lead, row_lead, CLEAR_LEAD):
+        return "column"
+    if lines.leads_clearly(row_lead, column_lead, CLEAR_LEAD):
+        return "row"
+    is_widespread = clear[BROAD] or strongest in (WHOLE, FAR, NEAR)
+    if not is_widespread:
+        return "spot"
+    if clear[NEAR]:
+        return "too-smooth"
+    if clear[FAR]:
+        return "extreme"
+    return "unfamiliar" if evidence[PLACES] < SPOT_CONTRAST**POWER * evidence[BROAD] else "spot"
 
-COUNTS = ("prototype_count", "seen_count", "calibration_count")
-FOLDERS = ("filters/", "reference/", "calibration/", "seen/")
 
-
-def load_detector(model: MatrixT, channels: int, attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Detector:
-    filter_arrays = {name: arrays[f"filters/{name}"] for name in ("row_units", "col_units", "row_basis", "col_basis")}
-    filters = FilterBank(Maps(channels=channels, mean=model.mean, **filter_arrays))
-    reference = Reference(
-        Scaling(filters.groups, arrays["reference/centre"], arrays["reference/spread"]),
-        arrays["reference/prototypes"][: attributes["prototype_count"]],
-        tuple(arrays[f"reference/{name}"] for name in ("places", "rows", "cols", "whole")),
-    )
-    tails = map(Tail, *(arrays[f"calibration/{name}"] for name in ("knots", "knot_scores", "scales", "supports")))
-    *views, joint = tails
-    seen = Seen(*(arrays[f"seen/{name}"][: attributes["seen_count"]] for name in ("fingerprints", "evidence", "slots")))
-    stored = (
-        {name: attributes[name] for name in COUNTS},
-        {name: array for name, array in arrays.items() if name.startswith(FOLDERS)},
-    )
-    calibration = Calibration(tuple(views), joint, attributes["calibration_count"])
-    return Detector(model, filters, reference, calibration, seen, stored)
+def _blame(departures: Floats, removable: Floats) -> Floats:
+    """How much each line is to blame, from 0 to 1."""
+    blame = removable if removable.max() > WILD_LINE_SHARE else departures * removable**0.25
+    return np.square(to_unit_peak(blame))

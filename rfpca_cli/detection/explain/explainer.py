@@ -1,0 +1,103 @@
+"""Explaining a flagged item: its reason, its heat map, and for a recording the sensor that departs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from rfpca_cli.arrays import Floats
+from rfpca_cli.detection.calibration import Calibration
+from rfpca_cli.detection.explain.heat import distance_heat, to_unit_peak
+from rfpca_cli.detection.explain.intervals import NormalSpectra, odd_interval
+from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
+from rfpca_cli.detection.normalise.normaliser import Normaliser
+from rfpca_cli.detection.results import Explanation, Interval
+from rfpca_cli.detection.views.distance import EXTREME
+from rfpca_cli.detection.views.ensemble import Comparison, Ensemble
+from rfpca_cli.detection.views.protocol import FlaggedItem
+from rfpca_cli.detection.views.recordings import glitches_throughout
+from rfpca_cli.matrix_t.items import LENGTHS, Block
+from rfpca_cli.matrix_t.whitening import Whitener
+
+SPECTRUM = "Its spectrum differs from the normal ones. Look for a new tone, a changed speed, wear or a loose part."
+
+
+@dataclass(frozen=True, eq=False)
+class Explainer:
+    """The parts of a detector that explain its flags. In each method, `at` is the item's position in `prepared`."""
+
+    whitener: Whitener  # by the paper's model
+    normaliser: Normaliser | None
+    extractor: FeatureExtractor
+    ensemble: Ensemble
+    calibration: Calibration
+    spectra: NormalSpectra | None
+    copied: bool  # whether the views see the items' detection copies
+
+    def of_weight(self, prepared: Block, at: int) -> Explanation:
+        """Explains a low weight by each cell's share of δ."""
+        channels = 1 if self.normaliser is None else self.normaliser.tones.channels
+
+        def heat() -> Floats:
+            whitened = self._symmetric_whitener(prepared.item(at))
+            return to_unit_peak(distance_heat(self.whitener.model, whitened, channels))
+
+        interval = partial(self._interval, prepared.item(at)) if LENGTHS in prepared.extras else None
+        return Explanation("extreme", EXTREME, heat, interval=interval)
+
+    def of_score(self, prepared: Block, compared: Batch, comparison: Comparison, at: int) -> Explanation:
+        """Explains a high score. `compared` is that one item, as the views saw it."""
+        features = Features(self.extractor, compared)
+        explanation = self._with_posed_normal(self._ask_views(features, comparison, at), features)
+        if LENGTHS not in compared.block.extras:
+            return explanation
+        if self.spectra is not None:
+            explanation = self._with_band(explanation, compared.block, self.spectra)
+        if explanation.interval is None and explanation.reason != "length":
+            item = prepared.item(at) if self.copied else compared.block
+            explanation = replace(explanation, interval=partial(self._interval, item))
+        return explanation
+
+    def _ask_views(self, features: Features, comparison: Comparison, at: int) -> Explanation:
+        """The explanation of the first view that offers one."""
+        scores = comparison.statistics[at]
+        strongest = self.calibration.strongest(scores)
+        views = self.ensemble.views.values()
+        for view, departures, span in zip(views, comparison.departures, self.ensemble.spans, strict=True):
+            own_strongest = strongest - span.start if span.start <= strongest < span.stop else None
+            case = FlaggedItem(features, self.normaliser, departures[at], scores[span], own_strongest)
+            if (explanation := view.explain(case)) is not None:
+                return explanation
+        raise AssertionError("the last view explains every item")
+
+    def _with_posed_normal(self, explanation: Explanation, features: Features) -> Explanation:
+        """Has the report show the normal part in this item's pose, because the mean of turned parts is a blur."""
+        if self.normaliser is None or "turn" not in self.normaliser.steps or features.poses is None or self.copied:
+            return explanation
+        if explanation.reason == "position":
+            return explanation  # a normal part in the same pose would hide the fault
+        return replace(explanation, posed_normal=partial(self.normaliser.usual_in_pose, features.poses[0]))
+
+    def _with_band(self, explanation: Explanation, copy: Block, spectra: NormalSpectra) -> Explanation:
+        """Blames a band if the spectra depart most. In any case, cuts the spectra's columns from the heat map."""
+        if explanation.interval is not None and glitches_throughout(copy, explanation.interval()):
+            explanation = replace(explanation, interval=None)
+        is_unlocated = explanation.interval is None and explanation.reason != "length"
+        departures = spectra.departures(copy.values[0]) if is_unlocated else None
+        if departures is not None:
+            band, sensor = divmod(int(departures.argmax()), departures.shape[1])
+            interval = Interval(sensor, first=0, last=len(departures) - 1, band=band)
+            explanation = Explanation("spectrum", SPECTRUM, lambda: to_unit_peak(departures), interval=lambda: interval)
+        is_transposed = self.whitener.model.mean.shape != (len(spectra.centre), spectra.curves)
+
+        def heat_over_curves() -> Floats:
+            cells = to_unit_peak(explanation.heat()[:, : spectra.curves])
+            return cells.T if is_transposed else cells
+
+        return replace(explanation, heat=heat_over_curves)
+
+    def _interval(self, item: Block) -> Interval:
+        return odd_interval(self.whitener.model, self.whitener(item))
+
+    @cached_property
+    def _symmetric_whitener(self) -> Whitener:
+        """Leaves each whitened cell where it was, as heat maps need."""
+        return Whitener(self.whitener.model)
