@@ -1,6 +1,9 @@
-"""Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal."""
+"""Finding the normal items that an item is most like. It is compared with those, so several kinds can be normal.
 
-from collections.abc import Sequence
+The *prototypes* are the normal items that a model keeps, each in a numbered *slot*. They are searched by their *keys*:
+the features of their places, standardised and rounded. An item's *neighbours* are its nearest prototypes.
+"""
+
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,30 +12,13 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.matrix_t.items import CACHE_CELLS, slices
 
-# MERGED screening.reference.graph
-# The graph that links each item to its nearest ones.
-
-
-def components(chosen: Bools, links: Ints) -> list[Bools]:
-    """The connected sets of the chosen items. `links` has a row of other items for each item.
-
-    SciPy has this, but importing it would take a fifth of a second.
-    """
-    starts, places = np.nonzero(chosen[:, None] & chosen[links])
-    ends, labels = links[starts, places], np.arange(len(links))
-    while (labels[starts] != labels[ends]).any():
-        np.minimum.at(labels, starts, labels[ends])
-        np.minimum.at(labels, ends, labels[starts])
-        labels = labels[labels]
-    return [labels == label for label in np.unique(labels[chosen])]
-
-
-# MERGED screening.reference.neighbours
-
 PROTOTYPES = 512  # a fit always writes this many slots, so that the file's size does not depend on the number of items
-KEY_STEPS = 8  # in one deviation
-KEY_LIMIT = 64
 NO_SLOT = -1
+KEY_STEPS = 8  # in one standard deviation
+KEY_LIMIT = 64
+LEAST_MISSING = 1e-3  # a place that lacks a smaller share of its usual weight is not filled in
+MIN_DEVIATION = 1e-3  # of a feature
+WEIGHED_AT_ONCE = 256  # items; weighing makes several arrays as large as their distances
 
 
 @dataclass(frozen=True)
@@ -45,25 +31,21 @@ class Neighbours:
     def __getitem__(self, some: Ints) -> "Neighbours":
         return Neighbours(self.slots[some], self.weights[some])
 
-    @classmethod
-    def joined(cls, parts: Sequence["Neighbours"]) -> "Neighbours":
-        return cls(np.concatenate([part.slots for part in parts]), np.concatenate([part.weights for part in parts]))
-
     @property
     def doubt(self) -> Floats:
-        """(n, 1): the variance of an item less its blend, in items' variances. It is highest at the ends of a trend."""
-        doubt: Floats = 1 + np.square(self.weights).sum(axis=1, keepdims=True)
-        return doubt
+        """The variance of each item less its blend, (n, 1), in items' variances. It peaks at the ends of a trend."""
+        return 1 + np.square(self.weights).sum(axis=1, keepdims=True)
 
     def blend(self, prototypes: Floats) -> Floats:
-        """(n, features). Each item has a product of its own, so that no result depends on the batch."""
-        blended = np.empty((len(self.slots), 1, prototypes.shape[1]), np.float32)
-        for some in slices(len(blended), CACHE_CELLS // (self.slots.shape[1] * prototypes.shape[1])):
+        """The weighted means, (n, features). Each item has its own product, so that none depends on the batch."""
+        width = prototypes.shape[1]
+        blended = np.empty((len(self.slots), 1, width), np.float32)
+        for some in slices(len(blended), CACHE_CELLS // (self.slots.shape[1] * width)):
             np.matmul(self.weights[some, None], prototypes.take(self.slots[some], axis=0), out=blended[some])
         return blended[:, 0]
 
     def matrix(self, count: int) -> Floats:
-        """(n, count): the weights of all the prototypes."""
+        """The weights of all `count` prototypes, (n, count)."""
         matrix = np.zeros((len(self.slots), count), np.float32)
         np.put_along_axis(matrix, self.slots, self.weights, axis=1)
         return matrix
@@ -71,7 +53,7 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class NeighbourIndex:
-    """The prototypes are up to 512 fitted items, then any accepted ones. They are compared by the places' features."""
+    """The keys of the prototypes: up to 512 fitted items, and then any accepted ones."""
 
     centre: Floats  # (places, features)
     spread: Floats  # (features,)
@@ -91,11 +73,11 @@ class NeighbourIndex:
     trust_power: float = 0.25
 
     def keys_of(self, places: Floats, trust: Floats) -> Floats:
-        """Small whole numbers multiply exactly, so the batch cannot change which prototypes are nearest."""
+        """The items' keys. Small whole numbers multiply exactly, so the batch cannot change which are nearest."""
         keys = standardised(places, self.centre, KEY_STEPS / self.spread)
         np.clip(keys, -KEY_LIMIT, KEY_LIMIT, out=keys)
         if trust.min() < 1:
-            keys *= np.repeat(self._weights(trust), places.shape[2], axis=1)
+            keys *= np.repeat(self._place_weights(trust), places.shape[2], axis=1)
         return np.rint(keys, out=keys)
 
     def with_prototypes(self, places: Floats, trust: Floats) -> "NeighbourIndex":
@@ -103,109 +85,72 @@ class NeighbourIndex:
         return replace(self, keys=keys, count=len(keys))
 
     def deviations(self, places: Floats, trust: Floats, neighbours: Neighbours) -> Floats:
-        """From the neighbours' weighted mean, in the unit of `places`."""
-        expected = neighbours.blend(self._table[0]).reshape(places.shape) * (self.spread / KEY_STEPS) + self.centre
-        deviations: Floats = (places - expected) * trust[..., None]
-        return deviations
+        """The places' features less the neighbours' weighted mean."""
+        blended_keys = neighbours.blend(self._prototypes).reshape(places.shape)
+        expected = blended_keys * (self.spread / KEY_STEPS) + self.centre
+        return (places - expected) * trust[..., None]
 
-    def _weights(self, trust: Floats) -> Floats:
+    def find(self, places: Floats, trust: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        """Each item's neighbours. An item with `closeness` 1 is the prototype in `own_slots`, and may not use it."""
+        keys = self.keys_of(places, trust)
+        found = self._search(keys, own_slots, closeness)
+        relative_trust = trust / (self.usual_trust + np.float32(1e-9))
+        missing = np.maximum(1 - self._place_weights(relative_trust), 0) * (self.usual_trust > 0)
+        with_gaps = np.flatnonzero(missing.max(axis=1) > LEAST_MISSING)
+        if not len(with_gaps):
+            return found
+        missing = np.repeat(missing[with_gaps], places.shape[2], axis=1)
+        for _ in range(self.refills):
+            filled = keys[with_gaps] + np.rint(missing * found[with_gaps].blend(self._prototypes))
+            better = self._search(np.clip(filled, -KEY_LIMIT, KEY_LIMIT), own_slots[with_gaps], closeness[with_gaps])
+            found.slots[with_gaps] = better.slots
+            found.weights[with_gaps] = better.weights
+        return found
+
+    def weigh(self, distances: Floats, between: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        """Choose and weigh neighbours, by the items' squared `distances` to the prototypes and those `between` them."""
+        # An item's own prototype is pushed away, the further the closer the item is to it.
+        known = np.flatnonzero(own_slots != NO_SLOT)
+        usual_distance = between[own_slots[known]].mean(axis=1) + 1
+        pushed = distances.copy()
+        pushed[known, own_slots[known]] += usual_distance / (1 + 1e-9 - closeness[known]) * closeness[known]
+
+        count = min(self.nearest, pushed.shape[1] - 2)
+        slots = np.argpartition(pushed, count, axis=1)[:, : count + 1]
+        lowest = np.take_along_axis(pushed, slots, axis=1)
+        # A share falls to 0 just as its prototype stops being among the nearest, so a score never jumps.
+        shares = lowest[:, -1:] - lowest[:, :-1] + 1e-6
+        shares /= shares.sum(axis=1, keepdims=True)
+        slots = slots[:, :-1]
+        to_neighbours = np.take_along_axis(distances, slots, axis=1)
+        weights = self._tilted(shares, to_neighbours, between[slots[:, :, None], slots[:, None]])
+        return Neighbours(slots, weights.astype(np.float32))
+
+    def _tilted(self, shares: Floats, to_neighbours: Floats, between: Floats) -> Floats:
+        """The weights that rebuild each item best, by least squares with a pull toward `shares`."""
+        count = shares.shape[1]
+        gram = (to_neighbours[:, :, None] + to_neighbours[:, None] - between) / 2
+        scatter = np.einsum("nj,njk,nk->n", shares, between, shares)[:, None] / 2 + 1
+        diagonal = np.arange(count)
+        gram[:, diagonal, diagonal] += self.stiffness * scatter / (shares * count)
+        weights = np.linalg.solve(gram, np.ones((*shares.shape, 1)))[..., 0]
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _search(self, keys: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
+        squared_lengths, between = self._geometry
+        return self.weigh(squared_distances(keys, self._prototypes, squared_lengths), between, own_slots, closeness)
+
+    def _place_weights(self, trust: Floats) -> Floats:
         return trust ** np.float32(self.trust_power)
 
     @cached_property
-    def _table(self) -> tuple[Floats, Floats, Floats]:
-        keys = self.keys[: self.count].astype(np.float32)
-        return keys, np.vecdot(keys, keys), squared_distances(keys, keys)
+    def _prototypes(self) -> Floats:
+        return self.keys[: self.count].astype(np.float32)
 
-    def find(self, places: Floats, trust: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
-        """An item that is `closeness` 1 to the prototype in `own_slots` is that prototype, and may not use it."""
-        keys = self.keys_of(places, trust)
-        found = self._find(keys, own_slots, closeness)
-        lacking = np.maximum(1 - self._weights(trust / (self.usual_trust + np.float32(1e-9))), 0) * (
-            self.usual_trust > 0
-        )
-        some = np.flatnonzero(lacking.max(axis=1) > 1e-3)
-        lacking = np.repeat(lacking[some], places.shape[2], axis=1)
-        for _ in range(self.refills if len(some) else 0):
-            filled = keys[some] + np.rint(lacking * found[some].blend(self._table[0]))
-            better = self._find(np.clip(filled, -KEY_LIMIT, KEY_LIMIT), own_slots[some], closeness[some])
-            found.slots[some], found.weights[some] = better.slots, better.weights
-        return found
-
-    def _find(self, keys: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
-        prototypes, norms, between = self._table
-        distances = np.vecdot(keys, keys)[:, None].astype(np.float64) + norms - 2 * (keys @ prototypes.T)
-        return self.weigh(distances, between, own_slots, closeness)
-
-    def weigh(self, distances: Floats, between: Floats, own_slots: Ints, closeness: Floats) -> Neighbours:
-        """From the squared distances of the items to the prototypes, and of those to each other."""
-        ranked, own = distances.copy(), np.flatnonzero(own_slots != NO_SLOT)
-        ranked[own, own_slots[own]] += (
-            (between[own_slots[own]].mean(axis=1) + 1) / (1 + 1e-9 - closeness[own]) * closeness[own]
-        )
-        count = min(self.nearest, ranked.shape[1] - 2)
-        slots = np.argpartition(ranked, count, axis=1)[:, : count + 1]
-        near = np.take_along_axis(ranked, slots, axis=1)
-        # A weight falls to 0 just as its prototype stops being among the nearest, so a score never jumps.
-        shares, slots = near[:, -1:] - near[:, :-1] + 1e-6, slots[:, :-1]
-        shares /= shares.sum(axis=1, keepdims=True)
-        near = np.take_along_axis(distances, slots, axis=1)
-        weights = self._tilted(shares, near, between[slots[:, :, None], slots[:, None]])
-        return Neighbours(slots, weights.astype(np.float32))
-
-    def _tilted(self, shares: Floats, near: Floats, between: Floats) -> Floats:
-        """The weights that rebuild each item best, by least squares with a pull toward `shares`."""
-        gram = (near[:, :, None] + near[:, None] - between) / 2
-        scatter = np.einsum("nj,njk,nk->n", shares, between, shares)[:, None] / 2 + 1
-        at = np.arange(shares.shape[1])
-        gram[:, at, at] += self.stiffness * scatter / (shares * shares.shape[1])
-        weights = np.linalg.solve(gram, np.ones((*shares.shape, 1)))[..., 0]
-        tilted: Floats = weights / weights.sum(axis=1, keepdims=True)
-        return tilted
-
-
-def mean_and_deviation(features: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """From (n, sites, width) and (n, sites): each site's mean, and each kind of feature's deviation over all sites."""
-    by_site = np.ascontiguousarray(weights.T[:, None], np.float32)
-    totals = by_site.sum(axis=2) + np.float32(1e-9)
-    centre = (by_site @ features.swapaxes(0, 1))[:, 0] / totals
-    squares = np.zeros(features.shape[2])
-    for item, weight in zip(np.array_split(features, 8), np.array_split(weights, 8), strict=True):
-        offsets = np.clip(item - centre, -1e15, 1e15).reshape(-1, len(squares))
-        squares += weight.ravel().astype(np.float32) @ np.square(offsets, out=offsets)
-    return centre, np.maximum(np.sqrt(squares / totals.sum()), 1e-3).astype(np.float32)
-
-
-def standardised(features: Floats, centre: Floats, per_spread: Floats) -> Floats:
-    """From (n, sites, width) to (n, sites × width). NumPy is several times slower along so short an axis as `width`."""
-    flat = np.array(features, np.result_type(features, centre), order="C").reshape(len(features), centre.size)
-    flat -= centre.ravel()
-    flat *= np.tile(per_spread, len(centre))
-    return flat
-
-
-def padded(array: Numbers, length: int) -> Numbers:
-    longer = np.zeros((length, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer
-
-
-def appended(prototypes: Numbers, first_slot: int, further: Numbers) -> Numbers:
-    """`further` follows the slots that are in use."""
-    return np.concatenate([prototypes[:first_slot], further.astype(prototypes.dtype)])
-
-
-def squared_distances(some: Floats, others: Floats) -> Floats:
-    distances: Floats = np.vecdot(some, some).astype(np.float64)[:, None] + np.vecdot(others, others)
-    products = some @ others.T
-    products *= 2
-    distances -= products
-    return distances
-
-
-# MERGED screening.reference.reference_set
-# One choice of the normal items of a fit's sample, with every item's neighbours among them.
-
-WEIGHED_AT_ONCE = 256  # items; weighing makes several copies of their distances
+    @cached_property
+    def _geometry(self) -> tuple[Floats, Floats]:
+        """The prototypes' squared lengths, and their squared distances from one another."""
+        return np.vecdot(self._prototypes, self._prototypes), squared_distances(self._prototypes, self._prototypes)
 
 
 @dataclass(frozen=True)
@@ -215,6 +160,7 @@ class ReferenceSet:
     members: Bools
     inliers: Bools  # the items that could have been chosen
     prototypes: Ints  # the members that fill the slots
+    slots: Ints  # each item's slot, or NO_SLOT
     distances: Floats  # squared, between the prototypes
     neighbours: Neighbours
     clean: bool  # whether the user vouched for the members
@@ -224,57 +170,59 @@ class ReferenceSet:
 
     @cached_property
     def mixing(self) -> Floats:
+        """Each item's weights for all the prototypes, (n, prototypes)."""
         return self.neighbours.matrix(len(self.prototypes))
 
     @property
     def remoteness(self) -> Floats:
-        """(n,): how far the weighted mean of each item's neighbours lies from the mean of all the prototypes.
+        """How far the weighted mean of each item's neighbours lies from the mean of all the prototypes.
 
         It is a squared distance, scaled so that an average prototype lies at about 1.
         """
-        variance, weights = self.distances.mean() / 2, self.mixing
-        squared = weights @ self.distances.mean(axis=1) - np.vecdot(weights @ self.distances, weights) / 2 - variance
-        remoteness: Floats = np.maximum(squared, 0) / (variance + 1)
-        return remoteness
+        variance = self.distances.mean() / 2
+        to_all = self.mixing @ self.distances.mean(axis=1)
+        among_neighbours = np.vecdot(self.mixing @ self.distances, self.mixing) / 2
+        return np.maximum(to_all - among_neighbours - variance, 0) / (variance + 1)
 
 
 class Candidates:
-    """The distances within the sample, measured once for all the choices of members that are tried."""
+    """The distances within the sample, measured once for all the choices of members that are tried.
+
+    The `pool` is the inliers that may become prototypes. `distances` has a row for each item of the sample, and a
+    column for each item of the pool.
+    """
 
     def __init__(
-        self,
-        places: Floats,
-        trust: Floats,
-        inliers: Bools,
-        kinds: list[Bools],
-        slot_count: int,
-        seed: int,
-        *,
-        clean: bool,
+        self, places: Floats, trust: Floats, inliers: Bools, kinds: list[Bools], *, slots: int, seed: int, clean: bool
     ) -> None:
-        self.inliers, self.kinds, self._slot_count, self._clean = inliers, kinds, slot_count, clean
-        self._index = NeighbourIndex(
-            *mean_and_deviation(places, trust * inliers[:, None]), np.median(trust[inliers], axis=0), np.empty(0)
-        )
-        keys = self._index.keys_of(places, trust)
+        self.inliers = inliers
+        self.kinds = kinds
         self.pool = np.sort(np.random.default_rng(seed).permutation(np.flatnonzero(inliers))[:PROTOTYPES])
-        whole = len(keys) <= PROTOTYPES  # then the symmetric product takes half the time
-        distances = squared_distances(keys, keys if whole else keys[self.pool])
+        self._slot_count = slots
+        self._clean = clean
+        centre, spread = mean_and_deviation(places, trust * inliers[:, None])
+        self._index = NeighbourIndex(centre, spread, usual_trust=np.median(trust[inliers], axis=0), keys=np.empty(0))
+        keys = self._index.keys_of(places, trust)
         self._keys = keys.astype(np.int8)
-        self.distances = distances[:, self.pool] if whole else distances
+        if len(keys) <= PROTOTYPES:  # the symmetric product takes half the time
+            self.distances = squared_distances(keys, keys)[:, self.pool]
+        else:
+            self.distances = squared_distances(keys, keys[self.pool])
 
     def reference(self, members: Bools) -> ReferenceSet:
-        in_pool = members[self.pool]
-        prototypes, closeness = self.pool[in_pool], np.ones(len(members))
-        between, own_slots = self.distances[prototypes][:, in_pool], slots_of(prototypes, len(members))
-        neighbours = Neighbours.joined(
-            [
-                self._index.weigh(self.distances[some][:, in_pool], between, own_slots[some], closeness[some])
-                for some in slices(len(members), WEIGHED_AT_ONCE)
-            ]
-        )
+        columns = members[self.pool]
+        prototypes = self.pool[columns]
+        between = self.distances[prototypes][:, columns]
+        slots = np.full(len(members), NO_SLOT)
+        slots[prototypes] = np.arange(len(prototypes))
+        closeness = np.ones(len(members))
+        parts = [
+            self._index.weigh(self.distances[some][:, columns], between, slots[some], closeness[some])
+            for some in slices(len(members), WEIGHED_AT_ONCE)
+        ]
+        neighbours = Neighbours(np.vstack([part.slots for part in parts]), np.vstack([part.weights for part in parts]))
         return ReferenceSet(
-            members, self.inliers, prototypes, between, neighbours, self._clean, self.kinds, self._slot_count
+            members, self.inliers, prototypes, slots, between, neighbours, self._clean, self.kinds, self._slot_count
         )
 
     def neighbour_index(self, reference: ReferenceSet) -> NeighbourIndex:
@@ -282,7 +230,59 @@ class Candidates:
         return replace(self._index, keys=keys, count=len(reference.prototypes))
 
 
-def slots_of(prototypes: Ints, count: int) -> Ints:
-    slots = np.full(count, NO_SLOT)
-    slots[prototypes] = np.arange(len(prototypes))
-    return slots
+def squared_distances(some: Floats, others: Floats, squared_lengths: Floats | None = None) -> Floats:
+    """The table of squared distances between two sets of rows, in float64. `squared_lengths` are those of `others`."""
+    if squared_lengths is None:
+        squared_lengths = np.vecdot(others, others)
+    distances = np.vecdot(some, some).astype(np.float64)[:, None] + squared_lengths
+    products = some @ others.T
+    products *= 2
+    distances -= products
+    return distances
+
+
+def components(chosen: Bools, links: Ints) -> list[Bools]:
+    """The connected components among the chosen items. `links` has a row of other items for each item.
+
+    SciPy has this, but importing it would add an eighth to the time of a small fit.
+    """
+    starts, columns = np.nonzero(chosen[:, None] & chosen[links])
+    ends = links[starts, columns]
+    labels = np.arange(len(links))
+    while (labels[starts] != labels[ends]).any():
+        np.minimum.at(labels, starts, labels[ends])
+        np.minimum.at(labels, ends, labels[starts])
+        labels = labels[labels]
+    return [labels == label for label in np.unique(labels[chosen])]
+
+
+def mean_and_deviation(features: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each site's mean, and each feature's deviation over all sites. The shapes are (n, sites, width), (n, sites)."""
+    by_site = np.ascontiguousarray(weights.T[:, None], np.float32)
+    totals = by_site.sum(axis=2) + np.float32(1e-9)
+    centre = (by_site @ features.swapaxes(0, 1))[:, 0] / totals
+    squares = np.zeros(features.shape[2])
+    for part, its_weights in zip(np.array_split(features, 8), np.array_split(weights, 8), strict=True):  # saves memory
+        offsets = np.clip(part - centre, -1e15, 1e15).reshape(-1, len(squares))
+        squares += its_weights.ravel().astype(np.float32) @ np.square(offsets, out=offsets)
+    return centre, np.maximum(np.sqrt(squares / totals.sum()), MIN_DEVIATION).astype(np.float32)
+
+
+def standardised(features: Floats, centre: Floats, per_spread: Floats) -> Floats:
+    """Centre and scale (n, sites, width) as (n, sites × width). NumPy is several times slower along a short axis."""
+    flat = np.array(features, np.result_type(features, centre), order="C").reshape(len(features), centre.size)
+    flat -= centre.ravel()
+    flat *= np.tile(per_spread, len(centre))
+    return flat
+
+
+def padded(array: Numbers, length: int) -> Numbers:
+    """The array, followed by rows of zeros up to this length."""
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def appended(prototypes: Numbers, first_slot: int, further: Numbers) -> Numbers:
+    """The slots that are in use, followed by `further` ones."""
+    return np.concatenate([prototypes[:first_slot], further.astype(prototypes.dtype)])

@@ -6,155 +6,66 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.features.pooling import median_of, pooled, spread_out
-from rfpca_cli.detection.normalise.alignment import Alignment, Template, Thumbnails, thumbnail_shape
+from rfpca_cli.detection.normalise.alignment import Alignment, Template, Thumbnails
 from rfpca_cli.detection.normalise.light import Light
 from rfpca_cli.detection.normalise.normaliser import Normaliser, PictureConverter, grey_of
-from rfpca_cli.detection.normalise.warping import Extent, Frame, composed, inverted, spectra
+from rfpca_cli.detection.normalise.warping import Extent, Frame, composed, cosine_coefficients, inverted
+from rfpca_cli.detection.reference import squared_distances
 from rfpca_cli.detection.results import InputSpec
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.matrix_t.whitening import Whitened
+from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import MIN_PICTURE_SIDE, FitSettings, Shape, has_picture_shape, shape_text
 
-# MERGED screening.normalise.picture_check
-# Telling whether the items of an array are pictures or sensor recordings.
+FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
 
-# These are checked by tests/screening/normalise/test_normalise.py, on the public pictures and recordings.
+# Pictures or recordings? Checked by tests/detection/test_normalise.py, on the public pictures and recordings.
 # Adjacent sensors differ far more than adjacent moments do. In a picture, the two directions are within this factor.
 MAX_ANISOTROPY = 4.0
-# Adjacent pixels differ by at most this share of what distant ones do. A frame of plain noise fails that, so it
-# counts as a picture only if it is too wide to be a set of sensors.
-MAX_ROUGHNESS, MOST_SENSORS = 0.75, 48
+MAX_ROUGHNESS = 0.75  # adjacent pixels differ by at most this share of what distant ones do
+MOST_SENSORS = 48  # plain noise is rougher, so it counts as a picture only if it is too wide to be a set of sensors
 
-
-def look_like_pictures(examples: Floats, input_shape: Shape) -> bool:
-    """`examples` are grey items, (n, rows, cols), with no gaps."""
-    if not has_picture_shape(input_shape) or min(examples.shape[1:]) < 3:
-        return False
-    sides = (examples, examples.mT)
-    near = np.array([_mean_change(side, 1) for side in sides])
-    far = np.array([_mean_change(side, side.shape[1] // 3) for side in sides])
-    per_pixel = near * examples.shape[1:] / input_shape
-    if per_pixel.max() > MAX_ANISOTROPY * per_pixel.min():
-        return False
-    return min(input_shape) > MOST_SENSORS or bool((near < MAX_ROUGHNESS * far).all())
-
-
-def _mean_change(items: Floats, step: int) -> float:
-    return float(np.abs(items[:, step:] - items[:, :-step]).mean())
-
-
-# MERGED screening.normalise.template_fitting
-# Deciding whether pictures are shifted, turned and cropped, and building the template for it.
-
-# The spread is the share of a picture's contrast that the template does not account for. The settings that
-# decide `auto` are checked by `quality photos` and `quality robustness`.
+# The template. Checked by `quality photos` and `quality robustness`.
+WAVES = 48  # cosines along the longer side that the pose is found from
 SPREAD_QUANTILE = 0.75  # the template must suit most pictures, since a second kind would get meaningless poses
 MAX_SPREAD = 0.25  # above this the pictures do not show one rigid thing, and a pose would be mostly noise
 TURN_GAIN = 0.75  # turning must bring the spread under this share of what shifting leaves
 MIN_AUTO_SIDE = 32  # in smaller pictures a camera's shift is a fraction of a cell, and aligning only blurs the shapes
 TRIAL_ITEMS = 12
-# The part is where the template's slopes reach this share of its steepest. It is cropped to if its box, with a margin
-# in units of the longer side, leaves most of the frame out. Checked by `screw` in `quality photos`.
-PART_SLOPE, CROP_MARGIN, MAX_CROP_SHARE = 0.25, 0.03, 0.65
+
+# The crop. Checked by `screw` in `quality photos`.
+SLOPE_QUANTILE = 0.75  # a cell's slope is this quantile over the pictures
+PART_SLOPE = 0.25  # the part is where the slopes reach this share of the steepest
+STEEPEST_QUANTILE = 0.99
+MIN_PART_CELLS = 4
+CROP_MARGIN = 0.03  # in units of the longer side
+MAX_CROP_SHARE = 0.65  # of the picture's area
 
 
 @dataclass(frozen=True)
 class TemplateFit:
-    """A template, and how some pictures lie on it."""
+    """A template, and some pictures as they lie on it."""
 
     template: Template
     thumbnails: Floats
 
     @property
     def spread(self) -> float:
-        return float(
-            np.quantile(1 - np.square(np.maximum(self.template.correlations(self.thumbnails), 0)), SPREAD_QUANTILE)
-        )
-
-
-def choose_template(examples: Floats, extent: Extent, *, always: bool) -> TemplateFit | None:
-    """From grey pictures, (n, rows, cols). None if they are better left where they are."""
-    frame = Frame(extent, thumbnail_shape(extent, (examples.shape[1], examples.shape[2])))
-    spectrum = spectra(examples, frame.shape)
-    if always:
-        return _matched(spectrum, frame, turns=True)
-    if min(examples.shape[1:]) < MIN_AUTO_SIDE:
-        return None
-    shifted, turned = (_matched(spectrum[:TRIAL_ITEMS], frame, turns=turns) for turns in (False, True))
-    # A part with background all round it lies loose, and may turn even if these few have not.
-    turns = turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned) is not None
-    trial = turned if turns else shifted
-    if trial.spread > MAX_SPREAD:
-        return None
-    match = _matched(spectrum, frame, turns=turns, start=trial.template)
-    return match if match.spread < MAX_SPREAD else None
-
-
-def _matched(spectrum: Floats, frame: Frame, *, turns: bool, start: Template | None = None) -> TemplateFit:
-    """Starts from the most typical picture, and then takes the median of all as they lie on it."""
-    view = Thumbnails(spectrum, frame, turns)
-    template = start or Template(_most_typical(view(np.zeros((len(spectrum), 3)))), frame.extent, turns)
-    poses = None
-    for _ in range(2):
-        poses = template.find(spectrum, poses)
-        # The template is put where the part usually lies, so that as little as possible falls outside the frame.
-        poses = composed(poses, inverted(_usual_pose(poses)))
-        thumbnails = view(poses)
-        template = Template(np.median(thumbnails, axis=0), frame.extent, turns)
-    return TemplateFit(template, thumbnails)
-
-
-def _usual_pose(poses: Floats) -> Floats:
-    """(1, 3). Its shift is the median of those that lead back from the pictures' centres, which suits any angle."""
-    back = inverted(poses)
-    middle = np.angle(np.exp(1j * back[:, 2]).sum())
-    angle = middle + np.median(np.angle(np.exp(1j * (back[:, 2] - middle))))
-    return inverted(np.array([[*np.median(back[:, :2], axis=0), angle]]))
-
-
-def _most_typical(thumbnails: Floats) -> Floats:
-    flat = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
-    distances = np.square(flat[:, None] - flat).sum(axis=2)
-    typical: Floats = thumbnails[np.median(distances, axis=1).argmin()]
-    return typical
-
-
-def choose_crop(match: TemplateFit) -> tuple[Floats, Extent] | None:
-    """The pose and the extent of a box around the part, in the template's frame. None if the part fills the frame."""
-    frame = match.template.frame
-    slopes = np.quantile(np.hypot(*np.gradient(match.thumbnails, *frame.spacing, axis=(1, 2))), 0.75, axis=0)
-    part = slopes > PART_SLOPE * np.quantile(slopes, 0.99)
-    if part.sum() < 4:
-        return None
-    points = np.stack([axis[index] for axis, index in zip(frame.axes, np.nonzero(part), strict=True)], axis=1)
-    angle = 0.0
-    if match.template.turns:
-        down, across = np.linalg.eigh(np.cov(points.T))[1][:, -1]
-        angle = (float(np.arctan2(across, down)) + np.pi / 4) % (np.pi / 2) - np.pi / 4
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    low, high = (points @ turn).min(axis=0), (points @ turn).max(axis=0)
-    height, width = (high - low + 2 * CROP_MARGIN).tolist()
-    if height * width > MAX_CROP_SHARE * frame.extent[0] * frame.extent[1]:
-        return None
-    return np.array([*(turn @ (low + high) / 2), angle]), (height, width)
-
-
-# MERGED screening.normalise.fitting
-
-FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
+        """The share of a picture's contrast that the template does not account for."""
+        correlations = np.maximum(self.template.correlations(self.thumbnails), 0)
+        return float(np.quantile(1 - np.square(correlations), SPREAD_QUANTILE))
 
 
 def choose_normaliser(
-    examples: Block, whitened: Whitened | None, model: MatrixT, given: InputSpec, settings: FitSettings
+    examples: Block, whitener: Whitener, given: InputSpec, settings: FitSettings
 ) -> tuple[bool, Normaliser | None]:
     """Whether the items are pictures, and their normaliser. There is none if nothing would use it."""
     if given.from_tables:
         _refuse_picture_options(settings, "these are sensor recordings", "Leave the option out.")
         return False, None
-    tones = _tones(model, given)
-    pictures = tones(examples, whitened)
+    converter = _converter(whitener.model, given)
+    pictures = converter(examples, whitener(examples) if examples.gaps else None)
     if not (given.from_images or given.channels > 1 or look_like_pictures(pictures[:, 0], given.input_shape)):
         _refuse_picture_options(
             settings,
@@ -162,33 +73,109 @@ def choose_normaliser(
             "Leave the option out. If they are pictures, save them as image files, such as a multi-page TIFF.",
         )
         return False, None
-    white = None if given.white is None else tones.of_level(given.white)
     grey = grey_of(pictures)
     alignment = _alignment(grey, given.input_shape, settings.align)
-    in_line = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
-    light = Light.of(pictures, in_line, tones.of_level(0), white, settings.light_tolerance / 100)
+    unshifted = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
+    black = converter.of_level(0)
+    white = None if given.white is None else converter.of_level(given.white)
+    light = Light.of(pictures, unshifted, black, white, settings.light_tolerance / 100)
     if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None
     if alignment is not None:
-        usual = median_of(Normaliser(tones, light, alignment).of_pictures(pictures, None).grey)
-        alignment = replace(alignment, usual=usual)
-    return True, Normaliser(tones, light, alignment)
+        aligned = Normaliser(converter, light, alignment).of_pictures(pictures, gaps=None)
+        alignment = replace(alignment, usual=median_of(aligned.grey))
+    return True, Normaliser(converter, light, alignment)
 
 
-def _tones(model: MatrixT, given: InputSpec) -> PictureConverter:
+def look_like_pictures(examples: Floats, input_shape: Shape) -> bool:
+    """Whether grey items with no gaps, (n, rows, cols), are pictures and not sensor recordings."""
+    if not has_picture_shape(input_shape) or min(examples.shape[1:]) < 3:
+        return False
+    directions = (examples, examples.mT)
+    adjacent = np.array([_mean_change(items, step=1) for items in directions])
+    distant = np.array([_mean_change(items, step=items.shape[1] // 3) for items in directions])
+    per_pixel = adjacent * examples.shape[1:] / input_shape
+    if per_pixel.max() > MAX_ANISOTROPY * per_pixel.min():
+        return False
+    return min(input_shape) > MOST_SENSORS or bool((adjacent < MAX_ROUGHNESS * distant).all())
+
+
+def choose_template(grey: Floats, taken: Frame, *, always: bool) -> TemplateFit | None:
+    """Fit a template to grey pictures, (n, rows, cols). Gives None if they are better left where they are."""
+    # The thumbnails have square cells, where the working size allows.
+    rows, cols = np.clip(np.rint(np.multiply(WAVES, taken.extent)), WAVES // 4, taken.shape).astype(int).tolist()
+    frame = Frame(taken.extent, (rows, cols))
+    coefficients = cosine_coefficients(grey, frame.shape)
+    if always:
+        return _fit_template(coefficients, frame, turns=True)
+    if min(taken.shape) < MIN_AUTO_SIDE:
+        return None
+    shifted = _fit_template(coefficients[:TRIAL_ITEMS], frame, turns=False)
+    turned = _fit_template(coefficients[:TRIAL_ITEMS], frame, turns=True)
+    # A part with background all round it lies loose, and may turn even if these few have not.
+    turns = turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned) is not None
+    trial = turned if turns else shifted
+    if trial.spread > MAX_SPREAD:
+        return None
+    fit = _fit_template(coefficients, frame, turns=turns, start=trial.template)
+    return fit if fit.spread < MAX_SPREAD else None
+
+
+def choose_crop(fit: TemplateFit) -> tuple[Floats, Extent] | None:
+    """The pose and the extent of a box around the part, in the template's frame. None if the part fills the frame."""
+    frame = fit.template.frame
+    gradients = np.gradient(fit.thumbnails, *frame.spacing, axis=(1, 2))
+    slopes = np.quantile(np.hypot(*gradients), SLOPE_QUANTILE, axis=0)
+    rows, cols = np.nonzero(slopes > PART_SLOPE * np.quantile(slopes, STEEPEST_QUANTILE))
+    if len(rows) < MIN_PART_CELLS:
+        return None
+    points = np.column_stack([frame.axes[0][rows], frame.axes[1][cols]])
+    angle = 0.0
+    if fit.template.turns:  # the box follows the part's long axis, by the smallest turn that does so
+        _, eigenvectors = np.linalg.eigh(np.cov(points.T))
+        down, across = eigenvectors[:, -1]
+        angle = (float(np.arctan2(across, down)) + np.pi / 4) % (np.pi / 2) - np.pi / 4
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    low, high = (points @ turn).min(axis=0), (points @ turn).max(axis=0)
+    height, width = (high - low + 2 * CROP_MARGIN).tolist()
+    if height * width > MAX_CROP_SHARE * frame.extent[0] * frame.extent[1]:
+        return None
+    centre = turn @ (low + high) / 2
+    return np.array([*centre, angle]), (height, width)
+
+
+def _refuse_picture_options(settings: FitSettings, why: str, remedy: str) -> None:
+    asked = {
+        "--pretrained": settings.pretrained,
+        "--align on": settings.align == "on",
+        "--light-tolerance": settings.light_tolerance not in (0, FitSettings.light_tolerance),
+    }
+    for option, given in asked.items():
+        if given:
+            raise FitError(f"{option} is for pictures, and {why}", remedy)
+
+
+def _mean_change(items: Floats, step: int) -> float:
+    return float(np.abs(items[:, step:] - items[:, :-step]).mean())
+
+
+def _converter(model: MatrixT, given: InputSpec) -> PictureConverter:
     shown = ~np.tile(given.ignored, given.channels)
-    # A power of two divides exactly, so that equal pictures of any number type get equal copies.
-    level, unit = float(np.median(model.mean[shown])), 2.0 ** round(np.log2(np.median(model.cell_scale[shown])))
+    # A power of two divides exactly, so that equal pictures of any number type are converted alike.
+    unit = 2.0 ** round(np.log2(np.median(model.cell_scale[shown])))
+    level = float(np.median(model.mean[shown]))
+    base = level if abs(level) > FAR_FROM_ZERO * unit else 0.0
     planes = np.split(model.mean, given.channels, axis=1)
     backdrop = np.hstack([_continued(plane, ~given.ignored) for plane in planes])
-    return PictureConverter(given.channels, level if abs(level) > FAR_FROM_ZERO * unit else 0.0, unit, backdrop)
+    return PictureConverter(given.channels, base, unit, backdrop)
 
 
 def _continued(plane: Floats, shown: Bools) -> Floats:
-    """Each hidden cell gets the mean of the nearest shown ones, by averaging over ever smaller windows."""
+    """Give each hidden cell the mean of the nearest shown ones, by averaging over ever smaller windows."""
     if shown.all():
         return plane
-    filled, cells = np.where(shown, plane, plane[shown].mean()), 2
+    filled = np.where(shown, plane, plane[shown].mean())
+    cells = 2
     while cells < 2 * max(plane.shape):
         filled = np.where(shown, plane, spread_out(pooled(filled, cells), plane.shape))
         cells *= 2
@@ -205,23 +192,37 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     if choice == "off" or min(size) < MIN_PICTURE_SIDE:
         return None
     taken = Frame((input_shape[0] / max(input_shape), input_shape[1] / max(input_shape)), size)
-    match = choose_template(grey, taken.extent, always=choice == "on")
-    if match is None:
+    if (fit := choose_template(grey, taken, always=choice == "on")) is None:
         return None
-    alignment = Alignment(match.template, taken, taken, np.zeros(3))
-    if (crop := choose_crop(match)) is not None:
-        origin, extent = crop
-        rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_PICTURE_SIDE, max(size)).astype(int).tolist()
-        alignment = replace(alignment, frame=Frame(extent, (rows, cols)), origin=origin)
-    return alignment
+    if (crop := choose_crop(fit)) is None:
+        return Alignment(fit.template, taken, frame=taken, origin=np.zeros(3))
+    origin, extent = crop
+    rows, cols = np.clip(np.ceil(extent / taken.spacing), MIN_PICTURE_SIDE, max(size)).astype(int).tolist()
+    return Alignment(fit.template, taken, Frame(extent, (rows, cols)), origin)
 
 
-def _refuse_picture_options(settings: FitSettings, why: str, remedy: str) -> None:
-    asked = {
-        "--pretrained": settings.pretrained,
-        "--align on": settings.align == "on",
-        "--light-tolerance": settings.light_tolerance not in (0, FitSettings.light_tolerance),
-    }
-    for option, given in asked.items():
-        if given:
-            raise FitError(f"{option} is for pictures, and {why}", remedy)
+def _fit_template(coefficients: Floats, frame: Frame, *, turns: bool, start: Template | None = None) -> TemplateFit:
+    """Start from the most typical picture, and twice take the median of all as they lie on the template."""
+    thumbnails = Thumbnails(coefficients, frame, turns=turns)
+    template = start or Template(_most_typical(thumbnails.unmoved()), frame.extent, turns)
+    poses = None
+    for _ in range(2):
+        poses = template.find(thumbnails, poses)
+        # The template is put where the part usually lies, so that as little as possible falls outside the frame.
+        poses = composed(poses, inverted(_usual_pose(poses)))
+        aligned = thumbnails(poses)
+        template = Template(np.median(aligned, axis=0), frame.extent, turns)
+    return TemplateFit(template, aligned)
+
+
+def _usual_pose(poses: Floats) -> Floats:
+    """The median pose, (1, 3). It is taken of those that lead back from the pictures, which suits any angle."""
+    back = inverted(poses)
+    mean_angle = np.angle(np.exp(1j * back[:, 2]).sum())
+    angle = mean_angle + np.median(np.angle(np.exp(1j * (back[:, 2] - mean_angle))))
+    return inverted(np.array([[*np.median(back[:, :2], axis=0), angle]]))
+
+
+def _most_typical(thumbnails: Floats) -> Floats:
+    flat = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
+    return thumbnails[np.median(squared_distances(flat, flat), axis=1).argmin()]

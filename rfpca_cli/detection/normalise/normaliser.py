@@ -1,4 +1,4 @@
-"""The normalised copy of a picture: grey, under the usual light, and with the part in its usual pose."""
+"""Normalising a picture: making it grey, under the usual light, and with the part in its usual pose."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -14,6 +14,7 @@ from rfpca_cli.matrix_t.whitening import Whitened
 
 OPPONENTS = np.array([[1, -1, 0], [-0.5, -0.5, 1]], np.float32)  # red less green, and blue less their mean
 MAX_VALUE = 1e9  # in units; its square, summed over a picture, still fits in float32
+COLOUR_WINDOW = 0.7  # the width of the Gaussian windows that colour is averaged over, in their spacings
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Normalised:
 
     @classmethod
     def joined(cls, parts: Sequence["Normalised"]) -> "Normalised":
-        """Only the holes can be None in some parts and not in others."""
+        """Concatenate the parts. Only the holes can be None in some and not in others."""
         if any(part.holes is not None for part in parts):
             parts = [replace(part, holes=np.zeros_like(part.grey)) if part.holes is None else part for part in parts]
         by_field = zip(*(part._arrays for part in parts), strict=True)
@@ -58,7 +59,7 @@ class PictureConverter:
     backdrop: Floats  # the model's mean, continued smoothly under the mask
 
     def __call__(self, block: Block, whitened: Whitened | None) -> Floats:
-        """`whitened` is needed only if the block has gaps. They are filled with its conditional means."""
+        """Convert a block. Its gaps are filled with the conditional means in `whitened`, which only they need."""
         values = block.values
         if whitened is not None and whitened.holes is not None:
             values = np.where(whitened.holes, whitened.residuals + self.backdrop, values)
@@ -75,6 +76,10 @@ class PictureConverter:
     def of_level(self, level: float) -> float:
         return (level - self.base) / self.unit
 
+    def restored(self, pictures: Floats) -> Floats:
+        """Converted values, back in the unit of the prepared items."""
+        return pictures.astype(np.float64) * self.unit + self.base
+
 
 @dataclass(frozen=True, eq=False)
 class Normaliser:
@@ -83,12 +88,12 @@ class Normaliser:
     alignment: Alignment | None
     colour_cells: int = 32  # along each side; colour is only compared over whole places, so it needs no more
     # Holes pull a pose off, so they are filled from the usual picture and the pose is found again, this many times.
-    # Checked by the partly missing pictures in tests/screening/normalise/test_normalise.py.
+    # Checked by the partly missing pictures in tests/detection/test_normalise.py.
     refills: int = 2
 
     @property
     def steps(self) -> list[str]:
-        """By the names that `info --json` gives them."""
+        """The steps that it takes, by the names that `info --json` gives them."""
         alignment = self.alignment
         taken = {
             "light": self.light,
@@ -99,59 +104,65 @@ class Normaliser:
         return [name for name, is_taken in taken.items() if is_taken]
 
     def __call__(self, block: Block, whitened: Whitened | None) -> Normalised:
-        """`whitened` is the block under the paper's model, and is needed only if the block has gaps."""
+        """Normalise a block. `whitened` is the block under the paper's model, and is needed only if it has gaps."""
         holes = None if whitened is None else whitened.holes
         return self.of_pictures(self.tones(block, whitened), holes)
 
     def of_pictures(self, pictures: Floats, gaps: Bools | None) -> Normalised:
         count, channels, rows, cols = pictures.shape
-        holes = None if gaps is None else np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
-        gains = unevenness = poses = colour = uncropped = None
-        grey, alignment = grey_of(pictures), self.alignment
-        if alignment is not None:
-            poses = alignment.poses(grey)
+        holes = gains = unevenness = poses = colour = None
+        if gaps is not None:
+            holes = np.asarray(gaps.reshape(count, rows, channels, cols).any(axis=2), np.float32)
+        grey = unshifted = grey_of(pictures)
+        if self.alignment is not None:
+            poses = self.alignment.poses(grey)
+            if self.light is not None:
+                unshifted = self.alignment.unshifted(grey, poses)
         if self.light is not None:
-            in_line = grey if alignment is None or poses is None else alignment.unshifted(grey, poses)
-            gains, unevenness = self.light.measure(in_line)
+            gains, unevenness = self.light.measure(unshifted)
             pictures = self.light.divided(pictures, gains)
             grey = grey_of(pictures)
         if channels > 1:
             opponents = OPPONENTS @ pictures.reshape(count, channels, -1)
-            colour = pooled(opponents.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=0.7)
-        if alignment is not None and poses is not None:
-            if holes is not None and (some := holes.any(axis=(1, 2))).any():
-                grey = grey.copy()
-                for _ in range(self.refills):
-                    grey[some] = alignment.refilled(grey[some], holes[some], poses[some])
-                    poses[some] = alignment.poses(grey[some])
-            uncropped = grey if alignment.cropped else None
-            grey, beyond = alignment.moved(grey, poses)
-            if holes is not None:
-                beyond = np.maximum(beyond, alignment.roughly_moved(holes[:, None], poses, grey.shape[1:])[:, 0])
-            holes = beyond
-            if colour is not None:
-                shape = min(self.colour_cells, grey.shape[1]), min(self.colour_cells, grey.shape[2])
-                colour = alignment.roughly_moved(colour, poses, shape)
-        return Normalised(grey, holes, colour, gains, unevenness, poses, uncropped)
+            colour = pooled(opponents.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=COLOUR_WINDOW)
+        relit = Normalised(grey, holes, colour, gains, unevenness, poses, uncropped=None)
+        return relit if self.alignment is None else self._aligned(relit, self.alignment)
+
+    def _aligned(self, relit: Normalised, alignment: Alignment) -> Normalised:
+        grey, holes, colour, poses = relit.grey, relit.holes, relit.colour, relit.poses
+        assert poses is not None
+        if holes is not None and holes.any():
+            some = holes.any(axis=(1, 2))
+            grey = grey.copy()
+            for _ in range(self.refills):
+                grey[some] = alignment.refilled(grey[some], holes[some], poses[some])
+                poses[some] = alignment.poses(grey[some])
+        moved, missing = alignment.moved(grey, poses)
+        rows, cols = alignment.frame.shape
+        if holes is not None:
+            missing = np.maximum(missing, alignment.roughly_moved(holes[:, None], poses, (rows, cols))[:, 0])
+        if colour is not None:
+            coarse = min(self.colour_cells, rows), min(self.colour_cells, cols)
+            colour = alignment.roughly_moved(colour, poses, coarse)
+        return replace(relit, grey=moved, holes=missing, colour=colour, uncropped=grey if alignment.cropped else None)
 
     def usual_in_pose(self, pose: Floats) -> Floats:
         """The usual part in this pose on the mean picture, with a prepared item's shape and unit."""
-        alignment, tones = self.alignment, self.tones
+        alignment, converter = self.alignment, self.tones
         assert alignment is not None and alignment.usual is not None  # noqa: PT018
-        mean = np.mean(np.split(tones.backdrop, tones.channels, axis=1), axis=0)
-        inside = alignment.as_taken(np.ones_like(alignment.usual), pose)
-        part = alignment.as_taken(alignment.usual, pose).astype(np.float64) * tones.unit + tones.base
+        mean = np.mean(np.split(converter.backdrop, converter.channels, axis=1), axis=0)
+        inside = alignment.as_taken(np.ones_like(alignment.usual), pose) > 0.5
+        part = converter.restored(alignment.as_taken(alignment.usual, pose))
         # Outside a crop, the mean picture is a blur of the part at all angles. The crop's border level replaces it.
-        edge = np.median(alignment.usual[[0, -1]]).astype(np.float64) * tones.unit + tones.base
-        grey = np.where(inside > 0.5, part, edge if alignment.cropped else mean)
-        posed: Floats = tones.backdrop + np.tile(grey - mean, tones.channels)
-        return posed
+        border = converter.restored(np.median(alignment.usual[[0, -1]], keepdims=True))
+        grey = np.where(inside, part, border if alignment.cropped else mean)
+        return converter.backdrop + np.tile(grey - mean, converter.channels)
 
 
 def grey_of(pictures: Floats) -> Floats:
     if pictures.shape[1] == 1:
         return pictures[:, 0]
-    grey: Floats = pictures[:, 0] + pictures[:, 1]
+    grey = pictures[:, 0] + pictures[:, 1]
     grey += pictures[:, 2]
     grey /= 3
     return grey

@@ -1,7 +1,10 @@
-"""Learning the normal patches from the features of the fit's sample."""
+"""Learning the normal patches from the network's features: of the fit's sample, or of accepted pictures.
+
+`pretrained photos` and `pretrained accepted` check the constants.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,35 +12,51 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.features.pooling import worst
 from rfpca_cli.detection.patches.extractor import PatchExtractor, PatchFeatures
-from rfpca_cli.detection.patches.memory_bank import (
-    Appearance,
-    MemoryBank,
-    PatchModel,
-    appearance_map,
-    cluster_centres,
-    cluster_sums,
-    joined_map,
-    nearest,
-    patch_weights,
-)
+from rfpca_cli.detection.patches.memory_bank import Appearance, MemoryBank, PatchModel, nearest, patch_weights
 from rfpca_cli.matrix_t.fitting.holdout import FOLDS
-from rfpca_cli.matrix_t.items import Keeper, Mapper
+from rfpca_cli.matrix_t.items import Keeper, Mapper, slices
 from rfpca_cli.options import FitSettings
 
-# MERGED screening.patches.fitting
-
-# All are checked by `pretrained photos`.
-CENTRES, COMPONENTS = 2048, 64
+CENTRES = 2048  # for each layer
+ACCEPTED_CENTRES = 1024  # for each layer, from one acceptance
+COMPONENTS = 64
 PATCHES_FOR_CENTRE = 6  # a small sample gets fewer centres, so that most have patches of several pictures
-PATCHES_FOR_BASIS, PATCHES_FOR_CLUSTERS, PATCHES_FOR_WHITENER = 8_000, 40_000, 30_000
+PATCHES_FOR_BASIS = 8_000
+PATCHES_FOR_CLUSTERS = 40_000
+PATCHES_FOR_WHITENER = 30_000
 RIDGE = 0.05  # of the residuals' mean variance
 MIN_DISTANCE = 1e-6  # about what rounding the features leaves
-WORST_SHARE = 0.01
+WORST_SHARE = 0.01  # of a picture's patches
 # If several pictures of a mixed folder share a fault, it gets centres of its own and looks normal. So there a centre
 # counts only if this share of the pictures use it.
 MIN_USERS = 0.02
 
-Fetch = Callable[[], Floats]
+SEEDING_ROUNDS = 16
+LLOYD_STEPS = 2
+POINTS_IN_TASK = 4096
+
+Fetch = Callable[[], Floats]  # gives one picture's features in one layer, (patches, width)
+
+
+class KeptFeatures:
+    """Some pictures' features, held within the memory budget."""
+
+    def __init__(self, found: Iterable[PatchFeatures], keep: Keeper, mapper: Mapper) -> None:
+        self.mapper = mapper
+        self._trust = []
+        by_picture = []
+        for features in found:
+            by_picture.append([keep(layer, layer.nbytes) for layer in features.layers])
+            self._trust.append(features.trust)
+        self.layers: list[tuple[Fetch, ...]] = list(zip(*by_picture, strict=True))
+
+    def map(self, function: Callable[[int, PatchFeatures], Floats]) -> Floats:
+        """Stack what a function makes of each picture's number and features."""
+
+        def of_picture(at: int) -> Floats:
+            return function(at, PatchFeatures([layer[at]() for layer in self.layers], self._trust[at]))
+
+        return np.array(list(self.mapper(of_picture, range(len(self._trust)))))
 
 
 class PatchLearner:
@@ -46,168 +65,181 @@ class PatchLearner:
     model: PatchModel
 
     def __init__(
-        self,
-        extractor: PatchExtractor,
-        found: Iterable[PatchFeatures],
-        fold: Ints,
-        inliers: Bools,
-        settings: FitSettings,
-        keep: Keeper,
-        mapper: Mapper,
+        self, extractor: PatchExtractor, features: KeptFeatures, fold: Ints, inliers: Bools, settings: FitSettings
     ) -> None:
-        """`found`, `fold` and `inliers` have an entry for each picture of the sample."""
-        self._extractor, self._clean, self._map, self._pictures = extractor, settings.clean, mapper, range(len(fold))
-        self._kept = [([keep(layer, layer.nbytes) for layer in each.layers], each.trust) for each in found]
-        by_layer, random = (
-            zip(*(fetches for fetches, _ in self._kept), strict=True),
-            np.random.default_rng(settings.seed),
-        )
-        self._layers = [_Layer(list(fetches), fold, inliers, random, mapper) for fetches in by_layer]
-        self._means = np.stack(list(mapper(self._mean_features, self._pictures)), axis=1)
+        self._extractor = extractor
+        self._features = features
+        self._clean = settings.clean
+        random = np.random.default_rng(settings.seed)
+        self._layers = [_Layer(pictures, fold, inliers, random, features.mapper) for pictures in features.layers]
+        by_picture = features.map(lambda _, picture: _mean_features(picture))
+        self._means = np.ascontiguousarray(by_picture.swapaxes(0, 1))  # (layers, pictures, width)
 
     def learn(self, members: Bools) -> Floats:
-        """Each picture's maps, by a model that it had no part in."""
-        users = 1 if self._clean else max(2, MIN_USERS * members.sum())
-        banks, distances = zip(*(layer.learn(members, users) for layer in self._layers), strict=True)
+        """Learn from the members. Gives each picture's maps, by a model that it had no part in."""
+        min_users = 1 if self._clean else max(2, MIN_USERS * members.sum())
+        banks, distances = zip(*(layer.learn(members, min_users) for layer in self._layers), strict=True)
         appearances, growth = zip(*(Appearance.fit(means, members) for means in self._means), strict=True)
         self.model = PatchModel(self._extractor, banks, appearances)
 
-        def maps(at: int) -> Floats:
-            features, own = self._features(at), np.array([layer[at] for layer in distances])
-            whole = appearance_map(appearances, features, np.array([layer[at] for layer in growth]))
-            return np.stack([joined_map(own, features.trust), whole])
+        def held_out_maps(at: int, picture: PatchFeatures) -> Floats:
+            its_growth = np.array([layer[at] for layer in growth])
+            return self.model.maps(picture, [layer[at] for layer in distances], its_growth)
 
-        return np.array(list(self._map(maps, self._pictures)))
+        return self._features.map(held_out_maps)
 
     def as_scored(self) -> Floats:
         """Each picture's maps by the model itself."""
-        return np.array(list(self._map(lambda at: self.model(self._features(at)), self._pictures)))
+        return self._features.map(lambda _, picture: self.model(picture))
 
-    def _features(self, at: int) -> PatchFeatures:
-        fetches, trust = self._kept[at]
-        return PatchFeatures([fetch() for fetch in fetches], trust)
 
-    def _mean_features(self, at: int) -> Floats:
-        picture = self._features(at)
-        return np.array([patch_weights(picture.trust) @ layer.astype(np.float32) for layer in picture.layers])
+def _mean_features(picture: PatchFeatures) -> Floats:
+    return np.array([patch_weights(picture.trust) @ layer.astype(np.float32) for layer in picture.layers])
 
 
 class _Layer:
-    """The patches are put into clusters once. The centres for any choice of pictures are the means of theirs."""
+    """Learns one layer's memory bank. The patches are clustered once; the centres are the means of the members'."""
 
     def __init__(
-        self, pictures: list[Fetch], fold: Ints, members: Bools, random: np.random.Generator, mapper: Mapper
+        self, pictures: tuple[Fetch, ...], fold: Ints, inliers: Bools, random: np.random.Generator, mapper: Mapper
     ) -> None:
-        self._pictures, self._fold, self._random, self._map = pictures, fold, random, mapper
+        self._pictures = pictures
+        self._fold = fold
+        self._random = random
+        self._map = mapper
         self._patches, self._width = pictures[0]().shape
-        some = np.concatenate(list(self._drawn(members, PATCHES_FOR_BASIS)))
-        some -= some.mean(axis=0)
-        self._basis = basis = np.ascontiguousarray(np.linalg.eigh(some.T @ some)[1][:, -COMPONENTS:])
-        points = np.concatenate([patches @ basis for patches in self._drawn(members, PATCHES_FOR_CLUSTERS)])
-        keys = cluster_centres(points, min(CENTRES, len(points) // PATCHES_FOR_CENTRE), random, mapper)
+        centred = np.concatenate(list(self._drawn(inliers, PATCHES_FOR_BASIS)))
+        centred -= centred.mean(axis=0)
+        _, eigenvectors = np.linalg.eigh(centred.T @ centred)
+        self._basis = basis = np.ascontiguousarray(eigenvectors[:, -COMPONENTS:])
+        points = np.concatenate([patches @ basis for patches in self._drawn(inliers, PATCHES_FOR_CLUSTERS)])
+        keys = _k_means(points, CENTRES, random, mapper)
         self._count = len(keys)
         self._clusters = list(mapper(lambda fetch: nearest(fetch().astype(np.float32) @ basis, keys)[0], pictures))
 
-    def _drawn(self, members: Bools, total: int) -> Iterable[Floats]:
-        """About `total` patches, as many from each member."""
-        each = math.ceil(total / members.sum())
-        for at in np.flatnonzero(members):
-            yield self._pictures[at]()[self._random.permutation(self._patches)[:each]].astype(np.float32)
-
     def learn(self, members: Bools, min_users: float) -> tuple[MemoryBank, Floats]:
-        """The members' centres, and every picture's held-out distances from them, (n, 2, patches)."""
-        *without_fold, whole = self._whitened(self._centres(members, min_users), members)
-        pictures = zip(self._fold, self._pictures, strict=True)
-        distances = np.array(list(self._map(lambda pair: without_fold[pair[0]].distances(pair[1]()), pictures)))
-        usual = [np.median(worst(kind, WORST_SHARE)) for kind in distances[members].swapaxes(0, 1)]
+        """The members' memory bank, and every picture's held-out distances from it, (n, 2, patches)."""
+        *without_fold, whole = self._with_whiteners(self._banks(members, min_users), members)
+
+        def held_out(at: int) -> Floats:
+            return without_fold[self._fold[at]].distances(self._pictures[at]())
+
+        distances = np.array(list(self._map(held_out, range(len(members)))))
+        usual = [np.median(worst(of_members, WORST_SHARE)) for of_members in distances[members].swapaxes(0, 1)]
         units = np.maximum(usual, MIN_DISTANCE).astype(np.float32)
         return replace(whole, units=units), distances / units[:, None]
 
-    def _centres(self, members: Bools, min_users: float) -> list[MemoryBank]:
-        """Without each fold in turn, and then from all."""
+    def _drawn(self, among: Bools, total: int) -> Iterator[Floats]:
+        """About `total` random patches, as many from each picture."""
+        each = math.ceil(total / among.sum())
+        for at in np.flatnonzero(among):
+            chosen = self._random.permutation(self._patches)[:each]
+            yield self._pictures[at]()[chosen].astype(np.float32)
+
+    def _banks(self, members: Bools, min_users: float) -> list[MemoryBank]:
+        """The banks without each fold in turn, and then the bank of all the folds. They have no whiteners yet."""
         sums = np.zeros((FOLDS, self._count, self._width), np.float32)
         counts, users = np.zeros((2, FOLDS, self._count), np.float32)
         chosen = np.flatnonzero(members)
-        by_picture = self._map(lambda at: cluster_sums(self._pictures[at](), self._clusters[at]), chosen)
+        by_picture = self._map(lambda at: _cluster_sums(self._pictures[at](), self._clusters[at]), chosen)
         for fold, (present, its_sums, its_counts) in zip(self._fold[chosen], by_picture, strict=True):
             sums[fold, present] += its_sums
             counts[fold, present] += its_counts
             users[fold, present] += 1
 
-        def centres(folds: Bools) -> MemoryBank:
+        def bank(folds: Bools) -> MemoryBank:
             used_by = users[folds].sum(axis=0)
             kept = used_by >= min(min_users, used_by.max())
             means = sums[folds].sum(axis=0)[kept] / counts[folds].sum(axis=0)[kept, None]
-            return MemoryBank(self._basis, means.astype(np.float16), np.empty(0), np.ones(2, np.float32))
+            return MemoryBank(self._basis, means.astype(np.float16), whitener=np.empty(0), units=np.ones(2, np.float32))
 
-        return [centres(np.arange(FOLDS) != fold) for fold in range(FOLDS + 1)]
+        return [bank(np.arange(FOLDS) != left_out) for left_out in range(FOLDS + 1)]
 
-    def _whitened(self, by_fold: list[MemoryBank], members: Bools) -> list[MemoryBank]:
-        """Each gets the whitener of the held-out residuals in its own folds."""
+    def _with_whiteners(self, banks: list[MemoryBank], members: Bools) -> list[MemoryBank]:
+        """Give each bank the whitener of the held-out residuals in its own folds."""
 
         def scatter(at: int) -> Floats:
-            residuals = by_fold[self._fold[at]].residuals(self._pictures[at]())
-            found: Floats = residuals.T @ residuals / len(residuals)
-            return found
+            residuals = banks[self._fold[at]].residuals(self._pictures[at]())
+            return residuals.T @ residuals / len(residuals)
 
-        scatters, counts = np.zeros((FOLDS + 1, self._width, self._width)), np.zeros(FOLDS + 1)
+        scatters = np.zeros((len(banks), self._width, self._width))
         chosen = self._random.permutation(np.flatnonzero(members))[: PATCHES_FOR_WHITENER // self._patches]
         for fold, found in zip(self._fold[chosen], self._map(scatter, chosen), strict=True):
             scatters[fold] += found
-            counts[fold] += 1
 
-        def whitened(fold: int) -> MemoryBank:
-            covariance = (scatters.sum(axis=0) - scatters[fold]) / (counts.sum() - counts[fold])
+        def with_whitener(left_out: int) -> MemoryBank:
+            covariance = (scatters.sum(axis=0) - scatters[left_out]) / np.sum(self._fold[chosen] != left_out)
             covariance += (RIDGE * np.trace(covariance) + MIN_DISTANCE) / self._width * np.eye(self._width)
             whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
-            return replace(by_fold[fold], whitener=np.ascontiguousarray(whitener, np.float32))
+            return replace(banks[left_out], whitener=np.ascontiguousarray(whitener, np.float32))
 
-        return list(self._map(whitened, range(FOLDS + 1)))
-
-
-# MERGED screening.adaptation.patches
-# Adding centres for the patches of accepted pictures. The basis, the whitener and the units stay as they were.
-
-MOST_CENTRES = 1024  # for each layer, from one acceptance; checked by `pretrained accepted`
+        return list(self._map(with_whitener, range(len(banks))))
 
 
 class AcceptedPatches:
+    """Adds centres for the patches of accepted pictures. The basis, the whitener and the units stay as they were."""
+
     def __init__(
         self, model: PatchModel, found: Iterable[PatchFeatures], seed: int, keep: Keeper, mapper: Mapper
     ) -> None:
-        self._model, self._map = model, mapper
-        kept = [([keep(layer, layer.nbytes) for layer in features.layers], features.trust) for features in found]
-        self._layers, self._trust = list(zip(*(fetches for fetches, _ in kept), strict=True)), [t for _, t in kept]
-        self._fold, random = np.arange(len(kept)) % FOLDS, np.random.default_rng(seed)
-        self._clusters: list[list[Ints]] = []
-        for centres, pictures in zip(model.layers, self._layers, strict=True):
-            points = [fetch().astype(np.float32) @ centres.basis for fetch in pictures]
-            count = min(MOST_CENTRES, sum(map(len, points)) // PATCHES_FOR_CENTRE)
-            keys = cluster_centres(np.concatenate(points), count, random, mapper)
+        self._model = model
+        self._features = KeptFeatures(found, keep, mapper)
+        self._clusters: list[list[Ints]] = []  # of each layer's pictures' patches
+        random = np.random.default_rng(seed)
+        for bank, pictures in zip(model.layers, self._features.layers, strict=True):
+            points = [fetch().astype(np.float32) @ bank.basis for fetch in pictures]
+            keys = _k_means(np.concatenate(points), ACCEPTED_CENTRES, random, mapper)
             self._clusters.append([nearest(each, keys)[0] for each in points])
 
-    def __call__(self, members: Bools) -> tuple[PatchModel, Floats]:
-        """The model with the members' centres, and each picture's map by centres that it had no part in."""
-        without_fold = [self._with(members & (self._fold != fold)) for fold in range(FOLDS)]
-        held_out = self._map(lambda at: without_fold[self._fold[at]](self._features(at)), range(len(members)))
-        return self._with(members), np.array(list(held_out))
+    def learn(self, members: Bools) -> tuple[PatchModel, Floats]:
+        """The model with the members' centres, and each picture's maps by centres that it had no part in."""
+        fold_of = np.arange(len(members)) % FOLDS
+        without_fold = [self._model_with(members & (fold_of != fold)) for fold in range(FOLDS)]
+        held_out = self._features.map(lambda at, picture: without_fold[fold_of[at]](picture))
+        return self._model_with(members), held_out
 
-    def maps(self, model: PatchModel) -> list[Floats]:
-        return list(self._map(lambda at: model(self._features(at)), range(len(self._fold))))
+    def maps(self, model: PatchModel) -> Floats:
+        return self._features.map(lambda _, picture: model(picture))
 
-    def _features(self, at: int) -> PatchFeatures:
-        return PatchFeatures([pictures[at]() for pictures in self._layers], self._trust[at])
+    def _model_with(self, members: Bools) -> PatchModel:
+        banks = []
+        for bank, pictures, clusters in zip(self._model.layers, self._features.layers, self._clusters, strict=True):
+            sums = np.zeros((ACCEPTED_CENTRES, bank.centres.shape[1]), np.float32)
+            counts = np.zeros(ACCEPTED_CENTRES)
+            for at in np.flatnonzero(members):
+                present, its_sums, its_counts = _cluster_sums(pictures[at](), clusters[at])
+                sums[present] += its_sums
+                counts[present] += its_counts
+            means = sums[counts > 0] / counts[counts > 0, None]
+            banks.append(replace(bank, centres=np.vstack([bank.centres, means.astype(np.float16)])))
+        return replace(self._model, layers=tuple(banks))
 
-    def _with(self, members: Bools) -> PatchModel:
-        layers = zip(self._model.layers, self._layers, self._clusters, strict=True)
-        return replace(self._model, layers=tuple(_extended(*layer, members) for layer in layers))
+
+def _k_means(points: Floats, most: int, random: np.random.Generator, mapper: Mapper) -> Floats:
+    """Up to `most` centres, seeded by k-means++ in a few large rounds. SciPy's `kmeans2` takes three times as long."""
+
+    def assigned(centres: Floats) -> tuple[Ints, Floats]:
+        parts = mapper(lambda some: nearest(points[some], centres), slices(len(points), POINTS_IN_TASK))
+        clusters, distances = zip(*parts, strict=True)
+        return np.concatenate(clusters), np.concatenate(distances)
+
+    count = min(most, len(points) // PATCHES_FOR_CENTRE)
+    per_round = max(count // SEEDING_ROUNDS, 1)
+    seeds = []
+    distances = np.full(len(points), 4.0)  # no two points of unit length lie further apart
+    for _ in range(SEEDING_ROUNDS):
+        chances = distances + 1e-12
+        seeds.append(points[random.choice(len(points), per_round, replace=False, p=chances / chances.sum())])
+        distances = np.minimum(distances, assigned(seeds[-1])[1])
+    centres = np.concatenate(seeds)
+    for _ in range(LLOYD_STEPS):
+        _, sums, counts = _cluster_sums(points, assigned(centres)[0])
+        centres = (sums / counts[:, None]).astype(np.float32)
+    return centres
 
 
-def _extended(centres: MemoryBank, pictures: tuple[Fetch, ...], clusters: list[Ints], members: Bools) -> MemoryBank:
-    sums, counts = np.zeros((MOST_CENTRES, centres.centres.shape[1]), np.float32), np.zeros(MOST_CENTRES)
-    for at in np.flatnonzero(members):
-        present, its_sums, its_counts = cluster_sums(pictures[at](), clusters[at])
-        sums[present] += its_sums
-        counts[present] += its_counts
-    means = sums[counts > 0] / counts[counts > 0, None]
-    return replace(centres, centres=np.vstack([centres.centres, means.astype(np.float16)]))
+def _cluster_sums(points: Floats, clusters: Ints) -> tuple[Ints, Floats, Ints]:
+    """The clusters that have points, the sum of each one's points, and their number."""
+    order = np.argsort(clusters, kind="stable")
+    present, starts, counts = np.unique(clusters[order], return_index=True, return_counts=True)
+    return present, np.add.reduceat(points[order].astype(np.float32), starts), counts
