@@ -16,12 +16,13 @@ from rfpca_cli.matrix_t.items import LENGTHS, Block, Extras, items_in, slices
 from rfpca_cli.matrix_t.whitening import Whitener
 
 ALONG_ROWS = (*range(DOWN), ACROSS, LEVEL)  # the maps that describe a row
+LEAST_SHARE = 0.1  # of what a usual item has of a site; less counts as this much
 LEAST_TRUST = 1e-4  # anything lower counts as 0: its powers would be denormal floats, which are very slow
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Some items as they are compared: recordings as prepared, and pictures by their normalised copies."""
+    """Some items as they are compared: recordings as prepared, and pictures as normalised."""
 
     block: Block
     normalised: Normalised | None = None
@@ -60,7 +61,7 @@ class Batch:
 class FeatureExtractor:
     """The model that residuals are taken from, and the settings of the features that several views share.
 
-    The model is fitted to some of the items only, and to the normalised copies of pictures.
+    The model is fitted to some of the items only, and to pictures as they are normalised.
     """
 
     model: MatrixT
@@ -79,7 +80,7 @@ class FeatureExtractor:
     trust_power: float = 8.0
 
     @classmethod
-    def of(cls, model: MatrixT, floor: Floor, examples: "Batch") -> "FeatureExtractor":
+    def of(cls, model: MatrixT, floor: Floor, examples: Batch) -> "FeatureExtractor":
         holes = examples.holes
         usual = np.zeros(0) if holes is None else np.median(holes.astype(np.float32), axis=0)
         texture = Texture.of(model, floor, time_only=LENGTHS in examples.block.extras)
@@ -184,7 +185,7 @@ class Features:
         kept = 1 - per_site(self.extractor.usual_loss)
         if self.loss is None:
             return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
-        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), 0.1, 1)
+        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), LEAST_SHARE, 1)
         return kept, share ** np.float32(self.extractor.trust_power)
 
     @unlocked_property

@@ -20,6 +20,7 @@ from rfpca_cli.matrix_t.whitening import log_distances
 FAR, NEAR = range(2)  # the statistics
 CLEAR_SCORE = 2.0  # above this, either gives the reason even if another statistic is stronger
 GRAIN_DEVIATIONS = 3.5
+TRUST_POWER = 0.25  # δ fades with an item's gaps, but far more slowly than a place does
 EXTREME = (
     "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
     "Look for noise, or a wrong level or scale."
@@ -57,7 +58,7 @@ class Distance:
         count = features.places.shape[1]
         quiet = np.sort(features.places[..., ENERGY])[:, count // 4]
         grain = np.sort(features.places[..., GRAIN])[:, count // 2]
-        return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** 0.25])
+        return np.column_stack([log_distances(features.whitened), quiet, grain, trust[:, 0] ** TRUST_POWER])
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         usual = sample.measured[sample.inliers]

@@ -24,6 +24,7 @@ SENTENCES = {
 ROW_MAPS = (COARSE_COARSE, FINE_COARSE, COARSE_FINE, FINE_FINE, ACROSS)
 COLUMN_MAPS = (COARSE_COARSE, COARSE_FINE, FINE_COARSE, FINE_FINE, DOWN)
 CLEAR_SCORE = 2.0  # a line's lead counts only if its statistic scores above this
+REMOVABLE_POWER = 0.25  # a line is blamed by its departure, times this power of its removable share of δ
 CROSS_LEAD = 1.5  # a lead of up to this in the other direction is ordinary
 
 
@@ -130,7 +131,7 @@ class Lines:
             blame = removable
             lead = 1e9
         else:
-            blame = departures * removable**0.25
+            blame = departures * removable**REMOVABLE_POWER
             lead = _lead(departures) if score > CLEAR_SCORE else 0
         along = np.sort(parts[:, blame.argmax()])
         few = max(1, int(len(along) * self.point_length))

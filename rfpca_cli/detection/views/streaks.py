@@ -20,7 +20,7 @@ from rfpca_cli.detection.views.sites import MAX_HALF
 from rfpca_cli.matrix_t.items import CACHE_CELLS, Mapper, slices
 
 SENTENCE = "A thin line or a sharp mark around row {row}, column {col} is not in similar items."
-MIN_PATCHES = 4  # along each side
+MIN_PATCHES = 4  # along each side of a picture that gets this view
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,11 @@ class Streaks:
     def _energy(self, level: Floats) -> Floats:
         """(n, angles, patches down, patches across): the squared response of each patch's strongest parallel line."""
         stride = self.stride
-        count, rows, cols = level.shape
-        down = math.ceil(rows / stride)
-        across = math.ceil(cols / stride)
-        canvas = np.zeros((count, (down + 1) * stride, (across + 1) * stride), np.float32)
-        top = (canvas.shape[1] - rows) // 2
-        left = (canvas.shape[2] - cols) // 2
-        canvas[:, top : top + rows, left : left + cols] = level
+        # The item lies in the middle of a whole number of patches.
+        margins = [stride + -side % stride for side in level.shape[1:]]
+        canvas = np.pad(level, [(0, 0), *((margin // 2, margin - margin // 2) for margin in margins)])
         patches = sliding_window_view(canvas, (2 * stride, 2 * stride), axis=(1, 2))[:, ::stride, ::stride]
+        count, down, across = patches.shape[:3]
         responses = self._filters @ patches.reshape(count, down * across, -1).mT
         return np.square(responses, out=responses).reshape(count, -1, self.angles, down, across).max(axis=1)
 

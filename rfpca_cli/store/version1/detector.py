@@ -57,8 +57,8 @@ SENTENCES = lines.SENTENCES | {
 
 def load_detector(model: MatrixT, channels: int, attributes: dict[str, Any], arrays: dict[str, Numbers]) -> "Detector":
     """The detector that a format 1 file's attributes and arrays describe."""
-    row_units, col_units = arrays["filters/row_units"], arrays["filters/col_units"]
-    row_basis, col_basis = arrays["filters/row_basis"], arrays["filters/col_basis"]
+    units_and_bases = [arrays[f"filters/{name}"] for name in ("row_units", "col_units", "row_basis", "col_basis")]
+    row_units, col_units, row_basis, col_basis = units_and_bases
     filters = FilterBank(row_units, col_units, row_basis, col_basis, np.empty(0), channels=channels).about(model.mean)
     reference = Reference(
         widths=filters.widths,
@@ -278,5 +278,5 @@ def _reason_by_scores(evidence: Floats, scores: Floats) -> str:
 
 def _blame(departures: Floats, removable: Floats) -> Floats:
     """How much each line is to blame, from 0 to 1."""
-    blame = removable if removable.max() > WILD_LINE_SHARE else departures * removable**0.25
+    blame = removable if removable.max() > WILD_LINE_SHARE else departures * removable**lines.REMOVABLE_POWER
     return np.square(to_unit_peak(blame))
