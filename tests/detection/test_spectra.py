@@ -47,7 +47,7 @@ def test_the_spectra_are_scipys():
 
 def test_a_long_item_read_in_pieces_has_the_same_spectra(monkeypatch):
     item, timeline = hums(8).reshape(-1, 2), (8 * LENGTH, 128, False)
-    copy = detection_copy.Copy((128, 4), (0, 1), (1.0, 1.0), 512)
+    copy = detection_copy.DetectionCopy((128, 4), (0, 1), (1.0, 1.0), 512)
     monkeypatch.setattr(detection_copy, "LONG_CELLS", 6000)
     whole = detection_copy.prepare_recordings(item[None], timeline, copy)[2]
     assert detection_copy.prepare_long_recording(item, timeline, copy)[2] == pytest.approx(whole, abs=0.2)
