@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 from tests.harness import MissingDataError
 
 
-def main(description: str, sections: Mapping[str, Callable[[Path, bool], None]]) -> None:
-    """Each section takes a scratch folder, and whether to be quick."""
+def main(description: str, sections: Mapping[str, Callable[..., None]]) -> None:
+    """Each section takes a scratch folder, and the keyword `quick`. One whose data is missing is skipped."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(sections)}")
     parser.add_argument("--quick", action="store_true", help="a small run, only to check that it works")
@@ -20,12 +20,16 @@ def main(description: str, sections: Mapping[str, Callable[[Path, bool], None]])
     for name in arguments.sections or sections:
         with TemporaryDirectory() as scratch:
             try:
-                sections[name](Path(scratch), arguments.quick)
+                sections[name](Path(scratch), quick=arguments.quick)
             except MissingDataError as error:
-                print(f"Skipped {name}: {error}\n")
+                print_skipped(name, error)
 
 
-def over_seeds(measure: Callable[[Path, int], object], seeds: int, quick: bool) -> list:
+def print_skipped(name: str, error: MissingDataError) -> None:
+    print(f"Skipped {name}: {error}\n", flush=True)
+
+
+def over_seeds(measure: Callable[[Path, int], object], seeds: int, *, quick: bool) -> list:
     """`measure` takes a scratch folder and a seed."""
 
     def in_scratch(seed: int) -> object:

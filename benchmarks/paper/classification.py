@@ -76,23 +76,23 @@ def _best(name: str, items: np.ndarray, labels: np.ndarray, per_class: int, nois
     return f"{means[row, col]:.1f} ± {100 * np.std(errors, axis=0)[row, col]:.1f} at {rank}"
 
 
-def _rows(items: np.ndarray, labels: np.ndarray, per_class: int, noise: Noise, quick: bool) -> list[list[str]]:
+def _rows(items: np.ndarray, labels: np.ndarray, per_class: int, noise: Noise, *, quick: bool) -> list[list[str]]:
     return [
         [name, *(_best(name, items, labels, per_class, added, 1 if quick else 10) for added in (None, noise))]
         for name in (["BPCA", "PCA"] if quick else [*METHODS, UNPROJECTED])
     ]
 
 
-def signs(_: Path, quick: bool) -> None:
+def signs(_: Path, *, quick: bool) -> None:
     data = datasets.auslan()
     items, labels = (np.concatenate([data[f"train{end}"], data[f"test{end}"]]) for end in ("", "_label"))
-    rows = _rows(items, labels.ravel(), 22, lambda random, shape: random.uniform(-10, 10, shape), quick)
+    rows = _rows(items, labels.ravel(), 22, lambda random, shape: random.uniform(-10, 10, shape), quick=quick)
     header = ["method", "clean", "10% outliers", "published, clean", "published, 10%"]
     print_table("AUSLAN error, %", header, [[*row, *PUBLISHED.get(row[0], ("", ""))] for row in rows])
 
 
-def faces(_: Path, quick: bool) -> None:
+def faces(_: Path, *, quick: bool) -> None:
     pictures, people = datasets.faces()
     halved = pictures.reshape(len(pictures), 56, 2, 46, 2).mean(axis=(2, 4)) / 255  # about the size of the paper's
-    rows = _rows(halved, people, 5, lambda random, shape: random.integers(0, 2, shape), quick)
+    rows = _rows(halved, people, 5, lambda random, shape: random.integers(0, 2, shape), quick=quick)
     print_table("ORL faces error, %", ["method", "clean", "10% outliers"], rows)

@@ -25,7 +25,7 @@ PUBLISHED_TIMES = {
 }
 
 
-def convergence(_: Path, quick: bool) -> None:
+def convergence(_: Path, *, quick: bool) -> None:
     rows = []
     for name, factors, limit in [("Data1", synthetic.DATA1, 1000), ("Data2", synthetic.DATA2, 300)][
         : 1 if quick else 2
@@ -40,7 +40,7 @@ def convergence(_: Path, quick: bool) -> None:
     print_table("Convergence", ["data", "algorithm", "iterations", "log-likelihood"], rows)
 
 
-def accuracy(_: Path, quick: bool) -> None:
+def accuracy(_: Path, *, quick: bool) -> None:
     names = ["RFPCA", "TPCA", "FPCA", "tPCA", "default"]
     rows = []
     for df in (3,) if quick else (3, 30):
@@ -54,7 +54,7 @@ def accuracy(_: Path, quick: bool) -> None:
     print_table("Test log-likelihood per item", ["df", "items", *names, "true model"], rows)
 
 
-def robustness(_: Path, quick: bool) -> None:
+def robustness(_: Path, *, quick: bool) -> None:
     truth = np.kron(*synthetic.DATA1[::-1])
     rows = []
     for percent in (3,) if quick else (*PUBLISHED_ERRORS, 25, 40):
@@ -69,7 +69,7 @@ def robustness(_: Path, quick: bool) -> None:
     print_table("Error of the scale matrix (published in brackets)", ["outliers added", *METHODS], rows)
 
 
-def weights(_: Path, quick: bool) -> None:
+def weights(_: Path, *, quick: bool) -> None:
     names = ["RFPCA", "tPCA", "default"]
     rows = []
     for low, high in [(100, 110), (100, 102), (100_000, 100_002)][: 1 if quick else 3]:
@@ -80,7 +80,7 @@ def weights(_: Path, quick: bool) -> None:
     print_table("Lowest normal weight / highest outlier's weight", ["outliers", *names], rows)
 
 
-def timing(_: Path, quick: bool) -> None:
+def timing(_: Path, *, quick: bool) -> None:
     names = ["RFPCA", "TPCA", "FPCA", "default"]
     rows = []
     for count in (20,) if quick else (200, 500, 2000):

@@ -27,9 +27,9 @@ REAL: dict[str, tuple[Callable[[int], Trial], int]] = {
 }
 
 
-def detection(_: Path, quick: bool) -> None:
+def detection(_: Path, *, quick: bool) -> None:
     def measure(make: Callable[[int], Trial], scratch: Path, seed: int) -> dict[str, list[float]]:
-        trial = make(seed).shortened(quick)
+        trial = make(seed).shortened(quick=quick)
         ours = trials.scores(scratch, trial)
         methods = [ours, *trials.peer_scores(trial)]
         return {
@@ -39,14 +39,14 @@ def detection(_: Path, quick: bool) -> None:
 
     rows = []
     for name, (make, seeds) in list(REAL.items())[: 1 if quick else None]:
-        results = over_seeds(partial(measure, make), seeds, quick)
+        results = over_seeds(partial(measure, make), seeds, quick=quick)
         for fault in results[0]:
             flagged, *areas = np.mean([result[fault] for result in results], axis=0)
             rows.append([name, fault, f"{flagged:.0%}", *(f"{area:.3f}" for area in areas)])
     print_table("Detection", ["data", "fault", "flagged", "AUROC", "PyOD KNN", "PyOD IForest"], rows)
 
 
-def mixed(_: Path, quick: bool) -> None:
+def mixed(_: Path, *, quick: bool) -> None:
     def measure(kinds: list[faults.Fault], scratch: Path, seed: int) -> list[float]:
         random = np.random.default_rng(seed)
         pictures = random.permutation(datasets.faces()[0])
@@ -60,12 +60,14 @@ def mixed(_: Path, quick: bool) -> None:
     mixes |= {f"only {name}": [fault] for name, fault in faults.STANDARD.items()}
     rows = []
     for name, kinds in list(mixes.items())[: 1 if quick else None]:
-        found, false, area = np.mean(over_seeds(partial(measure, kinds), SEEDS if len(kinds) > 1 else 3, quick), axis=0)
+        found, false, area = np.mean(
+            over_seeds(partial(measure, kinds), SEEDS if len(kinds) > 1 else 3, quick=quick), axis=0
+        )
         rows.append([name, f"{found:.0%}", f"{false:.1%}", f"{area:.3f}"])
     print_table("No model, and 10% of the faces faulty", ["faults", "faults flagged", "others flagged", "AUROC"], rows)
 
 
-def breakdown(_: Path, quick: bool) -> None:
+def breakdown(_: Path, *, quick: bool) -> None:
     def measure(share: float, scratch: Path, seed: int) -> list[float]:
         random = np.random.default_rng(seed)
         items = synthetic.with_outliers(random, synthetic.draw(random, 1000), round(1000 * share / (1 - share)))
@@ -76,21 +78,21 @@ def breakdown(_: Path, quick: bool) -> None:
 
     rows = []
     for share in (0.4,) if quick else (0.09, 0.25, 0.4):
-        errors, flagged = np.transpose(over_seeds(partial(measure, share), SEEDS, quick))
+        errors, flagged = np.transpose(over_seeds(partial(measure, share), SEEDS, quick=quick))
         rows.append([f"{share:.0%}", f"{errors.mean():.2f}", f"{errors.max():.2f}", f"{flagged.mean():.0%}"])
     print_table("Breakdown", ["outliers", "mean error", "largest error", "outliers flagged"], rows)
 
 
-def places(_: Path, quick: bool) -> None:
+def places(_: Path, *, quick: bool) -> None:
     hits = defaultdict(list)
 
     def measure(scratch: Path, seed: int) -> None:
         random = np.random.default_rng(seed)
         faces = trials.faces(seed)
-        sound = faces.batches[NORMAL][: 3 if quick else None]
-        spoilt = {name: faults.spoil(sound, faults.STANDARD[name], random) for name in ("scratch", "patch")}
+        good = faces.batches[NORMAL][: 3 if quick else None]
+        spoilt = {name: faults.spoil(good, faults.STANDARD[name], random) for name in ("scratch", "patch")}
         for name, rows in trials.screen(scratch, Trial(faces.reference[: 30 if quick else None], spoilt)).items():
-            for row, before, after in zip(rows, sound, spoilt[name], strict=True):
+            for row, before, after in zip(rows, good, spoilt[name], strict=True):
                 if row["outlier"]:
                     away = distance_transform_edt(before == after)[row["place"]["row"], row["place"]["col"]]
                     hits[f"faces, {name}: peak within 5 pixels"].append(away <= 5)
@@ -101,7 +103,7 @@ def places(_: Path, quick: bool) -> None:
             named = [row["place"]["col"] == at for row, at in zip(rows, sensors[how][1], strict=True) if row["outlier"]]
             hits[f"recordings, {how} sensor: its column named"] += named
 
-    over_seeds(measure, 3, quick)
+    over_seeds(measure, 3, quick=quick)
     rows = [[name, len(found), f"{np.mean(found):.1%}"] for name, found in hits.items()]
     print_table("The place of a fault", ["test", "flagged items", "right"], rows)
 

@@ -89,7 +89,7 @@ def print_figures(figures: dict[str, dict[str, float]]) -> None:
     print_table("Flagged after accepting 20 items", ["new condition", *COLUMNS.values(), "AUROC", "called gross"], rows)
 
 
-def accepted(scratch: Path, quick: bool) -> None:
+def accepted(scratch: Path, *, quick: bool) -> None:
     cases = {
         f"hydraulic: sensor {sensor} higher by {size} σ": partial(of_hydraulic, sensor_at=sensor, deviations=size)
         for sensor, size in ((1, 0.2), (1, 5), (12, 3))

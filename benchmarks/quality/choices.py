@@ -12,16 +12,18 @@ from tests.data import trials
 from tests.harness import auroc
 
 
-def size(_: Path, quick: bool) -> None:
+def size(_: Path, *, quick: bool) -> None:
     def measure(kind: str, side: int, scratch: Path, seed: int) -> float:
         return auroc(
-            *trials.scores(scratch, trials.cells(kind, seed).shortened(quick), "--size", f"{side}x{side}").values()
+            *trials.scores(
+                scratch, trials.cells(kind, seed).shortened(quick=quick), "--size", f"{side}x{side}"
+            ).values()
         )
 
     rows = []
     for side in (32,) if quick else (128, 192, 256):
         start = time.perf_counter()
-        areas = [np.mean(over_seeds(partial(measure, kind, side), 2, quick)) for kind in ("mono", "poly")]
+        areas = [np.mean(over_seeds(partial(measure, kind, side), 2, quick=quick)) for kind in ("mono", "poly")]
         rows.append([f"{side}×{side}", *(f"{area:.3f}" for area in areas), f"{time.perf_counter() - start:.0f}"])
     print_table("Working size", ["size", "AUROC, mono cells", "AUROC, poly cells", "seconds"], rows)
 
@@ -43,7 +45,7 @@ def _held_out_likelihood(train: np.ndarray, test: np.ndarray) -> float:
     return -(np.log(2 * np.pi) + log_det + np.square(_whitened(test - mean, factors)).mean()) / 2
 
 
-def colour(_: Path, quick: bool) -> None:
+def colour(_: Path, *, quick: bool) -> None:
     from sklearn.datasets import load_sample_images
 
     rows = []

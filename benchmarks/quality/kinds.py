@@ -28,7 +28,7 @@ def count(rows: list[dict]) -> int:
     return sum(row["outlier"] for row in rows)
 
 
-def products(_: Path, quick: bool) -> None:
+def products(_: Path, *, quick: bool) -> None:
     def measure(scratch: Path, seed: int) -> list[object]:
         *names, unknown = ("commutator", "screw", "tire") if quick else PRODUCTS[seed]
         sets, most = {name: datasets.photos(name) for name in names}, 3 if quick else None
@@ -67,35 +67,41 @@ def products(_: Path, quick: bool) -> None:
         "`--kinds off`",
         "a model each",
     ]
-    print_table(f"{REFERENCES} references of each product", header, over_seeds(measure, len(PRODUCTS), quick))
+    if quick:
+        header = header[:-2]
+    print_table(f"{REFERENCES} references of each product", header, over_seeds(measure, len(PRODUCTS), quick=quick))
 
 
-def sets(_: Path, quick: bool) -> None:
-    named = {name: trials.labelled(name) for name in (*datasets.PHOTO_SETS, "tightening", *datasets.SIGNAL_SETS)}
-    named |= {f"hydraulic, {part}": trials.hydraulic(part, 0) for part in datasets.BEST_STATES}
-    names = ["wafer"] if quick else list(named)
+def sets(_: Path, *, quick: bool) -> None:
+    labelled = ["wafer"] if quick else [*datasets.PHOTO_SETS, "tightening", *datasets.SIGNAL_SETS]
+    named = {name: trials.labelled(name) for name in labelled}
+    if not quick:
+        named |= {f"hydraulic, {part}": trials.hydraulic(part, 0) for part in datasets.BEST_STATES}
+    names = list(named)
 
     def measure(scratch: Path, at: int) -> list[object]:
         figures: list[object] = [names[at]]
         for choice in ("auto", "off"):
-            scores = trials.scores(scratch, named[names[at]].shortened(quick), "--clean", "--kinds", choice)
+            scores = trials.scores(scratch, named[names[at]].shortened(quick=quick), "--clean", "--kinds", choice)
             good, bad = scores[NORMAL], scores[FAULTY]
-            figures += [", ".join(map(str, kinds := kinds_in(scratch)))] * (choice == "auto")
+            kinds = kinds_in(scratch)
+            if choice == "auto":
+                figures.append(", ".join(map(str, kinds)))
             figures.append(f"{auroc(good, bad):.3f} / {np.mean(bad > 2):.0%} / {np.mean(good > 2):.1%}")
             if len(kinds) == 1 and choice == "auto":
                 return [*figures, "the same"]
         return figures
 
     header = ["set", "items of each kind", "AUROC / found / false alarms", "`--kinds off`"]
-    print_table("With --clean", header, over_seeds(measure, len(names), False))
+    print_table("With --clean", header, over_seeds(measure, len(names), quick=False))
 
 
-def fabric(_: Path, quick: bool) -> None:
+def fabric(_: Path, *, quick: bool) -> None:
     def measure(scratch: Path, seed: int) -> list[float]:
-        trial = trials.mixed("fabric", seed, 0.03).shortened(quick)
+        trial = trials.mixed("fabric", seed, 0.03).shortened(quick=quick)
         return [trials.flagged(trials.screen(scratch, trial, "--kinds", choice)[NORMAL]) for choice in ("auto", "off")]
 
-    shares = np.array(over_seeds(measure, 8, quick))
+    shares = np.array(over_seeds(measure, 8, quick=quick))
     rows = [
         [name, *(f"{share:.1%}" for share in how(shares, axis=0))]
         for name, how in (("mean", np.mean), ("highest", np.max))
@@ -103,7 +109,7 @@ def fabric(_: Path, quick: bool) -> None:
     print_table("Good fabric flagged, with no model and 3% faults", ["over the draws", "kinds", "`--kinds off`"], rows)
 
 
-def flight(scratch: Path, _: bool) -> None:
+def flight(scratch: Path, *, quick: bool) -> None:
     good, broken = (datasets.shared(f"recordings/files/propeller_{name}.wav") for name in ("good", "broken"))
     rows = []
     for choice in ("auto", "off"):
@@ -113,7 +119,7 @@ def flight(scratch: Path, _: bool) -> None:
     print_table("A broken propeller's flight", ["`--kinds`", "items of each kind", "median score", "flagged"], rows)
 
 
-def speed(scratch: Path, quick: bool) -> None:
+def speed(scratch: Path, *, quick: bool) -> None:
     rows = []
     for names in PRODUCTS[: 1 if quick else None]:
         photos = [datasets.photos(name) for name in (("commutator", "screw") if quick else names[:-1])]

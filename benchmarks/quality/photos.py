@@ -17,18 +17,18 @@ MIXED_SEEDS = 5
 PLACE_WITHIN = 16  # pixels
 
 
-def photos(scratch: Path, quick: bool, *options: str) -> None:
+def photos(scratch: Path, *, quick: bool) -> None:
     def mixed(name: str, scratch: Path, seed: int) -> list[float]:
-        rows = trials.screen(scratch, trials.mixed(name, seed).shortened(quick), *options)
+        rows = trials.screen(scratch, trials.mixed(name, seed).shortened(quick=quick))
         return [trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL])]
 
     figures, placed = {}, []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
-        trial = trials.labelled(name).shortened(quick)
-        rows = trials.screen(scratch, trial, "--clean", *options)
+        trial = trials.labelled(name).shortened(quick=quick)
+        rows = trials.screen(scratch, trial, "--clean")
         ours = {kind: np.array([row["score"] for row in batch]) for kind, batch in rows.items()}
         areas = [auroc(found[NORMAL], found[trials.FAULTY]) for found in (ours, *trials.peer_scores(trial))]
-        in_mixed = np.mean(over_seeds(partial(mixed, name), MIXED_SEEDS, quick), axis=0)
+        in_mixed = np.mean(over_seeds(partial(mixed, name), MIXED_SEEDS, quick=quick), axis=0)
         figures[name] = [*areas, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed]
         if (datasets.shared(f"photos/{name}") / "masks").exists():
             near = [is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]
@@ -72,7 +72,7 @@ def changed(scratch: Path, paths: list[Path], change: Callable[[np.ndarray], np.
     return copies
 
 
-def conditions(scratch: Path, quick: bool) -> None:
+def conditions(scratch: Path, *, quick: bool) -> None:
     rows = []
     for name in ("figurine",) if quick else datasets.PHOTO_SETS:
         reference, good, _ = (paths[:: 5 if quick else 1] for paths in datasets.photos(name))

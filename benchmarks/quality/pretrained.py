@@ -75,7 +75,7 @@ def _picture(grid: tuple[int, int]) -> np.ndarray:
     return (np.asarray(image, np.float32).transpose(2, 0, 1) / 255 - IMAGENET_MEAN) / IMAGENET_SPREAD
 
 
-def features(scratch: Path, quick: bool) -> None:
+def features(scratch: Path, *, quick: bool) -> None:
     python, network, rows = _peer_python("transformers"), _transformer(), []
     for grid in ((24, 24), (38, 15), (8, 8))[: 1 if quick else None]:
         np.save(scratch / "picture.npy", picture := _picture(grid))
@@ -91,7 +91,7 @@ def features(scratch: Path, quick: bool) -> None:
     )
 
 
-def forward(_: Path, quick: bool) -> None:
+def forward(_: Path, *, quick: bool) -> None:
     grid, size = ((8, 8), 200) if quick else ((24, 24), 2000)
     network, square, tokens = _transformer(), np.ones((size, size), np.float32), grid[0] * grid[1] + 1
     works = (partial(network, _picture(grid), PatchExtractor.layers), partial(np.matmul, square, square))
@@ -111,7 +111,7 @@ def forward(_: Path, quick: bool) -> None:
     print_table("One picture on one core", ["ms", "GFLOP/s", "float32 peak", "share"], [row])
 
 
-def photos(scratch: Path, quick: bool) -> None:
+def photos(scratch: Path, *, quick: bool) -> None:
     def mixed(name: str, scratch: Path, seed: int) -> list[float]:
         trial = trials.mixed(name, seed)
         (scratch / "files.txt").write_text("".join(f"{path}\n" for path in trial.reference))
@@ -126,20 +126,22 @@ def photos(scratch: Path, quick: bool) -> None:
             trial = trials.Trial(trial.reference[:6], {kind: batch[:1] for kind, batch in trial.batches.items()})
         rows = trials.screen(scratch, trial, "--clean", "--pretrained")
         area = auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values()))
-        in_mixed = [np.nan] * 2 if quick else np.mean(over_seeds(partial(mixed, name), MIXED_DRAWS, quick), axis=0)
+        in_mixed = [] if quick else np.mean(over_seeds(partial(mixed, name), MIXED_DRAWS, quick=False), axis=0)
         megabytes = (scratch / "model.rfpca").stat().st_size / 1e6
-        figures[name] = [area, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed, megabytes]
+        figures[name] = [megabytes, area, trials.flagged(rows[trials.FAULTY]), trials.flagged(rows[NORMAL]), *in_mixed]
         if (datasets.shared(f"photos/{name}") / "masks").exists():
             near = [is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]
             placed.append([name, len(near), f"{np.mean(near):.0%}"])
     figures["mean"] = np.mean(list(figures.values()), axis=0)
-    formats = [".3f", ".0%", ".1%", ".0%", ".1%", ".0f"]
-    header = ["set", "AUROC", "found", "false alarms", "mixed: found", "false alarms", "model, MB"]
+    formats = [".0f", ".3f", ".0%", ".1%", ".0%", ".1%"]
+    header = ["set", "model, MB", "AUROC", "found", "false alarms"]
+    if not quick:
+        header += ["mixed: found", "false alarms"]
     print_table("Photographs", header, [[name, *map(format, row, formats)] for name, row in figures.items()])
     print_table("The place of a defect", ["set", "flagged defects", "within 16 pixels"], placed)
 
 
-def patchcore(scratch: Path, quick: bool) -> None:
+def patchcore(scratch: Path, *, quick: bool) -> None:
     python, figures = _peer_python("anomalib"), {}
     reference, batch, model, ours, theirs = (scratch / name for name in ("good", "batch", "model", "a.csv", "b.json"))
     for name in PATCHCORE_SETS[: 1 if quick else None]:
@@ -165,7 +167,7 @@ def patchcore(scratch: Path, quick: bool) -> None:
     print_table("Installed size in MiB, without weights", list(packages), [[f"{size:.0f}" for size in sizes]])
 
 
-def accepted(scratch: Path, quick: bool) -> None:
+def accepted(scratch: Path, *, quick: bool) -> None:
     names, most = (("coffee",), 1) if quick else (("bottle", "commutator", "hazelnut", "transistor"), 25)
     print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=most) for name in names})
 

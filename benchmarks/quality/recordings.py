@@ -43,18 +43,18 @@ def _print(title: str, figures: dict[str, list[float]]) -> None:
     print_table(title, ["", "AUROC", "found", "false alarms"], rows)
 
 
-def labelled(scratch: Path, quick: bool) -> None:
+def labelled(scratch: Path, *, quick: bool) -> None:
     def worn(part: str, scratch: Path, seed: int) -> list[float]:
         return _figures(scratch, trials.hydraulic(part, seed))
 
     names = ("wafer",) if quick else ("tightening", *datasets.SIGNAL_SETS)
     figures = {name: _figures(scratch, trials.labelled(name)) for name in names}
     for part in () if quick else datasets.BEST_STATES:
-        figures[f"hydraulic, {part}"] = np.mean(over_seeds(partial(worn, part), 3, quick), axis=0)
+        figures[f"hydraulic, {part}"] = np.mean(over_seeds(partial(worn, part), 3, quick=quick), axis=0)
     _print("Recordings", figures)
 
 
-def skab(scratch: Path, quick: bool) -> None:
+def skab(scratch: Path, *, quick: bool) -> None:
     """Its authors' protocol: learn from each log's first 400 rows, judge every later row, and pool the counts."""
     logs = [
         path for path in sorted(datasets.shared("recordings/skab").glob("*/*.csv")) if "anomaly-free" not in path.name
@@ -77,7 +77,7 @@ def skab(scratch: Path, quick: bool) -> None:
     print_table("SKAB", ["F1", "false alarms", "missed", "F1 of flagging every row"], [row])
 
 
-def planted(_: Path, quick: bool) -> None:
+def planted(_: Path, *, quick: bool) -> None:
     outcomes = defaultdict(list)
 
     def measure(scratch: Path, seed: int) -> None:
@@ -95,7 +95,7 @@ def planted(_: Path, quick: bool) -> None:
             outcomes[fault].append([int(row["outlier"]), named, np.nan if fault == "cut short" else timed])
         outcomes["none"] += [[int(row["outlier"]), np.nan, np.nan] for row in rows[len(faults) :]]
 
-    over_seeds(measure, 4, quick)
+    over_seeds(measure, 4, quick=quick)
     rows = [
         [name, *(f"{share:.1%}".replace("nan%", "") for share in np.mean(found, axis=0))]
         for name, found in outcomes.items()
@@ -114,7 +114,7 @@ def emptied(paths: list[Path], sensor: str, folder: Path) -> list[Path]:
     return [folder / f"{number}.csv" for number in range(len(paths))]
 
 
-def gaps(scratch: Path, quick: bool) -> None:
+def gaps(scratch: Path, *, quick: bool) -> None:
     rows = []
     sets = {
         "tightening": partial(trials.labelled, "tightening"),
@@ -139,7 +139,8 @@ def gaps(scratch: Path, quick: bool) -> None:
     print_table("Recordings that lack a sensor", header, rows)
 
 
-def speed(scratch: Path, quick: bool) -> None:
+def speed(scratch: Path, *, quick: bool) -> None:
+    datasets.package_folder("pandas", "pandas")
     random = np.random.default_rng(0)
     made = (cycles.cycle(random, speed_varies=False) for _ in range(20 if quick else 5000))
     folders = {"synthetic": cycles.write_cycles(scratch / "cycles", made)}
@@ -160,7 +161,7 @@ def speed(scratch: Path, quick: bool) -> None:
     )
 
 
-def sound(scratch: Path, quick: bool) -> None:
+def sound(scratch: Path, *, quick: bool) -> None:
     random, time = np.random.default_rng(0), np.arange(RATE * (60 if quick else 3600)) / RATE
     hum = (3000 * np.sin(2 * np.pi * 97.3 * time) + random.normal(0, 500, len(time))).astype(np.int16)
     reference, hour, ten, model, rows = (scratch / name for name in ("a.wav", "b.wav", "c.wav", "model", "rows.csv"))

@@ -86,10 +86,10 @@ def misnamed(scratch: Path, seed: int) -> Figures:
     }
 
 
-def robustness(_: Path, quick: bool) -> None:
+def robustness(_: Path, *, quick: bool) -> None:
     cases = {fine_bottles: 1, gaps: 4, unsteady_camera: 10, lamp_failure: 4, shared_fault: 6, misnamed: 4}
     rows = []
     for case, seeds in list(cases.items())[-1 if quick else 0 :]:
-        results = over_seeds(case, seeds, quick)
+        results = over_seeds(case, seeds, quick=quick)
         rows += [[name, f"{np.mean([result[name] for result in results]):.2%}"] for name in results[0]]
     print_table("Robustness", ["case", "share"], rows)

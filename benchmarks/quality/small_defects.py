@@ -24,7 +24,7 @@ def _write(folder: Path, pictures: list[np.ndarray]) -> Path:
     return folder
 
 
-def tiles(scratch: Path, quick: bool) -> None:
+def tiles(scratch: Path, *, quick: bool) -> None:
     shape, references, good, faulty = ((300, 400), 10, 2, 2) if quick else ((1500, 2000), 60, 40, 10)
     rows, model, table = [], scratch / "model", scratch / "rows.jsonl"
     for name, surface in list(surfaces.SURFACES.items())[: 1 if quick else None]:
@@ -72,7 +72,7 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> float:
     return (first & second).sum() / (first | second).sum()
 
 
-def maps(scratch: Path, quick: bool) -> None:
+def maps(scratch: Path, *, quick: bool) -> None:
     rows, model = [], scratch / "model"
     for name in ("bottle", "screw")[: 1 if quick else None]:
         reference, good, bad = (paths[:: 10 if quick else 1] for paths in datasets.photos(name))

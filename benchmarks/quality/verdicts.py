@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import main, print_table
+from benchmarks.common import main, print_skipped, print_table
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.detection.monitoring.verdict import Histogram, judge
 from tests.data import datasets, fault_free, scenes
@@ -21,13 +21,18 @@ SIZES, REFERENCES = (20, 100, 500, 2000), (100, 500)
 SEED = 10  # the verdict's constants were chosen on seeds 0 and 1
 
 
+def _titled(name: str, *, clean: bool) -> str:
+    return f"{name}, `--clean`" if clean else name
+
+
 def _normal_batches(run: tuple[str, int, bool]) -> dict[int, list[bool]]:
     """For each size, whether up to three batches that share no item are `normal`."""
     name, references, clean = run
     threadpool_limits(1)
     try:
         trial = fault_free.trial(name, references, SEED, max(SIZES))
-    except MissingDataError:
+    except MissingDataError as error:
+        print_skipped(name, error)
         return {}
     screen(trial.reference, model := RFPCA(clean=clean, size=trial.size, n_jobs=1))
     items = trial.batches[NORMAL]
@@ -38,14 +43,16 @@ def _normal_batches(run: tuple[str, int, bool]) -> dict[int, list[bool]]:
     }
 
 
-def normal(_: Path, quick: bool) -> None:
+def normal(_: Path, *, quick: bool) -> None:
     names = ["matrix normal"] if quick else [*fault_free.SYNTHETIC, *fault_free.REAL]
     runs, results = list(product(names, REFERENCES[: 1 if quick else None], (True, False))), defaultdict(list)
     with ProcessPoolExecutor(2) as pool:
         for (name, _, clean), by_size in zip(runs, pool.map(_normal_batches, runs), strict=True):
-            group = "hydraulic rig" if "hydraulic" in name else "real" if name in fault_free.REAL else "synthetic"
+            group = "real" if name in fault_free.REAL else "synthetic"
+            if "hydraulic" in name:
+                group = "hydraulic rig"
             for size, found in by_size.items():
-                results[group + ", `--clean`" * clean, size] += found
+                results[_titled(group, clean=clean), size] += found
     rows = [
         [group, *(f"{sum(results[group, size])} of {len(results[group, size])}" for size in SIZES)]
         for group in dict.fromkeys(group for group, _ in results)
@@ -53,7 +60,7 @@ def normal(_: Path, quick: bool) -> None:
     print_table("Fault-free batches whose verdict is `normal`, by their size", ["items", *SIZES], rows)
 
 
-def sensitivity(_: Path, quick: bool) -> None:
+def sensitivity(_: Path, *, quick: bool) -> None:
     def needed(size: int, score: float) -> int:
         scores = Histogram()
         scores.add(-np.log10((np.arange(size) + 0.5) / size))
@@ -66,7 +73,7 @@ def sensitivity(_: Path, quick: bool) -> None:
     print_table("Faults needed for `faults`, by their score; 200 references", ["normal items", *levels], rows)
 
 
-def faulty(_: Path, quick: bool) -> None:
+def faulty(_: Path, *, quick: bool) -> None:
     reference, good, bad = datasets.photos("transistor")
     screen(reference[: 20 if quick else None], model := RFPCA(clean=True))
     good = good[: 5 if quick else None]
@@ -79,7 +86,7 @@ def faulty(_: Path, quick: bool) -> None:
     }
     for clean in () if quick else (True, False):
         screen(datasets.shared("recordings/files/propeller_good.wav"), flight := RFPCA(clean=clean), window=8000)
-        batches["a broken propeller" + ", `--clean`" * clean] = (
+        batches[_titled("a broken propeller", clean=clean)] = (
             datasets.shared("recordings/files/propeller_broken.wav"),
             flight,
         )
@@ -90,7 +97,7 @@ def faulty(_: Path, quick: bool) -> None:
     print_table("Real batches", ["batch", "items", "flagged", "median score", "verdict"], rows)
 
 
-def discoveries(_: Path, quick: bool) -> None:
+def discoveries(_: Path, *, quick: bool) -> None:
     rows = []
     for references in (200,) if quick else (200, 500):
         found = []

@@ -2,31 +2,22 @@
 
 import compileall
 import json
-import math
 import subprocess
 import sys
 import time
-from functools import partial
+import timeit
+import warnings
 from pathlib import Path
 
 import h5py
 import numpy as np
 from PIL import Image
-from threadpoolctl import threadpool_limits
 
+import rfpca_cli
 from benchmarks.common import main, print_table
 from benchmarks.speed.photo_speed import photographs
 from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
 from benchmarks.speed.workloads import release, stages
-from rfpca_cli.detection.building.fit import fit_model
-from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.listener import Listener
-from rfpca_cli.matrix_t.fitting.moments import block_moments
-from rfpca_cli.matrix_t.whitening import Whitener
-from rfpca_cli.options import FitSettings, PrepareSettings, ReadSettings, Resources
-from rfpca_cli.parallel.local import granted_cpus
-from rfpca_cli.readers.arrays import InMemory
 from tests.cluster import local_cluster
 from tests.data import datasets, synthetic
 from tests.harness import RFPCA, column, rfpca
@@ -39,7 +30,7 @@ def _timing_file(scratch: Path, count: int, dtype: type = np.float64) -> Path:
     return scratch / "timing.npy"
 
 
-def fit(scratch: Path, quick: bool) -> None:
+def fit(scratch: Path, *, quick: bool) -> None:
     data = _timing_file(scratch, 40 if quick else 2000)
     baseline = [sys.executable, "-m", "tests.textbook", data]
     ours = [[*RFPCA, "fit", data, "-o", scratch / f"{at}.rfpca", *more] for at, more in enumerate([["--plain"], []])]
@@ -58,39 +49,38 @@ def fit(scratch: Path, quick: bool) -> None:
     print_table("Fitting 2,010 items of 100×100", ["", "seconds", "faster", "peak MiB", "log-likelihood"], rows)
 
 
-def passes(scratch: Path, quick: bool) -> None:
+def passes(scratch: Path, *, quick: bool) -> None:
+    """The time of an iteration of ECME, which is one pass: the difference between a short fit and a longer one."""
     square = np.ones((200 if quick else 2000,) * 2, np.float32)
-    data = _timing_file(scratch, 40 if quick else 2000, np.float32)
-    opener = Opener(ReadSettings(), PrepareSettings(), Resources(), Listener())
-    catalogs = {
-        "in memory": Catalog(["X"], [InMemory.of("X", np.load(data), opener.hints())]),
-        "read from an NPY file": opener.catalog([str(data)]),
-    }
+    peak_rate = 2 * len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=20)) / 1e9
+    data = _timing_file(scratch, 100 if quick else 2000, np.float32)
+    items = np.load(data)
     rows = []
-    for name, catalog in catalogs.items():
-        peak = best = math.inf
-        with opener.run(catalog) as run:
-            whitener = Whitener(fit_model(run, FitSettings()).matrix_t, fitting=True)
-            for _ in range(1 if quick else 20):  # by turns, so that both get their chance of a quiet moment
-                with threadpool_limits(granted_cpus(), "blas"):
-                    peak = min(peak, _fastest(partial(np.matmul, square, square)))
-                best = min(best, _fastest(partial(run.stack.total, partial(block_moments, whitener, math.inf))))
+    for name, inputs in {"in memory": items, "read from an NPY file": data}.items():
+        (few, short), (many, long) = (_timed_fit(inputs, limit, 1 if quick else 5) for limit in (5, 60))
+        seconds = (long - short) / (many - few)
         # Two full products and two symmetric ones, which count half. The zeros that a pass skips are counted.
-        rate, peak_rate = catalog.count * 6 * 100**3 / best / 1e9, 2 * len(square) ** 3 / peak / 1e9
-        rows.append([name, f"{best:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
+        rate = len(items) * 6 * 100**3 / seconds / 1e9
+        rows.append([name, f"{seconds:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
     print_table("One pass over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows)
 
 
-def _fastest(work: partial) -> float:
-    moments = [time.perf_counter()]
-    for _ in range(5):
-        work()
-        moments.append(time.perf_counter())
-    return float(np.diff(moments).min())
+def _timed_fit(inputs: np.ndarray | Path, most_iterations: int, rounds: int) -> tuple[int, float]:
+    """The iterations of a fit, and its fastest time."""
+    seconds = []
+    for _ in range(rounds):
+        model = rfpca_cli.RFPCA(plain=True, algorithm="ecme", tol=1e-14, max_iter=most_iterations)
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):  # that it did not converge
+            rfpca_cli.screen(inputs, model)
+        seconds.append(time.perf_counter() - start)
+    return model.n_iter_, min(seconds)
 
 
-def images(scratch: Path, quick: bool) -> None:
+def images(scratch: Path, *, quick: bool) -> None:
     folder = Path("sample_data/parts") if quick else datasets.cells_folder() / "images"
+    for peer in () if quick else ("pyod", "cleanvision"):
+        datasets.package_folder(peer, peer)
     model = scratch / "model.rfpca"
     rfpca("fit", folder, "-o", model)
     contests = [
@@ -130,7 +120,7 @@ def _write_stack(path: Path, count: int, block: np.ndarray) -> None:
                 Image.fromarray(item).save(path / f"{at}.png", compress_level=1)
 
 
-def memory(scratch: Path, quick: bool) -> None:
+def memory(scratch: Path, *, quick: bool) -> None:
     block = synthetic.timing_set(np.random.default_rng(0), 20 if quick else 1000)[-20 if quick else -1000 :]
     rows = []
     for name, suffix in list({"HDF5": ".h5", "NPY": ".npy", "PNG folder": ""}.items())[: 1 if quick else None]:
@@ -159,7 +149,7 @@ def memory(scratch: Path, quick: bool) -> None:
     print_table("Items of 100×100 with `--memory 256M`", header, rows)
 
 
-def gaps(scratch: Path, quick: bool) -> None:
+def gaps(scratch: Path, *, quick: bool) -> None:
     random = np.random.default_rng(0)
     items = synthetic.draw(random, 20 if quick else 1000, synthetic.DATA2)
     np.save(scratch / "complete.npy", items)
@@ -172,7 +162,7 @@ def gaps(scratch: Path, quick: bool) -> None:
     print_table("Fitting 1,000 items of 100×100", ["", "seconds", "ratio"], rows)
 
 
-def dask(scratch: Path, quick: bool) -> None:
+def dask(scratch: Path, *, quick: bool) -> None:
     data = _timing_file(scratch, 40 if quick else 6000, np.float32)
     with local_cluster(scratch, workers=2) as cluster:
         commands = [

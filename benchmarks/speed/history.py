@@ -18,14 +18,14 @@ LISTING = "import os, sys\nfor entry in os.scandir(sys.argv[1]): entry.stat()"
 LINKS_TO_A_FILE = 50_000  # ext4 allows 65,000
 
 
-def history(scratch: Path, quick: bool) -> None:
+def history(scratch: Path, *, quick: bool) -> None:
     for old, new in ((200, 20),) if quick else ((100_000, 1000), (1_000_000, 1000)):
         folder = scratch / str(old)
         folder.mkdir()
-        _time_new_items(folder, old, new, quick)
+        _time_new_items(folder, old, new, quick=quick)
 
 
-def _time_new_items(scratch: Path, old: int, new: int, quick: bool) -> None:
+def _time_new_items(scratch: Path, old: int, new: int, *, quick: bool) -> None:
     model, earlier, copy = scratch / "model", scratch / "earlier.db", scratch / "history.db"
     frames = scenes.shake(np.random.default_rng(0), 300 + new)[:, ::2, ::2]
     np.save(scratch / "reference.npy", frames[:300])

@@ -22,11 +22,13 @@ def large_jpegs(folder: Path, originals: list[Path]) -> Path:
     return folder
 
 
-def photographs(scratch: Path, quick: bool) -> None:
-    transistors, screws = (datasets.shared(f"photos/{name}/train/good") for name in ("transistor", "screw"))
-    model, transistors = scratch / "model", Path("sample_data/parts") if quick else transistors
+def photographs(scratch: Path, *, quick: bool) -> None:
+    model = scratch / "model"
+    transistors = Path("sample_data/parts") if quick else datasets.shared("photos/transistor/train/good")
+    datasets.package_folder("pyod", "pyod")
     tasks = {"`fit --gray`, transistor": (["fit", transistors, "--gray", "-o", model], "PyOD KNN")}
     if not quick:
+        screws = datasets.shared("photos/screw/train/good")
         jpegs = large_jpegs(scratch / "jpegs", sorted(transistors.iterdir())[:150])
         rfpca("fit", jpegs, "-o", scratch / "large")
         tasks |= {

@@ -1,63 +1,68 @@
-"""Runs one rfpca command on one thread, and prints the seconds of each stage as JSON.
+"""Runs one rfpca command while sampling its stacks, and prints the seconds of each stage as JSON.
 
-Usage: python -m benchmarks.speed.stages ARGUMENTS...
+Usage: python -m benchmarks.speed.stages ARGUMENTS... --jobs 1
 """
 
 import json
 import os
+import runpy
+import sys
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack, redirect_stdout, suppress
-from pkgutil import resolve_name
-from unittest import mock
+from contextlib import redirect_stdout, suppress
+from traceback import walk_stack
+from types import FrameType
 
-# The functions that each stage consists of. Time goes to the innermost one that is running.
-STAGES = {
-    "start-up, model file": "cli.start.load_model outputs.model_file.save_model",
-    "reading": "jobs.opening.Opener.catalog jobs.run.choose_preparation sources.loading.Part.__call__",
-    "the paper's fit": "jobs.fitting.fit.fit_items",
-    "normalising": "screening.training.sample.choose_normaliser screening.normalise.normaliser.Normaliser.__call__",
-    "measuring": "screening.detector.Detector.predict jobs.fitting.training.train_detector",
-    "fitting the views": "screening.training.pipeline.select_mixed "
-    "screening.training.view_fitting.EnsembleFitter.__init__",
-    "comparing, explaining": "screening.detector.Detector.scores screening.results.Predictions.explain",
-    "other": "cli.start.Start.__init__",
+INTERVAL = 0.002  # seconds between samples
+OTHER = "start-up, other"
+# The packages that each stage consists of. Time goes to the innermost one that is running.
+PACKAGES = {
+    "reading": ("rfpca_cli.readers", "rfpca_cli.inputs", "rfpca_cli.prepare"),
+    "the paper's fit": ("rfpca_cli.matrix_t.fitting",),
+    "normalising": ("rfpca_cli.detection.normalise",),
+    "detecting": ("rfpca_cli.detection",),
 }
+STAGES = (OTHER, *PACKAGES)
 
 
-class Clock:
-    def __init__(self) -> None:
-        self.seconds, self._stage, self._since = Counter(), next(iter(STAGES)), time.perf_counter()
+def stage_of(innermost: FrameType) -> str | None:
+    """The stage of a thread, or None if it is waiting for another."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_stack(innermost)]
+    if modules[0].startswith(("threading", "concurrent", "queue")):
+        return None
+    if any("importlib" in module for module in modules):
+        return OTHER
+    for module in modules:
+        for stage, packages in PACKAGES.items():
+            if module.startswith(packages):
+                return stage
+    return OTHER
 
-    def switch(self, stage: str) -> str:
-        """Returns the stage that was running."""
-        before, now = self._stage, time.perf_counter()
-        self.seconds[before] += now - self._since
-        self._stage, self._since = stage, now
-        return before
 
-    def timing(self, stage: str, function: Callable) -> Callable:
-        def timed(*arguments: object, **options: object) -> object:
-            outer = self.switch(stage)
-            try:
-                return function(*arguments, **options)
-            finally:
-                self.switch(stage if stage == "other" else outer)  # start-up is over once a command has begun
-
-        return timed
+def sample(seconds: Counter, finished: threading.Event) -> None:
+    """Share the time between two samples among the threads that are at work."""
+    before = time.perf_counter()
+    while not finished.wait(INTERVAL):
+        frames = sys._current_frames()
+        del frames[threading.get_ident()]
+        stages = [stage for stage in map(stage_of, frames.values()) if stage is not None]
+        now = time.perf_counter()
+        for stage in stages:
+            seconds[stage] += (now - before) / len(stages)
+        before = now
 
 
 def main() -> None:
-    clock, os.environ["OPENBLAS_NUM_THREADS"] = Clock(), "1"
-    with ExitStack() as patches, open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), suppress(SystemExit):
-        patches.enter_context(mock.patch("rfpca_cli.parallel.local.Threads.in_order", staticmethod(map)))
-        for stage, names in STAGES.items():
-            for name in (f"rfpca_cli.{name}" for name in names.split()):
-                patches.enter_context(mock.patch(name, clock.timing(stage, resolve_name(name))))
-        resolve_name("rfpca_cli.cli.app.main")()
-    clock.switch("other")
-    print(json.dumps(clock.seconds))
+    seconds = Counter()
+    finished = threading.Event()
+    sampler = threading.Thread(target=sample, args=(seconds, finished), daemon=True)
+    sampler.start()
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), suppress(SystemExit):
+        runpy.run_module("rfpca_cli", run_name="__main__")
+    finished.set()
+    sampler.join()
+    print(json.dumps(seconds))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from tests.harness import RFPCA, MissingDataError, column, rfpca
 MODEL = object()  # stands for the model file in a command
 
 
-def _workloads(scratch: Path, quick: bool) -> dict[str, tuple[Path | None, list]]:
+def _workloads(scratch: Path, *, quick: bool) -> dict[str, tuple[Path | None, list]]:
     """For each, the inputs that its model is first fitted on, if it needs one, and its arguments."""
     random, few, many = np.random.default_rng(0), scratch / "few.npy", scratch / "many.npy"
     np.save(few, synthetic.timing_set(random, 40 if quick else 2000))
@@ -49,9 +49,9 @@ def _ready(program: tuple, reference: Path | None, arguments: list, stem: Path) 
     return [*arguments, "--format", "csv", "-o", stem]
 
 
-def stages(scratch: Path, quick: bool) -> None:
+def stages(scratch: Path, *, quick: bool) -> None:
     rows = []
-    for name, workload in _workloads(scratch, quick).items():
+    for name, workload in _workloads(scratch, quick=quick).items():
         arguments, output = _ready(RFPCA, *workload, scratch / "out"), []
         commands = [[*RFPCA, *arguments, "--jobs", jobs] for jobs in (1, 2)]
         for command in commands:
@@ -68,11 +68,11 @@ def stages(scratch: Path, quick: bool) -> None:
     print_table("Where one thread's time goes", ["", *STAGES, "speed on two cores"], rows)
 
 
-def release(scratch: Path, quick: bool) -> None:
+def release(scratch: Path, *, quick: bool) -> None:
     if not (earlier := os.environ.get("RFPCA_EARLIER")):
         raise MissingDataError("set RFPCA_EARLIER to the rfpca program of an earlier release")
     rows = []
-    for name, workload in _workloads(scratch, quick).items():
+    for name, workload in _workloads(scratch, quick=quick).items():
         programs = {scratch / "earlier": (earlier,), scratch / "now": RFPCA}
         commands = [[*program, *_ready(program, *workload, stem)] for stem, program in programs.items()]
         (before, its_peak), (now, peak) = race(commands, 1 if quick else 5)

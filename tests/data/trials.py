@@ -22,10 +22,11 @@ class Trial:
     batches: dict[str, Batch]  # the first is NORMAL
     size: str | None = None  # for --size
 
-    def shortened(self, quick: bool) -> "Trial":
+    def shortened(self, *, quick: bool) -> "Trial":
         """For --quick."""
-        few = Trial(self.reference[:12], {name: batch[:2] for name, batch in self.batches.items()}, self.size)
-        return few if quick else self
+        if not quick:
+            return self
+        return Trial(self.reference[:12], {name: batch[:2] for name, batch in self.batches.items()}, self.size)
 
 
 def faces(seed: int) -> Trial:
@@ -36,8 +37,8 @@ def faces(seed: int) -> Trial:
 
 
 def cells(kind: str, seed: int) -> Trial:
-    sound = list(np.random.default_rng(seed).permutation(datasets.cells(kind, 0)))
-    return Trial(sound[:400], {NORMAL: sound[400:], "defective": datasets.cells(kind, 1)})
+    good = list(np.random.default_rng(seed).permutation(datasets.cells(kind, 0)))
+    return Trial(good[:400], {NORMAL: good[400:], "defective": datasets.cells(kind, 1)})
 
 
 def fashion(seed: int) -> Trial:
