@@ -9,15 +9,15 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
 
-# MERGED model.caching
-# A cached property that threads can compute side by side.
+SINGULAR_BELOW = 1e-14  # the ratio of a correlation's least eigenvalue to its greatest
+DIRECT_INVERSE_UP_TO = 48  # rows
 
 if TYPE_CHECKING:
     unlocked_property = cached_property
 else:
 
     class unlocked_property(cached_property):
-        """In Python 3.11, `cached_property` has one lock for all instances, so threads would wait for each other."""
+        """A cached property without the lock of Python 3.11, which all instances share, so that threads wait."""
 
         def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:
@@ -26,16 +26,11 @@ else:
             return value
 
 
-# MERGED model.distribution
-
-SINGULAR_BELOW = 1e-14
-
-
 @dataclass(frozen=True)
 class Factor:
-    """A covariance factor S taken apart. Whitening by it does not depend on any row's or column's unit."""
+    """A covariance factor S and its Cholesky root. Whitening by it does not depend on any row's or column's unit."""
 
-    unit: Floats
+    unit: Floats  # each row's or column's standard deviation
     correlation: Floats
     root: Floats  # lower triangular, with root root' = S
     whitener: Floats  # the inverse of `root`, and the quickest to multiply by. A fit's moments are in its terms.
@@ -44,7 +39,7 @@ class Factor:
 
     @classmethod
     def of(cls, covariance: Floats) -> "Factor":
-        """Raises LinAlgError if `covariance` is not safely positive definite."""
+        """Factorise `covariance`, or raise LinAlgError if it is not safely positive definite."""
         variances = np.diag(covariance)
         if not (np.isfinite(covariance).all() and (variances > 0).all()):
             raise np.linalg.LinAlgError("a variance is zero or not finite")
@@ -58,22 +53,28 @@ class Factor:
             values = np.linalg.eigvalsh(correlation)
             if values[0] < SINGULAR_BELOW * values[-1]:
                 raise np.linalg.LinAlgError("the factor is singular")
-        log_det = float(2 * np.log(np.diag(root)).sum() + np.log(variances).sum())
-        return cls(unit, correlation, unit[:, None] * root, inverse / unit, log_det, inverse_trace / len(unit))
+        return cls(
+            unit=unit,
+            correlation=correlation,
+            root=unit[:, None] * root,
+            whitener=inverse / unit,
+            log_det=float(2 * np.log(np.diag(root)).sum() + np.log(variances).sum()),
+            noise_gain=inverse_trace / len(unit),
+        )
 
     @unlocked_property
     def local_whitener(self) -> Floats:
-        """By the correlation's symmetric root, which leaves every cell in its place."""
+        """The whitener made from the correlation's symmetric root (ZCA-cor), which leaves every cell in its place."""
         values, vectors = np.linalg.eigh(self.correlation)
-        whitener: Floats = (vectors / np.sqrt(values)) @ vectors.T / self.unit
-        return whitener
+        return (vectors / np.sqrt(values)) @ vectors.T / self.unit
 
 
 def _triangular_inverse(lower: Floats) -> Floats:
-    """By halves. NumPy's inverse does not know of the zeros, and SciPy's would slow every start."""
-    if len(lower) <= 48:
+    """Invert by halves. NumPy does not know of the zeros, and importing SciPy's dtrtri would slow every start."""
+    if len(lower) <= DIRECT_INVERSE_UP_TO:
         return np.tril(np.linalg.inv(lower))
-    half, inverse = len(lower) // 2, np.zeros_like(lower)
+    half = len(lower) // 2
+    inverse = np.zeros_like(lower)
     top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
     bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
     inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
@@ -82,7 +83,7 @@ def _triangular_inverse(lower: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class MatrixT:
-    """`df` is inf for the matrix normal. trace(colcov) = cols, by convention."""
+    """The parameters. `df` is inf for the matrix normal. trace(colcov) = cols, by convention."""
 
     mean: Floats
     rowcov: Floats
@@ -91,6 +92,7 @@ class MatrixT:
 
     @classmethod
     def normalised(cls, mean: Floats, rowcov: Floats, colcov: Floats, df: float) -> "MatrixT":
+        """The model with its factors made symmetric, and their common scale moved to `rowcov`."""
         scale = np.trace(colcov) / len(colcov)
         return cls(mean, (rowcov + rowcov.T) * (scale / 2), (colcov + colcov.T) / (2 * scale), df)
 
@@ -104,7 +106,7 @@ class MatrixT:
 
     @property
     def log_det(self) -> float:
-        """Of colcov ⊗ rowcov."""
+        """The log determinant of colcov ⊗ rowcov."""
         return len(self.colcov) * self.rows.log_det + len(self.rowcov) * self.cols.log_det
 
     @property
@@ -119,12 +121,11 @@ def expected_weights(distances: Floats, df: float, cells: Ints) -> Floats:
     return (df + cells) / (df + distances)
 
 
-def white_log_densities(distances: Floats, df: float, cells: Ints) -> Floats:
+def whitened_log_densities(distances: Floats, df: float, cells: Ints) -> Floats:
     """Each item's log density, but for the −½ log det of its scale matrix."""
     if math.isinf(df):
         return -(cells * math.log(2 * math.pi) + distances) / 2
     sizes = cells.tolist()
     by_size = {size: math.lgamma((df + size) / 2) - size / 2 * math.log(df * math.pi) for size in set(sizes)}
     constants = np.array([by_size[size] for size in sizes])
-    densities: Floats = constants - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)
-    return densities
+    return constants - math.lgamma(df / 2) - (df + cells) / 2 * np.log1p(distances / df)

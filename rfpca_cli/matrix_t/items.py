@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from rfpca_cli.arrays import Bools, Ints, Numbers
 
-# MERGED model.items
+Result = TypeVar("Result")
+Total = TypeVar("Total", bound="Summable")
+Fingerprints = NDArray[np.uint64]
 
 # Like the built-in map, but free to use several threads.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
@@ -24,27 +26,9 @@ PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained networ
 COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in cache; with fewer, threads wait more for Python
-
-
-def items_in(numbers: int, shape: tuple[int, ...]) -> int:
-    """How many items the views describe by this many numbers. A small item has more features than cells."""
-    cells = shape[0] * shape[1]
-    return max(1, numbers // max(cells, 16 * min(cells, 256)))
-
-
-def slices(count: int, size: int) -> list[slice]:
-    """Slices that cut `count` things into runs of `size`. A size of 0 counts as 1."""
-    return [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
-
-
-def extras_of(extras: Extras, some: slice | Bools | Ints) -> Extras:
-    return {name: array[some] for name, array in extras.items()}
-
-
-def joined_extras(parts: Sequence[Extras]) -> Extras:
-    """A part that has none must have no items."""
-    filled = [part for part in parts if part]
-    return {name: np.concatenate([part[name] for part in filled]) for name in filled[0]} if filled else {}
+# The views describe an item by this many features for each of its first FEATURE_CELLS cells, or by one for each cell.
+FEATURES_PER_CELL = 16
+FEATURE_CELLS = 256
 
 
 class Summable(Protocol):
@@ -53,11 +37,7 @@ class Summable(Protocol):
 
 class Keeper(Protocol):
     def __call__(self, value: Any, nbytes: int) -> Callable[[], Any]:
-        """Holds a value within the memory budget, and returns the function that fetches it."""
-
-
-Result = TypeVar("Result")
-Total = TypeVar("Total", bound=Summable)
+        """Keep a value within the memory budget, and return the function that fetches it."""
 
 
 @dataclass(frozen=True)
@@ -78,19 +58,24 @@ class Block:
 
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
-        ids, values = np.concatenate([b.ids for b in blocks]), np.concatenate([b.values for b in blocks])
-        extras = joined_extras([block.extras for block in blocks])
-        return cls(ids, values, any(block.gaps for block in blocks), blocks[0].hidden, extras)
+        return cls(
+            ids=np.concatenate([block.ids for block in blocks]),
+            values=np.concatenate([block.values for block in blocks]),
+            gaps=any(block.gaps for block in blocks),
+            hidden=blocks[0].hidden,
+            extras=joined_extras([block.extras for block in blocks]),
+        )
 
     def with_extras(self, extras: Extras) -> "Block":
         return replace(self, extras={**self.extras, **extras})
 
     def as_compared(self) -> "Block":
-        """With its items' copies for values, if they have any."""
+        """The block as detection sees it: with its detection copies for values, if it has any."""
         if COPY not in self.extras:
             return self
-        copies, extras = self.extras[COPY], {name: array for name, array in self.extras.items() if name != COPY}
-        return Block(self.ids, copies, copies.dtype.kind == "f" and bool(np.isnan(copies).any()), 0, extras)
+        extras = dict(self.extras)
+        copies = extras.pop(COPY)
+        return Block(self.ids, copies, gaps=copies.dtype.kind == "f" and bool(np.isnan(copies).any()), extras=extras)
 
     def where(self, keep: Bools) -> "Block":
         return self if keep.all() else self[keep]
@@ -99,11 +84,12 @@ class Block:
         return self[at : at + 1]
 
     def chunks(self, cells: int = CACHE_CELLS) -> Iterator["Block"]:
-        return (self[some] for some in slices(len(self), cells // (self.values.shape[1] * self.values.shape[2])))
+        _, rows, cols = self.values.shape
+        return (self[some] for some in slices(len(self), cells // (rows * cols)))
 
 
 class Items(Protocol):
-    """Functions given to `map` and `total` must be pure and picklable, and must accept an empty block."""
+    """A collection of items. Functions given to it must be pure and picklable, and must accept an empty block."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -155,18 +141,35 @@ def _on_the_rest(function: Callable[[Block], Result], excluded: Ints, block: Blo
     return function(block.where(~np.isin(block.ids, excluded)))
 
 
-# MERGED model.fingerprints
-# Knowing an item again by its values.
+def items_in(numbers: int, shape: tuple[int, ...]) -> int:
+    """How many items of this shape have this many features between them."""
+    cells = shape[0] * shape[1]
+    return max(1, numbers // max(cells, FEATURES_PER_CELL * min(cells, FEATURE_CELLS)))
 
-Fingerprints = NDArray[np.uint64]
+
+def slices(count: int, size: int) -> list[slice]:
+    """Slices that cut `count` things into runs of `size`. A size of 0 counts as 1."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def extras_of(extras: Extras, some: slice | Bools | Ints) -> Extras:
+    return {name: array[some] for name, array in extras.items()}
+
+
+def joined_extras(parts: Sequence[Extras]) -> Extras:
+    """Concatenate the extras of several parts. A part that has none must have no items."""
+    filled = [part for part in parts if part]
+    return {name: np.concatenate([part[name] for part in filled]) for name in filled[0]} if filled else {}
 
 
 def fingerprints(block: Block) -> Fingerprints:
-    """64 bits for each item. Equal values give equal bits, whatever type held them."""
+    """A 64-bit hash of each item. Equal values give equal hashes, whatever type held them."""
     digests = []
     with np.errstate(over="ignore"):
         for item in block.values:
             single = np.ascontiguousarray(item, "<f4")
             fits = np.can_cast(item.dtype, np.float32) or np.array_equal(single, item, equal_nan=block.gaps)
-            digests.append(sha256((single if fits else np.ascontiguousarray(item, "<f8")).data).digest()[:8])
+            exact = single if fits else np.ascontiguousarray(item, "<f8")
+            digests.append(sha256(exact.data).digest()[:8])
     return np.frombuffer(b"".join(digests), "<u8")

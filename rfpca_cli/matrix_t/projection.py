@@ -14,24 +14,25 @@ from rfpca_cli.options import DEFAULT_SHARE, Rank, shape_text
 
 @dataclass(frozen=True)
 class Components:
-    """Of one factor."""
+    """The principal components of one factor."""
 
     vectors: Floats  # (side, count): the leading eigenvectors, each with its largest entry positive
-    roots: Floats  # of all the eigenvalues, largest first
+    roots: Floats  # the square roots of all the eigenvalues, largest first
 
     @classmethod
     def of(cls, covariance: Floats, rank: int | float) -> "Components":
-        """`rank` is a count, or the share of the variance to keep."""
+        """Decompose a factor. `rank` is a count of components, or the share of the variance to keep."""
         # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
         vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(covariance))
         if isinstance(rank, float):
             rank = count_for(roots**2, rank)
         vectors = vectors[:, :rank]
-        return cls(vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]), roots)
+        largest_entries = vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)]
+        return cls(vectors * np.sign(largest_entries), roots)
 
     @property
     def count(self) -> int:
-        return len(self.vectors.T)
+        return self.vectors.shape[1]
 
     @property
     def variances(self) -> Floats:
@@ -54,9 +55,13 @@ def check_rank(rank: Rank | None, shape: tuple[int, int]) -> None:
 class Projection:
     def __init__(self, model: MatrixT, rank: Rank | None, *, whiten: bool = True) -> None:
         check_rank(rank, model.mean.shape)
-        rows, cols = rank if isinstance(rank, tuple) else (rank or DEFAULT_SHARE,) * 2
-        self.model, self.whiten, self._whitener = model, whiten, Whitener(model, double=True)
-        self.rows, self.cols = Components.of(model.rowcov, rows), Components.of(model.colcov, cols)
+        rank = rank or DEFAULT_SHARE
+        row_rank, col_rank = rank if isinstance(rank, tuple) else (rank, rank)
+        self.model = model
+        self.whiten = whiten
+        self.rows = Components.of(model.rowcov, row_rank)
+        self.cols = Components.of(model.colcov, col_rank)
+        self._whitener = Whitener(model, double=True)
         self.rank = self.rows.count, self.cols.count
         self._row_scales, self._col_scales = (
             side.roots[: side.count] if whiten else np.ones(side.count) for side in (self.rows, self.cols)
@@ -66,19 +71,20 @@ class Projection:
         return self.project(self.residuals(block))
 
     def residuals(self, block: Block) -> Floats:
-        """X − mean. Missing cells take their conditional means."""
+        """X − mean, in which missing cells take their conditional means."""
         if not block.gaps:
             return block.values - self.model.mean
         whitened = self._whitener(block)
         return whitened.residuals * whitened.stretch[:, None, None]
 
     def project(self, residuals: Floats) -> Floats:
-        """(n, R, C)"""
+        """The representations Z of these residuals, as (n, R, C)."""
         return (self.rows.vectors / self._row_scales).T @ residuals @ (self.cols.vectors / self._col_scales)
 
     def restore(self, projected: Floats) -> Floats:
         """The items that lie in the leading subspaces and have these representations."""
-        left, right = self.rows.vectors * self._row_scales, self.cols.vectors * self._col_scales
+        left = self.rows.vectors * self._row_scales
+        right = self.cols.vectors * self._col_scales
         return self.model.mean + left @ projected @ right.T
 
     def unwhitened(self, projected: Floats) -> Floats:
@@ -86,5 +92,7 @@ class Projection:
 
     def leading(self, count: int) -> list[tuple[int, int]]:
         """The places in Z that have the most variance."""
-        roots = np.outer(self.rows.roots[: self.rank[0]], self.cols.roots[: self.rank[1]])
-        return [divmod(at, self.rank[1]) for at in np.argsort(-roots, axis=None, kind="stable")[:count].tolist()]
+        rows, cols = self.rank
+        roots = np.outer(self.rows.roots[:rows], self.cols.roots[:cols])
+        largest_first = np.argsort(-roots, axis=None, kind="stable")
+        return [divmod(at, cols) for at in largest_first[:count].tolist()]

@@ -68,7 +68,8 @@ class Threads:
 
     def in_order(self, function: Callable[[Any], Result], arguments: Iterable[Any]) -> Iterator[Result]:
         """The built-in `map`, on the threads."""
-        futures = submit_ahead(partial(self._pool.submit, function), arguments, ahead=TASKS_PER_THREAD * self._jobs)
+        ahead = TASKS_PER_THREAD * self._jobs
+        futures = submit_ahead(lambda argument: self._pool.submit(function, argument), arguments, ahead)
         return (future.result() for future in futures)
 
     def hold(self, parts: Sequence[Part]) -> Iterator[Handle]:

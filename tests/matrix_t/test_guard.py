@@ -71,7 +71,7 @@ def test_copies_of_a_normal_item_count_once(count, copies):
     assert not flagged[count:].any()
 
 
-def test_near_copies_do_not_draw_the_mean_onto_themselves():
+def test_near_duplicates_do_not_draw_the_mean_onto_themselves():
     items = pictures(100).astype(float)
     near = items[7] + np.random.default_rng(0).normal(0, 0.01, (30, 24, 20))
     _, weights, flagged = screened(np.concatenate([items, near]))

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.stats import multivariate_t
 
 from rfpca_cli import RFPCA
-from rfpca_cli.matrix_t import gaps as shared_gaps
+from rfpca_cli.matrix_t import gaps
 from tests.data import synthetic
 from tests.support import pictures, refused, relative_error, rfpca, write_npy
 
@@ -165,6 +165,6 @@ def test_scoring_inverts_a_mask_no_more_often_for_more_items(shape):
     items = pictures(240, shape).astype(np.float32)
     items[:, 5:15, 5:15] = np.nan
     RFPCA(align="off", light_tolerance=0).fit(items[:40]).save("model")
-    with mock.patch.object(shared_gaps, "_inverse", wraps=shared_gaps._inverse) as inverse:
+    with mock.patch.object(gaps, "_inverse", wraps=gaps._inverse) as inverse:
         RFPCA.load("model").set_params(n_jobs=1).score_samples(np.concatenate([items] * 3))
     assert 1 <= inverse.call_count <= 3

@@ -23,6 +23,8 @@ NO_FOLD = FOLDS
 
 @dataclass(frozen=True)
 class Folds:
+    """The fold of each item, as in k-fold cross-validation."""
+
     ids: Ints  # ascending
     fold: Ints
 
@@ -30,8 +32,9 @@ class Folds:
     def deal(cls, ids: Ints, fitted: Ints, seed: int) -> "Folds":
         """Deal `ids` out at random, with the `fitted` ones spread evenly."""
         order = np.random.default_rng(seed).permutation(len(ids))
-        order = order[np.argsort(~np.isin(ids, fitted)[order], kind="stable")]
-        return cls(ids, np.argsort(order) % FOLDS)
+        unfitted = ~np.isin(ids, fitted)
+        fitted_first = order[np.argsort(unfitted[order], kind="stable")]
+        return cls(ids, np.argsort(fitted_first) % FOLDS)
 
     def of(self, block: Block) -> Ints:
         return self.fold[np.searchsorted(self.ids, block.ids)]
@@ -67,7 +70,7 @@ def fold_models(
 
 
 def held_out_step(
-    items: Items, folds: Folds, model: MatrixT, by_fold: FoldMoments, rules: Rules, mapper: Mapper = map
+    items: Items, folds: Folds, model: MatrixT, by_fold: FoldMoments, rules: Rules, mapper: Mapper
 ) -> tuple[MatrixT, Floats]:
     """The model that all the folds give, and each item's log δ, in order, under the model of the other folds."""
     rules = replace(rules, expanded=True, estimate_df=False)
@@ -78,12 +81,14 @@ def held_out_step(
         return Whitener(joint_step(model, total - part, rules), triangular=True, filled_by=model)
 
     # The step with no fold left out shares the threads, which five steps alone would not fill evenly.
-    *whiteners, whole = mapper(without, [*by_fold.parts, total - total])
+    nothing = total - total
+    *whiteners, whole = mapper(without, [*by_fold.parts, nothing])
     return whole.model, np.concatenate(list(items.map(partial(_block_log_distances, whiteners, folds))))
 
 
 def _block_log_distances(whiteners: list[Whitener], folds: Folds, block: Block) -> Floats:
-    fold, logs = folds.of(block), np.empty(len(block))
+    fold = folds.of(block)
+    logs = np.empty(len(block))
     for at, whitener in enumerate(whiteners):
         logs[fold == at] = whitener.log_distances(block.where(fold == at))
     return logs

@@ -9,22 +9,27 @@ from typing import Any
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.matrix_t.distribution import expected_weights, white_log_densities
+from rfpca_cli.matrix_t.distribution import expected_weights, whitened_log_densities
 from rfpca_cli.matrix_t.gaps import Uncertainty
-from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.matrix_t.whitening import Whitener
-
-# MERGED model.fitting.degrees
-# Estimating the degrees of freedom from a bounded summary of the items' distances.
+from rfpca_cli.matrix_t.items import CACHE_CELLS, Block, slices
+from rfpca_cli.matrix_t.whitening import Whitened, Whitener
 
 DF_RANGE = (2.01, 1000.0)
-EXACT_UP_TO = 8192
+BISECTIONS = 36  # of log df
+EXACT_UP_TO = 8192  # entries of a tally
 BINS_PER_LOG = 512  # fine enough to move df by under 1e-4
+SERIES_FROM = 16  # where the digamma function's series is exact to rounding
+FAR_WEIGHT = 0.01  # an item with a lower weight is a gross outlier
+DROWNING_DISTANCE = 1e3  # per cell. With no weight to hold it down, such an item would drown the others in float32.
+SUMS = ("count", "weight", "first", "rows", "cols", "far_rows", "far_cols", "log_likelihood")  # the fields that add up
 
 
 @dataclass(frozen=True)
 class Tally:
-    """`counts` items lie at each of `distances`, with `cells` observed. A long tally merges its close entries."""
+    """A bounded summary of the items' distances, from which the degrees of freedom are estimated.
+
+    `counts` items lie at each of `distances`, with `cells` observed. A long tally merges its close entries.
+    """
 
     distances: Floats
     cells: Ints
@@ -40,9 +45,10 @@ class Tally:
 
     def _binned(self) -> "Tally":
         bins = np.rint(np.log1p(self.distances) * BINS_PER_LOG).astype(np.int64)
-        _, first, group = np.unique(bins << 32 | self.cells, return_index=True, return_inverse=True)
-        counts = np.bincount(group, self.counts)
-        return Tally(np.bincount(group, self.counts * self.distances) / counts, self.cells[first], counts * 1.0)
+        bin_and_cells = bins << 32 | self.cells
+        _, first, group = np.unique(bin_and_cells, return_index=True, return_inverse=True)
+        counts = np.bincount(group, self.counts).astype(np.float64)
+        return Tally(np.bincount(group, self.counts * self.distances) / counts, self.cells[first], counts)
 
     def best_df(self, scale: float) -> float:
         """The df of greatest likelihood, once the model's scale has been multiplied by `scale`."""
@@ -61,23 +67,21 @@ class Tally:
             return high
         if not rises_at(low):
             return low
-        for _ in range(36):
+        for _ in range(BISECTIONS):  # importing scipy.optimize would take longer than a small fit
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if rises_at(middle) else (low, middle)
+            if rises_at(middle):
+                low = middle
+            else:
+                high = middle
         return math.sqrt(low * high)
 
 
 def _digamma_less_log(x: float) -> float:
     """ψ(x) − ln x, by its asymptotic series. Importing scipy.special would take longer than a typical fit's passes."""
-    if x < 16:
+    if x < SERIES_FROM:
         return _digamma_less_log(x + 1) + math.log1p(1 / x) - 1 / x
     square = 1 / (x * x)
     return -0.5 / x - square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
-
-
-# MERGED model.fitting.moments
-
-FAR_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -106,18 +110,8 @@ class Moments:
         return self._joined(part, sub, self.tally)
 
     def _joined(self, other: "Moments", join: Callable[[Any, Any], Any], tally: Tally) -> "Moments":
-        return Moments(
-            join(self.count, other.count),
-            join(self.weight, other.weight),
-            join(self.first, other.first),
-            join(self.rows, other.rows),
-            join(self.cols, other.cols),
-            join(self.far_rows, other.far_rows),
-            join(self.far_cols, other.far_cols),
-            join(self.log_likelihood, other.log_likelihood),
-            tally,
-            self.estimated or other.estimated,
-        )
+        sums = {name: join(getattr(self, name), getattr(other, name)) for name in SUMS}
+        return Moments(**sums, tally=tally, estimated=self.estimated or other.estimated)
 
 
 def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moments:
@@ -126,51 +120,55 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
     # The sums take their shape and precision from the first chunk. A block may be empty, and large zeros cost time.
     first: Floats = np.zeros((1, 1), np.float32)
     row_scatter = col_scatter = far_rows = far_cols = first
-    distances, observed = np.empty(len(block)), np.empty(len(block), np.int64)
-    uncertainty, done = Uncertainty(), 0
-    for chunk in block.chunks():
-        whitened = whitener(chunk)
+    distances = np.empty(len(block))
+    observed = np.empty(len(block), np.int64)
+    uncertainty = Uncertainty()
+    for span in slices(len(block), CACHE_CELLS // (rows * cols)):
+        whitened = whitener(block[span])
+        distances[span] = whitened.distances
+        observed[span] = whitened.observed
+        uncertainty += whitened.uncertainty
         weights = np.minimum(expected_weights(whitened.distances, model.df, whitened.observed), weight_cap)
-        white, spare = whitened.white, whitened.residuals
-        if math.isinf(model.df) and whitened.distances.max() > 1e3 * rows * cols:
-            # With no weight to hold it down, one far item would drown the others in float32.
-            white, spare = white.astype(np.float64), np.empty(white.shape)
-        first = first + ((weights * whitened.stretch).astype(white.dtype) @ white.reshape(len(chunk), -1)).reshape(
-            rows, cols
-        )
-        weighted = spare.reshape(rows, len(chunk), cols)
-        roots = (np.sqrt(weights) * whitened.stretch).astype(white.dtype)
-        np.multiply(white, roots[:, None, None], out=weighted.transpose(1, 0, 2))
-        far = weights < FAR_WEIGHT
+        chunk_first, weighted = _weighted(whitened, weights, model.df)
+        first = first + chunk_first
         by_row, by_col = _scatters(weighted)
         row_scatter, col_scatter = row_scatter + by_row, col_scatter + by_col
+        far = weights < FAR_WEIGHT
         if far.any():
             by_row, by_col = _scatters(weighted[:, far])
             far_rows, far_cols = far_rows + by_row, far_cols + by_col
-        distances[done : done + len(chunk)], observed[done : done + len(chunk)] = whitened.distances, whitened.observed
-        uncertainty += whitened.uncertainty
-        done += len(chunk)
 
-    weights = expected_weights(distances, model.df, observed)
-    first, row_scatter, col_scatter, far_rows, far_cols = (
-        each.astype(np.float64) for each in (first, row_scatter, col_scatter, far_rows, far_cols)
-    )
     log_det = len(block) * model.log_det + uncertainty.log_det
     return Moments(
         count=len(block),
-        weight=float(np.minimum(weights, weight_cap).sum()),
-        first=first,
-        rows=row_scatter + uncertainty.rows if block.gaps else row_scatter,
-        cols=col_scatter + uncertainty.cols if block.gaps else col_scatter,
-        far_rows=far_rows,
-        far_cols=far_cols,
-        log_likelihood=float(white_log_densities(distances, model.df, observed).sum() - log_det / 2),
+        weight=float(np.minimum(expected_weights(distances, model.df, observed), weight_cap).sum()),
+        first=first.astype(np.float64),
+        rows=row_scatter.astype(np.float64) + uncertainty.rows,
+        cols=col_scatter.astype(np.float64) + uncertainty.cols,
+        far_rows=far_rows.astype(np.float64),
+        far_cols=far_cols.astype(np.float64),
+        log_likelihood=float(whitened_log_densities(distances, model.df, observed).sum() - log_det / 2),
         tally=Tally(distances, observed, np.ones(len(block))),
         estimated=not uncertainty.exact,
     )
 
 
+def _weighted(whitened: Whitened, weights: Floats, df: float) -> tuple[Floats, Floats]:
+    """Σ w Z, and each item's √w Z laid out as (rows, n, cols). The second takes the memory of `whitened.residuals`."""
+    values = whitened.white
+    count, rows, cols = values.shape
+    weighted = whitened.residuals.reshape(rows, count, cols)
+    if math.isinf(df) and whitened.distances.max() > DROWNING_DISTANCE * rows * cols:
+        values = values.astype(np.float64)
+        weighted = np.empty(weighted.shape)
+    total = (weights * whitened.stretch).astype(values.dtype) @ values.reshape(count, -1)
+    roots = (np.sqrt(weights) * whitened.stretch).astype(values.dtype)
+    np.multiply(values, roots[:, None, None], out=weighted.transpose(1, 0, 2))
+    return total.reshape(rows, cols), weighted
+
+
 def _scatters(items: Floats) -> tuple[Floats, Floats]:
-    """Laid out as (rows, n, cols), the items give each scatter in one symmetric product."""
-    wide, tall = items.reshape(len(items), -1), items.reshape(-1, items.shape[2])
+    """The row and column scatters of items laid out as (rows, n, cols). Each is then one symmetric product."""
+    wide = items.reshape(len(items), -1)
+    tall = items.reshape(-1, items.shape[2])
     return wide @ wide.T, tall.T @ tall

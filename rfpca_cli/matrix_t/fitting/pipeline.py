@@ -12,7 +12,7 @@ from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.ecme import fit_matrix_t
 from rfpca_cli.matrix_t.fitting.guard import CHANCE_GAIN, Gate, guard, log_distances_under, rough_fit, within_gate
-from rfpca_cli.matrix_t.fitting.near_duplicates import NearCopies, find_near_copies
+from rfpca_cli.matrix_t.fitting.near_duplicates import NearDuplicates, find_near_duplicates
 from rfpca_cli.matrix_t.fitting.start import robust_start
 from rfpca_cli.matrix_t.fitting.update import Floor, Rules
 from rfpca_cli.matrix_t.gaps import MANY_HIDDEN
@@ -30,17 +30,20 @@ from rfpca_cli.matrix_t.items import (
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import MIN_ITEMS, FitSettings
 
-SAMPLE_NUMBERS = 1 << 22
-SAMPLE_RANGE = (512, 4096)
+SAMPLE_NUMBERS = 1 << 22  # the features of all the sample's items
+MIN_SAMPLE = 512
+MAX_SAMPLE = 4096
 EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
 # From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule. The
 # second leaves the weights within about 0.3% of their limits, which is far less than another sample would move them.
-PLAIN_BIG, GUARDED_BIG = (10_000_000, 1e-8), (1_000_000, 1e-6)
+PLAIN_BIG = (10_000_000, 1e-8)
+GUARDED_BIG = (1_000_000, 1e-6)
 MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
 LONG_SIDE = 512  # beyond this, such steps take minutes in all
+WARM_FROM_SAMPLES = 3  # with over this many times the sample's items, the first steps use the sample alone
 WARM_STEPS = 10
 
 
@@ -50,9 +53,9 @@ class Sample:
 
     items: Items
     ids: Ints
-    copies: Ints  # the ids of further copies of those items
-    repeated: Fingerprints
-    near_copies: NearCopies | None
+    duplicates: Ints  # the ids of the duplicates and near-duplicates that were left out
+    repeated: Fingerprints  # of the items that have exact duplicates
+    near_copies: NearDuplicates | None
     near_copy_counts: Ints  # how many items of the sample each of its runs has
 
 
@@ -71,12 +74,13 @@ class Fitted:
 
 
 def sample_size(shape: tuple[int, int]) -> int:
-    return min(max(items_in(SAMPLE_NUMBERS, shape), SAMPLE_RANGE[0]), SAMPLE_RANGE[1])
+    return min(max(items_in(SAMPLE_NUMBERS, shape), MIN_SAMPLE), MAX_SAMPLE)
 
 
 def fit_items(
     items: Population, settings: FitSettings, on_pass: Callable[[], None] = lambda: None, mapper: Mapper = map
 ) -> Fitted:
+    """Fit the matrix-t. `on_pass` is called before each pass over the items."""
     size = sample_size(items.shape)
     sample = _draw(items, size, settings.seed)
     start, rows, cols = robust_start(sample.items, sample.ids, settings.df, settings.seed)
@@ -88,38 +92,43 @@ def fit_items(
         _require_enough_for_plain(items)
     else:
         rules = replace(rules, floor=floor)
-        gate, inliers = guard(sample.items, sample.ids, start, rules, settings.seed, on_pass, mapper)
-        start, rules = gate.model, replace(rules, weight_cap=gate.weight_cap(int(inliers.sum())))
-        excluded = np.union1d(sample.ids[~inliers], sample.copies)
+        gate, inliers = guard(
+            sample.items, sample.ids, start, rules, seed=settings.seed, on_pass=on_pass, mapper=mapper
+        )
+        start = gate.model
+        rules = replace(rules, weight_cap=gate.weight_cap(int(inliers.sum())))
+        excluded = np.union1d(sample.ids[~inliers], sample.duplicates)
         if items.count > size:
             on_pass()
-            rest = Without(items, sample.ids)
             whitener = Whitener(gate.model, triangular=True)
-            refused = rest.map(partial(_refused_ids, gate, whitener, sample.repeated, sample.near_copies))
-            excluded = np.union1d(excluded, np.concatenate(list(refused)))
+            refused_in = partial(_refused_ids, gate, whitener, sample.repeated, sample.near_copies)
+            excluded = np.union1d(excluded, np.concatenate(list(Without(items, sample.ids).map(refused_in))))
 
-    if items.count > 3 * size:
+    if items.count > WARM_FROM_SAMPLES * size:
         # The first, long steps are cheap on the sample. They go on until a step is within the sampling error.
         warming = replace(rules, expanded=True, floor=floor)
         start = rough_fit(Without(sample.items, excluded), start, warming, WARM_STEPS, least_gain=CHANCE_GAIN)
     tol = settings.tol or _default_tol(items, sample, plain=settings.plain)
-    fit = fit_matrix_t(Without(items, excluded), start, rules, tol, settings.max_iter, on_pass)
+    fit = fit_matrix_t(Without(items, excluded), start, rules, tol=tol, max_iter=settings.max_iter, on_pass=on_pass)
     return Fitted(fit.model, sample, excluded, floor, fit.history, fit.converged)
 
 
 def fit_roughly(items: Population, seed: int) -> Fitted:
-    """One step for each factor, on the items that are near the cells' medians. It takes a tenth of a fit's time."""
+    """Take one step for each factor, on the items that are near the cells' medians, in a tenth of a fit's time."""
     sample = _draw(items, sample_size(items.shape), seed)
-    start, rows, cols = robust_start(sample.items, sample.ids, None, seed)
+    start, rows, cols = robust_start(sample.items, sample.ids, df=None, seed=seed)
     gate, inliers = within_gate(start, log_distances_under(sample.items, start))
-    floor, excluded = Floor(EIGENVALUE_FLOOR, rows, cols), sample.ids[~inliers]
+    floor = Floor(EIGENVALUE_FLOOR, rows, cols)
+    excluded = sample.ids[~inliers]
     rules = Rules(estimate_df=False, floor=floor, weight_cap=gate.weight_cap(int(inliers.sum())))
-    model = rough_fit(Without(sample.items, excluded), start, rules, 2, by_turns=True)
+    model = rough_fit(Without(sample.items, excluded), start, rules, steps=2, by_turns=True)
     return Fitted(model, sample, excluded, floor)
 
 
-def _refused_ids(gate: Gate, whitener: Whitener, repeated: Fingerprints, near: NearCopies | None, block: Block) -> Ints:
-    """The items of a block that the gate refuses, or that are further copies of an item of the sample."""
+def _refused_ids(
+    gate: Gate, whitener: Whitener, repeated: Fingerprints, near: NearDuplicates | None, block: Block
+) -> Ints:
+    """The items of a block that the gate refuses, or that are duplicates of an item of the sample."""
     refused = ~gate.admits(whitener.log_distances(block))
     if len(repeated):
         refused |= np.isin(fingerprints(block), repeated)
@@ -140,25 +149,39 @@ def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
 
 def _draw(items: Population, size: int, seed: int) -> Sample:
     drawn = items.sample(size, seed)
-    found = list(drawn.map(lambda block: (block.ids, fingerprints(block))))
-    ids, prints = np.concatenate([ids for ids, _ in found]), np.concatenate([prints for _, prints in found])
-    distinct, first, counts = np.unique(prints, return_index=True, return_counts=True)
-    if len(distinct) < MIN_ITEMS:
-        if len(distinct) == 1 and len(ids) > 1:
-            cause = "the items are all identical, as from a frozen camera or logger"
-        else:
-            kind = "different" if len(distinct) < len(ids) else "usable"
-            cause = f"too few items to fit: found {len(distinct)} {kind}"
-        raise FitError(
-            f"{cause}, and a fit needs at least {MIN_ITEMS} different items",
-            "Add more items (100 or more work best), or score these against a model fitted on others.",
-        )
-    kept, near_counts = np.sort(ids[first]), np.empty(0, np.int64)
-    if (near := find_near_copies(only(drawn, ids, kept), kept, seed)) is not None:
+    found = drawn.map(lambda block: (block.ids, fingerprints(block)))
+    ids, hashes = map(np.concatenate, zip(*found, strict=True))
+    distinct, first, counts = np.unique(hashes, return_index=True, return_counts=True)
+    _require_enough(usable=len(ids), distinct=len(distinct))
+    kept = np.sort(ids[first])
+    run_sizes = np.empty(0, np.int64)
+    near = find_near_duplicates(only(drawn, ids, kept), kept, seed)
+    if near is not None:
         runs = np.concatenate(list(drawn.map(near.runs_of)))
-        kept, near_counts = np.union1d(np.setdiff1d(kept, ids[runs >= 0]), near.originals), np.bincount(runs[runs >= 0])
-    copies = np.setdiff1d(ids, kept)
-    return Sample(Without(drawn, copies), kept, copies, distinct[counts > 1], near, near_counts)
+        kept = np.union1d(np.setdiff1d(kept, ids[runs >= 0]), near.originals)
+        run_sizes = np.bincount(runs[runs >= 0])
+    duplicates = np.setdiff1d(ids, kept)
+    return Sample(
+        items=Without(drawn, duplicates),
+        ids=kept,
+        duplicates=duplicates,
+        repeated=distinct[counts > 1],
+        near_copies=near,
+        near_copy_counts=run_sizes,
+    )
+
+
+def _require_enough(*, usable: int, distinct: int) -> None:
+    if distinct >= MIN_ITEMS:
+        return
+    if distinct == 1 and usable > 1:
+        cause = "the items are all identical, as from a frozen camera or logger"
+    else:
+        cause = f"too few items to fit: found {distinct} {'different' if distinct < usable else 'usable'}"
+    raise FitError(
+        f"{cause}, and a fit needs at least {MIN_ITEMS} different items",
+        "Add more items (100 or more work best), or score these against a model fitted on others.",
+    )
 
 
 def _require_enough_for_plain(items: Items) -> None:

@@ -1,4 +1,7 @@
-"""The CM-steps: from one pass's moments to the next model."""
+"""The conditional maximisation steps, from one pass's moments to the next model.
+
+A floor keeps the factors away from singularity, whatever the units of their lines. A line is a row or a column.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,11 +12,12 @@ from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.moments import Moments
 
-# MERGED model.fitting.floor
-# Keeping the factors away from singularity, whatever the units of their rows and columns.
-
-VARIANCE_OVER_FLOOR = 200  # otherwise the rare item that reaches into a blank border would dwarf every other
+# A line's variance is at least this times the floor. Otherwise the rare item that reaches into a blank border would
+# dwarf every other.
+VARIANCE_OVER_FLOOR = 200
+MIN_TYPICAL_RATIO = 1e-3  # a typical line's ratio of variance to usual change, as a share of the greatest
 EDGE_LINES = 4
+MAX_FAR_SHARE = 0.8  # the most of a step that is put down to gross outliers
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,13 @@ class LineScales:
         """Each line's deviation. One that hardly ever varies has none of its own, and borrows from the others."""
         variances = np.diag(covariance)
         ratios = variances / self.usual
-        typical = np.full(len(ratios), max(np.sort(ratios)[len(ratios) * 2 // 3], 1e-3 * ratios.max()))
+        upper_tercile = np.sort(ratios)[len(ratios) * 2 // 3]
+        typical = np.full(len(ratios), max(upper_tercile, MIN_TYPICAL_RATIO * ratios.max()))
         if self.still.sum() > EDGE_LINES:
             # Where an object moves on a blank ground, only the few lines along its edges show what a change is like.
-            typical[self.still] = max(typical[0], np.sort(ratios[self.still])[-EDGE_LINES] / 2)
-        units: Floats = np.sqrt(np.maximum(variances, self.usual * typical))
-        return units
+            at_edge = np.sort(ratios[self.still])[-EDGE_LINES]
+            typical[self.still] = np.maximum(typical[self.still], at_edge / 2)
+        return np.sqrt(np.maximum(variances, self.usual * typical))
 
     def floored(self, covariance: Floats, level: float) -> tuple[Floats, float]:
         """The floored factor, and the share of its dimensions that the data still fills."""
@@ -41,7 +46,7 @@ class LineScales:
         added = np.maximum(VARIANCE_OVER_FLOOR * level - np.diag(standard), 0)
         raised = standard + np.diag(added)
         try:
-            np.linalg.cholesky(raised - level * np.eye(len(unit)))
+            np.linalg.cholesky(raised - level * np.eye(len(unit)))  # a quick test that no eigenvalue is too low
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(raised)
             low = values < level
@@ -68,11 +73,6 @@ class Floor:
         return self.rows.units(model.rowcov), self.cols.units(model.colcov)
 
 
-# MERGED model.fitting.update
-
-MAX_FAR_SHARE = 0.8
-
-
 @dataclass(frozen=True)
 class Rules:
     """How a fit may move."""
@@ -91,9 +91,10 @@ def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
     if not 0 < scale < math.inf:
         raise np.linalg.LinAlgError("the scale is zero or not finite")
     if rules.expanded and rules.floor is None and moments.far_rows.any():
-        row_step = _ahead(row_step, moments.far_rows / (moments.weight * len(col_step)))
-        col_step = _ahead(col_step, moments.far_cols / (moments.weight * len(row_step)))
-    rowcov, colcov = _carry(model.rows.root, row_step), _carry(model.cols.root, col_step)
+        row_step = _extrapolated(row_step, moments.far_rows / (moments.weight * len(col_step)))
+        col_step = _extrapolated(col_step, moments.far_cols / (moments.weight * len(row_step)))
+    rowcov = _transformed(model.rows.root, row_step)
+    colcov = _transformed(model.cols.root, col_step)
     correction = 1 / scale
     if rules.floor is not None:
         rowcov, row_share = rules.floor.rows.floored(rowcov, rules.floor.level)
@@ -106,37 +107,46 @@ def joint_step(model: MatrixT, moments: Moments, rules: Rules) -> MatrixT:
 
 def safe_step(model: MatrixT, moments: Moments, rules: Rules, turn: int) -> MatrixT:
     """Move the row factor, the column factor or df, by turns. With no floor, the likelihood cannot fall."""
-    if rules.estimate_df and turn % 3 == 2:
-        return replace(model, df=moments.tally.best_df(1.0))
+    moves = ("rows", "cols", "df") if rules.estimate_df else ("rows", "cols")
+    move = moves[turn % len(moves)]
+    if move == "df":
+        return replace(model, df=moments.tally.best_df(scale=1.0))
     mean, row_step, col_step = _targets(model, moments)
     damping = 1.0 if rules.expanded else moments.weight / moments.count
-    rowcov, colcov, floor = model.rowcov, model.colcov, rules.floor
-    if turn % (3 if rules.estimate_df else 2) == 0:
-        rowcov = _carry(model.rows.root, row_step * damping)
-        rowcov = rowcov if floor is None else floor.rows.floored(rowcov, floor.level)[0]
+    rowcov, colcov = model.rowcov, model.colcov
+    if move == "rows":
+        rowcov = _transformed(model.rows.root, row_step * damping)
+        if rules.floor is not None:
+            rowcov, _ = rules.floor.rows.floored(rowcov, rules.floor.level)
     else:
-        colcov = _carry(model.cols.root, col_step * damping)
-        colcov = colcov if floor is None else floor.cols.floored(colcov, floor.level)[0]
+        colcov = _transformed(model.cols.root, col_step * damping)
+        if rules.floor is not None:
+            colcov, _ = rules.floor.cols.floored(colcov, rules.floor.level)
     return MatrixT.normalised(mean, rowcov, colcov, model.df)
 
 
 def halfway(model: MatrixT, target: MatrixT) -> MatrixT:
-    pairs = (model.mean, target.mean), (model.rowcov, target.rowcov), (model.colcov, target.colcov)
-    mean, rowcov, colcov = ((one + other) / 2 for one, other in pairs)
-    return MatrixT(mean, rowcov, colcov, target.df)
+    return MatrixT(
+        mean=(model.mean + target.mean) / 2,
+        rowcov=(model.rowcov + target.rowcov) / 2,
+        colcov=(model.colcov + target.colcov) / 2,
+        df=target.df,
+    )
 
 
 def step_vector(before: MatrixT, after: MatrixT) -> Floats:
-    """A move, in coordinates whose squared length is about its log-likelihood per cell."""
+    """The move between two models, in coordinates where its squared length is about its gain."""
     rows, cols = before.mean.shape
-    row_move = _carry(before.rows.whitener, after.rowcov - before.rowcov)
-    col_move = _carry(before.cols.whitener, after.colcov - before.colcov)
+    row_move = _transformed(before.rows.whitener, after.rowcov - before.rowcov)
+    col_move = _transformed(before.cols.whitener, after.colcov - before.colcov)
     # How the scale is split between the factors means nothing, so all of its change is given to one.
     col_scale = np.trace(col_move) / cols
     col_move -= col_scale * np.eye(cols)
     row_move += col_scale * np.eye(rows)
     mean_move = before.rows.whitener @ (after.mean - before.mean) @ before.cols.whitener.T
-    df_move = 0.0 if after.df == before.df else math.log(after.df / before.df) * rows * cols / (rows * cols + before.df)
+    df_move = 0.0
+    if after.df != before.df:  # both may be infinite
+        df_move = math.log(after.df / before.df) * rows * cols / (rows * cols + before.df)
     return np.concatenate(
         [
             row_move.ravel() / math.sqrt(4 * rows),
@@ -148,6 +158,7 @@ def step_vector(before: MatrixT, after: MatrixT) -> Floats:
 
 
 def gain_of(model: MatrixT, target: MatrixT) -> float:
+    """The log-likelihood per cell that a step from `model` to `target` is expected to gain."""
     move = step_vector(model, target)
     return float(move @ move)
 
@@ -163,7 +174,7 @@ def _targets(model: MatrixT, moments: Moments) -> tuple[Floats, Floats, Floats]:
     )
 
 
-def _ahead(step: Floats, far: Floats) -> Floats:
+def _extrapolated(step: Floats, far: Floats) -> Floats:
     """Where a factor's steps are heading, given the part of this one that is due to gross outliers.
 
     As the factor widens toward those, their weights rise to match, so the same part is added again at every step.
@@ -172,9 +183,9 @@ def _ahead(step: Floats, far: Floats) -> Floats:
     shares, directions = np.linalg.eigh(far / scale)
     shares = np.minimum(shares, MAX_FAR_SHARE)
     change = (directions * (step @ directions)).sum(axis=0) - scale
-    ahead: Floats = step + (directions * np.maximum(change * shares / (1 - shares), -scale / 4)) @ directions.T
-    return ahead
+    to_come = np.maximum(change * shares / (1 - shares), -scale / 4)  # the rest of a geometric series
+    return step + (directions * to_come) @ directions.T
 
 
-def _carry(transform: Floats, covariance: Floats) -> Floats:
+def _transformed(transform: Floats, covariance: Floats) -> Floats:
     return transform @ covariance @ transform.T
