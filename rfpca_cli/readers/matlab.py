@@ -1,29 +1,24 @@
 """MATLAB files up to version 7, whose variables can only be loaded whole. Version 7.3 is HDF5."""
 
-import io
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import scipy.io
 
 from rfpca_cli.arrays import Numbers
-from rfpca_cli.errors import UnreadableError
-from rfpca_cli.options import ReadSettings
-from rfpca_cli.readers.arrays import Array, array_fields, choose_array, slab_index
-from rfpca_cli.readers.signal import holds_signal, look_for_signal, rate_from, states_rate
-from rfpca_cli.readers.source import Hints, NotItemsError, Source
-from rfpca_cli.readers.unpacked import Unpacked
+from rfpca_cli.errors import UnreadableError, describe
+from rfpca_cli.readers.arrays import NUMBER_TYPES, Array, Dimensions, array_fields, choose_array, slab_index
+from rfpca_cli.readers.signal import probe_arrays, rates_in_scalars
+from rfpca_cli.readers.source import Hints, NotItemsError, Source, Unpacked
 from rfpca_cli.readers.values import check_dtype
 
-HOLDERS = frozenset({"cell", "struct"})
+HOLDERS = frozenset({"cell", "struct"})  # the classes that may hold arrays
 NOT_NUMBERS = HOLDERS | {"char", "sparse", "object", "function", "opaque", "unknown"}
 MAX_DEPTH = 8
-HEADER_BYTES = 128
-
-Listed = tuple[str, tuple[int, ...], str]  # a variable's name, shape and class
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,84 +29,88 @@ class Variable(Array):
     variable: str
     unpacked: Unpacked[Numbers] = field(repr=False)
 
-    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
-        return self.unpacked.get(self.path, self.dataset, self.load)[slab_index(axis, start, stop)]
-
-    def load(self) -> Numbers:
-        values = dict(_arrays_in(self.variable, _loaded(self.path, self.variable)))[self.dataset]
+    def slab(self, axis: int | None, start: int, stop: int, *, as_stored: bool) -> Numbers:
+        values = self.unpacked.get(self.path, self.dataset, lambda: _load(self.path, self.variable)[self.dataset])
         check_dtype(values.dtype)
-        return values
+        return values[slab_index(axis, start, stop)]
 
 
-def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    listed = [each for each in _listed(file) if not each[0].startswith("__")]  # SciPy's name for objects' own data
-    arrays = {name: shape for name, shape, matlab_class in listed if matlab_class not in NOT_NUMBERS}
-    variables, outermost = {name: name for name in arrays}, [name for name in arrays if len(arrays[name]) > 2]
-    for name, _, matlab_class in listed:
-        if matlab_class in HOLDERS and (hints.settings.dataset not in arrays or hints.settings.window):
-            with suppress(Exception):  # the stack may be sound though this is not
-                for inner, values in _arrays_in(name, _loaded(path, name)):
-                    arrays[inner], variables[inner] = values.shape, name
+def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
+    variables = [each for each in _list_variables(file) if not each[0].startswith("__")]  # SciPy's own entries
+    shapes = {name: shape for name, shape, matlab_class in variables if matlab_class not in NOT_NUMBERS}
+    others = {name: matlab_class for name, _, matlab_class in variables if matlab_class in NOT_NUMBERS}
+    outermost_stacks = [name for name, shape in shapes.items() if len(shape) > 2]
+    variable_of = {name: name for name in shapes}
+    if hints.settings.dataset not in shapes or hints.settings.window:
+        for holder in (name for name in others if others[name] in HOLDERS):
+            with suppress(Exception):  # the stack may be intact though this variable is not
+                for name, values in _load(path, holder).items():
+                    shapes[name] = values.shape
+                    variable_of[name] = holder
 
-    def variable_of(inner: str, hints: Hints) -> Variable:
-        fields = array_fields(path, arrays[inner], np.dtype(np.float64), hints, matlab=True)
+    def open_array(name: str, hints: Hints) -> list[Source]:
+        fields = array_fields(path, shapes[name], np.dtype(np.float64), hints, matlab=True)
         unpacked = hints.shared.setdefault("matlab", Unpacked())
-        return Variable(variable=variables[inner], dataset=inner, unpacked=unpacked, **fields)
+        return [Variable(variable=variable_of[name], dataset=name, unpacked=unpacked, **fields)]
 
-    def rates_of(_: list[str]) -> Iterator[float]:
-        for inner, shape in arrays.items():
-            if shape == (1, 1) and states_rate(inner):
-                yield rate_from(inner, variable_of(inner, Hints(ReadSettings())).load().item())
+    def rates_of(_: list[str]) -> list[float]:
+        return rates_in_scalars(shapes, lambda name: _load(path, variable_of[name])[name])
 
-    if holds_signal(arrays, hints):
-        return look_for_signal(path, arrays, lambda *asked: [variable_of(*asked)], rates_of, hints)
-    try:
-        inner, notes = choose_array(path, arrays, hints, preferred=outermost)
-    except NotItemsError as error:
-        others = ", ".join(f"{name} ({kind})" for name, _, kind in listed if kind in NOT_NUMBERS)
-        raise NotItemsError(error.cause + f", only {others}" * bool(others), error.remedy) from None
-    source = variable_of(inner, hints)
-    return [replace(source, notes=(*source.notes, *notes))]
+    def choose_stack() -> tuple[list[str], list[str]]:
+        try:
+            return choose_array(path, shapes, hints, preferred=outermost_stacks)
+        except NotItemsError as error:
+            listing = ", ".join(f"{name} ({matlab_class})" for name, matlab_class in others.items())
+            raise NotItemsError(f"{error.cause}, only {listing}" if others else error.cause, error.remedy) from None
+
+    return probe_arrays(path, shapes, hints, open_array=open_array, rates_of=rates_of, choose_stack=choose_stack)
 
 
-def _listed(file: Any) -> list[Listed]:
+def _list_variables(file: Any) -> list[tuple[str, Dimensions, str]]:
+    """Each variable's name, shape and class."""
     with suppress(Exception):
         return list(scipy.io.whosmat(file))
-    # whosmat fails on the whole file if it holds an object, such as a string or a table. So each variable is shown to
-    # it alone, under the file's header.
-    file.seek(0)
-    header, listed = file.read(HEADER_BYTES), list[Listed]()
-    if header[-2:] not in (b"IM", b"MI"):
-        raise UnreadableError("its list of variables is cut or damaged")
-    while len(tag := file.read(8)) == 8:
-        size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
-        single: Any = io.BytesIO(header + tag + file.read(size))
-        if len(single.getbuffer()) < HEADER_BYTES + 8 + size:
-            raise UnreadableError("the file is cut short")
-        try:
-            listed += scipy.io.whosmat(single)
-        except Exception:
-            listed.append(("an object", (), "opaque"))
-    return listed
+    # whosmat fails if the file holds an object, such as a string or a table. Then it must be loaded.
+    try:
+        with warnings.catch_warnings(action="ignore"):  # SciPy gives all objects one name, and warns of that
+            loaded = scipy.io.loadmat(file)
+    except (OSError, ValueError, TypeError) as error:
+        raise UnreadableError(f"its list of variables is cut or damaged ({describe(error)})") from None
+    return [(name, getattr(value, "shape", ()), _class_of(value)) for name, value in loaded.items()]
 
 
-def _loaded(path: str, variable: str) -> Any:
-    return scipy.io.loadmat(path, appendmat=False, variable_names=[variable])[variable]
+def _class_of(value: Any) -> str:
+    if _is_numeric(value):
+        return "double"
+    if type(value) is not np.ndarray:
+        return "object"
+    return {"V": "struct", "O": "cell"}.get(value.dtype.kind, "char")
 
 
-def _arrays_in(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Numbers]]:
-    """By MATLAB's names for them. Cells, or a struct array's fields, that are all of one shape form one stack."""
+def _is_numeric(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype.kind in NUMBER_TYPES  # SciPy's objects are subclasses
+
+
+def _load(path: str, variable: str) -> dict[str, Numbers]:
+    """Load one variable, and give the numeric arrays in it by MATLAB's names for them."""
+    value = scipy.io.loadmat(path, appendmat=False, variable_names=[variable])[variable]
+    return dict(_arrays_in(variable, value, depth=0))
+
+
+def _arrays_in(name: str, value: Any, depth: int) -> Iterator[tuple[str, Numbers]]:
+    """The arrays in a value. Cells, or a struct array's fields, that are matrices of one shape form one stack."""
     if type(value) is not np.ndarray or depth > MAX_DEPTH:
         return
-    if value.dtype.kind in "buifc":
+    if _is_numeric(value):
         yield name, value
     elif value.dtype.names:
         for key in value.dtype.names:
-            yield from _arrays_in(f"{name}.{key}", value[key].item() if value.size == 1 else value[key], depth + 1)
+            content = value[key].item() if value.size == 1 else value[key]
+            yield from _arrays_in(f"{name}.{key}", content, depth + 1)
     elif value.dtype == object:
         cells = list(value.ravel("F"))
-        numeric = all(type(cell) is np.ndarray and cell.dtype.kind in "buifc" for cell in cells)
-        if len(cells) > 1 and numeric and len({cell.shape for cell in cells}) == 1 and min(cells[0].shape) > 1:
+        alike = all(_is_numeric(cell) and cell.shape == cells[0].shape for cell in cells)
+        if len(cells) > 1 and alike and min(cells[0].shape) > 1:
             yield name, np.stack(cells, axis=-1)
         else:
             for number, cell in enumerate(cells, 1):

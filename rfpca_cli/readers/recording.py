@@ -16,7 +16,8 @@ LONG_CELLS = 1 << 18  # an item with more is never read whole, but this many cel
 MAX_SENSORS = 1000
 MAX_COLUMNS = 2 * MAX_SENSORS  # a file with more is refused before its sensors are counted, unless they are named
 IN_COLUMNS = "If each column is one item, such as a spectrum, transpose the table and give --item-per-row."
-EXAMPLE_STRETCHES, LEAST_STRETCH = 8, 16
+EXAMPLE_STRETCHES = 8
+MIN_STRETCH_ROWS = 16
 
 Moment = float | str
 
@@ -42,7 +43,7 @@ class ColumnExample:
 
 @dataclass(frozen=True, kw_only=True)
 class Recording(Source):
-    """It is one item, or one for each window. It can be read once the catalog has called `with_sensors`."""
+    """A recording: one item, or one for each window. It can be read once the catalog has called `with_sensors`."""
 
     kind: ClassVar[RecordingKind]
     noun: ClassVar[str] = "channel"  # for a column that has no name
@@ -54,17 +55,17 @@ class Recording(Source):
     step: int = 1
     missing: tuple[str, ...] = ()  # as --missing gives them
     sensors: Sensors | None = None
-    columns: tuple[int, ...] = ()  # where those are
+    columns: tuple[int, ...] = ()  # where the sensors are
     time: int | None = None
-    # Of a table's first column: its least value and its mean step, over the first rows. They cost nothing to find, and
-    # show which files are worth a closer look.
+    # The least value and the mean step of a table's first column, over the first rows. They cost nothing to find, and
+    # show which files are worth checking further.
     outline: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        """It has no limit of size, since a long item is read in pieces."""
+        """Set no limit on size, since a long item is read in pieces."""
 
     def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
-        """(rows, columns) of the whole recording. `stop` is None only if `rows` is."""
+        """Read (rows, columns) of the whole recording. `stop` is None only if `rows` is."""
         raise NotImplementedError
 
     def with_sensors(self, sensors: Sensors, columns: tuple[int, ...], time: int | None) -> Self:
@@ -77,28 +78,33 @@ class Recording(Source):
 
     @property
     def dated(self) -> tuple[int, ...]:
-        """And those that have dates."""
+        """The columns that have dates in most of the first rows."""
         return ()
 
     @property
     def spare_rows(self) -> int:
-        """At the end, too few for one more window."""
+        """The rows at the end that are too few for one more window."""
         return 0 if self.window is None or self.rows is None else (self.rows - self.window) % self.step
 
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+    def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         if self.window is None:
             return self.samples(0, self.rows)[None, ..., None]
         firsts = range(start * self.step, stop * self.step, self.step)
         if self.step > self.window:
             return np.stack([self.samples(row, row + self.window) for row in firsts])[..., None]
         rows = self.samples(firsts[0], firsts[-1] + self.window)
-        return np.lib.stride_tricks.sliding_window_view(rows, self.window, axis=0)[:: self.step].mT[..., None]
+        windows = np.lib.stride_tricks.sliding_window_view(rows, self.window, axis=0)[:: self.step]
+        return windows.mT[..., None]
+
+    def originals(self, start: int, stop: int) -> Numbers:
+        return self.read(start, stop, self.shape)[..., 0]
 
     def samples(self, first: int, stop: int | None) -> Numbers:
-        """(rows, sensors), with --missing applied, and with the gaps of slow sensors filled."""
+        """Read (rows, sensors), with --missing applied, and with the gaps of slow sensors filled."""
         gaps = self.sensors.gaps if self.sensors else ()
         reach = max(gaps, default=0)
-        low, high = max(first - reach, 0), None if stop is None else min(stop + reach, self.rows or stop)
+        low = max(first - reach, 0)
+        high = None if stop is None else min(stop + reach, self.rows or stop)
         values = self._less_missing(self.stored(low, high, self.columns))
         if not reach:
             return values
@@ -130,7 +136,7 @@ class Recording(Source):
         return self.rate or (None if self.sensors is None else self.sensors.rate)
 
     def time_at(self, row: int, column: int) -> Moment | None:
-        value: float = self.stored(row, row + 1, (column,)).item()
+        value = self.stored(row, row + 1, (column,)).item()
         return value if math.isfinite(value) else None
 
     def row_in_file(self, row: int, length: int) -> int:
@@ -138,18 +144,16 @@ class Recording(Source):
         return row
 
     def time_unit(self, column: int) -> str:
-        """If the file gives it apart from the name."""
+        """The unit of a time column, if the file gives it apart from the name."""
         return ""
 
     def examples(self, cells: int) -> list[ColumnExample]:
-        """One for each column, from about this many cells in all."""
+        """An example of each column, from about this many cells in all."""
         everything = tuple(range(len(self.header)))
         spans = example_spans(self.rows or 0, cells // len(everything))
-        stretches: list[Floats] = [
-            self._less_missing(self.stored(*span, everything)).astype(np.float64) for span in spans
-        ]
-        columns = ([stretch[:, at] for stretch in stretches] for at in everything)
-        return [ColumnExample(each, Counter({"": int(np.isfinite(np.concatenate(each)).sum())})) for each in columns]
+        blocks = [self._less_missing(self.stored(*span, everything)).astype(np.float64) for span in spans]
+        readings = np.isfinite(np.concatenate(blocks)).sum(axis=0).tolist()
+        return [ColumnExample([block[:, at] for block in blocks], Counter({"": readings[at]})) for at in everything]
 
 
 @dataclass(frozen=True)
@@ -163,7 +167,8 @@ class Excerpt:
         return self.recording.shape[0]
 
     def __getitem__(self, rows: slice) -> Numbers:
-        first, (start, stop, _) = self.index * self.recording.step, rows.indices(len(self))
+        first = self.index * self.recording.step
+        start, stop, _ = rows.indices(len(self))
         return self.recording.samples(first + start, first + stop)
 
 
@@ -172,13 +177,14 @@ def is_long(source: Source) -> TypeGuard[Recording]:
 
 
 def samples_of(source: Source, index: int) -> Samples:
-    """`index` counts the source's own items."""
+    """One item at its full length. `index` counts the source's own items."""
     return Excerpt(source, index) if is_long(source) else source.read(index, index + 1, source.shape)[0, ..., 0]
 
 
 def cut_into_items(rows: int, width: int, settings: ReadSettings) -> dict[str, Any]:
     """The fields of a Recording that follow from its size and the options."""
-    window, step = settings.window, settings.step or settings.window or 1
+    window = settings.window
+    step = settings.step or window or 1
     if not rows:
         raise UnreadableError("it holds no readings")
     if window is not None and rows < window:
@@ -189,13 +195,16 @@ def cut_into_items(rows: int, width: int, settings: ReadSettings) -> dict[str, A
 
 
 def in_seconds(row: int, rate: float | None) -> float:
-    """To the precision that tells rows apart. With no rate it is the row itself."""
-    return row if rate is None else round(row / rate, max(math.ceil(math.log10(rate)) + 1, 0))
+    """A row's time, to the precision that tells rows apart. With no rate it is the row itself."""
+    if rate is None:
+        return row
+    decimals = max(math.ceil(math.log10(rate)) + 1, 0)
+    return round(row / rate, decimals)
 
 
 def example_spans(rows: int, wanted: int) -> list[tuple[int, int]]:
-    """All the rows, or else stretches from the start to the end, since a sensor may be switched on late."""
-    length = max(wanted // EXAMPLE_STRETCHES, LEAST_STRETCH)
+    """The rows to examine: all, or else stretches from the start to the end, since a sensor may start late."""
+    length = max(wanted // EXAMPLE_STRETCHES, MIN_STRETCH_ROWS)
     if rows <= length * EXAMPLE_STRETCHES:
         return [(0, rows)]
     firsts = ((rows - length) * at // (EXAMPLE_STRETCHES - 1) for at in range(EXAMPLE_STRETCHES))
@@ -203,10 +212,11 @@ def example_spans(rows: int, wanted: int) -> list[tuple[int, int]]:
 
 
 def _fill_gaps(values: Floats, longest: int, *, at_start: bool, at_end: bool) -> None:
-    """Joins readings that are up to `longest` rows apart by a line, and extends the recording's first and last."""
+    """Join readings that are up to `longest` rows apart by a line, and extend the recording's first and last."""
     read = np.flatnonzero(~np.isnan(values))
     if longest and len(read):
         rows = np.arange(len(values))
         bounds = np.r_[-1 if at_start else -np.inf, read, len(values) if at_end else np.inf]
-        bridged = np.isnan(values) & (np.diff(bounds)[read.searchsorted(rows)] <= longest)
+        gap_of_row = np.diff(bounds)[read.searchsorted(rows)]
+        bridged = np.isnan(values) & (gap_of_row <= longest)
         values[bridged] = np.interp(rows[bridged], read, values[read])

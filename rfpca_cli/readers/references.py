@@ -1,12 +1,12 @@
 """The other files that an input refers to, whether or not it can be read. No output may replace one of them."""
 
+import mmap
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 
-from rfpca_cli.inputs.files import Identity, identity_of
-from rfpca_cli.readers.formats import format_of
+from rfpca_cli.readers.formats import HDF5, format_of
 
 
 def with_references(paths: Iterable[str], suspects: Collection[str]) -> Iterator[str]:
@@ -14,38 +14,43 @@ def with_references(paths: Iterable[str], suspects: Collection[str]) -> Iterator
 
     A file that is too damaged to list its references is searched for the names of the `suspects`.
     """
-    waiting, seen = list(paths), set[Identity | None]()
+    waiting = list(paths)
+    searched: set[str] = set()  # references may form a loop
     while waiting:
-        yield (path := waiting.pop())
-        if os.path.isfile(path) and (identity := identity_of(path)) not in seen:
-            seen.add(identity)
-            try:
-                waiting += _references(path)
-            except Exception:  # libraries report a damaged file with every kind of exception
-                waiting += _mentioned(path, suspects)
+        path = waiting.pop()
+        yield path
+        if not os.path.isfile(path):
+            continue
+        real_path = os.path.realpath(path)
+        if real_path in searched:
+            continue
+        searched.add(real_path)
+        try:
+            waiting += _references(path)
+        except Exception:  # libraries report a damaged file with every type of exception
+            waiting += [suspect for suspect in suspects if _mentions(path, os.path.basename(suspect))]
 
 
 def _references(path: str) -> list[str]:
-    kind = form.kind if (form := format_of(path)) else None
-    if kind in ("HDF5", "MAT73"):
+    form = format_of(path)
+    if form and form.reader == HDF5.reader:
         from rfpca_cli.readers.hdf5.access import linked_files
 
         return linked_files(path)
-    if kind == "TIFF":
+    if form and form.name == "TIFF":
         from rfpca_cli.readers.tiff import companion_files
 
         return companion_files(path)
     return []
 
 
-def _mentioned(path: str, suspects: Collection[str]) -> list[str]:
-    import mmap
-
+def _mentions(path: str, name: str) -> bool:
+    """Whether a file's bytes hold this name, other than as the end of a longer one."""
+    escaped = re.escape(os.fsencode(name))
     with (
         suppress(OSError, ValueError),
         open(path, "rb") as file,
         mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
     ):
-        names = {suspect: re.escape(os.fsencode(os.path.basename(suspect))) for suspect in suspects}
-        return [suspect for suspect, name in names.items() if re.search(rb"%s(?<![\w.-]%s)" % (name, name), data)]
-    return []
+        return re.search(rb"%s(?<![\w.-]%s)" % (escaped, escaped), data) is not None
+    return False

@@ -1,4 +1,4 @@
-"""Resizing by exact area averaging, the same for every kind of source and every type of number."""
+"""Resizing by exact area averaging, the same for every source and every type of number."""
 
 import math
 from functools import lru_cache
@@ -30,24 +30,26 @@ def resize(planes: Numbers, shape: Shape, extent: tuple[float, float] | None = N
 
 
 def _average(planes: Numbers, shape: Shape, extent: tuple[float, ...]) -> Floats:
+    """Average down the rows, and then across the columns."""
     dtype = np.result_type(planes.dtype, np.float32)
     shorter = np.empty((*planes.shape[:-2], shape[0], planes.shape[-1]), dtype)
-    for out, into, weights in _bands(extent[0], shape[0], dtype.char):
-        np.matmul(weights, np.ascontiguousarray(planes[..., into, :], dtype), out=shorter[..., out, :])
+    for outputs, inputs, weights in _bands(extent[0], shape[0], dtype.char):
+        np.matmul(weights, np.ascontiguousarray(planes[..., inputs, :], dtype), out=shorter[..., outputs, :])
     result = np.empty((*planes.shape[:-2], *shape), dtype)
-    for out, into, weights in _bands(extent[1], shape[1], dtype.char):
-        np.matmul(shorter[..., into], weights.T, out=result[..., out])
+    for outputs, inputs, weights in _bands(extent[1], shape[1], dtype.char):
+        np.matmul(shorter[..., inputs], weights.T, out=result[..., outputs])
     return result
 
 
 @lru_cache(maxsize=64)
 def _bands(extent: float, length: int, dtype: str) -> list[tuple[slice, slice, Floats]]:
+    """The averaging matrix in bands: each band's output lines, the input lines that they cover, and the weights."""
     edges = np.arange(length + 1) * extent / length
     bands = []
     for start in range(0, length, BAND):
-        own = edges[start : start + BAND + 1, None]
-        cells = np.arange(math.floor(own[0, 0]), min(math.ceil(own[-1, 0]), math.ceil(extent)))
-        overlap = np.maximum(np.minimum(own[1:], cells + 1) - np.maximum(own[:-1], cells), 0)
+        own = edges[start : start + BAND + 1]
+        cells = np.arange(math.floor(own[0]), min(math.ceil(own[-1]), math.ceil(extent)))
+        overlap = np.maximum(np.minimum(own[1:, None], cells + 1) - np.maximum(own[:-1, None], cells), 0)
         weights = (overlap / overlap.sum(axis=1, keepdims=True)).astype(dtype)
         bands.append((slice(start, start + len(weights)), slice(cells[0], cells[-1] + 1), weights))
     return bands

@@ -1,26 +1,31 @@
-"""One long signal in an array file, for --window: a vector, a matrix of samples × sensors, or a vector for each."""
+"""Probing a file of arrays, which holds either a stack of items or, under --window, one long signal.
+
+A signal is a vector, a matrix of samples × sensors, or a vector for each sensor.
+"""
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.options import RecordingKind, shape_text
+from rfpca_cli.readers.arrays import Dimensions, Shapes
 from rfpca_cli.readers.names import find_names, find_variables, labelled, listed, name_key, spellings
 from rfpca_cli.readers.recording import MAX_COLUMNS, MAX_SENSORS, Recording, cut_into_items
-from rfpca_cli.readers.source import Broken, Hints, Source
+from rfpca_cli.readers.source import Broken, Hints, Source, with_notes
 
 # A bare `rate` is left out: it is as often the speed of a shaft.
 RATE_NAME = re.compile(r"(?:fs|sr|srate|sfreq|fsamp(?:le)?|sampl(?:e|ing)(?:rate|freq|frequency))(?:hz)?")
 SPACING_NAME = re.compile(r"(?:wf)?increment|dt|deltat|sampl(?:e|ing)(?:interval|period)")  # in seconds
 
-Shapes = Mapping[str, tuple[int, ...]]
+OpenArray = Callable[[str, Hints], Sequence[Source]]  # the sources of the array with this name
+RatesOf = Callable[[list[str]], Iterable[float]]  # the sampling rates that the file states for these arrays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,16 +43,47 @@ class Signal(Recording):
         found: dict[int, Numbers] = {}
         offset = 0
         for pieces in self.variables:
-            own = range(offset, offset := offset + pieces[0].shape[1])
-            if any(at in own for at in columns):
-                found |= zip(own, _rows(pieces, first, stop or 0).T, strict=True)
+            own_columns = range(offset, offset + pieces[0].shape[1])
+            offset = own_columns.stop
+            if any(at in own_columns for at in columns):
+                found |= zip(own_columns, _rows(pieces, first, stop or 0).T, strict=True)
         return np.stack([found[at] for at in columns]).T
 
 
-def _rows(pieces: Sequence[Source], first: int, stop: int) -> Numbers:
-    spans = ((piece, max(first - piece.first, 0), min(stop - piece.first, piece.count)) for piece in pieces)
-    parts = [piece.read(low, high, piece.shape)[:, 0, :, 0] for piece, low, high in spans if low < high]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+class Merit(NamedTuple):
+    """How well the arrays of one length suit as the signal. Earlier fields count first."""
+
+    sensors_found: int
+    sensors_found_as_spelt: int
+    length: int
+
+
+def probe_arrays(
+    path: str,
+    shapes: Shapes,
+    hints: Hints,
+    *,
+    open_array: OpenArray,
+    rates_of: RatesOf,
+    choose_stack: Callable[[], tuple[list[str], list[str]]],
+) -> list[Source]:
+    """Describe the signal among a file's arrays, or else the stack.
+
+    `choose_stack` gives the names of the stack's pieces, of which there is usually one, and notes on what was left.
+    """
+    if holds_signal(shapes, hints):
+        return look_for_signal(path, shapes, open_array, rates_of, hints)
+    names, notes = choose_stack()
+    if len(names) == 1:
+        return with_notes(open_array(names[0], hints), notes)
+    sources: list[Source] = []
+    for name in names:
+        first = sum(source.count for source in sources)
+        try:
+            sources += [replace(source, first=first + source.first) for source in open_array(name, hints)]
+        except UnreadableError as error:
+            sources.append(Broken.of(path, error, first=first))
+    return with_notes(sources, notes)
 
 
 def holds_signal(shapes: Shapes, hints: Hints) -> bool:
@@ -55,8 +91,39 @@ def holds_signal(shapes: Shapes, hints: Hints) -> bool:
     if hints.settings.window is None or hints.settings.shape is not None:
         return False
     named = [shape for name, shape in shapes.items() if _lies_in(name, hints.settings.dataset)]
-    largest = max(named or shapes.values(), key=math.prod, default=())
-    return len(largest) in (1, 2) and math.prod(largest) > 1
+    return _may_be_signal(max(named or shapes.values(), key=math.prod, default=()))
+
+
+def look_for_signal(path: str, shapes: Shapes, open_array: OpenArray, rates_of: RatesOf, hints: Hints) -> list[Source]:
+    """Describe the signal among a file's arrays."""
+    chosen, unread = _choose_variables(shapes, hints)
+    opened = [open_array(name, replace(hints, along_time=True)) for name in chosen]
+    variables = tuple(tuple(piece for piece in pieces if not isinstance(piece, Broken)) for pieces in opened)
+    heads = [pieces[0] for pieces in variables]
+    header = _header(chosen, widths=[head.shape[1] for head in heads])
+    rates = {rate for rate in rates_of(chosen) if 0 < rate < math.inf}
+    notes = [note for head in heads for note in head.notes]
+    if unread:
+        notes.append(f"{path}: read {listed(chosen)}, and not {listed(unread)}; --dataset chooses")
+    rows = sum(piece.count for piece in variables[0])
+    signal = Signal(
+        name=path,
+        header=header,
+        variables=variables,
+        rate=float(rates.pop()) if len(rates) == 1 else None,
+        itemsize=max(head.itemsize for head in heads),
+        notes=tuple(notes),
+        stands_for=tuple(other for head in heads for other in head.stands_for),
+        **cut_into_items(rows, len(header), hints.settings),
+    )
+    cut = [replace(piece, first=signal.count) for pieces in opened for piece in pieces if isinstance(piece, Broken)]
+    return [signal, *cut]
+
+
+def rates_in_scalars(shapes: Shapes, load: Callable[[str], Numbers]) -> list[float]:
+    """The sampling rates that a file's arrays of one number state."""
+    names = [name for name, shape in shapes.items() if math.prod(shape) == 1 and states_rate(name)]
+    return [rate_from(name, load(name).real.item()) for name in names]
 
 
 def states_rate(name: str) -> bool:
@@ -64,82 +131,85 @@ def states_rate(name: str) -> bool:
 
 
 def rate_from(name: str, value: float) -> float:
-    """In Hz, from a variable or an attribute that states it."""
+    """The rate in Hz, from a variable or an attribute that states either it or the time between samples."""
     return float(f"{1 / value:.7g}") if value and SPACING_NAME.fullmatch(_last_key(name)) else value
 
 
 def _last_key(name: str) -> str:
+    """The key of a name's last part, without a prefix such as X097."""
     return name_key(re.split(r"[/.]", name)[-1]).lstrip("x0123456789")
 
 
-def look_for_signal(
-    path: str,
-    shapes: Shapes,
-    pieces_of: Callable[[str, Hints], Sequence[Source]],
-    rates_of: Callable[[list[str]], Iterable[float]],
-    hints: Hints,
-) -> list[Source]:
-    """The signal among a file's arrays. `rates_of` gives the sampling rates that the file states for some of them."""
-    chosen, left = _choose(shapes, hints)
-    opened = [pieces_of(name, replace(hints, along_time=True)) for name in chosen]
-    variables = tuple(tuple(piece for piece in pieces if not isinstance(piece, Broken)) for pieces in opened)
-    header: list[str] = []
-    for name, pieces in zip((each.lstrip("/") for each in chosen), variables, strict=True):
-        width = pieces[0].shape[1]
-        header += [name] if width == 1 else [""] * width if len(chosen) == 1 else labelled([""] * width, name)
-    if len(header) > MAX_COLUMNS:
-        raise UnreadableError(
-            f"as a signal it has {len(header):,} sensors, over the limit of {MAX_SENSORS:,}",
-            "Give a vector, or an array of samples × sensors.",
-        )
-    rates = {rate for rate in rates_of(chosen) if 0 < rate < math.inf}
-    notes = [note for pieces in variables for note in pieces[0].notes]
-    notes += [f"{path}: read {listed(chosen)}, and not {listed(left)}; --dataset chooses"] * bool(left)
-    signal = Signal(
-        name=path,
-        header=tuple(header),
-        variables=variables,
-        rate=float(rates.pop()) if len(rates) == 1 else None,
-        itemsize=max(pieces[0].itemsize for pieces in variables),
-        notes=tuple(notes),
-        stands_for=tuple(other for pieces in variables for other in pieces[0].stands_for),
-        **cut_into_items(sum(piece.count for piece in variables[0]), len(header), hints.settings),
-    )
-    cut = [replace(piece, first=signal.count) for pieces in opened for piece in pieces if isinstance(piece, Broken)]
-    return [signal, *cut]
-
-
-def _choose(shapes: Shapes, hints: Hints) -> tuple[list[str], list[str]]:
-    """Variables of one length, and the others that the user should be told of.
-
-    The former are those that have the wanted sensors, or else the longest.
-    """
-    settings, groups = hints.settings, defaultdict(list)
-    for name, shape in shapes.items():
-        if len(shape) in (1, 2) and math.prod(shape) > 1:
-            groups[max(shape)].append(name)
-    if settings.dataset is not None:
-        for length, group in groups.items():
-            pairs = zip(group, spellings(group)[1], strict=True)
-            groups[length] = [pair[0] for pair in pairs if any(_lies_in(each, settings.dataset) for each in pair)]
-        if not any(groups.values()):
-            held = listed([f"{name} ({shape_text(shape)})" for name, shape in shapes.items()])
-            raise UnreadableError(f"it holds no signal named {settings.dataset}", f"It holds: {held}")
-    wanted = settings.columns or (hints.sensors.names if hints.sensors else ())
-
-    def merit(length: int) -> tuple[bool, int, int, int]:
-        names = [name.lstrip("/") for name in groups[length]]
-        found, as_spelt = (sum(map(bool, find(wanted, names))) for find in (find_variables, find_names))
-        return bool(names), found, as_spelt, length
-
-    best = max(groups, key=merit)
-    # Beside the wanted sensors, only a second run of them matters.
-    others = [each for each in groups if each >= (settings.window or 0) and (merit(each)[1] or not merit(best)[1])]
-    return groups[best], [name for length in others if length != best for name in groups[length]]
+def _may_be_signal(shape: Dimensions) -> bool:
+    return len(shape) in (1, 2) and math.prod(shape) > 1
 
 
 def _lies_in(name: str, dataset: str | None) -> bool:
-    """Whether it is that array, or is in that group or struct."""
-    return (
-        dataset is not None and re.match(rf"{re.escape(dataset.strip('/'))}(?:$|[/.{{])", name.lstrip("/")) is not None
-    )
+    """Whether an array is the given dataset, or is in that group, struct or cell array."""
+    if dataset is None:
+        return False
+    return re.match(re.escape(dataset.strip("/")) + r"(?:$|[/.{])", name.lstrip("/")) is not None
+
+
+def _choose_variables(shapes: Shapes, hints: Hints) -> tuple[list[str], list[str]]:
+    """The arrays of one length that have the wanted sensors, or else the longest; and others that are worth a note."""
+    groups = _groups_by_length(shapes, hints.settings.dataset)
+    wanted = hints.settings.columns or (hints.sensors.names if hints.sensors else ())
+    merits = []
+    for length, group in groups.items():
+        names = [name.lstrip("/") for name in group]
+        found = sum(map(bool, find_variables(wanted, names)))
+        found_as_spelt = sum(map(bool, find_names(wanted, names)))
+        merits.append(Merit(found, found_as_spelt, length))
+    best = max(merits)
+    others = [merit for merit in merits if merit != best and merit.length >= (hints.settings.window or 0)]
+    if best.sensors_found:  # beside the wanted sensors, only a second run of them matters
+        others = [merit for merit in others if merit.sensors_found]
+    return groups[best.length], [name for merit in others for name in groups[merit.length]]
+
+
+def _groups_by_length(shapes: Shapes, dataset: str | None) -> dict[int, list[str]]:
+    """The names of the arrays that may be a signal, and that --dataset allows."""
+    groups = defaultdict(list)
+    for name, shape in shapes.items():
+        if _may_be_signal(shape):
+            groups[max(shape)].append(name)
+    if dataset is None:
+        return groups
+    allowed = defaultdict(list)
+    for length, group in groups.items():
+        for name, unnumbered in zip(group, spellings(group)[1], strict=True):
+            if _lies_in(name, dataset) or _lies_in(unnumbered, dataset):
+                allowed[length].append(name)
+    if not allowed:
+        held = listed([f"{name} ({shape_text(shape)})" for name, shape in shapes.items()])
+        raise UnreadableError(f"it holds no signal named {dataset}", f"It holds: {held}")
+    return allowed
+
+
+def _header(names: list[str], widths: list[int]) -> tuple[str, ...]:
+    """The name of each column. Those of a lone matrix have none, and those of several are numbered."""
+    if sum(widths) > MAX_COLUMNS:
+        raise UnreadableError(
+            f"as a signal it has {sum(widths):,} sensors, over the limit of {MAX_SENSORS:,}",
+            "Give a vector, or an array of samples × sensors.",
+        )
+    header: list[str] = []
+    for name, width in zip(names, widths, strict=True):
+        unnamed = [""] * width
+        if width == 1:
+            header.append(name.lstrip("/"))
+        else:
+            header += unnamed if len(names) == 1 else labelled(unnamed, name.lstrip("/"))
+    return tuple(header)
+
+
+def _rows(pieces: Sequence[Source], first: int, stop: int) -> Numbers:
+    """Read (rows, sensors) from the pieces of one variable."""
+    parts = []
+    for piece in pieces:
+        low = max(first - piece.first, 0)
+        high = min(stop - piece.first, piece.count)
+        if low < high:
+            parts.append(piece.read(low, high, piece.shape)[:, 0, :, 0])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,32 +1,57 @@
-"""What every reader gives: a description of some items in a file, made from its header, that can read them later."""
+"""What every reader is given, and what it returns.
+
+A reader first probes a file: it reads the header, and returns sources. A source describes some items of the file, and
+can read them later, in any thread or process.
+"""
 
 import math
 import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from io import IOBase
+from typing import IO, Any, ClassVar, Generic, TypeVar
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.options import ReadSettings, Sensors, Shape, shape_text
 
-# MERGED sources.source
-
 MAX_PIXELS = 250_000_000
-OWN_DESCRIPTORS = ("/dev/std", "/dev/fd/", "/proc/self/")
-UNFINISHED = "Wait until the file is finished, then run again."
+IN_MEMORY_BYTES = 1 << 22
+OWN_DESCRIPTORS = ("/dev/std", "/dev/fd/", "/proc/self/")  # these name another file in another process
 OWN_ATTRIBUTE = "rfpca"  # how our own outputs are known, so that a later run does not take them for data
+CUT_SHORT = "the file is cut short"
+UNFINISHED = "Wait until the file is finished, then run again."
+
+Value = TypeVar("Value")
 
 
 class NotItemsError(UnreadableError):
-    """A sound file that holds no matrices. It is an error only if it was asked for by name."""
+    """An intact file that holds no matrices. It is an error only if it was asked for by name."""
 
 
 class OwnFileError(NotItemsError):
-    """A model, a projection, a map or a table of results."""
+    """A model, a projection, a map or a table of results that rfpca wrote."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a reader is told beside the file: the options, and what a model expects."""
+
+    settings: ReadSettings
+    expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
+    sensors: Sensors | None = None  # a model's sensors
+    inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
+    keeps_packed: bool = False  # the model was fitted on packed numbers as they are stored, with no scale applied
+    along_time: bool = False  # an array is part of a long signal, and its items are single rows of that
+    only_new: bool = False  # items from earlier runs are left out, so none may be left, and files may still grow
+    shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
+    """Consecutive items of one file, all of one shape."""
+
     read_in_order: ClassVar[bool] = False  # whether one item can be reached only by unpacking others, which a run keeps
 
     name: str  # the path as the user would write it
@@ -39,10 +64,9 @@ class Source:
     white: int | None = None  # the full-scale value of unsigned integers
     alpha: bool = False  # whether a picture has an alpha channel, which only `originals` gives
     marks_missing: bool = False  # whether `originals` may give integers of which some are missing
-    as_stored: bool = False  # set only by `originals`, to tell `read` to keep the type and the alpha channel
     itemsize: int = 4  # bytes for each value
     grain: int = 1  # reading is cheapest in runs of this many items
-    direct: bool = False  # reading it again costs no more than keeping a copy
+    direct: bool = False  # reading it again costs no more than keeping what was read
     notes: tuple[str, ...] = ()
     stands_for: tuple[str, ...] = ()  # the other files that it gives all the items of
     folder: str = field(default_factory=os.getcwd)  # workers elsewhere have working directories of their own
@@ -59,27 +83,29 @@ class Source:
         """Whether another process can read some of its items as cheaply as this one."""
         return (self.count == 1 or not self.read_in_order) and not self.name.startswith(OWN_DESCRIPTORS)
 
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
-        """(n, rows, cols, 1 or 3), as stored. A reader may reduce the items to `target` if it has a faster way."""
+    def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
+        """Read items as (n, rows, cols, 1 or 3). A reader may reduce them to `target` if it has a faster way.
+
+        With `as_stored`, an alpha channel is kept, and integers with missing cells are masked, not made floats.
+        """
         raise NotImplementedError
 
     def read_channels(self, start: int, stop: int, target: Shape) -> Numbers:
-        """As `read`, with only the channel that was chosen, if one was."""
-        stored = self.read(start, stop, target)
-        return stored if self.channel is None or stored.shape[3] == 1 else stored[..., self.channel, None]
+        """Read items as `read` does, with only the channel that was chosen, if one was."""
+        return self._chosen_channel(self.read(start, stop, target))
 
     def originals(self, start: int, stop: int) -> Numbers:
-        """The items at their own size and in their own type. Grey ones have no axis for channels.
+        """Read items at their own size and in their own type. Grey ones have no axis for channels."""
+        items = self._chosen_channel(self.read(start, stop, self.shape, as_stored=True))
+        return items[..., 0] if items.shape[3] == 1 else items
 
-        Integers of which some are missing come as a masked array.
-        """
-        stored = replace(self, as_stored=True).read_channels(start, stop, self.shape)
-        return stored[..., 0] if stored.shape[3] == 1 else stored
+    def _chosen_channel(self, items: Numbers) -> Numbers:
+        return items if self.channel is None or items.shape[3] == 1 else items[..., self.channel, None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Broken(Source):
-    """Stands in for a file that could not be opened, so that it keeps its row."""
+    """A file, or the rest of one, that cannot be read. It is a source so that it keeps its row."""
 
     cause: str
     remedy: str
@@ -90,7 +116,7 @@ class Broken(Source):
     def of(cls, name: str, error: UnreadableError, first: int = 0) -> "Broken":
         return cls(name=name, cause=error.cause, remedy=error.remedy, first=first)
 
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+    def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         raise UnreadableError(self.cause, self.remedy)
 
 
@@ -101,17 +127,50 @@ def check_pixels(shape: Shape) -> None:
         )
 
 
-# MERGED sources.readers.hints
-# What a reader is told beside the file: the options, and what a model expects.
+def with_notes(sources: Sequence[Source], notes: Iterable[str]) -> list[Source]:
+    """A file's sources, with what the user should be told of the file added to the first."""
+    if added := tuple(notes):
+        return [replace(sources[0], notes=sources[0].notes + added), *sources[1:]]
+    return list(sources)
 
 
-@dataclass(frozen=True)
-class Hints:
-    settings: ReadSettings
-    expected: Shape | None = None  # a model's input shape, which settles what would otherwise be ambiguous
-    sensors: Sensors | None = None  # a model's
-    inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
-    keeps_packed: bool = False  # the model was fitted on packed numbers as they are stored, with no scale applied
-    along_time: bool = False  # an array is part of a long signal, and its items are single rows of that
-    only_new: bool = False  # items from earlier runs are left out, so none may be left, and files may still grow
-    shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run
+class Unpacked(Generic[Value]):
+    """A run's cache of what was unpacked from the latest file, for formats that cannot be read in pieces."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._path: str | None = None
+        self._held: dict[str, Value | Exception] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unpacked, ()  # another process starts with an empty one
+
+    def get(self, path: str, name: str, unpack: Callable[[], Value]) -> Value:
+        with self.lock:
+            if path != self._path:
+                self.close()
+                self._path = path
+            if name not in self._held:
+                try:
+                    self._held[name] = unpack()
+                except Exception as error:  # kept, or a damaged file would be unpacked again for each of its items
+                    self._held[name] = error
+            held = self._held[name]
+            if isinstance(held, Exception):
+                raise held.with_traceback(None)
+            return held
+
+    def close(self) -> None:
+        for held in self._held.values():
+            if isinstance(held, IOBase):
+                held.close()
+        self._held.clear()
+
+    __del__ = close  # a worker's cache has no run to close it
+
+
+def scratch_file() -> IO[bytes]:
+    """A file that is in memory while it is small, and then a nameless temporary one."""
+    import tempfile
+
+    return tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)

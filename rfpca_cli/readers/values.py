@@ -1,6 +1,7 @@
-"""What a file says that its stored numbers mean: which of them mark missing cells, and how the rest are scaled."""
+"""What a file's metadata says of its stored numbers: missing cells, scale, channels and orientation."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.options import Shape
 from rfpca_cli.readers.source import NotItemsError, Source
 
-# MERGED sources.readers.meaning
+# Which of the eight orientations of EXIF and TIFF need each step to be shown upright.
+TRANSPOSED = (5, 6, 7, 8)
+ROWS_REVERSED = (3, 4, 7, 8)
+COLS_REVERSED = (2, 3, 6, 7)
 
 
 @dataclass(frozen=True)
-class Meaning:
-    """The marks and the limits are in stored numbers, as in the CF conventions."""
+class CfEncoding:
+    """How values are packed, by the Climate and Forecast conventions. Fill values and limits are in stored numbers."""
 
-    marks: tuple[float, ...] = ()
+    fill_values: tuple[float, ...] = ()
     lowest: float | None = None
     highest: float | None = None
     scale: float = 1.0
@@ -28,28 +32,36 @@ class Meaning:
     def scales(self) -> bool:
         return (self.scale, self.offset) != (1, 0)
 
-    def applied(self, stored: Numbers, absent: Bools | None = None, *, keep_type: bool = False) -> Numbers:
-        """Missing cells become NaN, as do the `absent` ones. With `keep_type`, unscaled integers are masked instead."""
-        missing = absent
-        for mark in self.marks:
-            with np.errstate(over="ignore"):
-                missing = _either(missing, stored == (stored.dtype.type(mark) if stored.dtype.kind == "f" else mark))
+    def decode(self, stored: Numbers, absent: Bools | None, *, keep_type: bool) -> Numbers:
+        """Unpack the values. Those that are missing or `absent` are blanked, as by `blank`."""
+        missing = [equals_fill(stored, fill) for fill in self.fill_values]
+        if absent is not None:
+            missing.append(absent)
         if self.unsigned and stored.dtype.kind == "i":
             stored = stored.view(stored.dtype.str.replace("i", "u"))
         if self.lowest is not None:
-            missing = _either(missing, stored < self.lowest)
+            missing.append(stored < self.lowest)
         if self.highest is not None:
-            missing = _either(missing, stored > self.highest)
+            missing.append(stored > self.highest)
         values = stored * np.float64(self.scale) + self.offset if self.scales else stored
-        if missing is None or not missing.any():
-            return values
-        if keep_type and values.dtype.kind in "iu":
-            return np.ma.masked_array(values, np.broadcast_to(missing, values.shape))
-        return np.where(missing, np.array(np.nan, values.dtype if values.dtype.kind == "f" else np.float32), values)
+        return blank(values, missing, keep_type=keep_type)
 
 
-def _either(some: Bools | None, others: Bools) -> Bools:
-    return others if some is None else some | others
+def equals_fill(stored: Numbers, fill: float) -> Bools:
+    """Where the stored numbers equal a fill value, which is first rounded to their precision."""
+    with np.errstate(over="ignore"):
+        return stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
+
+
+def blank(values: Numbers, missing: list[Bools], *, keep_type: bool) -> Numbers:
+    """Put NaN where any of `missing` is true. With `keep_type`, integers are masked there instead."""
+    if not any(cells.any() for cells in missing):
+        return values
+    cells = reduce(np.logical_or, missing)
+    if keep_type and values.dtype.kind in "iu":
+        return np.ma.masked_array(values, np.broadcast_to(cells, values.shape))
+    float_type = values.dtype if values.dtype.kind == "f" else np.float32
+    return np.where(cells, np.array(np.nan, float_type), values)
 
 
 def check_dtype(dtype: np.dtype[Any]) -> None:
@@ -63,10 +75,6 @@ def check_dtype(dtype: np.dtype[Any]) -> None:
         raise NotItemsError(f"it holds {dtype}, not numbers", "Save an array of real numbers instead.")
 
 
-# MERGED sources.readers.channels
-# --channel: taking one channel of items that have several.
-
-
 def check_channel(name: str, channel: int, count: int) -> None:
     if channel >= count:
         raise RfpcaError(
@@ -76,23 +84,23 @@ def check_channel(name: str, channel: int, count: int) -> None:
 
 
 def one_channel(source: Source, channel: int | None) -> Source:
-    """Red, green or blue of a colour source. Readers of stacks with other channels have chosen already."""
+    """Apply --channel to a colour source. Readers of stacks with other channels have chosen already."""
     if channel is None or source.channels == 1:
         return source
     check_channel(source.name, channel, source.channels)
     return replace(source, channel=channel, channels=1, alpha=False)
 
 
-# MERGED sources.readers.orientation
-# The eight orientations that EXIF and TIFF share.
-
-
 def upright_shape(shape: Shape, orientation: int) -> Shape:
-    return (shape[1], shape[0]) if orientation in (5, 6, 7, 8) else shape
+    return (shape[1], shape[0]) if orientation in TRANSPOSED else shape
 
 
 def upright(pixels: Numbers, orientation: int) -> Numbers:
-    """(rows, cols, channels) as stored, turned the way that a viewer shows it."""
-    if orientation in (5, 6, 7, 8):
+    """Turn a stored picture of (rows, cols, channels) the way that a viewer shows it."""
+    if orientation in TRANSPOSED:
         pixels = pixels.swapaxes(0, 1)
-    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    if orientation in ROWS_REVERSED:
+        pixels = pixels[::-1]
+    if orientation in COLS_REVERSED:
+        pixels = pixels[:, ::-1]
+    return pixels

@@ -90,7 +90,7 @@ def test_items_that_were_never_written_are_unreadable(grey_model):
 
 
 @contextmanager
-def held_open(path, libver, swmr=False):
+def held_open(path, libver, *, swmr=False):
     script = f"""
 import h5py
 file = h5py.File({path!r}, "a", libver={libver!r})
@@ -112,7 +112,7 @@ def test_a_file_that_another_program_is_writing(grey_model, libver, swmr, readab
     with h5py.File("live.h5", "w", libver=libver) as file:
         file.create_dataset("frames", data=ITEMS, maxshape=(None, 24, 20))
     expected = rfpca("score", "live.h5", "-m", grey_model).out
-    with held_open("live.h5", libver, swmr):
+    with held_open("live.h5", libver, swmr=swmr):
         if readable:
             assert rfpca("score", "live.h5", "-m", grey_model).out == expected
         else:

@@ -135,7 +135,11 @@ def test_mappings_that_grow_with_their_sources(grey_model, numbered):
         properties.set_virtual(every(writer, 2), f"w{writer}_{'%b' * numbered}.h5".encode(), b"frames", taken)
     with h5py.File("all.h5", "w") as file:
         h5py.h5d.create(file.id, b"frames", h5py.h5t.NATIVE_UINT8, every(0, 1), dcpl=properties)
-    assert unreadable("all.h5", grey_model) == [9]
+    if numbered:
+        with pytest.raises(RfpcaError, match="numbered series, w0_%b"):
+            screen("all.h5", grey_model)
+    else:
+        assert unreadable("all.h5", grey_model) == [9]
 
 
 def test_a_source_for_each_item_on_the_last_axis(grey_model):

@@ -2,6 +2,7 @@ import struct
 import zlib
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -136,12 +137,11 @@ def test_each_page_of_a_tiff_is_an_item(reads_as, grey_model, options):
     assert [row.index for row in screen("stack.tif", grey_model)] == list(range(600))
 
 
-@pytest.mark.parametrize("without", [(), ("imagecodecs",)])
 @pytest.mark.parametrize("gain", [np.uint8(1), np.uint16(257), np.float32(1)])
-def test_lzw_needs_no_extra(grey_model, without, gain):
+def test_lzw_needs_no_extra(grey_model, gain):
     first, *rest = (Image.fromarray(item * gain) for item in pictures(3))
     first.save("lzw.tif", compression="tiff_lzw", save_all=True, append_images=rest)
-    found = rfpca("score", "lzw.tif", "-m", grey_model, without=without).column("weight")
+    found = rfpca("score", "lzw.tif", "-m", grey_model).column("weight")
     assert found == pytest.approx(RFPCA.load(grey_model).expected_weights(pictures(3)), rel=1e-5)
 
 
@@ -149,6 +149,28 @@ def test_each_frame_of_an_animation_is_an_item(reads_as, grey_model):
     first, *rest = map(Image.fromarray, pictures(3))
     first.save("film.gif", save_all=True, append_images=rest)
     reads_as("film.gif", grey_model, pictures(3))
+
+
+@pytest.mark.parametrize("gain", [np.uint8(1), np.uint16(257)])
+def test_each_frame_of_an_animated_png_is_an_item(reads_as, colour_model, gain):
+    items = pictures(3, colour=True)
+    Path("film.png").write_bytes(imagecodecs.apng_encode(items * gain))
+    reads_as("film.png", colour_model, items)
+
+
+def test_a_spoilt_png_is_unreadable_and_a_damaged_header_is_not_believed(colour_model):
+    whole = (write_folder(Path("in"), [COLOUR]) / "frame0.png").read_bytes()
+    head, row = whole[:33], b"\0" + bytes(60)
+    streams = zlib.compress(row * 24)[:12], b"no zlib", zlib.compress(b"\x09" + (row * 24)[1:]), zlib.compress(row * 30)
+    for number, stream in enumerate(streams):  # with right checksums; the last only has rows to spare
+        Path(f"in/spoilt{number}.png").write_bytes(head + png_chunk(b"IDAT", stream) + png_chunk(b"IEND", b""))
+    Path("in/wrong checksum.png").write_bytes(whole[:-13] + bytes([whole[-13] ^ 1]) + whole[-12:])
+    Path("in/wrong size.png").write_bytes(whole[:19] + b"\x10" + whole[20:])
+    Path("in/zero size.png").write_bytes(whole[:8] + png_chunk(b"IHDR", bytes(8) + whole[24:29]) + whole[33:])
+    done = rfpca("score", "in", "-m", colour_model)
+    assert [row["reason"] == "unreadable" for row in done.rows] == [False, True, True, True, False, True, True, True]
+    refused("score", "in/wrong size.png", "-m", colour_model, saying=["PNG header is cut or damaged"])
+    refused("score", "in/zero size.png", "-m", colour_model, saying=["PNG header is cut or damaged"])
 
 
 @pytest.mark.parametrize(

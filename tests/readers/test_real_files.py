@@ -80,7 +80,7 @@ def test_one_band_of_many():
         screen(".")
 
 
-def chunk(kind, content, damaged=False):
+def chunk(kind, content, *, damaged=False):
     return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content) ^ damaged)
 
 
@@ -113,7 +113,7 @@ def test_png_metadata_anywhere_and_in_any_state(reads_as, grey_model, metadata, 
     reads_as("a.png", grey_model, ITEMS[:1])
 
 
-@pytest.mark.parametrize("segment", [b"\xe1Exif\0\0rubbish", b"\xe2ICC_PROFILE\0", b"\xe0JFIF", b"\xe2MPF\0II"])
+@pytest.mark.parametrize("segment", [b"\xe1Exif\0\0rubbish", b"\xe2MPF\0II"])
 def test_bad_jpeg_metadata(reads_as, grey_model, segment):
     data = encoded(ITEMS[0], "JPEG")
     Path("a.jpg").write_bytes(

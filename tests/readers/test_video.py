@@ -71,7 +71,7 @@ def test_a_picture_that_is_refreshed_in_strips_has_no_unreadable_frame(monkeypat
     path = write_video("a.mp4", pictures(60, (48, 40), colour=True), "libx264", **options)
     with av.open(path) as container, open(path, "rb") as file:
         frames = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
-        last = reader.look(path, file, "mov", Hints(ReadSettings()))[-1]
+        last = reader.probe(path, file, "mov", Hints(ReadSettings()))[-1]
     assert np.array_equal(last.read(0, last.count, last.shape), frames[51:])
 
 
@@ -117,7 +117,7 @@ def test_a_recording_that_was_streamed_to_disk_and_cut(grey_model, path, muxer, 
 
 def test_a_worker_without_pyav_does_not_blame_the_file(monkeypatch):
     with open(write_video("a.mkv", pictures(3), "ffv1", "gray"), "rb") as file:
-        sent = pickle.dumps(reader.look("a.mkv", file, "matroska", Hints(ReadSettings()))[0])
+        sent = pickle.dumps(reader.probe("a.mkv", file, "matroska", Hints(ReadSettings()))[0])
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(RfpcaError, match=r"the worker on .* lacks it"):
         pickle.loads(sent).read(0, 1, (24, 20))

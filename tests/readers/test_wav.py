@@ -125,10 +125,10 @@ def test_a_cut_flac_file_is_named(model):
 
 
 @pytest.mark.parametrize("shift", [0, 8])
-def test_24_bits_in_either_end_of_4_bytes(model, reads_as, shift):
+def test_24_bits_in_either_end_of_4_bytes_are_refused(model, shift):
     content = bytearray(wav(sound(1) / 2**shift + 2.0**-31 * (shift > 0), 32))
     content[34] = 24
-    reads_as(save("a.wav", content), model, sound(1).reshape(-1, WINDOW, 2))
+    refused("score", save("a.wav", content), "-m", model, saying=["a.wav", "samples of 24 bits, and 8 bytes for 2"])
 
 
 def test_zeros_that_fill_a_block_are_no_sound(model, reads_as):

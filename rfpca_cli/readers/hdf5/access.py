@@ -1,17 +1,18 @@
-"""Opening an HDF5 file safely, and finding the filters and the other files that it needs."""
+"""Opening an HDF5 file and its members safely, and finding the filters and the other files that it needs."""
 
 import glob
 import os
 
 import h5py
+import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
 
-# MERGED sources.readers.arrays.hdf5.access
+Node = h5py.Group | h5py.Dataset
 
 
 def open_hdf5(path: str) -> h5py.File:
-    """Takes no lock: we only read, and a lock would shut out a program that is writing, or be refused by it."""
+    """Open a file to read, with no lock: one would shut out a program that is writing, or be refused by it."""
     failures = []
     # The last is for a file that this process already has open, with its lock.
     for options in ({"locking": False}, {"locking": False, "swmr": True}, {}):
@@ -29,6 +30,25 @@ def open_hdf5(path: str) -> h5py.File:
     raise failures[0]
 
 
+def member(group: h5py.Group, name: str) -> Node | None:
+    """A group's member, or None if it is absent, damaged or a broken link."""
+    try:
+        return group[name]
+    except (KeyError, OSError, RuntimeError, ValueError):
+        return None
+
+
+def attribute(node: Node, name: str) -> object:
+    """An attribute, or None if it is absent or unreadable. One value is unwrapped, and bytes become text."""
+    try:
+        value = node.attrs.get(name)
+    except (OSError, TypeError, ValueError, RuntimeError):
+        return None
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.flat[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
 def load_filters(name: str) -> None:
     try:
         import hdf5plugin  # noqa: F401 (importing it registers the filters)
@@ -37,6 +57,7 @@ def load_filters(name: str) -> None:
 
 
 def needs_plugin(name: str, dataset: h5py.Dataset) -> bool:
+    """Whether a dataset has a filter that h5py does not bring. Any such filter is loaded."""
     properties = dataset.id.get_create_plist()
     filters = [properties.get_filter(at)[0] for at in range(properties.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, filters)):
@@ -49,46 +70,49 @@ def needs_plugin(name: str, dataset: h5py.Dataset) -> bool:
 
 def virtual_source_path(virtual: h5py.Dataset, file_name: str) -> str | None:
     path = str(virtual.file.filename)
-    places = [path] if file_name == "." else places_to_look(path, file_name, "HDF5_VDS_PREFIX")
+    places = [path] if file_name == "." else _search_paths(path, file_name, "HDF5_VDS_PREFIX")
     return next(filter(os.path.exists, places), None)
 
 
-def places_to_look(path: str, file_name: str, variable: str) -> list[str]:
+def _search_paths(path: str, file_name: str, variable: str) -> list[str]:
     """Where HDF5 looks for a file that `path` refers to, in its order. `variable` may name further folders.
 
     HDF5 splits that at colons, on Windows too. It then tries the whole value, which is how a prefix with a drive
     letter works, and only there does it replace a leading ${ORIGIN}.
     """
-    home, prefix = os.path.dirname(os.path.abspath(path)), os.environ.get(variable, "")
+    home = os.path.dirname(os.path.abspath(path))
+    prefix = os.environ.get(variable, "")
     whole = home + prefix.removeprefix("${ORIGIN}") if prefix.startswith("${ORIGIN}") else prefix
     folders = [*filter(None, [*prefix.split(":"), whole]), home, "", os.path.dirname(os.path.realpath(path))]
-    tail = os.path.basename(file_name) if os.path.isabs(file_name) else file_name
-    return [file_name] * os.path.isabs(file_name) + [os.path.join(folder, tail) for folder in folders]
-
-
-# MERGED sources.readers.arrays.hdf5.links
-# The files that an HDF5 file refers to: by external links, virtual datasets and external storage.
+    if os.path.isabs(file_name):
+        return [file_name, *(os.path.join(folder, os.path.basename(file_name)) for folder in folders)]
+    return [os.path.join(folder, file_name) for folder in folders]
 
 
 def linked_files(path: str) -> list[str]:
-    """Every place where HDF5 might look for one. No link is followed, so a broken one counts too."""
+    """Every path at which HDF5 might look for an external link, a virtual source or external storage.
+
+    No link is followed, so a broken one counts too.
+    """
     found: list[str] = []
     with open_hdf5(path) as root:
         names: list[bytes] = []
         root.id.links.visit(names.append)
         for name in names:
-            kind = root.id.links.get_info(name).type
-            if kind == h5py.h5l.TYPE_EXTERNAL:
-                found += places_to_look(path, os.fsdecode(root.id.links.get_val(name)[0]), "HDF5_EXT_PREFIX")
-            elif kind == h5py.h5l.TYPE_HARD and isinstance(dataset := root[name], h5py.Dataset):
-                found += _files_of(path, dataset)
+            link_type = root.id.links.get_info(name).type
+            if link_type == h5py.h5l.TYPE_EXTERNAL:
+                file_name, _ = root.id.links.get_val(name)
+                found += _search_paths(path, os.fsdecode(file_name), "HDF5_EXT_PREFIX")
+            elif link_type == h5py.h5l.TYPE_HARD and isinstance(root[name], h5py.Dataset):
+                found += _files_of(path, root[name])
     return found
 
 
 def _files_of(path: str, dataset: h5py.Dataset) -> list[str]:
     raw = [name for name, _, _ in dataset.external or ()]
-    found = [place for name in raw for place in places_to_look(path, name, "HDF5_EXTFILE_PREFIX")]
-    for name in {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else ():
-        for place in places_to_look(path, name.replace("%%", "%"), "HDF5_VDS_PREFIX"):
+    found = [place for name in raw for place in _search_paths(path, name, "HDF5_EXTFILE_PREFIX")]
+    sources = dataset.virtual_sources() if dataset.is_virtual else ()
+    for name in {source.file_name for source in sources}:  # %b stands for any number, and %% for %
+        for place in _search_paths(path, name.replace("%%", "%"), "HDF5_VDS_PREFIX"):
             found += glob.glob(glob.escape(place).replace("%b", "[0-9]*")) if "%b" in name else [place]
     return found

@@ -1,8 +1,12 @@
-"""Reading a stack from HDF5, NeXus, netCDF-4 or MATLAB 7.3."""
+"""Finding and reading the stack of an HDF5 file: by NeXus's attributes, or else by the datasets' shapes."""
 
+import math
 import os
-from dataclasses import dataclass, replace
-from functools import partial
+import posixpath
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import BinaryIO
 
 import h5py
@@ -10,20 +14,29 @@ import numpy as np
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.readers.arrays import Array, array_fields, slab_index, stored_item_axis
-from rfpca_cli.readers.hdf5.access import load_filters, open_hdf5
-from rfpca_cli.readers.hdf5.choice import (
-    Contents,
-    attribute,
-    broken_link,
-    choose_datasets,
-    contents_of,
-    member,
+from rfpca_cli.readers.arrays import (
+    NUMBER_TYPES,
+    SCATTERED_GRAIN,
+    Array,
+    Dimensions,
+    array_fields,
+    choose_array,
+    is_matrix_or_stack,
+    slab_index,
+    without_axis,
 )
+from rfpca_cli.readers.hdf5.access import Node, attribute, load_filters, member, open_hdf5
 from rfpca_cli.readers.hdf5.storage import Storage, storage_of
-from rfpca_cli.readers.signal import holds_signal, look_for_signal, rate_from, states_rate
-from rfpca_cli.readers.source import OWN_ATTRIBUTE, UNFINISHED, Broken, Hints, OwnFileError, Source
-from rfpca_cli.readers.values import Meaning
+from rfpca_cli.readers.names import listed
+from rfpca_cli.readers.signal import probe_arrays, rate_from, states_rate
+from rfpca_cli.readers.source import OWN_ATTRIBUTE, UNFINISHED, Hints, NotItemsError, OwnFileError, Source
+from rfpca_cli.readers.values import CfEncoding
+
+MAX_DEPTH = 32
+PIECE_NAME = re.compile(r"data_\d{6}")  # how a Dectris master file names the pieces of one run
+MATLAB_INTERNALS = ("#refs#", "#subsystem#")
+LINKS_IN_ERROR = 5
+LINKS_IN_NOTES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +44,10 @@ class Dataset(Array):
     dataset: str
     storage: Storage | None  # None if every cell was written
     needs_plugin: bool
-    meaning: Meaning
+    encoding: CfEncoding
     fill: float | None  # an item that holds nothing but this declared value was never written
 
-    def slab(self, axis: int | None, start: int, stop: int) -> Numbers:
+    def slab(self, axis: int | None, start: int, stop: int, *, as_stored: bool) -> Numbers:
         unwritten = UnreadableError(f"some items of {self.dataset} were never written", UNFINISHED)
         if self.storage is not None and self.storage.absent[start:stop].any():
             raise unwritten
@@ -42,119 +55,283 @@ class Dataset(Array):
             load_filters(self.name)
         with open_hdf5(self.path) as file:
             stored = np.asarray(file[self.dataset][slab_index(axis, start, stop)])
-        across = tuple(at for at in range(stored.ndim) if at != axis)
-        if self.fill is not None and (stored == self.fill).all(axis=across).any():
+        other_axes = without_axis(tuple(range(stored.ndim)), axis)
+        if self.fill is not None and (stored == self.fill).all(axis=other_axes).any():
             raise unwritten
         gaps = None if self.storage is None else self.storage.gaps(start, stop)
-        return self.meaning.applied(stored, gaps, keep_type=self.as_stored)
+        return self.encoding.decode(stored, gaps, keep_type=as_stored)
 
 
-def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    matlab = kind == "MAT73"
+def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
     with open_hdf5(path) as root:
         if OWN_ATTRIBUTE in root.attrs:
             raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
-        if hints.settings.window is not None:
-            contents = contents_of(root)
-            shapes = {name: shape[:: -1 if matlab else 1] for name, shape in contents.arrays.items()}
-            if holds_signal(shapes, hints):
-                return look_for_signal(
-                    path,
-                    shapes,
-                    lambda name, along_time: [_source(path, root, name, along_time, matlab, 0)],
-                    partial(_rates, root, contents),
-                    hints,
+        opened = OpenFile(path, root, matlab=format_name == "MAT73")
+        return probe_arrays(
+            path,
+            opened.contents.shapes if hints.settings.window else {},  # only a signal is sure to need the whole walk
+            hints,
+            open_array=opened.open_array,
+            rates_of=opened.rates_of,
+            choose_stack=lambda: opened.choose_stack(hints),
+        )
+
+
+class Contents:
+    """What a walk through all the groups of a file finds."""
+
+    def __init__(self, root: h5py.File, *, matlab: bool) -> None:
+        self.shapes: dict[str, Dimensions] = {}  # of the numeric datasets, as their user sees them
+        self.names: dict[object, str] = {root.id: "/"}  # the first name of each group and dataset
+        self.broken_links: list[str] = []
+        self.signals: list[str] = []  # the datasets that NeXus's `signal` attributes name
+        self.runs: list[list[str]] = []  # the pieces of each Dectris run
+        self.tables: dict[str, tuple[str, ...]] = {}  # the fields of each compound dataset
+        self.has_datasets = False
+        self._matlab = matlab
+        self._add_group(root, "")
+
+    def _add_group(self, group: h5py.Group, prefix: str) -> None:
+        if pieces := _pieces(group, prefix):
+            self.runs.append(pieces)
+        elif signal := _signal(group, prefix):
+            self.signals.append(signal)
+        for key in group:
+            name = f"{prefix}/{key}"
+            if (node := member(group, key)) is None:
+                self.broken_links.append(name)
+            elif node.id not in self.names and key not in MATLAB_INTERNALS:
+                self.names[node.id] = name
+                if isinstance(node, h5py.Group) and name.count("/") < MAX_DEPTH:
+                    self._add_group(node, name)
+                elif isinstance(node, h5py.Dataset):
+                    self._add_dataset(node, name)
+
+    def _add_dataset(self, dataset: h5py.Dataset, name: str) -> None:
+        self.has_datasets = True
+        if not dataset.shape or str(attribute(dataset, "MATLAB_class")) == "char":
+            return
+        with suppress(TypeError):  # a type that NumPy lacks
+            if dataset.dtype.kind in NUMBER_TYPES or dataset.dtype.names == ("real", "imag"):
+                self.shapes[name] = dataset.shape[::-1] if self._matlab else dataset.shape
+                if str(attribute(dataset, "signal")) == "1":  # NeXus's convention before 2014
+                    self.signals.append(name)
+            elif dataset.dtype.names:
+                self.tables[name] = dataset.dtype.names
+
+
+@dataclass
+class OpenFile:
+    """A file that is being probed."""
+
+    path: str
+    root: h5py.File
+    matlab: bool
+
+    @cached_property
+    def contents(self) -> Contents:
+        return Contents(self.root, matlab=self.matlab)
+
+    def choose_stack(self, hints: Hints) -> tuple[list[str], list[str]]:
+        """The names of the stack's pieces, of which there is usually one, and notes on what was left."""
+        wanted = hints.settings.dataset
+        top = member(self.root, wanted or "/")
+        if wanted is not None and isinstance(top, h5py.Dataset):
+            return [wanted], []
+        if wanted is not None and top is None and _link(self.root, wanted) is not None:
+            raise self._broken_link(wanted)
+        default = _nexus_default(top, (wanted or "").rstrip("/")) if isinstance(top, h5py.Group) else []
+        # A default that is only a curve may stand beside the frames.
+        if len(default) == 1 and wanted is None and not is_matrix_or_stack(self._dataset(default[0]).shape or ()):
+            default = []
+        if default:
+            return default, []
+        if wanted is None and len(self.contents.runs) == 1:
+            return self.contents.runs[0], []
+        return self._choose_by_shape(hints)
+
+    def _choose_by_shape(self, hints: Hints) -> tuple[list[str], list[str]]:
+        contents = self.contents
+        nodes = {name: member(self.root, name) for name in contents.signals}
+        signals = [contents.names.get(node.id, "") for node in nodes.values() if node is not None]
+        lost = [name for name, node in nodes.items() if node is None]
+        has_signal_stack = any(len(contents.shapes.get(name, ())) > 2 for name in signals)
+        if hints.settings.dataset is None and lost and not has_signal_stack:
+            raise self._broken_link(lost[0])
+        broken = contents.broken_links
+        aside = f", and these links are broken: {', '.join(broken[:LINKS_IN_ERROR])}" if broken else ""
+        try:
+            names, notes = choose_array(self.path, contents.shapes, hints, preferred=signals, aside=aside)
+        except UnreadableError as error:
+            raise self._explained(error, hints.settings.dataset or "") from None
+        notes += [f"{self.path}: the link {link} is broken; reading {names[0]}" for link in broken[:LINKS_IN_NOTES]]
+        return names, notes
+
+    def _explained(self, error: UnreadableError, wanted: str) -> UnreadableError:
+        """The error for a file with no stack, with a more precise cause if there is one."""
+        holds_no_items = isinstance(error, NotItemsError)
+        for table, fields in self.contents.tables.items():
+            if holds_no_items or table.lstrip("/") == wanted.lstrip("/"):
+                return type(error)(
+                    f"{table} is a compound dataset, with the fields {listed(fields)}, and rfpca reads only plain ones",
+                    "Save each field as a dataset of its own, or the table as CSV.",
                 )
-        names, notes = choose_datasets(path, root, hints, matlab)
-        sources: list[Source] = []
-        for name in names:
-            first = sum(source.count for source in sources)
-            try:
-                sources.append(_source(path, root, name, hints, matlab, first))
-            except UnreadableError as error:
-                if len(names) == 1:
-                    raise
-                sources.append(Broken.of(path, error, first))
-    return [replace(sources[0], notes=(*sources[0].notes, *notes)), *sources[1:]]
+        if holds_no_items and not self.contents.has_datasets:
+            return UnreadableError("it holds no data yet", UNFINISHED)
+        return error
+
+    def open_array(self, name: str, hints: Hints) -> list[Source]:
+        dataset = self._dataset(name)
+        shape = dataset.shape or ()
+        fields = array_fields(
+            self.path, shape[::-1] if self.matlab else shape, dataset.dtype, hints, matlab=self.matlab
+        )
+        axis = fields["layout"].stored_item_axis(reversed_axes=self.matlab)
+        storage = storage_of(self.path, dataset, axis)
+        if not storage.complete and storage.absent.all():
+            raise UnreadableError(f"{name} was never written", UNFINISHED)
+        fill = _declared_fill(dataset)
+        encoding = _encoding(dataset, fill, keep_packed=hints.keeps_packed)
+        if encoding.scales:
+            fields |= {"white": None, "itemsize": 8}
+        whole = storage.complete or storage.whole.all()
+        stays_integer = dataset.dtype.kind in "iu" and not encoding.scales
+        linked_file = [] if os.path.samefile(dataset.file.filename, self.path) else [dataset.file.filename]
+        unsplit_items = dataset.chunks is None or dataset.chunks[1:] == shape[1:]
+        source = Dataset(
+            dataset=name,
+            storage=None if whole else storage,
+            needs_plugin=storage.needs_plugin,
+            encoding=encoding,
+            fill=None if hints.along_time else fill,
+            marks_missing=stays_integer and (encoding != CfEncoding() or not whole),
+            stands_for=(*linked_file, *sorted(storage.whole_files)),
+            reversed_axes=self.matlab,
+            grain=_grain(dataset, axis),
+            direct=axis == 0 and unsplit_items and dataset.id.get_create_plist().get_nfilters() == 0,
+            **fields,
+        )
+        return [source]
+
+    def rates_of(self, names: list[str]) -> list[float]:
+        """The rates in a signal's own attributes, or else in its groups' and the file's, or else in scalar datasets."""
+        datasets = [self.root[name] for name in names]
+        groups = [*(dataset.parent for dataset in datasets), self.root]
+        # On the signal itself, a bare `rate` can only be its sampling rate.
+        rates = _rates_in_attributes(datasets, also="rate") or _rates_in_attributes(groups)
+        if rates:
+            return rates
+        for name in filter(states_rate, self.contents.names.values()):
+            node = self.root[name]
+            if isinstance(node, h5py.Dataset) and node.size == 1 and node.dtype.kind in "iuf":
+                rates.append(rate_from(name, np.asarray(node[()]).item()))
+        return rates
+
+    def _dataset(self, name: str) -> h5py.Dataset:
+        node = member(self.root, name)
+        if not isinstance(node, h5py.Dataset):
+            raise self._broken_link(name)
+        return node
+
+    def _broken_link(self, name: str) -> UnreadableError:
+        if (link := _link(self.root, name)) is None:
+            return UnreadableError(
+                f"its data, {name}, is missing", "Wait until the file is finished, or give --dataset."
+            )
+        target = ":".join(getattr(link, part) for part in ("filename", "path") if hasattr(link, part))
+        if not target:
+            return UnreadableError(f"its data, {name}, is damaged")
+        return UnreadableError(
+            f"its data, {name}, is a broken link to {target}", "Restore the file that it links to, or give --dataset."
+        )
 
 
-def _source(path: str, root: h5py.File, name: str, hints: Hints, matlab: bool, first: int) -> Dataset:
-    if not isinstance(dataset := member(root, name), h5py.Dataset):
-        raise broken_link(root, name)
-    fields = array_fields(path, (dataset.shape or ())[:: -1 if matlab else 1], dataset.dtype, hints, matlab=matlab)
-    axis = stored_item_axis(fields["layout"], matlab)
-    storage, fill = storage_of(path, dataset, axis), _declared_fill(dataset)
-    if not storage.complete and storage.absent.all():
-        raise UnreadableError(f"{name} was never written", UNFINISHED)
-    meaning = _meaning(dataset, fill, hints)
-    if meaning.scales:
-        fields |= {"white": None, "itemsize": 8}
-    home = [] if os.path.samefile(dataset.file.filename, path) else [dataset.file.filename]
-    chunks = dataset.chunks
-    whole_items = chunks is None or axis is None or chunks[1:] == dataset.shape[1:]
-    whole = storage.complete or storage.whole.all()
-    return Dataset(
-        marks_missing=dataset.dtype.kind in "iu" and not meaning.scales and (meaning != Meaning() or not whole),
-        dataset=name,
-        first=first,
-        storage=None if whole else storage,
-        needs_plugin=storage.needs_plugin,
-        meaning=meaning,
-        fill=None if hints.along_time else fill,
-        stands_for=(*home, *sorted(storage.whole_files)),
-        reversed_axes=matlab,
-        grain=1 if axis is None else chunks[axis] if chunks else 1024 if axis else 1,
-        direct=axis == 0 and whole_items and dataset.id.get_create_plist().get_nfilters() == 0,
-        **fields,
-    )
+def _link(group: h5py.Group, name: str) -> object:
+    try:
+        return group.get(name, getlink=True)
+    except (KeyError, OSError, RuntimeError, ValueError, TypeError):
+        return None
 
 
-def _rates(root: h5py.File, contents: Contents, chosen: list[str]) -> list[float]:
-    """The signal's own attributes come first, then those of its groups and the file, then datasets of one number."""
+def _signal(group: h5py.Group, prefix: str) -> str | None:
+    """The full name of the dataset that a group's `signal` attribute gives."""
+    signal = attribute(group, "signal")
+    return posixpath.join(prefix or "/", signal) if isinstance(signal, str) and signal else None
 
-    def stated(holders: list[h5py.Dataset], also: str | None = None) -> list[float]:
-        pairs = ((node, key) for node in holders for key in node.attrs if key == also or states_rate(key))
-        return [rate_from(key, value) for node, key in pairs for value in _numbers(node, key)]
 
-    nodes = [root[name] for name in chosen]
-    others = {name: root[name] for name in contents.names.values() if states_rate(name)}
-    single = [
-        rate_from(name, np.asarray(each[()]).item())
-        for name, each in others.items()
-        if isinstance(each, h5py.Dataset) and each.size == 1 and each.dtype.kind in "iuf"
-    ]
-    # On the signal itself, a bare `rate` can only be its sampling rate.
-    return stated(nodes, "rate") or stated([*(node.parent for node in nodes), root]) or single
+def _pieces(group: h5py.Group, prefix: str) -> list[str]:
+    """A group's numbered pieces, or none if it gives some other existing dataset as its signal."""
+    pieces = [f"{prefix}/{key}" for key in sorted(filter(PIECE_NAME.fullmatch, map(str, group)))]
+    signal = _signal(group, prefix) if pieces else None
+    return pieces if signal is None or signal in pieces or member(group.file, signal) is None else []
+
+
+def _nexus_default(group: h5py.Group, name: str) -> list[str]:
+    """Follow NeXus's `default` attributes down to a group's `signal`. A chain that leads nowhere gives nothing."""
+    for _ in range(MAX_DEPTH):
+        if pieces := _pieces(group, name):
+            return pieces
+        if signal := _signal(group, name):
+            return [signal]
+        default = attribute(group, "default")
+        if not (isinstance(default, str) and default) or _link(group, default) is None:
+            break
+        name = posixpath.join(name or "/", default)
+        group = member(group, default)
+        if not isinstance(group, h5py.Group):
+            return [name]
+    return []
+
+
+def _grain(dataset: h5py.Dataset, axis: int | None) -> int:
+    if axis is not None and dataset.chunks:
+        return dataset.chunks[axis]
+    return SCATTERED_GRAIN if axis else 1
+
+
+def _rates_in_attributes(nodes: list[Node], also: str | None = None) -> list[float]:
+    stated = [(node, key) for node in nodes for key in node.attrs if key == also or states_rate(key)]
+    return [rate_from(key, value) for node, key in stated for value in _numbers(node, key)]
 
 
 def _declared_fill(dataset: h5py.Dataset) -> float | None:
-    """A fill value of 0 is the default, and says nothing."""
+    """The dataset's fill value. One of 0 is the default, and says nothing."""
     fill = np.asarray(dataset.fillvalue)
     return fill.item() if fill.dtype.kind in "iuf" and fill != 0 else None
 
 
-def _numbers(dataset: h5py.Dataset, name: str) -> list[float]:
-    values = np.ravel(np.asarray(attribute(dataset, name)))
-    numbers: list[float] = values.tolist() if values.dtype.kind in "iuf" else []
-    return numbers
+def _numbers(node: Node, name: str) -> list[float]:
+    values = np.ravel(np.asarray(attribute(node, name)))
+    return values.tolist() if values.dtype.kind in "iuf" else []
 
 
-def _meaning(dataset: h5py.Dataset, fill: float | None, hints: Hints) -> Meaning:
-    """By the attributes of the CF conventions. As in netCDF, a byte's fill value alone marks no cell as missing."""
-    marks = _numbers(dataset, "_FillValue") + _numbers(dataset, "missing_value")
-    marks += [fill] if fill is not None and dataset.dtype.itemsize > 1 else []
-    meaning = Meaning(tuple({mark for mark in marks if mark == mark}))
-    if hints.keeps_packed:
-        return meaning
-    both = _numbers(dataset, "valid_range")
-    lowest, highest = (
-        both if len(both) == 2 else (next(iter(_numbers(dataset, f"valid_{end}")), None) for end in ("min", "max"))
-    )
-    scale, offset = (_numbers(dataset, name) for name in ("scale_factor", "add_offset"))
+def _number(node: Node, name: str) -> float | None:
+    return next(iter(_numbers(node, name)), None)
+
+
+def _encoding(dataset: h5py.Dataset, fill: float | None, *, keep_packed: bool) -> CfEncoding:
+    """The encoding that the attributes of the CF conventions give."""
+    fills = _numbers(dataset, "_FillValue") + _numbers(dataset, "missing_value")
+    if fill is not None and dataset.dtype.itemsize > 1:  # as in netCDF, a byte's fill value alone is no missing cell
+        fills.append(fill)
+    fill_values = tuple({value for value in fills if not math.isnan(value)})
+    if keep_packed:
+        return CfEncoding(fill_values)
+    limits = _numbers(dataset, "valid_range")
+    lowest, highest = limits if len(limits) == 2 else (_number(dataset, "valid_min"), _number(dataset, "valid_max"))
+    scale = _number(dataset, "scale_factor")
+    offset = _number(dataset, "add_offset")
     unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true"
     # Limits are compared with the stored numbers. So they are left out where they are in other terms: float limits
     # of packed integers are in the unpacked unit, and the limits of _Unsigned data are stored as signed.
-    packed_otherwise = (scale or offset) and dataset.dtype.kind != "f" and isinstance(lowest or highest, float)
-    if not (packed_otherwise or unsigned):
-        meaning = replace(meaning, lowest=lowest, highest=highest)
-    return replace(meaning, scale=(scale or [1.0])[0], offset=(offset or [0.0])[0], unsigned=unsigned)
+    packed_integers = (scale is not None or offset is not None) and dataset.dtype.kind != "f"
+    if unsigned or (packed_integers and isinstance(lowest or highest, float)):
+        lowest = highest = None
+    return CfEncoding(
+        fill_values,
+        lowest=lowest,
+        highest=highest,
+        scale=1.0 if scale is None else scale,
+        offset=offset or 0.0,
+        unsigned=unsigned,
+    )

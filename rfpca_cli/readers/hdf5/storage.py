@@ -3,7 +3,6 @@
 import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import UnreadableError
+from rfpca_cli.readers.arrays import without_axis
 from rfpca_cli.readers.hdf5.access import needs_plugin, open_hdf5, virtual_source_path
 
 MAX_NESTING = 8
@@ -35,6 +35,7 @@ class Hyperslab(NamedTuple):
         return h5py.h5s.UNLIMITED in (self.blocks, self.width)
 
     def within(self, length: int) -> Ints:
+        """The selected indices below `length`."""
         steps = np.arange(max(min(self.end, length) - self.start, 0))
         return self.start + (steps if self.blocks == 1 else steps[steps % self.stride < self.width])
 
@@ -44,11 +45,13 @@ Section = tuple[Hyperslab, ...]  # some cells of an item: a selection along each
 
 @dataclass
 class Storage:
+    """Which cells of a dataset were written."""
+
     shape: tuple[int, ...]
     axis: int | None  # of the items
     needs_plugin: bool = False
     complete: bool = False  # known to be so with no record for each item, which a long signal could not afford
-    written: dict[Section, Bools] = field(default_factory=dict)  # for each section, the items in which it is
+    written: dict[Section, Bools] = field(default_factory=dict)  # for each section, the items in which it was written
     cells_from: Counter[str] = field(default_factory=Counter)  # how many cells each source file gives
     whole_files: set[str] = field(default_factory=set)  # the source files that give all their cells
     lost: list[Ints] = field(default_factory=list)  # items for which a source lacks what is mapped from it
@@ -59,23 +62,30 @@ class Storage:
 
     @property
     def item_shape(self) -> tuple[int, ...]:
-        return _without(self.shape, self.axis)
+        return without_axis(self.shape, self.axis)
 
-    def mark(self, section: Section, items: Ints | slice) -> None:
+    def record(self, section: Section, items: Ints | slice) -> None:
         if section not in self.written:
             self.written[section] = np.zeros(self.count, bool)
         self.written[section][items] = True
 
+    def indices_of(self, section: Section) -> list[Ints]:
+        return [lines.within(length) for lines, length in zip(section, self.item_shape, strict=True)]
+
     def cells_in(self, section: Section) -> int:
-        return math.prod(len(lines.within(length)) for lines, length in zip(section, self.item_shape, strict=True))
+        return math.prod(map(len, self.indices_of(section)))
 
     @cached_property
     def _cells(self) -> Ints:
-        return sum((self.cells_in(at) * items for at, items in self.written.items()), np.zeros(self.count, np.int64))
+        """How many cells of each item were written."""
+        cells = np.zeros(self.count, np.int64)
+        for section, items in self.written.items():
+            cells[items] += self.cells_in(section)
+        return cells
 
     @cached_property
     def whole(self) -> Bools:
-        return np.broadcast_to(True, self.count) if self.complete else self._cells >= math.prod(self.item_shape)
+        return np.broadcast_to(np.True_, self.count) if self.complete else self._cells >= math.prod(self.item_shape)
 
     @cached_property
     def absent(self) -> Bools:
@@ -90,53 +100,54 @@ class Storage:
             return None
         gaps = np.ones((stop - start, *self.item_shape), bool)
         for section, items in self.written.items():
-            cells = (lines.within(length) for lines, length in zip(section, self.item_shape, strict=True))
-            gaps[np.ix_(np.flatnonzero(items[start:stop]), *cells)] = False
+            gaps[np.ix_(np.flatnonzero(items[start:stop]), *self.indices_of(section))] = False
         return gaps[0] if self.axis is None else np.moveaxis(gaps, 0, self.axis)
 
 
 def storage_of(name: str, dataset: h5py.Dataset, axis: int | None, depth: int = 0) -> Storage:
-    """`name` is the file's, for messages."""
+    """Find which cells of a dataset were written. `name` is the file's, for messages."""
     storage = Storage(dataset.shape, axis, needs_plugin(name, dataset))
-    everything = _without(_all_of(dataset.shape), axis)
     if dataset.is_virtual:
-        _mark_virtual(name, dataset, storage, depth)
+        _record_virtual(name, dataset, storage, depth)
     elif dataset.chunks and dataset.id.get_num_chunks() < _chunk_count(dataset):
-        _mark_chunks(dataset, storage)
+        _record_chunks(dataset, storage)
     elif dataset.external:
-        share = _external_bytes(dataset) * storage.count // max(dataset.nbytes, 1)
-        storage.mark(everything, slice(share if axis == 0 or share >= storage.count else 0))
+        held = _external_bytes(dataset) * storage.count // max(dataset.nbytes, 1)
+        if axis == 0 or held >= storage.count:  # along another axis, a short file lacks some of every item
+            storage.record(without_axis(_all_of(dataset.shape), axis), slice(held))
     else:
         storage.complete = dataset.id.get_storage_size() > 0
     return storage
 
 
-def _without(values: tuple[Any, ...], axis: int | None) -> tuple[Any, ...]:
-    return tuple(value for at, value in enumerate(values) if at != axis)
+def _block(start: int, width: int) -> Hyperslab:
+    return Hyperslab(start, stride=1, blocks=1, width=width)
 
 
 def _all_of(shape: tuple[int, ...]) -> tuple[Hyperslab, ...]:
-    return tuple(Hyperslab(0, 1, 1, length) for length in shape)
+    return tuple(_block(0, length) for length in shape)
 
 
 def _chunk_count(dataset: h5py.Dataset) -> int:
-    return math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    return math.prod(math.ceil(length / chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
 
 
-def _mark_chunks(dataset: h5py.Dataset, storage: Storage) -> None:
-    axis, sides = storage.axis, dataset.chunks
+def _record_chunks(dataset: h5py.Dataset, storage: Storage) -> None:
+    axis = storage.axis
+    sides = dataset.chunks
 
-    def mark(chunk: Any) -> None:
-        corner = chunk.chunk_offset
-        section = tuple(Hyperslab(start, 1, 1, side) for start, side in zip(corner, sides, strict=True))
-        storage.mark(_without(section, axis), slice(None) if axis is None else slice(corner[axis], section[axis].end))
+    def record(chunk: Any) -> None:
+        box = tuple(map(_block, chunk.chunk_offset, sides))
+        items = slice(None) if axis is None else slice(box[axis].start, box[axis].end)
+        storage.record(without_axis(box, axis), items)
 
-    dataset.id.chunk_iter(mark)
+    dataset.id.chunk_iter(record)
 
 
 def _external_bytes(dataset: h5py.Dataset) -> int:
-    """How many of its bytes its raw files hold, up to the first that is short."""
-    total, prefix = 0, os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+    """How many bytes of a dataset its raw files hold, up to the first that is short."""
+    total = 0
+    prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
     for name, offset, size in dataset.external:
         held = min(max(os.path.getsize(os.path.join(prefix, name)) - offset, 0), size)
         total += held
@@ -150,59 +161,47 @@ def _selection(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> tuple[Hypersl
         return _all_of(shape)
     if space.is_regular_hyperslab():
         return tuple(map(Hyperslab._make, zip(*space.get_regular_hyperslab(), strict=True)))
-    return tuple(Hyperslab(low, 1, 1, high + 1 - low) for low, high in zip(*space.get_select_bounds(), strict=True))
+    return tuple(_block(low, high + 1 - low) for low, high in zip(*space.get_select_bounds(), strict=True))
 
 
-def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[tuple[str, str], tuple[Hyperslab, ...], h5py.h5s.SpaceID, bool]]:
-    """Each source's file and dataset, where it goes, which of it is taken, and whether it is one of a series."""
+def _record_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int) -> None:
+    mappings = defaultdict(list)
     for target, file_name, dataset_name, taken in dataset.virtual_sources():
-        where, names = _selection(target, dataset.shape), (file_name, dataset_name)
-        along = next((at for at, lines in enumerate(where) if lines.unlimited), None)
-        if along is None or "%b" not in "".join(names).replace("%%", ""):
-            yield (file_name.replace("%%", "%"), dataset_name.replace("%%", "%")), where, taken, False
-            continue
-        for number, start in enumerate(range(where[along].start, dataset.shape[along], where[along].stride)):
-            file, inside = ("%".join(part.replace("%b", str(number)) for part in each.split("%%")) for each in names)
-            yield (
-                (file, inside),
-                (*where[:along], Hyperslab(start, 1, 1, where[along].width), *where[along + 1 :]),
-                taken,
-                True,
-            )
-
-
-def _mark_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int) -> None:
-    axis, by_source = storage.axis, defaultdict(list)
-    for names, where, taken, in_series in _mappings(dataset):
-        by_source[names, in_series].append((where, taken))
-    for ((file_name, dataset_name), in_series), mappings in by_source.items():
+        mappings[_literal(file_name), _literal(dataset_name)].append((_selection(target, dataset.shape), taken))
+    for (file_name, dataset_name), pairs in mappings.items():
         path = virtual_source_path(dataset, file_name)
-        source = None if path is None or depth >= MAX_NESTING else _source(name, path, dataset_name, storage, depth)
+        source = _source_storage(name, path, dataset_name, storage, depth) if path and depth < MAX_NESTING else None
         if path is None or source is None:
-            if in_series:  # another series, which has more files, has set the length
-                storage.lost += [_items_in(where, storage) for where, _ in mappings]
-                continue
             raise UnreadableError(
                 f"{dataset.name} is virtual, and its source {file_name}:{dataset_name} is missing or unreadable",
                 "Put the source file back beside it.",
             )
         storage.needs_plugin |= source.needs_plugin
-        for where, taken in mappings:
-            section, items = _without(where, axis), _items_in(where, storage)
+        for target, taken in pairs:
+            section = without_axis(target, storage.axis)
+            items = np.zeros(1, int) if storage.axis is None else target[storage.axis].within(storage.count)
             cells = len(items) * storage.cells_in(section)
-            storage.cells_from[path] += cells
-            present = _mapped(source, _selection(taken, source.shape), len(items), cells, axis == source.axis)
-            storage.mark(section, items[present])
+            present = _present_in_source(
+                source, _selection(taken, source.shape), len(items), cells, in_order=storage.axis == source.axis
+            )
+            storage.record(section, items[present])
             storage.lost.append(items[~present])
+            storage.cells_from[path] += cells
         if file_name != "." and storage.cells_from[path] >= math.prod(source.shape):
             storage.whole_files.add(path)
 
 
-def _items_in(where: tuple[Hyperslab, ...], storage: Storage) -> Ints:
-    return np.zeros(1, int) if storage.axis is None else where[storage.axis].within(storage.count)
+def _literal(pattern: str) -> str:
+    """The name of a virtual source. In HDF5's patterns %% is a plain %, and %b numbers a series of sources."""
+    if "%b" in pattern.replace("%%", ""):
+        raise UnreadableError(
+            f"it is virtual, and its sources are a numbered series, {pattern}",
+            "Give the source files themselves, or a virtual dataset that names each of them.",
+        )
+    return pattern.replace("%%", "%")
 
 
-def _source(name: str, path: str, dataset_name: str, virtual: Storage, depth: int) -> Storage | None:
+def _source_storage(name: str, path: str, dataset_name: str, virtual: Storage, depth: int) -> Storage | None:
     try:
         with open_hdf5(path) as file:
             dataset = file[dataset_name]
@@ -212,20 +211,21 @@ def _source(name: str, path: str, dataset_name: str, virtual: Storage, depth: in
         return None
 
 
-def _mapped(source: Storage, taken: tuple[Hyperslab, ...], items: int, cells: int, in_order: bool) -> Bools:
+def _present_in_source(source: Storage, taken: Section, items: int, cells: int, *, in_order: bool) -> Bools:
     """For each of the items that one mapping fills, with `cells` in all, whether its source has what it takes."""
-    across = _without(taken, source.axis)
+    across = without_axis(taken, source.axis)
     too_narrow = any(
         lines.end > side and not lines.unlimited for lines, side in zip(across, source.item_shape, strict=True)
     )
-    if too_narrow or not (items and (row_cells := source.cells_in(across))):
+    row_cells = source.cells_in(across)
+    if too_narrow or not items or not row_cells:
         return np.zeros(items, bool)
     # The rows that lie beyond the source's end are the last ones of the selection.
     rows = np.zeros(max(cells // row_cells, 1), bool)
     present = source.whole if source.axis is None else source.whole[taken[source.axis].within(source.count)]
     rows[: len(present)] = present[: len(rows)]
     if in_order and len(rows) % items == 0:
-        return rows.reshape(items, -1).min(axis=1)  # type: ignore[no-any-return]
+        return rows.reshape(items, -1).min(axis=1)
     if in_order and items % len(rows) == 0:
         return rows.repeat(items // len(rows))
     return np.full(items, rows.all())
