@@ -2,13 +2,14 @@
 
 import glob
 import os
+from typing import TypeAlias
 
 import h5py
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
 
-Node = h5py.Group | h5py.Dataset
+Node: TypeAlias = h5py.Group | h5py.Dataset
 
 
 def open_hdf5(path: str) -> h5py.File:
