@@ -12,16 +12,7 @@ from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.files import Found, Identity, identity_of
 from rfpca_cli.options import RecordingKind, Shape
 from rfpca_cli.readers.arrays import Array
-from rfpca_cli.readers.formats import (
-    TEXT,
-    Family,
-    Looked,
-    family_of,
-    format_by_suffix,
-    format_of,
-    is_note,
-    look,
-)
+from rfpca_cli.readers.formats import TEXT, Family, Looked, family_of, format_by_suffix, format_of, is_note, look
 from rfpca_cli.readers.source import Broken, Hints, NotItemsError, OwnFileError, Source
 from rfpca_cli.readers.values import one_channel
 
@@ -30,18 +21,14 @@ FITTED_FAMILIES: dict[RecordingKind, tuple[Family, ...]] = {
     "sound": ("sound",),
     "array": ("stills",),
 }
-FAMILY_WORDS = {
-    "stills": "pictures or arrays",
-    "video": "video",
-    "sound": "sound",
-    "tables": "tables",
-    "texts": "tables",
-}
+FAMILY_WORDS = {"stills": "pictures or arrays", "texts": "tables"}  # for messages, where a family's name will not do
 TEXTS_NAMED = 3
 
 
 @dataclass
 class Chosen:
+    """The sources of a run, and what became of the files that gave none."""
+
     sources: list[Source] = field(default_factory=list)
     other_files: list[str] = field(default_factory=list)
     refusals: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were named
@@ -50,127 +37,164 @@ class Chosen:
     unread_texts: list[str] = field(default_factory=list)  # a few of those that hold a table
 
 
+def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]) -> Chosen:
+    """Tries each family of formats in turn. The first that has items is read, and the others are passed over."""
+    families, likeliest = _families(files, hints)
+    not_data = _own_files(mask)
+    by_family = defaultdict[Family, list[tuple[int, Looked]]](list)
+    for at, file in enumerate(files):
+        advance(1)
+        if file.problem is not None:
+            probe = Looked(None, UnreadableError(file.problem, "Check its permissions."))
+        elif file.known:
+            unnamed_table = TEXT if families[0] == "tables" else None
+            probe = Looked(format_by_suffix(file.path, named=file.named) or unnamed_table, [])
+        elif identity_of(file.path) not in not_data or (file.named and family_of(format_of(file.path)) != "tables"):
+            probe = look(file.path, hints, likeliest, named=file.named)
+        else:
+            continue
+        by_family[family_of(probe.form)].append((at, probe))
+    selection = _Selection(files, hints)
+    for family in families:
+        selection.offer(family, by_family[family])
+    return selection.finish()
+
+
 def unreadable(path: str, error: RfpcaError) -> UnreadableError:
     return UnreadableError(f"cannot read {path}: {error.cause}", error.remedy)
 
 
-def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]) -> Chosen:
-    """Each family of formats is looked at in turn, and the first that has items is read.
-
-    Frames are pictures, so a video is also read beside other pictures, unless they lie in the same input folder.
-    Texts are likewise read beside tables.
-    """
-    chosen, no_data = Chosen(), _identities(mask)
-    families, likeliest = _families(files, hints)
-    looks: dict[int, Looked] = {}
-    for at, file in enumerate(files):
-        if file.problem is not None:
-            looks[at] = Looked(None, UnreadableError(file.problem, "Check its permissions."))
-        elif file.known:
-            looks[at] = Looked(
-                format_by_suffix(file.path, named=file.named) or (TEXT if families[0] == "tables" else None), []
-            )
-        elif identity_of(file.path) not in no_data or (file.named and family_of(format_of(file.path)) != "tables"):
-            looks[at] = look(file.path, hints, likeliest, named=file.named)
-        advance(1)
-    found: dict[int, list[Source]] = {}
-    empty: dict[int, NotItemsError] = {}  # the files of a known format that hold no items
-    read: Family | None = None
-    for family in families:
-        taken = {files[at].given for at in found if files[at].problem is None}
-        companions = (read, family) in (("stills", "video"), ("tables", "texts")) and (
-            family == "texts" or not hints.sensors
-        )
-        for at, looked in looks.items():
-            if family_of(looked.form) != family:
-                continue
-            file = files[at]
-            if file.known:
-                found[at] = []
-                continue
-            try:
-                if taken and not (companions and file.given not in taken):
-                    _note_unread(file, family, read, hints, chosen)
-                    raise NotItemsError(f"the inputs also hold {FAMILY_WORDS[read or family]}")
-                if looked.outcome is None:
-                    looked = look(file.path, hints, family, named=file.named)
-                found[at] = [one_channel(each, hints.settings.channel) for each in looked.sources()]
-            except NotItemsError as error:
-                if file.named:
-                    chosen.refusals.append((file.path, error))
-                unread_note = is_note(file.path) and (family != "tables" or bool(taken))
-                if not (isinstance(error, OwnFileError) or unread_note):
-                    chosen.other_files.append(file.path)
-                if looked.form is not None and looked.outcome is error and not isinstance(error, OwnFileError):
-                    empty[at] = error
-            except UnreadableError as error:
-                found[at] = [Broken.of(file.path, error)]
-        read = read or (family if any(files[at].problem is None for at in found) else None)
-    others = set(chosen.other_files)
-    chosen.without_items = next(((files[at].path, empty[at]) for at in empty if files[at].path in others), None)
-    _settle_siblings(files, found, empty, chosen)
-    _drop_linked(files, found)
-    chosen.sources = [source for at in sorted(found) for source in found[at]]
-    return chosen
+def name_pattern(path: str) -> str:
+    """What the names of numbered files have in common, as scan6 and scan7 do."""
+    return re.sub(r"\d+", "0", os.path.basename(path))
 
 
 def _families(files: Sequence[Found], hints: Hints) -> tuple[list[Family], Family]:
-    """In the order in which they are tried; and the first of them that the files' suffixes show."""
-    counts = Counter(form.family for file in files if (form := format_by_suffix(file.path, named=file.named)))
+    """The families in the order in which they are tried, and the first of them that the files' suffixes show."""
+    formats = (format_by_suffix(file.path, named=file.named) for file in files)
+    counts = Counter(form.family for form in formats if form)
     recordings: list[Family] = ["sound", "tables"] if counts["sound"] >= counts["tables"] else ["tables", "sound"]
     fitted = FITTED_FAMILIES[hints.sensors.kind] if hints.sensors else ()
     families = list(dict.fromkeys([*fitted, "stills", "video", *recordings, "texts"]))
     return families, next((family for family in families if counts[family]), "stills")
 
 
-def _note_unread(file: Found, family: Family, read: Family | None, hints: Hints, chosen: Chosen) -> None:
-    if family in ("tables", "sound") and not file.named:
-        chosen.unread_recordings.append(file.path)
-    elif family == "texts" and read == "tables" and len(chosen.unread_texts) < TEXTS_NAMED:
-        outcome = look(file.path, hints, family, named=False).outcome
-        chosen.unread_texts += [file.path] * isinstance(outcome, list)
-
-
-def _settle_siblings(
-    files: Sequence[Found], found: dict[int, list[Source]], empty: dict[int, NotItemsError], chosen: Chosen
-) -> None:
-    """A file is unfinished if it lacks the items that files numbered like it have, as scan7 is like scan6."""
-    arrays = {at: each for at in found for each in found[at][:1] if isinstance(each, Array) and each.dataset}
-    kinds: dict[str, Counter[tuple[str | None, Shape]]] = defaultdict(Counter)
-    for array in arrays.values():
-        kinds[name_pattern(array.name)][array.dataset, array.shape] += 1
-    unfinished = {}
-    for at, array in arrays.items():
-        siblings = kinds[name_pattern(array.name)]
-        (dataset, shape), count = siblings.most_common(1)[0]
-        if array.dataset != dataset and array.shape != shape and 2 * count > siblings.total():
-            unfinished[at] = NotItemsError(f"it has no {dataset}")
-    patterns = {name_pattern(files[at].path) for at in found} if empty else set()
-    unfinished |= {at: error for at, error in empty.items() if name_pattern(files[at].path) in patterns}
-    for at, error in unfinished.items():
-        cause = f"{error.cause}, unlike the files that are named like it"
-        found[at] = [Broken.of(files[at].path, UnreadableError(cause, "Wait until it is finished, or leave it out."))]
-    paths = {files[at].path for at in unfinished}
-    chosen.other_files = [path for path in chosen.other_files if path not in paths]
-    chosen.refusals = [refusal for refusal in chosen.refusals if refusal[0] not in paths]
-
-
-def name_pattern(path: str) -> str:
-    return re.sub(r"\d+", "0", os.path.basename(path))
-
-
-def _drop_linked(files: Sequence[Found], found: dict[int, list[Source]]) -> None:
-    """A file in a folder is not read on its own if another, such as a detector's master file, gives all of it."""
-    masters = {at for at, sources in found.items() if any(source.stands_for for source in sources)}
-    covered = {identity_of(path) for at in masters for source in found[at] for path in source.stands_for}
-    for at in found.keys() - masters if masters else ():
-        if not files[at].named and identity_of(files[at].path) in covered:
-            del found[at]
-
-
-def _identities(mask: str | None) -> set[Identity | None]:
-    """Of the mask, and of the file that the shell has made for our own output."""
+def _own_files(mask: str | None) -> set[Identity | None]:
+    """The identities of the mask, and of the file that the shell has made for our own output."""
     identities = {identity_of(mask or "")}
     with suppress(OSError, ValueError, AttributeError):
         identities.add(identity_of(sys.stdout.fileno()))
     return identities - {None}
+
+
+class _Selection:
+    """Takes or passes over the files of one family after another. Files are known by their place in the list."""
+
+    def __init__(self, files: Sequence[Found], hints: Hints) -> None:
+        self._files = files
+        self._hints = hints
+        self._chosen = Chosen()
+        self._taken: dict[int, list[Source]] = {}
+        self._itemless: dict[int, NotItemsError] = {}  # the files of a known format that hold no items
+        self._main: Family | None = None  # the first family that had items
+
+    def offer(self, family: Family, probes: list[tuple[int, Looked]]) -> None:
+        served = self._inputs_with_items()
+        # Frames are pictures and texts are tables, so they are read beside those, though not in the same input folder.
+        video_beside_pictures = (self._main, family) == ("stills", "video") and not self._hints.sensors
+        accompanies = video_beside_pictures or (self._main, family) == ("tables", "texts")
+        for at, probe in probes:
+            file = self._files[at]
+            if file.known:
+                self._taken[at] = []
+            elif self._main is None or (accompanies and file.given not in served):
+                self._take(at, probe, family)
+            else:
+                self._pass_over(file, family, self._main)
+        if self._main is None and self._inputs_with_items():
+            self._main = family
+
+    def finish(self) -> Chosen:
+        chosen = self._chosen
+        others = set(chosen.other_files)
+        itemless = ((self._files[at].path, error) for at, error in self._itemless.items())
+        chosen.without_items = next(((path, error) for path, error in itemless if path in others), None)
+        self._break_unfinished()
+        linked = self._linked()
+        chosen.sources = [source for at in sorted(self._taken.keys() - linked) for source in self._taken[at]]
+        return chosen
+
+    def _inputs_with_items(self) -> set[int]:
+        return {self._files[at].given for at in self._taken if self._files[at].problem is None}
+
+    def _take(self, at: int, probe: Looked, family: Family) -> None:
+        file = self._files[at]
+        if probe.outcome is None:  # only its format is known so far
+            probe = look(file.path, self._hints, family, named=file.named)
+        try:
+            self._taken[at] = [one_channel(source, self._hints.settings.channel) for source in probe.sources()]
+        except NotItemsError as error:
+            self._leave_out(file, family, error)
+            if probe.form is not None and probe.outcome is error and not isinstance(error, OwnFileError):
+                self._itemless[at] = error
+        except UnreadableError as error:
+            self._taken[at] = [Broken.of(file.path, error)]
+
+    def _pass_over(self, file: Found, family: Family, main: Family) -> None:
+        chosen = self._chosen
+        if family in ("tables", "sound") and not file.named:
+            chosen.unread_recordings.append(file.path)
+        elif family == "texts" and main == "tables" and len(chosen.unread_texts) < TEXTS_NAMED:
+            holds_table = isinstance(look(file.path, self._hints, family, named=False).outcome, list)
+            if holds_table:
+                chosen.unread_texts.append(file.path)
+        self._leave_out(file, family, NotItemsError(f"the inputs also hold {FAMILY_WORDS.get(main, main)}"))
+
+    def _leave_out(self, file: Found, family: Family, error: NotItemsError) -> None:
+        """Records a file that gives no items. Notes beside the data, and our own outputs, are not worth counting."""
+        if file.named:
+            self._chosen.refusals.append((file.path, error))
+        might_be_data = not is_note(file.path) or (family == "tables" and self._main is None)
+        if might_be_data and not isinstance(error, OwnFileError):
+            self._chosen.other_files.append(file.path)
+
+    def _break_unfinished(self) -> None:
+        """Makes a file unreadable if it lacks the items that the files numbered like it have."""
+        causes = self._lacking_usual_dataset()
+        if self._itemless:
+            patterns = {name_pattern(self._files[at].path) for at in self._taken}
+            for at, error in self._itemless.items():
+                if name_pattern(self._files[at].path) in patterns:
+                    causes[at] = error.cause
+        remedy = "Wait until it is finished, or leave it out."
+        for at, cause in causes.items():
+            unfinished = UnreadableError(f"{cause}, unlike the files that are named like it", remedy)
+            self._taken[at] = [Broken.of(self._files[at].path, unfinished)]
+        paths = {self._files[at].path for at in causes}
+        chosen = self._chosen
+        chosen.other_files = [path for path in chosen.other_files if path not in paths]
+        chosen.refusals = [(path, error) for path, error in chosen.refusals if path not in paths]
+
+    def _lacking_usual_dataset(self) -> dict[int, str]:
+        """The containers whose dataset has another name and another shape than in most files numbered like them."""
+        firsts = {at: sources[0] for at, sources in self._taken.items() if sources}
+        arrays = {at: source for at, source in firsts.items() if isinstance(source, Array) and source.dataset}
+        contents = defaultdict[str, Counter[tuple[str | None, Shape]]](Counter)
+        for array in arrays.values():
+            contents[name_pattern(array.name)][array.dataset, array.shape] += 1
+        causes = {}
+        for at, array in arrays.items():
+            siblings = contents[name_pattern(array.name)]
+            (dataset, shape), count = siblings.most_common(1)[0]
+            if array.dataset != dataset and array.shape != shape and 2 * count > siblings.total():
+                causes[at] = f"it has no {dataset}"
+        return causes
+
+    def _linked(self) -> set[int]:
+        """The files in folders that another file, such as a detector's master file, gives all the items of."""
+        masters = {at for at, sources in self._taken.items() if any(source.stands_for for source in sources)}
+        covered = {identity_of(path) for at in masters for source in self._taken[at] for path in source.stands_for}
+        if not covered:
+            return set()
+        unnamed = (at for at in self._taken.keys() - masters if not self._files[at].named)
+        return {at for at in unnamed if identity_of(self._files[at].path) in covered}

@@ -3,40 +3,43 @@
 import codecs
 import os
 import queue
+import re
 import sys
 import threading
 import time
 from collections.abc import Iterator
 
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.readers.text import BYTE_ORDER_MARKS
+from rfpca_cli.readers.text import encoding_of, open_unpacked, split_lines
 
 # Standard input is a live feed if it pauses for PAUSE seconds, or is still open after PATIENCE seconds.
 PAUSE, PATIENCE = 0.25, 1.0
 BATCH_PATHS = 128
+MAY_BE_WIDE = re.compile(rb"^\xff\xfe|^\xfe\xff|\0.\0", re.DOTALL)  # UTF-16 has a NUL beside each ASCII character
 
 
 def read_file_list(path: str) -> list[str]:
-    """`-` is standard input."""
+    """The paths in a list, all of which must exist. `-` is standard input."""
     if path == "-":
         return Arrivals().whole()
     try:
-        with open(path, "rb") as file:
-            return _paths(file.read(), path)
-    except OSError as error:
+        with open_unpacked(path) as file:
+            data = file.read()
+    except Exception as error:  # each decompressor has its own
         raise _unreadable(path, error) from None
+    return _paths(data, path)
 
 
 class Arrivals:
-    """Standard input. A thread reads it, since not every system can wait on a pipe for a limited time."""
+    """The list on standard input. A thread reads it, since not every system can wait on a pipe for a limited time."""
 
     def __init__(self) -> None:
         self._chunks: queue.SimpleQueue[bytes | OSError] = queue.SimpleQueue()
-        self._data, self._ended = bytearray(), False
+        self._data = bytearray()
+        self._ended = False
         if sys.stdin is None:
-            raise RfpcaError(
-                "--files-from - reads standard input, which is closed", "Pipe a list in, or name its file."
-            )
+            cause = "--files-from - reads standard input, which is closed"
+            raise RfpcaError(cause, "Pipe a list in, or name its file.")
         threading.Thread(target=self._read, args=[sys.stdin.fileno()], daemon=True).start()
 
     def _read(self, descriptor: int) -> None:
@@ -48,7 +51,7 @@ class Arrivals:
             self._chunks.put(error)
 
     def _take(self, timeout: float | None) -> bool:
-        """Whether more data came in time."""
+        """Waits for more data, and tells whether some came in time."""
         try:
             chunk = b"" if self._ended else self._chunks.get(timeout=timeout)
         except queue.Empty:
@@ -65,7 +68,8 @@ class Arrivals:
         deadline = time.monotonic() + PATIENCE
         while self._take(PAUSE) and (time.monotonic() < deadline or not self._chunks.empty()):
             pass
-        return not self._ended and _wide_encoding(bytes(self._data[: len(self._data) // 2 * 2])) is None
+        even_length = len(self._data) // 2 * 2
+        return not self._ended and _wide_encoding(bytes(self._data[:even_length])) is None
 
     def whole(self) -> list[str]:
         while self._take(None):
@@ -74,15 +78,17 @@ class Arrivals:
 
     def batches(self) -> Iterator[list[str]]:
         """The paths that have arrived since the last batch. They need not exist."""
-        exact = False
+        by_nuls = False
         self._data = self._data.removeprefix(codecs.BOM_UTF8)
         while self._data or not self._ended:
             while self._take(0):
                 pass
-            exact = exact or b"\0" in self._data
-            end = len(self._data) if self._ended else 1 + max(map(self._data.rfind, b"\0" if exact else b"\r\n"))
-            text, self._data = os.fsdecode(bytes(self._data[:end])), self._data[end:]
-            paths = [_existing(line, exact) or line for line in _lines(text, exact) if line.strip()]
+            by_nuls = by_nuls or b"\0" in self._data
+            separators = b"\0" if by_nuls else b"\r\n"
+            end = len(self._data) if self._ended else 1 + max(map(self._data.rfind, separators))
+            text = os.fsdecode(bytes(self._data[:end]))
+            del self._data[:end]
+            paths = [path for _, path in _entries(text, by_nuls=by_nuls)]
             yield from (paths[start : start + BATCH_PATHS] for start in range(0, len(paths), BATCH_PATHS))
             self._take(None)
 
@@ -90,45 +96,36 @@ class Arrivals:
 def _paths(data: bytes, name: str) -> list[str]:
     try:
         encoding = _wide_encoding(data)
-        text = (
-            data.decode(encoding).removeprefix("\ufeff")
-            if encoding
-            else os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
-        )
+        text = data.decode(encoding) if encoding else os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
     except UnicodeError as error:
         raise _unreadable(name, error) from None
-    exact, paths = "\0" in text, []
-    for number, line in enumerate(_lines(text, exact), 1):
-        if line.strip():
-            if (existing := _existing(line, exact)) is None:
-                raise RfpcaError(
-                    f"{name}, entry {number}: there is no file {line.strip()}",
-                    "Paths are taken from the current folder, and the list must be UTF-8 or UTF-16.",
-                )
-            paths.append(existing)
+    paths = []
+    for number, path in _entries(text, by_nuls="\0" in text):
+        if not os.path.lexists(path):
+            raise RfpcaError(
+                f"{name}, entry {number}: there is no file {path.strip()}",
+                "Paths are taken from the current folder, and the list must be UTF-8 or UTF-16.",
+            )
+        paths.append(path)
     return paths
 
 
-def _lines(text: str, exact: bool) -> list[str]:
-    return text.split("\0") if exact else text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _existing(line: str, exact: bool) -> str | None:
-    # Editors leave spaces and Explorer's "Copy as path" adds quotes, but a real name may hold either.
-    return next(filter(os.path.lexists, [line] if exact else [line, line.strip(), line.strip().strip('"')]), None)
+def _entries(text: str, *, by_nuls: bool) -> Iterator[tuple[int, str]]:
+    """The number and the path of each entry that is not blank."""
+    for number, line in enumerate(text.split("\0") if by_nuls else split_lines(text), 1):
+        # Editors leave spaces and Explorer's "Copy as path" adds quotes, but a real name may hold either.
+        spellings = [] if by_nuls else [line, line.strip(), line.strip().strip('"')]
+        if line.strip():
+            yield number, next(filter(os.path.lexists, spellings), line)
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the data is in one of those."""
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if data.startswith(mark) and mark != codecs.BOM_UTF8:
-            return encoding
-    # UTF-16 with no mark shows in its NULs, which fall on every other byte.
-    if len(data) >= 8 and len(data) % 2 == 0:
-        for half, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
-            if half.count(0) > 0.6 * len(half) and not os.path.lexists(data.lstrip(b"\0").split(b"\0")[0]):
-                return encoding
-    return None
+    """The encoding, if it is UTF-16 or UTF-32. Any other list holds the names as the file system spells them."""
+    # Short names between NULs can pass for UTF-16, so they are looked for first.
+    if not MAY_BE_WIDE.search(data) or all(os.path.lexists(name) for name in data.split(b"\0") if name):
+        return None
+    encoding = encoding_of(data)
+    return encoding if encoding.startswith(("utf-16", "utf-32")) else None
 
 
 def _unreadable(name: str, error: Exception) -> RfpcaError:

@@ -16,10 +16,12 @@ EntryFilter = Callable[[str, Iterator[os.DirEntry[str]]], Iterable[os.DirEntry[s
 
 
 class Found(NamedTuple):
+    """A file among the inputs, or a folder that cannot be listed."""
+
     path: str
     named: bool  # given by name, not come upon in a folder
     given: int  # which of the inputs it is, or lies in
-    problem: str | None = None
+    problem: str | None = None  # why the folder cannot be listed
     known: bool = False  # an earlier run read it; it only shows which family of formats the inputs hold
 
 
@@ -48,6 +50,7 @@ def _is_clutter(name: str) -> bool:
 
 
 def find_files(inputs: Sequence[str], wanted: EntryFilter = lambda _, entries: entries) -> list[Found]:
+    """The files that the inputs name, and those in the folders that they name, at any depth."""
     found: list[Found] = []
     for given, path in enumerate(inputs):
         try:
@@ -57,7 +60,7 @@ def find_files(inputs: Sequence[str], wanted: EntryFilter = lambda _, entries: e
         if stat.S_ISDIR(mode):
             found += _walk(path, given, set(), wanted)
         elif stat.S_ISREG(mode):
-            found.append(Found(path, True, given))
+            found.append(Found(path, named=True, given=given))
         else:
             raise RfpcaError(f"{path} is a pipe or a device, and items are read more than once", "Save it to a file.")
     return found
@@ -70,9 +73,10 @@ def _walk(folder: str, given: int, visited: set[Identity | None], wanted: EntryF
         with os.scandir(folder) as listing:
             entries = list(wanted(folder, (entry for entry in listing if not _is_clutter(entry.name))))
     except OSError as error:
-        yield Found(folder, False, given, describe(error))
+        yield Found(folder, named=False, given=given, problem=describe(error))
         return
-    if (identity := identity_of(folder)) in visited:
+    identity = identity_of(folder)
+    if identity in visited:  # a link has led back to it
         return
     visited.add(identity)
     natural = natsort_keygen(alg=ns.IGNORECASE)
@@ -84,4 +88,4 @@ def _walk(folder: str, given: int, visited: set[Identity | None], wanted: EntryF
         if is_folder:
             yield from _walk(entry.path, given, visited, wanted)
         elif is_file or not os.path.exists(entry.path):  # a broken link is reported when it is opened
-            yield Found(entry.path, False, given)
+            yield Found(entry.path, named=False, given=given)

@@ -16,7 +16,7 @@ from rfpca_cli.readers.source import Broken
 
 
 def reading_for(marked: Mapping[str, Marks], reading: ReadSettings) -> ReadSettings:
-    """An index means the same item only if the files are read as they were for the report."""
+    """The settings with those of the marks files. An index means the same item only if it is counted the same way."""
     for path, marks in marked.items():
         for name, value in given_in(reading).items():
             if marks.reading.get(name, value) != value:
@@ -31,9 +31,11 @@ def reading_for(marked: Mapping[str, Marks], reading: ReadSettings) -> ReadSetti
 def marked_catalog(
     inputs: Sequence[str], marked: Mapping[str, Marks], wanted: Mark | None, build: Callable[[list[Found]], Catalog]
 ) -> Catalog:
-    """Where two files mark one item, the later one counts."""
-    label, indices = " and ".join(marked), defaultdict(set)
-    for (path, index), mark in {item: mark for each in marked.values() for item, mark in each.items.items()}.items():
+    """The catalog of the other inputs and of the items with the `wanted` mark. Of two marks, the later one counts."""
+    label = " and ".join(marked)
+    latest = {item: mark for marks in marked.values() for item, mark in marks.items.items()}
+    indices = defaultdict(set)
+    for (path, index), mark in latest.items():
         if wanted in (None, mark):
             indices[path].add(index)
     if not indices:
@@ -44,9 +46,11 @@ def marked_catalog(
     catalog = build(others + find_files(list(chosen)))
     for source in catalog.sources:
         held = range(source.first, source.first + source.count)
-        # A file that cannot be read gets its own warning.
-        indices[source.name] = {at for at in indices[source.name] if at not in held and not isinstance(source, Broken)}
-    if absent := next((path for path in chosen if indices[path]), None):
+        if isinstance(source, Broken):  # it gets its own warning
+            indices[source.name].clear()
+        indices[source.name] = {index for index in indices[source.name] if index not in held}
+    absent = next((path for path in chosen if indices[path]), None)
+    if absent is not None:
         raise RfpcaError(
             f"{label} marks item {min(indices[absent])} of {absent}, which has no such item",
             "The file has changed since the report was made. Make the report again.",

@@ -27,7 +27,7 @@ def empty_marks(reading: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_marks(path: str) -> Marks | None:
-    """None if it is another kind of file."""
+    """The marks in a file, or None if it is no file of marks."""
     content = b""
     with suppress(OSError, ValueError):  # reported when it is opened as an input
         if path.lower().endswith(".json") and os.path.isfile(path):
@@ -39,10 +39,9 @@ def read_marks(path: str) -> Marks | None:
         saved = json.loads(content)
         if saved["version"] > VERSION:
             raise ValueError("it comes from a newer rfpca")
-        reading: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value for name, value in saved["options"].items()
-        }
-        ReadSettings(**reading)
+        options = saved["options"].items()
+        reading: dict[str, Any] = {name: tuple(value) if isinstance(value, list) else value for name, value in options}
+        ReadSettings(**reading)  # checks them
         items = {(each["source"], each["index"]): each["mark"] for each in saved["marks"]}
         for (source, index), mark in items.items():
             if not (isinstance(source, str) and type(index) is int and index >= 0 and mark in ("fine", "faulty")):

@@ -1,5 +1,6 @@
 """The names of columns and variables: how they are matched, and which of them mean the time or an index."""
 
+import os
 import re
 import unicodedata
 from collections import defaultdict
@@ -14,37 +15,36 @@ MAYBE_TIME = re.compile(r"t(?:[mun]?s)?|[mu]?s|sec(?:ond)?s?|millis.*|elapsed.*|
 INDEX = re.compile(r"|unnamed:\d+|index|idx|n|no\.?|nr\.?|#|row|sample|scan|record")
 LABEL = re.compile(r"label|class|target|category|y|(?:sample|part|item)?id")
 UNIT_IN_NAME = re.compile(r"[\[(](.*)[\])]$|/(.*)$| in (\w+)$")
+HOLDERS = re.compile(r".*[/.]")  # the groups and structs that a variable lies in
 LONGEST_NAME = 100  # characters that are looked at to tell what a name means
 NAMES_LISTED = 12
 
 
 def name_key(name: str) -> str:
-    """Names match whatever their letter case, spaces, hyphens and underscores."""
+    """The form in which names are compared: without letter case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def split_unit(name: str) -> tuple[str, str]:
     """The keys of the name itself and of the unit that it ends in, as in `time [ms]`."""
     name = name[:LONGEST_NAME]
-    match = UNIT_IN_NAME.search(name)
-    return (
-        (name_key(name), "")
-        if match is None
-        else (name_key(name[: match.start()]), name_key(match[match.lastindex or 0]))
-    )
+    if (match := UNIT_IN_NAME.search(name)) is None:
+        return name_key(name), ""
+    return name_key(name[: match.start()]), name_key(match[match.lastindex or 0])
 
 
 def means(pattern: re.Pattern[str], name: str) -> bool:
+    """Whether the name, without its unit, is one of those that the pattern describes."""
     return pattern.fullmatch(split_unit(name)[0]) is not None
 
 
 def labelled(header: Sequence[str], noun: str) -> tuple[str, ...]:
-    """Unnamed columns are called by their number, as `column 0` is."""
+    """The names, with one such as `column 0` for each column that has none."""
     return tuple(name or f"{noun} {at}" for at, name in enumerate(header))
 
 
 def numbers_as_names(given: Sequence[str], labels: Sequence[str]) -> list[str]:
-    """Where columns have no names, the user may give one by its number alone."""
+    """The given names, with a label for each bare number. That is how users choose among unnamed columns."""
     return [labels[int(name)] if name.isdecimal() and int(name) < len(labels) else name for name in given]
 
 
@@ -53,7 +53,8 @@ def find_names(wanted: Sequence[str], names: Sequence[str], reserved: Collection
 
     A name that is spelt exactly like a `reserved` one matches no other. That keeps a time `t` from a temperature `T`.
     """
-    exact, loose, taken = defaultdict(list), defaultdict(list), {*reserved, *wanted}
+    taken = {*reserved, *wanted}
+    exact, loose = defaultdict(list), defaultdict(list)
     for at, name in enumerate(names):
         exact[name].append(at)
         if name not in taken:
@@ -63,10 +64,10 @@ def find_names(wanted: Sequence[str], names: Sequence[str], reserved: Collection
 
 def find_variables(wanted: Sequence[str], names: Sequence[str], reserved: Collection[str] = ()) -> list[list[int]]:
     """As `find_names`, for the variables of an array file. One that is not found is tried by its shorter spellings."""
-    found, taken = find_names(wanted, names, reserved), {*reserved, *wanted}
+    found = find_names(wanted, names, reserved)
     if all(found):
         return found
-    taken |= {names[at] for places in found for at in places}
+    taken = {*reserved, *wanted, *(names[at] for places in found for at in places)}
     for ours, theirs in product(spellings(wanted), spellings(names)):
         further = ([at for at in places if names[at] not in taken] for places in find_names(ours, theirs))
         found = [places or others for places, others in zip(found, further, strict=True)]
@@ -74,20 +75,19 @@ def find_variables(wanted: Sequence[str], names: Sequence[str], reserved: Collec
 
 
 def spellings(names: Sequence[str]) -> list[list[str]]:
-    """The names as they are; without the numbers that all share; and both without a struct or group that all lie in.
-
-    What all share is often the name of the file, as 173 is in X173_DE and X173_FE.
+    """Four spellings of a file's names: in full or without the struct or group that holds them all, and each of those
+    with or without the numbers that they all share. Such a number often names the file, as in X173_DE and X173_FE.
     """
-
-    def unnumbered(some: Sequence[str]) -> list[str]:
-        parts = [re.split(r"(\d+)", name) for name in some]
-        shared = {at for at in range(1, min(map(len, parts), default=0), 2) if len({each[at] for each in parts}) == 1}
-        return ["".join(part for at, part in enumerate(each) if at not in shared).strip("_- ") for each in parts]
-
     inner = list(names)
-    while len(holders := {re.sub(r"(?<=[/.]).*|^[^/.]*$", "", name) for name in inner}) == 1 and all(holders):
-        inner = [name.removeprefix(min(holders)) for name in inner]
-    return [list(names), unnumbered(names), inner, unnumbered(inner)]
+    if holder := HOLDERS.match(os.path.commonprefix(inner)):  # noqa: RUF071 (they are no paths)
+        inner = [name[holder.end() :] for name in names]
+    return [list(names), _without_shared_numbers(names), inner, _without_shared_numbers(inner)]
+
+
+def _without_shared_numbers(names: Sequence[str]) -> list[str]:
+    split = [re.split(r"(\d+)", name) for name in names]  # the numbers are at the odd positions
+    shared = {at for at, parts in enumerate(zip(*split, strict=False)) if at % 2 and len(set(parts)) == 1}
+    return ["".join(part for at, part in enumerate(parts) if at not in shared).strip("_- ") for parts in split]
 
 
 def _key_or_number(name: str) -> str | float:
@@ -98,6 +98,6 @@ def _key_or_number(name: str) -> str | float:
 
 
 def listed(names: Sequence[str]) -> str:
-    """For messages."""
-    shown = (name[:LONGEST_NAME] for name in names[:NAMES_LISTED])
-    return ", ".join(shown) + ", ..." * (len(names) > NAMES_LISTED)
+    """The first few names, for a message."""
+    shown = ", ".join(name[:LONGEST_NAME] for name in names[:NAMES_LISTED])
+    return f"{shown}, ..." if len(names) > NAMES_LISTED else shown

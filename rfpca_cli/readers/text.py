@@ -1,30 +1,99 @@
-"""Telling from a file's first bytes whether it is text, and how that is stored."""
+"""Reading text whatever its compression and its encoding."""
 
 import codecs
 import re
+from dataclasses import dataclass, field
+from typing import IO
 
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's, which begins alike
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-COMPRESSIONS = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh\d1AY)|(?P<lzma>\xfd7zXZ\0)")
-CONTROL_BYTES = re.compile(rb"[\0-\x08\x0e-\x19]")
+from rfpca_cli.errors import UnreadableError
+from rfpca_cli.readers.unpacked import Unpacked, scratch_file
+
+# Left to choose among all that it knows, charset-normalizer takes short Western names for other alphabets.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+HEAD_BYTES = 1 << 17  # the start of a file, from which its encoding is told
+COMPRESSED = re.compile(rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh\d1AY)|(?P<xz>\xfd7zXZ\0)")
+CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0e-\x19]")
 
 
 def compression_of(head: bytes) -> str | None:
-    """The name of the module that unpacks it."""
-    return match.lastgroup if (match := COMPRESSIONS.match(head)) else None
+    match = COMPRESSED.match(head)
+    return match.lastgroup if match else None
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """With no mark, UTF-16 shows in its NULs, which fall on every other byte."""
-    even, odd = (head[start:512:2].count(0) for start in (0, 1))
-    return None if abs(even - odd) <= min(len(head), 512) / 4 else "utf-16-le" if odd > even else "utf-16-be"
+def open_unpacked(path: str) -> IO[bytes]:
+    """Opens a file that may be compressed with gzip, bzip2 or xz."""
+    from xopen import xopen
+
+    return xopen(path, "rb", threads=0)
+
+
+def encoding_of(head: bytes, default: str = "cp1252", *, insist: bool = False) -> str:
+    """The form of Unicode that the text is in, or else `default`. With `insist`, only a byte-order mark counts."""
+    from charset_normalizer import from_bytes
+
+    while len(head) >= HEAD_BYTES // 2 and not head[-2:].isascii():  # it may end in part of a character
+        head = head[:-4]
+    match = from_bytes(head, cp_isolation=ENCODINGS, preemptive_behaviour=False).best()
+    if match is None or match.encoding == "cp1252" or (insist and not match.bom):
+        return codecs.lookup(default).name
+    return codecs.lookup(match.encoding).name
 
 
 def may_be_text(head: bytes) -> bool:
-    marked = head.startswith(tuple(BYTE_ORDER_MARKS))
-    return bool(marked or compression_of(head) or wide_encoding(head) or not CONTROL_BYTES.search(head))
+    return bool(compression_of(head)) or not CONTROL_CHARACTER.search(head.decode(encoding_of(head), "ignore"))
+
+
+def split_lines(text: str) -> list[str]:
+    """Splits at LF, CRLF and CR. `str.splitlines` also splits at characters that a cell or a path may hold."""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    return lines if lines[-1] else lines[:-1]
+
+
+@dataclass(frozen=True)
+class Text:
+    """A text file that can be read at any offset. If need be, it is first unpacked to a scratch file in UTF-8."""
+
+    path: str
+    stored_encoding: str
+    direct: bool  # whether the file itself is read
+    cache: Unpacked[IO[bytes]] = field(repr=False)
+
+    @property
+    def encoding(self) -> str:
+        """The encoding of the bytes that `read` gives."""
+        return self.stored_encoding if self.direct else "utf-8"
+
+    def read(self, offset: int, size: int) -> bytes:
+        if self.direct:
+            with open(self.path, "rb") as file:
+                file.seek(offset)
+                return file.read(size)
+        with self.cache.lock:
+            unpacked = self.cache.get(self.path, type(self).__name__, self.unpack)
+            unpacked.seek(offset)
+            return unpacked.read(size)
+
+    def unpack(self) -> IO[bytes]:
+        unpacked = scratch_file()
+        with open_unpacked(self.path) as file:
+            chunks = iter(lambda: file.read(HEAD_BYTES), b"")
+            for text in codecs.iterdecode(chunks, self.stored_encoding, "replace"):
+                unpacked.write(text.encode())
+        return unpacked
+
+    def place(self, line: int) -> str:
+        """What a message calls this line."""
+        return f"line {line}"
+
+
+def text_of(path: str, head: bytes, encoding: str | None, cache: Unpacked[IO[bytes]], *, insist: bool) -> Text:
+    """The text of the file that starts with `head`. A given `encoding` yields to Unicode, unless we `insist` on it."""
+    if compressed := compression_of(head):
+        with open_unpacked(path) as file:
+            head = file.read(HEAD_BYTES)
+    found = encoding_of(head, encoding, insist=insist) if encoding else encoding_of(head)
+    if "\0" in head[:256].decode(found, "ignore").rstrip("\0"):
+        raise UnreadableError("its content is not text")
+    return Text(path, found, direct=not compressed and found in ("utf-8", "cp1252"), cache=cache)

@@ -1,13 +1,10 @@
 """Tables of text. Each module builds on those before it:
 
-text         the bytes, unpacked and in a known encoding
-records      lines to records, and records to cells
-cells        what one cell is
-block        which columns hold readings, and which rows
-header       which row has the names
+records      from text to records, and from records to cells
+cells        from a cell to its type and its number
+header       which columns and rows hold readings, and which row has the names
 dialect      all of that for one file
-numbers      records to numbers
-table        the source
-long_format  rows of time, tag and value, as such a table
+table        the source, which reads rows of numbers
+long_format  rows of time, tag and value, as a table with a column for each tag
 reader       from a file to the source
 """

@@ -3,24 +3,22 @@
 import codecs
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain, islice
-from typing import TypeVar, overload
+from typing import Any, TypeVar
 
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.readers.names import TIME, means
 from rfpca_cli.readers.source import NotItemsError, OwnFileError
-from rfpca_cli.readers.tables.cells import Kind, decimal_marks, kind_of, reading_in
-from rfpca_cli.readers.tables.header import ReadingsBlock, find_header, first_row, first_sustained
-from rfpca_cli.readers.tables.records import SPACES, Read, bytes_of_lines, cells_of, pieces
+from rfpca_cli.readers.tables.cells import CellType, decimal_marks, numeral_in, type_of
+from rfpca_cli.readers.tables.header import ReadingsBlock, Rows, find_header, first_row, first_sustained
+from rfpca_cli.readers.tables.records import HOW_TO_SAVE, SPACES, Read, bytes_of_lines, cells_of, pieces
 
 HEAD_BYTES = 1 << 19  # the readings must start within these, or within as many after --header-line
 SPREAD_ROWS, LAST_ROWS = 36, 12  # of the head, the examples that show what its rows are like
 SEPARATORS = "\t;|,"  # in this order, since a comma may be a decimal mark beside any of the others
-OWN_COLUMNS = ["source", "index"]
-HOW_TO_SAVE = "Save one row for each moment, and one column for each sensor."
+OWN_COLUMNS = [b"source", b"index"]
 
 Line = TypeVar("Line")
 
@@ -34,59 +32,62 @@ class Dialect:
     decimals: tuple[str | None, ...]  # each column's decimal mark, for numbers like 1,234 that do not show it
     offset: int  # of the first row, in bytes
     first_line: int
-    left_out: tuple[int, str] | None  # the number and the start of a line above that which looks like readings
-    solid: bool  # whether most of the head is readings
+    left_out: tuple[int, str] | None  # the number and the text of a line above that which looks like readings
+    mostly_readings: bool  # whether the head is
 
     def lacks_time(self, cells: list[str]) -> bool:
         """Whether the rows start with a time and this one does not, as a row of totals does not."""
         first = self.block.core[0]
-        return not "".join(cells[first : first + 1]) and (first in self.block.dated or means(TIME, self.names[first]))
+        return not any(cells[first : first + 1]) and (first in self.block.dated or means(TIME, self.names[first]))
+
+    def is_intact(self, record: str) -> bool:
+        """Whether it is a row of readings with its time, and with nothing wrong."""
+        cells = cells_of(record, self.separator)
+        return self.block.is_intact(cells) and not self.lacks_time(cells)
 
 
-@dataclass(frozen=True)
-class Choices:
-    known: Collection[str] = ()  # the keys of the names that are looked for
-    header_line: int | None = None  # 0: there is none
-    per_row: bool = False  # whether a row of numbers, such as wavelengths, may be the header
-
-
-class _Rows(Sequence[list[str]]):
-    """Splits only the records that are looked at."""
+class _LazyRows(Sequence[list[str]]):
+    """The cells of each record. Only those that are looked at are split."""
 
     def __init__(self, records: list[str], separator: str) -> None:
-        self._count, self._cells = len(records), cache(lambda at: cells_of(records[at], separator))
+        self._count = len(records)
+        self._cells = cache(lambda at: cells_of(records[at], separator))
 
     def __len__(self) -> int:
         return self._count
 
-    @overload
-    def __getitem__(self, at: int) -> list[str]: ...
-    @overload
-    def __getitem__(self, at: slice) -> list[list[str]]: ...
-    def __getitem__(self, at: int | slice) -> list[str] | list[list[str]]:
-        return list(map(self._cells, range(self._count)[at])) if isinstance(at, slice) else self._cells(at)
+    def __getitem__(self, at: Any) -> Any:
+        return self._cells(at)
 
 
-def find_dialect(read: Read, encoding: str, choices: Choices) -> Dialect:
-    offset = len(codecs.BOM_UTF8) * (read(0, 3) == codecs.BOM_UTF8)
-    if re.split(rb"[,\t]", read(offset, 64).strip())[:2] == [name.encode() for name in OWN_COLUMNS]:
+def find_dialect(
+    read: Read, encoding: str, *, header_line: int | None = None, known: Collection[str] = (), per_row: bool = False
+) -> Dialect:
+    """Works out a table's dialect. A `header_line` of 0 says that it has no header.
+
+    `known` has the keys of the expected names. With `per_row`, numbers such as wavelengths may be the names.
+    """
+    offset = len(codecs.BOM_UTF8) if read(0, 3) == codecs.BOM_UTF8 else 0
+    if re.split(rb"[,\t]", read(offset, 64).strip())[:2] == OWN_COLUMNS:
         raise OwnFileError("it is a table that rfpca wrote", "Give the recordings themselves.")
-    line = choices.header_line or 1
-    offset = _offset_of(read, offset, line - 1)
+    top_line = header_line or 1
+    offset = _skip_lines(read, offset, top_line - 1)
     separator = _separator(read(offset, HEAD_BYTES).decode(encoding, "replace").splitlines())
-    records, lines = list[str](), list[int]()
-    for piece in pieces(read, encoding, separator, offset, line):
+    records: list[str] = []
+    lines: list[int] = []
+    for piece in pieces(read, encoding, separator, offset, top_line):
         if piece.offset - offset >= HEAD_BYTES and len(records) > LAST_ROWS:
             break
         records += piece.records
         lines += piece.lines
-    if choices.header_line and lines[:1] != [line]:
-        raise UnreadableError(f"line {line} is empty or beyond its end", "Give --header-line the line with the names.")
+    if header_line and lines[:1] != [header_line]:
+        cause = f"line {header_line} is empty or beyond its end"
+        raise UnreadableError(cause, "Give --header-line the line with the names.")
     if not records:
         raise UnreadableError("the file is empty")
 
-    rows, given = _Rows(records, separator), int(bool(choices.header_line))
-    examples = [rows[at] for at in _examples(range(given, len(rows)))]
+    rows = _LazyRows(records, separator)
+    examples = [rows[at] for at in _examples(range(1 if header_line else 0, len(rows)))]
     if (block := ReadingsBlock.of(examples)) is None:
         if piece.offset - offset < HEAD_BYTES:
             raise NotItemsError("it has no column of numbers", HOW_TO_SAVE)
@@ -95,78 +96,93 @@ def find_dialect(read: Read, encoding: str, choices: Choices) -> Dialect:
             "If the readings start further down, give the line with their names: --header-line N",
         )
     start = first_sustained(rows, block)
-    header = 0 if given else None
-    if choices.header_line is None:
-        header = find_header(rows, start, block, choices.known, choices.per_row)
+    header = 0 if header_line else None
+    if header_line is None:
+        header = find_header(rows, start, block, known, per_row=per_row)
     first = first_row(rows, start, block, header)
     if first >= len(rows):
         raise NotItemsError("it has names, and no readings below them", HOW_TO_SAVE)
-    names = ("",) * len(block.kinds) if header is None else _names(rows[header], lines[header], block, separator)
-    skipped = (at for at in range(first) if at != header and block.has_readings(rows[at]))
-    left_out = next((at for at in skipped if block.is_row(rows[at]) or (header is not None and at > header)), None)
+    names = ("",) * len(block.types) if header is None else _names(rows[header], lines[header], block, separator)
+    left_out = _skipped_readings(rows, block, header, first)
     return Dialect(
         separator=separator,
         names=names,
         below_names=tuple(rows[header + 1]) if header is not None and header + 1 < first else (),
         block=block,
         decimals=_decimals([rows[at] for at in _examples(range(first, len(rows)))], len(names), separator),
-        offset=_offset_of(read, offset, lines[first] - line),
+        offset=_skip_lines(read, offset, lines[first] - top_line),
         first_line=lines[first],
-        left_out=None if left_out is None else (lines[left_out], records[left_out][:20]),
-        solid=2 * sum(map(block.is_sound, examples)) > max(len(examples), LAST_ROWS / 2),
+        left_out=None if left_out is None else (lines[left_out], records[left_out]),
+        mostly_readings=2 * sum(map(block.is_intact, examples)) > max(len(examples), LAST_ROWS / 2),
     )
 
 
-def _offset_of(read: Read, offset: int, lines: int) -> int:
-    """Of the line that lies so many lines on."""
+def _skip_lines(read: Read, offset: int, count: int) -> int:
+    """The offset of the line that lies so many lines on."""
     size = 1 << 12
-    while lines and len((data := read(offset, size)).splitlines()) <= lines and len(data) == size:
+    while True:
+        data = read(offset, size)
+        if not count or len(data) < size or len(data.splitlines()) > count:
+            return offset + bytes_of_lines(data, count)
         size *= 8
-    return offset + (bytes_of_lines(data, lines) if lines else 0)
 
 
-def _examples(lines: Sequence[Line]) -> Iterator[Line]:
-    """They include the last, since the titles may fill most of a short file."""
+def _examples(lines: Sequence[Line]) -> list[Line]:
+    """Some lines from all over, and the last few, since the titles may fill most of a short file."""
     end = max(len(lines) - LAST_ROWS, 0)
-    return chain(islice(lines, 0, end, end // SPREAD_ROWS + 1), lines[end:])
+    return [*lines[: end : end // SPREAD_ROWS + 1], *lines[end:]]
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that most lines hold. A line counts by its digits, so that titles count for little."""
+    """The separator that most lines hold. A line is weighted by its numbers, so that titles count for little."""
     examples = [re.sub(r'"[^"]*"', "00", line).strip(" ") for line in _examples(lines)]
-    weights = {line: len(re.findall(r"\d+", line)) ** 2 for line in examples}
-    half = sum(weights[line] for line in examples) / 2
+    weighted = [(line, len(re.findall(r"\d+", line)) ** 2) for line in examples]
+    half = sum(weight for _, weight in weighted) / 2
     for separator in SEPARATORS:
-        if sum(weights[line] for line in examples if separator in line) > half:
+        if sum(weight for line, weight in weighted if separator in line) > half:
             return separator
-    spaced = (line for line in examples if len(cells := line.split()) > 1 and kind_of(cells[-1]) is Kind.NUMBER)
-    return SPACES if sum(weights[line] for line in spaced) > half else ","
+    spaced = [(line.split(), weight) for line, weight in weighted]
+    numbered = sum(weight for cells, weight in spaced if len(cells) > 1 and type_of(cells[-1]) is CellType.NUMBER)
+    return SPACES if numbered > half else ","
 
 
 def _names(cells: list[str], line: int, block: ReadingsBlock, separator: str) -> tuple[str, ...]:
+    """A name for each column, from a header that may be written as a comment."""
     names = list(cells)
-    if separator == SPACES and names[0] in ("#", "%") and len(names) > len(block.kinds):
+    if separator == SPACES and names[0] in ("#", "%") and len(names) > len(block.types):
         del names[0]
-    names[0] = names[0].lstrip("#% ") if names[0][1:].strip() else names[0]
-    if len(names) < block.least:
+    if names[0][1:].strip():
+        names[0] = names[0].lstrip("#% ")
+    if len(names) < block.fewest_cells:
         raise UnreadableError(
-            f"line {line} names {len(names)} columns, and the rows below it have {len(block.kinds)}",
+            f"line {line} names {len(names)} columns, and the rows below it have {len(block.types)}",
             "Name every column, or give --header-line. If the numbers have decimal commas, separate them with "
             "semicolons or tabs.",
         )
-    width = max(len(block.kinds), *(at + 1 for at, name in enumerate(names) if name), 0)
-    return tuple(names[:width]) + ("",) * (width - len(names))
+    while len(names) > len(block.types) and not names[-1]:
+        names.pop()
+    return tuple(names) + ("",) * (len(block.types) - len(names))
 
 
-def _decimals(rows: list[list[str]], width: int, separator: str) -> tuple[str | None, ...]:
-    """A column's own numbers decide, or else those of the other columns. Semicolons suggest decimal commas."""
+def _skipped_readings(rows: Rows, block: ReadingsBlock, header: int | None, first: int) -> int | None:
+    """A row that looks like readings, though it comes before the first."""
+    for at in range(first):
+        below_header = header is not None and at > header
+        if at != header and block.has_readings(rows[at]) and (below_header or block.is_row(rows[at])):
+            return at
+    return None
+
+
+def _decimals(rows: Rows, width: int, separator: str) -> tuple[str | None, ...]:
+    """Each column's decimal mark. Its own numbers decide, or else the other columns'. Semicolons suggest commas."""
     if not any("," in cell for cells in rows for cell in cells):
         return ("." if separator == "," else None,) * width
     votes = [Counter[str]() for _ in range(width)]
     for cells in rows:
-        for column, cell in zip(votes, cells, strict=False):
-            if (reading := reading_in(cell)) and len(marks := decimal_marks(reading.digits)) == 1:
-                column.update(marks)
+        for column, numeral in zip(votes, map(numeral_in, cells), strict=False):
+            marks = decimal_marks(numeral.digits) if numeral else ""
+            if len(marks) == 1:
+                column[marks] += 1
     everywhere = sum(votes, Counter[str]())
-    fallback = max(everywhere, key=everywhere.__getitem__, default="," if separator == ";" else None)
-    return tuple(max(column, key=column.__getitem__, default=fallback) for column in votes)
+    usual = max(everywhere, key=everywhere.__getitem__, default="," if separator == ";" else None)
+    return tuple(max(column, key=column.__getitem__, default=usual) for column in votes)

@@ -3,19 +3,21 @@
 import math
 import os
 import re
-from dataclasses import replace
-from functools import lru_cache
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import BinaryIO, NamedTuple
 
 from rfpca_cli.errors import UnreadableError
+from rfpca_cli.options import ReadSettings
 from rfpca_cli.readers.names import listed, name_key
 from rfpca_cli.readers.recording import IN_COLUMNS, MAX_COLUMNS, MAX_SENSORS, cut_into_items
 from rfpca_cli.readers.source import Hints, NotItemsError, Source
-from rfpca_cli.readers.tables import records
-from rfpca_cli.readers.tables.dialect import HOW_TO_SAVE, Choices, Dialect, find_dialect
+from rfpca_cli.readers.tables.dialect import Dialect, find_dialect
 from rfpca_cli.readers.tables.long_format import Pivoted, long_format
-from rfpca_cli.readers.tables.records import Read, Text, cells_of, pieces, text_of
-from rfpca_cli.readers.tables.table import Mark, RowItems, Table
+from rfpca_cli.readers.tables.records import HOW_TO_SAVE, PIECE_BYTES, Piece, cells_of, pieces
+from rfpca_cli.readers.tables.table import PieceStart, RowItems, Table
+from rfpca_cli.readers.text import Text, text_of
 from rfpca_cli.readers.unpacked import Unpacked
 
 # Names in another encoding, read as Windows-1252, show runs of accented letters, or signs that no name has.
@@ -23,28 +25,59 @@ GARBLED = re.compile(r"[^\0-\x7f]{3}|[\ufffd\u0192\u02c6\u2020\u2021\u2039\u203a
 LINE = re.compile(rb"[^\r\n]*")
 
 
-class Precedent(NamedTuple):
-    """Most files begin as the one before did, and working out a dialect takes as long as reading a small file."""
+class _Precedent(NamedTuple):
+    """The last file's dialect. Most files begin alike, and finding a dialect takes as long as reading a small file."""
 
     preamble: bytes
-    marks: tuple[bool, bool]  # whether its first row has a point, and a comma
+    punctuation: set[str]  # of a point and a comma, those that its first row has
     dialect: Dialect
 
 
+@dataclass(frozen=True)
+class _Opened:
+    """A text whose first piece is in memory, which spares opening a small file again."""
+
+    text: Text
+    head: bytes
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.head) < PIECE_BYTES
+
+    def read(self, offset: int, size: int) -> bytes:
+        if self.is_small or offset + size <= len(self.head):
+            return self.head[offset : offset + size]
+        return self.text.read(offset, size)
+
+    def pieces(self, dialect: Dialect) -> Iterator[Piece]:
+        return pieces(self.read, self.text.encoding, dialect.separator, dialect.offset, dialect.first_line)
+
+    def line_at(self, offset: int) -> str:
+        match = LINE.match(self.head, offset)
+        return match[0].decode(self.text.encoding, "replace") if match else ""
+
+    @cached_property
+    def whole_lines(self) -> bytes:
+        return self.head if self.is_small else self.head[: self.head.rfind(b"\n") + 1]
+
+    @cached_property
+    def last_line(self) -> str:
+        """The last whole line of the head that is not empty."""
+        data = self.whole_lines.rstrip(b"\r\n")
+        return data[data.rfind(b"\n") + 1 :].rpartition(b"\r")[2].decode(self.text.encoding, "replace")
+
+
 def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
-    """A file of the kind TEXT is not named as a table, so it counts as one only if it clearly is."""
-    settings, head = hints.settings, file.read(records.PIECE_BYTES)
-    cache = hints.shared.get("tables") or hints.shared.setdefault("tables", Unpacked())
+    """Describes a table. A file of the format TEXT is not named as one, so it counts only if it clearly is one."""
+    settings = hints.settings
     try:
-        text = text_of(
-            os.path.join(os.getcwd(), path), head, settings.encoding, cache, insist="encoding" not in hints.inherited
-        )
-        head = head if text.direct else text.read(0, records.PIECE_BYTES)
-        read = _reading_from(head, text)
-        dialect = _dialect(head, read, text.encoding, hints)
+        opened = _open(path, file, hints)
+        dialect = _dialect(opened, hints)
     except UnreadableError as error:
-        raise error if kind == "CSV" or isinstance(error, NotItemsError) else NotItemsError(*error.args) from None
-    if kind == "TEXT" and not dialect.solid:
+        if kind == "CSV" or isinstance(error, NotItemsError):
+            raise
+        raise NotItemsError(*error.args) from None
+    if kind == "TEXT" and not dialect.mostly_readings:
         raise NotItemsError("it is text, but not a table of readings", HOW_TO_SAVE)
     fitted_as_wide = hints.sensors is not None and len(hints.sensors.header) > MAX_COLUMNS
     if len(dialect.names) > MAX_COLUMNS and not (settings.item_per_row or settings.columns or fitted_as_wide):
@@ -52,25 +85,21 @@ def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
             f"line {dialect.first_line} has {len(dialect.names):,} columns, over the limit of {MAX_SENSORS:,}",
             f"If each row is one item, such as a spectrum, give --item-per-row. {IN_COLUMNS}",
         )
-    rows = pieces(read, text.encoding, dialect.separator, dialect.offset, dialect.first_line)
-    if not settings.item_per_row and (roles := long_format(dialect, rows, _known_names(hints))):
-        table = _table(path, text, head, dialect, replace(hints, settings=replace(settings, window=None, step=None)))
-        if wide := Pivoted.of(table, roles):
-            notes = table.notes + (wide.notes if hints.sensors is None else ())
-            dialect = find_dialect(wide.read, wide.encoding, Choices(header_line=1))
-            return [replace(_table(path, wide, wide.read(0, records.PIECE_BYTES), dialect, hints), notes=notes)]
-    return [_table(path, text, head, dialect, hints)]
+    return [_pivoted_table(path, opened, dialect, hints) or _table(path, opened, dialect, settings)]
 
 
-def _reading_from(head: bytes, text: Text) -> Read:
-    """Spares opening the file again for what has been read already."""
-    whole = len(head) < records.PIECE_BYTES
-    return lambda at, size: head[at : at + size] if whole or at + size <= len(head) else text.read(at, size)
+def _open(path: str, file: BinaryIO, hints: Hints) -> _Opened:
+    head = file.read(PIECE_BYTES)
+    cache = hints.shared.setdefault("tables", Unpacked())
+    was_given = "encoding" not in hints.inherited
+    text = text_of(os.path.join(os.getcwd(), path), head, hints.settings.encoding, cache, insist=was_given)
+    return _Opened(text, head if text.direct else text.read(0, PIECE_BYTES))
 
 
 def _known_names(hints: Hints) -> frozenset[str]:
-    sensors = hints.sensors
-    return _keys(hints.settings.columns or (sensors.points or sensors.names if sensors else ()))
+    """The keys of the names that --columns or the model expects."""
+    fitted = (hints.sensors.points or hints.sensors.names) if hints.sensors else ()
+    return _keys(hints.settings.columns or fitted)
 
 
 @lru_cache(maxsize=1)
@@ -78,115 +107,128 @@ def _keys(names: tuple[str, ...]) -> frozenset[str]:
     return frozenset(map(name_key, names))
 
 
-def _dialect(head: bytes, read: Read, encoding: str, hints: Hints) -> Dialect:
-    precedent: Precedent | None = hints.shared.get("dialect")
-    if precedent is not None and head.startswith(precedent.preamble):
-        row = _line_at(head, precedent.dialect.offset, encoding)
-        if _marks(row) == precedent.marks and _is_sound(row, precedent.dialect):
+def _dialect(opened: _Opened, hints: Hints) -> Dialect:
+    precedent: _Precedent | None = hints.shared.get("dialect")
+    if precedent is not None and opened.head.startswith(precedent.preamble):
+        row = opened.line_at(precedent.dialect.offset)
+        if _punctuation(row) == precedent.punctuation and _is_intact(row, precedent.dialect):
             return precedent.dialect
+    known, header_line = _known_names(hints), hints.settings.header_line
     # If the fitted rows had no header, a first row of numbers is an item, however odd it is.
-    may_have_axis = hints.settings.item_per_row and (hints.sensors is None or hints.sensors.named)
-    choices = Choices(_known_names(hints), hints.settings.header_line, may_have_axis)
-    dialect = None
-    # This file's titles may be longer than the fitted ones'.
-    if "header_line" in hints.inherited and choices.header_line:
-        dialect = find_dialect(read, encoding, replace(choices, header_line=None))
-    if dialect is None or not any(name_key(name) in choices.known for name in dialect.names):
-        dialect = find_dialect(read, encoding, choices)
-    if any(dialect.names) and dialect.offset < len(head):
-        marks = _marks(_line_at(head, dialect.offset, encoding))
-        hints.shared["dialect"] = Precedent(head[: dialect.offset], marks, dialect)
+    per_row = hints.settings.item_per_row and (hints.sensors is None or hints.sensors.named)
+    find = partial(find_dialect, opened.read, opened.text.encoding, known=known, per_row=per_row)
+    # This file's titles may be longer than the fitted ones', so the model's line is only the second choice.
+    dialect = find() if header_line and "header_line" in hints.inherited else None
+    if dialect is None or not any(name_key(name) in known for name in dialect.names):
+        dialect = find(header_line=header_line)
+    if any(dialect.names) and dialect.offset < len(opened.head):
+        punctuation = _punctuation(opened.line_at(dialect.offset))
+        hints.shared["dialect"] = _Precedent(opened.head[: dialect.offset], punctuation, dialect)
     return dialect
 
 
-def _line_at(data: bytes, offset: int, encoding: str) -> str:
-    match = LINE.match(data, offset)
-    return match[0].decode(encoding, "replace") if match else ""
+def _punctuation(row: str) -> set[str]:
+    return {sign for sign in ".," if sign in row}
 
 
-def _marks(row: str) -> tuple[bool, bool]:
-    return "." in row, "," in row
+def _is_intact(line: str, dialect: Dialect) -> bool:
+    """Whether the line is a whole record, and an intact row."""
+    return bool(line.strip()) and line.count('"') % 2 == 0 and dialect.is_intact(line)
 
 
-def _is_sound(line: str, dialect: Dialect) -> bool:
-    if not line.strip() or line.count('"') % 2:
-        return False
-    cells = cells_of(line, dialect.separator)
-    return dialect.block.is_sound(cells) and not dialect.lacks_time(cells)
+def _pivoted_table(path: str, opened: _Opened, dialect: Dialect, hints: Hints) -> Table | None:
+    """The table with a column for each tag, if it is in long format."""
+    settings = hints.settings
+    if settings.item_per_row or (roles := long_format(dialect, opened.pieces(dialect), _known_names(hints))) is None:
+        return None
+    long = _table(path, opened, dialect, replace(settings, window=None, step=None))
+    if (text := Pivoted.of(long, roles)) is None:
+        return None
+    wide_dialect = find_dialect(text.read, text.encoding, header_line=1)
+    wide = _table(path, _Opened(text, text.read(0, PIECE_BYTES)), wide_dialect, settings)
+    return replace(wide, notes=long.notes if hints.sensors else long.notes + text.notes)
 
 
-def _table(path: str, text: Text, head: bytes, dialect: Dialect, hints: Hints) -> Table:
-    settings, width = hints.settings, len(dialect.block.core)
-    notes = _notes_on_head(path, text, dialect, hints)
-    fields: dict[str, Any] = {"name": path, "text": text, "dialect": dialect, "header": dialect.names, "notes": notes}
-    fields["outline"] = _outline(head, text.encoding, dialect)
-    small = len(head) < records.PIECE_BYTES and settings.window is None and not settings.item_per_row
-    if small and _is_sound(last := _last_line(head, text.encoding), dialect):
-        # It has no footer, so it need not be read through now.
-        fields |= cut_into_items(len(head) // len(last) + 1, width, settings)
-        fields["rows"] = None
-        return Table(**fields)
-    fields["marks"], rows, footer = _scan(_reading_from(head, text), text.encoding, dialect)
-    fields |= cut_into_items(rows, width, settings)
-    if footer is not None:
-        fields["notes"] += (_left_out(path, *footer, "as a footer"),)
-    return replace(RowItems(**fields), count=rows, shape=(width, 1)) if settings.item_per_row else Table(**fields)
+def _table(path: str, opened: _Opened, dialect: Dialect, settings: ReadSettings) -> Table:
+    width = len(dialect.block.core)
+    notes = _notes_on_head(path, opened.text, dialect, settings)
+    is_one_item = settings.window is None and not settings.item_per_row
+    if opened.is_small and is_one_item and _is_intact(opened.last_line, dialect):
+        # It has no footer, so its rows need not be counted until it is read.
+        starts = [PieceStart(0, dialect.offset, dialect.first_line)]
+        estimate = len(opened.head) // len(opened.last_line) + 1
+        sizes = cut_into_items(estimate, width, settings)
+        sizes["rows"] = None
+    else:
+        starts, rows, footer = _scan(opened, dialect)
+        sizes = cut_into_items(rows, width, settings)
+        if footer is not None:
+            notes.append(_left_out(path, *footer, how="as a footer"))
+        if settings.item_per_row:
+            sizes |= {"count": rows, "shape": (width, 1)}
+    return (RowItems if settings.item_per_row else Table)(
+        name=path,
+        text=opened.text,
+        dialect=dialect,
+        header=dialect.names,
+        notes=tuple(notes),
+        outline=_outline(opened, dialect),
+        starts=tuple(starts),
+        **sizes,
+    )
 
 
-def _outline(head: bytes, encoding: str, dialect: Dialect) -> tuple[float, float] | None:
-    whole = head if len(head) < records.PIECE_BYTES else head[: head.rfind(b"\n") + 1]
-    lines = _line_at(whole, dialect.offset, encoding), _last_line(whole, encoding)
+def _outline(opened: _Opened, dialect: Dialect) -> tuple[float, float] | None:
+    """The least value and the mean step of the first column of readings, from the two ends of the head."""
+    column = dialect.block.core[0]
     try:
-        first, last = (
-            float(cells_of(line, dialect.separator)[dialect.block.core[0]].replace(",", ".")) for line in lines
-        )
+        ends = (cells_of(line, dialect.separator) for line in (opened.line_at(dialect.offset), opened.last_line))
+        first, last = (float(cells[column].replace(",", ".")) for cells in ends)
     except (ValueError, IndexError):
         return None
-    steps = whole.count(b"\n", dialect.offset, -1)
+    steps = opened.whole_lines.count(b"\n", dialect.offset, -1)
     return (min(first, last), abs(last - first) / steps) if steps and math.isfinite(first + last) else None
 
 
-def _last_line(data: bytes, encoding: str) -> str:
-    end = len(data) - (len(data[-8:]) - len(data[-8:].rstrip(b"\r\n")))
-    return data[data.rfind(b"\n", 0, end) + 1 : end].rpartition(b"\r")[2].decode(encoding, "replace")
-
-
-def _notes_on_head(path: str, text: Text, dialect: Dialect, hints: Hints) -> tuple[str, ...]:
-    notes = [] if dialect.left_out is None else [_left_out(path, *dialect.left_out, "as settings")]
-    garbled = [name for name in dialect.names if GARBLED.search(name)] if text.stored_encoding == "cp1252" else []
-    if garbled and hints.settings.encoding is None:
+def _notes_on_head(path: str, text: Text, dialect: Dialect, settings: ReadSettings) -> list[str]:
+    notes = [] if dialect.left_out is None else [_left_out(path, *dialect.left_out, how="as settings")]
+    was_guessed = text.stored_encoding == "cp1252" and settings.encoding is None
+    if was_guessed and (garbled := list(filter(GARBLED.search, dialect.names))):
         notes.append(
             f"the names {listed(garbled)} are not in UTF-8 or Windows-1252; give their --encoding, such as shift_jis"
         )
-    return tuple(notes)
+    return notes
 
 
-def _left_out(path: str, line: int, start: str, how: str) -> str:
-    return f'{path}: left out line {line} ("{start}...") {how}, though it has numbers'
+def _left_out(path: str, line: int, record: str, *, how: str) -> str:
+    return f'{path}: left out line {line} ("{record[:20]}...") {how}, though it has numbers'
 
 
-def _scan(read: Read, encoding: str, dialect: Dialect) -> tuple[tuple[Mark, ...], int, tuple[int, str] | None]:
+def _scan(opened: _Opened, dialect: Dialect) -> tuple[list[PieceStart], int, tuple[int, str] | None]:
     """Where each piece starts, the number of rows, and a line of the footer if one looks like readings.
 
-    The footer starts at the first record after the last sound row that is no row at all, or has no time.
+    The footer starts at the first record after the last intact row that is no row at all, or has no time.
     """
-    block, marks, seen = dialect.block, [], 0
-    rows, ended, doubtful = 0, False, None
-    for piece in pieces(read, encoding, dialect.separator, dialect.offset, dialect.first_line):
-        marks += [Mark(seen, piece.offset, piece.first_line)] * bool(piece.records)
-        sound = len(piece.records)
-        while sound:
-            cells = cells_of(piece.records[sound - 1], dialect.separator)
-            if block.is_sound(cells) and not dialect.lacks_time(cells):
-                break
-            sound -= 1
-        if sound:
-            rows, ended, doubtful = seen + sound, False, None
-        for record, line in zip(piece.records[sound:], piece.lines[sound:], strict=True):
+    starts = []
+    seen = rows = 0
+    in_footer = False
+    doubtful = None
+    for piece in opened.pieces(dialect):
+        if piece.records:
+            starts.append(PieceStart(seen, piece.offset, piece.first_line))
+        tail = len(piece.records)  # where the records after the last intact one begin
+        while tail and not dialect.is_intact(piece.records[tail - 1]):
+            tail -= 1
+        if tail:
+            rows = seen + tail
+            in_footer = False
+            doubtful = None
+        for record, line in zip(piece.records[tail:], piece.lines[tail:], strict=True):
             cells = cells_of(record, dialect.separator)
-            ended = ended or not block.is_row(cells) or dialect.lacks_time(cells)
-            rows += not ended
-            if ended and doubtful is None and block.has_readings(cells):
-                doubtful = line, record[:20]
+            in_footer = in_footer or not dialect.block.is_row(cells) or dialect.lacks_time(cells)
+            if not in_footer:
+                rows += 1
+            elif doubtful is None and dialect.block.has_readings(cells):
+                doubtful = line, record
         seen += len(piece.records)
-    return tuple(marks), rows, doubtful
+    return starts, rows, doubtful

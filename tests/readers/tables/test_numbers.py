@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from rfpca_cli.readers.tables.dialect import Choices, find_dialect
-from rfpca_cli.readers.tables.numbers import BadRowError, parse
+from rfpca_cli.readers.tables.dialect import find_dialect
+from rfpca_cli.readers.tables.table import BadRowError, parse
 
 
 def parsed(records, separator=",", columns=(0, 1, 2)):
     head = "\n".join(["a,b,c", *["1.5,2.5,3.5"] * 20]).replace(",", separator).encode()
-    dialect = find_dialect(lambda at, size: head[at : at + size], "utf-8", Choices())
+    dialect = find_dialect(lambda at, size: head[at : at + size], "utf-8")
     return parse(records, dialect, columns, (), ())
 
 
@@ -24,9 +24,10 @@ def test_every_number_is_rounded_as_python_rounds_it(separator, form):
 
 
 @pytest.mark.parametrize(
-    "records", [["1,2", "3,4,5,6"], ["1,2,3,4", "5,6"], ["1,2,3", "1,true,3"], ["1,2,3", "1,[2],3"]]
+    "records",
+    [["1,2", "3,4,5,6"], ["1,2,3,4", "5,6"], ["1,true,3"], ["1,[2],3"], ["1,2_0,3"], ["1,2,3#4"], ["1,$2,3"]],
 )
-def test_text_that_is_valid_json_is_not_misread(records):
+def test_an_uneven_row_or_a_word_is_not_misread(records):
     with pytest.raises(BadRowError):
         parsed([*["1,2,3"] * 3, *records])
 
@@ -36,5 +37,17 @@ def test_a_decimal_comma_does_not_fill_a_short_row():
         parsed(["1;2;3", "1;2,5"], ";")
 
 
-def test_null_is_a_gap():
-    assert np.isnan(parsed(["1,2,3", "1,null,3"])).tolist() == [[False] * 3, [False, True, False]]
+@pytest.mark.parametrize("gap", ["", "null", "NA", "--"])
+def test_gaps_keep_their_places(gap):
+    found = parsed(["1,2,3", f"{gap},{gap},3", f"1,{gap},{gap}"])
+    np.testing.assert_array_equal(found, [[1, 2, 3], [np.nan, np.nan, 3], [1, np.nan, np.nan]])
+
+
+def test_a_row_is_checked_beyond_the_columns_that_are_read():
+    with pytest.raises(BadRowError, match="4 cells"):
+        parsed(["1,2,3,", "1,2,5,3"], columns=(0, 1))
+
+
+def test_a_column_has_one_unit():
+    with pytest.raises(BadRowError, match=r"900 mV.* are in V"):
+        parsed(["1,1.1 V,3", "1,900 mV,3", "1,1.2 V,3"])
