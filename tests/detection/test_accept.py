@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.quality import accepted
 from rfpca_cli import RFPCA, RfpcaWarning, accept, screen
-from tests.data import cycles, scenes
+from tests.data import acceptance, cycles, scenes
 from tests.support import ROOT, pictures, public, refused, rfpca, write_folder, write_npy
 
 
@@ -107,7 +106,7 @@ def test_recordings_from_tables(tmp_path, change):
 
 
 def test_an_offset_on_a_real_rig_hides_no_faults(tmp_path):
-    figures = public(accepted.of_hydraulic, tmp_path, 1, 5)
+    figures = public(acceptance.of_hydraulic, tmp_path, 1, 5)
     assert figures["later"] <= 0.05
     assert figures["defects"] >= 0.9 * figures["defects as taken"]
 

@@ -6,44 +6,66 @@ import numpy as np
 import pytest
 from scipy.stats import ks_2samp
 
-from benchmarks.quality.in_process import prepare
 from rfpca_cli import RFPCA, RfpcaWarning
 from rfpca_cli.detection.calibration import Calibration, Statistic
+from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.training import pipeline
-from rfpca_cli.detection.training.selection import select_clean
 from tests.data import fault_free, scenes
 from tests.data.trials import NORMAL
 from tests.support import rfpca, write_npy
 
 
-def test_the_rate_holds():
-    """Pooled over 7,000 new items. With 400 references, one model's own rate can be off by half."""
+def scores_of_new_items(scene, references, seed, new, *, clean):
+    trial = fault_free.trial(scene, references, seed, new)
+    model = RFPCA(clean=clean, size=trial.size).fit(trial.reference)
+    return -model.score_samples(trial.batches[NORMAL])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clean", [True, False])
+def test_the_rate_holds_on_four_scenes_with_short_tails(clean):
+    """These are easy cases: synthetic scenes with Gaussian noise, and no rare normal items.
+
+    The limits are not those of every scene. Without --clean, the mean of the 47 in docs/benchmarks.md is 1.9%.
+    The rate is pooled over 7,000 new items, since with 400 references one model's own rate can be off by half.
+    """
     runs = [("the paper's 100×100 noise, as bytes", 400, 0, 500), ("more rows than items", 150, 0, 500)]
     runs += [(scene, 400, seed, 1000) for scene in ("unrelated sensors", "missing sensors") for seed in range(3)]
-    prepared = [prepare(fault_free.trial(*run)) for run in runs]
-    for clean in (True, False):
-        scores = [each.scores(clean=clean)[0][NORMAL] for each in prepared]
-        assert max(np.mean(each > 2) for each in scores) <= 0.03
-        assert np.mean(np.concatenate(scores) > 2) <= 0.015
-        assert np.mean(np.concatenate(scores) > 3) <= 0.0025
+    scores = [scores_of_new_items(*run, clean=clean) for run in runs]
+    assert max(np.mean(each > 2) for each in scores) <= 0.03
+    assert np.mean(np.concatenate(scores) > 2) <= 0.015
+    assert np.mean(np.concatenate(scores) > 3) <= 0.0025
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scene", "clean", "most"),
+    [
+        ("coarse sensors", True, 0.02),
+        ("coarse sensors", False, 0.03),
+        ("moving texture", True, 0.02),
+        ("moving texture", False, 0.07),
+    ],
+)
+def test_the_hard_scenes_are_no_worse_than_the_benchmarks_say(scene, clean, most):
+    """The stated 1% does not hold here. Each limit is the figure in docs/benchmarks.md, rounded up to a whole 1%."""
+    assert np.mean(scores_of_new_items(scene, 400, 0, 1500, clean=clean) > 2) <= most
 
 
 @pytest.mark.parametrize("scene", ["shake", "unrelated sensors", "matrix normal"])
 def test_each_statistic_is_distributed_alike_on_held_out_and_new_items(scene):
-    prepared, fits = prepare(fault_free.trial(scene, 200, 0, new=200)), []
-    with mock.patch.object(pipeline, "select_clean", lambda fitter: fits.append(select_clean(fitter)) or fits[0]):
-        detector = prepared.train(clean=True).detector
-    new = []
-    for block in prepared.batches[NORMAL]:
-        measured = detector.measure(block)
-        match = detector.in_sample.match(measured.measures.sketches)
-        new.append(
-            detector.ensemble.evidence(detector.comparison(measured.measures, measured.log_distances, match).departures)
-        )
-    for statistic, held_out, fresh in zip(
-        detector.ensemble.statistics, fits[0].fit.evidence.T, np.vstack(new).T, strict=True
-    ):
-        assert statistic.is_score or ks_2samp(held_out, fresh).statistic < 0.22  # chance alone reaches 0.16
+    trial = fault_free.trial(scene, 200, 0, new=200)
+    with mock.patch.object(pipeline, "DetectorFit", wraps=pipeline.DetectorFit) as trained:
+        model = RFPCA(clean=True, kinds="off").fit(trial.reference)
+    with mock.patch.object(Detector, "scores_of", autospec=True, side_effect=Detector.scores_of) as scored:
+        model.score_samples(trial.batches[NORMAL])
+    statistics = trained.call_args.args[0].ensemble.statistics
+    held_out = trained.call_args.kwargs["evidence"]
+    new = np.vstack([call.args[1] for call in scored.call_args_list])
+    assert len(new) == 200
+    for column, statistic in enumerate(statistics):
+        distance = ks_2samp(held_out[:, column], new[:, column], method="asymp").statistic
+        assert statistic.is_score or distance < 0.22  # chance alone reaches 0.16
 
 
 def test_a_tail_that_is_longer_than_an_exponential_is_corrected():

@@ -246,6 +246,7 @@ def test_kinds_whose_items_have_gaps():
     assert (model.predict(marked(product(0, 5, seed=1))) < 0).all()
 
 
+@pytest.mark.slow
 def test_good_fabric_passes_with_no_model():
     trial = public(trials.mixed, "fabric", 3, 0.03)
     assert np.mean([row.outlier for row in screen(trial.reference)[:75]]) <= 0.08

@@ -11,11 +11,11 @@ import pytest
 from PIL import Image
 from scipy.ndimage import rotate
 
-from benchmarks.quality import photos
 from rfpca_cli import RFPCA, RfpcaError, screen
 from rfpca_cli.detection.normalise.fitting import look_like_pictures
 from sample_data.make import key
-from tests.data import datasets, scenes, synthetic, trials
+from tests.data import changes, datasets, scenes, synthetic, trials
+from tests.data.defect_masks import is_on_the_defect
 from tests.harness import auroc
 from tests.support import SAMPLES, pictures, public, refused, rfpca, write_folder, write_npy
 
@@ -112,25 +112,25 @@ def test_the_papers_model_is_the_same_whatever_is_taken_out():
     assert np.array_equal(normalised.transform(items), as_taken.transform(items))
 
 
-@pytest.mark.parametrize("change", ["light ×0.92", "light ×0.98", "light ×1.05", "shifted by 2%"])
+@pytest.mark.parametrize("change", changes.SMALL_CHANGES)
 def test_a_small_change_of_light_or_camera_passes(camera_model, change):
-    changed = np.array([photos.CHANGES[change](frame) for frame in frames(60, 1)])
+    changed = np.array([changes.SMALL_CHANGES[change](frame) for frame in frames(60, 1)])
     assert np.mean(camera_model.predict(changed) < 0) <= 0.1
 
 
 @pytest.mark.parametrize("gain", [0.5, 0.8, 1.25])
 def test_light_beyond_the_tolerance_is_called_lighting(camera_model, gain):
-    assert {row.reason for row in rows_of(camera_model, photos.relit(gain, frames(20, 1)))} == {"lighting"}
+    assert {row.reason for row in rows_of(camera_model, changes.relit(gain, frames(20, 1)))} == {"lighting"}
 
 
 def test_the_tolerance_is_the_users():
-    dimmed = photos.relit(0.8, frames(30, 1))
+    dimmed = changes.relit(0.8, frames(30, 1))
     assert np.mean(RFPCA(light_tolerance=30).fit(frames(100, 0)).predict(dimmed) < 0) <= 0.1
-    assert (RFPCA(light_tolerance=0).fit(frames(100, 0)).predict(photos.relit(0.95, frames(30, 1))) < 0).all()
+    assert (RFPCA(light_tolerance=0).fit(frames(100, 0)).predict(changes.relit(0.95, frames(30, 1))) < 0).all()
 
 
 def test_a_part_far_from_its_usual_place_or_angle_is_called_position(camera_model):
-    assert {row.reason for row in rows_of(camera_model, np.array([photos.moved(0.15, f) for f in frames(9, 1)]))} == {
+    assert {row.reason for row in rows_of(camera_model, np.array([changes.moved(0.15, f) for f in frames(9, 1)]))} == {
         "position"
     }
     turned = rotate(frames(9, 1), 30, axes=(1, 2), reshape=False, mode="nearest")
@@ -215,4 +215,4 @@ def test_a_stack_is_normalised_as_its_files_are(tmp_path):
 def test_screws_at_any_angle_are_screened(tmp_path):
     rows = trials.screen(tmp_path, public(trials.labelled, "screw"), "--clean")
     assert auroc(*(np.array([row["score"] for row in batch]) for batch in rows.values())) >= 0.96
-    assert np.mean([photos.is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]) >= 0.75
+    assert np.mean([is_on_the_defect(row) for row in rows[trials.FAULTY] if row["outlier"]]) >= 0.75
