@@ -10,6 +10,7 @@ from rfpca_cli.detection.explain.heat import distance_heat
 from rfpca_cli.detection.explain.intervals import odd_interval
 from rfpca_cli.detection.results import ImageStatistics
 from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.matrix_t.fitting.start import MAD_TO_DEVIATION
 from rfpca_cli.matrix_t.items import LENGTHS, Block
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import Shape
@@ -40,7 +41,7 @@ def statistics_of_pictures(values: Floats, channels: int) -> ImageStatistics:
     tint = levels[:, 0] / levels[:, -1]
     logs = np.log(np.column_stack([levels.mean(axis=1), tint, _sharpness(grey), _grain(grey)]) + 1e-9)
     medians = np.median(logs, axis=0)
-    return ImageStatistics(medians, 1.4826 * np.median(np.abs(logs - medians), axis=0))
+    return ImageStatistics(medians, MAD_TO_DEVIATION * np.median(np.abs(logs - medians), axis=0))
 
 
 def statistics_of_mean(model: MatrixT, channels: int) -> ImageStatistics:
