@@ -9,7 +9,7 @@ from rfpca_cli.detection.results import Interval
 from rfpca_cli.detection.views.recordings import FROZEN, GLITCH
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.prepare.preparation import Preparation
-from rfpca_cli.prepare.timeline import frozen_runs, glitches, rows_covered
+from rfpca_cli.prepare.timeline import Timeline, frozen_runs, glitches
 from rfpca_cli.readers.recording import LONG_CELLS, Moment, Recording, Samples, in_seconds, is_long, samples_of
 from rfpca_cli.readers.source import Source
 
@@ -37,8 +37,8 @@ def locate(source: Source, index: int, interval: Interval | None, preparation: P
         item = samples_of(source, index - source.first)
         first = last = len(item) - 1
         if interval is not None:
-            timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
-            first, last = rows_covered(len(item), *timeline, interval.first, interval.last)
+            timeline = Timeline(preparation.input_shape[0], preparation.size[0], preparation.stretched)
+            first, last = timeline.rows_covered(len(item), interval.first, interval.last)
             first, last = _narrowed(item, interval, first, max(first, last))
         if isinstance(source, Recording):
             row, (start, end) = source.row_in_file(first, len(item)), source.moments(index, first, last)

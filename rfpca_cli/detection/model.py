@@ -1,4 +1,4 @@
-"""All that a model file holds: the detector, how items are prepared, and how the model was made."""
+"""A whole model: the paper's matrix-t of all the items, a submodel for each kind, and how they were made."""
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.detection.checks.reduced import ReducedDetectors
-from rfpca_cli.detection.checks.tiles import TileModel
+from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.detection.checks import Check, Context
 from rfpca_cli.detection.detector import Detector
-from rfpca_cli.detection.kinds.routing import Kind, Router
+from rfpca_cli.detection.kinds.routing import EXAMPLES, Kind, Router
 from rfpca_cli.detection.results import Scorer
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights
-from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.items import COPY, DETAILS, LENGTHS, Block
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.network.weights import NAME
-from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings
+from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings, shape_text
+from rfpca_cli.parallel.run import FitCache
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
 
@@ -51,16 +51,46 @@ class Acceptance:
 
 @dataclass(frozen=True)
 class Submodel:
-    """A detector, and how items are prepared for it. A model of several kinds has several."""
+    """All that judges the items of one kind, or of several that are alike."""
 
     detector: Scorer
     preparation: Preparation
-    tiles: TileModel | None = None
-    reduced: ReducedDetectors | None = None  # for recordings that lack a sensor
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def adaptable_detector(self) -> Detector:
+        """Its detector, which must not be of format 1. That format has no checks, and accepts no items."""
+        assert isinstance(self.detector, Detector)
+        return self.detector
 
     @property
     def takes_pictures(self) -> bool:
         return self.detector.normalisation is not None or not self.preparation.shaped_like_recordings
+
+    def validate(self) -> None:
+        """Raise an exception if its parts do not fit together. Scoring one item uses all of a detector's arrays."""
+        _check_sizes(self.detector.model, self.preparation)
+        self.detector.check(self._mean_item())
+        for check in self.checks:
+            check.validate(Context(0, self.adaptable_detector, self.preparation, FitCache()))
+
+    def _mean_item(self) -> Block:
+        preparation, copy_model = self.preparation, self.detector.copy_model
+        rows, sensors = preparation.size
+        extras: dict[str, Numbers] = {}
+        copy = preparation.copy
+        if (copy is None) != (copy_model is None):
+            raise ValueError("it must have both a detection copy and a model of it, or neither")
+        if copy is not None and copy_model is not None:
+            extras[COPY] = copy_model.mean.reshape(1, copy.size[0], copy.size[1] * preparation.channels)
+            if copy.transposed:
+                rows, sensors = sensors, rows
+        if preparation.sensors is not None and len(preparation.sensors.names) != sensors:
+            raise ValueError("it must name one sensor for each column")
+        if preparation.sensors is not None or preparation.spectra is not None:
+            extras[LENGTHS] = np.array(preparation.input_shape[:1])
+            extras[DETAILS] = np.zeros((1, 2, rows, sensors), np.float32)
+        return Block(np.zeros(1, int), self.detector.model.mean[None], extras=extras)
 
 
 @dataclass(frozen=True)
@@ -78,8 +108,13 @@ class Model:
 
     @property
     def kinds(self) -> tuple[Kind, ...]:
-        """Empty unless there are several."""
+        """Its kinds, if it has several."""
         return self.router.kinds if self.router is not None and len(self.router.kinds) > 1 else ()
+
+    @property
+    def preparations(self) -> list[Preparation]:
+        """Those of its submodels, or else its own."""
+        return [submodel.preparation for submodel in self.submodels] or [self.preparation]
 
     def detectors_of(self, kinds: Ints) -> Ints:
         """From places among the kinds to places among the submodels."""
@@ -101,8 +136,9 @@ class Model:
     @property
     def calibrated_on(self) -> int:
         """The fewest items that any of its scores rests on."""
-        of_tiles = [each.tiles.calibration.count for each in self.submodels if each.tiles is not None]
-        return min([*(submodel.detector.calibrated_on for submodel in self.submodels), *of_tiles])
+        counts = [submodel.detector.calibrated_on for submodel in self.submodels]
+        counts += [check.calibrated_on for each in self.submodels for check in each.checks if check.calibrated_on]
+        return min(counts)
 
     @cached_property
     def _whitener(self) -> Whitener:
@@ -112,10 +148,36 @@ class Model:
         whitened = map(self._whitener, block.chunks())
         return np.concatenate([expected_weights(each.distances, self.matrix_t.df, each.observed) for each in whitened])
 
+    def validate(self) -> None:
+        """Raise an exception if the parts of a loaded model do not fit together."""
+        _check_sizes(self.matrix_t, self.preparation)
+        if not 0 <= self.threshold < np.inf:
+            raise ValueError("its threshold must be 0 or more")
+        for submodel in self.submodels:
+            submodel.validate()
+        if self.router is not None:
+            self._validate_router(self.router)
+        if not self.kinds and (len(self.submodels) > 1 or self.submodels[0].detector.model is not self.matrix_t):
+            raise ValueError("the detector does not refer to mean, rowcov and colcov")
+        self.summary()
+
+    def _validate_router(self, router: Router) -> None:
+        if {kind.detector for kind in router.kinds} != set(range(len(self.submodels))):
+            raise ValueError("its kinds and its detectors do not match")
+        if any(len(kind.thumbnails) != EXAMPLES for kind in router.kinds):
+            raise ValueError(f"each kind must have {EXAMPLES} thumbnails")
+        if self.kinds:
+            mean = Block(np.zeros(1, int), self.matrix_t.mean[None])
+            self.weights_of(mean)
+            if router.thumbnailer.channels or self.preparation.copy is None:
+                router(mean)
+
     def summary(self) -> dict[str, Any]:
         """Plain values, as `info --json` prints them."""
-        preparation, settings, df = self.preparation, self.settings, self.matrix_t.df
-        sensors, usable = preparation.sensors, self.provenance.items - self.provenance.unusable
+        preparation, settings = self.preparation, self.settings
+        sensors = preparation.sensors
+        df = self.matrix_t.df
+        usable = self.provenance.items - self.provenance.unusable
         kinds = [{"name": kind.name, "items": kind.items, "example": kind.example} for kind in self.kinds]
         return {
             "format_version": self.format_version,
@@ -146,3 +208,20 @@ class Model:
             "accepted": list(map(asdict, self.accepted)),
             "sha256": self.sha256,
         }
+
+
+def _check_sizes(model: MatrixT, preparation: Preparation) -> None:
+    rows, cols = preparation.matrix_shape
+    if preparation.channels not in (1, 3) or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:
+        raise ValueError("its preparation has no valid shape")
+    for name, array, shape in (
+        ("mean", model.mean, (rows, cols)),
+        ("rowcov", model.rowcov, (rows, rows)),
+        ("colcov", model.colcov, (cols, cols)),
+        ("preparation/mask", preparation.mask, preparation.size),
+        ("preparation/unobserved", preparation.unobserved, preparation.size),
+    ):
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} must hold {shape_text(shape)} finite numbers")
+    if not model.df > 0:
+        raise ValueError("df must be above 0")

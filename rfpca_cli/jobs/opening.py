@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.opening import open_run
 from rfpca_cli.errors import RfpcaError, contradiction
 from rfpca_cli.inputs.catalog import Catalog, build_catalog
 from rfpca_cli.inputs.files import Found, find_files
@@ -13,9 +14,8 @@ from rfpca_cli.inputs.marked import marked_catalog, reading_for
 from rfpca_cli.inputs.marks import Mark, read_marks
 from rfpca_cli.inputs.recordings import differ
 from rfpca_cli.listener import Listener
-from rfpca_cli.network.weights import LoadedNetwork
 from rfpca_cli.options import PrepareSettings, ReadSettings, Resources, Sensors
-from rfpca_cli.parallel.run import Run
+from rfpca_cli.parallel.run import NetworkLoader, Run
 from rfpca_cli.readers.names import find_names, find_variables, numbers_as_names
 from rfpca_cli.readers.source import Hints
 
@@ -31,7 +31,7 @@ class Opener:
     pretrained: bool = False  # whether the runs will use the network
     scores: bool = True  # whether they will use a detector
     inherited: frozenset[str] = frozenset()  # the settings that come from --like, and need not apply to the inputs
-    _network: LoadedNetwork | None = None  # kept from run to run
+    _network: NetworkLoader | None = None  # kept from run to run
 
     def for_model(self, model: Model, name: str) -> "Opener":
         return replace(self, model=model, model_name=name, pretrained=model.settings.pretrained, _network=None)
@@ -81,7 +81,10 @@ class Opener:
 
     @contextmanager
     def run(self, catalog: Catalog) -> Iterator[Run]:
-        with Run(
+        if self.pretrained and self._network is None:
+            sha256 = None if self.model is None else self.model.network_sha256
+            self._network = NetworkLoader(self.resources.network, sha256, self.listener)
+        with open_run(
             catalog,
             self.reading,
             self.preparing,
@@ -89,11 +92,9 @@ class Opener:
             self.listener,
             model=self.model,
             model_name=self.model_name,
-            pretrained=self.pretrained,
-            network=self._network,
+            network=self._network if self.pretrained else None,
             scores=self.scores,
         ) as run:
-            self._network = run.loaded_network
             yield run
 
 

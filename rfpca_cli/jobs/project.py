@@ -16,8 +16,8 @@ from rfpca_cli.outputs.files import check_holds_no_input
 from rfpca_cli.outputs.projections import GROSS_WEIGHT, Overview, Projected, format_of, save_pictures, save_projections
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece
-from rfpca_cli.parallel.run import Run
-from rfpca_cli.prepare.loading import Loaded, Problem
+from rfpca_cli.parallel.run import Outcome, Run
+from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.preparation import Preparation
 
 # From a few items to some arrays, each with the items on its first axis.
@@ -33,13 +33,13 @@ def measure_items(
 
 def _measured(
     measure: Measure, shapes: Sequence[tuple[int, ...]], preparation: Preparation, loaded: Loaded
-) -> tuple[range, dict[int, Problem], tuple[range, list[Floats]]]:
+) -> Outcome[tuple[range, list[Floats]]]:
     block, problems = loaded.finish(preparation)
     arrays = [np.full((len(loaded.span), *shape), np.nan) for shape in shapes]
     for chunk in block.chunks():
         for array, values in zip(arrays, measure(chunk), strict=True):
             array[chunk.ids - loaded.span.start] = values
-    return loaded.span, problems, (loaded.span, arrays)
+    return Outcome(loaded.span, problems, (loaded.span, arrays))
 
 
 def channels_last(items: Floats, preparation: Preparation) -> Floats:

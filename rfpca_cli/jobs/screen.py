@@ -46,15 +46,12 @@ class Screening:
         self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
         self.counts = counts or Counts(model, rule)
         self._predict = PartScorer(
-            model,
-            run.stack.preparation,
-            rule,
-            places,
-            maps,
-            maps and not flagged_only,
-            recording,
-            for_report,
-            run.known.scores,
+            rule=rule,
+            places=places,
+            maps_of_flagged=maps,
+            maps_of_all=maps and not flagged_only,
+            recording=recording,
+            for_report=for_report,
         )
 
     def parts(self) -> Iterator[ScoredPart]:

@@ -50,7 +50,7 @@ class MapDrawer:
     def __init__(self, model: Submodel) -> None:
         self._pictures, self._shape = Pictures(model.detector.model, model.preparation), model.preparation.input_shape
         self.over_items = model.takes_pictures
-        self._most_pixels = MOST_PIXELS if model.tiles is None else math.inf
+        self._most_pixels = MOST_PIXELS if model.preparation.tile is None else math.inf
         self._colours = np.rint(heat_colours(np.linspace(0, 1, 256))).astype(np.float32)
 
     def shape_for(self, shape: Shape) -> Shape:

@@ -18,31 +18,30 @@ ALWAYS_ALLOWED = 256 << 20
 
 @dataclass(frozen=True)
 class Budget:
-    """In bytes."""
+    """The shares of the budget, in bytes."""
 
     shared: int  # all but the network's
     per_thread: int
     store: int
+    pretrained: bool  # whether the network has a share
 
     @classmethod
     def of(
-        cls, memory: int, catalog: Catalog, preparation: Preparation, *, holds: bool, trains: bool, pretrained: bool
+        cls, memory: int, catalog: Catalog, preparation: Preparation, *, fits: bool, scores: bool, pretrained: bool
     ) -> "Budget":
-        """`holds` says that the run keeps its items, and `trains` that it fits a detector.
-
-        A size that the budget cannot hold is refused.
-        """
+        """Share out `memory`, or refuse a size that it cannot hold. A run that `fits` keeps its items."""
+        trains = fits and scores
         needed = _checked(preparation, memory, "--size", trains=trains)
-        per_thread = (
-            THREAD_BYTES + 3 * max(map(raw_bytes, catalog.readable), default=0) + _model_bytes(preparation) // 4
-        )
+        largest_item = max(map(raw_bytes, catalog.readable), default=0)
+        per_thread = THREAD_BYTES + 3 * largest_item + _model_bytes(preparation) // 4
         if preparation.tile is not None:
             needed = max(needed, _checked(tile_preparation(preparation), memory, "--tile", trains=trains))
             per_thread += PIXEL_BYTES * math.prod(preparation.input_shape)
         spare = max(memory, ALWAYS_ALLOWED) - needed
         if pretrained:
-            memory, per_thread = max(memory - NETWORK_BYTES, MIN_MEMORY), per_thread + NETWORK_THREAD_BYTES
-        return cls(memory, per_thread, min(memory // (3 if holds else 8), spare))
+            memory = max(memory - NETWORK_BYTES, MIN_MEMORY)
+            per_thread += NETWORK_THREAD_BYTES
+        return cls(memory, per_thread, min(memory // (3 if fits else 8), spare), pretrained)
 
     def threads(self, wanted: int) -> int:
         return max(1, min(wanted, self.shared // 2 // self.per_thread))
@@ -54,7 +53,7 @@ class Budget:
 
 def _model_bytes(preparation: Preparation) -> int:
     """A fit holds some dozens of copies of each factor and of the mean."""
-    rows, cols = preparation.size[0], preparation.size[1] * (preparation.channels or 3)
+    rows, cols = preparation.matrix_shape
     return 8 * 40 * (rows**2 + cols**2 + rows * cols)
 
 
@@ -63,9 +62,9 @@ def _checked(preparation: Preparation, memory: int, option: str, *, trains: bool
     if trains and preparation.sensors is None:  # the folds' models and the normalised examples; measured up to 750x1000
         needed = needed * 4 // 3 + 500 * math.prod(preparation.size)
     if needed > max(memory, ALWAYS_ALLOWED):
-        tiles = " To find small defects in large pictures, use --tile 128." * (
-            trains and option == "--size" and preparation.picture
-        )
+        tiles = ""
+        if trains and option == "--size" and preparation.picture:
+            tiles = " To find small defects in large pictures, use --tile 128."
         raise RfpcaError(
             f"working at {shape_text(preparation.size)} needs more memory than the budget of {memory >> 20}M",
             f"Give --memory {math.ceil(needed / (1 << 20))}M or more, or fit at a smaller {option}.{tiles}",

@@ -1,4 +1,4 @@
-"""The stack of blocks: a catalog's parts on an engine, seen as the Items that the mathematics asks for."""
+"""A catalog's parts on an engine, seen as the Items that the mathematics asks for."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -52,7 +52,8 @@ class Stack:
 
     def select(self, ids: Ints, preparation: Preparation | None = None) -> "Stack":
         """The items with these ascending ids, gathered in this process; perhaps by the preparation of their kind."""
-        starts, own = [span.start for span in self.spans], replace(self, preparation=preparation or self.preparation)
+        own = replace(self, preparation=preparation or self.preparation)
+        starts = [span.start for span in self.spans]
         needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
         picked = partial(_picked, self.preparation, own.preparation, ids)
         return own.holding(self.engine.map(picked, [self.handles[at] for at in needed]), len(ids))
@@ -60,7 +61,8 @@ class Stack:
     def holding(self, blocks: Iterator[Block], expected: int) -> "Stack":
         """A stack in this process of these blocks, which have about `expected` items between them."""
         per_part = max(1, min(PART_CELLS // (self.shape[0] * self.shape[1]), expected // MIN_SAMPLE_PARTS))
-        handles, spans, count = [], [], 0
+        handles, spans = [], []
+        count = 0
         for loaded in self.local.in_order(self._joined, _regrouped(blocks, per_part)):
             handles.append(self.local.store.keep(loaded))
             spans.append(loaded.span)
@@ -75,7 +77,7 @@ class Stack:
         block = Block.joined(blocks)
         observed = (~np.isnan(block.values)).sum(axis=(1, 2)) if block.gaps else None
         span = range(block.ids[0], block.ids[-1] + 1) if len(block) else range(0)
-        return Loaded(span, block.ids, block.values, self.preparation.channels or 1, observed, {}, 0, block.extras)
+        return Loaded(span, block.ids, block.values, self.preparation.channels, observed, {}, 0, block.extras)
 
 
 def _with_warnings(function: Callable[[Loaded], Result], loaded: Loaded) -> tuple[Mapping[str, str], Result]:
@@ -99,7 +101,9 @@ def _regrouped(blocks: Iterator[Block], size: int) -> Iterator[list[Block]]:
         while start < len(block) or not (group or total):
             stop = min(start + size - held, len(block))
             group.append(block[start:stop])
-            held, total, start = held + stop - start, total + stop - start, stop
+            held += stop - start
+            total += stop - start
+            start = stop
             if held == size:
                 yield group
                 group, held = [], 0

@@ -1,1 +1,1 @@
-"""Bringing items to the working size, colour and scale, with their mask and time axis."""
+"""From items as their files store them to the matrices that are modelled. Start with `preparation.py`."""

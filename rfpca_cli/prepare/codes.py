@@ -27,8 +27,8 @@ class CodeFinder:
         self.warnings: dict[str, str] = {}  # by the code
         self._counts: dict[float, float] = defaultdict(float)
 
-    def look(self, items: Numbers, source: Source) -> None:
-        """`items` is (n, rows, sensors)."""
+    def search(self, items: Numbers, source: Source) -> None:
+        """Search (n, rows, sensors) for codes."""
         if not isinstance(source, Recording) or source.sensors is None or source.kind == "sound":
             return
         overlap = max((source.window or 0) / source.step, 1)  # the windows that one cell is in
@@ -58,7 +58,7 @@ class Watched:
     def __getitem__(self, rows: slice) -> Numbers:
         piece = self.samples[rows]
         if len(piece) > 1:
-            self.finder.look(piece[None], self.source)
+            self.finder.search(piece[None], self.source)
         return piece
 
 
@@ -67,12 +67,14 @@ def _extremes_apart(items: Numbers) -> Iterator[tuple[float, int, bool]]:
     ends = np.array([np.fmin.reduce(items, axis=(0, 1)), np.fmax.reduce(items, axis=(0, 1))], np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
         # Most sensors have a reading well inside their range, and then neither end lies apart.
-        margin, some = (ends[1] - ends[0]) / (APART + 1), items[0, :: items.shape[1] // PROBED + 1]
+        margin = (ends[1] - ends[0]) / (APART + 1)
+        some = items[0, :: items.shape[1] // PROBED + 1]
         spanned = ((some > ends[0] + margin) & (some < ends[1] - margin)).any(axis=0)
         large = np.flatnonzero((np.abs(ends) >= SMALLEST).any(axis=0) & ~spanned)
         if not len(large):
             return
-        lines, ends = items.reshape(-1, items.shape[2]).T[large].astype(np.float64), ends[:, large]
+        lines = items.reshape(-1, items.shape[2]).T[large].astype(np.float64)
+        ends = ends[:, large]
         for extreme, opposite, nearer in zip(ends, ends[::-1], (np.fmin, np.fmax), strict=True):
             nearest = nearer.reduce(np.where(lines == extreme[:, None], np.nan, lines), axis=1)
             spread = np.abs(opposite - nearest)  # NaN if there are no others

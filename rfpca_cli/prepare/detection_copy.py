@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Numbers
-from rfpca_cli.matrix_t.items import Extras
 from rfpca_cli.options import Shape
 from rfpca_cli.prepare.spectra import (
     CROSSINGS,
@@ -22,16 +21,13 @@ from rfpca_cli.prepare.spectra import (
     segment_for,
     without_tones,
 )
-from rfpca_cli.prepare.timeline import long_on_timeline, means_on_timeline, on_timeline
+from rfpca_cli.prepare.timeline import Timeline, long_on_timeline
 from rfpca_cli.readers.recording import LONG_CELLS, Samples
 
 CELLS = 128 * 128
 # The longest side of a picture's copy, and of a recording's. A fit's time grows with its cube.
 PICTURE_SIDE, CURVE_SIDE = 512, 256
 MOST_DISTORTION = 1.75  # a picture gets a copy if the working size changes its proportions by more
-
-Timeline = tuple[int, int, bool]  # its length, the working rows, and whether recordings are stretched to it
-Prepared = tuple[Floats, Extras, Floats | None]  # some recordings at the working size, their extras and their copies
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class DetectionCopy:
     tones: tuple[int, ...] = ()  # the flat indices of `locked_tones`, which are taken out of the curves
 
     def with_spectra(self, curves: Floats, pieces: Iterable[Numbers]) -> Floats:
-        """From (n, working rows, sensors), and the same items at full length in pieces of (n, samples, sensors)."""
+        """Make the copies from (n, working rows, sensors), and the same items in pieces of (n, samples, sensors)."""
         chosen = (piece.mT[:, list(self.spectral)] for piece in pieces)
         if self.tones:
             tones = np.zeros((curves.shape[1] // 2 + 1, curves.shape[2]), bool)
@@ -55,62 +51,32 @@ class DetectionCopy:
         return np.concatenate([curves, spectra], axis=2)
 
     def frequency(self, place: float, rate: float | None) -> float:
-        """So many bands up, in Hz, or in cycles per sample where the rate is not known."""
+        """The frequency that lies `place` bands up: in Hz, or in cycles per sample where the rate is not known."""
         edges = np.array(self.edges or range(self.size[0] + 1))
-        return float(f"{np.interp(place, np.arange(len(edges)), edges) / edges[-1] * (rate or 1) / 2:.4g}")
-
-
-def prepare_recordings(stored: Numbers, timeline: Timeline, copy: DetectionCopy | None) -> Prepared:
-    """Of (n, samples, sensors)."""
-    curves, extras = on_timeline(stored, *timeline)
-    if copy is None:
-        return curves, extras, None
-    if copy.spectral:
-        return curves, extras, copy.with_spectra(curves, [stored])
-    return curves, extras, means_on_timeline(stored, timeline[0], copy.size[0], timeline[2])
-
-
-def prepare_long_recording(item: Samples, timeline: Timeline, copy: DetectionCopy | None) -> Prepared:
-    """Of one item that is read a piece at a time."""
-    curves, extras = long_on_timeline(item, *timeline)
-    if copy is None:
-        return curves, extras, None
-    if not copy.spectral:
-        return curves, extras, long_on_timeline(item, timeline[0], copy.size[0], timeline[2])[0]
-    step = max(LONG_CELLS // curves.shape[2] // copy.segment, 1) * copy.segment
-    starts = range(0, max(len(item) - copy.segment + 1, 1), step)
-    pieces = (item[start : start + step + copy.segment // 2][None] for start in starts)
-    return curves, extras, copy.with_spectra(curves, pieces)
-
-
-def spectra_of_stack(stored: Numbers, copy: DetectionCopy) -> tuple[Floats, Extras]:
-    """The copies of an array's items, and the extras of recordings, by which clicks and stuck values are found."""
-    stored = stored.mT if copy.transposed else stored
-    curves, extras = on_timeline(stored, stored.shape[1], copy.size[0], stretched=False)
-    return copy.with_spectra(curves, [stored]), extras
+        share_of_nyquist = np.interp(place, np.arange(len(edges)), edges) / edges[-1]
+        return float(f"{share_of_nyquist * (rate or 1) / 2:.4g}")
 
 
 def finer_copy(input_shape: Shape, size: Shape, *, recording: bool) -> DetectionCopy | None:
-    """In the item's own proportions. A recording's sensors stay as they are, so only its time gets finer."""
+    """A copy in the item's own proportions, if it needs one. In a recording, only the time gets finer."""
     short, long = sorted(input_shape)
     if recording:
-        short, long = min(size), min(long, CURVE_SIDE, CELLS // min(size))
+        short = min(size)
+        long = min(long, CURVE_SIDE, CELLS // short)
     elif long / short > MOST_DISTORTION * max(size) / min(size):
         long = min(long, PICTURE_SIDE, round(math.sqrt(CELLS * long / short)))
         short = min(short, CELLS // long)
     else:
         return None
-    return (
-        DetectionCopy((long, short) if input_shape[0] >= input_shape[1] else (short, long))
-        if long > max(size)
-        else None
-    )
+    if long <= max(size):
+        return None
+    return DetectionCopy((long, short) if input_shape[0] >= input_shape[1] else (short, long))
 
 
 def spectral_copy(
     examples: Sequence[Samples], size: Shape, *, always: bool, transposed: bool, windows: bool
 ) -> DetectionCopy | None:
-    """`size` is the working rows by the sensors. None if no sensor needs a spectrum."""
+    """A copy with spectra, or None if no sensor needs one. `size` is the working rows by the sensors."""
     starts = [centred(example[: LONG_CELLS // size[1]], 0).astype(np.float64) for example in examples]
     length = int(np.median([len(example) for example in examples]))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -121,12 +87,18 @@ def spectral_copy(
     if not len(spectral):
         return None
     scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1)[spectral]
-    shape, segment = (size[0], size[1] + len(spectral)), segment_for(length)
+    segment = segment_for(length)
     copy = DetectionCopy(
-        shape, tuple(spectral.tolist()), tuple(scales.tolist()), segment, transposed, band_edges(segment, size[0])
+        size=(size[0], size[1] + len(spectral)),
+        spectral=tuple(spectral.tolist()),
+        scales=tuple(scales.tolist()),
+        segment=segment,
+        transposed=transposed,
+        edges=band_edges(segment, size[0]),
     )
     if size[0] < CROSSINGS:
         return copy
-    curves = np.concatenate([long_on_timeline(example, length, size[0], False)[0] for example in examples])
+    timeline = Timeline(length, size[0], stretched=False)
+    curves = np.concatenate([long_on_timeline(example, timeline)[0] for example in examples])
     tones = locked_tones(curves, windows=windows) & swings.steady & np.isin(np.arange(size[1]), spectral)
     return replace(copy, tones=tuple(np.flatnonzero(tones).tolist()))

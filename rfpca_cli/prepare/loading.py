@@ -17,13 +17,8 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import COPY, Block, Extras, extras_of, joined_extras
 from rfpca_cli.options import Shape
 from rfpca_cli.prepare.codes import CodeFinder, Watched
-from rfpca_cli.prepare.detection_copy import (
-    Prepared,
-    prepare_long_recording,
-    prepare_recordings,
-    spectra_of_stack,
-)
-from rfpca_cli.prepare.preparation import Preparation, prepare
+from rfpca_cli.prepare.preparation import Preparation, Prepared
+from rfpca_cli.prepare.recordings import RecordingPreparation
 from rfpca_cli.prepare.tiles import Tiles
 from rfpca_cli.readers.recording import LONG_CELLS, is_long, samples_of
 from rfpca_cli.readers.source import Source
@@ -53,12 +48,12 @@ INCOMPLETE = Problem("incomplete", f"under {MIN_OBSERVED:.0%} of its cells are o
 
 @dataclass(frozen=True)
 class Loaded:
-    """The items numbered `span`. Each is either in `ids` or in `problems`."""
+    """A part after loading. Each item of `span` is either in `ids` or in `problems`."""
 
     span: range
     ids: Ints
     values: Numbers  # (n, rows, cols × channels)
-    channels: int
+    channels: int  # 1 if none of its items has colour, whatever the preparation's
     observed: Ints | None  # cells of each item, or None if there are no gaps
     problems: dict[int, Problem]
     colour_dropped: int
@@ -69,21 +64,24 @@ class Loaded:
 
     def where(self, keep: Bools) -> "Loaded":
         observed = None if self.observed is None else self.observed[keep]
-        return replace(
-            self, ids=self.ids[keep], values=self.values[keep], observed=observed, extras=extras_of(self.extras, keep)
-        )
+        extras = extras_of(self.extras, keep)
+        return replace(self, ids=self.ids[keep], values=self.values[keep], observed=observed, extras=extras)
 
     def finish(self, preparation: Preparation) -> tuple[Block, dict[int, Problem]]:
-        """The last steps, which depend on what the other parts turned out to hold."""
-        part, problems = self, self.problems
+        """The usable items, and the others' problems. These last steps depend on what all the parts hold."""
+        usable = self
+        problems = self.problems
         if self.observed is not None:
-            enough = self.observed >= max(MIN_OBSERVED * np.count_nonzero(~preparation.ignored) * self.channels, 1)
+            cells = np.count_nonzero(~preparation.ignored) * self.channels
+            enough = self.observed >= max(MIN_OBSERVED * cells, 1)
             if not enough.all():
-                part, problems = self.where(enough), problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
-        values, extras = part.values, part.extras
-        if self.channels < (preparation.channels or 1):
-            values, extras = np.tile(values, 3), {name: np.tile(copies, 3) for name, copies in extras.items()}
-        return Block(part.ids, values, self.observed is not None, preparation.hidden, extras), problems
+                usable = self.where(enough)
+                problems = problems | dict.fromkeys(self.ids[~enough].tolist(), INCOMPLETE)
+        values, extras = usable.values, usable.extras
+        if self.channels < preparation.channels:
+            values = np.tile(values, preparation.channels)
+            extras = {name: np.tile(copies, preparation.channels) for name, copies in extras.items()}
+        return Block(usable.ids, values, self.observed is not None, preparation.hidden, extras), problems
 
     def finish_as(self, common: Preparation, own: Preparation) -> tuple[Block, dict[int, Problem]]:
         """As `finish`, for items that were loaded by `common` and whose kind has its `own` preparation."""
@@ -101,18 +99,19 @@ class Loaded:
         unmasked = np.zeros(size, bool)
         preparation = replace(self.part.preparation, size=size, mask=unmasked, unobserved=unmasked, copy=None)
         again = replace(self.part.only(item, preparation), complete=True)()
-        return again.problems.get(item) or again.values[0]
+        return again.problems.get(item) or again.finish(preparation)[0].values[0]
 
     def tiles(self, preparation: Preparation) -> Tiles | Problem:
-        """Of a part that has one item."""
+        """The tiles of a part that has one item."""
         assert self.part is not None
-        (source, start, stop), stored = self.part.runs[0], self.stored
+        run = self.part.runs[0]
+        stored = self.stored
         if stored is None:
-            read = next(_read(source, start, stop, replace(preparation, size=source.shape, copy=None)))
+            read = next(_read(run, run.source.shape))
             if isinstance(read, Problem):
                 return read
             stored = read[0]
-        return Tiles(stored, source, preparation)
+        return Tiles(stored, run.source, preparation)
 
 
 class Slice(NamedTuple):
@@ -125,7 +124,7 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """Calling it loads it. It is small, and can be sent to a worker."""
+    """The description of some consecutive items. Calling it loads them. It is small, and can be sent to a worker."""
 
     span: range
     runs: tuple[Slice, ...]
@@ -150,83 +149,87 @@ class Part:
         )
 
     def only(self, item: int, preparation: Preparation) -> "Part":
-        first, (source, start, _) = [numbered for numbered in self._numbered_runs() if numbered[0] <= item][-1]
-        return Part(
-            range(item, item + 1), (Slice(source, start + item - first, start + item - first + 1),), preparation
-        )
+        """A part of one of its items."""
+        first, run = [numbered for numbered in self._numbered_runs() if numbered[0] <= item][-1]
+        start = run.start + item - first
+        return Part(range(item, item + 1), (Slice(run.source, start, start + 1),), preparation)
 
     @np.errstate(invalid="ignore")  # for signalling NaNs, which `_with_gaps_counted` makes quiet
     def __call__(self) -> Loaded:
         preparation = self.preparation
-        problems: dict[int, Problem] = {}
-        pieces: list[Numbers] = []
-        coloured, extras, codes = 0, [], CodeFinder()
-        copies: list[Numbers] = []
-        kept = None
-        if preparation.sensors is None:
-            for stored, source in _batched(self._stored(self._numbered_runs(), problems)):
-                planes, count = prepare(stored, source, preparation)
-                pieces.append(planes)
-                kept = stored[0] if self.keeps_stored and stored.shape[1:3] == source.shape else None
-                coloured += count
-                if (spectra := preparation.spectra) is not None:
-                    copy, its_extras = spectra_of_stack(stored[..., 0], spectra)
-                    copies.append(copy[:, None])
-                    extras.append(its_extras)
-                elif preparation.copy is not None:
-                    finer = replace(preparation, size=preparation.copy.size, channels=planes.shape[1])
-                    copies.append(prepare(stored, source, finer)[0])
-        else:
-            for values, its_extras, its_copy in self._recordings(problems, codes):
-                pieces.append(values[:, None])
-                extras.append(its_extras)
-                copies += [] if its_copy is None else [its_copy[:, None]]
-
-        channels = preparation.channels or (3 if coloured else 1)
-        values, joined = _matrices(pieces, preparation.ignored, channels), joined_extras(extras)
+        reader = _PartReader(preparation, keeps_stored=self.keeps_stored)
+        pieces = list(reader.prepared(self._numbered_runs()))
+        coloured = sum(piece.coloured for piece in pieces)
+        channels = preparation.channels if coloured else 1
+        extras = joined_extras([piece.extras for piece in pieces])
         if preparation.copy is not None:
-            joined = {**joined, COPY: _matrices(copies, preparation.ignored_in_copy, channels)}
+            copies = [piece.copies for piece in pieces if piece.copies is not None]
+            extras = {**extras, COPY: _matrices(copies, preparation.ignored_in_copy, channels)}
         ids = np.arange(self.span.start, self.span.stop)
-        ids = np.setdiff1d(ids, list(problems)) if problems else ids
-        dropped = coloured if channels == 1 and not preparation.gray else 0
-        loaded = Loaded(self.span, ids, values, channels, None, problems, dropped, joined, self, codes.warnings, kept)
+        loaded = Loaded(
+            span=self.span,
+            ids=np.setdiff1d(ids, list(reader.problems)) if reader.problems else ids,
+            values=_matrices([piece.planes for piece in pieces], preparation.ignored, channels),
+            channels=channels,
+            observed=None,
+            problems=reader.problems,
+            colour_dropped=coloured if channels == 1 and not preparation.gray else 0,
+            extras=extras,
+            part=self,
+            warnings=reader.codes.warnings,
+            stored=reader.stored,
+        )
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def _recordings(self, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[Prepared]:
-        """A long item is prepared from an Excerpt, and the others from arrays of several items."""
-        preparation = self.preparation
-        timeline = preparation.input_shape[0], preparation.size[0], preparation.stretched
-        for long, runs in groupby(self._numbered_runs(), lambda numbered: is_long(numbered[1].source)):
-            if not long:
-                for stored, _ in _batched(_naming_codes(self._stored(runs, problems), codes)):
-                    yield prepare_recordings(stored[..., 0], timeline, preparation.copy)
-                continue
-            for at, (source, start, stop) in runs:
-                for item, index in enumerate(range(start, stop), at):
-                    try:
-                        yield prepare_long_recording(
-                            Watched(samples_of(source, index), source, codes), timeline, preparation.copy
-                        )
-                    except Exception as error:  # decoders report a damaged file with every kind of exception
-                        problems[item] = _problem(error)
-
     def _numbered_runs(self) -> Iterator[tuple[int, Slice]]:
-        """Each with the number of its first item."""
-        return zip(
-            accumulate((run.stop - run.start for run in self.runs), initial=self.span.start), self.runs, strict=False
-        )
+        """Each run, with the id of its first item."""
+        firsts = accumulate((run.stop - run.start for run in self.runs), initial=self.span.start)
+        return zip(firsts, self.runs, strict=False)
 
-    def _stored(
-        self, runs: Iterable[tuple[int, Slice]], problems: dict[int, Problem]
-    ) -> Iterator[tuple[Numbers, Source]]:
+
+class _PartReader:
+    """Reads and prepares the runs of one part, and collects what it meets on the way."""
+
+    def __init__(self, preparation: Preparation, *, keeps_stored: bool) -> None:
+        self._preparation = preparation
+        self._keeps_stored = keeps_stored
+        self.problems: dict[int, Problem] = {}
+        self.codes = CodeFinder()
+        self.stored: Numbers | None = None
+
+    def prepared(self, numbered_runs: Iterable[tuple[int, Slice]]) -> Iterator[Prepared]:
+        for long, runs in groupby(numbered_runs, lambda numbered: is_long(numbered[1].source)):
+            if long:
+                yield from self._prepared_in_pieces(runs)
+                continue
+            for stored, source in _batched(self._read(runs)):
+                if self._keeps_stored and stored.shape[1:3] == source.shape:
+                    self.stored = stored[0]
+                yield self._preparation.prepare(stored, source)
+
+    def _prepared_in_pieces(self, runs: Iterable[tuple[int, Slice]]) -> Iterator[Prepared]:
+        assert isinstance(self._preparation, RecordingPreparation)
+        for first, (source, start, stop) in runs:
+            for item, index in enumerate(range(start, stop), first):
+                try:
+                    yield self._preparation.prepare_long(Watched(samples_of(source, index), source, self.codes))
+                except Exception as error:  # decoders report a damaged file with every kind of exception
+                    self.problems[item] = _problem(error)
+
+    def _read(self, runs: Iterable[tuple[int, Slice]]) -> Iterator[tuple[Numbers, Source]]:
         """Runs of items as stored. Those that cannot be read go into `problems`."""
-        for at, (source, start, stop) in runs:
-            for outcome in _read(source, start, stop, self.preparation):
+        size = self._preparation.size
+        finer = (self._preparation.copy or self._preparation).size
+        target = max(size[0], finer[0]), max(size[1], finer[1])
+        for item, run in runs:
+            for outcome in _read(run, target):
                 if isinstance(outcome, Problem):
-                    problems[at] = outcome
+                    self.problems[item] = outcome
+                    item += 1
                 else:
-                    yield outcome, source
-                at += 1 if isinstance(outcome, Problem) else len(outcome)
+                    self.codes.search(outcome[..., 0], run.source)
+                    item += len(outcome)
+                    yield outcome, run.source
 
 
 def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
@@ -236,12 +239,6 @@ def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
     joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
     values = np.ascontiguousarray(joined).reshape(len(joined), rows, channels * cols)
     return np.where(np.tile(ignored, channels), np.float32(np.nan), values) if ignored.any() else values
-
-
-def _naming_codes(runs: Iterator[tuple[Numbers, Source]], codes: CodeFinder) -> Iterator[tuple[Numbers, Source]]:
-    for stored, source in runs:
-        codes.look(stored[..., 0], source)
-        yield stored, source
 
 
 def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, Source]]:
@@ -256,14 +253,7 @@ def cut_into_parts(
     catalog: Catalog, preparation: Preparation, most_bytes: int, wanted: int | None = None
 ) -> list[Part]:
     """Parts of a handy size, or of `wanted` items, that end on their files' chunks where `most_bytes` allows."""
-    cells = math.prod(preparation.size) + (0 if preparation.copy is None else math.prod(preparation.copy.size))
-    cells *= preparation.channels or 3
-    most = max(1, most_bytes // (8 * cells))
-    part_cells = min(max(catalog.count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
-    most_items = PART_ITEMS
-    if preparation.sensors is not None:  # a few windows of sound are as much work as many short recordings
-        most_items = min(most_items, PART_SAMPLES // math.prod(preparation.input_shape))
-    usual = max(min(part_cells // cells, most_items) if wanted is None else min(wanted, most), 1)
+    usual = _items_in_a_part(catalog.count, preparation, most_bytes, wanted)
     parts: list[Part] = []
     runs: list[Slice] = []
     first = count = 0
@@ -274,12 +264,27 @@ def cut_into_parts(
         while start < span.stop:
             stop = min(start - start % grain + max((usual - count) // grain, 1) * grain, span.stop)
             runs.append(Slice(source, start, stop))
-            count, start = count + stop - start, stop
+            count += stop - start
+            start = stop
             full = count + grain > usual or len(runs) >= (wanted or PART_FILES)
             if full or (number == len(catalog.sources) and start == span.stop):
                 parts.append(Part(range(first, first + count), tuple(runs), preparation))
                 first, count, runs = first + count, 0, []
     return parts
+
+
+def _items_in_a_part(count: int, preparation: Preparation, most_bytes: int, wanted: int | None) -> int:
+    cells = math.prod(preparation.size)
+    if preparation.copy is not None:
+        cells += math.prod(preparation.copy.size)
+    cells *= preparation.channels
+    if wanted is not None:
+        return max(min(wanted, most_bytes // (8 * cells)), 1)
+    part_cells = min(max(count * cells // ENOUGH_PARTS, PART_CELLS), LARGE_PART_CELLS)
+    items = min(part_cells // cells, PART_ITEMS)
+    if preparation.sensors is not None:  # a few windows of sound are as much work as many short recordings
+        items = min(items, PART_SAMPLES // math.prod(preparation.input_shape))
+    return max(items, 1)
 
 
 def raw_bytes(source: Source) -> int:
@@ -289,7 +294,7 @@ def raw_bytes(source: Source) -> int:
 
 @contextmanager
 def reading_again(source: Source) -> Iterator[None]:
-    """For items that have been read once, so that a failure means that the file has changed."""
+    """Report a failure as a changed file, because these items have been read once before."""
     try:
         yield
     except Exception as error:  # decoders report a damaged file with every kind of exception
@@ -298,18 +303,16 @@ def reading_again(source: Source) -> Iterator[None]:
 
 
 def read_again(source: Source, index: int, target: Shape) -> Numbers | None:
-    """For showing an item: (rows, cols, channels), as stored or at `target`. None if its file has changed."""
+    """An item to be shown: (rows, cols, channels), as stored or at `target`. None if its file has changed."""
     with suppress(RfpcaError), reading_again(source):
-        stored: Numbers = source.read_channels(index - source.first, index - source.first + 1, target)[0]
-        return stored
+        return source.read_channels(index - source.first, index - source.first + 1, target)[0]
     return None
 
 
-def _read(source: Source, start: int, stop: int, preparation: Preparation) -> Iterator[Numbers | Problem]:
+def _read(run: Slice, target: Shape) -> Iterator[Numbers | Problem]:
     """Runs of items as stored. Where a run fails, its items are tried one by one."""
+    source, start, stop = run
     step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
-    size, finer = preparation.size, (preparation.copy or preparation).size
-    target = max(size[0], finer[0]), max(size[1], finer[1])
     for low in range(start, stop, step):
         high = min(low + step, stop)
         try:
@@ -320,13 +323,13 @@ def _read(source: Source, start: int, stop: int, preparation: Preparation) -> It
                 yield problem
             else:
                 for item in range(low, high):
-                    yield from _read(source, item, item + 1, preparation)
+                    yield from _read(Slice(source, item, item + 1), target)
         else:
             yield stored
 
 
 def _problem(error: Exception) -> Problem:
-    """Raises the error again if it is no fault of the file's."""
+    """An error as an item's problem. It is raised again if it is no fault of the file's."""
     if isinstance(error, UnreadableError):
         return Problem("unreadable", error.cause, error.remedy)
     ours = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -336,6 +339,7 @@ def _problem(error: Exception) -> Problem:
 
 
 def _with_gaps_counted(loaded: Loaded) -> Loaded:
+    """The part with each item's observed cells counted, and with items that hold infinities set aside."""
     values = loaded.values
     if values.dtype.kind != "f" or not len(values):
         return loaded

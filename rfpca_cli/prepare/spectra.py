@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Numbers
-from rfpca_cli.matrix_t.items import CACHE_CELLS
+from rfpca_cli.matrix_t.items import CACHE_CELLS, slices
 from rfpca_cli.readers.resampling import resize
 
 SEGMENTS = range(8, 16385)  # a segment's length
@@ -26,19 +26,21 @@ LOCKED_PHASES, RAYLEIGH = 4, 10.0
 
 
 def segment_for(length: int) -> int:
-    """Up to a quarter of the item. Long ones take an eighth, since their narrowest bands need more to average."""
+    """Welch's segment: up to a quarter of the item. Long ones take an eighth, as narrow bands need more averages."""
     most = max(min(length // 4, LONG_SEGMENT), length // 8, SEGMENTS[0])
     return min(1 << most.bit_length() - 1, SEGMENTS[-1])
 
 
 def band_edges(segment: int, bands: int) -> tuple[int, ...]:
-    """In bins, where each band starts and the last one ends. Empty if the bands are to be even."""
-    bins, edges = segment // 2, [0]
+    """The bin at which each band starts, and the last one ends. It is empty if the bands are to be even."""
+    bins = segment // 2
+    edges = [0]
     if bins < FINE_BINS * bands:
         return ()
     for left in range(bands, 0, -1):
         even = round((bins - edges[-1]) / left)
-        edges.append(bins if left == 1 else edges[-1] + min(max(round(RELATIVE_WIDTH * edges[-1]), 1), even))
+        proportional = max(round(RELATIVE_WIDTH * edges[-1]), 1)
+        edges.append(bins if left == 1 else edges[-1] + min(proportional, even))
     return tuple(edges)
 
 
@@ -56,12 +58,13 @@ class Swings:
         self.steady = (self._crossings > CROSSINGS) & (quarters.max(axis=0) < STEADY_WITHIN * quarters.min(axis=0))
 
     def need_spectra(self, rows: int, *, windows: bool) -> Bools:
-        """Windows start anywhere, so any phase that they share is an accident of their length."""
-        units, pairs = self._units, max(len(self._units) * (len(self._units) - 1), 1)
+        """Which sensors need a spectrum. Windows start anywhere, so any phase that they share is an accident."""
+        units = self._units
+        pairs = max(len(units) * (len(units) - 1), 1)
         correlation = (np.square(units.sum(axis=0)).sum(axis=1) - np.square(units).sum(axis=(0, 2))) / pairs
         unfixed = (correlation < MOST_CORRELATION) | (self.steady & windows)
-        needed: Bools = (self._crossings > CROSSINGS) & (unfixed | (self._crossings > FAST_CROSSINGS * rows))
-        return needed
+        too_fast = self._crossings > FAST_CROSSINGS * rows
+        return (self._crossings > CROSSINGS) & (unfixed | too_fast)
 
 
 def locked_tones(curves: Floats, *, windows: bool) -> Bools:
@@ -84,7 +87,7 @@ def without_tones(curves: Floats, tones: Bools) -> Floats:
 
 
 def centred(samples: Numbers, axis: int) -> Floats:
-    """With the mean along the axis taken off, and 0 where there is no reading."""
+    """The samples less their mean along the axis, with 0 where there is no reading."""
     values = samples.astype(np.result_type(samples.dtype, np.float32).newbyteorder("="), order="C")
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(mean := values.mean(axis=axis, keepdims=True)).all():
@@ -110,8 +113,7 @@ def log_spectra(
         by_band = np.add.reduceat(between_bins, edges[:-1], axis=2) / np.diff(edges)
     else:
         by_band = resize(between_bins, (len(scales), bands))
-    decibels: Floats = 10 * np.log10(by_band.mT + FLOOR) + 20 * np.log10(scales)
-    return decibels
+    return 10 * np.log10(by_band.mT + FLOOR) + 20 * np.log10(scales)
 
 
 def _power(piece: Numbers, scales: Floats, segment: int) -> Floats:
@@ -119,14 +121,14 @@ def _power(piece: Numbers, scales: Floats, segment: int) -> Floats:
     from scipy.fft import rfft  # it is several times as fast as NumPy's, and slow to import
 
     count, sensors, length = piece.shape
-    window, found = _hann(min(segment, length)), np.empty((2, count, sensors, segment // 2 + 1))
-    step = max(CACHE_CELLS // (sensors * length), 1)
+    window = _hann(min(segment, length))
+    found = np.empty((2, count, sensors, segment // 2 + 1))
 
     def segments(lines: Numbers) -> Numbers:
         return np.lib.stride_tricks.sliding_window_view(lines, len(window), axis=2)[:, :, :: max(len(window) // 2, 1)]
 
     with np.errstate(over="ignore", invalid="ignore"):
-        for some in (slice(at, at + step) for at in range(0, count, step)):
+        for some in slices(count, CACHE_CELLS // (sensors * length)):
             lines = centred(piece[some], 2)
             lines /= scales[:, None].astype(lines.dtype)
             windowed = segments(lines.astype(np.float32, copy=False)) * window

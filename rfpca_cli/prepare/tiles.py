@@ -1,14 +1,18 @@
 """Cutting a picture into overlapping tiles at its own resolution."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Numbers
+from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.prepare.preparation import Preparation, depth_ratio, prepare
+from rfpca_cli.options import shape_text
+from rfpca_cli.prepare.pictures import PicturePreparation
+from rfpca_cli.prepare.preparation import Preparation, depth_ratio
 from rfpca_cli.readers.resampling import resize
 from rfpca_cli.readers.source import Source
 
@@ -17,40 +21,60 @@ BLOCK_PIXELS = 1 << 20  # comparing many tiles at once is much faster
 LEAST_SHOWN = 1 / 8  # of a tile's pixels
 
 
+def check_tile(tile: int, preparation: Preparation, whose: str) -> None:
+    shape = preparation.input_shape
+    if preparation.shaped_like_recordings:
+        raise RfpcaError(
+            f"--tile is for pictures, and {whose} holds recordings",
+            "Leave the option out. To cut a long recording into pieces, give --window N.",
+        )
+    if tile > min(shape):
+        raise RfpcaError(
+            f"a tile of {tile}x{tile} is larger than the pictures of {whose}, which are {shape_text(shape)}",
+            f"Give a --tile of at most {min(shape)}, or leave it out.",
+        )
+
+
 def tile_corners(preparation: Preparation) -> list[tuple[int, int]]:
-    """Evenly spaced, so that the last tile ends where the picture does."""
+    """The top left corners of the tiles. They are evenly spaced, so that the last tile ends where the picture does."""
     side = preparation.tile or 0
     step = side - int(OVERLAP * side)
-    down, across = (
-        np.linspace(0, length - side, -(-(length - side) // step) + 1).round().astype(int).tolist()
-        for length in preparation.input_shape
-    )
-    return list(product(down, across))
+
+    def starts(length: int) -> list[int]:
+        return np.linspace(0, length - side, math.ceil((length - side) / step) + 1).round().astype(int).tolist()
+
+    return list(product(starts(preparation.input_shape[0]), starts(preparation.input_shape[1])))
 
 
 def tile_preparation(preparation: Preparation) -> Preparation:
-    """Of the tiles, as if each were a picture."""
+    """The preparation of the tiles, as if each were a picture."""
+    assert isinstance(preparation, PicturePreparation)
     size = (preparation.tile or 0,) * 2
     nothing = np.zeros(size, bool)
-    whole = replace(preparation, copy=None, tile=None, pixel_mask=None, picture=True)
-    return replace(whole, input_shape=size, size=size, mask=nothing, unobserved=nothing)
+    untiled = replace(preparation, copy=None, tile=None, pixel_mask=None, picture=True)
+    return replace(untiled, input_shape=size, size=size, mask=nothing, unobserved=nothing)
 
 
 class Tiles:
+    """The tiles of one picture, from (rows, cols, channels) as it is stored."""
+
     def __init__(self, stored: Numbers, source: Source, preparation: Preparation) -> None:
-        """`stored` is (rows, cols, channels)."""
         if stored.shape[:2] != preparation.input_shape:
             stored = resize(stored.transpose(2, 0, 1), preparation.input_shape).transpose(1, 2, 0)
-        self._stored, self._source, self._mask = stored, source, preparation.pixel_mask
-        self._preparation, self.side = tile_preparation(preparation), preparation.tile or 0
-        self.shape, self.map_size = preparation.input_shape, preparation.map_size
+        self._stored = stored
+        self._source = source
+        self._mask = preparation.pixel_mask
+        self._preparation = tile_preparation(preparation)
+        self.side = preparation.tile or 0
+        self.shape = preparation.input_shape
+        self.map_size = preparation.map_size
         self.corners = tile_corners(preparation)
 
     def blocks(self, ids: Iterable[int]) -> Iterator[Block]:
         """The tiles with these ascending numbers, a few at a time, but for those that are blank or hidden."""
         shown = ((at, tile) for at in ids if (tile := self._tile(at)) is not None)
         count = max(BLOCK_PIXELS // self.side**2, 1)
-        while some := [pair for _, pair in zip(range(count), shown, strict=False)]:
+        while some := list(islice(shown, count)):
             yield Block(np.array([at for at, _ in some]), self._prepared(np.stack([tile for _, tile in some])))
 
     def hidden(self, at: int) -> Bools | None:
@@ -76,12 +100,13 @@ class Tiles:
         return None if blank else tile
 
     def _prepared(self, tiles: Numbers) -> Numbers:
-        preparation, channels = self._preparation, self._preparation.channels or 1
+        preparation = self._preparation
+        channels = preparation.channels
         as_stored = tiles.dtype == np.uint8 and tiles.shape[3] == channels
         if as_stored and depth_ratio(self._source, preparation) == 1:
             planes = tiles.transpose(0, 3, 1, 2)
         else:
-            planes = prepare(tiles, self._source, preparation)[0]
+            planes = preparation.prepare(tiles, self._source).planes
         planes = np.broadcast_to(planes, (len(planes), channels, self.side, self.side))
         return np.ascontiguousarray(planes.swapaxes(1, 2)).reshape(len(planes), self.side, -1)
 
@@ -100,7 +125,8 @@ def _mirrored(tile: Numbers, hidden: Bools) -> Numbers:
         opposite = 2 * nearest - holes
         inside = opposite.clip(0, len(hidden) - 1)
         found = (inside == opposite).all(axis=0) & ~hidden[*inside]
-        sources, filled = np.where(found, inside, nearest), found | (np.abs(nearest - holes).max(axis=0) == 1)
+        sources = np.where(found, inside, nearest)
+        filled = found | (np.abs(nearest - holes).max(axis=0) == 1)
         tile[*holes[:, filled]] = tile[*sources[:, filled]]
         hidden[*holes[:, filled]] = False
     return tile

@@ -30,16 +30,17 @@ def unpack(file: h5py.File) -> tuple[dict[str, Any], dict[str, Numbers]]:
     datasets: dict[str, h5py.Dataset] = {}
     file.visititems(lambda name, node: datasets.update({name: node} if isinstance(node, h5py.Dataset) else {}))
     _check_sizes(datasets, file.id.get_filesize())
-    attributes, arrays = dict(file.attrs), {name: dataset[()] for name, dataset in datasets.items()}
-    if attributes.get(CHECKSUM) != _digest({key: attributes[key] for key in attributes.keys() - {CHECKSUM}}, arrays):
+    attributes = dict(file.attrs)
+    arrays = {name: dataset[()] for name, dataset in datasets.items()}
+    covered = {key: value for key, value in attributes.items() if key != CHECKSUM}
+    if attributes.get(CHECKSUM) != _digest(covered, arrays):
         raise ValueError("its checksum does not match")
-    return {
-        key: value.decode() if isinstance(value, bytes) else value.item() for key, value in attributes.items()
-    }, arrays
+    plain = {key: value.decode() if isinstance(value, bytes) else value.item() for key, value in attributes.items()}
+    return plain, arrays
 
 
 def _check_sizes(datasets: Mapping[str, h5py.Dataset], file_bytes: int) -> None:
-    """Before anything is read, since a small file can declare datasets of any size, or point into other files."""
+    """Check before anything is read, since a small file can declare datasets of any size, or point into other files."""
     for name, dataset in datasets.items():
         if dataset.is_virtual or dataset.external or dataset.shape is None or dataset.dtype.kind not in "buifc":
             raise ValueError(f"{name} is not a plain array of numbers")

@@ -1,21 +1,23 @@
 """A model as the attributes and arrays of its file, and back."""
 
 import json
-from dataclasses import asdict, dataclass, replace
-from typing import Any, cast
+from dataclasses import asdict, dataclass, fields, replace
+from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
-from rfpca_cli.detection.checks.reduced import ReducedDetectors
-from rfpca_cli.detection.checks.tiles import TileModel
+from rfpca_cli.detection.checks import CHECKS
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.kinds.routing import Router
 from rfpca_cli.detection.model import Acceptance, Model, Provenance, Submodel
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings, Sensors, Shape
 from rfpca_cli.prepare.detection_copy import DetectionCopy
-from rfpca_cli.prepare.preparation import Preparation, with_geometry
+from rfpca_cli.prepare.pictures import PicturePreparation
+from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.prepare.recordings import RecordingPreparation
 from rfpca_cli.readers.source import OWN_ATTRIBUTE
 from rfpca_cli.store.container import CHECKSUM
 from rfpca_cli.store.serialise import flattened, load_scorer, restored, store_scorer
@@ -23,6 +25,10 @@ from rfpca_cli.store.upgrade import SETTINGS_OF_FORMAT_1, options_shown_by
 
 FORMAT_VERSION = Detector.format_version
 PIXEL_MASK = "preparation/pixel_mask"
+# The keys of the attribute `preparation`, for pictures and recordings alike.
+KEYS_OF_FORMAT_1 = ("input_shape", "size", "channels", "gray", "white", "picture")
+KEYS = (*KEYS_OF_FORMAT_1, "channel", "sensors", "stretched")
+OPTIONAL_KEYS = ("stack_rate", "tile", "copy")
 
 
 @dataclass(frozen=True)
@@ -42,118 +48,138 @@ class _StoredKinds:
 
 
 def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
-    matrix_t, preparation, (first, *further) = model.matrix_t, model.preparation, model.submodels
-    arrays: dict[str, Numbers] = {
-        "mean": matrix_t.mean,
-        "rowcov": matrix_t.rowcov,
-        "colcov": matrix_t.colcov,
-        "preparation/mask": preparation.mask.astype(np.uint8),
-        "preparation/unobserved": preparation.unobserved.astype(np.uint8),
-    }
-    provenance, settings = asdict(model.provenance), {**asdict(model.settings), "df": model.settings.df is not None}
-    prepared = {
-        key: getattr(preparation, key) for key in ("input_shape", "size", "channels", "gray", "white", "picture")
-    }
-    if model.format_version > 1:
-        sensors = preparation.sensors and asdict(preparation.sensors)
-        prepared |= {"channel": preparation.channel, "sensors": sensors, "stretched": preparation.stretched}
-        prepared |= {} if preparation.stack_rate is None else {"stack_rate": preparation.stack_rate}
-        prepared |= {} if preparation.tile is None else {"tile": preparation.tile}
-        prepared |= {} if preparation.copy is None else {"copy": asdict(preparation.copy)}
+    """The attributes and the arrays of a model's file. Formats 2 and 3 are written as the newest."""
+    matrix_t = model.matrix_t
+    arrays: dict[str, Numbers] = {"mean": matrix_t.mean, "rowcov": matrix_t.rowcov, "colcov": matrix_t.colcov}
+    provenance = {key: value for key, value in asdict(model.provenance).items() if value is not None}
+    settings = {**asdict(model.settings), "df": model.settings.df is not None}
     attributes = {
         OWN_ATTRIBUTE: "model",
         "format_version": np.int64(FORMAT_VERSION if model.format_version > 1 else 1),
         "df": np.float64(matrix_t.df),
         "log_likelihood": np.float64(provenance.pop("log_likelihood")),
         "iterations": np.int64(provenance.pop("iterations")),
-        "provenance": json.dumps({key: value for key, value in provenance.items() if value is not None}),
-        "preparation": json.dumps(prepared),
+        "provenance": json.dumps(provenance),
+        "preparation": json.dumps(_stored_preparation(model.preparation, model.format_version, arrays)),
+        **store_scorer(model.submodels[0].detector, arrays),
     }
     if model.threshold != DEFAULT_THRESHOLD:
         attributes["threshold"] = np.float64(model.threshold)
-    attributes |= store_scorer(first.detector, arrays)
-    if model.format_version > 1:
+    if model.format_version == 1:
+        settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
+    else:
         attributes["accepted"] = json.dumps(list(map(asdict, model.accepted)))
         attributes["input_options"] = json.dumps(model.input_options)
-        geometries = [
-            (each.preparation.input_shape, each.preparation.size, each.preparation.copy) for each in model.submodels
-        ]
-        stored = _StoredKinds(
-            model.router,
-            tuple(_Geometry(*each) for each in geometries),
-            tuple(cast(Detector, each.detector) for each in further),
-        )
-        attributes["kinds"] = json.dumps(flattened(stored, "kinds", arrays))
-        if preparation.tile is not None:
-            attributes["tiles"] = json.dumps(flattened(tuple(each.tiles for each in model.submodels), "tiles", arrays))
-        if any(reduced := tuple(each.reduced for each in model.submodels)):
-            attributes["reduced"] = json.dumps(flattened(reduced, "reduced", arrays))
-        if preparation.pixel_mask is not None:
-            arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
-    else:
-        settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
+        attributes |= _stored_submodels(model, arrays)
     return {**attributes, "settings": json.dumps(settings)}, arrays
 
 
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
-
-
 def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
-    prepared = json.loads(attributes["preparation"])
-    if prepared.get("sensors") is not None:
-        prepared["sensors"] = Sensors(**_with_tuples(prepared["sensors"]))
-    if "copy" in prepared:
-        prepared["copy"] = DetectionCopy(**_with_tuples(prepared["copy"]))
-    if PIXEL_MASK in arrays:
-        packed = arrays[PIXEL_MASK].astype(np.uint8).reshape(prepared["input_shape"][0], -1)
-        prepared["pixel_mask"] = np.unpackbits(packed, axis=1, count=prepared["input_shape"][1]).view(bool)
-    preparation = Preparation(
-        **_with_tuples(prepared),
-        mask=arrays["preparation/mask"] != 0,
-        unobserved=arrays["preparation/unobserved"] != 0,
-    )
+    preparation = _preparation_from(json.loads(attributes["preparation"]), arrays)
+    router, submodels = _submodels_from(attributes, arrays, preparation)
     settings = json.loads(attributes["settings"])
+    settings["df"] = attributes["df"] if settings["df"] else None
     if attributes["format_version"] == 1:
         settings |= SETTINGS_OF_FORMAT_1
-    first, router = load_scorer(attributes, arrays, prepared["channels"]), None
-    submodels = [Submodel(first, preparation)]
-    if attributes["format_version"] >= 4:
-        stored: _StoredKinds = restored(_StoredKinds, json.loads(attributes["kinds"]), arrays)
-        router, pairs = stored.router, zip((first, *stored.further_detectors), stored.geometries, strict=True)
-        submodels = [
-            Submodel(each, with_geometry(preparation, own.input_shape, own.size, own.copy)) for each, own in pairs
-        ]
-    if preparation.tile is not None:
-        tiles = restored(tuple[TileModel, ...], json.loads(attributes["tiles"]), arrays)
-        submodels = [replace(each, tiles=own) for each, own in zip(submodels, tiles, strict=True)]
-    if "reduced" in attributes:
-        reduced = restored(tuple[ReducedDetectors, ...], json.loads(attributes["reduced"]), arrays)
-        submodels = [replace(each, reduced=own) for each, own in zip(submodels, reduced, strict=True)]
-    matrix_t = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
-    if first.model.mean is matrix_t.mean:
-        if first.model.rowcov is not matrix_t.rowcov or first.model.colcov is not matrix_t.colcov:
-            raise ValueError("the detector does not refer to rowcov and colcov")
-        if first.model.df != matrix_t.df:
-            raise ValueError("the detector has another df")
-        matrix_t = first.model
     if "input_options" in attributes:
         options = _with_tuples(json.loads(attributes["input_options"]))
     else:
         options = options_shown_by(json.loads(attributes["preparation"]), preparation.sensors)
+    progress = {name: attributes[name] for name in ("log_likelihood", "iterations")}
     return Model(
-        matrix_t,
-        preparation,
-        tuple(submodels),
-        router,
-        FitSettings(**{**settings, "df": attributes["df"] if settings["df"] else None}),
-        Provenance(
-            log_likelihood=attributes["log_likelihood"],
-            iterations=attributes["iterations"],
-            **json.loads(attributes["provenance"]),
-        ),
-        options,
-        float(attributes.get("threshold", DEFAULT_THRESHOLD)),
-        tuple(Acceptance(**fields) for fields in json.loads(attributes.get("accepted", "[]"))),
-        attributes[CHECKSUM],
+        matrix_t=_matrix_t_from(attributes["df"], arrays, submodels[0].detector.model),
+        preparation=preparation,
+        submodels=submodels,
+        router=router,
+        settings=FitSettings(**settings),
+        provenance=Provenance(**progress, **json.loads(attributes["provenance"])),
+        input_options=options,
+        threshold=float(attributes.get("threshold", DEFAULT_THRESHOLD)),
+        accepted=tuple(Acceptance(**each) for each in json.loads(attributes.get("accepted", "[]"))),
+        sha256=attributes[CHECKSUM],
     )
+
+
+def _stored_preparation(preparation: Preparation, version: int, arrays: dict[str, Numbers]) -> dict[str, Any]:
+    """The attribute `preparation`. Its masks are added to `arrays`."""
+    arrays["preparation/mask"] = preparation.mask.astype(np.uint8)
+    arrays["preparation/unobserved"] = preparation.unobserved.astype(np.uint8)
+    if preparation.pixel_mask is not None:
+        arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
+    stored = {key: getattr(preparation, key) for key in (KEYS_OF_FORMAT_1 if version == 1 else KEYS)}
+    stored |= {key: value for key in OPTIONAL_KEYS if (value := getattr(preparation, key, None)) is not None}
+    return flattened(stored, "preparation", arrays)
+
+
+def _preparation_from(stored: dict[str, Any], arrays: dict[str, Numbers]) -> Preparation:
+    values = _with_tuples(stored)
+    values["mask"] = arrays["preparation/mask"] != 0
+    values["unobserved"] = arrays["preparation/unobserved"] != 0
+    if "copy" in values:
+        values["copy"] = DetectionCopy(**_with_tuples(values["copy"]))
+    if PIXEL_MASK in arrays:
+        rows, cols = values["input_shape"]
+        packed = arrays[PIXEL_MASK].astype(np.uint8).reshape(rows, -1)
+        values["pixel_mask"] = np.unpackbits(packed, axis=1, count=cols).view(bool)
+    cls: type[Preparation] = PicturePreparation
+    if values.get("sensors") is not None:
+        cls = RecordingPreparation
+        values["sensors"] = Sensors(**_with_tuples(values["sensors"]))
+    if missing := [key for key in KEYS_OF_FORMAT_1 if key not in values]:
+        raise KeyError(missing[0])
+    of_the_other_class = set(KEYS) - {field.name for field in fields(cls)}
+    return cls(**{key: value for key, value in values.items() if key not in of_the_other_class})
+
+
+def _stored_submodels(model: Model, arrays: dict[str, Numbers]) -> dict[str, str]:
+    """The attribute `kinds`, and one for each type of check that some submodel has."""
+    trees: dict[str, Any] = {
+        "kinds": _StoredKinds(
+            router=model.router,
+            geometries=tuple(_Geometry(each.input_shape, each.size, each.copy) for each in model.preparations),
+            further_detectors=tuple(each.adaptable_detector for each in model.submodels[1:]),
+        )
+    }
+    by_submodel = [{check.attribute: check for check in each.checks} for each in model.submodels]
+    for name in CHECKS:
+        if any(name in checks for checks in by_submodel):
+            trees[name] = tuple(checks.get(name) for checks in by_submodel)
+    return {name: json.dumps(flattened(tree, name, arrays)) for name, tree in trees.items()}
+
+
+def _submodels_from(
+    attributes: dict[str, Any], arrays: dict[str, Numbers], preparation: Preparation
+) -> tuple[Router | None, tuple[Submodel, ...]]:
+    first = load_scorer(attributes, arrays, preparation.channels)
+    if attributes["format_version"] < 4:
+        return None, (Submodel(first, preparation),)
+    kinds: _StoredKinds = restored(_StoredKinds, json.loads(attributes["kinds"]), arrays)
+    submodels = [
+        Submodel(detector, preparation.with_geometry(own.input_shape, own.size, own.copy))
+        for detector, own in zip((first, *kinds.further_detectors), kinds.geometries, strict=True)
+    ]
+    if preparation.tile is not None and "tiles" not in attributes:
+        raise KeyError("tiles")
+    for name, where in CHECKS.items():
+        if name in attributes:
+            checks = [restored(resolve_name(where), tree, arrays) for tree in json.loads(attributes[name])]
+            submodels = [
+                each if check is None else replace(each, checks=(*each.checks, check))
+                for each, check in zip(submodels, checks, strict=True)
+            ]
+    return kinds.router, tuple(submodels)
+
+
+def _matrix_t_from(df: float, arrays: dict[str, Numbers], of_first_detector: MatrixT) -> MatrixT:
+    """The paper's model. If the first detector shares it, both are one object, whose factors are computed once."""
+    if of_first_detector.mean is not arrays["mean"]:
+        return MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], df)
+    if of_first_detector.rowcov is not arrays["rowcov"] or of_first_detector.colcov is not arrays["colcov"]:
+        raise ValueError("the detector does not refer to rowcov and colcov")
+    if of_first_detector.df != df:
+        raise ValueError("the detector has another df")
+    return of_first_detector
+
+
+def _with_tuples(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}

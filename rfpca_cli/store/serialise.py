@@ -1,7 +1,7 @@
 """A detector as plain values and named arrays, and back.
 
 A dataclass is stored under the names of its fields. So a field may be added or renamed only with a new format version,
-and an entry in `compat.upgrade` for the earlier ones.
+and an entry in `store.upgrade` for the earlier ones.
 """
 
 import json
@@ -46,8 +46,8 @@ def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels
     return replace(detector, format_version=version)
 
 
-def _keys(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind) if field.name != "format_version"]
+def _keys(cls: Any) -> list[str]:
+    return [field.name for field in fields(cls) if field.name != "format_version"]
 
 
 def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
@@ -65,26 +65,27 @@ def flattened(value: Any, path: str, arrays: dict[str, Numbers]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def restored(kind: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
-    """The value of type `kind` that `flattened` made `tree` from."""
+def restored(cls: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
+    """The value of type `cls` that `flattened` made `tree` from."""
     if isinstance(tree, dict) and tree.keys() == {ARRAY}:
         return arrays[tree[ARRAY]]
     if not isinstance(tree, dict | list):
         return tree
-    if isinstance(kind, UnionType):
-        kind = get_args(kind)[0]  # the other is None
-    if get_origin(kind) is tuple:
-        return tuple(restored(get_args(kind)[0], part, arrays) for part in tree)
+    if isinstance(cls, UnionType):
+        cls = get_args(cls)[0]  # the other is None
+    if get_origin(cls) is tuple:
+        return tuple(restored(get_args(cls)[0], part, arrays) for part in tree)
     parts = dict(tree)
-    if kind == dict[str, View]:
+    if cls == dict[str, View]:
         hints: dict[str, Any] = {**VIEWS, **RETIRED_VIEWS}
         if unknown := parts.keys() - hints.keys():
             raise ValueError(f"this rfpca has no view named {min(unknown)}")
         return {name: restored(hints[name], part, arrays) for name, part in parts.items()}
-    if kind is Calibration and "others_tail" in parts:
-        kind = AddingCalibration
-    hints, keys = get_type_hints(kind), _keys(kind)
+    if cls is Calibration and "others_tail" in parts:
+        cls = AddingCalibration
+    hints = get_type_hints(cls)
+    keys = _keys(cls)
     if unknown := parts.keys() - keys:
         raise ValueError(f"this rfpca knows no key {min(unknown)}")
     # A missing key raises KeyError, so that today's default never stands in for a stored value.
-    return kind(**{key: restored(hints[key], parts[key], arrays) for key in keys})
+    return cls(**{key: restored(hints[key], parts[key], arrays) for key in keys})

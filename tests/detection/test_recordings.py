@@ -40,7 +40,7 @@ def test_working_rows_are_area_averages_and_details_match_scipy():
     padded = np.pad(values, ((0, 0), (0, 10), (0, 0)), mode="edge")
     for stretched, whole in ((True, values), (False, padded)):
         expected = whole.repeat(8, axis=1).reshape(1, 8, -1, 3).mean(axis=2)
-        assert timeline.on_timeline(values, 60, 8, stretched)[0] == pytest.approx(expected)
+        assert timeline.on_timeline(values, timeline.Timeline(60, 8, stretched))[0] == pytest.approx(expected)
     assert timeline.glitches(values) == pytest.approx(np.abs(values - median_filter(values, (1, 5, 1), mode="mirror")))
     assert timeline.frozen_runs(np.array([[[1], [1], [np.nan], [2], [2], [2]]])).ravel().tolist() == [2, 2, 1, 3, 3, 3]
 

@@ -9,7 +9,8 @@ from scipy.io import wavfile
 from scipy.signal import welch
 
 from rfpca_cli import RFPCA, accept, screen
-from rfpca_cli.prepare import detection_copy
+from rfpca_cli.prepare import recordings
+from rfpca_cli.prepare.detection_copy import DetectionCopy
 from rfpca_cli.prepare.spectra import log_spectra
 from tests.data import fault_free, trials
 from tests.harness import auroc
@@ -46,11 +47,14 @@ def test_the_spectra_are_scipys():
 
 
 def test_a_long_item_read_in_pieces_has_the_same_spectra(monkeypatch):
-    item, timeline = hums(8).reshape(-1, 2), (8 * LENGTH, 128, False)
-    copy = detection_copy.DetectionCopy((128, 4), (0, 1), (1.0, 1.0), 512)
-    monkeypatch.setattr(detection_copy, "LONG_CELLS", 6000)
-    whole = detection_copy.prepare_recordings(item[None], timeline, copy)[2]
-    assert detection_copy.prepare_long_recording(item, timeline, copy)[2] == pytest.approx(whole, abs=0.2)
+    item, nothing = hums(8).reshape(-1, 2), np.zeros((128, 2), bool)
+    copy = DetectionCopy((128, 4), (0, 1), (1.0, 1.0), 512)
+    preparation = recordings.RecordingPreparation(
+        input_shape=item.shape, size=(128, 2), gray=False, mask=nothing, unobserved=nothing, copy=copy
+    )
+    monkeypatch.setattr(recordings, "LONG_CELLS", 6000)
+    whole = preparation.prepare(item[None, ..., None], None).copies
+    assert preparation.prepare_long(item).copies == pytest.approx(whole, abs=0.2)
 
 
 def test_a_faint_tone_is_flagged_with_its_sensor_and_frequency(model):

@@ -7,12 +7,12 @@ from scipy.special import digamma
 from scipy.stats import matrix_normal, multivariate_t
 
 from rfpca_cli import RFPCA, RfpcaError
+from rfpca_cli.detection.opening import open_run
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.listener import Listener
 from rfpca_cli.matrix_t.fitting.moments import Tally, _digamma_less_log
 from rfpca_cli.matrix_t.fitting.pipeline import fit_items
 from rfpca_cli.options import FitSettings, PrepareSettings, ReadSettings, Resources
-from rfpca_cli.parallel.run import Run
 from rfpca_cli.readers.arrays import InMemory
 from rfpca_cli.readers.source import Hints
 from tests import textbook
@@ -70,7 +70,7 @@ def test_infinite_df_is_the_matrix_normal():
 def test_the_likelihood_never_falls(seed, algorithm, df, outliers):
     items = synthetic.with_outliers(np.random.default_rng(seed), heavy_tailed(seed), outliers)
     catalog = Catalog(["X"], [InMemory.of("X", items, Hints(ReadSettings()))])
-    with Run(catalog, ReadSettings(), PrepareSettings(), Resources(), Listener()) as run:
+    with open_run(catalog, ReadSettings(), PrepareSettings(), Resources(), Listener()) as run:
         history = fit_items(run.stack, FitSettings(plain=True, algorithm=algorithm, df=df, max_iter=60)).history
     assert np.diff(history).min() > -1e-8
 

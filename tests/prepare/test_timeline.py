@@ -7,7 +7,7 @@ import pytest
 from scipy.io import wavfile
 
 from rfpca_cli import RFPCA, RfpcaWarning, screen
-from rfpca_cli.prepare.timeline import long_on_timeline, on_timeline
+from rfpca_cli.prepare.timeline import Timeline, long_on_timeline, on_timeline
 from rfpca_cli.readers.recording import LONG_CELLS
 
 
@@ -16,8 +16,8 @@ def test_pieces_give_what_the_whole_does(stretched):
     values = np.random.default_rng(0).normal(size=(LONG_CELLS + 77, 2))
     join = LONG_CELLS // 2
     values[join - 9000 : join + 5, 0], values[join, 1], values[1000:9000, 1] = 3, 50, np.nan
-    timeline = len(values) + 5000, 128, stretched
-    (means, extras), (expected, its_extras) = long_on_timeline(values, *timeline), on_timeline(values[None], *timeline)
+    timeline = Timeline(len(values) + 5000, 128, stretched)
+    (means, extras), (expected, its_extras) = long_on_timeline(values, timeline), on_timeline(values[None], timeline)
     assert means == pytest.approx(expected, nan_ok=True)
     for name, extra in its_extras.items():
         assert extras[name] == pytest.approx(extra, nan_ok=True)

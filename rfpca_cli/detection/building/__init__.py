@@ -1,1 +1,1 @@
-"""The jobs that make a model: fitting, refitting and accepting. Start with `fit.py`."""
+"""Building a whole model from a run's items, and widening one for `accept`. Start with `fit.py`."""

@@ -1,7 +1,8 @@
 """Sorting the items of a fit into kinds, and choosing which kinds share a detector."""
 
+import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -25,7 +26,8 @@ from rfpca_cli.matrix_t.items import Block, Items, only
 from rfpca_cli.options import FitSettings
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.parallel.stack import Stack
-from rfpca_cli.prepare.preparation import Preparation, for_pictures_of
+from rfpca_cli.prepare.pictures import for_pictures_of
+from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.arrays import InMemory
 
 SEARCHED, SCALE_EXAMPLES = 512, 32  # items
@@ -34,27 +36,32 @@ NO_KIND = -1
 
 @dataclass(frozen=True)
 class Sorting:
-    router: Router
-    kind_of: Ints  # by id: an item's place among the router's kinds, or NO_KIND
-    rejected: Ints  # the ids of the items in groups that are taken for faults
-    preparations: list[Preparation]  # for each detector
+    """The kinds that a fit has found."""
 
-    def ids_for(self, detector: int) -> Ints:
-        own = [at for at, kind in enumerate(self.router.kinds) if kind.detector == detector]
+    router: Router | None  # None if no kinds were looked for
+    preparations: list[Preparation]  # for each submodel
+    kind_of: Ints | None = None  # with several kinds, by id: an item's place among them, or NO_KIND
+    rejected: Ints = field(default_factory=lambda: np.empty(0, int))  # the items in groups that are taken for faults
+
+    def ids_for(self, number: int) -> Ints:
+        """The items of the submodel with this number."""
+        assert self.router is not None
+        assert self.kind_of is not None
+        own = [at for at, kind in enumerate(self.router.kinds) if kind.detector == number]
         return np.flatnonzero(np.isin(self.kind_of, own))
 
 
-def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting | None:
-    """None if kinds are not looked for. In recordings, a state cannot be told from a fault unless all are normal."""
+def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting:
+    """By default, recordings have kinds only under --clean, because an operating state cannot be told from a fault."""
     preparation = run.stack.preparation
     recordings = preparation.shaped_like_recordings
     if settings.kinds == "off" or (settings.kinds == "auto" and recordings and not settings.clean):
-        return None
+        return Sorting(None, [preparation])
     shuffled = np.random.default_rng(settings.seed).permutation(sample.ids)
     examples = Block.joined(list(only(sample.items, sample.ids, shuffled[:SCALE_EXAMPLES]).map(lambda block: block)))
-    transposed = recordings and preparation.sensors is None and preparation.spectra is None
-    transposed = transposed and preparation.size[0] < preparation.size[1]
-    thumbnailer = Thumbnailer.of(examples, 0 if recordings else preparation.channels or 1, transposed=transposed)
+    plain_arrays = recordings and preparation.sensors is None and preparation.spectra is None
+    transposed = plain_arrays and preparation.size[0] < preparation.size[1]
+    thumbnailer = Thumbnailer.of(examples, 0 if recordings else preparation.channels, transposed=transposed)
     if settings.kinds == "folders":
         return _by_folders(run, thumbnailer, settings.seed)
 
@@ -66,27 +73,28 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting 
             f"there are more than {MOST_KINDS} kinds of item, so the most similar ones are taken as one kind. "
             "Fit a model for each family of products to find more faults"
         )
+
+    def kind_from(members: Ints, example: int) -> Kind:
+        name = run.catalog.name_of(int(searched[example]))
+        return Kind("1", run.stack.count, name, 0, examples_from(thumbnails[members]))
+
     if len(found.kinds) < 2:
         typical = found.kinds[0] if found.kinds else np.arange(len(searched))
-        only_kind = Kind(
-            "1", run.stack.count, run.catalog.name_of(int(searched[typical[0]])), 0, examples_from(thumbnails[typical])
-        )
-        return Sorting(Router(thumbnailer, (only_kind,)), np.empty(0, int), np.empty(0, int), [preparation])
+        return Sorting(Router(thumbnailer, (kind_from(typical, typical[0]),)), [preparation])
 
-    groups = [
-        Kind("", 0, run.catalog.name_of(int(searched[each.min()])), 0, examples_from(thumbnails[each]))
-        for each in (*found.kinds, *found.rejected)
-    ]
+    groups = [kind_from(members, members.min()) for members in (*found.kinds, *found.rejected)]
     group_of = route_all(run.stack, Router(thumbnailer, tuple(groups)))
     counts = np.bincount(group_of[group_of >= 0], minlength=len(groups))
-    order = np.argsort(-counts[: len(found.kinds)], kind="stable").tolist()
-    kind_of = np.select([group_of == at for at in order], range(len(order)), NO_KIND)
-    kinds = [replace(groups[at], name=str(number), items=int(counts[at])) for number, at in enumerate(order, 1)]
-    return _with_detectors(run, thumbnailer, kinds, kind_of, np.flatnonzero(group_of >= len(order)), named=False)
+    largest_first = np.argsort(-counts[: len(found.kinds)], kind="stable").tolist()
+    kind_of = np.select([group_of == at for at in largest_first], range(len(largest_first)), NO_KIND)
+    kinds = [replace(groups[at], name=str(name), items=int(counts[at])) for name, at in enumerate(largest_first, 1)]
+    rejected = np.flatnonzero(group_of >= len(found.kinds))
+    return replace(_with_submodels(run, thumbnailer, kinds, kind_of, named=False), rejected=rejected)
 
 
 def cluster(run: Run, ids: Ints, thumbnails: Floats, *, pictures: bool, clean: bool) -> Clusters:
-    noise, shapes = np.zeros(len(ids), bool), np.ones((len(ids), 2), int)
+    noise = np.zeros(len(ids), bool)
+    shapes = np.ones((len(ids), 2), int)
     if pictures:
         noise = look_like_noise(thumbnails, run.stack.preparation.size)
         shapes = np.array([run.catalog.locate(item)[0].shape for item in ids.tolist()])
@@ -127,13 +135,17 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
             f"{run.catalog.label}: --kinds folders finds {count} folders, and a model holds up to {MOST_KINDS} kinds",
             "Fit a model for each family of products, or leave the option out.",
         )
-    kinds, kind_of = list[Kind](), np.full(run.stack.count, NO_KIND)
+    kinds: list[Kind] = []
+    kind_of = np.full(run.stack.count, NO_KIND)
     for at in np.argsort(-counts, kind="stable")[:count]:
         ids = usable[folder_of == at]
         some = run.stack.select(np.sort(np.random.default_rng(seed).permutation(ids)[:EXAMPLES]))
-        kind_of[ids], example = len(kinds), run.catalog.name_of(int(ids[0]))
+        kind_of[ids] = len(kinds)
+        example = run.catalog.name_of(int(ids[0]))
         kinds.append(Kind(str(distinct[at]), len(ids), example, 0, examples_from(thumbnails_of(some, thumbnailer))))
-    return _with_detectors(run, thumbnailer, kinds, kind_of, np.empty(0, int), named=True)
+    if len(kinds) == 1:
+        return Sorting(Router(thumbnailer, tuple(kinds)), [run.stack.preparation])
+    return _with_submodels(run, thumbnailer, kinds, kind_of, named=True)
 
 
 def _ids(block: Block) -> Ints:
@@ -141,16 +153,16 @@ def _ids(block: Block) -> Ints:
 
 
 def preparation_for(run: Run, ids: Ints) -> Preparation:
-    """That of a kind with these items."""
-    shapes = ((run.catalog.locate(item)[0].shape, 1) for item in ids[:: -(-len(ids) // SEARCHED)].tolist())
-    return for_pictures_of(run.stack.preparation, commonest(shapes))
+    """The preparation of a kind with these items."""
+    spread = ids[:: math.ceil(len(ids) / SEARCHED)].tolist()
+    shape = commonest((run.catalog.locate(item)[0].shape, 1) for item in spread)
+    return for_pictures_of(run.stack.preparation, shape)
 
 
-def _with_detectors(
-    run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, rejected: Ints, *, named: bool
-) -> Sorting:
-    """Gives each kind a detector. `named` says that the user chose the kinds, which come largest first."""
-    preparations, firsts = list[Preparation](), list[Kind]()
+def _with_submodels(run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, *, named: bool) -> Sorting:
+    """Give each kind a submodel. The kinds come largest first, and `named` says that the user chose them."""
+    preparations: list[Preparation] = []
+    firsts: list[Kind] = []  # the largest kind of each submodel
 
     def can_share(kind: Kind, own: Preparation, number: int) -> bool:
         first, its = firsts[number], preparations[number]
@@ -171,4 +183,4 @@ def _with_detectors(
             firsts.append(kind)
             preparations.append(own)
         kinds[at] = replace(kind, detector=number)
-    return Sorting(Router(thumbnailer, tuple(kinds)), kind_of, rejected, preparations)
+    return Sorting(Router(thumbnailer, tuple(kinds)), preparations, kind_of)

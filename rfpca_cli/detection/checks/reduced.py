@@ -5,26 +5,31 @@ are there. So a model keeps some of its recordings. When an item needs it, a red
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
+from typing import ClassVar, Self
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats, Numbers
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.detection.building.training import input_spec
+from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.reference import PROTOTYPES, padded
 from rfpca_cli.detection.results import Explanation, InputSpec, Interval, Predictions
 from rfpca_cli.detection.training.adaptation import adapt, with_known
-from rfpca_cli.detection.training.pipeline import ROUGH, train_detector
+from rfpca_cli.detection.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.detection.training.sample import Workers
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.pipeline import fit_items
 from rfpca_cli.matrix_t.items import COPY, DETAILS, LENGTHS, Block, Items, Result, Total
 from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings
-
-# MERGED screening.reduced
+from rfpca_cli.parallel.run import Run
+from rfpca_cli.prepare.loading import Loaded
+from rfpca_cli.prepare.preparation import Preparation
 
 # If these numbers hold too few recordings, none are kept. They then have so many sensors that a gap hides only a few.
 KEPT_NUMBERS, LEAST_KEPT = 1 << 21, 100
@@ -32,6 +37,8 @@ KEPT_NUMBERS, LEAST_KEPT = 1 << 21, 100
 # nearly every item would need a detector of its own.
 LONG_GAP, LEAST_GAP_CELLS = 1 / 16, 4
 MOST_DETECTORS = 24  # that are held at once
+USUAL_HOLE = 0.9  # a cell that this share of the kept recordings lack is no gap of an item's own
+MOST_MISSING = 0.75  # of the cells of a kept recording that a reduced detector learns from
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,22 +65,20 @@ class Kept:
         return cls(len(items), values, copies, details, lengths)
 
     def block(self, detector: Detector) -> Block:
-        model, copy_model = detector.model, detector.copy_model or detector.model
+        model = detector.model
+        copy_model = detector.copy_model or model
         copies = None if self.copies is None else copy_model.mean + self.copies * copy_model.cell_scale
         arrays = {COPY: copies, DETAILS: self.details, LENGTHS: self.lengths}
         values = model.mean + self.values * model.cell_scale
         extras = {name: array for name, array in arrays.items() if array is not None}
-        return Block(np.arange(len(values)), values, True, 0, extras)[: self.count]
-
-
-def slots_for(item: Block) -> int:
-    """How many recordings like this one a model keeps."""
-    count = min(KEPT_NUMBERS // (item.values[0].size + sum(each[0].size for each in item.extras.values())), PROTOTYPES)
-    return count if count >= LEAST_KEPT else 0
+        return Block(np.arange(len(values)), values, gaps=True, extras=extras)[: self.count]
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedDetectors:
+    attribute: ClassVar[str] = "reduced"
+    calibrated_on: ClassVar[None] = None
+
     fitted: Kept
     accepted: tuple[Kept, ...]
     spec: InputSpec
@@ -81,28 +86,36 @@ class ReducedDetectors:
     clean: bool
     seed: int
 
-    def accepting(self, items: Block, detector: Detector) -> "ReducedDetectors":
-        return replace(self, accepted=(*self.accepted, Kept.of(items, detector, len(items))))
+    def accept(self, run: Run, ids: Ints, examples: Block | None, threshold: float, context: Context) -> Self:
+        if examples is None:
+            return self
+        return replace(self, accepted=(*self.accepted, Kept.of(examples, context.detector, len(examples))))
 
-    def joined(self, whole: Predictions, items: Block, detector: Detector) -> Predictions:
+    def validate(self, context: Context) -> None:
+        for kept in (self.fitted, *self.accepted):
+            kept.block(context.detector)
+
+    def predict(self, earlier: Predictions, items: Block, loaded: Loaded, context: Context) -> Predictions:
         """An item that lacks sensors gets the higher of the two scores."""
         if not items.gaps:
-            return whole
-        lacking, scores = self._lacking(items), whole.scores.copy()
+            return earlier
+        lacking = self._lacking(items)
+        scores = earlier.scores.copy()
         explainers = {}
         for pattern in np.unique(lacking[lacking.any(axis=1) & ~lacking.all(axis=1)], axis=0):
-            if (reduced := self._detector(~pattern, detector)) is None:
+            if (reduced := self._detector(~pattern, context.detector)) is None:
                 continue
             own = (lacking == pattern).all(axis=1)
             found = reduced.predict(self._only(~pattern, items[own]))
             for place, at in enumerate(np.flatnonzero(own).tolist()):
                 if found.scores[place] > scores[at]:
-                    scores[at], explainers[at] = found.scores[place], partial(self._explain, ~pattern, found, place)
+                    scores[at] = found.scores[place]
+                    explainers[at] = partial(self._explain, ~pattern, found, place)
 
         def explain(at: int) -> Explanation:
-            return explainers[at]() if at in explainers else whole.explain_score(at)
+            return explainers[at]() if at in explainers else earlier.explain_score(at)
 
-        return replace(whole, scores=scores, explain_score=explain)
+        return replace(earlier, scores=scores, explain_score=explain)
 
     def _lacking(self, items: Block) -> Bools:
         """(n, sensors): whether each has a long gap that the others, and the usual recording, do not have."""
@@ -115,8 +128,7 @@ class ReducedDetectors:
 
     @cached_property
     def _usual_holes(self) -> Bools:
-        usual: Bools = np.isnan(self.fitted.values[: self.fitted.count]).mean(axis=0) > 0.9
-        return usual
+        return np.isnan(self.fitted.values[: self.fitted.count]).mean(axis=0) > USUAL_HOLE
 
     @cached_property
     def _detectors(self) -> dict[bytes, Detector | None]:
@@ -124,8 +136,9 @@ class ReducedDetectors:
 
     def _detector(self, present: Bools, detector: Detector) -> Detector | None:
         """None if the sensors that are left cannot be fitted, as when they never vary."""
-        if (known := self._detectors.get(key := present.tobytes(), detector)) is not detector:
-            return known
+        key = present.tobytes()
+        with suppress(KeyError):  # another thread may clear the cache at any time
+            return self._detectors[key]
         try:
             reduced = self._fit(present, detector)
         except FitError:
@@ -139,35 +152,37 @@ class ReducedDetectors:
 
         def usable(kept: Kept) -> Block:
             items = self._only(present, kept.block(detector))
-            return items.where(np.isnan(items.values).mean(axis=(1, 2)) < 0.75)
+            return items.where(np.isnan(items.values).mean(axis=(1, 2)) < MOST_MISSING)
 
-        spec, shape, items = self.spec, list(self.spec.input_shape), usable(self.fitted)
+        spec = self.spec
+        items = usable(self.fitted)
+        shape = list(spec.input_shape)
         shape[self.axis] = int(present.sum())
         spectral = tuple(int(present[:sensor].sum()) for sensor in spec.spectral if present[sensor])
         ignored = np.zeros(items.as_compared().values.shape[1:], bool)  # masked cells are gaps in every item
         copied = COPY in items.extras
         spec = replace(spec, input_shape=(shape[0], shape[1]), ignored=ignored, copied=copied, spectral=spectral)
         accepted = list(filter(len, map(usable, self.accepted)))
-        return detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
-
-    def _compared(self, present: Bools) -> Bools:
-        """For each sensor's curve, and then for each spectrum."""
-        return np.append(present, present[list(self.spec.spectral)])
+        return _detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
 
     def _only(self, present: Bools, items: Block) -> Block:
-        extras, spectral = dict(items.extras), self.spec.spectral
+        """The items with only the sensors that are `present`."""
+        extras = dict(items.extras)
+        spectral = self.spec.spectral
         if DETAILS in extras:
             extras[DETAILS] = extras[DETAILS].compress(present, 3)
         if spectral and not present[list(spectral)].any():
             del extras[COPY]
         elif COPY in extras:
-            extras[COPY] = extras[COPY].compress(self._compared(present), 2 if spectral else 1 + self.axis)
+            curves_and_spectra = np.append(present, present[list(spectral)])
+            extras[COPY] = extras[COPY].compress(curves_and_spectra, 2 if spectral else 1 + self.axis)
         values = items.values.compress(present, 1 + self.axis)
         return Block(items.ids, values, bool(np.isnan(values).any()), 0, extras)
 
     def _explain(self, present: Bools, found: Predictions, at: int) -> Explanation:
-        """In terms of all the sensors."""
-        explanation, sensors = found.explain_score(at), np.flatnonzero(present)
+        """A reduced detector's explanation, in terms of all the sensors."""
+        explanation = found.explain_score(at)
+        sensors = np.flatnonzero(present)
 
         def heat() -> Floats:
             own = np.moveaxis(explanation.heat(), self.axis, 0)
@@ -183,11 +198,25 @@ class ReducedDetectors:
         return replace(explanation, heat=heat, interval=explanation.interval and interval)
 
 
-# MERGED screening.adaptation.in_memory
-# A whole detector from a few hundred items in memory, with no run to lend threads or a store.
+def fit_reduced(
+    run: Run, trained: DetectorFit, preparation: Preparation, settings: FitSettings
+) -> ReducedDetectors | None:
+    """The check, if the items are recordings of several sensors."""
+    axis = 1 - preparation.time_axis
+    if trained.detector.pictures or not preparation.shaped_like_recordings or preparation.size[axis] == 1:
+        return None
+    one = run.stack.gathered(trained.sampled[:1], preparation)
+    numbers = one.values[0].size + sum(each[0].size for each in one.extras.values())
+    slots = min(KEPT_NUMBERS // numbers, PROTOTYPES)
+    if slots < LEAST_KEPT:
+        return None
+    ids = np.sort(np.random.default_rng(settings.seed).permutation(trained.sampled)[:slots])
+    kept = Kept.of(run.stack.gathered(ids, preparation), trained.detector, slots)
+    return ReducedDetectors(kept, (), input_spec(preparation), axis, settings.clean, settings.seed)
 
 
-def detector_of(items: Block, accepted: list[Block], spec: InputSpec, settings: FitSettings) -> Detector:
+def _detector_of(items: Block, accepted: list[Block], spec: InputSpec, settings: FitSettings) -> Detector:
+    """A whole detector from a few hundred items in memory, with no run to lend threads or a store."""
     fitted = fit_items(_InMemory(items), replace(ROUGH, seed=settings.seed))
     workers = Workers(map, lambda value, nbytes: lambda: value, None)
     detector = train_detector(fitted, spec, settings, workers, for_new_items=True).detector

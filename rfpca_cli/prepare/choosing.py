@@ -1,0 +1,116 @@
+"""Choosing the preparation for a fit, and checking a saved model's against the options of a later run."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.options import MIN_ITEMS, PrepareSettings, Shape, has_picture_shape, shape_text
+from rfpca_cli.prepare.detection_copy import DetectionCopy, finer_copy, spectral_copy
+from rfpca_cli.prepare.masks import hides_times, pixel_mask, read_mask
+from rfpca_cli.prepare.pictures import PicturePreparation
+from rfpca_cli.prepare.preparation import Preparation, working_size
+from rfpca_cli.prepare.recordings import EXAMPLE_CELLS, RecordingPreparation
+from rfpca_cli.prepare.spectra import SHORT
+from rfpca_cli.prepare.tiles import check_tile
+from rfpca_cli.readers.recording import LONG_CELLS, Samples, samples_of
+from rfpca_cli.readers.source import Broken
+
+SIGNAL_EXAMPLES = 32  # the most items that are read to choose between curves and spectra
+
+
+def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparation:
+    plain: Preparation
+    if catalog.sensors is None:
+        plain = PicturePreparation.choose(catalog, settings)
+    else:
+        plain = RecordingPreparation.choose(catalog, catalog.sensors, settings)
+    if settings.tile is not None:
+        check_tile(settings.tile, plain, catalog.label)
+    return replace(_with_pixel_mask(plain, settings), copy=_choose_copy(catalog, settings, plain))
+
+
+def reuse_preparation(
+    catalog: Catalog, settings: PrepareSettings, stored: Preparation, shapes: Sequence[Shape], model_name: str
+) -> Preparation:
+    """A model's own preparation. A further mask may hide more cells, but no option may contradict the model.
+
+    `shapes` are the input shapes of its kinds.
+    """
+    if catalog.readable:
+        stored.check_takes(catalog, shapes, model_name)
+    refit = "Leave the option out, or fit a new model with it."
+    if settings.size is not None and working_size(stored.input_shape, settings.size) != stored.size:
+        raise RfpcaError(f"--size contradicts {model_name}, which works at {shape_text(stored.size)}", refit)
+    if settings.tile not in (None, stored.tile):
+        tiles = f"tiles of {stored.tile}" if stored.tile else "none"
+        raise RfpcaError(f"--tile contradicts {model_name}, which has {tiles}", refit)
+    if settings.gray and stored.channels != 1:
+        raise RfpcaError(f"--gray contradicts {model_name}, which was fitted in colour", refit)
+    if settings.signal not in ("auto", stored.signal):
+        how = "without" if stored.spectra is None else "on"
+        raise RfpcaError(f"--signal contradicts {model_name}, which was fitted {how} spectra", refit)
+    if settings.mask is None:
+        return replace(stored, gray=stored.gray or settings.gray)
+    mask = read_mask(settings.mask, stored.input_shape, stored.size)
+    option = f"--mask {settings.mask}"
+    if (stored.mask & ~mask).any():
+        raise RfpcaError(f"{option} contradicts {model_name}: it shows cells that the model's mask hides", refit)
+    if stored.spectra is not None and hides_times(mask, stored.time_axis):
+        raise RfpcaError(f"{option} hides some times, and {model_name} compares spectra", "Mask whole sensors.")
+    return replace(_with_pixel_mask(stored, settings), mask=mask, gray=stored.gray or settings.gray)
+
+
+def _with_pixel_mask(preparation: Preparation, settings: PrepareSettings) -> Preparation:
+    if not isinstance(preparation, PicturePreparation) or preparation.tile is None:
+        return preparation
+    mask = pixel_mask(settings, preparation.input_shape, preparation.size)
+    if mask is not None and preparation.pixel_mask is not None:
+        mask = mask | preparation.pixel_mask
+    return replace(preparation, pixel_mask=mask)
+
+
+def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation) -> DetectionCopy | None:
+    if (with_spectra := _copy_with_spectra(catalog, settings.signal, plain)) is not None:
+        return with_spectra
+    more_sensors_than_rows = plain.sensors is not None and plain.input_shape[0] < plain.input_shape[1]
+    if settings.size is not None or more_sensors_than_rows:
+        return None
+    return finer_copy(plain.input_shape, plain.size, recording=plain.shaped_like_recordings)
+
+
+def _copy_with_spectra(catalog: Catalog, signal: str, plain: Preparation) -> DetectionCopy | None:
+    """None unless spectra were asked for, or the items look like vibration or sound."""
+    asked = signal == "spectrum"
+    axis = plain.time_axis
+    length, sensors = plain.input_shape[axis], plain.input_shape[1 - axis]
+    sensors_averaged = plain.size[1 - axis] != sensors
+    if not plain.shaped_like_recordings or sensors_averaged or hides_times(plain.mask, axis):
+        if asked:
+            raise RfpcaError(
+                f"{catalog.label}: --signal spectrum needs recordings, with no sensors averaged and no times masked",
+                "Leave the option out, or leave out --size and --mask.",
+            )
+        return None
+    may_be_pictures = plain.sensors is None and has_picture_shape(plain.input_shape)
+    if not asked and (signal == "curve" or length <= SHORT or may_be_pictures):
+        return None
+    examples = [each[:].T if axis else each for each in _examples(catalog, length * sensors)]
+    if not examples:
+        return None
+    windows = plain.sensors is not None and plain.sensors.window is not None
+    return spectral_copy(examples, (plain.size[axis], sensors), always=asked, transposed=bool(axis), windows=windows)
+
+
+def _examples(catalog: Catalog, cells: int) -> list[Samples]:
+    """Some items of so many cells each, spread over the inputs."""
+    wanted = min(max(EXAMPLE_CELLS // min(cells, LONG_CELLS), MIN_ITEMS), SIGNAL_EXAMPLES)
+    examples = []
+    for item in range(0, catalog.count, math.ceil(catalog.count / wanted)):
+        source, index = catalog.locate(item)
+        if not isinstance(source, Broken):
+            with suppress(Exception):  # decoders raise every kind; the item gets its row later
+                examples.append(samples_of(source, index - source.first))
+    return examples

@@ -1,0 +1,177 @@
+"""Preparing pictures and the items of arrays: bringing them to the working size, colour and scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Numbers
+from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.inputs.catalog import Catalog, commonest
+from rfpca_cli.options import PrepareSettings, Shape, shape_text
+from rfpca_cli.prepare.detection_copy import DetectionCopy, finer_copy
+from rfpca_cli.prepare.masks import chosen_mask, resized_mask
+from rfpca_cli.prepare.preparation import MAX_SIDE, Preparation, Prepared, depth_ratio, working_size
+from rfpca_cli.prepare.timeline import Timeline, on_timeline
+from rfpca_cli.readers.arrays import Array
+from rfpca_cli.readers.resampling import resize
+from rfpca_cli.readers.source import Source
+
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+CHROMA_NOISE = 2  # of 255: lossy formats leave this much colour in a grey picture
+MAX_STRETCH = 2  # if every picture would be distorted more than this, the model is the wrong one
+# An array's items are shown as pictures if their shorter side is above LARGE_SIDE, or if they are about square.
+LARGE_SIDE, SQUARE_SIDE, SQUARE_ASPECT = 48, 16, 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class PicturePreparation(Preparation):
+    white: int | None = None  # the white level that integer pictures are brought to
+    picture: bool = False  # whether most items came from picture files
+    channel: int | None = None  # the one that --channel took
+    stack_rate: float | None = None  # as --rate gave it, for an array of recordings
+    tile: int | None = None  # the side of the tiles in which a picture is also looked at
+    pixel_mask: Bools | None = None  # the user's mask at `input_shape`; kept only for tiles
+
+    @classmethod
+    def choose(cls, catalog: Catalog, settings: PrepareSettings) -> Self:
+        """For a fit. It has three channels if any file does, until the values show that all the items are grey."""
+        sources = catalog.readable
+        arrays = [source for source in sources if not source.picture]
+        input_shape = commonest((source.shape, source.count) for source in arrays or sources)
+        size = working_size(input_shape, settings.size)
+        channels = 3 if not settings.gray and any(source.channels > 1 for source in sources) else 1
+        if max(size[0], size[1] * channels) > MAX_SIDE:
+            colours = ", which counts the three colours' columns" if channels > 1 else ""
+            raise RfpcaError(
+                f"{catalog.label}: a working size of {shape_text(size)} "
+                f"is over the limit of {MAX_SIDE} a side{colours}",
+                "Give a smaller --size, or leave it out.",
+            )
+        depths = [(source.white, source.count) for source in sources if source.white or source.picture]
+        return cls(
+            input_shape=input_shape,
+            size=size,
+            channels=channels,
+            gray=settings.gray,
+            mask=chosen_mask(settings, input_shape, size),
+            unobserved=np.zeros(size, bool),
+            white=commonest(depths) if depths else None,
+            picture=commonest((source.picture, source.count) for source in sources),
+            channel=next((source.channel for source in sources if source.channel is not None), None),
+            stack_rate=catalog.rate,
+            tile=settings.tile,
+        )
+
+    @property
+    def rate(self) -> float | None:
+        return self.stack_rate
+
+    @property
+    def shaped_like_recordings(self) -> bool:
+        short, long = sorted(self.input_shape)
+        about_square = short >= SQUARE_SIDE and long <= SQUARE_ASPECT * short
+        return not (self.picture or self.channels > 1 or short > LARGE_SIDE or about_square)
+
+    def prepare(self, stored: Numbers, source: Source) -> Prepared:
+        planes, coloured = self._planes(stored, source, self.size, self.channels)
+        if self.copy is None:
+            return Prepared(planes, None, {}, coloured)
+        if not self.copy.spectral:
+            return Prepared(planes, self._planes(stored, source, self.copy.size, planes.shape[1])[0], {}, coloured)
+        samples = stored[..., 0].mT if self.copy.transposed else stored[..., 0]
+        curves, extras = on_timeline(samples, Timeline(samples.shape[1], self.copy.size[0], stretched=False))
+        return Prepared(planes, self.copy.with_spectra(curves, [samples])[:, None], extras, coloured)
+
+    def _planes(self, stored: Numbers, source: Source, size: Shape, channels: int) -> tuple[Numbers, int]:
+        """The items as (n, 1 or 3, rows, cols), and how many of them have colour."""
+        dtype = stored.dtype.newbyteorder("=")
+        if dtype.kind == "b" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
+            dtype = np.dtype(np.float64 if dtype.itemsize > 8 else np.float32)
+        planes = resize(stored.astype(dtype, copy=False).transpose(0, 3, 1, 2), size)
+        coloured = 0
+        if planes.shape[1] > 1:
+            noise = CHROMA_NOISE if source.picture and source.white == 255 else 0
+            planes, coloured = _settle_colour(planes, noise, keep=channels > 1)
+        if (ratio := depth_ratio(source, self)) != 1:
+            planes = (planes * np.float64(ratio)).astype(np.float32)
+        return planes, coloured
+
+    def with_geometry(self, input_shape: Shape, size: Shape, copy: DetectionCopy | None) -> Self:
+        if (input_shape, size, copy) == (self.input_shape, self.size, self.copy):
+            return self
+        return replace(
+            self,
+            input_shape=input_shape,
+            size=size,
+            copy=copy,
+            mask=resized_mask(self.mask, size),
+            unobserved=resized_mask(self.unobserved, size),
+            pixel_mask=None if self.pixel_mask is None else resized_mask(self.pixel_mask, input_shape),
+        )
+
+    def check_takes(self, catalog: Catalog, shapes: Sequence[Shape], model_name: str) -> None:
+        sources = catalog.readable
+        if catalog.sensors is not None:
+            raise UnreadableError(
+                f"{sources[0].name} is a recording, and {model_name} was fitted on pictures or arrays",
+                "Fit a model on such recordings.",
+            )
+        self._check_shapes([source for source in sources if not source.picture], model_name)
+        stretches = (each.shape[0] * cols / (each.shape[1] * rows) for each in sources for rows, cols in shapes)
+        if not any(1 / MAX_STRETCH < stretch < MAX_STRETCH for stretch in stretches):
+            self._check_shapes(sources, model_name)
+
+    def _check_shapes(self, sources: list[Source], model_name: str) -> None:
+        shape = self.input_shape
+        source = next((source for source in sources if source.shape != shape), None)
+        if source is None:
+            return
+        remedy = "Give items of one shape, and a model fitted on it."
+        if isinstance(source, Array):
+            flattened = source.count == 1 and shape[0] * shape[1] in source.shape
+            remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flattened else " See also --axis."
+        cause = f"{source.name} holds items of {shape_text(source.shape)}, but {model_name} takes {shape_text(shape)}"
+        raise UnreadableError("; ".join([cause, *source.notes]), remedy)
+
+
+def for_pictures_of(common: Preparation, input_shape: Shape) -> Preparation:
+    """The preparation of a kind whose pictures have this shape, as a model of them alone would choose it."""
+    if not common.picture or input_shape == common.input_shape:
+        return common
+    if common.size != working_size(common.input_shape, None):  # --size was given
+        return common.with_geometry(input_shape, common.size, None)
+    size = working_size(input_shape, None)
+    return common.with_geometry(input_shape, size, finer_copy(input_shape, size, recording=False))
+
+
+def conversion_warnings(catalog: Catalog, preparation: Preparation, shapes: Sequence[Shape]) -> list[str]:
+    """A warning for the pictures of another size than any of `shapes`, and one for those of another bit depth."""
+    pictures = list({id(source): source for source in catalog.readable if source.picture}.values())
+    sizes = " or ".join(map(shape_text, dict.fromkeys(shapes)))
+    bits = (preparation.white or 0).bit_length()
+    rescaled = [each for each in pictures if depth_ratio(each, preparation) != 1]
+    conversions = {
+        f"another size, resized to {sizes}": [each for each in pictures if each.shape not in shapes],
+        f"another bit depth, rescaled to {bits}-bit": rescaled,
+    }
+    warnings = []
+    for what, sources in conversions.items():
+        if count := sum(source.count for source in sources):
+            warnings.append(f"{count} {'image' if count == 1 else 'images'} of {what} (first: {sources[0].name})")
+    return warnings
+
+
+def _settle_colour(planes: Numbers, noise: float, *, keep: bool) -> tuple[Numbers, int]:
+    """Grey that was saved as RGB becomes exactly its green channel. Real colour is kept, or else becomes its luma."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = planes.max(axis=1).astype(np.float64) - planes.min(axis=1)
+        coloured = (spread > noise).any(axis=(1, 2))
+        if not coloured.any():
+            return planes[:, 1:2], 0
+        red, green, blue = planes.swapaxes(0, 1)[:, :, None]
+        kept = planes if keep else LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue
+    if not coloured.all():
+        kept = np.where(coloured[:, None, None, None], kept, green)
+    return kept, int(coloured.sum())

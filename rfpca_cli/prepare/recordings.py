@@ -1,0 +1,134 @@
+"""Preparing recordings with named sensors: tables, sound, and the windows of long signals."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import Self
+
+import numpy as np
+
+from rfpca_cli.arrays import Numbers
+from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.inputs.catalog import Catalog, stands_in_for
+from rfpca_cli.inputs.sensors import WIDE, may_have_item_per_row
+from rfpca_cli.options import MIN_ITEMS, PrepareSettings, Sensors, Shape, shape_text
+from rfpca_cli.prepare.masks import chosen_mask
+from rfpca_cli.prepare.preparation import MAX_SIDE, SIZE_CAP, Preparation, Prepared, working_size
+from rfpca_cli.prepare.timeline import Timeline, choose_timeline, long_on_timeline, means_on_timeline, on_timeline
+from rfpca_cli.readers.names import TIME, means
+from rfpca_cli.readers.recording import IN_COLUMNS, LONG_CELLS, Samples, samples_of
+from rfpca_cli.readers.source import Source
+from rfpca_cli.wording import counted
+
+EXAMPLE_FILES, EXAMPLE_CELLS = 256, 2_000_000  # the most that are read to choose the timeline
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordingPreparation(Preparation):
+    """Its `input_shape` is the length of the timeline, by the number of sensors."""
+
+    sensors: Sensors
+    stretched: bool = False  # whether recordings are stretched to the timeline's length, or padded
+
+    @classmethod
+    def choose(cls, catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Self:
+        count = len(sensors.names)
+        if length := sensors.window or len(sensors.points or ()):
+            stretched = False
+        else:
+            length, _, stretched = _timeline_of(catalog, sensors)
+        size = working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
+        most_rows = min(length, MAX_SIDE)
+        if size[1] != count or size[0] > most_rows:
+            raise RfpcaError(
+                f"{catalog.label}: a working size of {shape_text(size)} does not suit recordings of {length}x{count}",
+                f"Sensors are never averaged together. Give --size ROWSx{count}, with up to {most_rows} rows.",
+            )
+        return cls(
+            input_shape=(length, count),
+            size=size,
+            gray=settings.gray,
+            mask=chosen_mask(settings, (length, count), size, any_length=True),
+            unobserved=np.zeros(size, bool),
+            sensors=sensors,
+            stretched=stretched,
+        )
+
+    @property
+    def rate(self) -> float | None:
+        return self.sensors.rate
+
+    @property
+    def shaped_like_recordings(self) -> bool:
+        return True
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.input_shape[0], self.size[0], self.stretched)
+
+    def prepare(self, stored: Numbers, source: Source) -> Prepared:
+        samples = stored[..., 0]
+        curves, extras = on_timeline(samples, self.timeline)
+        if self.copy is None:
+            return Prepared(curves[:, None], None, extras)
+        if self.copy.spectral:
+            copies = self.copy.with_spectra(curves, [samples])
+        else:
+            copies = means_on_timeline(samples, self.timeline._replace(rows=self.copy.size[0]))
+        return Prepared(curves[:, None], copies[:, None], extras)
+
+    def prepare_long(self, item: Samples) -> Prepared:
+        """Prepare one item that is too long to hold, and is read a piece at a time."""
+        curves, extras = long_on_timeline(item, self.timeline)
+        if self.copy is None:
+            return Prepared(curves[:, None], None, extras)
+        if self.copy.spectral:
+            segment = self.copy.segment
+            step = max(LONG_CELLS // curves.shape[2] // segment, 1) * segment
+            starts = range(0, max(len(item) - segment + 1, 1), step)
+            copies = self.copy.with_spectra(curves, (item[at : at + step + segment // 2][None] for at in starts))
+        else:
+            copies, _ = long_on_timeline(item, self.timeline._replace(rows=self.copy.size[0]))
+        return Prepared(curves[:, None], copies[:, None], extras)
+
+    def check_takes(self, catalog: Catalog, shapes: Sequence[Shape], model_name: str) -> None:
+        source = catalog.readable[0]
+        if catalog.sensors is None and not stands_in_for(source, self.sensors):
+            raise UnreadableError(
+                f"{source.name} holds items of {shape_text(source.shape)}, "
+                f"but {model_name} takes {len(self.sensors.names)} sensors",
+                "Give recordings, or arrays of items × rows × sensors.",
+            )
+
+
+def _timeline_of(catalog: Catalog, sensors: Sensors) -> Timeline:
+    """For files that are one item each, from examples that are spread over the inputs."""
+    sources = catalog.readable
+    if len(sources) < MIN_ITEMS:
+        found = counted(len(sources), "recording")
+        raise RfpcaError(f"{catalog.label} has only {found}, and a fit needs many", _how_to_get_items(sensors))
+    wanted = min(EXAMPLE_FILES, max(EXAMPLE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
+    spread = sources[:: math.ceil(len(sources) / wanted)]
+    examples = list(islice(_readable(spread), wanted))
+    return choose_timeline(examples or [np.zeros((1, len(sensors.names)))], SIZE_CAP)
+
+
+def _readable(sources: Iterable[Source]) -> Iterator[Samples]:
+    for source in sources:
+        with suppress(UnreadableError, OSError):  # it gets its row later
+            yield samples_of(source, 0)
+
+
+def _how_to_get_items(sensors: Sensors) -> str:
+    """The way out for a user who gave too few recordings."""
+    if may_have_item_per_row(sensors):
+        return "If each row is one item, such as a spectrum, give --item-per-row. If it is a log, give --window N."
+    window = round(sensors.rate / 2) if sensors.kind == "sound" and sensors.rate else 100
+    remedy = f"To cut a long log into items, give their number of rows, such as: --window {window}"
+    count = len(sensors.names)
+    unlike_a_log = count >= WIDE or not means(TIME, sensors.time or "")
+    if sensors.kind == "table" and count >= MIN_ITEMS and unlike_a_log:
+        remedy += f". {IN_COLUMNS}"
+    return remedy
