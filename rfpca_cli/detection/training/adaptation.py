@@ -19,7 +19,7 @@ from rfpca_cli.detection.reference import NO_SLOT, Neighbours
 from rfpca_cli.detection.views.protocol import KeepsLimits
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.holdout import FOLDS
-from rfpca_cli.matrix_t.fitting.start import median_and_mad
+from rfpca_cli.matrix_t.fitting.start import MAD_TO_DEVIATION, median_and_mad
 from rfpca_cli.matrix_t.items import PATCHES, Block
 from rfpca_cli.matrix_t.whitening import log_distances
 from rfpca_cli.options import DEFAULT_THRESHOLD
@@ -209,7 +209,7 @@ def _common(each: Floats, members: Bools, along: int | None = None, *, robust: b
     with np.errstate(over="ignore", invalid="ignore"):
         if robust:
             centre = np.median(own, axis=0)
-            variance = np.square(1.4826 * np.median(np.abs(own - centre), axis=0))
+            variance = np.square(MAD_TO_DEVIATION * np.median(np.abs(own - centre), axis=0))
             influence = np.zeros(len(each), each.dtype)  # a median hardly depends on any one item
         else:
             centre = own.mean(axis=0)
