@@ -74,7 +74,7 @@ def _list_variables(file: Any) -> list[tuple[str, Dimensions, str]]:
     try:
         with warnings.catch_warnings(action="ignore"):  # SciPy gives all objects one name, and warns of that
             loaded = scipy.io.loadmat(file)
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError, TypeError, IndexError) as error:
         raise UnreadableError(f"its list of variables is cut or damaged ({describe(error)})") from None
     return [(name, getattr(value, "shape", ()), _class_of(value)) for name, value in loaded.items()]
 

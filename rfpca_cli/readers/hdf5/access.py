@@ -2,7 +2,7 @@
 
 import glob
 import os
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
@@ -31,7 +31,7 @@ def open_hdf5(path: str) -> h5py.File:
     raise failures[0]
 
 
-def member(group: h5py.Group, name: str) -> Node | None:
+def member(group: h5py.Group, name: str) -> Any:
     """A group's member, or None if it is absent, damaged or a broken link."""
     try:
         return group[name]
