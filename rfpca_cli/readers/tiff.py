@@ -7,6 +7,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
+from operator import attrgetter
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Form(NamedTuple):
 class Plane(NamedTuple):
     form: Form
     offset: int  # of its page's header
+    number: int = 0  # of its page in the file's chain; tifffile needs it for the later pages of LSM and its like
     position: int | None = None  # among planes that lie end to end under one header
 
 
@@ -52,8 +54,8 @@ class Planes(Source):
     def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         items = []
         with _open(self.path) as tiff:
-            for offset, planes in groupby(self.planes[start:stop], lambda plane: plane.offset):
-                page = _page_at(tiff, offset)
+            for (offset, number), planes in groupby(self.planes[start:stop], attrgetter("offset", "number")):
+                page = _page_at(tiff, offset, number)
                 items += [self._item(page, plane, as_stored=as_stored) for plane in planes]
         return np.ma.stack(items) if as_stored and self.marks_missing else np.stack(items)
 
@@ -118,9 +120,9 @@ def _open(file: str | BinaryIO) -> TiffFile:
     return TiffFile(file, is_scanimage=False)
 
 
-def _page_at(tiff: TiffFile, offset: int) -> TiffPage:
+def _page_at(tiff: TiffFile, offset: int, number: int = 0) -> TiffPage:
     tiff.filehandle.seek(offset)
-    return TiffPage(tiff, index=0)
+    return TiffPage(tiff, index=number)
 
 
 def _planes(tiff: TiffFile) -> tuple[list[Plane], list[str]]:
@@ -131,14 +133,14 @@ def _planes(tiff: TiffFile) -> tuple[list[Plane], list[str]]:
         if not (page.is_reduced or page.is_mask):
             form = _form_of(page, page)
             count = _plane_count(page)
-            planes += [Plane(form, page.offset, at if count > 1 else None) for at in range(count)]
+            planes += [Plane(form, page.offset, page.index, at if count > 1 else None) for at in range(count)]
         elif below := _full_size_below(page):
             planes.append(Plane(_form_of(below, page), below.offset))
         elif not planes:
             previews.append(page)
     if not planes:
         note = "is marked as holding only previews or masks, and those were read"
-        return [Plane(_form_of(page, page), page.offset) for page in previews], [note]
+        return [Plane(_form_of(page, page), page.offset, page.index) for page in previews], [note]
     first = tiff.pages.first
     if first.photometric == PHOTOMETRIC.RGB and first.samplesperpixel > 4:
         return planes, [f"has {first.samplesperpixel} bands, and only red, green and blue were read"]
