@@ -96,7 +96,7 @@ class Arrivals:
 def _paths(data: bytes, name: str) -> list[str]:
     try:
         encoding = _wide_encoding(data)
-        text = data.decode(encoding) if encoding else os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
+        text = data.decode(encoding).lstrip("\ufeff") if encoding else os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
     except UnicodeError as error:
         raise _unreadable(name, error) from None
     paths = []

@@ -8,8 +8,9 @@ from typing import IO
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.readers.unpacked import Unpacked, scratch_file
 
-# Left to choose among all that it knows, charset-normalizer takes short Western names for other alphabets.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# A table has too few words to tell one 8-bit encoding from another, so only the forms of Unicode are looked for.
+UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+MOST_CHAOS = 0.6  # by charset-normalizer's measure. Its default suits prose, and refuses some tables of numbers.
 HEAD_BYTES = 1 << 17  # the start of a file, from which its encoding is told
 COMPRESSED = re.compile(rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh\d1AY)|(?P<xz>\xfd7zXZ\0)")
 CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0e-\x19]")
@@ -33,8 +34,8 @@ def encoding_of(head: bytes, default: str = "cp1252", *, insist: bool = False) -
 
     while len(head) >= HEAD_BYTES // 2 and not head[-2:].isascii():  # it may end in part of a character
         head = head[:-4]
-    match = from_bytes(head, cp_isolation=ENCODINGS, preemptive_behaviour=False).best()
-    if match is None or match.encoding == "cp1252" or (insist and not match.bom):
+    match = from_bytes(head, cp_isolation=UNICODE, threshold=MOST_CHAOS, preemptive_behaviour=False).best()
+    if match is None or (insist and not match.bom):
         return codecs.lookup(default).name
     return codecs.lookup(match.encoding).name
 
@@ -95,5 +96,5 @@ def text_of(path: str, head: bytes, encoding: str | None, cache: Unpacked[IO[byt
             head = file.read(HEAD_BYTES)
     found = encoding_of(head, encoding, insist=insist) if encoding else encoding_of(head)
     if "\0" in head[:256].decode(found, "ignore").rstrip("\0"):
-        raise UnreadableError("its content is not text")
+        raise UnreadableError("its content is not text", "If it is, give its --encoding, such as utf-16-le.")
     return Text(path, found, direct=not compressed and found in ("utf-8", "cp1252"), cache=cache)

@@ -1,9 +1,11 @@
+import gzip
 import os
 import shutil
 from pathlib import Path
 
 import pytest
 
+from rfpca_cli.inputs.file_lists import read_file_list
 from tests.support import pictures, refused, rfpca, write_folder
 
 
@@ -41,6 +43,16 @@ def test_file_lists_as_people_save_them(tmp_path, grey_model, spell):
     write_folder(tmp_path / "Zoë's scans", pictures(3))
     names = [f"Zoë's scans/frame{number}.png" for number in (2, 0)]
     assert sources(rfpca("score", "--files-from", "-", "-m", grey_model, input=spell(names))) == names
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c", "d"], ["a.png", "b.png"], ["写真.png"]])
+@pytest.mark.parametrize(("end", "encoding"), [("\0", "utf-8"), ("\r\n", "utf-16"), ("\n", "utf-16-le")])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_short_list_is_not_taken_for_another_encoding(names, end, encoding, pack):
+    for name in names:
+        Path(name).touch()
+    Path("list").write_bytes(pack("".join(name + end for name in names).encode(encoding)))
+    assert read_file_list("list") == names
 
 
 def test_a_bad_file_list(grey_model):

@@ -184,7 +184,7 @@ class RowItems(Table):
     def with_sensors(self, sensors: Sensors, columns: tuple[int, ...], time: int | None) -> Self:
         return replace(self, sensors=sensors, columns=columns, shape=(len(columns), 1))
 
-    def read(self, start: int, stop: int, target: Shape) -> Numbers:
+    def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         return self.samples(start, stop)[..., None, None]
 
     def moments(self, index: int, first: int, last: int) -> tuple[Moment, Moment]:
