@@ -32,6 +32,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from([4, 5, 6, 11, 30]),

@@ -61,6 +61,7 @@ def test_the_fit_is_a_maximum_of_the_observed_likelihood(shared):
         assert likelihood() < best
 
 
+@pytest.mark.slow
 def test_large_gaps_give_nearly_the_fit_of_the_complete_items():
     items = pictures(120, (36, 30)).astype(float)
     gappy = with_gaps(items, 0.45)

@@ -114,7 +114,7 @@ class _Solver:
 
     def _next(self, point: _Point) -> _Point:
         """The first of these that does not lower the likelihood: an extrapolation, a joint step, or a safe step."""
-        model, moments, rules = point.model, point.moments, self._rules
+        model, moments, rules = point.model, point.moments, point.rules
         if rules.expanded and point.gain < LINEAR_BELOW:
             self._steps = [*self._steps, point.step][-REMEMBERED_STEPS:]
         else:

@@ -132,11 +132,13 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
         chunk_first, weighted = _weighted(whitened, weights, model.df)
         first = first + chunk_first
         by_row, by_col = _scatters(weighted)
-        row_scatter, col_scatter = row_scatter + by_row, col_scatter + by_col
+        row_scatter = row_scatter + by_row
+        col_scatter = col_scatter + by_col
         far = weights < FAR_WEIGHT
         if far.any():
             by_row, by_col = _scatters(weighted[:, far])
-            far_rows, far_cols = far_rows + by_row, far_cols + by_col
+            far_rows = far_rows + by_row
+            far_cols = far_cols + by_col
 
     log_det = len(block) * model.log_det + uncertainty.log_det
     return Moments(

@@ -50,7 +50,8 @@ def robust_start(items: Items, ids: Ints, df: float | None, seed: int) -> tuple[
             "the values vary on a scale beyond 1e±140, whose square no float64 holds", "Rescale the data first."
         )
     model = MatrixT.normalised(mean, np.diag(row_scale**2), np.diag(col_scale**2), START_DF if df is None else df)
-    still_rows, still_cols = (unchanged.sum(axis=others) > changed.sum(axis=others) for others in ((0, 2), (0, 1)))
+    still_rows = unchanged.sum(axis=(0, 2)) > changed.sum(axis=(0, 2))
+    still_cols = unchanged.sum(axis=(0, 1)) > changed.sum(axis=(0, 1))
     return model, LineScales(np.diag(model.rowcov), still_rows), LineScales(np.diag(model.colcov), still_cols)
 
 
