@@ -1,6 +1,7 @@
 """Whatever the items and the options, a fit ends in a model or in a clear error."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

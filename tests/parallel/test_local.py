@@ -3,7 +3,6 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.parallel.local import granted_cpus, submit_ahead
