@@ -40,7 +40,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Loaded on first use, because the command line starts here too, and its --help must not wait for NumPy."""
+    """Import the API on first use. The command line starts here too, and must not wait for scikit-learn."""
     if name in __all__:
         return getattr(import_module("rfpca_cli.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""What a user can cause, each with its way out."""
+"""The errors that a user can cause. Each gives its cause and a way out."""
 
 
 class RfpcaError(ValueError):

@@ -12,7 +12,7 @@ _received: list[int] = []
 
 
 def stop_at_signals() -> None:
-    """For the command line only: it takes over the handlers of the whole process."""
+    """Take over the signal handlers of the whole process. Only the command line may do so."""
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _on_signal)

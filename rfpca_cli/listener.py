@@ -1,19 +1,21 @@
-"""How a job tells its caller what is going on. This one only keeps the warnings."""
+"""How a job tells its caller what is going on."""
 
 
 class Listener:
+    """This base class keeps the warnings, and ignores the rest."""
+
     def __init__(self) -> None:
         self.warnings: list[str] = []
 
     def note(self, message: str) -> None:
-        """Something worth knowing that is no problem."""
+        """Tell of something that is worth knowing, and is no problem."""
 
     def warn(self, message: str) -> None:
-        """A problem that the job worked around."""
+        """Tell of a problem that the job worked around."""
         self.warnings.append(message)
 
     def begin(self, stage: str, total: int | None) -> None:
-        """A stage of `total` steps starts, and the one before it is over."""
+        """Start a stage of `total` steps, which ends the one before it."""
 
     def advance(self, steps: int = 1) -> None:
-        """The current stage has moved on."""
+        """Move on within the current stage."""

@@ -1,8 +1,7 @@
 """The Python API. Import its names from rfpca_cli."""
 
 from rfpca_cli.api.estimator import RFPCA
-from rfpca_cli.api.functions import Rows, accept, evaluate, refit, screen
-from rfpca_cli.api.history import read_items, read_runs
+from rfpca_cli.api.functions import Rows, accept, evaluate, read_items, read_runs, refit, screen
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.results import Row
 from rfpca_cli.outputs.summary import Summary

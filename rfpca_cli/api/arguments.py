@@ -1,147 +1,109 @@
-"""From Python's arguments to the settings that the jobs take. An argument of the wrong type raises RfpcaError."""
+"""The declared options as Python keywords: their signatures, their docstrings and the checking of their values."""
 
+import inspect
 import os
+import re
 import reprlib
-from collections.abc import Iterable, Sequence
-from numbers import Integral
-from typing import Any
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.options import (
-    PrepareSettings,
-    Rank,
-    ReadSettings,
-    Resources,
-    Rule,
-    Shape,
-    parse_memory,
-    parse_names,
-    parse_rank,
-    parse_shape,
-    parse_size,
-)
-from rfpca_cli.parallel.local import granted_cpus
+from rfpca_cli.options.declaring import Option
 
 Path = str | os.PathLike[str]
-ShapeLike = Sequence[int] | str
+Function = TypeVar("Function", bound=Callable[..., Any])
+Keywords = Mapping[str, Option]  # by the name that Python uses
+
+DOCSTRING_WIDTH = 112
 
 
 def wrong_type(name: str, value: object, expected: str) -> RfpcaError:
     return RfpcaError(f"{name} cannot be {reprlib.repr(value)}, a {type(value).__name__}", f"Give {expected}.")
 
 
-def number(value: Any, name: str) -> float:
-    """Text such as "inf" counts too."""
+def validated(value: Any, kind: Any, name: str, expected: str, *, numbers_as_text: bool = False) -> Any:
+    """Convert the value to the type `kind`, by pydantic's lax rules. NumPy's values and paths count as Python's."""
+    plain = value
+    if isinstance(value, np.generic | np.ndarray):
+        plain = value.tolist()
+    elif isinstance(value, bytes | os.PathLike):
+        plain = os.fsdecode(value)
+    if isinstance(plain, str) and "\0" in plain:  # no path or name can hold one
+        raise wrong_type(name, value, expected)
     try:
-        if not isinstance(value, bool | complex) and np.ndim(value) == 0:
-            return float(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise wrong_type(name, value, "a number")
+        return _adapter(kind, numbers_as_text=numbers_as_text).validate_python(plain)
+    except ValidationError:
+        raise wrong_type(name, value, expected) from None
 
 
-def whole(value: Any, name: str) -> int:
-    if isinstance(value, Integral):
-        return int(value)
-    if not number(value, name).is_integer():
-        raise wrong_type(name, value, "a whole number")
-    return int(float(value))
+@cache
+def _adapter(kind: Any, *, numbers_as_text: bool) -> TypeAdapter[Any]:
+    return TypeAdapter(kind, config=ConfigDict(coerce_numbers_to_str=numbers_as_text))
 
 
-def flag(value: object, name: str) -> bool:
-    if not (value is None or (isinstance(value, Integral | np.bool_) and value in (0, 1))):
-        raise wrong_type(name, value, "True or False")
-    return bool(value)
+def path_of(value: object, name: str) -> str:
+    return validated(value, str, name, "a path")
 
 
-def text(value: object, name: str) -> str:
-    if not isinstance(value, str):
-        raise wrong_type(name, value, "a string")
+def given_by(values: Mapping[str, Any], keywords: Keywords) -> dict[str, Any]:
+    """Check keyword arguments, and return them by their options' names. None stands for the default."""
+    if unknown := values.keys() - keywords.keys():
+        raise RfpcaError(f"there is no option {min(unknown)}", f"The options are: {', '.join(keywords)}.")
+    return {
+        keywords[name].name: _value_of(keywords[name], name, value)
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _value_of(option: Option, name: str, value: Any) -> Any:
+    """Text is read as on the command line, so "inf", "64x48" and "512M" all serve."""
+    if option.repeated:
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        value = value if several else [value]
+        value = validated(value, option.type, name, option.expected, numbers_as_text=True)
+    elif option.value is not None and isinstance(value, str):
+        value = option.from_text(validated(value, str, name, option.expected))
+    else:
+        value = validated(value, option.type, name, option.expected)
+    if not option.allows(value):
+        raise option.refusal(value)
     return value
 
 
-def path(value: object, name: str) -> str:
-    if not isinstance(value, str | bytes | os.PathLike) or "\0" in os.fsdecode(value):
-        raise wrong_type(name, value, "a path")
-    return os.fsdecode(value)
+def with_keywords(keywords: Keywords) -> Callable[[Function], Function]:
+    """Show the options in a function's signature in place of its ** parameter, and in its docstring."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=option.type)
+            for name, option in keywords.items()
+        ]
+        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        function.__doc__ = documenting(function.__doc__, keywords)
+        return function
+
+    return decorate
 
 
-def shape_of(value: ShapeLike | None, name: str) -> Shape | None:
-    return None if value is None else parse_shape(_sides(value), name, "a pair of numbers above 0, such as (64, 48)")
+def documenting(docstring: str | None, keywords: Keywords) -> str:
+    """The docstring, with an entry for each keyword in place of {options}."""
+    entries = []
+    for name, option in keywords.items():
+        text = re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", option.help)
+        entries.append(f"{name} : {_type_text(option)}")
+        entries += textwrap.wrap(text, DOCSTRING_WIDTH, initial_indent="    ", subsequent_indent="    ")
+    return inspect.cleandoc(docstring or "").replace("{options}", "\n".join(entries))
 
 
-def rank_of(value: ShapeLike | float | None) -> Rank | None:
-    return None if value is None else parse_rank(_sides(value), "rank")
-
-
-def _sides(value: Any) -> str:
-    return "x".join(map(str, value)) if np.iterable(value) and not isinstance(value, str) else str(value)
-
-
-def seed_of(random_state: object) -> int:
-    """A generator is drawn from, as scikit-learn's estimators do."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(1 << 31, dtype=np.int64))
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(1 << 31))
-    return 0 if random_state is None else whole(random_state, "random_state")
-
-
-def rule_of(
-    threshold: object, false_alarms: object = None, weight_below: object = None, false_discoveries: object = None
-) -> Rule:
-    given = {"threshold": threshold, "false_alarms": false_alarms, "weight_below": weight_below}
-    given["false_discoveries"] = false_discoveries
-    return Rule.choose(*(None if value is None else number(value, name) for name, value in given.items()))
-
-
-def preparing_of(
-    size: ShapeLike | None, gray: object, mask: Path | None, signal: object, tile: object
-) -> PrepareSettings:
-    return PrepareSettings(
-        None if size is None else parse_size(_sides(size)),
-        flag(gray, "gray"),
-        None if mask is None else path(mask, "mask"),
-        text(signal, "signal"),
-        None if tile is None else whole(tile, "tile"),
-    )
-
-
-def resources_of(n_jobs: object, memory: object, network: Path | None, scheduler: str | None = None) -> Resources:
-    jobs = None if n_jobs is None else whole(n_jobs, "n_jobs")
-    if jobs is not None and jobs < 0:  # as in joblib: −1 is every CPU, and −2 all but one
-        jobs = max(granted_cpus() + 1 + jobs, 1)
-    return Resources(
-        jobs,
-        parse_memory(str(memory)),
-        None if scheduler is None else text(scheduler, "scheduler"),
-        None if network is None else path(network, "network"),
-    )
-
-
-def _names(value: object, name: str) -> tuple[str, ...]:
-    if not isinstance(value, Iterable):
-        raise wrong_type(name, value, 'names, such as ["angle", "torque"]')
-    return parse_names(value) if isinstance(value, str) else tuple(text(each, f"a name in {name}") for each in value)
-
-
-def _codes(value: Any, name: str) -> tuple[str, ...]:
-    several = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    return tuple(each if isinstance(each, str) else repr(number(each, name)) for each in several)
-
-
-def reading_of(**given: Any) -> ReadSettings:
-    """The keywords are the fields of ReadSettings."""
-    readers: dict[str, Any] = {
-        "shape": shape_of,
-        "rate": number,
-        "missing": _codes,
-        "columns": _names,
-        "exclude": _names,
-    }
-    readers |= dict.fromkeys(("dataset", "time", "encoding"), text) | dict.fromkeys(("strict", "item_per_row"), flag)
-    return ReadSettings(
-        **{name: readers.get(name, whole)(value, name) for name, value in given.items() if value is not None}
-    )
+def _type_text(option: Option) -> str:
+    if option.type is str and option.value is not None and "|" in option.value:
+        return " | ".join(map(repr, option.value.split("|")))
+    return inspect.formatannotation(option.type)

@@ -1,5 +1,6 @@
 """The estimator's methods that need only the paper's model: the projection and the density."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,40 +10,63 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, TransformerMixin
 
-from rfpca_cli.api import arguments
-from rfpca_cli.api.arguments import ShapeLike, flag, rank_of, whole
-from rfpca_cli.api.conventions import Conventions, not_fitted
+from rfpca_cli.api.arguments import Function, validated, wrong_type
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.project import channels_last, measure_items
+from rfpca_cli.jobs.project import channels_last, measure_items, single_array
 from rfpca_cli.matrix_t.density import Density, draw, free_parameters
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.options import ProjectSettings
+from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.parallel.run import Run
 
+RandomState = int | np.random.RandomState | np.random.Generator | None
 
-class Decomposition(Conventions, ABC):
-    rank: ShapeLike | float | None
-    whiten: bool
+SEED_LIMIT = 1 << 31
+
+
+class NotFittedError(RfpcaError, exceptions.NotFittedError):  # type: ignore[misc]
+    """A method was called that needs a fit first."""
+
+
+def takes_items(method: Function) -> Function:
+    """Document a method's parameters X and y, which mean the same everywhere."""
+    parameters = "X : array of (items, rows, cols)"
+    if "y" in inspect.signature(method).parameters:
+        parameters += "\ny\n    Ignored."
+    method.__doc__ = f"{inspect.getdoc(method)}\n\nParameters\n----------\n{parameters}"
+    return method
+
+
+def seed_of(random_state: Any) -> Any:
+    """Draw a seed from a generator, as scikit-learn's estimators do. Anything else is returned as it is."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(SEED_LIMIT, dtype=np.int64))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(SEED_LIMIT))
+    return random_state
+
+
+class Decomposition(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
     _model: Model
 
+    @takes_items
     def transform(self, X: ArrayLike) -> Any:
         """Each item's R×C representation as one row, (items, R·C), where (R, C) is `rank_`.
 
         The result is a NumPy array, unless `set_output` has asked for a data frame.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
         """
         projection = self._projection()
         projected = self._measured(X, projection, projection.rank)
-        return self._in_container(projected.reshape(len(projected), -1), self.get_feature_names_out())
+        return projected.reshape(len(projected), -1)
 
     def inverse_transform(self, X: ArrayLike) -> Floats:
-        """From projections back to items at the working size, with any channels last.
+        """Turn projections back into items at the working size, with any channels last.
 
         Parameters
         ----------
@@ -55,7 +79,7 @@ class Decomposition(Conventions, ABC):
         try:
             projected = np.asarray(X, np.float64)
         except (TypeError, ValueError):
-            raise arguments.wrong_type("X", X, expected) from None
+            raise wrong_type("X", X, expected) from None
         if projected.shape[1:] not in ((rows * cols,), (rows, cols)):
             raise RfpcaError(f"X has the shape {projected.shape}", f"Give {expected}.")
         return channels_last(projection.restore(projected.reshape(-1, rows, cols)), self._fitted().preparation)
@@ -70,56 +94,34 @@ class Decomposition(Conventions, ABC):
         """
         return np.array([f"z{row}_{col}" for row, col in np.ndindex(self.rank_)], object)
 
+    @takes_items
     def mahalanobis(self, X: ArrayLike) -> Floats:
-        """Each item's δ: its squared Mahalanobis distance, over its observed cells. It is NaN for an unusable item.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        """
+        """Each item's δ: its squared Mahalanobis distance, over its observed cells. It is NaN for an unusable item."""
         return self._measured(X, Density(self._fitted().matrix_t).distances)
 
+    @takes_items
     def log_density(self, X: ArrayLike) -> Floats:
-        """Each item's matrix-t log density, of its observed cells at the working size. It is NaN for an unusable item.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        """
+        """Each item's matrix-t log density, of its observed cells at the working size. NaN for an unusable item."""
         return self._measured(X, Density(self._fitted().matrix_t).log_densities)
 
+    @takes_items
     def score(self, X: ArrayLike, y: object = None) -> float:
-        """The mean log density of the usable items, so that higher is a better fit. It does not depend on `rank`.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        y
-            Ignored.
-        """
+        """The mean log density of the usable items, so that higher is a better fit. It does not depend on `rank`."""
         return float(self._usable_log_densities(X).mean())
 
+    @takes_items
     def aic(self, X: ArrayLike) -> float:
-        """Akaike's information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        """
+        """Akaike's information criterion. Lower is better."""
         return float(2 * self._free_parameters() - 2 * self._usable_log_densities(X).sum())
 
+    @takes_items
     def bic(self, X: ArrayLike) -> float:
-        """The Bayesian information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X : array of (items, rows, cols)
-        """
+        """The Bayesian information criterion. Lower is better."""
         densities = self._usable_log_densities(X)
         return float(math.log(len(densities)) * self._free_parameters() - 2 * densities.sum())
 
-    def sample(self, n: int, random_state: int | np.random.RandomState | np.random.Generator | None = None) -> Floats:
-        """Draws from the fitted matrix-t, as (n, rows, cols) at the working size, with any channels last.
+    def sample(self, n: int, random_state: RandomState = None) -> Floats:
+        """Draw from the fitted matrix-t, as (n, rows, cols) at the working size, with any channels last.
 
         Parameters
         ----------
@@ -128,8 +130,9 @@ class Decomposition(Conventions, ABC):
         random_state : int, RandomState, Generator or None
             None gives new draws at every call.
         """
-        model, count = self._fitted(), whole(n, "n")
-        seed = None if random_state is None else arguments.seed_of(random_state)
+        model = self._fitted()
+        count = validated(n, int, "n", "a whole number")
+        seed = validated(seed_of(random_state), int | None, "random_state", "a whole number")
         if count < 0 or (seed or 0) < 0:
             raise RfpcaError(f"n and random_state cannot be {n} and {random_state}", "Give numbers of 0 or more.")
         return channels_last(draw(model.matrix_t, count, np.random.default_rng(seed)), model.preparation)
@@ -163,13 +166,14 @@ class Decomposition(Conventions, ABC):
         return hasattr(self, "_model")
 
     def _fitted(self) -> Model:
-        """It may lack its detector."""
+        """The model, which after `fit_transform` may still lack its detector."""
         if not self.__sklearn_is_fitted__():
-            raise not_fitted("this RFPCA is not fitted yet", "Call fit first, or use RFPCA.load.")
+            raise NotFittedError("this RFPCA is not fitted yet", "Call fit first, or use RFPCA.load.")
         return self._model
 
     def _projection(self) -> Projection:
-        return Projection(self._fitted().matrix_t, rank_of(self.rank), whiten=flag(self.whiten, "whiten"))
+        settings = settings_from(ProjectSettings, self._given("rank", "whiten"))
+        return Projection(self._fitted().matrix_t, settings.rank, whiten=settings.whiten)
 
     def _free_parameters(self) -> int:
         model = self._fitted()
@@ -182,12 +186,14 @@ class Decomposition(Conventions, ABC):
         return densities[~np.isnan(densities)]
 
     def _measured(self, X: ArrayLike, measure: Callable[[Block], Floats], shape: tuple[int, ...] = ()) -> Floats:
-        with self._run(X, self._fitted(), scores=False) as run:
-            return np.concatenate([values for _, (values,) in measure_items(run, partial(_alone, measure), [shape])])
+        with self._run(X, self._fitted(), scores=False) as (run, _):
+            parts = measure_items(run, partial(single_array, measure), [shape])
+            return np.concatenate([values for _, (values,) in parts])
 
     @abstractmethod
-    def _run(self, X: ArrayLike, model: Model | None, *, scores: bool = True) -> AbstractContextManager[Run]: ...
+    def _given(self, *names: str) -> Given: ...
 
-
-def _alone(measure: Callable[[Block], Floats], block: Block) -> list[Floats]:
-    return [measure(block)]
+    @abstractmethod
+    def _run(
+        self, X: ArrayLike, model: Model | None, *, scores: bool = True
+    ) -> AbstractContextManager[tuple[Run, Model]]: ...

@@ -1,130 +1,151 @@
-"""The program: its commands, and how every way of ending becomes an exit status."""
+"""The program: it gives the commands to Typer, and turns every way of ending into an exit status."""
 
 import gc
+import inspect
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
-from rfpca_cli.cli.commands import accept, evaluate, fit, history, info, project, screen
-from rfpca_cli.cli.options.flattening import with_flat_options
-from rfpca_cli.cli.options.help_sections import SectionedCommand
-from rfpca_cli.cli.options.shared import INPUT_HELP
+from rfpca_cli.cli.commands import COMMANDS, Command
+from rfpca_cli.cli.messages import Messages, say
+from rfpca_cli.cli.options import as_parameter, typed_value
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.interruption import raise_if_interrupted, stop_at_signals
 from rfpca_cli.options import BLAS_VARIABLES
+from rfpca_cli.options.declaring import Section
 from rfpca_cli.version import __version__
 
-ERROR, PIPE_CLOSED = 2, 141
-COMMANDS = (
-    screen.detect,
-    fit.fit,
-    screen.score,
-    evaluate.evaluate,
-    accept.accept,
-    project.project,
-    info.info,
-    history.history,
-)
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"rfpca {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _program(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
-) -> None:
-    """Find the odd ones out in a pile of same-shaped images or recordings.
-
-    \b
-    Examples:
-      rfpca detect photos/
-      rfpca fit good/ --output line3.rfpca
-      rfpca detect tonight/ --model line3.rfpca --report tonight.html
-    """
-
-
-def _ending_cleanly(command: Callable[..., None]) -> Callable[..., None]:
-    @wraps(command)
-    def run(**options: Any) -> None:
-        try:
-            try:
-                command(**options)
-            finally:
-                raise_if_interrupted()  # a library may have dropped the signal, or turned it into an error
-        except typer.Exit:
-            raise
-        except BrokenPipeError:
-            sys.exit(PIPE_CLOSED)
-        except RfpcaError as error:
-            _fail(error.cause, error.remedy)
-        except MemoryError:
-            _fail("out of memory", "Give a smaller --memory, --size or --jobs.")
-        except OSError as error:
-            _fail(
-                f"{error.filename or 'reading or writing failed'}: {describe(error)}",
-                "Check the path and the free space.",
-            )
-        except Exception as error:
-            if os.environ.get("RFPCA_DEBUG"):
-                raise
-            _fail(
-                f"{type(error).__name__}: {error}", "This is a bug. Run with RFPCA_DEBUG=1, and report what it prints."
-            )
-
-    return run
-
-
-def _register(arguments: list[str]) -> None:
-    """Typer takes a noticeable time over each command's options, so it is shown only the command that was named."""
-    named = [command for command in COMMANDS if [command.__name__] == arguments[:1]]
-    for command in named or COMMANDS:
-        epilog = None if command in (info.info, history.history) else INPUT_HELP
-        app.command(cls=SectionedCommand, epilog=epilog)(_ending_cleanly(with_flat_options(command)))
-
-
-def _fail(cause: str, remedy: str) -> NoReturn:
-    from rfpca_cli.cli.messages import say
-
-    say(cause, "error")
-    if remedy:
-        say(remedy)
-    sys.exit(ERROR)
+ERROR = 2
+PIPE_CLOSED = 141
+INPUT_HELP = "Each INPUT is a folder, an image, a video, a table, a sound file, or an NPY, NPZ, HDF5 or MATLAB file."
 
 
 def main() -> None:
+    _set_up_process()
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_program)
+    # Typer takes a noticeable time over each command's options, so it is shown only the command that was named.
+    named = [name for name in sys.argv[1:2] if name in COMMANDS]
+    for name in named or COMMANDS:
+        _register(app, name, COMMANDS[name])
+    try:
+        app(prog_name="rfpca")
+    finally:
+        gc.freeze()  # nothing is worth collecting at the exit
+
+
+def _set_up_process() -> None:
     # Our own threads share out the work. Said before NumPy loads, this also spares starting BLAS's.
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+    gc.set_threshold(50_000)  # the imports make many objects and no garbage
     stop_at_signals()
     # Libraries warn of odd metadata with no file named, and log what our own messages then report with a way out.
     warnings.filterwarnings("ignore", module="PIL|tifffile|scipy.io|distributed|rfpca_cli.parallel.cluster")
     logging.disable()
     # If a standard stream is closed, the next file to be opened would take its number, and get what is written to it.
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        pass
+    descriptor = 0
+    while descriptor <= 2:
+        descriptor = os.open(os.devnull, os.O_RDWR)
     os.close(descriptor)
-    # Start-up makes many objects and no garbage, so the collector waits until `Start` enables it.
-    gc.disable()
-    gc.set_threshold(50_000)
-    _register(sys.argv[1:])
+
+
+def _show_version(value: object) -> None:
+    if value:
+        print(f"rfpca {__version__}")
+        raise typer.Exit
+
+
+def _program(
+    *, version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False
+) -> None:
+    """Find the odd ones out in a pile of same-shaped images, arrays or recordings.
+
+    It reads folders of images, video, NPY, NPZ, HDF5 and MATLAB files, tables and sound.
+
+    \b
+    Examples:
+      rfpca detect photos/
+      rfpca detect frames.npy
+      rfpca fit good/ --output line3.rfpca
+      rfpca detect tonight/ --model line3.rfpca --report tonight.html
+    """
+
+
+def _register(app: typer.Typer, name: str, command: Command) -> None:
+    def run(**uses: Any) -> None:
+        with _ending_cleanly(), Messages(quiet=bool(uses.get("quiet"))) as messages:
+            given = {
+                option.name: typed_value(option, uses[option.name], messages)
+                for option in command.options
+                if uses[option.name] is not None
+            }
+            command.action(given, messages)
+
+    parameters = list(map(as_parameter, command.options))
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    paragraphs = [inspect.getdoc(command.action) or ""]
+    if any(option.value == "INPUT" for option in command.options):
+        paragraphs.append(INPUT_HELP)
+    paragraphs.append(f"\b\nExample:\n  {command.example}")
+    app.command(name, cls=_SectionedCommand, help="\n\n".join(paragraphs))(run)
+
+
+class _SectionedCommand(TyperCommand):
+    """A command whose --help has plain sections. Typer's own panels show Python types, and squeeze the text."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """Hide the nameless argument by which `evaluate` catches stray paths."""
+        return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        by_section: dict[str, list[tuple[str, str]]] = {section.value: [] for section in Section}
+        for parameter in self.get_params(ctx):
+            if (record := parameter.get_help_record(ctx)) is not None:
+                by_section[getattr(parameter, "rich_help_panel", None) or Section.MAIN.value].append(record)
+        for section, records in by_section.items():
+            if records:
+                with formatter.section(section):
+                    formatter.write_dl(records)
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
     try:
-        app(prog_name="rfpca")
-    finally:
-        gc.freeze()  # nothing is worth collecting at the exit
+        try:
+            yield
+        finally:
+            raise_if_interrupted()  # a library may have dropped the signal, or turned it into an error
+    except BrokenPipeError:
+        sys.exit(PIPE_CLOSED)
+    except RfpcaError as error:
+        _fail(error.cause, error.remedy)
+    except MemoryError:
+        _fail("out of memory", "Give a smaller --memory, --size or --jobs.")
+    except OSError as error:
+        subject = error.filename or "reading or writing failed"
+        _fail(f"{subject}: {describe(error)}", "Check the path and the free space.")
+    except Exception as error:
+        if os.environ.get("RFPCA_DEBUG"):
+            raise
+        _fail(f"{type(error).__name__}: {error}", "This is a bug. Run with RFPCA_DEBUG=1, and report what it prints.")
+
+
+def _fail(cause: str, remedy: str) -> NoReturn:
+    say(cause, "error")
+    if remedy:
+        say(remedy)
+    sys.exit(ERROR)

@@ -13,7 +13,10 @@ from rfpca_cli.options import DEFAULT_THRESHOLD
 
 THRESHOLDS = (1.0, 1.5, DEFAULT_THRESHOLD, 2.5, 3.0, 4.0, 6.0, 10.0)
 WORST = 5
-FEWEST_NORMAL, MARGIN = 19, 0.2  # with no faulty items; fewer would allow over 5% of false alarms
+SWAPPED_BELOW = 0.3  # an AUROC; a model that cannot tell the items apart gets about 0.5
+# These two apply where there are no faulty items.
+FEWEST_NORMAL = 19  # fewer would allow over 5% of false alarms
+MARGIN = 0.2  # the threshold lies at most this far above the normal score that sets it
 RULE = "the largest share of faults found less share of false alarms, midway between the two scores around it"
 NO_RULE = "the default, because no threshold flags a larger share of the faulty items than of the normal ones"
 
@@ -99,26 +102,30 @@ class Evaluation:
 def evaluation_of(
     normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int, default: float
 ) -> Evaluation:
-    """Every row has a score, and no sequence of rows is empty. `default` is the model's own threshold."""
+    """Compare the normal rows with those of each named faulty input.
+
+    Every row has a score, and no sequence of rows is empty. `default` is the model's own threshold.
+    """
     all_faulty = [row for _, rows in faulty for row in rows]
-    good, bad = _sorted_scores(normal), _sorted_scores(all_faulty)
+    good = _sorted_scores(normal)
+    bad = _sorted_scores(all_faulty)
     best, rule = _by_youdens_index(good, bad, default) if faulty else _by_false_alarms(good, default)
-    by_input = [(name, _sorted_scores(rows)) for name, rows in faulty]
+    thresholds = sorted({*THRESHOLDS, default, best})
+    by_input = []
+    for name, rows in faulty:
+        own = _sorted_scores(rows)
+        found = _above(own, best)
+        by_input.append(FaultyInput(name, len(own), _auroc(good, own), found, found_by_default=_above(own, default)))
     kinds = {row.kind for row in (*normal, *all_faulty) if row.kind is not None}
     return Evaluation(
         auroc=_auroc(good, bad) if faulty else None,
         best_threshold=best,
         rule=rule,
-        thresholds=tuple(
-            Threshold(at, _above(bad, at), _above(good, at)) for at in sorted({*THRESHOLDS, default, best})
-        ),
+        thresholds=tuple(Threshold(at, found=_above(bad, at), false_alarms=_above(good, at)) for at in thresholds),
         normal=len(good),
         faulty=len(bad),
         unscored=unscored,
-        by_input=tuple(
-            FaultyInput(name, len(own), _auroc(good, own), _above(own, best), _above(own, default))
-            for name, own in by_input
-        ),
+        by_input=tuple(by_input),
         lowest_faulty=tuple(sorted(all_faulty, key=lambda row: row.score or 0)[:WORST]),
         highest_normal=tuple(sorted(normal, key=lambda row: -(row.score or 0))[:WORST]),
         by_kind=tuple(_of_kind(kind, normal, all_faulty, best) for kind in natsorted(kinds)),
@@ -127,9 +134,10 @@ def evaluation_of(
 
 
 def _of_kind(kind: str, normal: Sequence[Row], faulty: Sequence[Row], threshold: float) -> KindResult:
-    good, bad = (_sorted_scores([row for row in rows if row.kind == kind]) for rows in (normal, faulty))
+    good = _sorted_scores([row for row in normal if row.kind == kind])
+    bad = _sorted_scores([row for row in faulty if row.kind == kind])
     auroc = _auroc(good, bad) if len(good) and len(bad) else None
-    return KindResult(kind, len(good), len(bad), auroc, _above(bad, threshold), _above(good, threshold))
+    return KindResult(kind, len(good), len(bad), auroc, found=_above(bad, threshold), false_alarms=_above(good, threshold))
 
 
 def _sorted_scores(rows: Sequence[Row]) -> Floats:
@@ -141,12 +149,12 @@ def _above(ordered: Floats, threshold: float) -> int:
 
 
 def _auroc(good: Floats, bad: Floats) -> float:
-    """A tie counts as half."""
+    """The area under the ROC curve, by the Mann–Whitney count. A tie counts as half."""
     return float((np.searchsorted(good, bad, "left") + np.searchsorted(good, bad, "right")).mean() / (2 * len(good)))
 
 
 def _by_youdens_index(good: Floats, bad: Floats, default: float) -> tuple[float, str]:
-    """Of equally good thresholds it takes the highest, which has the fewest false alarms."""
+    """The threshold with the best Youden index, and its rule. Of equals, the highest has the fewest false alarms."""
     scores = np.union1d(good, bad)
     gains = np.searchsorted(good, scores, "right") * len(bad) - np.searchsorted(bad, scores, "right") * len(good)
     if gains.max() <= 0:
@@ -156,7 +164,10 @@ def _by_youdens_index(good: Floats, bad: Floats, default: float) -> tuple[float,
 
 
 def _by_false_alarms(good: Floats, default: float) -> tuple[float, str]:
-    """A new normal item outscores the kth highest of n in k of n + 1 cases, whatever the scores' distribution."""
+    """A threshold from the normal items alone, and its rule.
+
+    A new normal item outscores the kth highest of n in k of n + 1 cases, whatever the scores' distribution.
+    """
     count = len(good)
     if count < FEWEST_NORMAL and good[-1] <= default:
         return default, f"the default, because under {FEWEST_NORMAL} normal items are too few to lower it"
@@ -171,7 +182,10 @@ def _by_false_alarms(good: Floats, default: float) -> tuple[float, str]:
 
 
 def _between(low: float, high: float) -> float:
-    """A round number. The middle is on a log scale, since a small sample's lowest fault can be far above later ones."""
+    """A round number near the middle on a log scale, since the lowest of a few faults can be far above later ones."""
     middle = math.sqrt((1 + low) * (1 + high)) - 1
-    rounded = (round(middle, digits) for digits in range(1, 16))
-    return next((each for each in rounded if abs(each - middle) <= min(middle - low, high - middle) / 2), middle)
+    leeway = min(middle - low, high - middle) / 2
+    for digits in range(1, 16):
+        if abs(round(middle, digits) - middle) <= leeway:
+            return round(middle, digits)
+    return middle

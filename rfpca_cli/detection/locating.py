@@ -1,4 +1,4 @@
-"""From an interval of working rows to the sensor's name and the file's own rows and times."""
+"""Placing a recording's fault: from an interval of working rows to the file's own rows and times."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ class Located:
 
 
 def recorded(source: Source, index: int) -> Floats | None:
-    """(rows, sensors): the item at its full length, read again. None if it is too long, or if its file has changed."""
+    """Read the item again at its full length, as (rows, sensors). None if it is too long, or its file has changed."""
     try:
         return None if is_long(source) else samples_of(source, index - source.first)[:].astype(np.float64)
     except (UnreadableError, OSError):
@@ -33,6 +33,7 @@ def recorded(source: Source, index: int) -> Floats | None:
 
 
 def locate(source: Source, index: int, interval: Interval | None, preparation: Preparation) -> Located | None:
+    """Place the interval in the item's file, or with no interval the item's end. None if the file has changed."""
     try:
         item = samples_of(source, index - source.first)
         first = last = len(item) - 1
@@ -41,31 +42,39 @@ def locate(source: Source, index: int, interval: Interval | None, preparation: P
             first, last = timeline.rows_covered(len(item), interval.first, interval.last)
             first, last = _narrowed(item, interval, first, max(first, last))
         if isinstance(source, Recording):
-            row, (start, end) = source.row_in_file(first, len(item)), source.moments(index, first, last)
+            row = source.row_in_file(first, len(item))
+            start, end = source.moments(index, first, last)
         else:
-            row, start, end = first, in_seconds(first, preparation.rate), in_seconds(last, preparation.rate)
+            row = first
+            start = in_seconds(first, preparation.rate)
+            end = in_seconds(last, preparation.rate)
     except (UnreadableError, OSError):
         return None
-    return Located(None if interval is None else interval.sensor, first, last, row, start, end)
+    sensor = None if interval is None else interval.sensor
+    return Located(sensor, first, last, row, start, end)
 
 
 def _narrowed(item: Samples, interval: Interval, first: int, last: int) -> tuple[int, int]:
-    """A glitch or a frozen run can be placed to the sample, if the rows around it are few enough to hold."""
+    """Place a glitch or a frozen run to the sample, if the rows around it are few enough to hold in memory."""
     if interval.detail not in (GLITCH, FROZEN):
         return first, last
-    reach = len(item) if isinstance(item, np.ndarray) else (LONG_CELLS // item[:1].shape[1] - (last - first)) // 2
-    if reach < 2:
+    margin = len(item)
+    if not isinstance(item, np.ndarray):
+        rows_held = LONG_CELLS // item[:1].shape[1]
+        margin = (rows_held - (last - first)) // 2
+    if margin < 2:
         return first, last
-    low = max(first - reach, 0)
-    values, own = (
-        item[low : last + 1 + reach][:, interval.sensor].astype(np.float64),
-        slice(first - low, last + 1 - low),
-    )
+    offset = max(first - margin, 0)
+    values = item[offset : last + 1 + margin][:, interval.sensor].astype(np.float64)
+    inside = slice(first - offset, last + 1 - offset)
+    as_stack = values[None, :, None]
     with np.errstate(over="ignore", invalid="ignore"):
         if interval.detail == GLITCH:
-            row = first + int(np.nan_to_num(glitches(values[None, :, None])[0, own, 0]).argmax())
+            sizes = np.nan_to_num(glitches(as_stack).ravel())
+            row = first + int(sizes[inside].argmax())
             return row, row
-        runs = frozen_runs(values[None, :, None])[0, :, 0]
-    within = own.start + int(runs[own].argmax())
-    first = low + int(np.flatnonzero(values[:within] != values[within]).max(initial=-1)) + 1
-    return first, first + int(runs[within]) - 1
+        run_lengths = frozen_runs(as_stack).ravel()
+    in_longest = inside.start + int(run_lengths[inside].argmax())
+    last_different = int(np.flatnonzero(values[:in_longest] != values[in_longest]).max(initial=-1))
+    first = offset + last_different + 1
+    return first, first + int(run_lengths[in_longest]) - 1

@@ -1,10 +1,14 @@
-"""Screening with a history: passing over what it has, and recording the rest."""
+"""Screening with a history: passing over the items that it has, and recording the rest.
+
+A stack that has grown looks like one that was replaced by a longer one. So when a recorded file has changed, some of
+its earlier items are read again, and compared with their recorded fingerprints.
+"""
 
 import hashlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -13,28 +17,19 @@ import numpy as np
 
 from rfpca_cli.arrays import Ints
 from rfpca_cli.detection.results import Row
-from rfpca_cli.detection.scoring import ScoredPart
-from rfpca_cli.errors import RfpcaError, UnreadableError
+from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink
+from rfpca_cli.errors import UnreadableError
 from rfpca_cli.history.database import NAMES_AT_ONCE, Database, FileRecord, Records, Stamp
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import Found, find_files, is_temporary
-from rfpca_cli.jobs.opening import Opener
-from rfpca_cli.jobs.screen import Screening
-from rfpca_cli.listener import Listener
 from rfpca_cli.matrix_t.items import fingerprints
-from rfpca_cli.outputs.files import check_distinct, check_writable
 from rfpca_cli.outputs.summary import Summary
+from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import Broken, Source
 from rfpca_cli.wording import counted
-
-# MERGED jobs.screen.new_items
-# Which items of a file that is in the history are new, now that it has changed or is tried again.
-#
-# A stack that has grown looks like one that was replaced by a longer one. So some of its earlier items are read again,
-# and compared with their recorded fingerprints.
 
 MOST_COMPARED = 512  # of the earlier items of a file that has grown, evenly spread from the first to the last
 
@@ -43,191 +38,233 @@ FingerprintReader = Callable[[Iterable[int]], dict[int, int]]
 
 
 @dataclass(frozen=True)
-class FileState:
+class _FileState:
     stamp: Stamp
     items: int  # one more than its highest index
-    step: int  # as in FileRecord
+    step: int  # the rows from one window of a log to the next, or else 1
+    readable: bool = True  # False if some items that have had their rows still cannot be used
 
 
-def new_indices(
-    records: Records, earlier: FileRecord, now: FileState, preparation: str, read: FingerprintReader
-) -> tuple[Ints, bool]:
-    """The indices of the new items; and whether other items, which have had their rows, still cannot be used."""
-    unchanged, failed = now.stamp == (earlier.size, earlier.modified), records.unscored(earlier.id)
-    end = earlier.items * earlier.step // now.step  # a new model may cut a log into other windows
-    grown = now.stamp[0] > earlier.size or now.items > end
-    if not unchanged and now.items == 1 == earlier.items and now.step == 1:
-        return np.arange(1), False
+class Recorder(Sink):
+    """The history's sink. It also makes the catalog of the new items. All of its work is done in a `transaction`."""
 
-    def compared(indices: Iterable[int]) -> tuple[list[int], list[int]]:
-        """Those that are as they were, and those that differ. Fingerprints depend on how the items are prepared."""
-        last = {index: records.last_scored(earlier.id, index) for index in indices}
-        before = {index: found[0] for index, found in last.items() if found and found[1] == preparation}
-        current = read(before)
-        same = [index for index in before if current.get(index) == before[index]]
-        return same, sorted(before.keys() - same)
+    needs = Needs.RECORDING
 
-    common = min(end, now.items)
-    spread = np.linspace(0, common - 1, min(common, MOST_COMPARED) if grown or unchanged else common)
-    same, differing = compared(np.rint(spread).astype(int).tolist())
-    if differing and len(spread) < common:
-        same, differing = compared(range(common))
-    if not differing:
-        start = end if same or unchanged or (grown and len(failed) < end) else 0
-    else:
-        # The last items of a growing file may have been half written, so it goes on after the last one that was whole.
-        start = max((index + 1 for index in same if index < differing[0]), default=0) if grown or failed else 0
+    def __init__(
+        self, database: Database, dataset: str, signature: str, open_run: Callable[[Catalog], AbstractContextManager[Run]]
+    ) -> None:
+        """`signature` is that of the preparation. `open_run` serves to read earlier items again."""
+        self._database = database
+        self._dataset = dataset
+        self._signature = signature
+        self._open_run = open_run
+        self._records = Records(database, dataset)
+        self._run = 0  # its number in the history; a live feed keeps one number through all of its transactions
+        self._unsaved: dict[str, _FileState] = {}  # the files of the latest catalog
+        self._file_ids: dict[str, int] = {}
 
-    failed = {index for index in failed if index < now.items and (unchanged or index < start)}
-    mended = read(sorted(failed))
-    # An item may have been scored before the whole file became unreadable for a while.
-    retried = sorted(mended.keys() - same)
-    indices = np.union1d(np.setdiff1d(np.arange(start, now.items), list(failed)), retried).astype(int)
-    return indices, len(mended) < len(failed)
-
-
-# MERGED jobs.screen.recorder
-
-
-@contextmanager
-def recording_in(path: str, opener: Opener, outputs: Sequence[str] = ()) -> Iterator["Recorder"]:
-    """`outputs` are the run's other files."""
-    check_writable(path)
-    check_distinct([*outputs, path], [])
-    with Database(path, opener.listener.note, writes=True) as database:
-        records = Records(database, opener.reading.dataset or "")
-        for output in filter(os.path.exists, outputs):  # the files that are passed over are inputs too
-            if any(map(records.file, (output, os.path.realpath(output)))):
-                raise RfpcaError(f"cannot write {output}: it is one of the inputs", "Choose another path.")
-        yield Recorder(database, opener)
-
-
-class Recorder:
-    """One run. Within each `batch`, call `catalog`, `watch` the parts, deliver the rows, and `save`."""
-
-    def __init__(self, database: Database, opener: Opener) -> None:
-        assert opener.model is not None
-        self._database, self._opener, self._model = database, opener, opener.model
-        self._preparation = _signature(self._model.preparation, opener.preparing.mask)
-        self._run: int | None = None
+    def recorded_among(self, paths: Iterable[str]) -> list[str]:
+        """Those of these files that an earlier run had as inputs."""
+        existing = filter(os.path.exists, paths)
+        return [path for path in existing if self._records.file(path) or self._records.file(os.path.realpath(path))]
 
     @contextmanager
-    def batch(self) -> Iterator[None]:
+    def transaction(self, summary: Callable[[], Summary]) -> Iterator[None]:
+        """Record nothing unless the block ends without an error. Then `summary` is recorded too."""
         with self._database.transaction():
-            self._records = Records(self._database, self._opener.reading.dataset or "")
+            self._records = Records(self._database, self._dataset)
             self._run = self._run or self._records.next_run()
             yield
+            self._records.save_run(self._run, summary(), self._signature)
 
-    def catalog(self, inputs: Sequence[str]) -> Catalog:
-        """Of the new items alone."""
-        opener = self._opener
-        opener.listener.begin("Finding new files", None)
-        files, temporary = self._unknown(find_files(inputs, self._changed_entries))
+    def catalog(self, inputs: Sequence[str], build: Callable[[list[Found]], Catalog]) -> Catalog:
+        """The catalog of the new items alone. `build` makes one of all the items in the files that are not known."""
+        files, temporary = self._find_files(inputs)
         # Taken before the files are read, so that one that grows meanwhile is looked at again.
         stamps = {file.path: _stamp(file.path) for file in files if not file.known}
-        catalog = opener.catalog_from(inputs, files, replace(opener.hints(), only_new=True))
+        catalog = build(files)
         catalog.other_files.extend(temporary)
         if catalog.other_files and not catalog.sources and self._records.is_empty():
             catalog.warnings.append(f"{catalog.label} has no items so far, only files such as {catalog.other_files[0]}")
+
         by_name = defaultdict(list)
         for source in catalog.sources:
             by_name[source.name].append(source)
-        self._states = {name: _state(stamps.get(name) or _stamp(name), own) for name, own in by_name.items()}
+        states = {}
+        new_indices = {}
+        for name, sources in by_name.items():
+            states[name] = _state_of(sources, stamps.get(name) or _stamp(name))
+            if (earlier := self._records.file(name)) is not None:
+                own = replace(catalog, sources=sources)
+                new_indices[name], states[name] = self._new_items(own, earlier, states[name])
         # A detector's master file gives the items of its data files, which must not be read on their own later.
         linked = {os.path.realpath(path) for source in catalog.sources for path in source.stands_for}
-        covered = (path for path in stamps.keys() - by_name.keys() if linked and os.path.realpath(path) in linked)
-        self._states |= {path: FileState(stamps[path], 0, 1) for path in covered}
-        self._unreadable: set[str] = set()
-        return catalog.only(self._new_indices(catalog, by_name))
+        for path in stamps.keys() - by_name.keys():
+            if linked and os.path.realpath(path) in linked:
+                states[path] = _FileState(stamps[path], items=0, step=1)
+
+        failing = [name for name, state in states.items() if not state.readable]
+        if failing:
+            catalog.notes.append(
+                f"{counted(len(failing), 'file')} from earlier runs still cannot be used in full, "
+                f"such as {min(failing)}"
+            )
+        self._unsaved = states
+        return catalog.only(new_indices)
+
+    def add(self, batch: ScoredBatch) -> None:
+        self._save_files()
+        prints = batch.scored.fingerprints.view(np.int64).tolist()
+        items = []
+        for item, fingerprint in zip(batch.ids(), prints, strict=True):
+            source, _ = batch.run.catalog.locate(item)
+            row = batch.plain_row(item)
+            items.append((self._file_ids[source.name], row, None if row.score is None else fingerprint))
+        self._records.add_items(self._run, items)
+        for file in {file for file, row, _ in items if row.reason == "unreadable"}:
+            self._records.mark_unreadable(file)
+
+    def finish(self, run: Run) -> None:
+        self._save_files()  # a file can have changed, and yet have no new item
+
+    def add_unreadable(self, path: str, row: Row) -> None:
+        """Record a path of a live feed that could not even be opened."""
+        state = _FileState(_stamp(path), items=1, step=1, readable=False)
+        if (earlier := self._records.file(path)) is not None:
+            state = replace(state, items=earlier.items, step=earlier.step)
+        self._records.add_items(self._run, [(self._save_file(path, state), row, None)])
+
+    def _save_files(self) -> None:
+        if self._unsaved:
+            self._file_ids = {name: self._save_file(name, state) for name, state in self._unsaved.items()}
+            self._unsaved = {}
+
+    def _save_file(self, name: str, state: _FileState) -> int:
+        return self._records.save_file(name, state.stamp, state.items, state.step, readable=state.readable)
+
+    def _find_files(self, inputs: Sequence[str]) -> tuple[list[Found], list[str]]:
+        """Each file once, with the unchanged ones set as known; and the files that are still being written."""
+        files = find_files(inputs, self._changed_entries)
+        history = os.path.realpath(self._database.path)
+        real_folders = {folder: os.path.realpath(folder) for folder in {os.path.dirname(file.path) for file in files}}
+        by_real_path: dict[str, Found] = {}
+        temporary = []
+        for file in files:
+            folder, name = os.path.split(file.path)
+            real_path = os.path.join(real_folders[folder], name)
+            if real_path in (history, f"{history}-journal"):
+                continue
+            if not file.named and is_temporary(file.path):
+                temporary.append(file.path)
+                continue
+            recorded = self._records.stamps(folder, [name])
+            known = name in recorded and recorded[name] == _stamp(file.path)
+            by_real_path.setdefault(real_path, file._replace(known=known))
+        return list(by_real_path.values()), temporary
 
     def _changed_entries(self, folder: str, entries: Iterator[os.DirEntry[str]]) -> Iterator[os.DirEntry[str]]:
-        """It also lets one unchanged file through, for `_unknown` to mark."""
-        first = True
+        """A folder's new and changed entries; and one unchanged file, which shows what the folder holds."""
+        has_shown_unchanged = False
         while some := list(islice(entries, NAMES_AT_ONCE)):
             recorded = self._records.stamps(folder, [entry.name for entry in some])
             for entry in some:
                 unchanged = entry.name in recorded and recorded[entry.name] == _stamp(entry)
-                if first or not unchanged:
+                if not unchanged:
                     yield entry
-                first = first and not unchanged
+                elif not has_shown_unchanged:
+                    has_shown_unchanged = True
+                    yield entry
 
-    def _unknown(self, files: list[Found]) -> tuple[list[Found], list[str]]:
-        """Each file once, with the unchanged ones marked as known; and the files that are still being copied."""
-        history, kept, temporary = os.path.realpath(self._database.path), dict[str, Found](), []
-        folders = {folder: os.path.realpath(folder) for folder in {os.path.dirname(file.path) for file in files}}
-        for file in files:
-            folder, name = os.path.split(file.path)
-            if (path := os.path.join(folders[folder], name)) in (history, f"{history}-journal"):
-                continue
-            if not file.named and is_temporary(file.path):
-                temporary.append(file.path)
-            else:
-                recorded = self._records.stamps(folder, [name])
-                kept.setdefault(path, file._replace(known=bool(recorded) and recorded[name] == _stamp(file.path)))
-        return list(kept.values()), temporary
+    def _new_items(self, catalog: Catalog, earlier: FileRecord, now: _FileState) -> tuple[Ints, _FileState]:
+        """The indices of the new items in a recorded file, which is all of `catalog`; and the state to record."""
+        unchanged = now.stamp == (earlier.size, earlier.modified)
+        failed = self._records.unscored(earlier.id)
+        if all(isinstance(source, Broken) for source in catalog.sources):  # what was known of its items stays
+            has_had_its_row = unchanged and 0 in failed
+            state = _FileState(now.stamp, earlier.items, earlier.step, readable=not has_had_its_row)
+            return np.arange(0 if has_had_its_row else 1), state
+        if not unchanged and now.items == earlier.items == now.step == 1:
+            return np.arange(1), now
 
-    def _new_indices(self, catalog: Catalog, by_name: dict[str, list[Source]]) -> dict[str, Ints]:
-        indices: dict[str, Ints] = {}
-        for name, sources in by_name.items():
-            if (earlier := self._records.file(name)) is None:
-                continue
-            now, read = self._states[name], partial(self._fingerprints, replace(catalog, sources=sources), name)
-            if all(isinstance(source, Broken) for source in sources):  # what was known of its items stays
-                self._states[name] = FileState(now.stamp, earlier.items, earlier.step)
-                told = now.stamp == (earlier.size, earlier.modified) and 0 in self._records.unscored(earlier.id)
-                indices[name], failing = np.arange(0 if told else 1), told
-            else:
-                indices[name], failing = new_indices(self._records, earlier, now, self._preparation, read)
-            self._unreadable |= {name} if failing else set()
-        if self._unreadable:
-            catalog.notes.append(
-                f"{counted(len(self._unreadable), 'file')} from earlier runs still cannot be used in full, "
-                f"such as {min(self._unreadable)}"
-            )
-        return indices
+        read = partial(self._fingerprints, catalog)
+        start, same = self._first_new_item(earlier, now, len(failed), read)
+        failed = {index for index in failed if index < now.items and (unchanged or index < start)}
+        mended = read(sorted(failed))
+        # An item may have been scored before the whole file became unreadable for a while.
+        retried = sorted(mended.keys() - same)
+        added = np.setdiff1d(np.arange(start, now.items), list(failed))
+        return np.union1d(added, retried).astype(int), replace(now, readable=len(mended) == len(failed))
 
-    def _fingerprints(self, catalog: Catalog, name: str, indices: Iterable[int]) -> dict[int, int]:
-        catalog, found = catalog.only({name: np.fromiter(indices, int)}), dict[int, int]()
-        if catalog.readable:
-            local = replace(self._opener.resources, scheduler=None)
-            silent = replace(self._opener, listener=Listener(), resources=local, pretrained=False)
-            with suppress(UnreadableError), silent.run(replace(catalog, shared={})) as run:
-                for own in run.stack.map_loaded(partial(_fingerprinted, run.stack.preparation)):
-                    found |= {catalog.locate(item)[1]: mark for item, mark in own}
-        return found
+    def _first_new_item(
+        self, earlier: FileRecord, now: _FileState, failures: int, read: FingerprintReader
+    ) -> tuple[int, list[int]]:
+        """The index from which a file's items are new; and the earlier items that were found to be as they were."""
+        size, _ = now.stamp
+        unchanged = now.stamp == (earlier.size, earlier.modified)
+        end = earlier.items * earlier.step // now.step  # a new model may cut a log into other windows
+        grown = size > earlier.size or now.items > end
+        common = min(end, now.items)
+        compared = min(common, MOST_COMPARED) if grown or unchanged else common
+        spread = np.rint(np.linspace(0, common - 1, compared)).astype(int).tolist()
+        same, differing = self._compare(earlier, spread, read)
+        if differing and compared < common:
+            same, differing = self._compare(earlier, range(common), read)
 
-    def watch(self, screening: Screening, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
-        files = {
-            name: self._save_file(name, state, name not in self._unreadable) for name, state in self._states.items()
-        }
-        catalog = screening.run.catalog
-        for scored_part in parts:
-            marks = scored_part.fingerprints.view(np.int64).tolist()
-            self._add(
-                (files[catalog.locate(item)[0].name], screening.plain_row(scored_part, at), marks[at])
-                for at, item in enumerate(scored_part.span)
-            )
-            yield scored_part
+        if differing and (grown or failures):
+            # The last items of a growing file may have been half written, so go on after the last whole one.
+            return max((index + 1 for index in same if index < differing[0]), default=0), same
+        if differing:  # it was replaced
+            return 0, same
+        if same or unchanged:  # its earlier items are still there
+            return end, same
+        # Nothing could be compared, as under a new model. Trust a file that has grown, if some of it was scored.
+        if grown and failures < end:
+            return end, same
+        return 0, same
 
-    def add_unreadable(self, path: str, row: Row) -> None:
-        """For a path of a live feed that could not even be catalogued."""
-        earlier = self._records.file(path)
-        state = FileState(_stamp(path), *((earlier.items, earlier.step) if earlier else (1, 1)))
-        self._add([(self._save_file(path, state, False), row, 0)])
+    def _compare(
+        self, earlier: FileRecord, indices: Iterable[int], read: FingerprintReader
+    ) -> tuple[list[int], list[int]]:
+        """Split the items into those that are as they were, and those that differ.
 
-    def _save_file(self, name: str, state: FileState, readable: bool) -> int:
-        return self._records.save_file(name, state.stamp, state.items, state.step, readable=readable)
+        A fingerprint depends on the preparation, so an item that was scored under another is in neither list.
+        """
+        before = {}
+        for index in indices:
+            fingerprint, signature = self._records.last_scored(earlier.id, index) or (0, None)
+            if signature == self._signature:
+                before[index] = fingerprint
+        current = read(before)
+        same = [index for index in before if current.get(index) == before[index]]
+        return same, sorted(before.keys() - same)
 
-    def _add(self, items: Iterable[tuple[int, Row, int]]) -> None:
-        assert self._run is not None
-        listed = [(file, row, None if row.score is None else mark) for file, row, mark in items]
-        self._records.add_items(self._run, listed)
-        for file in {file for file, row, _ in listed if row.reason == "unreadable"}:
-            self._records.mark_unreadable(file)
+    def _fingerprints(self, catalog: Catalog, indices: Iterable[int]) -> dict[int, int]:
+        catalog = catalog.only({catalog.sources[0].name: np.fromiter(indices, int)})
+        by_index: dict[int, int] = {}
+        if not catalog.readable:
+            return by_index
+        with suppress(UnreadableError), self._open_run(replace(catalog, shared={})) as run:
+            for by_id in run.stack.map_loaded(partial(_fingerprints_by_id, run.stack.preparation)):
+                for item, fingerprint in by_id.items():
+                    _, index = catalog.locate(item)
+                    by_index[index] = fingerprint
+        return by_index
 
-    def save(self, summary: Summary) -> None:
-        assert self._run is not None
-        self._records.save_run(self._run, summary, self._preparation)
+
+def signature_of(preparation: Preparation, further_mask: str | None) -> str:
+    """A hash that is equal for two runs if both prepare an item to the same values.
+
+    Histories store it, so the text that is hashed may never change.
+    """
+    sensors = preparation.sensors
+    reading: tuple[object, ...]
+    if sensors is None:
+        reading = preparation.channels, preparation.gray, preparation.white, preparation.channel
+    else:
+        timeline = preparation.input_shape, preparation.stretched
+        reading = timeline, sensors.names, sensors.points, sensors.window, sensors.step, sensors.gaps, sensors.missing
+    described = repr((preparation.size, reading, further_mask and _stamp(further_mask)))
+    return hashlib.sha256(described.encode() + preparation.ignored.tobytes()).hexdigest()[:16]
 
 
 def _stamp(file: str | os.DirEntry[str]) -> Stamp:
@@ -238,31 +275,12 @@ def _stamp(file: str | os.DirEntry[str]) -> Stamp:
     return status.st_size, status.st_mtime_ns % (1 << 63)
 
 
-def _state(stamp: Stamp, sources: list[Source]) -> FileState:
-    windows = [source.step for source in sources if isinstance(source, Recording) and source.window]
-    return FileState(stamp, max(source.first + source.count for source in sources), windows[0] if windows else 1)
+def _state_of(sources: list[Source], stamp: Stamp) -> _FileState:
+    steps = [source.step for source in sources if isinstance(source, Recording) and source.window]
+    items = max(source.first + source.count for source in sources)
+    return _FileState(stamp, items, step=steps[0] if steps else 1)
 
 
-def _signature(preparation: Preparation, further_mask: str | None) -> str:
-    """Equal for two runs if both prepare an item to the same values."""
-    sensors = preparation.sensors
-    if sensors is not None:
-        timeline = preparation.input_shape, preparation.stretched
-        reading: object = (
-            timeline,
-            sensors.names,
-            sensors.points,
-            sensors.window,
-            sensors.step,
-            sensors.gaps,
-            sensors.missing,
-        )
-    else:
-        reading = preparation.channels, preparation.gray, preparation.white, preparation.channel
-    described = repr((preparation.size, reading, further_mask and _stamp(further_mask)))
-    return hashlib.sha256(described.encode() + preparation.ignored.tobytes()).hexdigest()[:16]
-
-
-def _fingerprinted(preparation: Preparation, loaded: Loaded) -> list[tuple[int, int]]:
-    block = loaded.finish(preparation)[0]
-    return list(zip(block.ids.tolist(), fingerprints(block).view(np.int64).tolist(), strict=True))
+def _fingerprints_by_id(preparation: Preparation, loaded: Loaded) -> dict[int, int]:
+    block, _ = loaded.finish(preparation)
+    return dict(zip(block.ids.tolist(), fingerprints(block).view(np.int64).tolist(), strict=True))

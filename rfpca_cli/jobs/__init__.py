@@ -1,1 +1,1 @@
-"""Whole jobs, from inputs to results. The command line and the Python API are both thin layers over these."""
+"""Whole jobs, from inputs to results. They wire the lower packages together, for the command line and the API."""

@@ -1,6 +1,5 @@
 """Projecting a run's items, and other work that needs only the paper's model."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,13 +11,12 @@ from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.projection import Projection
-from rfpca_cli.outputs.files import check_holds_no_input
 from rfpca_cli.outputs.projections import GROSS_WEIGHT, Overview, Projected, format_of, save_pictures, save_projections
-from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.stacks import Piece
 from rfpca_cli.parallel.run import Outcome, Run
 from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.wording import usable_path
 
 # From a few items to some arrays, each with the items on its first axis.
 Measure = Callable[[Block], Sequence[Floats]]
@@ -28,10 +26,15 @@ def measure_items(
     run: Run, measure: Measure, shapes: Sequence[tuple[int, ...]]
 ) -> Iterator[tuple[range, list[Floats]]]:
     """For each part, its ids and its arrays. `shapes` are those for one item. An item that cannot be used has NaN."""
-    return run.reporting(run.stack.map_loaded(partial(_measured, measure, shapes, run.stack.preparation)))
+    return run.reporting(run.stack.map_loaded(partial(_measure_part, measure, shapes, run.stack.preparation)))
 
 
-def _measured(
+def single_array(function: Callable[[Block], Floats], block: Block) -> list[Floats]:
+    """Call a function of one array as a `Measure`."""
+    return [function(block)]
+
+
+def _measure_part(
     measure: Measure, shapes: Sequence[tuple[int, ...]], preparation: Preparation, loaded: Loaded
 ) -> Outcome[tuple[range, list[Floats]]]:
     block, problems = loaded.finish(preparation)
@@ -43,65 +46,52 @@ def _measured(
 
 
 def channels_last(items: Floats, preparation: Preparation) -> Floats:
-    """From the channels side by side, as the model has them."""
+    """Move the channels to a last axis. The model has them side by side."""
     channels = preparation.channels or 1
     return items if channels == 1 else np.stack(np.split(items, channels, axis=2), axis=-1)
 
 
-class Projecting:
-    """Gives each item's projection or reconstruction, and gathers the `overview` as they stream past."""
-
-    def __init__(self, run: Run, model: Model, projection: Projection, *, reconstruct: bool) -> None:
-        self._run, self._measure = run, _Project(model, projection, projection.leading(2), reconstruct)
-        self.shape: tuple[int, ...] = projection.rank
-        if reconstruct:
-            self.shape = channels_last(model.matrix_t.mean[None], model.preparation).shape[1:]
-        self.overview = Overview(np.full(run.stack.count, np.nan), np.full((run.stack.count, 2), np.nan, np.float32))
-
-    def __iter__(self) -> Iterator[Projected]:
-        run, overview = self._run, self.overview
-        run.listener.begin("Projecting", run.stack.count)
-        for span, (values, weights, leading, squares) in measure_items(
-            run, self._measure, [self.shape, (), (2,), (2,)]
-        ):
-            with np.errstate(over="ignore"):
-                overview.weights[span], overview.leading[span] = weights, leading
-                overview.squares += squares[weights >= GROSS_WEIGHT].sum(axis=0)
-            places = [run.catalog.locate(item) for item in span]
-            sources, indices = [usable_path(source.name) for source, _ in places], [index for _, index in places]
-            yield Projected(Piece(sources, indices, values), weights)
-
-    def save(self, path: str | None) -> None:
-        """With no `path`, only the overview is made."""
-        run, measure = self._run, self._measure
-        if path is None:
-            deque(self, maxlen=0)
-        elif format_of(path, reconstruct=measure.reconstruct) != "folder":
-            dimensions = run.stack.count, *self.shape
-            save_projections(path, dimensions, self, measure.projection, reconstruct=measure.reconstruct)
-        elif run.stack.preparation.sensors is not None:
-            raise RfpcaError(f"cannot write pictures to {path}: the items are recordings", "Give a .npy or .h5 file.")
-        else:
-            check_holds_no_input(path, (source.name for source in run.catalog.sources))
-            save_pictures(path, self, run.stack.preparation.white)
-
-    def save_report(self, path: str) -> None:
-        """After `save`."""
+def project_run(
+    run: Run, model: Model, projection: Projection, output: str | None, report: str | None, *, reconstruct: bool
+) -> Overview:
+    """Write each item's projection or reconstruction to `output`, and the page of the components to `report`."""
+    count = run.stack.count
+    overview = Overview(weights=np.full(count, np.nan), leading=np.full((count, 2), np.nan, np.float32))
+    projector = _Projector(model, projection, projection.leading(2), reconstruct)
+    parts = _project_parts(run, projector, overview)
+    if output is None:
+        for _ in parts:  # only the overview is wanted
+            pass
+    elif format_of(output, reconstruct=reconstruct) != "folder":
+        save_projections(output, (count, *projector.shape), parts, projection, reconstruct=reconstruct)
+    elif run.stack.preparation.sensors is None:
+        save_pictures(output, parts, run.stack.preparation.white)
+    else:
+        raise RfpcaError(f"cannot write pictures to {output}: the items are recordings", "Give a .npy or .h5 file.")
+    if report is not None:
         from rfpca_cli.outputs.report.components import example_items, save_components_report
 
-        run, measure = self._run, self._measure
         run.listener.begin("Drawing the report", None)
-        ids = example_items(self.overview.weights)
+        ids = example_items(overview.weights)
         examples = run.stack.gathered(ids) if len(ids) else None
-        save_components_report(path, run.catalog, measure.model, measure.projection, self.overview, examples)
+        save_components_report(report, run.catalog, model, projection, overview, examples)
+    return overview
 
 
 @dataclass(frozen=True)
-class _Project:
+class _Projector:
+    """The `Measure` of a projection. It gives the items' values and weights, and their part of the overview."""
+
     model: Model
     projection: Projection
-    leading: list[tuple[int, int]]
+    leading: list[tuple[int, int]]  # the cells of a projection that have the most variance
     reconstruct: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.reconstruct:
+            return channels_last(self.model.matrix_t.mean[None], self.model.preparation).shape[1:]
+        return self.projection.rank
 
     def __call__(self, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
         projection = self.projection
@@ -113,3 +103,17 @@ class _Project:
                 values = channels_last(projection.restore(projected), self.model.preparation)
         leading = np.column_stack([projected[:, row, col] for row, col in self.leading])
         return values, self.model.weights_of(block), leading, np.column_stack(squares)
+
+
+def _project_parts(run: Run, projector: _Projector, overview: Overview) -> Iterator[Projected]:
+    """Yield the items' values part by part, and fill in `overview` meanwhile."""
+    run.listener.begin("Projecting", run.stack.count)
+    for span, (values, weights, leading, squares) in measure_items(run, projector, [projector.shape, (), (2,), (2,)]):
+        with np.errstate(over="ignore"):
+            overview.weights[span] = weights
+            overview.leading[span] = leading
+            overview.squares += squares[weights >= GROSS_WEIGHT].sum(axis=0)
+        places = [run.catalog.locate(item) for item in span]
+        sources = [usable_path(source.name) for source, _ in places]
+        indices = [index for _, index in places]
+        yield Projected(Piece(sources, indices, values), weights)

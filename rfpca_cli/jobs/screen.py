@@ -1,164 +1,214 @@
-"""Screening a run's items against a model: a stream of rows, and the counts behind the summary."""
+"""The screening job: score the items, and hand each scored batch to the outputs.
 
-import math
-from collections.abc import Iterable, Iterator
+The commands, the API and the live feed all end in `screen_run`. An output that is seldom wanted is imported only then.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats
-from rfpca_cli.detection.descriptions import few_items_text
-from rfpca_cli.detection.locating import locate
 from rfpca_cli.detection.model import Model
-from rfpca_cli.detection.monitoring.change_warning import EXAMPLES, change_warning, examples_among
-from rfpca_cli.detection.monitoring.frozen import FrozenWatch
+from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import discovery_threshold
-from rfpca_cli.detection.results import Row
+from rfpca_cli.detection.monitoring.watching import RunWatch
 from rfpca_cli.detection.scoring import PartScorer, ScoredPart, map_dispatched
-from rfpca_cli.options import Rule
-from rfpca_cli.outputs.rows import usable_path
-from rfpca_cli.outputs.summary import Counts
+from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, Sink
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.jobs.opening import Destinations, Opener
+from rfpca_cli.listener import Listener
+from rfpca_cli.options import Rule, ScreenFiles
+from rfpca_cli.outputs.summary import Summary, SummaryFile, summary_of
 from rfpca_cli.parallel.run import Run
-from rfpca_cli.wording import counted
+
+if TYPE_CHECKING:
+    from rfpca_cli.history.recorder import Recorder
 
 
-class Screening:
-    """Iterate over `parts` once. `counts` is complete after that.
+def screen_run(run: Run, model: Model, rule: Rule, sinks: Sequence[Sink]) -> None:
+    """Score the run's items, and give them to the sinks. Those get each batch, and finish, in their order."""
+    needs = Needs.NOTHING
+    for sink in sinks:
+        needs |= sink.needs
+    parts: Iterable[ScoredPart] = _score(run, model, rule, needs)
+    # A step that needs every score before any row goes here.
+    if rule.false_discoveries is not None:
+        rule, parts = _control_false_discoveries(run, parts, rule.false_discoveries)
+    for part in parts:
+        batch = ScoredBatch(run, model, rule, needs, part)
+        for sink in sinks:
+            sink.add(batch)
+    for sink in sinks:
+        sink.finish(run)
 
-    With `maps`, each item that gets a row also gets a heat map. `watching` turns on the warnings about the whole batch.
-    `recording` adds what a summary and a history need. A live feed passes the `counts` of its earlier batches.
-    """
+
+def _score(run: Run, model: Model, rule: Rule, needs: Needs) -> Iterator[ScoredPart]:
+    scorer = PartScorer(
+        rule=rule,
+        places=Needs.PLACES in needs,
+        maps_of_flagged=Needs.FLAGGED_MAPS in needs or Needs.ALL_MAPS in needs,
+        maps_of_all=Needs.ALL_MAPS in needs,
+        recording=Needs.RECORDING in needs,
+        for_report=Needs.REPORT in needs,
+    )
+    return run.reporting(map_dispatched(run, model, "Scoring", scorer))
+
+
+def _control_false_discoveries(
+    run: Run, parts: Iterable[ScoredPart], share: float
+) -> tuple[Rule, Iterable[ScoredPart]]:
+    """Choose the threshold from all the scores, and flag by it. Meanwhile the parts wait within the memory budget."""
+    scores = [np.empty(0)]
+    waiting = []
+    for part in parts:
+        nbytes = part.conditions.nbytes
+        nbytes += sum(each.nbytes for each in part.maps.values())
+        nbytes += sum(each.nbytes for each in part.findings.values())
+        waiting.append(run.stack.local.store.keep_value(part, nbytes))
+        scores.append(part.scores)
+    threshold = discovery_threshold(np.concatenate(scores), share)
+    return Rule(threshold, false_discoveries=share), (fetch().flagged_above(threshold) for fetch in waiting)
+
+
+class ScreenJob:
+    """A screening with all of its outputs. It is a context manager, which holds the history open."""
+
+    counts: Counts  # these two are there once the model is known
+    rows: RowSink
 
     def __init__(
         self,
-        run: Run,
-        model: Model,
+        opener: Opener,
         rule: Rule,
+        files: ScreenFiles,
+        rows_for: Callable[[Model], RowSink],
         *,
-        places: bool,
-        maps: bool = False,
+        model_path: str | None,
+        file_list: str | None = None,
         flagged_only: bool = False,
-        watching: bool = True,
-        recording: bool = False,
-        for_report: bool = False,
-        counts: Counts | None = None,
     ) -> None:
-        self.run, self.model, self.rule, self.flagged_only, self._watching = run, model, rule, flagged_only, watching
-        self.counts = counts or Counts(model, rule)
-        self._predict = PartScorer(
-            rule=rule,
-            places=places,
-            maps_of_flagged=maps,
-            maps_of_all=maps and not flagged_only,
-            recording=recording,
-            for_report=for_report,
+        """`rows_for` makes the rows' sink. With `flagged_only`, only the flagged items get rows and maps."""
+        self.opener = opener
+        self.rule = rule
+        self.files = files
+        self.model_path = model_path
+        self.recorder: Recorder | None = None
+        self._rows_for = rows_for
+        self._flagged_only = flagged_only
+        self._cleanup = ExitStack()
+        self._map_file = self.map_folder = None
+        if files.maps is not None:
+            from rfpca_cli.outputs.maps import is_one_file
+
+            if is_one_file(files.maps):
+                self._map_file = files.maps
+            else:
+                self.map_folder = files.maps
+        if files.keep is not None:
+            from rfpca_cli.outputs.stacks import writer_for
+
+            writer_for(files.keep)  # refuses an unknown suffix
+        # These can be written only once every item has been scored.
+        self.whole_files = [
+            path for path in (files.output, files.report, self._map_file, files.keep) if path is not None
+        ]
+        self._destinations = Destinations(
+            files=[*self.whole_files, files.summary],
+            stack=files.keep,
+            history=files.history,
+            maps_folder=self.map_folder,
+            protected=[model_path, file_list],
         )
+        opener.will_write(self._destinations)
 
-    def parts(self) -> Iterator[ScoredPart]:
-        run, model, counts = self.run, self.model, self.counts
-        frozen, colour_dropped, raised = FrozenWatch(model, run.listener), 0, list[int]()
-        scored_parts = run.reporting(map_dispatched(run, model, "Scoring", self._predict))
-        if (share := self.rule.false_discoveries) is not None:
-            scored_parts = self._discoveries(scored_parts, share)
-        for scored_part in scored_parts:
-            self._count(scored_part)
-            colour_dropped += scored_part.colour_dropped
-            if self._watching:
-                frozen.see(scored_part.repeats, run.catalog)
-                raised += scored_part.raised[:EXAMPLES]
-            yield scored_part
-        counts.other_files += len(run.catalog.other_files)
-        if colour_dropped:
-            run.listener.warn(
-                f"the model is grey, so the colour of {counted(colour_dropped, 'item')} was not looked at"
-            )
-        if not self._watching:
-            return
-        # For a saved model the summary says it, since a warning at every run would make cron send mail.
-        if model.sha256 is None and (few_items := few_items_text(model, self.rule)):
-            run.listener.warn(few_items)
-        frozen.finish(counts.items - counts.unscored)
-        if counts.verdict == "changed":
-            examples = examples_among(run, model, raised)
-            counts.change = change_warning(model, "the items", counts.scores.median or 0, examples)
-            run.listener.warn(counts.change)
+    def __enter__(self) -> Self:
+        if self.files.history is not None:
+            with ExitStack() as cleanup:
+                self.recorder = self._open_history(self.files.history, cleanup)
+                self._cleanup = cleanup.pop_all()
+        return self
 
-    def _discoveries(self, parts: Iterable[ScoredPart], share: float) -> Iterator[ScoredPart]:
-        """The threshold depends on every score, so the parts wait, within the memory budget."""
-        scores, waiting = list[Floats]([np.empty(0)]), []
-        for scored_part in parts:
-            nbytes = sum(each.nbytes for each in (scored_part.conditions, *scored_part.maps.values()))
-            nbytes += sum(each.nbytes for each in scored_part.findings.values())
-            waiting.append(self.run.stack.local.store.keep_value(scored_part, nbytes))
-            scores.append(scored_part.scores)
-        threshold = discovery_threshold(np.concatenate(scores), share)
-        self.rule = self.counts.rule = replace(self.rule, threshold=threshold)
-        for fetch in waiting:
-            yield fetch().flagged_above(threshold)
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
 
-    def _count(self, scored_part: ScoredPart) -> None:
-        counts = self.counts
-        counts.items += len(scored_part.span)
-        counts.flagged += int(scored_part.flagged.sum())
-        counts.unscored += len(scored_part.problems)
-        counts.learnt_from += scored_part.learnt_from
-        counts.scores.add(scored_part.scores)
-        counts.by_detector.update(self.model.detectors_of(scored_part.kinds[~np.isnan(scored_part.scores)]).tolist())
-        for histogram, values in zip(counts.conditions, scored_part.conditions.T, strict=True):
-            histogram.add(values)
+    def screen(self, inputs: Sequence[str] | Catalog) -> Counts:
+        """Screen inputs that are all there. With a history, they must be given as paths."""
+        with self.transaction():
+            catalog = inputs if isinstance(inputs, Catalog) else self.catalog(inputs)
+            with self.opener.run_with_model(catalog) as (run, model):
+                self.begin(model)
+                watch = RunWatch(self.counts, self.opener.listener)
+                screen_run(run, model, self.rule, [*self.streaming_sinks(watch), *self._whole_file_sinks(run)])
+        return self.counts
 
-    def detectors_of(self, scored_part: ScoredPart, ids: Iterable[int]) -> dict[int, int]:
-        """For some items of a part, the place among the model's submodels of the one that scored each."""
-        detectors = self.model.detectors_of(scored_part.kinds)
-        return {item: int(detectors[item - scored_part.span.start]) for item in ids}
+    def begin(self, model: Model) -> None:
+        self.counts = Counts(model, self.rule)
+        self.rows = self._rows_for(model)
 
-    def shown(self, scored_part: ScoredPart) -> Iterable[int]:
-        """The positions in a part of the items that get a row."""
-        return np.flatnonzero(scored_part.flagged).tolist() if self.flagged_only else range(len(scored_part.span))
+    def summary(self) -> Summary:
+        return summary_of(self.counts, self.model_path)
 
-    def rows(self, parts: Iterable[ScoredPart]) -> Iterator[Row]:
-        for scored_part in parts:
-            for at in self.shown(scored_part):
-                yield self.row(scored_part, at)
+    def transaction(self) -> AbstractContextManager[None]:
+        """The history records the items that are screened in this block only if it ends well."""
+        return nullcontext() if self.recorder is None else self.recorder.transaction(self.summary)
 
-    def plain_row(self, scored_part: ScoredPart, at: int) -> Row:
-        """Without a recording's sensor and time, for which its file is read again."""
-        item = scored_part.span[at]
-        source, index = self.run.catalog.locate(item)
-        path = usable_path(source.name)
-        if item in scored_part.problems:
-            return Row(path, index, None, None, True, scored_part.problems[item].reason)
-        kind = self.model.kinds[scored_part.kinds[at]].name if self.model.kinds else None
-        weight, score = float(scored_part.weights[at]), float(scored_part.scores[at])
-        if (finding := scored_part.findings.get(item)) is None:
-            return Row(path, index, weight, score, False, "", kind=kind)
-        row, region = Row(path, index, weight, score, True, finding.reason, kind=kind), finding.region
-        return replace(row, place=region.place_in(source.shape), box=region.box_in(source.shape)) if region else row
+    def catalog(self, inputs: Sequence[str]) -> Catalog:
+        """Find the items, less those that the history has."""
+        opener = self.opener
+        if self.recorder is None:
+            return opener.catalog(inputs)
+        hints = replace(opener.hints(), only_new=True)
+        opener.listener.begin("Finding new files", None)
+        return self.recorder.catalog(inputs, partial(opener.catalog_from, inputs, hints=hints))
 
-    def row(self, scored_part: ScoredPart, at: int) -> Row:
-        row, item, preparation = self.plain_row(scored_part, at), scored_part.span[at], self.model.preparation
-        sensors, spectra = preparation.sensors, preparation.spectra
-        if not self._predict.places or (finding := scored_part.findings.get(item)) is None:
-            return row
-        if spectra and (interval := finding.interval) and interval.band is not None:
-            place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
-            row = replace(row, place=place, frequency=spectra.frequency(interval.band + 0.5, preparation.rate))
-        if sensors is None:  # an array's sensors have numbers for names
-            return replace(row, sensor=str(row.place[not spectra.transposed])) if spectra and row.place else row
-        if (found := locate(*self.run.catalog.locate(item), finding.interval, preparation)) is None:
-            return row
-        if found.sensor is None:
-            return replace(row, place=(found.row, 0))
-        sensor = sensors.names[found.sensor]
-        return replace(row, place=(found.row, found.sensor), sensor=sensor, start=found.start, end=found.end)
+    def streaming_sinks(self, watch: Sink) -> list[Sink]:
+        """The sinks that do their work batch by batch, and so also serve a live feed."""
+        sinks = [self.counts, watch]
+        if self.map_folder is not None:
+            from rfpca_cli.outputs.maps import MapFolder
 
+            sinks.append(MapFolder(self.map_folder, self.counts.model, flagged_only=self._flagged_only))
+        if self.recorder is not None:
+            sinks.append(self.recorder)
+        return [*sinks, self.rows]
 
-def worst_first(rows: Iterable[Row], rule: Rule) -> list[Row]:
-    """Items that could not be scored come last."""
-    return sorted(rows, key=lambda row: -severity(row.weight, row.score, rule))
+    def _whole_file_sinks(self, run: Run) -> list[Sink]:
+        files = self.files
+        sinks: list[Sink] = []
+        if files.report is not None:
+            from rfpca_cli.outputs.report.gathering import ReportFile
 
+            sinks.append(ReportFile(files.report, self.counts, self.model_path))
+        if self._map_file is not None:
+            from rfpca_cli.outputs.maps import MapFile
 
-def severity(weight: float | None, score: float | None, rule: Rule) -> float:
-    if weight is None or score is None:
-        return -math.inf
-    return score if rule.weight_below is None else -weight
+            sinks.append(MapFile(self._map_file, self.counts, flagged_only=self._flagged_only))
+        if files.keep is not None:
+            from rfpca_cli.outputs.keep import KeptItems
+
+            sinks.append(KeptItems(files.keep, run))
+        if files.summary is not None:
+            sinks.append(SummaryFile(files.summary, self.counts, self.model_path, live=False))
+        return sinks
+
+    def _open_history(self, path: str, cleanup: ExitStack) -> "Recorder":
+        from rfpca_cli.history.database import Database
+        from rfpca_cli.history.recorder import Recorder, signature_of
+
+        opener = self.opener
+        assert opener.model is not None
+        local = replace(opener.resources, scheduler=None)
+        silent = replace(opener, listener=Listener(), resources=local, pretrained=False)
+        recorder = Recorder(
+            cleanup.enter_context(Database(path, opener.listener.note, writes=True)),
+            dataset=opener.reading.dataset or "",
+            signature=signature_of(opener.model.preparation, opener.preparing.mask),
+            open_run=silent.run,
+        )
+        # The files that will be passed over are inputs too.
+        recorded = recorder.recorded_among(filter(None, self._destinations.files))
+        opener.will_write(replace(self._destinations, protected=[*self._destinations.protected, *recorded]))
+        return recorder

@@ -1,17 +1,16 @@
-"""How a screening went: the counts while it runs, and its summary as a line, a record and a JSON file."""
+"""The summary of a screening: as a record, as a line for people, and as a JSON file."""
 
 import json
-from collections import Counter
-from dataclasses import asdict, dataclass, field
-from datetime import datetime
+import math
+from dataclasses import asdict, dataclass
 
-import numpy as np
-
-from rfpca_cli.detection.descriptions import few_items_text, passed_over
-from rfpca_cli.detection.model import Model
-from rfpca_cli.detection.monitoring.verdict import Histogram, Verdict, judge
-from rfpca_cli.options import DEFAULT_THRESHOLD, Rule
+from rfpca_cli.detection.descriptions import passed_over
+from rfpca_cli.detection.monitoring.counts import Counts
+from rfpca_cli.detection.monitoring.verdict import Verdict
+from rfpca_cli.detection.screening import Needs, Sink
+from rfpca_cli.options import DEFAULT_THRESHOLD
 from rfpca_cli.outputs.files import replacing
+from rfpca_cli.parallel.run import Run
 
 WITHOUT_CLEAN = "often 3 times that, since a fit without --clean takes rare normal items for faults"
 MEANINGS: dict[Verdict, str] = {
@@ -54,88 +53,63 @@ class Summary:
     """What has changed, if the verdict is "changed", and whether the model has too few items for the threshold."""
 
 
-def _now() -> str:
-    return datetime.now().astimezone().isoformat(timespec="seconds")
+class SummaryFile(Sink):
+    """Writes --summary. A live feed has many runs, so it calls `save` itself at its end."""
+
+    needs = Needs.RECORDING
+
+    def __init__(self, path: str, counts: Counts, model_path: str | None, *, live: bool) -> None:
+        self._path = path
+        self._counts = counts
+        self._model_path = model_path
+        self._live = live
+
+    def finish(self, run: Run) -> None:
+        if not self._live:
+            self.save()
+
+    def save(self) -> None:
+        summary = summary_of(self._counts, self._model_path)
+        with replacing(self._path) as file:
+            file.write(json.dumps(asdict(summary), indent=2).encode() + b"\n")
 
 
-@dataclass
-class Counts:
-    model: Model
-    rule: Rule
-    time: str = field(default_factory=_now)
-    items: int = 0
-    flagged: int = 0  # with those that could not be scored
-    unscored: int = 0
-    other_files: int = 0
-    learnt_from: int = 0  # recognised as fitted or accepted
-    scores: Histogram = field(default_factory=Histogram)
-    by_detector: Counter[int] = field(default_factory=Counter)  # the items that each has scored
-    conditions: list[Histogram] = field(default_factory=lambda: [Histogram() for _ in range(3)])  # as `conditions_of`
-    change: str | None = None  # the warning about it
-
-    @property
-    def verdict(self) -> Verdict:
-        """Chance never explains an unreadable item."""
-        verdict = self.verdict_on(self.scores)
-        return "faults" if self.unscored and verdict != "changed" else verdict
-
-    def verdict_on(self, scores: Histogram) -> Verdict:
-        # Each detector errs in its own way, so a batch that is spread over several rests on more reference items.
-        scored, submodels = self.by_detector.total(), self.model.submodels
-        variance = sum(
-            (count / scored) ** 2 / submodels[at].detector.calibrated_on for at, count in self.by_detector.items()
-        )
-        threshold = self.rule.threshold if self.rule.weight_below is None else DEFAULT_THRESHOLD
-        return judge(scores, threshold, 1 / (variance or 1), clean=self.model.settings.clean)
-
-    @property
-    def expected(self) -> float | None:
-        """How many normal items chance alone would flag."""
-        rate = self.rule.false_alarms
-        return None if rate is None else float(f"{(self.items - self.unscored) * rate:.6g}")
-
-    @property
-    def expected_text(self) -> str | None:
-        if (expected := self.expected) is None:
-            return None
-        return (
-            "under 0.1" if expected < 0.05 else f"about {expected:.1f}" if expected < 0.95 else f"about {expected:,.0f}"
-        )
-
-    @property
-    def few_items(self) -> str | None:
-        """For a saved model. Any other has just warned of it."""
-        return few_items_text(self.model, self.rule) if self.model.sha256 and self.items else None
-
-    def summary(self, model_name: str | None) -> Summary:
-        brightness, down, right = (each.median for each in self.conditions)
-        return Summary(
-            time=self.time,
-            model=model_name,
-            items=self.items,
-            flagged=self.flagged,
-            expected=self.expected,
-            unreadable=self.unscored,
-            median_score=self.scores.median,
-            verdict=self.verdict,
-            threshold=self.rule.threshold if self.rule.weight_below is None else None,
-            brightness=brightness,
-            shift=None if down is None or right is None else round(float(np.hypot(down, right)), 2),
-            model_sha256=self.model.sha256,
-            remarks=". ".join(filter(None, [self.change, self.few_items])),
-        )
-
-    def __str__(self) -> str:
-        unscored = f", {self.unscored:,} of them unreadable or unusable" if self.unscored else ""
-        caveat = f" ({WITHOUT_CLEAN})" if self.model.sha256 is None and not self.model.settings.clean else ""
-        # A threshold that the user has just typed needs no repeating.
-        untyped = self.rule.false_discoveries or self.rule.threshold == self.model.threshold != DEFAULT_THRESHOLD
-        rule = f" ({self.rule})" if untyped or self.expected is None else ""
-        chance = f"; {self.expected_text} expected by chance{caveat}" if self.expected_text else ""
-        flagged = f"{self.flagged:,} of {self.items:,} flagged{unscored}{rule}{chance}" if self.items else "nothing new"
-        return f"{flagged}{passed_over(self.other_files)}; verdict: {self.verdict}"
+def summary_of(counts: Counts, model_path: str | None) -> Summary:
+    brightness, down, right = (each.median for each in counts.conditions)
+    return Summary(
+        time=counts.time,
+        model=model_path,
+        items=counts.items,
+        flagged=counts.flagged,
+        expected=counts.expected,
+        unreadable=counts.unscored,
+        median_score=counts.scores.median,
+        verdict=counts.verdict,
+        threshold=counts.rule.threshold if counts.rule.weight_below is None else None,
+        brightness=brightness,
+        shift=None if down is None or right is None else round(math.hypot(down, right), 2),
+        model_sha256=counts.model.sha256,
+        remarks=". ".join(filter(None, [counts.change, counts.few_items])),
+    )
 
 
-def save_summary(summary: Summary, path: str) -> None:
-    with replacing(path) as file:
-        file.write(json.dumps(asdict(summary), indent=2).encode() + b"\n")
+def summary_line(counts: Counts) -> str:
+    flagged = _flagged_text(counts) if counts.items else "nothing new"
+    return f"{flagged}{passed_over(counts.other_files)}; verdict: {counts.verdict}"
+
+
+def _flagged_text(counts: Counts) -> str:
+    model = counts.model
+    rule = counts.rule
+    text = f"{counts.flagged:,} of {counts.items:,} flagged"
+    if counts.unscored:
+        text += f", {counts.unscored:,} of them unreadable or unusable"
+    # A threshold that the user has just typed needs no repeating.
+    stored_in_model = rule.threshold == model.threshold != DEFAULT_THRESHOLD
+    if stored_in_model or rule.false_discoveries or rule.weight_below is not None:
+        text += f" ({rule})"
+    if counts.expected_text:
+        text += f"; {counts.expected_text} expected by chance"
+        if model.sha256 is None and not model.settings.clean:
+            text += f" ({WITHOUT_CLEAN})"
+    return text

@@ -1,7 +1,5 @@
 import json
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -61,7 +59,6 @@ def test_inverse_transform_at_full_rank_restores_the_items(colour):
 
 
 def test_it_works_in_a_pipeline_a_search_a_clone_and_a_pickle():
-    pytest.importorskip("sklearn")
     from sklearn.base import clone, is_outlier_detector
     from sklearn.exceptions import NotFittedError
     from sklearn.model_selection import GridSearchCV
@@ -80,9 +77,8 @@ def test_it_works_in_a_pipeline_a_search_a_clone_and_a_pickle():
         clone(model).predict(items)
 
 
-def test_scikit_learn_is_optional():
-    script = "import sys, rfpca_cli; rfpca_cli.screen(sys.argv[1], rfpca_cli.RFPCA()); print('sklearn' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", script, SAMPLES / "sensors.npy"], text=True) == "False\n"
+def test_the_command_line_does_without_scikit_learn():
+    assert rfpca("score", SAMPLES / "sensors.npy", "--report", "page.html", without=("sklearn",)).rows
 
 
 def test_the_callers_array_is_left_alone_and_masked_means_missing():

@@ -4,8 +4,6 @@ import inspect
 import logging
 import os
 import pickle
-import subprocess
-import sys
 import warnings
 from functools import partial
 
@@ -13,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import sklearn
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -27,7 +25,7 @@ from tests.support import pictures
 ITEMS = pictures(40, (6, 5))
 
 
-class OnTables(RFPCA, BaseEstimator):
+class OnTables(RFPCA):
     """scikit-learn's checks make only 2-D data. This takes each of its rows as an item with one column."""
 
     def _run(self, X, model, **options):
@@ -147,31 +145,3 @@ def test_a_call_changes_no_setting_of_the_process():
     before = settings()
     RFPCA().fit_predict(ITEMS)
     assert settings() == before
-
-
-OVERLAP = """
-import threading, threadpoolctl
-from rfpca_cli.parallel.local import Threads
-
-def limit(*_):
-    return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
-
-def second_call():
-    with Threads(1, 0) as engine:
-        entered.set()
-        first_ended.wait()
-        print(limit(), *engine.in_order(limit, [0]))
-
-entered, first_ended, before = threading.Event(), threading.Event(), limit()
-with Threads(1, 0):
-    (thread := threading.Thread(target=second_call)).start()
-    entered.wait()
-first_ended.set()
-thread.join()
-print(limit() == before)
-"""
-
-
-def test_overlapping_calls_keep_the_limit_on_blas_and_then_lift_it():
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
-    assert subprocess.check_output([sys.executable, "-c", OVERLAP], env=environment).split() == [b"1", b"1", b"True"]

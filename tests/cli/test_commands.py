@@ -199,7 +199,7 @@ def test_help_has_an_example_and_imports_no_numpy(name):
 
 
 def test_scoring_an_image_imports_only_what_it_uses(tmp_path, grey_model):
-    unused = ("scipy", "tifffile", "jinja2", "rich", "distributed", "sklearn", "fastnumbers", "orjson")
+    unused = ("scipy", "tifffile", "jinja2", "rich", "distributed", "sklearn", "charset_normalizer", "xopen")
     unused += ("rfpca_cli.outputs.maps", "rfpca_cli.outputs.stacks", "rfpca_cli.outputs.report.gathering")
     assert len(rfpca("score", write_folder(tmp_path, pictures(1)), "-m", grey_model, without=unused).rows) == 1
 

@@ -1,1 +1,1 @@
-"""Scoring a run's items, and the outputs and warnings that follow the scores as they stream past."""
+"""Judging a run as a whole from its scores: the counts, the verdict, and the warnings."""

@@ -10,7 +10,8 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.listener import Listener
 from rfpca_cli.matrix_t.items import Block, fingerprints
 
-FROZEN_COUNT, FROZEN_BATCH = 5, 3  # identical items in a row, and in a batch that has no others
+FROZEN_COUNT = 5  # identical items in a row
+FROZEN_BATCH = 3  # identical items, if there are no others
 PROBED_CELLS = 16
 
 
@@ -22,52 +23,68 @@ class Repeat(NamedTuple):
     fingerprint: int
 
 
+class _Series(NamedTuple):
+    """Identical items in a row, which may span several batches."""
+
+    first: str  # the item's name
+    length: int
+
+
 def repeats_in(block: Block) -> list[Repeat]:
     """The long runs of identical items, and the first and last runs, which adjacent blocks may continue."""
     if not len(block):
         return []
     flat = block.values.reshape(len(block), -1)
     # A few cells rule out nearly every pair, at a fraction of the cost of comparing them all.
-    probed = flat[:, :: max(flat.shape[1] // PROBED_CELLS, 1) | 1]
+    odd_step = max(flat.shape[1] // PROBED_CELLS, 1) | 1
+    probed = flat[:, ::odd_step]
     same = ~((probed[1:] < probed[:-1]) | (probed[1:] > probed[:-1])).max(axis=1)
     for at in np.flatnonzero(same).tolist():
         same[at] = np.array_equal(flat[at], flat[at + 1], equal_nan=block.gaps)
     starts = np.flatnonzero(np.r_[True, ~same])
     lengths = np.diff(starts, append=len(block))
     kept = sorted({0, len(starts) - 1, *np.flatnonzero(lengths >= FROZEN_COUNT).tolist()})
-    return [
-        Repeat(int(block.ids[starts[at]]), int(lengths[at]), int(fingerprints(block.item(starts[at]))[0]))
-        for at in kept
-    ]
+    repeats = []
+    for start, length in zip(starts[kept].tolist(), lengths[kept].tolist(), strict=True):
+        (fingerprint,) = fingerprints(block.item(start)).tolist()
+        repeats.append(Repeat(int(block.ids[start]), length, fingerprint))
+    return repeats
 
 
 class FrozenWatch:
-    """Follows the repeats from part to part, and in a live feed from batch to batch."""
+    """Follows the repeats from batch to batch. In a live feed it warns at once, and otherwise at the end."""
 
     def __init__(self, model: Model, listener: Listener, *, live: bool = False) -> None:
-        self._listener, self._live = listener, live
-        self._cause = "camera" if model.takes_pictures else "logger"
-        self._fingerprint, self._length, self._first = -1, 0, ""
-        self._longest, self._runs = (0, ""), 0
+        self._listener = listener
+        self._live = live
+        self._device = "camera" if model.takes_pictures else "logger"
+        self._fingerprint: int | None = None  # of the current series
+        self._current = self._longest = _Series("", 0)
+        self._frozen_series = 0
 
     def see(self, repeats: Sequence[Repeat], catalog: Catalog) -> None:
         for at, repeat in enumerate(repeats):
-            if at or repeat.fingerprint != self._fingerprint:
-                self._fingerprint, self._length, self._first = repeat.fingerprint, 0, catalog.name_of(repeat.first)
-            before, self._length = self._length, self._length + repeat.length
-            self._longest = max(self._longest, (self._length, self._first), key=lambda run: run[0])
-            if before < FROZEN_COUNT <= self._length:
-                self._runs += 1
+            continues = at == 0 and repeat.fingerprint == self._fingerprint
+            before = self._current if continues else _Series(catalog.name_of(repeat.first), 0)
+            self._current = _Series(before.first, before.length + repeat.length)
+            self._fingerprint = repeat.fingerprint
+            if self._current.length > self._longest.length:
+                self._longest = self._current
+            if before.length < FROZEN_COUNT <= self._current.length:
+                self._frozen_series += 1
                 if self._live:
-                    self._warn(self._length, self._first, "")
+                    self._warn(self._current)
 
     def finish(self, scored: int) -> None:
-        length, first = self._longest
-        if (self._runs and not self._live) or FROZEN_COUNT > length == scored >= FROZEN_BATCH:
-            self._warn(length, first, f" (the longest of {self._runs:,} such runs)" * (self._runs > 1))
+        """Warn of what has not been told yet. `scored` is the number of items that were seen."""
+        untold = self._frozen_series and not self._live
+        few_and_all_identical = FROZEN_BATCH <= scored < FROZEN_COUNT and self._longest.length == scored
+        if untold or few_and_all_identical:
+            aside = f" (the longest of {self._frozen_series:,} such runs)" if self._frozen_series > 1 else ""
+            self._warn(self._longest, aside)
 
-    def _warn(self, length: int, first: str, aside: str) -> None:
+    def _warn(self, series: _Series, aside: str = "") -> None:
         self._listener.warn(
-            f"{length:,} items in a row are identical, starting at {first}{aside}: "
-            f"the {self._cause} may be frozen, and then their scores say nothing of what it should have seen"
+            f"{series.length:,} items in a row are identical, starting at {series.first}{aside}: "
+            f"the {self._device} may be frozen, and then their scores say nothing of what it should have seen"
         )

@@ -39,17 +39,20 @@ class Histogram:
             return None
         values = sorted(self.counts)
         ranks = np.cumsum([self.counts[value] for value in values])
-        low, high = np.searchsorted(ranks, [(ranks[-1] + 1) // 2, ranks[-1] // 2 + 1]).tolist()
+        total = ranks[-1]
+        low, high = np.searchsorted(ranks, [(total + 1) // 2, total // 2 + 1]).tolist()
         return round(float(values[low] + values[high]) / 2, 4)
 
 
 def judge(scores: Histogram, threshold: float, references: float, *, clean: bool) -> Verdict:
-    """`references` is the number of items that the scores are calibrated on, and `clean` says if with --clean."""
-    if not (items := scores.counts.total()):
+    """The verdict on these scores, which are calibrated on `references` items, with or without --clean."""
+    items = scores.counts.total()
+    if not items:
         return "empty"
 
     def beyond_chance(level: float) -> bool:
-        rate = 10 ** -(level - (1 - TAIL_SLOPE) * max(level - DEFAULT_THRESHOLD, 0))
+        discount = (1 - TAIL_SLOPE) * max(level - DEFAULT_THRESHOLD, 0)
+        rate = 10 ** -(level - discount)
         if not clean and level >= DEFAULT_THRESHOLD:
             rate *= UNCLEAN_RATE
         return beta_binomial_tail(scores.above(level), items, rate, references) < SIGNIFICANCE
@@ -63,18 +66,23 @@ def beta_binomial_tail(count: int, items: int, rate: float, references: float) -
     """The chance that at least `count` of so many normal items pass a level at which the stated rate is `rate`.
 
     The level was estimated from `references` items, so the true rate has a beta distribution around the stated one.
+    This is `scipy.stats.betabinom.sf`, which takes longer to import than scoring a file does.
     """
     if not count or rate >= 1:
         return 1.0
-    passing, others = max(rate, 1e-300) * (references + 1), (1 - rate) * (references + 1)
+    passing = max(rate, 1e-300) * (references + 1)
+    others = (1 - rate) * (references + 1)
     log_of_none = np.log1p(-passing / (passing + others + np.arange(items))).sum()
     fewer = np.arange(count - 1)
     log_ratios = np.log((items - fewer) * (fewer + passing) / ((fewer + 1) * (items - fewer - 1 + others)))
-    return max(1 - float(np.exp(log_of_none + np.r_[0, np.cumsum(log_ratios)]).sum()), 0)
+    chances_of_fewer = np.exp(log_of_none + np.r_[0, np.cumsum(log_ratios)])
+    return max(1 - float(chances_of_fewer.sum()), 0)
 
 
 def discovery_threshold(scores: Floats, share: float) -> float:
     """Benjamini and Hochberg's (1995) rule: about `share` of the items that score above the result are normal."""
     ordered = -np.sort(-scores[~np.isnan(scores)])
-    needed = -np.log10(share * np.arange(1, max(len(ordered), 1) + 1) / max(len(ordered), 1))
-    return float(needed[np.flatnonzero(ordered > needed[: len(ordered)]).max(initial=0)])
+    count = max(len(ordered), 1)
+    needed = -np.log10(share * np.arange(1, count + 1) / count)
+    passing = np.flatnonzero(ordered > needed[: len(ordered)])
+    return float(needed[passing.max(initial=0)])

@@ -1,8 +1,7 @@
-"""Gathering what the report shows, while the rows stream past."""
+"""The report's sink: it picks the items to show from each batch, and reads those again at the end."""
 
 import heapq
-from collections.abc import Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import NamedTuple
@@ -11,15 +10,20 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.locating import locate, recorded
+from rfpca_cli.detection.model_options import options_text
+from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
 from rfpca_cli.detection.results import Row
-from rfpca_cli.detection.scoring import Finding, ScoredPart, preparations_in
-from rfpca_cli.jobs.refit import options_text
-from rfpca_cli.jobs.screen import Screening, severity
+from rfpca_cli.detection.scoring import Finding, preparations_in
+from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink, severity
+from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import COPY, Block
 from rfpca_cli.options import ReadSettings
+from rfpca_cli.options.declaring import given_for
 from rfpca_cli.outputs.report.content import CONDITIONS, FOLDED, GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.report.drawing import crop_around
+from rfpca_cli.outputs.report.page import save_report
+from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import read_again
 from rfpca_cli.prepare.preparation import Preparation, depth_ratio
 
@@ -32,116 +36,129 @@ class _Candidate(NamedTuple):
     finding: Finding | None
 
 
-class Gatherer:
-    def __init__(self, screening: Screening) -> None:
-        self._screening = screening
+class _Shortlist:
+    """The items with the highest ranks so far, highest first."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self.candidates: list[_Candidate] = []
+
+    def offer(self, batch: ScoredBatch, ranks: dict[int, float]) -> None:
+        is_full = len(self.candidates) == self._length
+        least = self.candidates[-1].rank if is_full else -np.inf
+        new = [
+            _Candidate(ranks[item], item, batch.detector_of(item), batch.row(item), batch.scored.findings.get(item))
+            for item in heapq.nlargest(self._length, ranks, key=ranks.__getitem__)
+            if ranks[item] > least
+        ]
+        self.candidates = heapq.nlargest(self._length, self.candidates + new, key=lambda each: each.rank)
+
+    def among(self, entries: dict[int, Entry]) -> list[Entry]:
+        return [entries[each.item] for each in self.candidates if each.item in entries]
+
+
+class ReportFile(Sink):
+    needs = Needs.PLACES | Needs.REPORT
+
+    def __init__(self, path: str, counts: Counts, model_path: str | None) -> None:
+        self._path = path
+        self._counts = counts
+        self._model_path = model_path
         self._weights: list[Floats] = [np.empty(0)]
         self._scores: list[Floats] = [np.empty(0)]
         self._flagged: list[Bools] = [np.empty(0, bool)]
+        self._worst = _Shortlist(GALLERY)
         # The flags for CONDITIONS have a list of their own, so that many of them cannot push the defects out.
-        self._worst, self._conditions, self._typical = list[_Candidate](), list[_Candidate](), list[_Candidate]()
+        self._conditions = _Shortlist(FOLDED)
         self._condition_flags = 0
+        self._typical = _Shortlist(TYPICAL)
         self._unusable: list[tuple[Row, str]] = []
 
-    def watch(self, parts: Iterable[ScoredPart]) -> Iterator[ScoredPart]:
-        screening = self._screening
-        for part in parts:
-            self._weights.append(part.weights)
-            self._scores.append(part.scores)
-            self._flagged.append(part.flagged)
-            start = part.span.start
-            ranks = {
-                item: severity(part.weights[item - start], part.scores[item - start], screening.rule)
-                for item in sorted(part.findings)
-            }
-            conditions = {item: ranks.pop(item) for item in list(ranks) if part.findings[item].reason in CONDITIONS}
-            self._condition_flags += len(conditions)
-            unflagged = np.flatnonzero(~part.flagged)
-            nearness = -np.abs(part.scores[unflagged] - USUAL_MEDIAN)
-            typical = dict(zip((start + unflagged).tolist(), nearness.tolist(), strict=True))
-            self._worst = self._highest(GALLERY, self._worst, part, ranks)
-            self._conditions = self._highest(FOLDED, self._conditions, part, conditions)
-            self._typical = self._highest(TYPICAL, self._typical, part, typical)
-            for item in sorted(part.problems)[: UNUSABLE - len(self._unusable)]:
-                self._unusable.append((screening.row(part, item - start), part.problems[item].cause))
-            yield part
+    def add(self, batch: ScoredBatch) -> None:
+        scored = batch.scored
+        start = scored.span.start
+        self._weights.append(scored.weights)
+        self._scores.append(scored.scores)
+        self._flagged.append(scored.flagged)
 
-    def _highest(
-        self, count: int, known: list[_Candidate], part: ScoredPart, ranks: dict[int, float]
-    ) -> list[_Candidate]:
-        screening, least = self._screening, known[-1].rank if len(known) == count else -np.inf
-        ids = [item for item in heapq.nlargest(count, ranks, ranks.__getitem__) if ranks[item] > least]
-        new = [
-            _Candidate(ranks[item], item, number, screening.row(part, item - part.span.start), part.findings.get(item))
-            for item, number in screening.detectors_of(part, ids).items()
-        ]
-        return heapq.nlargest(count, known + new, lambda each: each.rank)
+        defects: dict[int, float] = {}
+        conditions: dict[int, float] = {}
+        for item in sorted(scored.findings):
+            ranks = conditions if scored.findings[item].reason in CONDITIONS else defects
+            ranks[item] = severity(scored.weights[item - start], scored.scores[item - start], batch.rule)
+        self._worst.offer(batch, defects)
+        self._conditions.offer(batch, conditions)
+        self._condition_flags += len(conditions)
 
-    def _entries(self) -> dict[int, Entry]:
-        run, entries = self._screening.run, dict[int, Entry]()
-        for number, preparation in enumerate(preparations_in(run, self._screening.model)):
-            own = {
-                each.item: each for each in self._worst + self._conditions + self._typical if each.detector == number
-            }
-            if own:
-                for some in run.stack.select(np.array(sorted(own)), preparation).map(
-                    partial(self._of_block, own, preparation)
-                ):
-                    entries |= some
-        return entries
+        unflagged = np.flatnonzero(~scored.flagged)
+        nearness = -np.abs(scored.scores[unflagged] - USUAL_MEDIAN)
+        self._typical.offer(batch, dict(zip((start + unflagged).tolist(), nearness.tolist(), strict=True)))
 
-    def _of_block(self, own: dict[int, _Candidate], preparation: Preparation, block: Block) -> dict[int, Entry]:
-        return {item: self._entry(own[item], preparation, block.item(at)) for at, item in enumerate(block.ids.tolist())}
+        room = UNUSABLE - len(self._unusable)
+        for item in sorted(scored.problems)[:room]:
+            self._unusable.append((batch.row(item), scored.problems[item].cause))
 
-    def _entry(self, candidate: _Candidate, preparation: Preparation, one: Block) -> Entry:
-        _, item, number, row, finding = candidate
-        source, index = self._screening.run.catalog.locate(item)
-        entry = Entry(row, item, number, one.values[0].astype(np.float64), source)
-        if preparation.sensors is not None:
-            entry = replace(entry, recorded=recorded(source, index))
-        if finding is None:
-            return entry
-        entry = replace(entry, heat=finding.heat, sentence=finding.sentence, posed_normal=finding.posed_normal)
-        if (interval := finding.interval) and interval.band is not None:
-            return replace(entry, copy=one.extras[COPY][0], band=(interval.sensor, interval.band))
-        if interval and preparation.sensors and (found := locate(source, index, interval, preparation)):
-            return replace(entry, marked=(found.first, found.last))
-        if (
-            row.box
-            and not preparation.shaped_like_recordings
-            and (stored := read_again(source, index, source.shape)) is not None
-        ):
-            return replace(entry, crop=crop_around(stored, row.box, depth_ratio(source, preparation)))
-        return entry
-
-    def content(self, model_name: str | None) -> Content:
-        screening, run = self._screening, self._screening.run
+    def finish(self, run: Run) -> None:
         run.listener.begin("Drawing the report", None)
-        entries = self._entries()
-        worst, conditions, typical = (
-            [entries[each.item] for each in shown if each.item in entries]
-            for shown in (self._worst, self._conditions, self._typical)
-        )
-        return Content(
+        entries = self._entries(run)
+        content = Content(
             inputs=run.catalog.label,
             paths=run.catalog.inputs,
-            reading={
-                each.name: run.input_options[each.name]
-                for each in fields(ReadSettings)
-                if each.name in run.input_options
-            },
+            reading=given_for(ReadSettings, run.input_options),
             made=datetime.now().astimezone(),
-            model=screening.model,
-            model_name=model_name,
-            fit_options=options_text(screening.model),
-            counts=screening.counts,
-            warnings=screening.run.listener.warnings,
+            model=self._counts.model,
+            model_name=self._model_path,
+            fit_options=options_text(self._counts.model),
+            counts=self._counts,
+            warnings=run.listener.warnings,
             weights=np.concatenate(self._weights),
             scores=np.concatenate(self._scores),
             flagged=np.concatenate(self._flagged),
-            worst=worst,
-            conditions=conditions,
+            worst=self._worst.among(entries),
+            conditions=self._conditions.among(entries),
             condition_flags=self._condition_flags,
-            typical=typical,
+            typical=self._typical.among(entries),
             unusable=self._unusable,
         )
+        save_report(content, self._path)
+
+    def _entries(self, run: Run) -> dict[int, Entry]:
+        """Read the chosen items again, each as its own detector sees it."""
+        chosen = self._worst.candidates + self._conditions.candidates + self._typical.candidates
+        entries: dict[int, Entry] = {}
+        for detector, preparation in enumerate(preparations_in(run, self._counts.model)):
+            own = {each.item: each for each in chosen if each.detector == detector}
+            if own:
+                stack = run.stack.select(np.array(sorted(own)), preparation)
+                for some in stack.map(partial(_entries_of, run.catalog, preparation, own)):
+                    entries |= some
+        return entries
+
+
+def _entries_of(
+    catalog: Catalog, preparation: Preparation, candidates: dict[int, _Candidate], block: Block
+) -> dict[int, Entry]:
+    ids = block.ids.tolist()
+    return {item: _entry(catalog, preparation, candidates[item], block.item(at)) for at, item in enumerate(ids)}
+
+
+def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, prepared: Block) -> Entry:
+    _, item, detector, row, finding = candidate
+    source, index = catalog.locate(item)
+    entry = Entry(row=row, item=item, detector=detector, values=prepared.values[0].astype(np.float64), source=source)
+    if preparation.sensors is not None:
+        entry = replace(entry, recorded=recorded(source, index))
+    if finding is None:
+        return entry
+    entry = replace(entry, heat=finding.heat, sentence=finding.sentence, posed_normal=finding.posed_normal)
+    interval = finding.interval
+    if interval is not None and interval.band is not None:
+        return replace(entry, copy=prepared.extras[COPY][0], band=(interval.sensor, interval.band))
+    if interval is not None and preparation.sensors is not None:
+        found = locate(source, index, interval, preparation)
+        return entry if found is None else replace(entry, marked=(found.first, found.last))
+    if row.box is None or preparation.shaped_like_recordings:
+        return entry
+    if (stored := read_again(source, index, source.shape)) is None:
+        return entry
+    return replace(entry, crop=crop_around(stored, row.box, depth_ratio(source, preparation)))

@@ -1,1 +1,0 @@
-"""The options, each declared once, and how Typer is shown them."""
