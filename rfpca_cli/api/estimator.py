@@ -112,7 +112,8 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     def __init__(self, **parameters: Any) -> None:
         arguments = inspect.signature(RFPCA).bind(**parameters)
         arguments.apply_defaults()
-        vars(self).update(arguments.arguments)
+        for name, value in arguments.arguments.items():
+            setattr(self, name, value)
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's parameters, and return the estimator.
@@ -293,7 +294,6 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
                     _warn_if_reduced(run, opener.preparing)
                     model = fit_model(run, opener.fitting, for_new_items=for_new_items)
                 yield run, model
-
 
 
 class _Parts(Sink):

@@ -1,6 +1,5 @@
 """The options that only the command line has, and how any declared option is shown to Typer."""
 
-# ruff: noqa: RUF009
 # `option`, `flag` and `choice` return a dataclass field, and not a shared default.
 
 import inspect

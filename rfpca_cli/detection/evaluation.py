@@ -137,7 +137,9 @@ def _of_kind(kind: str, normal: Sequence[Row], faulty: Sequence[Row], threshold:
     good = _sorted_scores([row for row in normal if row.kind == kind])
     bad = _sorted_scores([row for row in faulty if row.kind == kind])
     auroc = _auroc(good, bad) if len(good) and len(bad) else None
-    return KindResult(kind, len(good), len(bad), auroc, found=_above(bad, threshold), false_alarms=_above(good, threshold))
+    return KindResult(
+        kind, len(good), len(bad), auroc, found=_above(bad, threshold), false_alarms=_above(good, threshold)
+    )
 
 
 def _sorted_scores(rows: Sequence[Row]) -> Floats:
@@ -182,7 +184,7 @@ def _by_false_alarms(good: Floats, default: float) -> tuple[float, str]:
 
 
 def _between(low: float, high: float) -> float:
-    """A round number near the middle on a log scale, since the lowest of a few faults can be far above later ones."""
+    """A round number midway on a log scale, since the lowest of a few faults can be far above later ones."""
     middle = math.sqrt((1 + low) * (1 + high)) - 1
     leeway = min(middle - low, high - middle) / 2
     for digits in range(1, 16):

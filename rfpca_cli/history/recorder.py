@@ -51,7 +51,11 @@ class Recorder(Sink):
     needs = Needs.RECORDING
 
     def __init__(
-        self, database: Database, dataset: str, signature: str, open_run: Callable[[Catalog], AbstractContextManager[Run]]
+        self,
+        database: Database,
+        dataset: str,
+        signature: str,
+        open_run: Callable[[Catalog], AbstractContextManager[Run]],
     ) -> None:
         """`signature` is that of the preparation. `open_run` serves to read earlier items again."""
         self._database = database

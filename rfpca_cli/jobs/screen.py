@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import discovery_threshold
@@ -61,7 +62,7 @@ def _control_false_discoveries(
     run: Run, parts: Iterable[ScoredPart], share: float
 ) -> tuple[Rule, Iterable[ScoredPart]]:
     """Choose the threshold from all the scores, and flag by it. Meanwhile the parts wait within the memory budget."""
-    scores = [np.empty(0)]
+    scores: list[Floats] = [np.empty(0)]
     waiting = []
     for part in parts:
         nbytes = part.conditions.nbytes

@@ -7,7 +7,6 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from functools import partial
 from itertools import chain
-
 from typing import NamedTuple
 
 import numpy as np
