@@ -46,7 +46,7 @@ SCORES = st.lists(st.integers(0, 12).map(lambda step: step / 3) | st.floats(0, 3
 
 @given(SCORES, SCORES)
 def test_the_recommended_threshold_has_the_best_youden_index(good, bad):
-    normal, faulty = ([Row("a", 0, 1.0, score, False, "") for score in scores] for scores in (good, bad))
+    normal, faulty = ([Row("a", 0, 1.0, score, outlier=False, reason="") for score in scores] for scores in (good, bad))
     result = evaluation_of(normal, [("b", faulty)], 0, 2)
     false_share, found_share, _ = roc_curve([0] * len(good) + [1] * len(bad), good + bad)
     best = (found_share - false_share).max()

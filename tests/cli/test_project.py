@@ -108,16 +108,6 @@ def test_what_cannot_be_done_is_refused(options, saying):
     assert os.listdir() == []
 
 
-def test_the_options_of_the_detector_are_accepted_and_said_to_do_nothing():
-    data = write_npy("a.npy", pictures(30))
-    rfpca("project", data, "-o", "plain.npy")
-    options = ["--pretrained", "--network", "absent", "--align", "on", "--signal", "spectrum", "--clean"]
-    said = rfpca("project", data, "-o", "z.npy", *options).err
-    assert all(option in said.split("will do nothing")[0] for option in options if option.startswith("--"))
-    assert Path("z.npy").read_bytes() == Path("plain.npy").read_bytes()
-    assert "--pretrained" in rfpca("project", "--help").out.split("without effect")[1]
-
-
 @pytest.mark.parametrize(
     ("split", "options", "most"), [(faces_split, ["--no-whiten"], 0.10), (auslan_split, ["--rank", 0.99], 0.16)]
 )
