@@ -16,7 +16,19 @@ from tempfile import TemporaryDirectory
 from threading import local
 from weakref import finalize
 
-LIBRARIES = ("natsort", "jinja2", "tifffile", "scipy.io", "scipy.linalg", "scipy.fft", "rich.table", "rich.progress")
+# The libraries that the package imports only when it needs them.
+LIBRARIES = (
+    "charset_normalizer",
+    "xopen",
+    "natsort",
+    "jinja2",
+    "tifffile",
+    "scipy.io",
+    "scipy.linalg",
+    "scipy.fft",
+    "rich.table",
+    "rich.progress",
+)
 NOT_IMPORTED = ("rfpca_cli.__main__", "rfpca_cli.api", "rfpca_cli.parallel.cluster", "rfpca_cli.readers.video")
 STREAMS = ("in", "out", "err")
 _own = local()
@@ -26,10 +38,8 @@ def _server():
     """Each thread has its own, which ends with the thread."""
     if not hasattr(_own, "server"):
         environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # as the command sets it, before NumPy loads
-        environment |= {
-            "MALLOC_TRIM_THRESHOLD_": str(1 << 30),
-            "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
-        }  # fewer page faults
+        # Keeping freed memory saves page faults.
+        environment |= {"MALLOC_TRIM_THRESHOLD_": str(1 << 30), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         _own.server = subprocess.Popen([sys.executable, "-P", __file__], env=environment, text=True, bufsize=1, **pipes)
         _own.ending = _Ending(_own.server)
@@ -61,7 +71,8 @@ def _serve():
     for name in (*LIBRARIES, *(each for each in own if not each.startswith(NOT_IMPORTED))):
         import_module(name)
     with suppress(SystemExit):  # Typer imports much only when it first parses an option
-        (app := import_module("typer").Typer()).command()(lambda number=0: None)
+        app = import_module("typer").Typer()
+        app.command()(lambda number=0: None)
         app([])
     gc.freeze()  # a collection in a forked process would copy every page
     for line in sys.stdin:

@@ -84,7 +84,7 @@ FIGURES = {
     "quality.ablation": {"cycles": Figure("Ablation", "AUROC", 0.95, 1)},
     "speed": {
         "fit": Figure("Fitting 2,010", "log-likelihood", -1e6, -1e5),
-        "passes": Figure("One pass", "float32 peak", 1, 100_000),
+        "passes": Figure("One iteration", "float32 peak", 1, 100_000),
         "images": Figure("solar cells", "peak MiB", 5, 500),
         "photographs": Figure("Photographs", "ratio", 0.02, 50),
         "stages": Figure("one thread's time", "detecting", 1, 99),

@@ -20,8 +20,8 @@ from unittest import mock
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import print_table
-from benchmarks.quality.in_process import cached
+from benchmarks.common import print_skipped, print_table
+from benchmarks.quality.in_process import timed_scores
 from rfpca_cli.detection.training.selection import select_clean
 from rfpca_cli.detection.views.ensemble import VIEWS
 from tests.data.suite import Case, cases, other_shares
@@ -43,8 +43,8 @@ STEPS = {
     "censoring": ("training.selection.HIDDEN_FAULTS", 0),
     "far-kinds": ("training.selection.LOCAL_GAP", 0),
     "grain": ("training.selection.GRAIN_DEVIATIONS", math.inf),
-    "hedge": ("calibration.scores.Calibration.hedged", lambda calibration, _: calibration),
-    "check": ("calibration.scores.Calibration.checked", lambda calibration, _: calibration),
+    "hedge": ("calibration.Calibration.hedged", lambda calibration, _: calibration),
+    "check": ("calibration.Calibration.checked", lambda calibration, _: calibration),
 }
 
 
@@ -70,19 +70,20 @@ def turned_off(part: str) -> object:
     return mock.patch.object(VIEWS[name], "plan", weightless if number or name == "places" else lambda _: None)
 
 
-def measured(variants: list[str], cache: Path | None, case: Case) -> dict[str, list[float]]:
+def measured(variants: list[str], case: Case) -> dict[str, list[float]]:
     """For each variant: the AUROC, the recall, the false alarms and the seconds."""
     threadpool_limits(1)
     try:
-        prepared = cached(cache and cache / f"{case.group} {case.name} {case.seed}.pickle", case.make)
-    except MissingDataError:
+        trial = case.make()
+    except MissingDataError as error:
+        print_skipped(f"{case.group}, {case.name}", error)
         return {}
     figures = {}
     for variant in variants:
         with ExitStack() as patches:
             for part in [] if variant == WHOLE else variant.split("+"):
                 patches.enter_context(turned_off(part))
-            scores, seconds = prepared.scores(clean=case.clean)
+            scores, seconds = timed_scores(trial, clean=case.clean)
         normal = scores.pop(NORMAL)
         each = [[auroc(normal, faulty), np.mean(faulty > 2)] for faulty in scores.values()]
         found = np.mean(each or [[np.nan, np.nan]], axis=0)
@@ -111,7 +112,6 @@ def main() -> None:
     parser.add_argument("--only", action="append", help="a group or a set, such as photographs or wafer")
     parser.add_argument("--by-set", action="store_true", help="also print each set's figures")
     parser.add_argument("--shares", action="store_true", help="instead, mixed folders with 0, 2 and 15%% faults")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the items and the paper's fits between runs")
     parser.add_argument("--quick", action="store_true", help="a small run, only to check that it works")
     arguments = parser.parse_args()
     parts = arguments.parts or (["lines:0", "light"] if arguments.quick else [*VIEWS, *STEPS])
@@ -120,7 +120,7 @@ def main() -> None:
     with TemporaryDirectory() as scratch, ProcessPoolExecutor(2) as pool:
         every = other_shares() if arguments.shares else cases(Path(scratch))
         chosen = [case for case in every if not only or {case.group, case.name} & set(only)]
-        work = partial(measured, list(dict.fromkeys([WHOLE, *parts])), arguments.cache)
+        work = partial(measured, list(dict.fromkeys([WHOLE, *parts])))
         for case, figures in zip(chosen, pool.map(work, chosen), strict=True):
             if figures:
                 by_set[case.group, case.name].append(figures)

@@ -6,14 +6,13 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import print_table
+from benchmarks.common import print_skipped, print_table
 from benchmarks.quality.ablation import turned_off
-from benchmarks.quality.in_process import cached
+from benchmarks.quality.in_process import timed_scores
 from tests.data import fault_free
 from tests.data.trials import NORMAL
 from tests.harness import MissingDataError
@@ -21,17 +20,18 @@ from tests.harness import MissingDataError
 COUNTS = (400, 80)  # of the reference items
 
 
-def measured(cache: Path | None, without: list[str], run: tuple[str, int, int]) -> list[float] | None:
+def measured(without: list[str], run: tuple[str, int, int]) -> list[float] | None:
     """With `--clean` and then without it: the shares that score above 2 and above 3."""
     threadpool_limits(1)
     try:
-        prepared = cached(cache and cache / f"fault-free {run}.pickle", partial(fault_free.trial, *run))
-    except MissingDataError:
+        trial = fault_free.trial(*run)
+    except MissingDataError as error:
+        print_skipped(run[0], error)
         return None
     with ExitStack() as patches:
         for part in without:
             patches.enter_context(turned_off(part))
-        scores = [prepared.scores(clean=clean)[0][NORMAL] for clean in (True, False)]
+        scores = [timed_scores(trial, clean=clean)[0][NORMAL] for clean in (True, False)]
     return [np.mean(each > cut) for each in scores for cut in (2, 3)]
 
 
@@ -42,16 +42,18 @@ def main() -> None:
     parser.add_argument(
         "--without", action="append", default=[], help="a part, as benchmarks.quality.ablation names it"
     )
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the items and the paper's fits between runs")
     parser.add_argument("--quick", action="store_true", help="a small run, only to check that it works")
     arguments = parser.parse_args()
     names = arguments.scenes or (["matrix normal"] if arguments.quick else [*fault_free.SYNTHETIC, *fault_free.REAL])
     runs, results = list(product(names, COUNTS, range(arguments.seeds))), defaultdict(list)
     with ProcessPoolExecutor(2) as pool:
-        work = partial(measured, arguments.cache, arguments.without)
+        work = partial(measured, arguments.without)
         for (name, _, _), shares in zip(runs, pool.map(work, runs), strict=True):
-            results[name] += [shares] if shares else []
-    rates = {name: np.reshape(found, (len(COUNTS), -1, 4)).mean(axis=1) for name, found in results.items() if found}
+            if shares is not None:
+                results[name].append(shares)
+    if not results:
+        return
+    rates = {name: np.reshape(found, (len(COUNTS), -1, 4)).mean(axis=1) for name, found in results.items()}
     rates |= {"mean": np.mean([*rates.values()], axis=0), "highest": np.max([*rates.values()], axis=0)}
     header = ["scene", *(f"{count}{how}" for count in COUNTS for how in (", `--clean`", ""))]
     rows = [[name, *(f"{high:.1%} / {low:.2%}" for high, low in own.reshape(-1, 2))] for name, own in rates.items()]

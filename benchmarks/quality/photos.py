@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from scipy.ndimage import distance_transform_edt
 
 from benchmarks.common import over_seeds, print_table
 from tests.data import datasets, trials
+from tests.data.changes import SMALL_CHANGES, relit
+from tests.data.defect_masks import PLACE_WITHIN, is_on_the_defect
 from tests.data.trials import NORMAL
 from tests.harness import auroc
 
 MIXED_SEEDS = 5
-PLACE_WITHIN = 16  # pixels
 
 
 def photos(scratch: Path, *, quick: bool) -> None:
@@ -40,27 +40,9 @@ def photos(scratch: Path, *, quick: bool) -> None:
     print_table("The place of a defect", ["set", "flagged defects", f"within {PLACE_WITHIN} pixels"], placed)
 
 
-def is_on_the_defect(row: dict) -> bool:
-    path = Path(row["source"])
-    (mask,) = (path.parents[2] / "masks" / path.parent.name).glob(f"{path.stem}*")
-    away = distance_transform_edt(np.asarray(Image.open(mask).convert("L")) < 128)
-    return away[row["place"]["row"], row["place"]["col"]] <= PLACE_WITHIN
-
-
-def relit(gain: float, picture: np.ndarray) -> np.ndarray:
-    return np.clip(np.round(picture * gain), 0, 255).astype(np.uint8)
-
-
-def moved(share: float, picture: np.ndarray) -> np.ndarray:
-    """Down and to the right, by this share of each side. The edge is repeated into the gap."""
-    rows, cols = (np.maximum(np.arange(side) - round(share * side), 0) for side in picture.shape[:2])
-    return picture[rows][:, cols]
-
-
 CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "as taken": lambda picture: picture,
-    **{f"light ×{gain}": partial(relit, gain) for gain in (0.92, 0.98, 1.05)},
-    "shifted by 2%": partial(moved, 0.02),
+    **SMALL_CHANGES,
     "light ×0.5": partial(relit, 0.5),
 }
 

@@ -17,13 +17,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import main, over_seeds, print_table
 from benchmarks.quality.accepted import of_photos, print_figures, refocused
-from benchmarks.quality.photos import is_on_the_defect
 from benchmarks.speed.racing import race
+from rfpca_cli import RfpcaError
 from rfpca_cli.detection.patches.extractor import IMAGENET_MEAN, IMAGENET_SPREAD, PatchExtractor
 from rfpca_cli.network.transformer import PATCH, WIDTH, Transformer
 from rfpca_cli.network.weights import NAME, load_network
 from rfpca_cli.parallel.local import tune_allocator
 from tests.data import datasets, trials
+from tests.data.defect_masks import is_on_the_defect
 from tests.data.trials import NORMAL
 from tests.harness import RFPCA, MissingDataError, auroc, column
 
@@ -59,7 +60,10 @@ print(sum(file.stat().st_size for file in files if file.exists()) / 2**20)
 
 
 def _transformer() -> Transformer:
-    return load_network(None, None, lambda: lambda megabytes: None).transformer
+    try:
+        return load_network(None, None, lambda: None).transformer
+    except RfpcaError as error:
+        raise MissingDataError(f"the network is missing: {error}") from None
 
 
 def _peer_python(package: str) -> str:
@@ -119,6 +123,7 @@ def photos(scratch: Path, *, quick: bool) -> None:
         flagged = column(subprocess.run(command, capture_output=True, text=True, check=True).stdout, "outlier")
         return [part.mean() for part in np.split(flagged, [len(trial.batches[NORMAL])])[::-1]]
 
+    _transformer()  # so that a missing network skips the section
     figures, placed = {}, []
     for name in ("coffee",) if quick else datasets.PHOTO_SETS:
         trial = trials.labelled(name)
@@ -168,6 +173,7 @@ def patchcore(scratch: Path, *, quick: bool) -> None:
 
 
 def accepted(scratch: Path, *, quick: bool) -> None:
+    _transformer()  # so that a missing network skips the section
     names, most = (("coffee",), 1) if quick else (("bottle", "commutator", "hazelnut", "transistor"), 25)
     print_figures({name: of_photos(scratch, name, refocused, "--pretrained", most=most) for name in names})
 

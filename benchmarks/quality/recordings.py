@@ -13,6 +13,7 @@ from scipy.io import wavfile
 from benchmarks.common import main, over_seeds, print_table
 from benchmarks.speed.racing import PYTHON, race
 from tests.data import cycles, datasets, trials
+from tests.data.changes import emptied
 from tests.data.trials import Trial
 from tests.harness import RFPCA, auroc, column, rfpca
 
@@ -101,17 +102,6 @@ def planted(_: Path, *, quick: bool) -> None:
         for name, found in outcomes.items()
     ]
     print_table("Planted faults", ["fault", "flagged", "right sensor, or `length`", "start within 5%"], rows)
-
-
-def emptied(paths: list[Path], sensor: str, folder: Path) -> list[Path]:
-    """Copies of these tables, in which one column has no readings."""
-    folder.mkdir(exist_ok=True)
-    for number, path in enumerate(paths):
-        header, *rows = csv.reader(path.read_text().splitlines())
-        at = header.index(sensor)
-        lines = [header, *([*row[:at], "", *row[at + 1 :]] for row in rows)]
-        (folder / f"{number}.csv").write_text("".join(",".join(line) + "\n" for line in lines))
-    return [folder / f"{number}.csv" for number in range(len(paths))]
 
 
 def gaps(scratch: Path, *, quick: bool) -> None:

@@ -50,7 +50,7 @@ def fit(scratch: Path, *, quick: bool) -> None:
 
 
 def passes(scratch: Path, *, quick: bool) -> None:
-    """The time of an iteration of ECME, which is one pass: the difference between a short fit and a longer one."""
+    """The time of an iteration of ECME: the difference between a short fit and a longer one."""
     square = np.ones((200 if quick else 2000,) * 2, np.float32)
     peak_rate = 2 * len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=20)) / 1e9
     data = _timing_file(scratch, 100 if quick else 2000, np.float32)
@@ -62,7 +62,9 @@ def passes(scratch: Path, *, quick: bool) -> None:
         # Two full products and two symmetric ones, which count half. The zeros that a pass skips are counted.
         rate = len(items) * 6 * 100**3 / seconds / 1e9
         rows.append([name, f"{seconds:.3f}", f"{rate:.0f}", f"{peak_rate:.0f}", f"{rate / peak_rate:.0%}"])
-    print_table("One pass over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows)
+    print_table(
+        "One iteration over 2,010 float32 items", ["items", "seconds", "GFLOP/s", "float32 peak", "share"], rows
+    )
 
 
 def _timed_fit(inputs: np.ndarray | Path, most_iterations: int, rounds: int) -> tuple[int, float]:
