@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import BinaryIO, TextIO
 
-from rfpca_cli.cli.messages import Messages
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.outputs.files import replacing
@@ -50,31 +49,6 @@ def open_rows(
         rows = _TableRows(output, explaining) if form == "table" else _DataRows(output, form, explaining, null=null)
         yield rows
         rows.flush()
-
-
-class RowWriter:
-    """Writes several batches of rows, and flushes after each."""
-
-    def __init__(
-        self, form: str, null: bool, explaining: tuple[str, ...], path: str | None, messages: Messages
-    ) -> None:
-        self._form, self._null, self._explaining, self._path, self._messages = form, null, explaining, path, messages
-        self.shows_places = form == "jsonl" or bool(explaining)
-        self._rows: RowOutput | None = None
-
-    def write(self, rows: Iterable[Row]) -> None:
-        with _open_output(self._path, self._messages.end_progress) as output:
-            if self._rows is None and self._form == "table":
-                self._rows = _TableRows(output, self._explaining)
-            elif self._rows is None:
-                self._rows = _DataRows(output, self._form, self._explaining, null=self._null)
-            self._rows._output = output
-            self._rows.write(rows)
-            self._rows.flush()
-
-
-def tamed(chunks: Iterable[bytes], path: str | None) -> Iterable[bytes]:
-    return chunks
 
 
 def write_bytes(lines: Iterable[bytes], path: str | None) -> None:
