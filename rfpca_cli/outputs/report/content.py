@@ -7,9 +7,9 @@ from typing import Any
 
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.results import Row
 from rfpca_cli.outputs.report.drawing import Crop
-from rfpca_cli.outputs.summary import Counts
 from rfpca_cli.readers.source import Source
 
 CONDITIONS = ("lighting", "position")  # the reasons that many good items can share
