@@ -27,7 +27,7 @@ class Peak:
 
     def measure(self, features: Features) -> Floats:
         """One row of numbers for each item."""
-        return np.abs(features.whitened.white).reshape(features.count, -1).max(axis=1, keepdims=True)
+        return np.abs(features.whitened.values).reshape(features.count, -1).max(axis=1, keepdims=True)
 
     def fitter(self, sample: ViewSample) -> ViewFitter:
         """A function that fits the view. It is called for each choice of normal items that is tried."""
@@ -50,4 +50,4 @@ class Peak:
         if case.strongest is None:  # another view's statistic set the score
             return None
         sentence = "The cell at row {row}, column {col} is far off."
-        return case.explained("spot", sentence, lambda: np.square(case.features.whitened.white[0]))
+        return case.explained("spot", sentence, lambda: np.square(case.features.whitened.values[0]))

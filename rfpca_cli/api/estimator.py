@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
+from loky import cpu_count
 from numpy.typing import ArrayLike
 from sklearn.base import OutlierMixin
 
@@ -38,7 +39,6 @@ from rfpca_cli.options import (
 from rfpca_cli.options.declaring import Given, options_of, settings_from
 from rfpca_cli.outputs.files import save_model
 from rfpca_cli.outputs.maps import as_delivered, delivered_size
-from rfpca_cli.parallel.local import granted_cpus
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.store.loading import load_model
 
@@ -253,7 +253,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             values["random_state"] = seed_of(values["random_state"])
         jobs = values.get("n_jobs")
         if isinstance(jobs, int | np.integer) and jobs < 0:  # as in joblib
-            values["n_jobs"] = max(granted_cpus() + 1 + int(jobs), 1)
+            values["n_jobs"] = max(cpu_count() + 1 + int(jobs), 1)
         return given_by(values, PARAMETERS)
 
     def _rule(self) -> Rule:

@@ -18,7 +18,7 @@ from rfpca_cli.inputs.marks import Mark
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.listener import Listener
 from rfpca_cli.readers.arrays import InMemory
-from rfpca_cli.readers.signal import holds_signal, look_for_signal
+from rfpca_cli.readers.signal import holds_signal, probe_signal
 from rfpca_cli.readers.source import Broken, Hints, NotItemsError
 from rfpca_cli.wording import counted
 
@@ -109,7 +109,7 @@ def _as_array(X: Any, name: str) -> Numbers:
 def _catalog_of_values(name: str, values: Numbers, hints: Hints) -> Catalog:
     shapes = {"": values.shape}
     if holds_signal(shapes, hints):
-        sources = look_for_signal(
+        sources = probe_signal(
             name, shapes, lambda _, along_time: [InMemory.of(name, values, along_time)], lambda _: (), hints
         )
     elif values.ndim in (3, 4) or hints.settings.shape is not None:

@@ -21,7 +21,7 @@ from rfpca_cli.options import DEFAULT_THRESHOLD, Flagging, ProjectSettings, shap
 from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.outputs.evaluation import as_lines, as_record, comparison_lines
 from rfpca_cli.outputs.files import save_model, updating
-from rfpca_cli.outputs.projections import format_of
+from rfpca_cli.outputs.projections import projection_format
 from rfpca_cli.store.loading import load_model
 from rfpca_cli.wording import counted
 
@@ -117,7 +117,7 @@ def project(given: Given, messages: Messages) -> None:
 
     file = options.output
     folder = None
-    if file is not None and format_of(file, reconstruct=options.reconstruct) == "folder":
+    if file is not None and projection_format(file, reconstruct=options.reconstruct) == "folder":
         file, folder = None, file
     opener = open_for(given, messages, scores=False)
     opener.will_write(

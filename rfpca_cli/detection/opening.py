@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from loky import cpu_count
 
 from rfpca_cli.arrays import Bools
 from rfpca_cli.detection.descriptions import recordings_text, signal_text, tell_of_conversions
@@ -18,7 +19,7 @@ from rfpca_cli.listener import Listener
 from rfpca_cli.network.weights import check_installed
 from rfpca_cli.options import PrepareSettings, ReadSettings, Resources, given_in, shape_text
 from rfpca_cli.parallel.budget import Budget
-from rfpca_cli.parallel.local import Engine, Handle, Threads, granted_cpus
+from rfpca_cli.parallel.local import Engine, Handle, Threads
 from rfpca_cli.parallel.run import NetworkLoader, Outcome, ProblemLog, Run
 from rfpca_cli.parallel.stack import Stack
 from rfpca_cli.parallel.workers import Processes
@@ -114,7 +115,7 @@ def _open_stack(
     log: ProblemLog,
     cleanup: ExitStack,
 ) -> Stack:
-    jobs = budget.threads(resources.jobs or granted_cpus())
+    jobs = budget.threads(resources.jobs or cpu_count())
     text = any(isinstance(source, Recording) and source.kind == "table" for source in catalog.readable)
     # The network spends its time in BLAS, which threads share out well.
     if budget.pretrained or not all(source.portable for source in catalog.sources):

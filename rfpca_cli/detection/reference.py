@@ -32,7 +32,7 @@ class Neighbours:
         return Neighbours(self.slots[some], self.weights[some])
 
     @property
-    def doubt(self) -> Floats:
+    def variance_factor(self) -> Floats:
         """The variance of each item less its blend, (n, 1), in items' variances. It peaks at the ends of a trend."""
         return 1 + np.square(self.weights).sum(axis=1, keepdims=True)
 

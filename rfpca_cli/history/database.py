@@ -223,7 +223,7 @@ class Records:
         self._database.execute(f"INSERT OR REPLACE INTO files VALUES ({_placeholders(values)})", values)
         return file
 
-    def mark_unreadable(self, file: int) -> None:
+    def set_unreadable(self, file: int) -> None:
         self._database.execute("UPDATE files SET readable = 0 WHERE id = ?", [file])
 
     def add_items(self, run: int, items: Iterable[tuple[int, Row, int | None]]) -> None:

@@ -126,7 +126,7 @@ class Recorder(Sink):
             items.append((self._file_ids[source.name], row, None if row.score is None else fingerprint))
         self._records.add_items(self._run, items)
         for file in {file for file, row, _ in items if row.reason == "unreadable"}:
-            self._records.mark_unreadable(file)
+            self._records.set_unreadable(file)
 
     def finish(self, run: Run) -> None:
         self._save_files()  # a file can have changed, and yet have no new item

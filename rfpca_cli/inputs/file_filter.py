@@ -12,16 +12,16 @@ from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.files import Found, Identity, identity_of
 from rfpca_cli.options import RecordingKind, Shape
 from rfpca_cli.readers.arrays import Array
-from rfpca_cli.readers.formats import TEXT, Family, Looked, family_of, format_by_suffix, format_of, is_note, look
+from rfpca_cli.readers.formats import TEXT, Family, Probed, family_of, format_by_suffix, format_of, is_note, probe_file
 from rfpca_cli.readers.source import Broken, Hints, NotItemsError, OwnFileError, Source
 from rfpca_cli.readers.values import one_channel
 
 FITTED_FAMILIES: dict[RecordingKind, tuple[Family, ...]] = {
     "table": ("tables", "texts"),
     "sound": ("sound",),
-    "array": ("stills",),
+    "array": ("matrices",),
 }
-FAMILY_WORDS = {"stills": "pictures or arrays", "texts": "tables"}  # for messages, where a family's name will not do
+FAMILY_WORDS = {"matrices": "pictures or arrays", "texts": "tables"}  # for messages, where a family's name will not do
 TEXTS_NAMED = 3
 
 
@@ -41,16 +41,16 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
     """Tries each family of formats in turn. The first that has items is read, and the others are passed over."""
     families, likeliest = _families(files, hints)
     not_data = _own_files(mask)
-    by_family = defaultdict[Family, list[tuple[int, Looked]]](list)
+    by_family = defaultdict[Family, list[tuple[int, Probed]]](list)
     for at, file in enumerate(files):
         advance(1)
         if file.problem is not None:
-            probe = Looked(None, UnreadableError(file.problem, "Check its permissions."))
+            probe = Probed(None, UnreadableError(file.problem, "Check its permissions."))
         elif file.known:
             unnamed_table = TEXT if families[0] == "tables" else None
-            probe = Looked(format_by_suffix(file.path, named=file.named) or unnamed_table, [])
+            probe = Probed(format_by_suffix(file.path, named=file.named) or unnamed_table, [])
         elif identity_of(file.path) not in not_data or (file.named and family_of(format_of(file.path)) != "tables"):
-            probe = look(file.path, hints, likeliest, named=file.named)
+            probe = probe_file(file.path, hints, likeliest, named=file.named)
         else:
             continue
         by_family[family_of(probe.form)].append((at, probe))
@@ -75,8 +75,8 @@ def _families(files: Sequence[Found], hints: Hints) -> tuple[list[Family], Famil
     counts = Counter(form.family for form in formats if form)
     recordings: list[Family] = ["sound", "tables"] if counts["sound"] >= counts["tables"] else ["tables", "sound"]
     fitted = FITTED_FAMILIES[hints.sensors.kind] if hints.sensors else ()
-    families = list(dict.fromkeys([*fitted, "stills", "video", *recordings, "texts"]))
-    return families, next((family for family in families if counts[family]), "stills")
+    families = list(dict.fromkeys([*fitted, "matrices", "video", *recordings, "texts"]))
+    return families, next((family for family in families if counts[family]), "matrices")
 
 
 def _own_files(mask: str | None) -> set[Identity | None]:
@@ -98,10 +98,10 @@ class _Selection:
         self._itemless: dict[int, NotItemsError] = {}  # the files of a known format that hold no items
         self._main: Family | None = None  # the first family that had items
 
-    def offer(self, family: Family, probes: list[tuple[int, Looked]]) -> None:
+    def offer(self, family: Family, probes: list[tuple[int, Probed]]) -> None:
         served = self._inputs_with_items()
         # Frames are pictures and texts are tables, so they are read beside those, though not in the same input folder.
-        video_beside_pictures = (self._main, family) == ("stills", "video") and not self._hints.sensors
+        video_beside_pictures = (self._main, family) == ("matrices", "video") and not self._hints.sensors
         accompanies = video_beside_pictures or (self._main, family) == ("tables", "texts")
         for at, probe in probes:
             file = self._files[at]
@@ -127,10 +127,10 @@ class _Selection:
     def _inputs_with_items(self) -> set[int]:
         return {self._files[at].given for at in self._taken if self._files[at].problem is None}
 
-    def _take(self, at: int, probe: Looked, family: Family) -> None:
+    def _take(self, at: int, probe: Probed, family: Family) -> None:
         file = self._files[at]
         if probe.outcome is None:  # only its format is known so far
-            probe = look(file.path, self._hints, family, named=file.named)
+            probe = probe_file(file.path, self._hints, family, named=file.named)
         try:
             self._taken[at] = [one_channel(source, self._hints.settings.channel) for source in probe.sources()]
         except NotItemsError as error:
@@ -145,7 +145,7 @@ class _Selection:
         if family in ("tables", "sound") and not file.named:
             chosen.unread_recordings.append(file.path)
         elif family == "texts" and main == "tables" and len(chosen.unread_texts) < TEXTS_NAMED:
-            holds_table = isinstance(look(file.path, self._hints, family, named=False).outcome, list)
+            holds_table = isinstance(probe_file(file.path, self._hints, family, named=False).outcome, list)
             if holds_table:
                 chosen.unread_texts.append(file.path)
         self._leave_out(file, family, NotItemsError(f"the inputs also hold {FAMILY_WORDS.get(main, main)}"))

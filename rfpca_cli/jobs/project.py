@@ -11,7 +11,14 @@ from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.projection import Projection
-from rfpca_cli.outputs.projections import GROSS_WEIGHT, Overview, Projected, format_of, save_pictures, save_projections
+from rfpca_cli.outputs.projections import (
+    GROSS_WEIGHT,
+    Overview,
+    Projected,
+    projection_format,
+    save_pictures,
+    save_projections,
+)
 from rfpca_cli.outputs.stacks import Piece
 from rfpca_cli.parallel.run import Outcome, Run
 from rfpca_cli.prepare.loading import Loaded
@@ -47,7 +54,7 @@ def _measure_part(
 
 def channels_last(items: Floats, preparation: Preparation) -> Floats:
     """Move the channels to a last axis. The model has them side by side."""
-    channels = preparation.channels or 1
+    channels = preparation.channels
     return items if channels == 1 else np.stack(np.split(items, channels, axis=2), axis=-1)
 
 
@@ -62,7 +69,7 @@ def project_run(
     if output is None:
         for _ in parts:  # only the overview is wanted
             pass
-    elif format_of(output, reconstruct=reconstruct) != "folder":
+    elif projection_format(output, reconstruct=reconstruct) != "folder":
         save_projections(output, (count, *projector.shape), parts, projection, reconstruct=reconstruct)
     elif run.stack.preparation.sensors is None:
         save_pictures(output, parts, run.stack.preparation.white)

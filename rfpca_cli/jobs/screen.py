@@ -109,9 +109,9 @@ class ScreenJob:
             else:
                 self.map_folder = files.maps
         if files.keep is not None:
-            from rfpca_cli.outputs.stacks import writer_for
+            from rfpca_cli.outputs.stacks import stack_format
 
-            writer_for(files.keep)  # refuses an unknown suffix
+            stack_format(files.keep)  # refuses an unknown suffix
         # These can be written only once every item has been scored.
         self.whole_files = [
             path for path in (files.output, files.report, self._map_file, files.keep) if path is not None

@@ -35,7 +35,7 @@ class Summable(Protocol):
     def __add__(self, other: Self, /) -> Self: ...
 
 
-class Keeper(Protocol):
+class KeepValue(Protocol):
     def __call__(self, value: Any, nbytes: int) -> Callable[[], Any]:
         """Keep a value within the memory budget, and return the function that fetches it."""
 

@@ -27,7 +27,7 @@ class Whitened:
     """A block's residuals, before and after whitening."""
 
     residuals: Floats  # (n, rows, cols), with holes filled in
-    white: Floats  # (n, rows, cols)
+    values: Floats  # (n, rows, cols)
     stretch: Floats  # an item's true residual is this times the one here. It is 1 unless squaring could overflow.
     distances: Floats  # the true δ, in float64
     observed: Ints  # how many cells each item has, apart from its holes

@@ -19,7 +19,7 @@ from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.inputs.file_filter import name_pattern
 from rfpca_cli.inputs.files import identity_of
 from rfpca_cli.interruption import raise_if_interrupted
-from rfpca_cli.readers.formats import family_of, format_of, look
+from rfpca_cli.readers.formats import family_of, format_of, probe_file
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.references import with_references
 from rfpca_cli.readers.source import Hints, Source
@@ -180,7 +180,7 @@ def check_not_data(outputs: Iterable[str], inputs: Sequence[Source], hints: Hint
         peers = [source for source in inputs if source.name.lower().endswith(suffix)] if has_content else []
         if not peers:
             continue
-        sources = look(path, replace(hints, shared={}), family_of(format_of(path))).outcome
+        sources = probe_file(path, replace(hints, shared={}), family_of(format_of(path))).outcome
         if not isinstance(sources, list):
             continue
         series = _series_of(path)

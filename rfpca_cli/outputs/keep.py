@@ -11,7 +11,7 @@ from rfpca_cli.detection.screening import ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.options import shape_text
-from rfpca_cli.outputs.stacks import Piece, can_mark_missing, save_stack
+from rfpca_cli.outputs.stacks import Piece, can_declare_fill_value, save_stack
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import READ_BYTES, Slice, raw_bytes, reading_again
 from rfpca_cli.readers.recording import Recording, is_long
@@ -57,7 +57,7 @@ class KeptItems(Sink):
         sources = [each.source for each in slices]
         alpha = any(source.alpha for source in sources)
         whole_recordings = any(isinstance(source, Recording) and source.window is None for source in sources)
-        if not (whole_recordings or any(source.marks_missing for source in sources)):
+        if not (whole_recordings or any(source.masks_missing for source in sources)):
             return _Conversion(alpha)
         lengths, fill_values, value_range = _survey(run, slices)
         if whole_recordings and len(lengths) > 1:
@@ -66,7 +66,7 @@ class KeptItems(Sink):
         if not fill_values:
             return _Conversion(alpha)
         unused = [value for value in fill_values if value not in value_range]
-        if unused and can_mark_missing(self._path):
+        if unused and can_declare_fill_value(self._path):
             return _Conversion(alpha, fill_value=unused[0])
         run.listener.note(f"in {self._path}, integers are saved as floats, so that missing cells can be NaN")
         return _Conversion(alpha, as_floats=True)

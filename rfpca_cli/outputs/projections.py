@@ -46,7 +46,7 @@ class Overview:
         return f"{share} (not counting {counted(gross, 'gross outlier')})" if gross else share
 
 
-def format_of(path: str, *, reconstruct: bool) -> str:
+def projection_format(path: str, *, reconstruct: bool) -> str:
     """The format that an output's name asks for: "npy", "hdf5", "csv" or "folder"."""
     suffix = os.path.splitext(path)[1].lower()
     if reconstruct and os.path.isdir(path):
@@ -65,7 +65,7 @@ def save_projections(
     path: str, dimensions: Dimensions, parts: Iterable[Projected], projection: Projection, *, reconstruct: bool
 ) -> None:
     """Writes one file. Projections are tagged as rfpca's own. Reconstructions are not, so that they can be screened."""
-    form = format_of(path, reconstruct=reconstruct)
+    form = projection_format(path, reconstruct=reconstruct)
     pieces = (part.piece for part in parts)
     with replacing(path) as file:
         if form == "npy":

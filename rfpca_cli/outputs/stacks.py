@@ -32,22 +32,22 @@ class Piece(NamedTuple):
     values: Numbers
 
 
-def writer_for(path: str) -> str:
+def stack_format(path: str) -> str:
     """The format that a stack's name asks for: "npy", "hdf5" or "tiff"."""
     if (form := STACK_FORMATS.get(os.path.splitext(path)[1].lower())) is None:
         raise RfpcaError(f"cannot tell which format {path} should have", "End its name in .npy, .h5 or .tif.")
     return form
 
 
-def can_mark_missing(path: str) -> bool:
+def can_declare_fill_value(path: str) -> bool:
     """Whether the format can declare a fill value: an integer that stands for a missing cell."""
-    return writer_for(path) != "npy"
+    return stack_format(path) != "npy"
 
 
 def save_stack(
     path: str, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], fill_value: int | None = None
 ) -> None:
-    form = writer_for(path)
+    form = stack_format(path)
     if form == "tiff" and (dimensions[0] == 0 or dtype.itemsize > 8):
         cause = f"cannot hold {dtype}" if dimensions[0] else "needs a page, and every item was flagged"
         raise RfpcaError(f"cannot write {path}: a TIFF file {cause}", "Give a name that ends in .npy or .h5.")

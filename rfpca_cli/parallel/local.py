@@ -165,11 +165,6 @@ def unchanged(loaded: Loaded) -> Loaded:
     return loaded
 
 
-def granted_cpus() -> int:
-    """How many CPUs this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def tune_allocator() -> None:
     """Free one large block, after which glibc keeps smaller ones for reuse.
 

@@ -99,7 +99,7 @@ class NetworkLoader:
 
     def __call__(self) -> LoadedNetwork:
         if self._loaded is None:
-            self._loaded = load_network(self.path, self.sha256, self._begin_download)
+            self._loaded = load_network(self.path, self.sha256, self._announce_download)
             if self.sha256 is None and self._loaded.sha256 != SHA256:
                 self.listener.warn(
                     f"{self.path} does not hold the published weights of {NAME}: its SHA-256 differs. "
@@ -107,10 +107,8 @@ class NetworkLoader:
                 )
         return self._loaded
 
-    def _begin_download(self) -> Callable[[int], None]:
+    def _announce_download(self) -> None:
         self.listener.note(f"downloading the network {NAME} ({MEGABYTES} MB), which is needed only once")
-        self.listener.begin("Downloading, in MB", MEGABYTES)
-        return self.listener.advance
 
 
 @dataclass(frozen=True)

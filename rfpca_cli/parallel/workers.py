@@ -17,6 +17,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+import loky
+
 from rfpca_cli.matrix_t.items import Result
 from rfpca_cli.options import BLAS_VARIABLES
 from rfpca_cli.parallel.local import TASKS_PER_THREAD, Handle, Threads, apply, submit_ahead, tune_allocator, unchanged
@@ -113,8 +115,6 @@ class _MixedPool:
         self._pickled = b""
 
     def _start_workers(self, most: int) -> None:
-        import loky
-
         jobs = min(self._jobs, loky.cpu_count())  # this also knows a container's quota
         for number in range(1, min(most, jobs - 1) + 1):
             worker = _Worker(self._pickled)
@@ -151,8 +151,6 @@ class _Worker:
 
     def __init__(self, pickled_work: bytes) -> None:
         from multiprocessing import Pipe
-
-        import loky
 
         # The worker exits when the parent's end of this pipe closes, which it does however the parent ends.
         lifeline, self._lifeline = Pipe(duplex=False)

@@ -5,7 +5,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.options import PrepareSettings, ReadSettings, Shape, shape_text
-from rfpca_cli.readers.formats import look
+from rfpca_cli.readers.formats import probe_file
 from rfpca_cli.readers.resampling import resize
 from rfpca_cli.readers.source import Hints
 
@@ -59,7 +59,7 @@ def _stored_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
     """The mask as its file has it, which must be at one of these two shapes."""
     remedy = REMEDY.format(shape_text(input_shape))
     try:
-        looked = look(path, Hints(ReadSettings()), "stills")
+        looked = probe_file(path, Hints(ReadSettings()), "matrices")
         if looked.outcome is None:
             raise UnreadableError("it is not an image or an array")
         source, *others = looked.sources()

@@ -16,8 +16,8 @@ from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.readers.source import Hints, NotItemsError, Source
 from rfpca_cli.readers.text import compression_of, may_be_text
 
-# "stills" are pictures and arrays. "texts" are files in a folder that may be tables, but are not named as such.
-Family = Literal["stills", "video", "sound", "tables", "texts"]
+# "matrices" are pictures and arrays. "texts" are files in a folder that may be tables, but are not named as such.
+Family = Literal["matrices", "video", "sound", "tables", "texts"]
 
 
 class Format(NamedTuple):
@@ -25,7 +25,7 @@ class Format(NamedTuple):
     reader: str  # module:function, in this package
     suffixes: str  # a file that is named so, and has no known signature, is taken as damaged
     signature: bytes | None  # a pattern for its first bytes; None for text, which is known by its suffix
-    family: Family = "stills"
+    family: Family = "matrices"
 
 
 HEAD_BYTES = 512
@@ -49,7 +49,7 @@ SOUND_SIGNATURE = (
     rb"fLaC|OggS\0|ID3[\2-\4]\0|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|FORM....AIF[FC]|riff\x2e\x91|caff\0|\.snd\0"
 )
 HDF5 = Format("HDF5", "hdf5.reader:probe", "h5 hdf hdf5 nxs nx nx5", re.escape(HDF5_SIGNATURE))
-CSV = Format("CSV", "tables.reader:look", "csv tsv", None, "tables")
+CSV = Format("CSV", "tables.reader:probe", "csv tsv", None, "tables")
 TEXT = Format("TEXT", CSV.reader, "", None, "texts")
 FORMATS = (
     Format("PNG", "pictures:probe_png", "png", rb"\x89PNG"),
@@ -109,7 +109,7 @@ FOREIGN = (
 )
 
 
-class Looked(NamedTuple):
+class Probed(NamedTuple):
     """The result of probing a file."""
 
     form: Format | None
@@ -121,7 +121,7 @@ class Looked(NamedTuple):
         return self.outcome or []
 
 
-def look(path: str, hints: Hints | None, family: Family | None, *, named: bool = True) -> Looked:
+def probe_file(path: str, hints: Hints | None, family: Family | None, *, named: bool = True) -> Probed:
     """Find a file's format, and if that is of this `family`, describe its items from its header."""
     form = format_by_suffix(path, named=named)
     try:
@@ -130,24 +130,24 @@ def look(path: str, hints: Hints | None, family: Family | None, *, named: bool =
             by_content = _format_by_content(file, head, form)
             form = by_content or form or _text_format(path, head, named=named)
             if hints is None or family_of(form) != family:
-                return Looked(form, None)
+                return Probed(form, None)
             if form is None or (form.signature and by_content is None):
-                return Looked(form, _unknown_content(head, form))
+                return Probed(form, _unknown_content(head, form))
             file.seek(0)
-            return Looked(form, _reader(form.reader)(path, file, form.name, hints))
+            return Probed(form, _reader(form.reader)(path, file, form.name, hints))
     except MemoryError:
         raise
     except RfpcaError as error:
-        return Looked(form, error.with_traceback(None))
+        return Probed(form, error.with_traceback(None))
     except Exception as error:  # decoders report a damaged file with every type of exception
         probably_no_data = _suffix(path) not in BY_SUFFIX and (is_note(path) or not os.path.exists(path))
         error_type = NotItemsError if probably_no_data else UnreadableError
-        return Looked(form, error_type(describe(error)))
+        return Probed(form, error_type(describe(error)))
 
 
 def format_of(path: str) -> Format | None:
     """A file's format, by its content or else by its suffix."""
-    return look(path, hints=None, family=None).form
+    return probe_file(path, hints=None, family=None).form
 
 
 def format_by_suffix(path: str, *, named: bool) -> Format | None:
@@ -156,7 +156,7 @@ def format_by_suffix(path: str, *, named: bool) -> Format | None:
 
 
 def family_of(form: Format | None) -> Family:
-    return form.family if form else "stills"
+    return form.family if form else "matrices"
 
 
 def is_note(path: str) -> bool:

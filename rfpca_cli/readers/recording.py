@@ -96,9 +96,6 @@ class Recording(Source):
         windows = np.lib.stride_tricks.sliding_window_view(rows, self.window, axis=0)[:: self.step]
         return windows.mT[..., None]
 
-    def originals(self, start: int, stop: int) -> Numbers:
-        return self.read(start, stop, self.shape)[..., 0]
-
     def samples(self, first: int, stop: int | None) -> Numbers:
         """Read (rows, sensors), with --missing applied, and with the gaps of slow sensors filled."""
         gaps = self.sensors.gaps if self.sensors else ()

@@ -72,7 +72,7 @@ def probe_arrays(
     `choose_stack` gives the names of the stack's pieces, of which there is usually one, and notes on what was left.
     """
     if holds_signal(shapes, hints):
-        return look_for_signal(path, shapes, open_array, rates_of, hints)
+        return probe_signal(path, shapes, open_array, rates_of, hints)
     names, notes = choose_stack()
     if len(names) == 1:
         return with_notes(open_array(names[0], hints), notes)
@@ -94,7 +94,7 @@ def holds_signal(shapes: Shapes, hints: Hints) -> bool:
     return _may_be_signal(max(named or shapes.values(), key=math.prod, default=()))
 
 
-def look_for_signal(path: str, shapes: Shapes, open_array: OpenArray, rates_of: RatesOf, hints: Hints) -> list[Source]:
+def probe_signal(path: str, shapes: Shapes, open_array: OpenArray, rates_of: RatesOf, hints: Hints) -> list[Source]:
     """Describe the signal among a file's arrays."""
     chosen, unread = _choose_variables(shapes, hints)
     opened = [open_array(name, replace(hints, along_time=True)) for name in chosen]

@@ -63,7 +63,7 @@ class Source:
     picture: bool = False  # from an image file, and so free to be resized and rescaled
     white: int | None = None  # the full-scale value of unsigned integers
     alpha: bool = False  # whether a picture has an alpha channel, which only `originals` gives
-    marks_missing: bool = False  # whether `originals` may give integers of which some are missing
+    masks_missing: bool = False  # whether `originals` may give integers of which some are missing
     itemsize: int = 4  # bytes for each value
     grain: int = 1  # reading is cheapest in runs of this many items
     direct: bool = False  # reading it again costs no more than keeping what was read

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import IO
 
 from rfpca_cli.errors import UnreadableError
-from rfpca_cli.readers.unpacked import Unpacked, scratch_file
+from rfpca_cli.readers.source import Unpacked, scratch_file
 
 # A table has too few words to tell one 8-bit encoding from another, so only the forms of Unicode are looked for.
 UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]

@@ -36,7 +36,7 @@ class Form(NamedTuple):
     orientation: int
     bands: int  # samples of a grey page that are values of their own, and not alpha
     alpha: bool
-    marks_missing: bool
+    masks_missing: bool
 
 
 class Plane(NamedTuple):
@@ -57,13 +57,13 @@ class Planes(Source):
             for (offset, number), planes in groupby(self.planes[start:stop], attrgetter("offset", "number")):
                 page = _page_at(tiff, offset, number)
                 items += [self._item(page, plane, as_stored=as_stored) for plane in planes]
-        return np.ma.stack(items) if as_stored and self.marks_missing else np.stack(items)
+        return np.ma.stack(items) if as_stored and self.masks_missing else np.stack(items)
 
     def _item(self, page: TiffPage, plane: Plane, *, as_stored: bool) -> Numbers:
         samples = _samples(page, plane.position)
         stored = samples[..., self.band, None] if _is_grey(page) else samples
         values = samples if as_stored and plane.form.alpha else _grey_or_rgb(page, stored)
-        if plane.form.marks_missing:
+        if plane.form.masks_missing:
             values = blank(values, _no_data(page, stored) + _unwritten(page), keep_type=as_stored)
         return upright(values, plane.form.orientation)
 
@@ -96,7 +96,7 @@ def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Sou
                 channel=wanted if max(channels, form.bands) > 1 else None,
                 white=form.white,
                 alpha=form.alpha,
-                marks_missing=form.marks_missing,
+                masks_missing=form.masks_missing,
                 picture=True,
                 planes=alike,
                 band=_chosen_band(path, form.bands, wanted),
@@ -246,7 +246,7 @@ def _form_of(page: TiffPage, parent: TiffPage) -> Form:
         orientation=orientation,
         bands=page.samplesperpixel - int(has_alpha) if grey else 1,
         alpha=has_alpha and plain_alpha,
-        marks_missing=GDAL_NODATA in page.tags or not (all(page.databytecounts) and all(page.dataoffsets)),
+        masks_missing=GDAL_NODATA in page.tags or not (all(page.databytecounts) and all(page.dataoffsets)),
     )
 
 

@@ -10,8 +10,7 @@ from rfpca_cli.arrays import Numbers
 from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.readers.formats import HDF5_SIGNATURE
-from rfpca_cli.readers.hdf5.access import open_hdf5
-from rfpca_cli.readers.hdf5.choice import attribute
+from rfpca_cli.readers.hdf5.access import attribute, open_hdf5
 from rfpca_cli.readers.source import OWN_ATTRIBUTE
 from rfpca_cli.store.container import CHECKSUM, unpack
 from rfpca_cli.store.layout import FORMAT_VERSION, model_from

@@ -156,7 +156,7 @@ class Specks:
         return self._contrasts(features).reshape(features.count, -1).max(axis=1, keepdims=True)
 
     def _contrasts(self, features: Features) -> Floats:
-        energy = np.square(features.whitened.white, dtype=np.float32)
+        energy = np.square(features.whitened.values, dtype=np.float32)
         around = pooled(energy, self.grid)
         # Half of it is the whole picture's, so that a blank area is not held to nothing.
         around = (around + around.mean(axis=(1, 2), keepdims=True)) / 2 + np.float32(1e-3)

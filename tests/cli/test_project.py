@@ -9,9 +9,9 @@ import tifffile
 from PIL import Image
 from scipy.spatial.distance import pdist
 
-from benchmarks.paper.projection import auslan_split, faces_split, neighbour_error
 from rfpca_cli import RFPCA
 from tests.data import synthetic
+from tests.data.neighbours import auslan_split, faces_split, neighbour_error
 from tests.support import SAMPLES, pictures, public, refused, relative_error, rfpca, write_folder, write_npy
 
 

@@ -15,8 +15,7 @@ from rfpca_cli import RFPCA, RfpcaError, RfpcaWarning, accept, evaluate, screen
 from rfpca_cli.detection.kinds.clustering import MOST_KINDS
 from tests.cluster import local_cluster
 from tests.data import datasets, fault_free, scenes, synthetic, trials
-from tests.store.formats.make import report_cards
-from tests.support import command, public, refused, rfpca, write_folder, write_npy
+from tests.support import command, public, refused, report_cards, rfpca, write_folder, write_npy
 
 SHAPES = {"cap": (40, 40), "plate": (56, 72), "strip": (24, 200)}
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.quality.recordings import emptied
 from rfpca_cli import RFPCA, accept, screen
 from tests.data import trials
+from tests.data.changes import emptied
 from tests.detection.test_spectra import RATE, hums, with_tone
 from tests.support import public
 

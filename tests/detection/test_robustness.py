@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.quality import robustness
 from rfpca_cli import RFPCA
-from tests.data import scenes, trials
+from tests.data import robustness, scenes, trials
 from tests.support import SAMPLES, pictures, public, rfpca, write_npy
 
 

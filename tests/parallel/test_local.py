@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.parallel.local import granted_cpus, submit_ahead
+from rfpca_cli.parallel.local import submit_ahead
 from rfpca_cli.readers.pictures import Picture
 from tests.harness import LAUNCHER
 from tests.support import command, pictures, rfpca, write_folder, write_hdf5
@@ -35,11 +35,6 @@ def test_each_image_is_decoded_once(tmp_path, monkeypatch):
     monkeypatch.setattr(Picture, "read", lambda *arguments: decoded.append(1) or read(*arguments))
     screen(folder, RFPCA())
     assert len(decoded) == 120
-
-
-def test_only_the_granted_cpus_are_used(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9}, raising=False)
-    assert granted_cpus() == 3
 
 
 def test_a_slow_reader_holds_the_work_back():

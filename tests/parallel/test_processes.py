@@ -178,10 +178,3 @@ def test_whether_a_worker_is_started(grey_model, stack, memory, first, expected)
     arguments = "detect", *[stack] * 4, "-m", grey_model, "--jobs", 2, "--memory", memory, "-o", "a.csv"
     subprocess.run(eager(*arguments, first=first), check=True)
     assert Path("worker started").exists() == expected
-
-
-def test_a_short_job_does_not_import_loky(grey_model, stack):
-    arguments = ["-X", "importtime", "-m", "rfpca_cli", "score", stack, "-m", grey_model]
-    imports = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True).stderr
-    assert "numpy" in imports
-    assert "loky" not in imports

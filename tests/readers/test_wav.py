@@ -10,7 +10,7 @@ from scipy.io import wavfile
 
 from rfpca_cli import RFPCA, RfpcaWarning, screen
 from rfpca_cli.options import ReadSettings
-from rfpca_cli.readers.formats import look
+from rfpca_cli.readers.formats import probe_file
 from rfpca_cli.readers.source import Hints
 from tests.support import refused, rfpca
 
@@ -112,7 +112,7 @@ def test_other_lossless_formats(model, reads_as, name):
 @pytest.mark.parametrize(("name", "coding"), [("a.mp3", None), ("a.ogg", None), ("a.wav", "ULAW"), ("a.wav", "GSM610")])
 def test_a_window_of_lossy_sound_is_as_when_the_whole_file_is_decoded(name, coding):
     soundfile.write(name, sound(1, 80_000)[:, 0], RATE, coding)
-    (source,) = look(name, Hints(ReadSettings(window=WINDOW)), "sound").sources()
+    (source,) = probe_file(name, Hints(ReadSettings(window=WINDOW)), "sound").sources()
     with soundfile.SoundFile(name) as file:
         assert source.stored(50_001, 52_000, (0,))[:, 0] == pytest.approx(file.read(60_000)[50_001:52_000], abs=1e-5)
 

@@ -25,7 +25,7 @@ from rfpca_cli.detection.training.adaptation import (
     AdaptationFit,
     adapt,
     unrecognisable,
-    with_known,
+    with_accepted_passing,
 )
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import Block, Fingerprints, fingerprints
@@ -174,7 +174,7 @@ def _with_items_known(run: Run, model: Model) -> tuple[Model, list[_Scored]]:
     for number in {each.number for each in scored}:
         sketches = np.concatenate([each.sketches for each in scored if each.number == number])
         scores = np.concatenate([each.scores for each in scored if each.number == number])
-        detector = with_known(submodels[number].adaptable_detector, sketches, scores, model.threshold)
+        detector = with_accepted_passing(submodels[number].adaptable_detector, sketches, scores, model.threshold)
         submodels[number] = replace(submodels[number], detector=detector)
     return replace(model, submodels=tuple(submodels)), scored
 

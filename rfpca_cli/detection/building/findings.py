@@ -65,11 +65,11 @@ def _tell_of_groups(run: Run, sample: Sample, trained: list[DetectorFit], reject
             f"{len(rejected):,} items resemble one another, such as {names(rejected)}, but are too few for a kind, or "
             f"are blank or noise. {if_normal}"
         )
-    if sample.near_copies is not None:
-        runs = zip(sample.near_copy_counts.tolist(), sample.near_copies.originals.tolist(), strict=True)
+    if sample.near_duplicates is not None:
+        runs = zip(sample.near_duplicate_counts.tolist(), sample.near_duplicates.originals.tolist(), strict=True)
         longest = "; ".join(f"{count:,} of {name_of(item)}" for count, item in sorted(runs, reverse=True)[:EXAMPLES])
         listener.warn(
-            f"{sample.near_copy_counts.sum():,}{sampled} items are near-copies, as when a line is paused ({longest}). "
+            f"{sample.near_duplicate_counts.sum():,}{sampled} items are near-copies, as when a line is paused ({longest}). "
             "Each run of copies counts as one item in the fit"
         )
     notable = np.concatenate([each.notable for each in trained])

@@ -19,7 +19,7 @@ from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.reference import PROTOTYPES, padded
 from rfpca_cli.detection.results import Explanation, InputSpec, Interval, Predictions
-from rfpca_cli.detection.training.adaptation import adapt, with_known
+from rfpca_cli.detection.training.adaptation import adapt, with_accepted_passing
 from rfpca_cli.detection.training.pipeline import ROUGH, DetectorFit, train_detector
 from rfpca_cli.detection.training.sample import Workers
 from rfpca_cli.errors import FitError
@@ -224,7 +224,7 @@ def _detector_of(items: Block, accepted: list[Block], spec: InputSpec, settings:
         detector = adapt(detector, block.as_compared(), None).detector
         measured = detector.measure(block)
         scores = detector.scores(block, measured)[0]
-        detector = with_known(detector, measured.measures.sketches, scores, DEFAULT_THRESHOLD)
+        detector = with_accepted_passing(detector, measured.measures.sketches, scores, DEFAULT_THRESHOLD)
     return detector
 
 

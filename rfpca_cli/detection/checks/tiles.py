@@ -18,7 +18,7 @@ from rfpca_cli.detection.explain.heat import to_unit_peak
 from rfpca_cli.detection.features.extractor import Batch, Features
 from rfpca_cli.detection.model import Submodel
 from rfpca_cli.detection.results import Explanation, Predictions
-from rfpca_cli.detection.training.adaptation import MOST_PROTOTYPES, adapt, with_known
+from rfpca_cli.detection.training.adaptation import MOST_PROTOTYPES, adapt, with_accepted_passing
 from rfpca_cli.detection.training.selection import MOST_FAULTY, calibrate_clean, calibrate_mixed
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.items import Block, Result
@@ -101,7 +101,9 @@ class TileCheck:
         failing_of = partial(check._failing, min(threshold, RAISED))
         if failing := list(chain(*_each_picture(run, "Checking tiles", ids, context.preparation, failing_of))):
             sketches, scores = map(np.concatenate, zip(*failing, strict=True))
-            check = replace(check, detector=TileDetector.of(with_known(check.detector, sketches, scores, threshold)))
+            check = replace(
+                check, detector=TileDetector.of(with_accepted_passing(check.detector, sketches, scores, threshold))
+            )
         return check
 
     def validate(self, context: Context) -> None:

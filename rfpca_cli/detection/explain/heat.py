@@ -59,7 +59,7 @@ def to_unit_peak(heat: Floats) -> Floats:
 
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
-    return whitened.residuals * (model.rows.local_whitener.T @ whitened.white @ model.cols.local_whitener)
+    return whitened.residuals * (model.rows.local_whitener.T @ whitened.values @ model.cols.local_whitener)
 
 
 def distance_heat(model: MatrixT, whitened: Whitened, channels: int = 1) -> Floats:
@@ -81,7 +81,7 @@ def around_peak(places: Floats, energy: Floats) -> Floats:
 
 def spot_heat(places: Floats, features: Features) -> Floats:
     """`around_peak`, with the energy of the cells that were observed."""
-    energy = np.square(features.whitened.white[0], dtype=np.float64)
+    energy = np.square(features.whitened.values[0], dtype=np.float64)
     return around_peak(places, _without_filled(energy, features))
 
 

@@ -159,7 +159,7 @@ class Features:
         down = windows(self.rows, self.extractor.grid)
         by_row: dict[int, Floats] = {}
         by_column = np.empty((self.count, MAPS, len(down), self.cols), np.float32)
-        for number, cells in self.extractor.texture.maps(self.whitened.white, self.level):
+        for number, cells in self.extractor.texture.maps(self.whitened.values, self.level):
             np.matmul(down, cells, out=by_column[:, number])
             if number in ALONG_ROWS:
                 by_row[number] = cells @ even_weights(self.cols)

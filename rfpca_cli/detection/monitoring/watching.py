@@ -139,7 +139,7 @@ def _change_warning(model: Model, whose: str, median: float, examples: Sequence[
 
 def _picture_changes(submodel: Submodel, items: Block, reasons: Counter[str]) -> list[str]:
     detector = submodel.detector
-    channels = submodel.preparation.channels or 1
+    channels = submodel.preparation.channels
     usual = detector.image_statistics or statistics_of_mean(detector.model, channels)
     phrases = picture_changes(detector.model, usual, items, channels, submodel.preparation.input_shape)
     common = {reason for reason, count in reasons.items() if count >= BLAMED_SHARE * len(items)}

@@ -14,7 +14,7 @@ from rfpca_cli.detection.features.pooling import worst
 from rfpca_cli.detection.patches.extractor import PatchExtractor, PatchFeatures
 from rfpca_cli.detection.patches.memory_bank import Appearance, MemoryBank, PatchModel, nearest, patch_weights
 from rfpca_cli.matrix_t.fitting.holdout import FOLDS
-from rfpca_cli.matrix_t.items import Keeper, Mapper, slices
+from rfpca_cli.matrix_t.items import KeepValue, Mapper, slices
 from rfpca_cli.options import FitSettings
 
 CENTRES = 2048  # for each layer
@@ -41,7 +41,7 @@ Fetch = Callable[[], Floats]  # gives one picture's features in one layer, (patc
 class KeptFeatures:
     """Some pictures' features, held within the memory budget."""
 
-    def __init__(self, found: Iterable[PatchFeatures], keep: Keeper, mapper: Mapper) -> None:
+    def __init__(self, found: Iterable[PatchFeatures], keep: KeepValue, mapper: Mapper) -> None:
         self.mapper = mapper
         self._trust = []
         by_picture = []
@@ -180,7 +180,7 @@ class AcceptedPatches:
     """Adds centres for the patches of accepted pictures. The basis, the whitener and the units stay as they were."""
 
     def __init__(
-        self, model: PatchModel, found: Iterable[PatchFeatures], seed: int, keep: Keeper, mapper: Mapper
+        self, model: PatchModel, found: Iterable[PatchFeatures], seed: int, keep: KeepValue, mapper: Mapper
     ) -> None:
         self._model = model
         self._features = KeptFeatures(found, keep, mapper)

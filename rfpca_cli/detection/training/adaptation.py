@@ -48,7 +48,7 @@ class AdaptationFit:
 
 
 def adapt(detector: Detector, items: Block, patches: AcceptedPatches | None) -> AdaptationFit:
-    """Make items like these pass. They must differ from one another. `with_known` finishes the detector."""
+    """Make items like these pass. They must differ from one another. `with_accepted_passing` finishes the detector."""
     # The first round finds the gross items. It uses medians, so that they cannot hide themselves.
     everything = np.ones(len(items), bool)
     wider, measured = _widened(detector, items, everything, patches)
@@ -72,7 +72,7 @@ def adapt(detector: Detector, items: Block, patches: AcceptedPatches | None) -> 
     return AdaptationFit(detector, gross)
 
 
-def with_known(detector: Detector, sketches: Floats, scores: Floats, threshold: float) -> Detector:
+def with_accepted_passing(detector: Detector, sketches: Floats, scores: Floats, threshold: float) -> Detector:
     """Make each accepted item itself pass. `scores` are those of all the accepted items under `detector`."""
     passing = PASSING_SCORE * min(max(threshold, 1e-3), 1)
     corrections = np.log(passing / np.maximum(scores, passing))[:, None]

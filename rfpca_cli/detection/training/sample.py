@@ -23,7 +23,7 @@ from rfpca_cli.matrix_t.fitting.holdout import FOLDS, NO_FOLD, Folds
 from rfpca_cli.matrix_t.fitting.pipeline import EIGENVALUE_FLOOR, Fitted
 from rfpca_cli.matrix_t.fitting.start import robust_start
 from rfpca_cli.matrix_t.fitting.update import Floor, LineScales, Rules
-from rfpca_cli.matrix_t.items import PATCHES, Block, Items, Keeper, Mapper, Result, Total, Without, extras_of, only
+from rfpca_cli.matrix_t.items import PATCHES, Block, Items, KeepValue, Mapper, Result, Total, Without, extras_of, only
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import FitSettings, Shape
 
@@ -64,7 +64,7 @@ class Workers:
     """What the run lends to training: its threads, its store within the memory budget, and the network."""
 
     mapper: Mapper
-    keep: Keeper
+    keep: KeepValue
     network: NetworkRunner | None
 
 

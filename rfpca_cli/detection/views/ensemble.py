@@ -149,7 +149,7 @@ class Ensemble:
     def measure(self, features: Features, sketcher: Sketcher) -> Measures:
         by_view = [view.measure(features) for view in self.views.values()]
         logs = log_distances(features.whitened)
-        sketches = sketcher(features.whitened.white)
+        sketches = sketcher(features.whitened.values)
         return Measures(features.batch.block.ids, logs, sketches, features.places, features.place_trust, by_view)
 
     def measure_all(self, extractor: FeatureExtractor, batch: Batch, sketcher: Sketcher) -> list[Measures]:

@@ -62,7 +62,7 @@ class Lines:
 
     def measure(self, features: Features) -> Floats:
         by_col = (even_weights(features.by_column.shape[2]) @ features.by_column).swapaxes(0, 1)
-        row_offsets, col_offsets = _line_means(features.whitened.white)
+        row_offsets, col_offsets = _line_means(features.whitened.values)
         floors = (features.extractor.magnitude_floor, features.extractor.slope_floor)
         rows = line_features(features.by_row, ROW_MAPS, row_offsets, *floors)
         cols = line_features(by_col, COLUMN_MAPS, col_offsets, *floors)
@@ -112,7 +112,7 @@ class Lines:
         features = case.features
         if features.poses is not None and np.cos(features.poses[0, 2]) < np.cos(self.most_turn):
             return None  # its lines are not those of the picture as it was taken
-        whitened = features.whitened.white[0].astype(np.float64)
+        whitened = features.whitened.values[0].astype(np.float64)
         model = features.extractor.model
         total = np.square(whitened).sum() + 1e-300
         rows, cols = np.split(case.departures, [self.height])

@@ -69,7 +69,7 @@ class Sites:
         for run in _runs(*deviations.shape):
             by_site = deviations[:, run].astype(np.float64).transpose(1, 2, 0)
             squared[:, run] = squared_lengths(self._whiteners[run], by_site).T
-        return squared / neighbours.doubt
+        return squared / neighbours.variance_factor
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,8 @@ class _SiteFitter:
         # The Sherman–Morrison formula takes each member out of the covariance that it is compared with.
         leverage = np.minimum(squared * ((1 - shrinkage) / counts), MAX_LEVERAGE)
         left_out = np.where(reference.members, squared * (1 - 1 / count) / (1 - leverage), squared)
-        held_out = np.ascontiguousarray(left_out.T) / reference.neighbours.doubt
-        in_sample = np.ascontiguousarray(squared.T) / reference.neighbours.doubt
+        held_out = np.ascontiguousarray(left_out.T) / reference.neighbours.variance_factor
+        in_sample = np.ascontiguousarray(squared.T) / reference.neighbours.variance_factor
         return ViewFit(held_out, partial(self._finished, reference, whiteners), in_sample)
 
     def _deviations(self, reference: ReferenceSet, run: slice) -> tuple[Floats, Floats]:

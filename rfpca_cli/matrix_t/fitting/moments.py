@@ -157,7 +157,7 @@ def block_moments(whitener: Whitener, weight_cap: float, block: Block) -> Moment
 
 def _weighted(whitened: Whitened, weights: Floats, df: float) -> tuple[Floats, Floats]:
     """Σ w Z, and each item's √w Z laid out as (rows, n, cols). The second takes the memory of `whitened.residuals`."""
-    values = whitened.white
+    values = whitened.values
     count, rows, cols = values.shape
     weighted = whitened.residuals.reshape(rows, count, cols)
     if math.isinf(df) and whitened.distances.max() > DROWNING_DISTANCE * rows * cols:

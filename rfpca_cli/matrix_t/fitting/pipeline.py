@@ -55,8 +55,8 @@ class Sample:
     ids: Ints
     duplicates: Ints  # the ids of the duplicates and near-duplicates that were left out
     repeated: Fingerprints  # of the items that have exact duplicates
-    near_copies: NearDuplicates | None
-    near_copy_counts: Ints  # how many items of the sample each of its runs has
+    near_duplicates: NearDuplicates | None
+    near_duplicate_counts: Ints  # how many items of the sample each of its runs has
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def fit_items(
         if items.count > size:
             on_pass()
             whitener = Whitener(gate.model, triangular=True)
-            refused_in = partial(_refused_ids, gate, whitener, sample.repeated, sample.near_copies)
+            refused_in = partial(_refused_ids, gate, whitener, sample.repeated, sample.near_duplicates)
             excluded = np.union1d(excluded, np.concatenate(list(Without(items, sample.ids).map(refused_in))))
 
     if items.count > WARM_FROM_SAMPLES * size:
@@ -166,8 +166,8 @@ def _draw(items: Population, size: int, seed: int) -> Sample:
         ids=kept,
         duplicates=duplicates,
         repeated=distinct[counts > 1],
-        near_copies=near,
-        near_copy_counts=run_sizes,
+        near_duplicates=near,
+        near_duplicate_counts=run_sizes,
     )
 
 

@@ -34,7 +34,7 @@ class Entry:
     sentence: str = ""  # why it is flagged, as in Explanation
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
     recorded: Floats | None = None  # a recording from a table, at its full length
-    marked: tuple[int, int] | None = None  # the first and the last of those rows that depart
+    stretch: tuple[int, int] | None = None  # the first and the last of those rows that depart
     copy: Floats | None = None  # its detection copy, if the spectra in that are what departs
     band: tuple[int, int] | None = None  # the sensor and the band that depart most
     crop: Crop | None = None

@@ -31,7 +31,7 @@ class Pictures:
     """Draws a model's items as data URIs. All share one brightness scale, so that a dark item looks dark."""
 
     def __init__(self, matrix_t: MatrixT, preparation: Preparation) -> None:
-        self._channels = preparation.channels or 1
+        self._channels = preparation.channels
         shown = ~np.tile(preparation.ignored, self._channels)
         reach = SHOWN_DEVIATIONS * matrix_t.cell_scale
         self._low = float(np.quantile((matrix_t.mean - reach)[shown], 0.005))

@@ -156,7 +156,7 @@ def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, pr
         return replace(entry, copy=prepared.extras[COPY][0], band=(interval.sensor, interval.band))
     if interval is not None and preparation.sensors is not None:
         found = locate(source, index, interval, preparation)
-        return entry if found is None else replace(entry, marked=(found.first, found.last))
+        return entry if found is None else replace(entry, stretch=(found.first, found.last))
     if row.box is None or preparation.shaped_like_recordings:
         return entry
     if (stored := read_again(source, index, source.shape)) is None:

@@ -110,8 +110,8 @@ class Recordings:
             heat[self.names.index(entry.row.sensor)] = np.inf
         sensors = np.argsort(-heat, kind="stable")[:TRACES].tolist()
         card: Card = {"traces": [(self._name(at), self._trace(entry, at)) for at in sensors], "stretch": None}
-        if entry.marked is not None:
-            first, last = entry.marked
+        if entry.stretch is not None:
+            first, last = entry.stretch
             card["stretch"] = _shading(first, last, self._rows_shown(entry))
         if self.names is not None:
             # A view's sentence that names a row or a column says less than the sensor and the time do.

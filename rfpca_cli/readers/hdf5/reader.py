@@ -204,7 +204,7 @@ class OpenFile:
             needs_plugin=storage.needs_plugin,
             encoding=encoding,
             fill=None if hints.along_time else fill,
-            marks_missing=stays_integer and (encoding != CfEncoding() or not whole),
+            masks_missing=stays_integer and (encoding != CfEncoding() or not whole),
             stands_for=(*linked_file, *sorted(storage.whole_files)),
             reversed_axes=self.matlab,
             grain=_grain(dataset, axis),

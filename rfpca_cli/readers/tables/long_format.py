@@ -15,12 +15,12 @@ from typing import IO, NamedTuple
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.readers.names import MAYBE_TIME, TIME, labelled, listed, means, name_key
 from rfpca_cli.readers.recording import MAX_SENSORS
+from rfpca_cli.readers.source import scratch_file
 from rfpca_cli.readers.tables.cells import CellType
 from rfpca_cli.readers.tables.dialect import Dialect
 from rfpca_cli.readers.tables.records import Piece, cells_of
 from rfpca_cli.readers.tables.table import Table
 from rfpca_cli.readers.text import Text
-from rfpca_cli.readers.unpacked import scratch_file
 
 TAG = re.compile(r"(?:tag|sensor|channel|variable|signal|parameter|metric|point|field|entity)(?:name|id)?|name")
 VALUE = re.compile(r"value|val|reading|state|wert")

@@ -12,13 +12,12 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.options import ReadSettings
 from rfpca_cli.readers.names import listed, name_key
 from rfpca_cli.readers.recording import IN_COLUMNS, MAX_COLUMNS, MAX_SENSORS, cut_into_items
-from rfpca_cli.readers.source import Hints, NotItemsError, Source
+from rfpca_cli.readers.source import Hints, NotItemsError, Source, Unpacked
 from rfpca_cli.readers.tables.dialect import Dialect, find_dialect
 from rfpca_cli.readers.tables.long_format import Pivoted, long_format
 from rfpca_cli.readers.tables.records import HOW_TO_SAVE, PIECE_BYTES, Piece, cells_of, pieces
 from rfpca_cli.readers.tables.table import PieceStart, RowItems, Table
 from rfpca_cli.readers.text import Text, text_of
-from rfpca_cli.readers.unpacked import Unpacked
 
 # Names in another encoding, read as Windows-1252, show runs of accented letters, or signs that no name has.
 GARBLED = re.compile(r"[^\0-\x7f]{3}|[\ufffd\u0192\u02c6\u2020\u2021\u2039\u203a\u201a\u201e]")
@@ -67,7 +66,7 @@ class _Opened:
         return data[data.rfind(b"\n") + 1 :].rpartition(b"\r")[2].decode(self.text.encoding, "replace")
 
 
-def look(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
+def probe(path: str, file: BinaryIO, kind: str, hints: Hints) -> list[Source]:
     """Describes a table. A file of the format TEXT is not named as one, so it counts only if it clearly is one."""
     settings = hints.settings
     try:

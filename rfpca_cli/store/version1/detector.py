@@ -228,7 +228,7 @@ class Detector:
 
     def _removable(self, whitened: Whitened) -> tuple[Floats, Floats]:
         """The share of one item's δ that goes if each row is left out, and if each column is."""
-        cells = whitened.white[0].astype(np.float64)
+        cells = whitened.values[0].astype(np.float64)
         total = np.square(cells).sum() + 1e-300
         by_row = lines.removable_parts(cells.T, self.model.rows).sum(axis=0)
         by_column = lines.removable_parts(cells, self.model.cols).sum(axis=0)
@@ -244,7 +244,7 @@ class Detector:
             return distance_heat(self.model, whitened, self.filters.channels)
         places, rows, cols, _ = self.filters.by_group(departures)
         places = places.reshape(self.filters.grid_shape)
-        energy = over_channels(np.square(whitened.white[0], dtype=np.float64))
+        energy = over_channels(np.square(whitened.values[0], dtype=np.float64))
         if reason == "spot":
             return around_peak(places, energy)
         row_shares, col_shares = self._removable(whitened)

@@ -56,9 +56,9 @@ class FilterBank(Texture):
 
     def __call__(self, whitened: Whitened) -> tuple[Floats, Floats, Floats]:
         """The items' log δ (n,), the observed share of each site (n, sites), and the features (n, features)."""
-        count, rows, cols = whitened.white.shape
+        count, rows, cols = whitened.values.shape
         maps = np.empty((MAPS, count, rows, cols), np.float32)
-        for number, cells in self.maps(whitened.white, self.level(whitened)):
+        for number, cells in self.maps(whitened.values, self.level(whitened)):
             maps[number] = cells
         by_column = windows(rows, GRID) @ maps
 
@@ -68,8 +68,8 @@ class FilterBank(Texture):
         whole = (trust @ places) / np.maximum(trust.sum(axis=2, keepdims=True), 1e-30)
         places -= np.float32(WHOLE_SHARE) * whole
 
-        row_offsets = whitened.white @ np.full(cols, 1 / cols, whitened.white.dtype)
-        col_offsets = np.full(rows, 1 / rows, whitened.white.dtype) @ whitened.white
+        row_offsets = whitened.values @ np.full(cols, 1 / cols, whitened.values.dtype)
+        col_offsets = np.full(rows, 1 / rows, whitened.values.dtype) @ whitened.values
         by_row = line_features(maps @ even_weights(cols), ROW_MAPS, row_offsets, MAGNITUDE_FLOOR, SLOPE_FLOOR)
         by_col = line_features(by_column.mean(axis=2), COLUMN_MAPS, col_offsets, MAGNITUDE_FLOOR, SLOPE_FLOOR)
         features = np.hstack([group.reshape(count, -1) for group in (places, by_row, by_col, whole)], dtype=np.float32)
@@ -95,7 +95,7 @@ class FilterBank(Texture):
         return np.stack(features, axis=-1).reshape(count, self.sites[0], -1)
 
     def _observed_shares(self, whitened: Whitened) -> Floats:
-        count, rows, _ = whitened.white.shape
+        count, rows, _ = whitened.values.shape
         if whitened.holes is None:
             return np.ones((count, sum(self.sites)), np.float32)
         holes = whitened.holes.astype(np.float32)
