@@ -69,8 +69,8 @@ def _tell_of_groups(run: Run, sample: Sample, trained: list[DetectorFit], reject
         runs = zip(sample.near_duplicate_counts.tolist(), sample.near_duplicates.originals.tolist(), strict=True)
         longest = "; ".join(f"{count:,} of {name_of(item)}" for count, item in sorted(runs, reverse=True)[:EXAMPLES])
         listener.warn(
-            f"{sample.near_duplicate_counts.sum():,}{sampled} items are near-copies, as when a line is paused ({longest}). "
-            "Each run of copies counts as one item in the fit"
+            f"{sample.near_duplicate_counts.sum():,}{sampled} items are near-copies, as when a line is paused "
+            f"({longest}). Each run of copies counts as one item in the fit"
         )
     notable = np.concatenate([each.notable for each in trained])
     if clean and len(notable):
