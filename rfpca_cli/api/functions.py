@@ -71,7 +71,8 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
         return _RowsAndWarnings(listener)
 
     model_path = os.fspath(model) if isinstance(model, str | os.PathLike) else None
-    with listener, ScreenJob(opener, rule, files, rows_for, model_path=model_path) as job:
+    job = ScreenJob(opener, rule, files, rows_for, model_path=model_path)
+    with listener, job.history_open():
         job.screen(any_catalog(opener, inputs, "inputs", "X") if files.history is None else inputs)
     rows = Rows(job.rows.rows)
     rows.summary = job.summary()

@@ -37,14 +37,12 @@ def main() -> None:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_program)
-    # Typer takes a noticeable time over each command's options, so it is shown only the command that was named.
-    named = [name for name in sys.argv[1:2] if name in COMMANDS]
-    for name in named or COMMANDS:
-        _register(app, name, COMMANDS[name])
+    for name, command in COMMANDS.items():
+        _register(app, name, command)
     try:
         app(prog_name="rfpca")
     finally:
-        gc.freeze()  # nothing is worth collecting at the exit
+        gc.freeze()  # a last collection at the exit would add a sixth to the time that scoring one file takes
 
 
 def _set_up_process() -> None:

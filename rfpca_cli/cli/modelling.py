@@ -115,16 +115,15 @@ def project(given: Given, messages: Messages) -> None:
         raise RfpcaError("--no-whiten scales the components, and --reconstruct writes none", "Leave one of them out.")
     require_inputs(common)
 
-    file = options.output
-    folder = None
-    if file is not None and projection_format(file, reconstruct=options.reconstruct) == "folder":
-        file, folder = None, file
+    form = None if options.output is None else projection_format(options.output, reconstruct=options.reconstruct)
+    to_folder = form == "folder"
+    file = None if to_folder else options.output
     opener = open_for(given, messages, scores=False)
     opener.will_write(
         Destinations(
             files=[file, options.report],
             stack=file if options.reconstruct else None,
-            pictures_folder=folder,
+            pictures_folder=options.output if to_folder else None,
             protected=[common.model, common.files_from],
         )
     )

@@ -39,35 +39,24 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
     opener = open_for(given, messages)
     rule = flagging.rule(DEFAULT_THRESHOLD if opener.model is None else opener.model.threshold)
 
-    with ExitStack() as cleanup:
+    cleanup = ExitStack()
 
-        def rows_for(model: Model) -> RowSink:
-            explaining = _further_columns(model, form, explain=options.explain)
-            opened = cleanup.enter_context(ExitStack())
-            output = opened.enter_context(
-                open_rows(
-                    form,
-                    null=options.null,
-                    explaining=explaining,
-                    path=files.output,
-                    before_printing=messages.end_progress,
-                )
+    def rows_for(model: Model) -> RowSink:
+        explaining = _further_columns(model, form, explain=options.explain)
+        output = cleanup.enter_context(
+            open_rows(
+                form, null=options.null, explaining=explaining, path=files.output, before_printing=messages.end_progress
             )
-            needs = Needs.PLACES if explaining or form == "jsonl" else Needs.NOTHING
-            file = None if files.output is None else opened
-            return _PrintedRows(output, file, needs, rule, flagged_only=flagged_only)
-
-        job = ScreenJob(
-            opener,
-            rule,
-            files,
-            rows_for,
-            model_path=common.model,
-            file_list=common.files_from,
-            flagged_only=flagged_only,
         )
-        with job:
-            absent = _screen_inputs(job, common, messages)
+        needs = Needs.PLACES if explaining or form == "jsonl" else Needs.NOTHING
+        file = None if files.output is None else cleanup
+        return _PrintedRows(output, file, needs, rule, flagged_only=flagged_only)
+
+    job = ScreenJob(
+        opener, rule, files, rows_for, model_path=common.model, file_list=common.files_from, flagged_only=flagged_only
+    )
+    with job.history_open(), cleanup:
+        absent = _screen_inputs(job, common, messages)
 
     _sum_up(job, messages, exit_verdict=options.exit_verdict)
     if absent:

@@ -187,8 +187,7 @@ class Opener:
         self, catalog: Catalog, *, for_new_items: bool = False, rank: Rank | None = None
     ) -> Iterator[tuple[Run, Model]]:
         """The open run and the model. If none was given, one is fitted on the run, with the two keywords."""
-        if self.destinations != Destinations():
-            check_outputs(self.destinations, [catalog], self.hints())
+        check_outputs(self.destinations, [catalog], self.hints())
         with self.run(catalog) as run:
             if self.model is not None:
                 yield run, self.model

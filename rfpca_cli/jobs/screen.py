@@ -4,10 +4,10 @@ The commands, the API and the live feed all end in `screen_run`. An output that 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from rfpca_cli.detection.monitoring.watching import RunWatch
 from rfpca_cli.detection.scoring import PartScorer, ScoredPart, map_dispatched
 from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, Sink
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.jobs.opening import Destinations, Opener
+from rfpca_cli.jobs.opening import Destinations, Opener, check_outputs
 from rfpca_cli.listener import Listener
 from rfpca_cli.options import Rule, ScreenFiles
 from rfpca_cli.outputs.summary import Summary, SummaryFile, summary_of
@@ -75,7 +75,7 @@ def _control_false_discoveries(
 
 
 class ScreenJob:
-    """A screening with all of its outputs. It is a context manager, which holds the history open."""
+    """A screening with all of its outputs."""
 
     counts: Counts  # these two are there once the model is known
     rows: RowSink
@@ -99,7 +99,6 @@ class ScreenJob:
         self.recorder: Recorder | None = None
         self._rows_for = rows_for
         self._flagged_only = flagged_only
-        self._cleanup = ExitStack()
         self._map_file = self.map_folder = None
         if files.maps is not None:
             from rfpca_cli.outputs.maps import is_one_file
@@ -116,24 +115,39 @@ class ScreenJob:
         self.whole_files = [
             path for path in (files.output, files.report, self._map_file, files.keep) if path is not None
         ]
-        self._destinations = Destinations(
+        destinations = Destinations(
             files=[*self.whole_files, files.summary],
             stack=files.keep,
             history=files.history,
             maps_folder=self.map_folder,
             protected=[model_path, file_list],
         )
-        opener.will_write(self._destinations)
+        opener.will_write(destinations)
 
-    def __enter__(self) -> Self:
-        if self.files.history is not None:
-            with ExitStack() as cleanup:
-                self.recorder = self._open_history(self.files.history, cleanup)
-                self._cleanup = cleanup.pop_all()
-        return self
+    @contextmanager
+    def history_open(self) -> Iterator[None]:
+        """Hold the history open, if there is one. All screening is done within this block."""
+        if self.files.history is None:
+            yield
+            return
+        from rfpca_cli.history.database import Database
+        from rfpca_cli.history.recorder import Recorder, signature_of
 
-    def __exit__(self, *exception: object) -> None:
-        self._cleanup.close()
+        opener = self.opener
+        assert opener.model is not None
+        local = replace(opener.resources, scheduler=None)
+        silent = replace(opener, listener=Listener(), resources=local, pretrained=False)
+        with Database(self.files.history, opener.listener.note, writes=True) as database:
+            self.recorder = Recorder(
+                database,
+                dataset=opener.reading.dataset or "",
+                signature=signature_of(opener.model.preparation, opener.preparing.mask),
+                open_run=silent.run,
+            )
+            # The files that will be passed over are inputs too.
+            recorded = self.recorder.recorded_among(filter(None, opener.destinations.files))
+            check_outputs(replace(opener.destinations, protected=recorded))
+            yield
 
     def screen(self, inputs: Sequence[str] | Catalog) -> Counts:
         """Screen inputs that are all there. With a history, they must be given as paths."""
@@ -194,22 +208,3 @@ class ScreenJob:
         if files.summary is not None:
             sinks.append(SummaryFile(files.summary, self.counts, self.model_path, live=False))
         return sinks
-
-    def _open_history(self, path: str, cleanup: ExitStack) -> "Recorder":
-        from rfpca_cli.history.database import Database
-        from rfpca_cli.history.recorder import Recorder, signature_of
-
-        opener = self.opener
-        assert opener.model is not None
-        local = replace(opener.resources, scheduler=None)
-        silent = replace(opener, listener=Listener(), resources=local, pretrained=False)
-        recorder = Recorder(
-            cleanup.enter_context(Database(path, opener.listener.note, writes=True)),
-            dataset=opener.reading.dataset or "",
-            signature=signature_of(opener.model.preparation, opener.preparing.mask),
-            open_run=silent.run,
-        )
-        # The files that will be passed over are inputs too.
-        recorded = recorder.recorded_among(filter(None, self._destinations.files))
-        opener.will_write(replace(self._destinations, protected=[*self._destinations.protected, *recorded]))
-        return recorder

@@ -134,6 +134,7 @@ def test_a_closed_pipe_ends_it_silently(grey_model):
     assert process.returncode == 141
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_a_table_and_cron_gets_neither(grey_model):
     np.save("a.npy", pictures(2000))
     arguments = ["detect", *["a.npy"] * 12, "-m", grey_model]

@@ -220,6 +220,7 @@ def test_a_lone_file_of_another_shape_gets_a_row_but_the_wrong_model_is_an_error
     assert night() == []
 
 
+@pytest.mark.slow
 def test_nothing_is_recorded_unless_the_outputs_are_delivered(night, grey_model):
     write_npy("in/a.npy", pictures(6000))
     arguments = ("score", "in", "-m", grey_model, "--history", "h.db")
