@@ -1,5 +1,4 @@
 import json
-import zipfile
 from datetime import date
 from pathlib import Path
 
@@ -8,7 +7,8 @@ import pytest
 
 from rfpca_cli import RFPCA, evaluate, refit, screen
 from tests.data import cycles
-from tests.support import ROOT, pictures, refused, rfpca, write_npy
+from tests.store.released import unpack_release
+from tests.support import pictures, refused, rfpca, write_npy
 
 
 def info(model):
@@ -66,9 +66,9 @@ def test_like_reads_recordings_in_the_same_way():
     assert Path("new").read_bytes() == Path("old").read_bytes()
 
 
-@pytest.mark.parametrize("name", ["version1-masked", "version2-tables", "version3-sound", "version3-strips"])
+@pytest.mark.parametrize("name", ["version1-grey", "version2-tables", "version3-sound", "version3-strips"])
 def test_a_released_model_can_be_refitted_and_given_a_threshold(name):
-    zipfile.ZipFile(ROOT / f"tests/store/formats/{name}.zip").extractall()
+    unpack_release(name)
     rfpca("fit", "batch", "--like", "model", "-o", "new")
     earlier, new = info("model"), info("new")
     for key in ("options", "masked_cells", "sensors", "window", "signal", "clean", "channels"):

@@ -1,5 +1,4 @@
 import json
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,8 @@ from scipy.ndimage import gaussian_filter
 
 from rfpca_cli import RFPCA, RfpcaWarning, accept, screen
 from tests.data import acceptance, cycles, scenes
-from tests.support import ROOT, pictures, public, refused, rfpca, write_folder, write_npy
+from tests.store.released import unpack_release
+from tests.support import pictures, public, refused, rfpca, write_folder, write_npy
 
 
 def flagged(model, items):
@@ -131,6 +131,6 @@ def test_the_command_replaces_the_model_and_info_tells(tmp_path, grey_model):
 
 
 def test_format_1_is_told_to_fit_again():
-    zipfile.ZipFile(ROOT / "tests/store/formats/version1-grey.zip").extractall()
+    unpack_release("version1-grey")
     refused("accept", "batch", "-m", "model", "-o", "new", saying=["model has format version 1", "Fit it again"])
     assert not Path("new").exists()
