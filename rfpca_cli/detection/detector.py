@@ -61,7 +61,7 @@ class Detector:
     wild_log_distance: float = 12.0
     copy_model: MatrixT | None = None  # with one, a block must carry its items' copies, and those are compared
     spectra: NormalSpectra | None = None
-    format_version: int = 4  # of the file that it was read from. It is always written in the newest.
+    format_version: int = 5  # of the file that it was read from. It is always written in the newest.
 
     @property
     def calibrated_on(self) -> int:

@@ -1,7 +1,7 @@
 """A detector as plain values and named arrays, and back.
 
-A dataclass is stored under the names of its fields. So a field may be added or renamed only with a new format version,
-and an entry in `store.upgrade` for the earlier ones.
+A dataclass is stored under the names of its fields. So a field may be added or renamed only with a new format version.
+An added field is declared with `metadata={"earlier": VALUE}`, where VALUE reproduces the scores of files that lack it.
 """
 
 import json
@@ -87,5 +87,6 @@ def restored(cls: Any, tree: Any, arrays: dict[str, Numbers]) -> Any:
     keys = _keys(cls)
     if unknown := parts.keys() - keys:
         raise ValueError(f"this rfpca knows no key {min(unknown)}")
-    # A missing key raises KeyError, so that today's default never stands in for a stored value.
+    # Any other missing key raises KeyError, so that today's default never stands in for a stored value.
+    parts = {each.name: each.metadata["earlier"] for each in fields(cls) if "earlier" in each.metadata} | parts
     return cls(**{key: restored(hints[key], parts[key], arrays) for key in keys})
