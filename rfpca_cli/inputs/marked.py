@@ -1,18 +1,28 @@
-"""The catalog of inputs among which are files of marks."""
+"""Catalogs of items that the user has sorted: by files of marks, or as examples of faults."""
 
+import hashlib
+import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import Found, find_files
-from rfpca_cli.inputs.marks import Mark, Marks
+from rfpca_cli.inputs.marks import Entry, Mark, Marks, cut_of, fingerprint_of
 from rfpca_cli.options import ReadSettings, given_in
-from rfpca_cli.readers.source import Broken
+from rfpca_cli.readers.fingerprints import fingerprints_of
+from rfpca_cli.readers.recording import Recording
+from rfpca_cli.readers.source import Broken, Source
+from rfpca_cli.readers.tables.table import Table
+
+CELLS_AT_ONCE = 1 << 20
+MARK_AGAIN = "Make the report again, and mark what it shows now."
 
 
 def reading_for(marked: Mapping[str, Marks], reading: ReadSettings) -> ReadSettings:
@@ -28,31 +38,122 @@ def reading_for(marked: Mapping[str, Marks], reading: ReadSettings) -> ReadSetti
     return reading
 
 
+def latest_marks(marked: Mapping[str, Marks]) -> dict[tuple[str, int], Entry]:
+    """By real path and index. Of two marks for one item, the later one counts."""
+    return {
+        (os.path.realpath(path), index): entry
+        for marks in marked.values()
+        for (path, index), entry in marks.items.items()
+    }
+
+
 def marked_catalog(
     inputs: Sequence[str], marked: Mapping[str, Marks], wanted: Mark | None, build: Callable[[list[Found]], Catalog]
 ) -> Catalog:
-    """The catalog of the other inputs and of the items with the `wanted` mark. Of two marks, the later one counts."""
+    """The catalog of the items with the `wanted` mark, and of those in the other inputs that have no other mark."""
     label = " and ".join(marked)
-    latest = {item: mark for marks in marked.values() for item, mark in marks.items.items()}
-    indices = defaultdict(set)
-    for (path, index), mark in latest.items():
-        if wanted in (None, mark):
-            indices[path].add(index)
-    if not indices:
-        raise RfpcaError(f"{label} marks no item as {wanted or 'fine or faulty'}", "Leave it out, or mark some.")
+    chosen: dict[str, dict[int, Entry]] = defaultdict(dict)
+    unwanted = defaultdict(set)
+    for (path, index), entry in latest_marks(marked).items():
+        if wanted in (None, entry.mark):
+            chosen[path][index] = entry
+        else:
+            unwanted[path].add(index)
     others = find_files([path for path in inputs if path not in marked])
-    whole = {os.path.abspath(file.path) for file in others}
-    chosen = {path: np.array(sorted(some)) for path, some in indices.items() if path not in whole}
-    catalog = build(others + find_files(list(chosen)))
+    if not (chosen or others):
+        raise RfpcaError(f"{label} marks no item as {wanted or 'fine or faulty'}", "Leave it out, or mark some.")
+    if lost := next((path for path in chosen if not os.path.exists(path)), None):
+        raise RfpcaError(f"{label} marks {lost}, which is no longer there", f"Put it back. Or else: {MARK_AGAIN}")
+
+    # A file is listed under the name that the marks give it, since its folder may name its kind.
+    names = {os.path.realpath(path): path for marks in marked.values() for path, _ in marks.items}
+    whole = {os.path.realpath(file.path) for file in others}
+    further = {names[path]: np.array(sorted(entries)) for path, entries in chosen.items() if path not in whole}
+    catalog = build(others + find_files(list(further)))
+    by_path = defaultdict(list)
     for source in catalog.sources:
-        held = range(source.first, source.first + source.count)
-        if isinstance(source, Broken):  # it gets its own warning
-            indices[source.name].clear()
-        indices[source.name] = {index for index in indices[source.name] if index not in held}
-    absent = next((path for path in chosen if indices[path]), None)
-    if absent is not None:
+        by_path[os.path.realpath(source.path)].append(source)
+    for path, entries in chosen.items():
+        for index, entry in entries.items():
+            _check_is_as_marked(by_path[path], index, entry, f"{label} marks item {index} of {names[path]}")
+    return _without(catalog.only(further), lambda source: unwanted[os.path.realpath(source.path)])
+
+
+def _check_is_as_marked(sources: Sequence[Source], index: int, entry: Entry, marks_it: str) -> None:
+    """Refuses a mark whose item is not the one that was seen. `sources` are those of its file."""
+    if sources and entry.cut not in (None, cut := cut_of(sources[0])) and not isinstance(sources[0], Broken):
         raise RfpcaError(
-            f"{label} marks item {min(indices[absent])} of {absent}, which has no such item",
-            "The file has changed since the report was made. Make the report again.",
+            f"{marks_it}, which was read {_cut_text(entry.cut or {})} and is now read {_cut_text(cut)}",
+            "Use a model and options that cut it as it was marked, or make the report again with these.",
         )
-    return catalog.only(chosen)
+    source = next((each for each in sources if each.first <= index < each.first + each.count), None)
+    if isinstance(source, Broken) or (source is None and any(isinstance(each, Broken) for each in sources)):
+        return  # it gets its own warning
+    if source is None:
+        raise RfpcaError(f"{marks_it}, which has no such item", f"The file has changed. {MARK_AGAIN}")
+    if entry.fingerprint is not None and entry.fingerprint != fingerprint_of(source, index):
+        raise RfpcaError(f"{marks_it}, which has changed since it was marked", MARK_AGAIN)
+
+
+def _cut_text(cut: Mapping[str, Any]) -> str:
+    if "window" in cut:
+        return f"with --window {cut['window']} --step {cut.get('step')}"
+    return "with --item-per-row" if cut else "with no --window"
+
+
+def without_examples(catalog: Catalog, examples: Sequence[Catalog]) -> Catalog:
+    """The catalog less the items that are among the examples, in the same file or as copies, or that overlap one."""
+    by_file: dict[bytes, set[int]] = defaultdict(set)  # the examples' indices, by their file's digest
+    sizes: set[int] = set()
+    fingerprints: set[int] = set()
+    for each in examples:
+        for source, span in zip(each.sources, each.spans, strict=True):
+            if _is_slow(source):
+                by_file[_file_digest(source)].update(source.first + at for at in span)
+                sizes.add(os.path.getsize(source.path))
+            if not isinstance(source, Table):
+                fingerprints.update(_readable_fingerprints(source, span).values())
+
+    def among_examples(source: Source) -> Iterable[int]:
+        if _is_slow(source):
+            return by_file[_file_digest(source)] if os.path.getsize(source.path) in sizes else ()
+        own = _readable_fingerprints(source, range(source.count))
+        return [source.first + at for at, fingerprint in own.items() if fingerprint in fingerprints]
+
+    def with_overlapping(source: Source) -> set[int]:
+        reach = (source.window - 1) // source.step if isinstance(source, Recording) and source.window else 0
+        return {index + offset for index in among_examples(source) for offset in range(-reach, reach + 1)}
+
+    return _without(catalog, with_overlapping)
+
+
+def _is_slow(source: Source) -> bool:
+    """Whether its items take so long to read that a copy is better known by the bytes of its file."""
+    return isinstance(source, Table) or (source.picture and source.count == 1)
+
+
+def _file_digest(source: Source) -> bytes:
+    with open(source.path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _readable_fingerprints(source: Source, span: range) -> dict[int, int]:
+    found: dict[int, int] = {}
+    at_once = max(CELLS_AT_ONCE // max(math.prod(source.shape), 1), 1)
+    for start in span[::at_once]:
+        with suppress(Exception):  # the run reports what cannot be read
+            found.update(enumerate(fingerprints_of(source, start, min(start + at_once, span.stop)), start))
+    return found
+
+
+def _without(catalog: Catalog, unwanted: Callable[[Source], set[int]]) -> Catalog:
+    """The catalog less the `unwanted` indices of each source's file."""
+    sources = {id(source): source for source in catalog.sources}.values()
+    dropped: dict[str, set[int]] = defaultdict(set)
+    for source in sources:
+        dropped[source.name] |= unwanted(source)
+    ends = {source.name: source.first + source.count for source in sources}
+    rest = catalog.only({name: np.setdiff1d(range(ends[name]), list(some)) for name, some in dropped.items() if some})
+    if catalog.count and not rest.count:
+        raise RfpcaError(f"each item of {catalog.label} is given as both normal and faulty", "Check the inputs.")
+    return rest
