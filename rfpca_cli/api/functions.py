@@ -200,7 +200,7 @@ def read_runs(history: Path) -> list[Summary]:
         The file.
     """
     with Database(path_of(history, "history"), Listener().note, writes=False) as database:
-        return runs_in(database)
+        return list(runs_in(database).values())
 
 
 def read_items(history: Path) -> Iterator[Row]:

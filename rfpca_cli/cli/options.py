@@ -114,6 +114,8 @@ class InfoOptions:
 class HistoryOptions:
     file: str = option(Section.ARGUMENT, "FILE", "", default=REQUIRED)
     items: bool = flag(Section.MAIN, "Print a row for each item, with the time of its run.")
+    run: int | None = option(Section.MAIN, "N", "With --items, only those of this run.", parse=int, expected="a number")
+    flagged: bool = flag(Section.MAIN, "With --items, only the flagged ones.")
     report: str | None = option(Section.MAIN, "FILE.html", "Also write a page with the runs over time.")
 
 

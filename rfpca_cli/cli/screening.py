@@ -78,19 +78,21 @@ def history(given: Given, messages: Messages) -> None:
     options = settings_from(HistoryOptions, given)
     files = settings_from(ScreenFiles, given)
     form = _format_of(settings_from(ScreenOptions, given), files.output)
-    if form == "paths" and not options.items:
-        raise RfpcaError("--format paths lists the files of items, and these rows are runs", "Give --items too.")
+    if not options.items and (form == "paths" or options.run is not None or options.flagged):
+        raise RfpcaError("--run, --flagged and --format paths are for items, and these are runs", "Give --items too.")
     outputs = [path for path in (files.output, files.report) if path is not None]
     check_outputs(Destinations(outputs, protected=[options.file]))
     with Database(options.file, messages.note, writes=False) as database:
         runs = runs_in(database)
+        if options.run is not None and options.run not in runs:
+            raise RfpcaError(f"{options.file} has no run {options.run}", "Without --items, each run's number is last.")
         if options.items:
             with open_rows(form, explaining=("time",), path=files.output) as output:
-                output.write(items_in(database))
+                output.write(items_in(database, options.run, flagged_only=options.flagged))
         else:
             write_bytes(encode_runs(runs, form), files.output)
     if files.report is not None:
-        save_history_report(runs, options.file, files.report)
+        save_history_report(list(runs.values()), options.file, files.report)
     if outputs:
         messages.note(f"wrote {' and '.join(outputs)}")
 

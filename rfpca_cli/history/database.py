@@ -245,26 +245,29 @@ class Records:
         return self._folder_ids[folder]
 
 
-def runs_in(database: Database) -> list[Summary]:
-    runs = []
-    for row in database.execute(f"SELECT {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id").fetchall():
+def runs_in(database: Database) -> dict[int, Summary]:
+    """The runs by their numbers, oldest first."""
+    runs = {}
+    for run, *row in database.execute(f"SELECT id, {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id").fetchall():
         values: list[Any] = [os.fsdecode(each) if isinstance(each, bytes) else each for each in row]
-        runs.append(Summary(*values))
+        runs[run] = Summary(*values)
     return runs
 
 
-def items_in(database: Database) -> Iterator[Row]:
-    """Every item's row, oldest first. A folder is spelt as it was given, if that still leads to it."""
+def items_in(database: Database, run: int | None = None, *, flagged_only: bool = False) -> Iterator[Row]:
+    """The items' rows, oldest first. A folder is spelt as it was given, if that still leads to it."""
 
     @lru_cache(maxsize=1024)
     def folder_name(path: str | bytes, as_given: str | bytes) -> str:
         still_leads_there = os.path.realpath(os.fsdecode(as_given)) == os.fsdecode(path)
         return os.fsdecode(as_given if still_leads_there else path)
 
+    of_run = "" if run is None else f"AND run = {run:d}"
+    flagged = "AND outlier" if flagged_only else ""
     query = (
         'SELECT items.id, path, as_given, name, "index", weight, score, outlier, reason, time FROM items '
         "JOIN runs ON runs.id = run JOIN files ON files.id = file JOIN folders ON folders.id = folder "
-        "WHERE items.id > ? ORDER BY items.id LIMIT ?"
+        f"WHERE items.id > ? {of_run} {flagged} ORDER BY items.id LIMIT ?"
     )
     last_id = 0
     while True:

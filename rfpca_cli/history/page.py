@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -51,15 +51,15 @@ BRIGHTNESS = Trend("Brightness", "As a multiple of the model's mean picture.", (
 SHIFT = Trend("Shift, in pixels", "How far the pictures lie from the model's mean picture.", (0, 2))
 
 
-def encode_runs(runs: Sequence[Summary], form: str) -> list[bytes]:
+def encode_runs(runs: Mapping[int, Summary], form: str) -> list[bytes]:
     if form in SEPARATORS:
-        rows = [SUMMARY_COLUMNS, *map(astuple, runs)]
+        rows = [(*SUMMARY_COLUMNS, "run"), *((*astuple(run), number) for number, run in runs.items())]
         return [csv_line(list(map(spreadsheet_text, row)), SEPARATORS[form]) for row in rows]
     if form == "jsonl":
-        lines = [json.dumps(asdict(run)) for run in runs]
+        lines = [json.dumps(asdict(run) | {"run": number}) for number, run in runs.items()]
     else:
-        cells = [list(_shown_cells(run).values()) for run in runs]
-        lines = aligned_table([list(SHOWN), *cells], left=[not spec for spec in SHOWN.values()])
+        cells = [[*_shown_cells(run).values(), str(number)] for number, run in runs.items()]
+        lines = aligned_table([[*SHOWN, "run"], *cells], left=[*(not spec for spec in SHOWN.values()), False])
     return [os.fsencode(line + "\n") for line in lines]
 
 

@@ -55,6 +55,24 @@ def test_only_new_files_are_scored_and_get_the_rows_they_would_without_a_history
     assert [(run["items"], run["model"]) for run in runs] == [("5", str(grey_model)), ("4", str(grey_model))]
 
 
+def test_the_items_of_one_run_and_the_flagged_ones_can_be_listed(night):
+    for name, seed in (("a", 1), ("b", 2)):
+        items = pictures(4, seed=seed)
+        items[seed] = 0
+        write_npy(f"in/{name}.npy", items)
+        night("--threshold", 6)
+
+    def listed(*options):
+        return [(row["source"], int(row["index"])) for row in rfpca("history", "h.db", "--items", *options).rows]
+
+    assert [list(run.items())[-1] for run in rfpca("history", "h.db").rows] == [("run", "1"), ("run", "2")]
+    assert listed("--run", 1) == [("in/a.npy", index) for index in range(4)]
+    assert listed("--flagged") == [("in/a.npy", 1), ("in/b.npy", 2)]
+    assert listed("--flagged", "--run", 2) == [("in/b.npy", 2)]
+    refused("history", "h.db", "--items", "--run", 3, saying=["h.db has no run 3"])
+    refused("history", "h.db", "--flagged", saying=["--items"])
+
+
 def test_an_unchanged_file_is_not_read_and_a_rewritten_one_is(night):
     write_folder(Path("in"), pictures(3))
     night()
