@@ -11,9 +11,8 @@ from loky import cpu_count
 from numpy.typing import ArrayLike
 from sklearn.base import OutlierMixin
 
-from rfpca_cli.api.arguments import Path, documenting, given_by, path_of, with_keywords
+from rfpca_cli.api.arguments import Path, Warnings, array_catalog, documenting, given_by, path_of, with_keywords
 from rfpca_cli.api.decomposition import Decomposition, seed_of, takes_items
-from rfpca_cli.api.inputs import Warnings, array_catalog
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.detection.building.fit import fit_model
 from rfpca_cli.detection.model import Model

@@ -6,9 +6,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from rfpca_cli.api.arguments import Path, given_by, path_of, with_keywords, wrong_type
+from rfpca_cli.api.arguments import (
+    Inputs,
+    Path,
+    Warnings,
+    any_catalog,
+    given_by,
+    is_paths,
+    path_of,
+    paths_or_array,
+    with_keywords,
+    wrong_type,
+)
 from rfpca_cli.api.estimator import RFPCA, adopt_model, fitted_model, options_for, parameters_of
-from rfpca_cli.api.inputs import Inputs, Warnings, any_catalog, is_paths, paths_or_array
 from rfpca_cli.detection.building.accept import accept_items, check_adaptable
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model import Model

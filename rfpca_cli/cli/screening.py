@@ -13,9 +13,8 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, severity
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.file_lists import Arrivals, read_file_list
-from rfpca_cli.jobs.feed import Feed
 from rfpca_cli.jobs.opening import Destinations, Opener, check_outputs
-from rfpca_cli.jobs.screen import ScreenJob
+from rfpca_cli.jobs.screen import Feed, ScreenJob
 from rfpca_cli.options import DEFAULT_THRESHOLD, Flagging, Rule, ScreenFiles
 from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA

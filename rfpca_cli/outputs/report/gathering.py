@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
-from rfpca_cli.detection.locating import locate, recorded
 from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
 from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.scoring import Finding, preparations_in
-from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink, severity
+from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink, locate, recorded, severity
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import COPY, Block
 from rfpca_cli.options import ReadSettings
