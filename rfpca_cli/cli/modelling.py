@@ -8,7 +8,6 @@ from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options import AcceptOptions, Common, EvaluateOptions, FitOptions, ProjectOptions
 from rfpca_cli.cli.screening import input_paths, open_for, require_inputs
 from rfpca_cli.cli.table import print_lines
-from rfpca_cli.detection.building.accept import accept_items, check_adaptable
 from rfpca_cli.detection.descriptions import few_items_text, passed_over
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model_options import options_text
@@ -53,6 +52,8 @@ def fit(given: Given, messages: Messages) -> None:
 
 
 def accept(given: Given, messages: Messages) -> None:
+    from rfpca_cli.detection.building.accept import accept_items, check_adaptable  # slow to import
+
     common = settings_from(Common, given)
     options = settings_from(AcceptOptions, given)
     require_inputs(common)
