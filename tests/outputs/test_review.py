@@ -80,7 +80,7 @@ def test_without_a_model_the_commands_begin_with_a_fit(opened):
     "content",
     [
         '"version": 1',
-        '"version": 2, "options": {}, "marks": []}',
+        '"version": 99, "options": {}, "marks": []}',
         '"version": 1, "options": {"window": 0}, "marks": []}',
     ]
     + [
