@@ -21,8 +21,8 @@ from rfpca_cli.outputs.rows import (
     explanation_of,
     json_row,
     listed_path,
-    printable,
 )
+from rfpca_cli.wording import printable
 
 WIDTH_FROM_ROWS = 1000  # the first rows set the columns' widths, so that the rest can stream
 FIXED_WIDTHS = {"index": 5, "weight": 9, "score": 6, "outlier": 7}
@@ -51,9 +51,11 @@ def open_rows(
         rows.flush()
 
 
-def write_bytes(lines: Iterable[bytes], path: str | None) -> None:
+def write_bytes(
+    lines: Iterable[bytes], path: str | None = None, before_printing: Callable[[], None] | None = None
+) -> None:
     """Writes lines of data to `path`, or else to standard output."""
-    with _open_output(path) as output:
+    with _open_output(path, before_printing) as output:
         for line in lines:
             output.write_data(line)
 

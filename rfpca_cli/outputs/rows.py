@@ -2,32 +2,23 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.wording import FORMULA_STARTS, counted
+from rfpca_cli.wording import printable as printable
+from rfpca_cli.wording import usable_path as usable_path
 
 COLUMNS = ("source", "index", "weight", "score", "outlier", "reason")
 EXPLAINING = ("row", "col", "sensor", "start", "end")
 EXPLAINING_SPECTRA = (*EXPLAINING, "frequency")
 SEPARATORS = {"csv": ",", "tsv": "\t"}
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 Cell = float | str | None
-
-
-def usable_path(path: str) -> str:
-    """The same file, spelt so that no spreadsheet takes it for a formula, and no command for an option."""
-    return f"./{path}" if path.startswith(FORMULA_STARTS) else path
-
-
-def printable(text: str) -> str:
-    """The text with its control characters, and any bytes that are not UTF-8, shown as escapes."""
-    if text.isprintable():
-        return text
-    decoded = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in decoded)
 
 
 def cell_text(value: Cell) -> str:
@@ -110,6 +101,17 @@ def listed_path(path: str, *, null: bool) -> bytes:
     if "\n" in path:
         raise RfpcaError(f"the name {path} holds a line break", "Give -0, and read the list with xargs -0.")
     return os.fsencode(path) + b"\n"
+
+
+def whole_file_warnings(flagged: Iterable[Row], catalog: Catalog) -> Iterator[str]:
+    """A warning for each file that a list of paths gives for only some of its items."""
+    sizes = {usable_path(source.name): source.first + source.count for source in catalog.sources}
+    for path, count in Counter(row.source for row in flagged).items():
+        if count < sizes.get(path, 0):
+            yield (
+                f"{path} is listed as a whole, for {counted(count, 'flagged item')} of {sizes[path]:,}; "
+                "to save the others, use --keep"
+            )
 
 
 def _weight_and_score(row: Row) -> tuple[str, str]:

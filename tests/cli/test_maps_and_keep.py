@@ -122,3 +122,19 @@ def test_recordings_of_unequal_length_are_padded_and_each_gets_a_page():
             force, values = np.loadtxt(file, delimiter=",", skiprows=1, usecols=1), page.asarray()[:, 0]
             assert np.array_equal(values[: len(force)], force)
             assert np.isnan(values[len(force) :]).all()
+
+
+@pytest.mark.parametrize("listing", [["-0"], ["--format", "paths"]])
+def test_a_stack_is_not_listed_for_moving_without_a_warning(grey_model, listing):
+    write_npy("stack.npy", spotted(pictures(30), {3: 100, 9: 100}))
+    write_npy("bad.npy", spotted(pictures(2), {0: 100, 1: 100}))
+    done = rfpca("detect", "stack.npy", "bad.npy", "-m", grey_model, *listing, "-q", "--threshold", 6)
+    assert sorted(done.out.replace("\0", "\n").split()) == ["bad.npy", "stack.npy"]
+    assert "stack.npy is listed as a whole, for 2 flagged items of 30" in done.err
+    assert "bad.npy" not in done.err
+
+
+def test_a_projection_with_no_output_is_printed(grey_model):
+    arguments = "project", write_npy("a.npy", pictures(5)), "-m", grey_model, "--rank", "2x3"
+    assert not rfpca(*arguments, "-o", "z.csv").out
+    assert rfpca(*arguments).out == Path("z.csv").read_text()
