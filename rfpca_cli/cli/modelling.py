@@ -3,11 +3,12 @@
 import json
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 
 from rfpca_cli.cli.messages import Messages
 from rfpca_cli.cli.options import AcceptOptions, Common, EvaluateOptions, FitOptions, ProjectOptions
 from rfpca_cli.cli.screening import input_paths, open_for, require_inputs
-from rfpca_cli.cli.table import print_lines
+from rfpca_cli.cli.table import print_lines, write_bytes
 from rfpca_cli.detection.descriptions import few_items_text, passed_over
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model_options import options_text
@@ -110,8 +111,6 @@ def project(given: Given, messages: Messages) -> None:
     settings = settings_from(ProjectSettings, given)
     if options.reconstruct and options.output is None:
         raise RfpcaError("there is no --output to write to", "Give --output FILE.")
-    if options.output is None and options.report is None:
-        raise RfpcaError("there is no --output to write to", "Give --output FILE, --report FILE.html, or both.")
     if options.reconstruct and not settings.whiten:
         raise RfpcaError("--no-whiten scales the components, and --reconstruct writes none", "Leave one of them out.")
     require_inputs(common)
@@ -132,14 +131,21 @@ def project(given: Given, messages: Messages) -> None:
     with opener.run_with_model(catalog, rank=settings.rank) as (run, model):
         projection = Projection(model.matrix_t, settings.rank, whiten=settings.whiten)
         overview = project_run(
-            run, model, projection, output=options.output, report=options.report, reconstruct=options.reconstruct
+            run,
+            model,
+            projection,
+            output=options.output,
+            report=options.report,
+            reconstruct=options.reconstruct,
+            print_csv=partial(write_bytes, before_printing=messages.end_progress),
         )
 
     items = counted(catalog.count, "item")
     rank = shape_text(projection.rank)
     done = f"rebuilt {items} from {rank} components" if options.reconstruct else f"projected {items} to {rank}"
     written = " and ".join(filter(None, [options.output, options.report]))
-    messages.note(f"{done}, keeping {overview.kept_text()}{passed_over(len(catalog.other_files))}; wrote {written}")
+    line = f"{done}, keeping {overview.kept_text()}{passed_over(len(catalog.other_files))}"
+    messages.note(f"{line}; wrote {written}" if written else line)
 
 
 def _taking_turns(output: str, messages: Messages) -> AbstractContextManager[None]:

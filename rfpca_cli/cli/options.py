@@ -96,7 +96,9 @@ class AcceptOptions:
 
 @dataclass(frozen=True)
 class ProjectOptions:
-    output: str | None = option(Section.MAIN, "FILE", "The file to write: .npy, .h5 or .csv.", short="-o")
+    output: str | None = option(
+        Section.MAIN, "FILE", "The file to write: .npy, .h5 or .csv. Default: print CSV.", short="-o"
+    )
     reconstruct: bool = flag(
         Section.MAIN,
         "Write each item rebuilt from its components instead: to .npy, .h5 or a folder of pictures. This removes "

@@ -17,7 +17,7 @@ from rfpca_cli.jobs.opening import Destinations, Opener, check_outputs
 from rfpca_cli.jobs.screen import Feed, ScreenJob
 from rfpca_cli.options import DEFAULT_THRESHOLD, Flagging, Rule, ScreenFiles
 from rfpca_cli.options.declaring import Given, settings_from
-from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA
+from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA, whole_file_warnings
 from rfpca_cli.outputs.summary import summary_line
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.store.loading import load_model
@@ -49,7 +49,7 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
         )
         needs = Needs.PLACES if explaining or form == "jsonl" else Needs.NOTHING
         file = None if files.output is None else cleanup
-        return _PrintedRows(output, file, needs, rule, flagged_only=flagged_only)
+        return _PrintedRows(output, file, needs, rule, flagged_only=flagged_only, paths=form == "paths")
 
     job = ScreenJob(
         opener, rule, files, rows_for, model_path=common.model, file_list=common.files_from, flagged_only=flagged_only
@@ -122,7 +122,7 @@ class _PrintedRows(RowSink):
     """Prints every row as it comes; or holds the flagged ones back, to print the worst first."""
 
     def __init__(
-        self, output: RowOutput, file: ExitStack | None, needs: Needs, rule: Rule, *, flagged_only: bool
+        self, output: RowOutput, file: ExitStack | None, needs: Needs, rule: Rule, *, flagged_only: bool, paths: bool
     ) -> None:
         """Closing `file` puts the rows' file in its place. It is None for standard output."""
         super().__init__(needs)
@@ -130,6 +130,7 @@ class _PrintedRows(RowSink):
         self._file = file
         self._rule = rule
         self._flagged_only = flagged_only
+        self._paths = paths
 
     def add(self, batch: ScoredBatch) -> None:
         self.deliver(batch.rows(flagged_only=self._flagged_only))
@@ -147,6 +148,9 @@ class _PrintedRows(RowSink):
         self.rows.clear()
 
     def finish(self, run: Run) -> None:
+        if self._paths:
+            for warning in whole_file_warnings(self.rows, run.catalog):
+                run.listener.warn(warning)
         self.flush()
         if self._file is not None:
             self._file.close()

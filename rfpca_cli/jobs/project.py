@@ -15,6 +15,7 @@ from rfpca_cli.outputs.projections import (
     GROSS_WEIGHT,
     Overview,
     Projected,
+    csv_lines,
     projection_format,
     save_pictures,
     save_projections,
@@ -59,14 +60,23 @@ def channels_last(items: Floats, preparation: Preparation) -> Floats:
 
 
 def project_run(
-    run: Run, model: Model, projection: Projection, output: str | None, report: str | None, *, reconstruct: bool
+    run: Run,
+    model: Model,
+    projection: Projection,
+    output: str | None,
+    report: str | None,
+    *,
+    reconstruct: bool,
+    print_csv: Callable[[Iterator[bytes]], None],
 ) -> Overview:
     """Write each item's projection or reconstruction to `output`, and the page of the components to `report`."""
     count = run.stack.count
     overview = Overview(weights=np.full(count, np.nan), leading=np.full((count, 2), np.nan, np.float32))
     projector = _Projector(model, projection, projection.leading(2), reconstruct)
     parts = _project_parts(run, projector, overview)
-    if output is None:
+    if output is None and report is None:
+        print_csv(csv_lines(projector.shape, parts))
+    elif output is None:
         for _ in parts:  # only the overview is wanted
             pass
     elif projection_format(output, reconstruct=reconstruct) != "folder":

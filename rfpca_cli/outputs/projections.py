@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
 
@@ -71,7 +71,7 @@ def save_projections(
         if form == "npy":
             write_npy(file, dimensions, DOUBLE, pieces, comment=b"" if reconstruct else OWN_COMMENT)
         elif form == "csv":
-            _write_csv(file, dimensions, pieces)
+            file.writelines(csv_lines(dimensions[1:], parts))
         else:
             _write_hdf5(file, dimensions, parts, projection, name="reconstruction" if reconstruct else "projection")
 
@@ -101,13 +101,13 @@ def _write_hdf5(
             done += len(weights)
 
 
-def _write_csv(file: BinaryIO, dimensions: Dimensions, pieces: Iterable[Piece]) -> None:
-    names = [f"z{row}_{col}" for row, col in np.ndindex(dimensions[1:])]
-    file.write(csv_line(["source", "index", *names]))
-    for piece in pieces:
+def csv_lines(rank: Dimensions, parts: Iterable[Projected]) -> Iterator[bytes]:
+    names = [f"z{row}_{col}" for row, col in np.ndindex(rank)]
+    yield csv_line(["source", "index", *names])
+    for piece, _ in parts:
         for source, index, values in zip(*piece, strict=True):
             numbers = ["" if math.isnan(value) else repr(value) for value in values.ravel().tolist()]
-            file.write(csv_line([source, str(index), *numbers]))
+            yield csv_line([source, str(index), *numbers])
 
 
 def _save_picture(stem: str, values: Numbers, white: int | None) -> None:

@@ -99,7 +99,7 @@ def test_a_folder_of_reconstructions_keeps_the_unit(kind):
         (["--reconstruct", "-o", "pictures"], "recordings"),
         (["--reconstruct", "--report", "a.html"], "--output"),
         (["-o", "z.npy", "--report", "z.npy"], "two outputs"),
-        ([], "--output"),
+        (["--reconstruct"], "--output"),
     ],
     ids=str,
 )
