@@ -22,6 +22,7 @@ from rfpca_cli.readers.formats import SUPPORTED
 from rfpca_cli.readers.names import listed
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import Broken, Hints, NotItemsError, Source
+from rfpca_cli.wording import counted
 
 MANY_FILES, MANY_COLUMNS = 5, 12
 INPUTS_NAMED = 3
@@ -161,10 +162,10 @@ def stands_in_for(source: Source, sensors: Sensors) -> bool:
     return not source.picture and source.channels == 1 and source.shape[1] == len(sensors.names)
 
 
-def commonest(counted: Iterable[tuple[Value, int]]) -> Value:
+def commonest(counts: Iterable[tuple[Value, int]]) -> Value:
     """The value with the highest total count."""
     totals: Counter[Value] = Counter()
-    for value, count in counted:
+    for value, count in counts:
         totals[value] += count
     return totals.most_common(1)[0][0]
 
@@ -193,11 +194,22 @@ def _unread_warnings(chosen: Chosen) -> Iterator[str]:
             f"passed over {len(unread):,} tables or sound files, because the inputs also hold other items, such as "
             f"{sources[0].name}; to read them, name them: {pattern}"
         )
+    example = _commonest_other_format(chosen)
+    if example and len(chosen.other_formats) >= min(len(sources), MANY_FILES):
+        path, error = example
+        files = counted(len(chosen.other_formats), "file")
+        yield f"passed over {files} that rfpca does not read; as for {path}, {error.cause}. {error.remedy}"
     if chosen.unread_texts:
         yield (
             f"passed over tables that do not end in .csv or .tsv, such as {listed(chosen.unread_texts)}; "
             "to read them, name them"
         )
+
+
+def _commonest_other_format(chosen: Chosen) -> tuple[str, NotItemsError] | None:
+    """The first file of the commonest format that is not read."""
+    causes = Counter(error.cause for _, error in chosen.other_formats)
+    return max(chosen.other_formats, key=lambda other: causes[other[1].cause], default=None)
 
 
 def _with_misfits_broken(
@@ -232,8 +244,8 @@ def _nothing_to_read(catalog: Catalog, chosen: Chosen) -> RfpcaError:
             return nothing_readable(catalog.label, catalog.count, source.name, RfpcaError(source.cause, source.remedy))
     if chosen.refusals:
         return NotItemsError(*unreadable(*chosen.refusals[0]).args)
-    if chosen.without_items is not None:
-        path, error = chosen.without_items
+    if example := _commonest_other_format(chosen) or chosen.without_items:
+        path, error = example
         return NotItemsError(f"there are no items in {catalog.label}; as for {path}, {error.cause}", error.remedy)
     others = f", only files of other kinds, such as {catalog.other_files[0]}" if catalog.other_files else ""
     return NotItemsError(

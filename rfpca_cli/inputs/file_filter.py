@@ -13,7 +13,7 @@ from rfpca_cli.inputs.files import Found, Identity, identity_of
 from rfpca_cli.options import RecordingKind, Shape
 from rfpca_cli.readers.arrays import Array
 from rfpca_cli.readers.formats import TEXT, Family, Probed, family_of, format_by_suffix, format_of, is_note, probe_file
-from rfpca_cli.readers.source import Broken, Hints, NotItemsError, OwnFileError, Source
+from rfpca_cli.readers.source import Broken, Hints, NotItemsError, OtherFormatError, OwnFileError, Source
 from rfpca_cli.readers.values import one_channel
 
 FITTED_FAMILIES: dict[RecordingKind, tuple[Family, ...]] = {
@@ -33,6 +33,7 @@ class Chosen:
     other_files: list[str] = field(default_factory=list)
     refusals: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were named
     without_items: tuple[str, NotItemsError] | None = None  # the first of the other files whose format is known
+    other_formats: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were not named
     unread_recordings: list[str] = field(default_factory=list)  # in folders that hold items of another family
     unread_texts: list[str] = field(default_factory=list)  # a few of those that hold a table
 
@@ -154,6 +155,8 @@ class _Selection:
         """Records a file that gives no items. Notes beside the data, and our own outputs, are not worth counting."""
         if file.named:
             self._chosen.refusals.append((file.path, error))
+        elif isinstance(error, OtherFormatError) and not is_note(file.path):
+            self._chosen.other_formats.append((file.path, error))
         might_be_data = not is_note(file.path) or (family == "tables" and self._main is None)
         if might_be_data and not isinstance(error, OwnFileError):
             self._chosen.other_files.append(file.path)

@@ -8,13 +8,14 @@ RfpcaError if the whole run must stop. Any other exception gives the file an `un
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import BinaryIO, Literal, NamedTuple
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.readers.source import Hints, NotItemsError, Source
-from rfpca_cli.readers.text import compression_of, may_be_text
+from rfpca_cli.readers.source import Broken, Hints, NotItemsError, OtherFormatError, Source
+from rfpca_cli.readers.text import may_be_text, unpacked_head
 
 # "matrices" are pictures and arrays. "texts" are files in a folder that may be tables, but are not named as such.
 Family = Literal["matrices", "video", "sound", "tables", "texts"]
@@ -45,9 +46,6 @@ VIDEO_FORMATS = (
     ("h264", "h264", rb"\0\0\0?\x01[\x06\x09\x27\x47\x67]"),
     ("mjpeg", "mjpeg mjpg", JPEG_SIGNATURE),  # only its suffix tells it from one picture
 )
-SOUND_SIGNATURE = (
-    rb"fLaC|OggS\0|ID3[\2-\4]\0|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|FORM....AIF[FC]|riff\x2e\x91|caff\0|\.snd\0"
-)
 HDF5 = Format("HDF5", "hdf5.reader:probe", "h5 hdf hdf5 nxs nx nx5", re.escape(HDF5_SIGNATURE))
 CSV = Format("CSV", "tables.reader:probe", "csv tsv", None, "tables")
 TEXT = Format("TEXT", CSV.reader, "", None, "texts")
@@ -69,7 +67,12 @@ FORMATS = (
     HDF5,
     *(Format(name, "video:probe", suffixes, signature, "video") for name, suffixes, signature in VIDEO_FORMATS),
     Format("WAV", "sound:probe_wav", "wav wave", rb"(?:RIF[FX]|RF64|BW64)....WAVE", "sound"),
-    Format("SOUND", "sound:probe", "flac ogg oga opus mp3 aif aiff aifc w64 caf au", SOUND_SIGNATURE, "sound"),
+    Format("FLAC", "sound:probe", "flac", rb"fLaC", "sound"),
+    Format("MP3", "sound:probe", "mp3", rb"ID3[\2-\4]\0|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]", "sound"),
+    Format("OGG", "sound:probe", "ogg oga opus", rb"OggS\0", "sound"),
+    Format(
+        "SOUND", "sound:probe", "aif aiff aifc w64 caf au", rb"FORM....AIF[FC]|riff\x2e\x91|caff\0|\.snd\0", "sound"
+    ),
     CSV,
 )
 BY_NAME = {form.name: form for form in FORMATS}
@@ -84,8 +87,10 @@ SUPPORTED = (
     "PNG, JPEG, TIFF, BMP, PGM/PPM, WebP, GIF, HEIC, NPY, NPZ, HDF5, MATLAB, CSV, TSV, WAV, FLAC, Ogg, MP3, "
     "AIFF and video"
 )
+UNKNOWN = "it is in no format that rfpca knows", f"Convert it. rfpca reads {SUPPORTED}."
 
 # Formats that rfpca does not read, and that turn up among those that it does. Knowing them gives the true cause.
+FROM_DETECTOR = "Convert it to TIFF or HDF5, as with fabio-convert."
 FROM_RAW = "Develop it to TIFF first."
 FOREIGN = (
     (rb"\x0e\x03\x13\x01", "an HDF4 file, an older format than HDF5", "Convert it with h4toh5."),
@@ -96,13 +101,20 @@ FOREIGN = (
     (rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", "a JPEG 2000 image", "Convert it to PNG or TIFF."),
     (rb"\0\0\0\x0cJXL |\xff\x0a", "a JPEG XL image", "Convert it to PNG."),
     (rb"\x76\x2f\x31\x01", "an OpenEXR image", "Convert it to TIFF."),
-    (rb"SIMPLE  =", "a FITS file", "Convert it to NPY or TIFF."),
-    (rb".{128}DICM", "a DICOM file", "Convert it to TIFF."),
+    (rb"SIMPLE  =", "a FITS file", "Convert it to NPY or TIFF, as with astropy."),
+    (rb".{128}DICM|[\2\x08]\0[\0-\x16]\0(?:UL|CS|UI|OB)", "a DICOM file", "Convert it to TIFF, as with pydicom."),
+    (rb".{344}n[+i]1\0|....n[+i]2\0", "a NIfTI file", "Convert it to NPY, as with nibabel."),
+    (rb".{208}MAP[ \0][\x44\x11]", "an MRC file", "Convert it to NPY, as with mrcfile."),
+    (rb"NRRD000|ObjectType = Image", "an NRRD or MetaImage file", "Convert it to NPY, as with SimpleITK."),
+    (rb"\s*\{\s*HEADER_BYTES ?=", "an SMV or d*TREK frame", FROM_DETECTOR),
+    (rb"\s*\{\s*\n\w+ *= [^\n]*;", "an EDF frame", FROM_DETECTOR),
+    (rb"###CBF", "a CBF frame", FROM_DETECTOR),
+    (rb"(?:0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.", "an EDF or BDF recording", "Export it as CSV, as with pyEDFlib."),
+    (rb"ZISRAW|\xda\xce\xbe\x0a|p\0\0\0....\*", "a microscope's CZI, ND2 or LIF file", "Export it as OME-TIFF."),
     (rb"\x80[\x02-\x05]", "a Python pickle, which can run code and is never loaded", "Save it with numpy.save."),
-    (rb"\x1f\x8b", "compressed with gzip", "Unpack it first."),
     (rb"....ftypM4A |\xff[\xf1\xf9]|#!AMR|wvpk", "sound in another format", "Convert it: ffmpeg -i OLD NEW.flac"),
     (rb"\xd0\xcf\x11\xe0", "an Excel or other Office file", "Save it as CSV."),
-    (rb"PAR1", "a Parquet file", "Save it as CSV."),
+    (rb"PAR1\x15", "a Parquet file", "Save it as CSV."),
     (rb"TDSm", "a TDMS file", "Export it as CSV or HDF5."),
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Run: git lfs pull"),
     (rb"\s*<(?i:!doctype html|html)", "a web page, as a failed download leaves", "Download it again."),
@@ -122,17 +134,35 @@ class Probed(NamedTuple):
 
 
 def probe_file(path: str, hints: Hints | None, family: Family | None, *, named: bool = True) -> Probed:
-    """Find a file's format, and if that is of this `family`, describe its items from its header."""
+    """Find a file's format, and if that is of this `family`, describe its items from its header.
+
+    A file that its reader fails on is called damaged only if it is not of some other format.
+    """
+    probed = _probe(path, hints, family, named=named)
+    outcome = probed.outcome
+    if isinstance(outcome, UnreadableError) or (isinstance(outcome, list) and isinstance(outcome[-1], Broken)):
+        with suppress(OSError):
+            return Probed(probed.form, _other_format(path) or outcome)
+    return probed
+
+
+def _probe(path: str, hints: Hints | None, family: Family | None, *, named: bool) -> Probed:
     form = format_by_suffix(path, named=named)
     try:
         with open(path, "rb") as file:
             head = file.read(HEAD_BYTES)
             by_content = _format_by_content(file, head, form)
-            form = by_content or form or _text_format(path, head, named=named)
+            form = by_content or form or _text_format(path, named=named)
             if hints is None or family_of(form) != family:
                 return Probed(form, None)
-            if form is None or (form.signature and by_content is None):
-                return Probed(form, _unknown_content(head, form))
+            if form is None:
+                return Probed(form, NotItemsError(*UNKNOWN))
+            if _suffix(path) in NAMED_TABLE_SUFFIXES and form is CSV and not hints.settings.encoding:
+                unpacked, _ = unpacked_head(path)
+                if b"\0" in unpacked and not may_be_text(unpacked):
+                    raise UnreadableError(*UNKNOWN)
+            if form.signature and by_content is None:
+                raise UnreadableError("its content is not what its suffix says" if head else "the file is empty")
             file.seek(0)
             return Probed(form, _reader(form.reader)(path, file, form.name, hints))
     except MemoryError:
@@ -195,25 +225,25 @@ def _has_hdf5_after_user_block(file: BinaryIO) -> bool:
     return False
 
 
-def _text_format(path: str, head: bytes, *, named: bool) -> Format | None:
+def _text_format(path: str, *, named: bool) -> Format | None:
     """The format of a file that may be a table, since instruments give their tables any suffix."""
-    if DOCUMENT_NAME.search(os.path.basename(path)) or not may_be_text(head):
+    if DOCUMENT_NAME.search(os.path.basename(path)):
         return None
-    inner_suffix = os.path.splitext(os.path.splitext(path)[0])[1]
-    may_be_packed_text = compression_of(head) and inner_suffix not in BY_SUFFIX
-    if _foreign_format(head) and not may_be_packed_text:
+    head, _ = unpacked_head(path)
+    if _foreign_format(head) or not may_be_text(head):
         return None
     return TEXT._replace(family="tables") if named else TEXT
 
 
-def _unknown_content(head: bytes, by_suffix: Format | None) -> UnreadableError:
-    foreign = _foreign_format(head)
-    if by_suffix is None:
-        cause, remedy = foreign or ("it is in no format that rfpca knows", "")
-        return NotItemsError(cause, f"{remedy} rfpca reads {SUPPORTED}.".lstrip())
-    if foreign:
-        return UnreadableError(*foreign)
-    return UnreadableError("its content is not what its suffix says" if head else "the file is empty")
+def _other_format(path: str) -> UnreadableError | None:
+    """The error for a file whose content is of a format that is not read, if it is."""
+    head, compressed = unpacked_head(path)
+    error_type = UnreadableError if _suffix(path) in BY_SUFFIX else OtherFormatError
+    if foreign := _foreign_format(head):
+        return error_type(*foreign)
+    if compressed and ANY_SIGNATURE.match(head):
+        return error_type("it is compressed as a whole", "Unpack it first.")
+    return None
 
 
 def _foreign_format(head: bytes) -> tuple[str, str] | None:

@@ -1,30 +1,35 @@
-"""Sound files, through libsndfile.
+"""Sound files. Plain WAV is read in place, and anything else is decoded whole first.
 
-libsndfile trusts the length in a WAV header. A recorder that dies leaves that at 0, or at what it was a while before,
-and the rest would be lost without a word. So a plain WAV file's samples are located here, and decoded as raw sound.
+Decoders trust the length in a WAV header. A recorder that dies leaves that at 0, or at what it was a while before, and
+the rest would be lost without a word. So a WAV file's samples are located here.
 """
 
 import io
 import os
 import re
+import shutil
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, BinaryIO, ClassVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import IO, Any, BinaryIO, ClassVar
 
 import soundfile
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.options import RecordingKind
+from rfpca_cli.readers.decoding import Blocks, Decoded, DecodedFiles, Decoder, by_ffmpeg, by_libsndfile, by_links
 from rfpca_cli.readers.recording import Recording, cut_into_items
-from rfpca_cli.readers.source import CUT_SHORT, Hints, Source
+from rfpca_cli.readers.source import CUT_SHORT, Broken, Hints, Source, scratch_file, with_notes
 
-CONVERT = "If it plays, convert it, as with: ffmpeg -i OLD -c:a pcm_f32le NEW.wav"
 BAD_HEADER = "its WAV header is cut or damaged"
-UNKNOWN_LENGTH = 1 << 62
-MP3_RUN_UP = 1 << 14  # samples. An MP3 frame draws on earlier ones, so the first after a seek come out wrong.
+LONGER = "is longer than its header says, as when a recorder stops suddenly"
+DECODERS: dict[str, Decoder] = {
+    "MP3": by_ffmpeg,
+    "FLAC": partial(by_links, by_ffmpeg),
+    "OGG": partial(by_links, by_libsndfile),
+}
+MP3_CODE = 0x55  # WAV's format code
 
 # libsndfile's names for the plain encodings, by WAV's format code and the bytes in a sample.
 SUBTYPES = {1: {1: "PCM_U8", 2: "PCM_16", 3: "PCM_24", 4: "PCM_32"}, 3: {4: "FLOAT", 8: "DOUBLE"}}
@@ -36,8 +41,6 @@ TAG_AT_THE_END = re.compile(rb"ID3[\x02-\x04]\0|TAG")  # tagging programs append
 
 @dataclass(frozen=True, kw_only=True)
 class Sound(Recording):
-    """FLAC, Ogg, MP3, AIFF, compressed WAV and their like."""
-
     kind: ClassVar[RecordingKind] = "sound"
 
     def stored(self, first: int, stop: int | None, columns: tuple[int, ...]) -> Numbers:
@@ -48,12 +51,22 @@ class Sound(Recording):
         return values[:, columns]
 
     def _decode(self, first: int, stop: int) -> Numbers:
-        with _open(self.path) as sound:
-            run_up = MP3_RUN_UP if sound.format == "MP3" else 0
-            start = max(first - run_up, 0) if sound.seekable() else 0
-            if start:
-                sound.seek(start)
-            return sound.read(stop - start, "float32", always_2d=True)[first - start :]
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PackedSound(Sound):
+    """FLAC, Ogg, MP3, AIFF, compressed WAV and their like."""
+
+    read_in_order: ClassVar[bool] = True
+
+    decoder: Decoder
+    decoded: DecodedFiles = field(repr=False, compare=False)
+
+    def _decode(self, first: int, stop: int) -> Numbers:
+        cache = self.decoded.cache_of(self.path)
+        with cache.lock:
+            return cache.get(self.path, "", partial(Decoded, self.path, self.decoder)).read(first, stop)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,34 +84,34 @@ class PlainWav(Sound):
 
 
 def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
-    with _open(path) as sound:
-        if sound.frames >= UNKNOWN_LENGTH:
-            raise UnreadableError("it does not state its length, so it is unfinished or was written to a pipe", CONVERT)
-        fields = cut_into_items(sound.frames, sound.channels, hints.settings)
-        return [Sound(name=path, header=("",) * sound.channels, rate=float(sound.samplerate), **fields)]
+    return _packed(path, DECODERS.get(format_name, _by_header), hints)
 
 
 def probe_wav(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
     order = ">" if file.read(12).startswith(b"RIFX") else "<"
-    plain = None
+    form = b""
     rf64_length = None
     while len(header := file.read(8)) == 8:
         name, length = struct.unpack(f"{order}4sI", header)
         start = file.tell()
         if name == b"fmt ":
-            plain = _plain_encoding(file.read(min(length, 28)), order)
-            if plain is None:
-                return probe(path, file, format_name, hints)
+            form = file.read(min(length, 28))
         elif name == b"ds64":  # the lengths of a file over 4 GB
             (rf64_length,) = struct.unpack("<8xQ", file.read(16))
-        elif name == b"data" and plain is not None:
-            encoding, frame_bytes = plain
+        elif name == b"data":
             length, note = _true_length(file, start, length if rf64_length is None else rf64_length, order)
+            notes = (f"{path} {note}",) if note else ()
+            if (plain := _plain_encoding(form, order)) is None:
+                decoder: Decoder = by_ffmpeg if form.startswith(struct.pack(f"{order}H", MP3_CODE)) else by_libsndfile
+                if note:
+                    decoder = partial(_with_length, decoder, start, struct.pack(f"{order}I", length))
+                return with_notes(_packed(path, decoder, hints), notes)
+            encoding, frame_bytes = plain
             source = PlainWav(
                 name=path,
                 header=("",) * encoding["channels"],
                 rate=float(encoding["samplerate"]),
-                notes=(f"{path} {note}",) if note else (),
+                notes=notes,
                 offset=start,
                 frame_bytes=frame_bytes,
                 encoding=encoding,
@@ -109,14 +122,40 @@ def probe_wav(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list
     raise UnreadableError(BAD_HEADER)
 
 
-@contextmanager
-def _open(path: str) -> Iterator[soundfile.SoundFile]:
-    """Open a sound file by its descriptor, since libsndfile cannot open every name."""
-    try:
-        with open(path, "rb") as file, soundfile.SoundFile(file.fileno(), closefd=False) as sound:
-            yield sound
-    except soundfile.LibsndfileError as error:
-        raise UnreadableError(f"its sound cannot be decoded ({error.error_string.rstrip('. ')})", CONVERT) from None
+def _packed(path: str, decoder: Decoder, hints: Hints) -> list[Source]:
+    """Decode a file to count its samples. If its end is lost, its windows are followed by one unreadable item."""
+    decoded = hints.shared.setdefault("sound", DecodedFiles())
+    full_path = os.path.join(os.getcwd(), path)
+    found = decoded.cache_of(full_path).get(full_path, "", partial(Decoded, full_path, decoder))
+    window = hints.settings.window
+    if found.problem and (window is None or found.rows < window):
+        raise UnreadableError(*found.problem.args)
+    source = PackedSound(
+        name=path,
+        header=("",) * found.channels,
+        rate=float(found.rate),
+        notes=(f"{path} is damaged, and the sound that cannot be decoded was left out",) if found.damaged else (),
+        decoder=decoder,
+        decoded=decoded,
+        **cut_into_items(found.rows, found.channels, hints.settings),
+    )
+    return [source, Broken.of(path, found.problem, first=source.count)] if found.problem else [source]
+
+
+def _with_length(decoder: Decoder, start: int, length: bytes, file: IO[bytes]) -> Blocks:
+    """Decode a copy of a WAV file, whose header has the true length of the samples that begin at `start`."""
+    with scratch_file() as copy:
+        shutil.copyfileobj(file, copy)
+        copy.seek(start - len(length))
+        copy.write(length)
+        yield from decoder(copy)
+
+
+def _by_header(file: IO[bytes]) -> Blocks:
+    """Decode what the header of AIFF, AU or CAF counts, and check that no sound follows."""
+    yield from by_libsndfile(file)
+    if _true_length(file, start=0, stated=file.tell(), order=">")[1]:
+        raise UnreadableError(f"it {LONGER}", "Convert it with: sox --ignore-length OLD NEW.wav")
 
 
 def _plain_encoding(chunk: bytes, order: str) -> tuple[dict[str, Any], int] | None:
@@ -142,7 +181,7 @@ def _plain_encoding(chunk: bytes, order: str) -> tuple[dict[str, Any], int] | No
     return {"channels": channels, "samplerate": rate, "subtype": subtype, "endian": endian}, frame_bytes
 
 
-def _true_length(file: BinaryIO, start: int, stated: int, order: str) -> tuple[int, str | None]:
+def _true_length(file: IO[bytes], start: int, stated: int, order: str) -> tuple[int, str | None]:
     """How many bytes the samples take, and a note if the header says otherwise.
 
     The header is believed if the file ends where it says, or goes on with something other than samples.
@@ -160,4 +199,4 @@ def _true_length(file: BinaryIO, start: int, stated: int, order: str) -> tuple[i
         may_be_padded = stated > 0 and size - end <= MAX_PADDING_BYTES  # with zeros, to the end of a disk block
         if may_be_padded and not (following + file.read()).strip(b"\0"):
             return stated, None
-    return size - start, "is longer than its header says, as when a recorder stops suddenly; all of it was read"
+    return size - start, f"{LONGER}; all of it was read"

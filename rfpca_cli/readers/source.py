@@ -30,6 +30,10 @@ class NotItemsError(UnreadableError):
     """An intact file that holds no matrices. It is an error only if it was asked for by name."""
 
 
+class OtherFormatError(NotItemsError):
+    """A file in a format that rfpca knows by name, and does not read."""
+
+
 class OwnFileError(NotItemsError):
     """A model, a projection, a map or a table of results that rfpca wrote."""
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO
 
@@ -13,7 +14,9 @@ UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 MOST_CHAOS = 0.6  # by charset-normalizer's measure. Its default suits prose, and refuses some tables of numbers.
 HEAD_BYTES = 1 << 17  # the start of a file, from which its encoding is told
 COMPRESSED = re.compile(rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh\d1AY)|(?P<xz>\xfd7zXZ\0)")
-CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0e-\x19]")
+CONTROL_CHARACTER = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")  # the run of zeros that a power cut leaves counts once
+PURE_TEXT_BYTES = 512  # a text has no control character within these
+MOST_CONTROL_SHARE = 0.01  # of the later characters
 
 
 def compression_of(head: bytes) -> str | None:
@@ -26,6 +29,16 @@ def open_unpacked(path: str) -> IO[bytes]:
     from xopen import xopen
 
     return xopen(path, "rb", threads=0)
+
+
+def unpacked_head(path: str) -> tuple[bytes, bool]:
+    """The start of a file, unpacked if that can be done; and whether the file is compressed."""
+    with open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    if compression_of(head):
+        with suppress(Exception), open_unpacked(path) as unpacked:  # each format has its own errors for damage
+            return unpacked.read(HEAD_BYTES), True
+    return head, False
 
 
 def encoding_of(head: bytes, default: str = "cp1252", *, insist: bool = False) -> str:
@@ -41,7 +54,12 @@ def encoding_of(head: bytes, default: str = "cp1252", *, insist: bool = False) -
 
 
 def may_be_text(head: bytes) -> bool:
-    return bool(compression_of(head)) or not CONTROL_CHARACTER.search(head.decode(encoding_of(head), "ignore"))
+    """Whether a file starts with text, and is not binary after that, as a frame with a header of text is."""
+    encoding = encoding_of(head[:PURE_TEXT_BYTES])
+    if CONTROL_CHARACTER.search(head[:PURE_TEXT_BYTES].decode(encoding, "ignore")):
+        return False
+    text = head.decode(encoding, "ignore")
+    return len(CONTROL_CHARACTER.findall(text)) <= MOST_CONTROL_SHARE * len(text.replace("\0", ""))
 
 
 def split_lines(text: str) -> list[str]:

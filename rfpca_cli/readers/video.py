@@ -23,7 +23,7 @@ from rfpca_cli.options import Shape
 from rfpca_cli.readers.source import CUT_SHORT, Broken, Hints, NotItemsError, Source, with_notes
 from rfpca_cli.readers.values import upright, upright_shape
 
-with suppress(ImportError):  # PyAV is an extra, and `_require_pyav` says how to install it
+with suppress(ImportError):  # a cluster's worker may lack PyAV, and `_require_pyav` says so
     import av
     import av.logging
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 from scipy.io import wavfile
+from scipy.signal import correlate
 
 from rfpca_cli import RFPCA, RfpcaWarning, screen
 from rfpca_cli.options import ReadSettings
@@ -121,7 +122,59 @@ def test_a_cut_flac_file_is_named(model):
     soundfile.write("a.flac", sound(1, 1000 * WINDOW), RATE)
     save("a.flac", Path("a.flac").read_bytes()[:12_000])
     done = rfpca("score", "a.flac", save("b.wav", wav(sound(1))), "-m", model)
-    assert (done.rows[999]["reason"], "cannot read a.flac" in done.err) == ("unreadable", True)
+    *whole, last = (row for row in done.rows if row["source"] == "a.flac")
+    assert (last["reason"], "cannot read a.flac" in done.err) == ("unreadable", True)
+    assert whole
+    assert all(row["score"] for row in whole)
+    assert probe_file("a.flac", Hints(ReadSettings()), "sound").outcome.cause == "the file is cut short"
+
+
+def encoded(name, coding=None, seed=1, rate=RATE):
+    """The bytes of a file of 20,000 samples, and what libsndfile decodes from them in one read."""
+    soundfile.write(name, sound(seed, 20_000)[:, 0], rate, coding)
+    with soundfile.SoundFile(name) as file:
+        return bytearray(Path(name).read_bytes()), file.read(file.frames)
+
+
+def decoded(name, content):
+    source, *rest = probe_file(save(name, content), Hints(ReadSettings(window=WINDOW)), "sound").sources()
+    return source.stored(0, source.rows, (0,))[:, 0], " ".join([*source.notes, *(each.cause for each in rest)])
+
+
+@pytest.mark.parametrize(("name", "coding"), [("a.ogg", "VORBIS"), ("a.ogg", "OPUS"), ("a.flac", None)])
+def test_joined_files_are_read_as_one(name, coding):
+    (first, start), (second, end) = encoded(name, coding), encoded(name, coding, seed=2)
+    values, said = decoded(name, first + second)
+    assert values == pytest.approx(np.r_[start, end], abs=1e-6)
+    assert not said
+
+
+def test_an_mp3_is_read_to_its_end_whatever_it_states(capfd):
+    content, expected = encoded("a.mp3")
+    for changed in (content.replace(b"Xing", bytes(4)), content + content):
+        values, _ = decoded("a.mp3", changed)
+        lag = correlate(values, expected[-2000:], "valid")[::-1].argmax()
+        assert values[len(values) - lag - 2000 :][:2000] == pytest.approx(expected[-2000:], abs=1e-4)
+    assert len(values) >= 2 * len(expected)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("coding", ["ULAW", "IMA_ADPCM", "GSM610"])
+@pytest.mark.parametrize("length", [0, 1300])
+def test_compressed_wav_with_a_stale_length(coding, length):
+    content, expected = encoded("a.wav", coding)
+    struct.pack_into("<I", content, content.index(b"data") + 4, length)
+    values, said = decoded("a.wav", content)
+    assert np.array_equal(values[:20_000], expected[:20_000])
+    assert "longer than its header says" in said
+
+
+def test_sound_that_cannot_be_read_is_never_lost_in_silence():
+    content, _ = encoded("a.au", "ULAW")
+    struct.pack_into(">I", content, 8, 5000)
+    assert "longer than its header says" in decoded("a.au", content)[1]
+    content, _ = encoded("a.ogg")
+    assert "change after 20,000 samples" in decoded("a.ogg", content + encoded("a.ogg", rate=2 * RATE)[0])[1]
 
 
 @pytest.mark.parametrize("shift", [0, 8])
