@@ -1,22 +1,27 @@
 """Explaining a flagged item: its reason, its heat map, and for a recording the sensor that departs."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.calibration import Calibration
 from rfpca_cli.detection.explain.heat import distance_heat, to_unit_peak
-from rfpca_cli.detection.explain.intervals import NormalSpectra, odd_interval
+from rfpca_cli.detection.explain.intervals import NormalSpectra, is_brief, odd_interval
 from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
 from rfpca_cli.detection.normalise.normaliser import Normaliser
 from rfpca_cli.detection.results import Explanation, Interval
 from rfpca_cli.detection.views.distance import EXTREME
 from rfpca_cli.detection.views.ensemble import Comparison, Ensemble
 from rfpca_cli.detection.views.protocol import FlaggedItem
-from rfpca_cli.detection.views.recordings import glitches_throughout
+from rfpca_cli.detection.views.recordings import glitches_throughout, goes_on_after
 from rfpca_cli.matrix_t.items import LENGTHS, Block
 from rfpca_cli.matrix_t.whitening import Whitener
+from rfpca_cli.options import DEFAULT_THRESHOLD
 
+# The views of how an item was taken, whose names are also reasons. A condition disturbs the other views by up to this
+# multiple of its own score, and most where it moves a part out of the frame. Checked by `kinds reasons`.
+CONDITIONS = {"length": 0.4, "lighting": 0.4, "position": 2.5}
 SPECTRUM = "Its spectrum differs from the normal ones. Look for a new tone, a changed speed, wear or a loose part."
 
 
@@ -46,7 +51,7 @@ class Explainer:
     def of_score(self, prepared: Block, compared: Batch, comparison: Comparison, at: int) -> Explanation:
         """Explains a high score. `compared` is that one item, as the views saw it."""
         features = Features(self.extractor, compared)
-        explanation = self._with_posed_normal(self._ask_views(features, comparison, at), features)
+        explanation = self._with_posed_normal(self._best_explanation(features, comparison, at), features)
         if LENGTHS not in compared.block.extras:
             return explanation
         if self.spectra is not None:
@@ -56,15 +61,36 @@ class Explainer:
             explanation = replace(explanation, interval=partial(self._interval, item))
         return explanation
 
-    def _ask_views(self, features: Features, comparison: Comparison, at: int) -> Explanation:
-        """The explanation of the first view that offers one."""
+    def _best_explanation(self, features: Features, comparison: Comparison, at: int) -> Explanation:
+        """A condition gives way to a fault that lies in one place, and that would be flagged without it."""
         scores = comparison.statistics[at]
+        first = self._ask_views(self.ensemble.views, features, comparison, at, scores)
+        if first.reason not in CONDITIONS:
+            return first
+        spans = dict(zip(self.ensemble.views, self.ensemble.spans, strict=True))
+        others = scores.copy()
+        for name in CONDITIONS.keys() & spans:
+            others[spans[name]] = 0
+        side_effects = CONDITIONS[first.reason] * scores[spans[first.reason]].max()
+        if self.calibration.item_scores(others[None])[0] <= max(DEFAULT_THRESHOLD, side_effects):
+            return first
+        fault = self._ask_views(spans.keys() - CONDITIONS, features, comparison, at, others)
+        if LENGTHS in features.extras:  # a wrong length moves much of a recording, which the places take for a spot
+            is_local = is_brief(features.whitened) if fault.interval is None else goes_on_after(features, fault.interval())
+        else:
+            is_local = "spot" in (fault.reason, self._ask_views([*spans][-1:], features, comparison, at, others).reason)
+        return fault if is_local else first
+
+    def _ask_views(
+        self, names: Container[str], features: Features, comparison: Comparison, at: int, scores: Floats
+    ) -> Explanation:
+        """The explanation of the first of these views that offers one. `scores` are those of the item's statistics."""
         strongest = self.calibration.strongest(scores)
-        views = self.ensemble.views.values()
-        for view, departures, span in zip(views, comparison.departures, self.ensemble.spans, strict=True):
+        views = self.ensemble.views.items()
+        for (name, view), departures, span in zip(views, comparison.departures, self.ensemble.spans, strict=True):
             own_strongest = strongest - span.start if span.start <= strongest < span.stop else None
             case = FlaggedItem(features, self.normaliser, departures[at], scores[span], own_strongest)
-            if (explanation := view.explain(case)) is not None:
+            if name in names and (explanation := view.explain(case)) is not None:
                 return explanation
         raise AssertionError("the last view explains every item")
 

@@ -93,10 +93,10 @@ def covering(places: Floats, usual: float, features: Features) -> Floats:
 
 
 def missing_detail(features: Features) -> Floats:
-    """The map of where the item's slopes fall furthest short of the mean's."""
+    """The map of where the item's slopes fall furthest short of the mean's. Its region is the whole item."""
     slopes = features.by_column[0, DOWN : ACROSS + 1].sum(axis=0)
     usual = np.abs(features.extractor.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
-    return _above(softened(usual, times=2) / (spread_out(slopes, features.shape) + 1), quantile=0.1)
+    return LEVEL + (1 - LEVEL) * to_unit_peak(softened(usual, times=2) / (spread_out(slopes, features.shape) + 1))
 
 
 def _without_filled(cells: Floats, features: Features) -> Floats:

@@ -1,5 +1,6 @@
 """Which sensor of a flagged recording departs from normal, and when or in which band."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ OFFSET_SHARE = 0.5  # a fault is an offset if one explains this share of what th
 STEP_SHARE = 0.7
 ORDINARY_IN_SPECTRUM = 9.0  # as ORDINARY, for a recording with spectra
 LEAST_SPREAD = 0.1  # of a column's median spread
+BRIEF_ROWS, BRIEF_SHARE = 0.05, 0.7  # checked by `kinds reasons`
 
 
 def odd_interval(model: MatrixT, whitened: Whitened) -> Interval:
@@ -33,6 +35,12 @@ def odd_interval(model: MatrixT, whitened: Whitened) -> Interval:
     if explained < OFFSET_SHARE * (energy[:, sensor] - 1).sum():
         first, last = _heaviest_run(energy[:, sensor] - ORDINARY)
     return Interval(sensor, first, last)
+
+
+def is_brief(whitened: Whitened) -> bool:
+    """Whether most of what one recording departs beyond the usual lies in a few of its rows."""
+    excess = np.sort(np.maximum(np.square(whitened.white[0], dtype=np.float64).mean(axis=1) - 1, 0))
+    return bool(excess[-math.ceil(BRIEF_ROWS * len(excess)) :].sum() > BRIEF_SHARE * excess.sum())
 
 
 def _oddest_column(squared: Floats, ordinary: float) -> int:

@@ -8,8 +8,9 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.calibration import Statistic
-from rfpca_cli.detection.explain.heat import distance_heat, missing_detail
+from rfpca_cli.detection.explain.heat import SOFTENINGS, distance_heat, missing_detail
 from rfpca_cli.detection.features.extractor import Features
+from rfpca_cli.detection.features.pooling import softened
 from rfpca_cli.detection.features.texture import ENERGY, GRAIN
 from rfpca_cli.detection.reference import Neighbours, appended, padded
 from rfpca_cli.detection.results import Explanation
@@ -20,6 +21,7 @@ from rfpca_cli.matrix_t.whitening import log_distances
 FAR, NEAR = range(2)  # the statistics
 CLEAR_SCORE = 2.0  # above this, either gives the reason even if another statistic is stronger
 GRAIN_DEVIATIONS = 3.5
+BLUR_CORRELATION = 0.5  # real defects stay under it; checked by `kinds reasons`
 TRUST_POWER = 0.25  # δ fades with an item's gaps, but far more slowly than a place does
 EXTREME = (
     "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
@@ -87,10 +89,18 @@ class Distance:
         features = case.features
         overall, quiet, grain = case.departures
         too_near = case.scores[NEAR] > CLEAR_SCORE or case.strongest == NEAR
-        if too_near or grain < -self.lost_grain:
+        if too_near or grain < -self.lost_grain or (case.normaliser is not None and _has_soft_edges(features)):
             return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, features))
         too_far = case.scores[FAR] > CLEAR_SCORE or case.strongest == FAR
         if too_far and quiet > self.evenness * overall:
             heat = partial(distance_heat, features.extractor.model, features.whitened)
             return case.explained("extreme", EXTREME, heat)
         return None
+
+
+def _has_soft_edges(features: Features) -> bool:
+    """Whether a picture departs as the mean would if it were blurred. The sensor's noise can leave its grain intact."""
+    mean = features.extractor.model.mean
+    blur = softened(mean, times=SOFTENINGS) - mean
+    residuals = features.whitened.residuals[0].astype(np.float64)
+    return bool(np.mean(blur * residuals) > BLUR_CORRELATION * blur.std() * residuals.std())

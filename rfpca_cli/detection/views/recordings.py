@@ -179,6 +179,11 @@ def glitches_throughout(item: Block, interval: Interval) -> bool:
     return interval.detail == GLITCH and bool(sizes.max() < LONE_GLITCH * np.median(sizes))
 
 
+def goes_on_after(features: Features, interval: Interval) -> bool:
+    """Whether a recording has samples after this interval. The last one before a cut looks like a glitch."""
+    return bool(features.extras[DETAILS][0, GLITCH, interval.last + 1 :].any())
+
+
 def _usual_bounds(details: Floats) -> Floats:
     """(2, rows, sensors): the bounds that the details of these recordings give."""
     reach = max(round(NEARBY * details.shape[2]), 1)
