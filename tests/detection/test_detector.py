@@ -2,8 +2,9 @@ import csv
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from rfpca_cli import RFPCA
+from rfpca_cli import RFPCA, screen
 from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.explain.heat import distance_shares
 from rfpca_cli.matrix_t.distribution import MatrixT
@@ -23,6 +24,18 @@ def test_every_planted_fault_of_the_sample_data_comes_first(name):
     found = [(row["source"], row["index"]) for row in rfpca("detect", f"sample_data/{name}", cwd=ROOT).rows]
     assert set(found[: len(planted)]) == planted
     assert len(found) <= len(planted) + 5
+
+
+def test_the_light_hides_no_defect_and_blur_has_no_place():
+    model = RFPCA()
+    rows = screen(ROOT / "sample_data" / "parts", model)
+    assert (rows[58].reason, rows[58].box) == ("too-smooth", (0, 0, 96, 96))
+    defects, good = [9, 34, 77, 102, 146], [0, 1, 2]
+    frames = np.array([np.asarray(Image.open(rows[at].source)) for at in defects + good])
+    darker = screen((0.75 * frames).round().astype(np.uint8), model)
+    assert [row.reason for row in darker] == ["spot"] * len(defects) + ["lighting"] * len(good)
+    for row, at in zip(darker, defects, strict=False):
+        assert row.place == pytest.approx(rows[at].place, abs=8)
 
 
 def test_the_papers_face_experiment(tmp_path):

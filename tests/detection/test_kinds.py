@@ -15,6 +15,7 @@ from rfpca_cli import RFPCA, RfpcaError, RfpcaWarning, accept, evaluate, screen
 from rfpca_cli.detection.kinds.clustering import MOST_KINDS
 from tests.cluster import local_cluster
 from tests.data import datasets, fault_free, scenes, synthetic, trials
+from tests.harness import auroc
 from tests.support import command, public, refused, report_cards, rfpca, write_folder, write_npy
 
 SHAPES = {"cap": (40, 40), "plate": (56, 72), "strip": (24, 200)}
@@ -171,6 +172,43 @@ def test_folders_name_the_kinds(line):
     refused("fit", root / "fit", "--kinds", "all", "-o", "model", saying=["--kinds cannot be all"])
     with pytest.raises(RfpcaError, match="no folder"):
         RFPCA(kinds="folders").fit(product(0, 20))
+
+
+def test_a_picture_in_another_kinds_folder_is_misfiled_until_it_is_accepted():
+    for number, name in enumerate(("{a}", "b")):
+        frames = product(number, 40)
+        frames[:2] = product(1 - number, 2, seed=1)
+        frames[2] = np.random.default_rng(0).integers(0, 256, (40, 40))
+        write_folder(Path("in", name), frames)
+    rfpca("fit", "in", "--kinds", "folders", "-o", "model")
+    rows = rfpca("score", "in", "-m", "model", "--explain", "--report", "page.html").rows
+    assert [row["kind"] for row in rows] == folders_of(rows)
+    misfiled = [row["source"] for row in rows if row["reason"] == "misfiled"]
+    assert [Path(source).stem for source in misfiled] == ["frame0", "frame1"] * 2
+    assert 6 <= sum(row["outlier"] == "1" for row in rows) <= 9
+    assert "looks like kind {a}" in Path("page.html").read_text()
+    assert [row.source for row in screen("in", RFPCA(kinds="folders")) if row.reason == "misfiled"] == misfiled
+
+    (elsewhere,) = screen(write_folder(Path("other"), product(1, 1, seed=1)), "model")
+    assert (elsewhere.kind, elsewhere.outlier) == ("b", False)
+    wider = accept(misfiled[0], "model")
+    assert [row.outlier for row in screen(misfiled, wider)] == [False, True, True, True]
+
+
+@pytest.mark.slow
+def test_misfiled_clothes_are_found_at_the_stated_rate():
+    images, labels = (each[:4000] for each in public(datasets.fashion))
+    folders = labels.copy()
+    folders[-200:] = (labels[-200:] + np.random.default_rng(0).integers(1, 10, 200)) % 10
+    for name, some in ("fit", slice(1500)), ("later", slice(1500, None)):
+        for folder in range(10):
+            Path(name, str(folder)).mkdir(parents=True)
+            write_npy(f"{name}/{folder}/a.npy", images[some][folders[some] == folder])
+    rfpca("fit", "fit", "--clean", "--kinds", "folders", "-o", "model")
+    scores = rfpca("score", "later", "-m", "model").column("score")
+    wrong = (folders != labels)[1500:][np.argsort(folders[1500:], kind="stable")]
+    assert auroc(scores[~wrong], scores[wrong]) > 0.95
+    assert np.mean(scores[~wrong] > 2) < 0.02
 
 
 def test_the_limit_on_kinds_is_stated():

@@ -33,6 +33,18 @@ def test_planted_faults_are_named_and_timed(tmp_path, speed_varies):
     assert (short["reason"], short["sensor"]) == ("length", "")
 
 
+@pytest.mark.slow
+def test_a_wrong_length_hides_no_torque_peak_and_a_cut_is_no_fault():
+    reference, good, faulty = public(datasets.tightening)
+    screen(reference, model := RFPCA(clean=True))
+    flagged = [row for row in screen(faulty, model) if row.outlier]
+    at_the_peak = [row.sensor in ("torque", "gradient") and 0.4 < row.start < 0.6 for row in flagged]
+    assert len(flagged) > 150
+    assert np.mean(at_the_peak) > 0.9
+    Path("cut.csv").write_text("".join(good[0].read_text().splitlines(keepends=True)[:300]))
+    assert [(row.reason, row.sensor) for row in screen("cut.csv", model)] == [("length", None)]
+
+
 def test_working_rows_are_area_averages_and_details_match_scipy():
     from scipy.ndimage import median_filter
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.detection.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, Clusters, find_kinds, same_product
+from rfpca_cli.detection.kinds.folders import fit_filing, route
 from rfpca_cli.detection.kinds.routing import (
     EXAMPLES,
+    NO_KIND,
     Kind,
     Router,
     Thumbnailer,
@@ -26,12 +28,12 @@ from rfpca_cli.matrix_t.items import Block, Items, only
 from rfpca_cli.options import FitSettings
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.parallel.stack import Stack
+from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.pictures import for_pictures_of
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.arrays import InMemory
 
 SEARCHED, SCALE_EXAMPLES = 512, 32  # items
-NO_KIND = -1
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting:
     transposed = plain_arrays and preparation.size[0] < preparation.size[1]
     thumbnailer = Thumbnailer.of(examples, 0 if recordings else preparation.channels, transposed=transposed)
     if settings.kinds == "folders":
-        return _by_folders(run, thumbnailer, settings.seed)
+        return _by_folders(run, thumbnailer, settings)
 
     searched = np.sort(shuffled[:SEARCHED])
     thumbnails = thumbnails_of(only(sample.items, sample.ids, searched), thumbnailer)
@@ -89,7 +91,7 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting:
     kind_of = np.select([group_of == at for at in largest_first], range(len(largest_first)), NO_KIND)
     kinds = [replace(groups[at], name=str(name), items=int(counts[at])) for name, at in enumerate(largest_first, 1)]
     rejected = np.flatnonzero(group_of >= len(found.kinds))
-    return replace(_with_submodels(run, thumbnailer, kinds, kind_of, named=False), rejected=rejected)
+    return replace(_with_submodels(run, Router(thumbnailer, tuple(kinds)), kind_of), rejected=rejected)
 
 
 def cluster(run: Run, ids: Ints, thumbnails: Floats, *, pictures: bool, clean: bool) -> Clusters:
@@ -109,16 +111,17 @@ def thumbnails_of(items: Items, thumbnailer: Thumbnailer) -> Floats:
 def route_all(stack: Stack, router: Router) -> Ints:
     """Each item's place among the router's kinds, by id. It is NO_KIND for an item that cannot be used."""
     kind_of = np.full(stack.count, NO_KIND)
-    for ids, places in stack.map(partial(_routed, router)):
+    for ids, places in stack.map_loaded(partial(_routed, router, stack.preparation)):
         kind_of[ids] = places
     return kind_of
 
 
-def _routed(router: Router, block: Block) -> tuple[Ints, Ints]:
-    return block.ids, router(block)
+def _routed(router: Router, preparation: Preparation, loaded: Loaded) -> tuple[Ints, Ints]:
+    block, _ = loaded.finish(preparation)
+    return block.ids, route(router, loaded, block)
 
 
-def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
+def _by_folders(run: Run, thumbnailer: Thumbnailer, settings: FitSettings) -> Sorting:
     sources = run.catalog.sources
     if any(isinstance(source, InMemory) for source in sources):
         raise RfpcaError("an array in memory lies in no folder", 'Give files, or kinds="auto".')
@@ -128,7 +131,7 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
         names = [os.path.relpath(folder, os.path.commonpath(folders)) for folder in folders]
     usable = np.concatenate(list(run.stack.map(_ids)))
     distinct, of_source = np.unique(names, return_inverse=True)
-    folder_of = np.repeat(of_source, [source.count for source in sources])[usable]
+    folder_of = np.repeat(of_source, list(map(len, run.catalog.spans)))[usable]
     counts = np.bincount(folder_of)
     if (count := np.count_nonzero(counts)) > MOST_KINDS:
         raise RfpcaError(
@@ -139,13 +142,13 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, seed: int) -> Sorting:
     kind_of = np.full(run.stack.count, NO_KIND)
     for at in np.argsort(-counts, kind="stable")[:count]:
         ids = usable[folder_of == at]
-        some = run.stack.select(np.sort(np.random.default_rng(seed).permutation(ids)[:EXAMPLES]))
+        some = run.stack.select(np.sort(np.random.default_rng(settings.seed).permutation(ids)[:EXAMPLES]))
         kind_of[ids] = len(kinds)
         example = run.catalog.name_of(int(ids[0]))
         kinds.append(Kind(str(distinct[at]), len(ids), example, 0, examples_from(thumbnails_of(some, thumbnailer))))
     if len(kinds) == 1:
         return Sorting(Router(thumbnailer, tuple(kinds)), [run.stack.preparation])
-    return _with_submodels(run, thumbnailer, kinds, kind_of, named=True)
+    return _with_submodels(run, Router(thumbnailer, tuple(kinds), fit_filing(kinds, clean=settings.clean)), kind_of)
 
 
 def _ids(block: Block) -> Ints:
@@ -159,8 +162,9 @@ def preparation_for(run: Run, ids: Ints) -> Preparation:
     return for_pictures_of(run.stack.preparation, shape)
 
 
-def _with_submodels(run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_of: Ints, *, named: bool) -> Sorting:
-    """Give each kind a submodel. The kinds come largest first, and `named` says that the user chose them."""
+def _with_submodels(run: Run, router: Router, kind_of: Ints) -> Sorting:
+    """Give each kind a submodel. The kinds come largest first."""
+    kinds = list(router.kinds)
     preparations: list[Preparation] = []
     firsts: list[Kind] = []  # the largest kind of each submodel
 
@@ -171,8 +175,10 @@ def _with_submodels(run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_
         if kind.items < MIN_KIND:
             return True
         pair = kind.thumbnails, first.thumbnails
-        if not thumbnailer.channels:  # states that vary alike teach one detector more than each would teach its own
-            return first.items < LARGE_KIND or (not named and vary_alike(*pair))
+        if (
+            not router.thumbnailer.channels
+        ):  # states that vary alike teach one detector more than each would teach its own
+            return first.items < LARGE_KIND or (router.filing is None and vary_alike(*pair))
         # Different parts need their own templates, however few pictures there are.
         return first.items < LARGE_KIND and (all(map(show_surfaces, pair)) or same_product(*pair))
 
@@ -183,4 +189,4 @@ def _with_submodels(run: Run, thumbnailer: Thumbnailer, kinds: list[Kind], kind_
             firsts.append(kind)
             preparations.append(own)
         kinds[at] = replace(kind, detector=number)
-    return Sorting(Router(thumbnailer, tuple(kinds)), preparations, kind_of)
+    return Sorting(replace(router, kinds=tuple(kinds)), preparations, kind_of)

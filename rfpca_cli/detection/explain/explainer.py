@@ -72,11 +72,14 @@ class Explainer:
         for name in CONDITIONS.keys() & spans:
             others[spans[name]] = 0
         side_effects = CONDITIONS[first.reason] * scores[spans[first.reason]].max()
+        side_effects /= features.relative_place_trust.mean() + 1e-9  # cells that were clipped or lost are only guessed
         if self.calibration.item_scores(others[None])[0] <= max(DEFAULT_THRESHOLD, side_effects):
             return first
         fault = self._ask_views(spans.keys() - CONDITIONS, features, comparison, at, others)
         if LENGTHS in features.extras:  # a wrong length moves much of a recording, which the places take for a spot
-            is_local = is_brief(features.whitened) if fault.interval is None else goes_on_after(features, fault.interval())
+            is_local = (
+                is_brief(features.whitened) if fault.interval is None else goes_on_after(features, fault.interval())
+            )
         else:
             is_local = "spot" in (fault.reason, self._ask_views([*spans][-1:], features, comparison, at, others).reason)
         return fault if is_local else first

@@ -57,6 +57,11 @@ def to_unit_peak(heat: Floats) -> Floats:
     return heat.astype(np.float64) / (float(heat.max()) or 1)
 
 
+def throughout(heat: Floats) -> Floats:
+    """The map of a fault that has no place: raised, so that its region is the whole item."""
+    return LEVEL + (1 - LEVEL) * to_unit_peak(np.maximum(heat, 0))
+
+
 def distance_shares(model: MatrixT, whitened: Whitened) -> Floats:
     """Each cell's exact share of δ, E ∘ (rowcov⁻¹ E colcov⁻¹), for residuals as pulled in by their stretch."""
     return whitened.residuals * (model.rows.local_whitener.T @ whitened.values @ model.cols.local_whitener)
@@ -93,10 +98,10 @@ def covering(places: Floats, usual: float, features: Features) -> Floats:
 
 
 def missing_detail(features: Features) -> Floats:
-    """The map of where the item's slopes fall furthest short of the mean's. Its region is the whole item."""
+    """The map of where the item's slopes fall furthest short of the mean's."""
     slopes = features.by_column[0, DOWN : ACROSS + 1].sum(axis=0)
     usual = np.abs(features.extractor.texture.mean_slopes[:2, 0]).sum(axis=0) + 1
-    return LEVEL + (1 - LEVEL) * to_unit_peak(softened(usual, times=2) / (spread_out(slopes, features.shape) + 1))
+    return throughout(softened(usual, times=2) / (spread_out(slopes, features.shape) + 1))
 
 
 def _without_filled(cells: Floats, features: Features) -> Floats:

@@ -39,7 +39,7 @@ def odd_interval(model: MatrixT, whitened: Whitened) -> Interval:
 
 def is_brief(whitened: Whitened) -> bool:
     """Whether most of what one recording departs beyond the usual lies in a few of its rows."""
-    excess = np.sort(np.maximum(np.square(whitened.white[0], dtype=np.float64).mean(axis=1) - 1, 0))
+    excess = np.sort(np.maximum(np.square(whitened.values[0], dtype=np.float64).mean(axis=1) - 1, 0))
     return bool(excess[-math.ceil(BRIEF_ROWS * len(excess)) :].sum() > BRIEF_SHARE * excess.sum())
 
 

@@ -3,18 +3,20 @@
 A thumbnail is (planes, down, across). Its planes are the level of each channel, and last the log of the fine detail.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.features.pooling import windows
 from rfpca_cli.detection.reference import squared_distances
-from rfpca_cli.matrix_t.items import Block
+from rfpca_cli.matrix_t.items import Block, Fingerprints
 from rfpca_cli.options import Shape
 
 EXAMPLES = 64  # thumbnails of each kind; fewer are repeated, so that the file's size does not depend on their number
+NO_KIND = -1
 SIDE = 16
 UNIT_QUANTILES = (0.02, 0.98)  # a unit is a quarter of the range between these
 DETAIL_FLOOR = 0.01  # in units; added before a log is taken, so that a flat area has a finite one
@@ -82,11 +84,31 @@ class Kind:
     detector: int  # its place among the model's; small kinds share one
     thumbnails: Floats
 
+    @cached_property
+    def distinct(self) -> Floats:
+        """Its thumbnails, without those that are repeated."""
+        return self.thumbnails[np.unique(np.nan_to_num(self.thumbnails), axis=0, return_index=True)[1]]
+
+    @cached_property
+    def spread(self) -> float:
+        """The mean distance between its examples."""
+        return float(thumbnail_distances(self.thumbnails, self.thumbnails).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Filing:
+    """What is normal for an item that lies in its kind's folder. `folders.py` has the terms."""
+
+    margins: Tail
+    accepted: Fingerprints = field(default_factory=lambda: np.empty(0, np.uint64))  # items that pass in any folder
+
 
 @dataclass(frozen=True, eq=False)
 class Router:
     thumbnailer: Thumbnailer
     kinds: tuple[Kind, ...]
+    # With one, a file is judged as its folder's kind.
+    filing: Filing | None = field(default=None, metadata={"earlier": None})
 
     def __call__(self, block: Block) -> Ints:
         """Each item's place in `kinds`, which is that of the nearest example."""
