@@ -157,7 +157,7 @@ class Model:
             submodel.validate()
         if self.router is not None:
             self._validate_router(self.router)
-        if not self.kinds and (len(self.submodels) > 1 or self.submodels[0].detector.model is not self.matrix_t):
+        elif len(self.submodels) > 1 or self.submodels[0].detector.model is not self.matrix_t:
             raise ValueError("the detector does not refer to mean, rowcov and colcov")
         self.summary()
 

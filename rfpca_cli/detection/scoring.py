@@ -10,6 +10,7 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.explain.changes import conditions_of
 from rfpca_cli.detection.explain.heat import Region, to_unit_peak
+from rfpca_cli.detection.kinds.folders import route, with_misfiling
 from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.monitoring.frozen import Repeat, repeats_in
 from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE
@@ -50,7 +51,7 @@ class Dispatcher:
         problems = dict(problems)
         kinds: Ints = np.zeros(len(whole), np.intp)
         if self.model.kinds and self.model.router is not None:
-            kinds = self.model.router(whole)
+            kinds = route(self.model.router, loaded, whole)
         detectors = self.model.detectors_of(kinds)
         by_detector = {}
         for number in sorted(set(detectors.tolist())):
@@ -207,7 +208,8 @@ class PartScorer:
 
         A fit fills gaps in another way, so it does not know the exact scores of items that have any.
         """
-        cached = dispatched.dispatcher.cache.scores
+        # Nor does it know which items are misfiled.
+        cached = {} if dispatched.dispatcher.model.settings.kinds == "folders" else dispatched.dispatcher.cache.scores
         if not cached or items.gaps or self.maps_of_all or self.rule.weight_below is not None:
             return items
         scores = np.array([cached.get((number, item), np.inf) for item in items.ids.tolist()])
@@ -264,6 +266,9 @@ def _predictions(number: int, block: Block, dispatched: Dispatched) -> Predictio
         if isinstance(checked, Problem):
             return checked
         predictions = checked
+    if model.router is not None and model.router.filing is not None:
+        whole = dispatched.whole.where(np.isin(dispatched.whole.ids, block.ids))
+        predictions = with_misfiling(predictions, model.router, dispatched.loaded, whole)
     if submodel.detector.model is model.matrix_t:
         return predictions
     return replace(predictions, weights=_weights(dispatched, block.ids))

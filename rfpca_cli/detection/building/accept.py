@@ -15,6 +15,7 @@ from rfpca_cli.detection.building.training import NetworkRunner, fit_for_kind, t
 from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.descriptions import kind_text
 from rfpca_cli.detection.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, same_product
+from rfpca_cli.detection.kinds.folders import accepting
 from rfpca_cli.detection.kinds.routing import Kind, Router, examples_from, look_like_noise
 from rfpca_cli.detection.model import Acceptance, Model
 from rfpca_cli.detection.patches.fitting import AcceptedPatches
@@ -63,6 +64,7 @@ def accept_items(run: Run, model: Model) -> Model:
     number_of = np.zeros(run.stack.count, int)
     if model.kinds and model.router is not None:
         number_of = model.detectors_of(route_all(run.stack, model.router))
+        model = replace(model, router=accepting(model.router, run.stack))
 
     submodels = list(model.submodels)
     gross: set[int] = set()
@@ -137,6 +139,8 @@ def _with_kind(run: Run, model: Model, router: Router, example: str, thumbnails:
     number = len(model.submodels)
     kind = Kind(name=name, items=0, example=example, detector=number, thumbnails=examples_from(thumbnails))
     ids = np.flatnonzero(route_all(run.stack, replace(router, kinds=(*router.kinds, kind))) == len(router.kinds))
+    if len(ids) < MIN_KIND:  # they lie in the folder of another kind
+        return model, router
     router = replace(router, kinds=(*router.kinds, replace(kind, items=len(ids))))
 
     preparation = preparation_for(run, ids)
