@@ -136,7 +136,12 @@ def catalog_of(inputs: Sequence[str], sources: list[Source], hints: Hints, *, co
         raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
 
     warnings = _first_few(sensor_warnings, MANY_COLUMNS)
-    notes = []
+    unjudged = {source.name: sum(run.count for run in source.unjudged) for source in sources if source.unjudged}
+    notes = [
+        f"{name}: image_key marks {counted(count, 'frame')} as flat, dark or invalid; those are not judged, "
+        "and --keep keeps them"
+        for name, count in unjudged.items()
+    ]
     if hints.only_new:  # the files may still grow, so rows that fill no window yet are to be expected
         notes += spare_rows(sources)
     else:

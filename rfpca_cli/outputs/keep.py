@@ -1,21 +1,29 @@
 """Writing the items that were not flagged as one stack. They are read a second time, as their files store them."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, groupby
+from typing import BinaryIO
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Numbers
 from rfpca_cli.detection.screening import ScoredBatch, Sink
-from rfpca_cli.errors import RfpcaError
+from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.options import shape_text
-from rfpca_cli.outputs.stacks import Piece, can_declare_fill_value, save_stack
+from rfpca_cli.options import ReadSettings, shape_text
+from rfpca_cli.outputs.hyperstack import MISMATCH, Hyperstack, hyperstacks_of, joined
+from rfpca_cli.outputs.stacks import Piece, TiffSeries, can_declare_fill_value, save_stack, stack_format
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import READ_BYTES, Slice, raw_bytes, reading_again
+from rfpca_cli.readers.formats import probe_file
 from rfpca_cli.readers.recording import Recording, is_long
-from rfpca_cli.readers.source import Source
+from rfpca_cli.readers.source import Hints, Source
+from rfpca_cli.readers.tiff import Planes
+from rfpca_cli.readers.values import one_channel
 from rfpca_cli.wording import counted, usable_path
 
 TIMES_HELD = 4  # an item is in memory this many times over, while it is read and written
@@ -37,9 +45,11 @@ class KeptItems(Sink):
         self._flagged.append(batch.scored.flagged)
 
     def finish(self, run: Run) -> None:
-        kept = ~np.concatenate(self._flagged)
-        count = int(kept.sum())
-        slices = list(_kept_slices(run.catalog, kept))
+        unflagged = _kept_slices(run.catalog, ~np.concatenate(self._flagged))
+        files = [_with_unjudged(list(own)) for _, own in groupby(unflagged, lambda each: each.source.name)]
+        files, series = self._whole_time_points(run, files)
+        slices = list(chain.from_iterable(files))
+        count = sum(each.stop - each.start for each in slices)
         conversion = self._conversion(run, slices)
         run.listener.begin("Keeping", count)
         pieces = (_piece(each, conversion.apply(values, each.source)) for each, values in _read(run, slices))
@@ -49,8 +59,32 @@ class KeptItems(Sink):
         else:
             dimensions = count, *first.values.shape[1:]
             checked = self._all_like(first, chain([first], pieces), run)
-            save_stack(self._path, dimensions, first.values.dtype, checked, conversion.fill_value)
+            complete = partial(_copy_beside, run, files)
+            dtype = first.values.dtype
+            save_stack(self._path, dimensions, dtype, checked, conversion.fill_value, series=series, complete=complete)
         run.listener.note(f"kept {counted(count, 'item')} in {self._path}")
+
+    def _whole_time_points(self, run: Run, files: list[list[Slice]]) -> tuple[list[list[Slice]], list[TiffSeries]]:
+        """The slices without the time points of a hyperstack that have a flagged plane; and the series that remain."""
+        as_tiff = stack_format(self._path) == "tiff"
+        kept, stacks = [], []
+        causes: dict[str, str] = {}
+        for file in files:
+            try:
+                slices, series = _of_hyperstack(file, alone=len(files) == 1, all_channels=as_tiff)
+            except Exception as error:  # the pixels may be intact though the metadata is not
+                slices, series = file, []
+                causes.setdefault(describe(error), file[0].source.name)
+            if slices:
+                kept.append(slices)
+                stacks.append(series)
+        if as_tiff and any(stacks) and not joined(stacks):
+            causes["they differ from file to file"] = run.catalog.label
+        for cause, name in causes.items():
+            run.listener.warn(f"{self._path} has single planes, without the axes and calibration of {name}: {cause}")
+        if any(len(stack.axes) > 1 for series in stacks for stack in series):
+            run.listener.note(f"{self._path} leaves out the whole of each time point that has a flagged plane")
+        return kept, joined(stacks)
 
     def _conversion(self, run: Run, slices: list[Slice]) -> "_Conversion":
         """Choose the conversion. Where the headers do not tell enough, the items are read through once more."""
@@ -119,6 +153,54 @@ def _kept_slices(catalog: Catalog, kept: Bools) -> Iterator[Slice]:
                 yield Slice(source, low, min(low + step, stop))
 
 
+def _indices(items: Slice) -> range:
+    """Where the items lie in their file."""
+    return range(items.source.first + items.start, items.source.first + items.stop)
+
+
+def _with_unjudged(file: list[Slice]) -> list[Slice]:
+    if not (unjudged := list(file[0].source.unjudged)):
+        return file
+    catalog = Catalog((), unjudged)
+    return sorted([*file, *_kept_slices(catalog, np.ones(catalog.count, bool))], key=lambda each: _indices(each).start)
+
+
+def _of_hyperstack(file: list[Slice], *, alone: bool, all_channels: bool) -> tuple[list[Slice], list[Hyperstack]]:
+    """One file's slices, as whole time points if it is a hyperstack; and what is left of its series."""
+    source = file[0].source
+    stacks = hyperstacks_of(source.path, alone=alone) if isinstance(source, Planes) else []
+    if not stacks:
+        return file, []
+    times = np.concatenate([at + len(stacks) * stack.positions(stack.time_axis) for at, stack in enumerate(stacks)])
+    judged = np.ones(len(times), bool)
+    channel = source.channel
+    if channel is not None and all("C" in stack.axes for stack in stacks):
+        judged = np.concatenate([stack.positions(stack.axes.index("C")) for stack in stacks]) == channel
+        channel = None if all_channels else channel
+    planes = Catalog((), probe_file(source.name, Hints(ReadSettings(channel=channel)), "matrices").sources())
+    read = judged if channel is not None else np.ones(len(times), bool)
+    if planes.count != read.sum():
+        raise ValueError(MISMATCH)
+    flagged_times = np.delete(times[judged], [index for each in file for index in _indices(each)])
+    kept = ~np.isin(times, flagged_times)
+    ends = np.cumsum([math.prod(stack.shape) for stack in stacks])
+    planes = replace(planes, sources=[one_channel(each, channel) for each in planes.sources])
+    return list(_kept_slices(planes, kept[read])), list(map(Hyperstack.only, stacks, np.split(kept, ends)))
+
+
+def _copy_beside(run: Run, files: list[list[Slice]], output: BinaryIO) -> None:
+    from rfpca_cli.outputs.beside import KeptFrames, copy_beside
+    from rfpca_cli.readers.hdf5.reader import Dataset
+
+    pieces = defaultdict(list)
+    for source in run.catalog.sources:
+        if isinstance(source, Dataset) and source.layout.item_axis is not None and not source.reversed_axes:
+            pieces[source.name].append(source)
+    kept = [KeptFrames(pieces[file[0].source.name], list(map(_indices, file))) for file in files]
+    if all(file.pieces for file in kept):
+        copy_beside(kept, run.listener.warn, output)
+
+
 def _survey(run: Run, slices: list[Slice]) -> tuple[set[int], list[int], range]:
     """The items' numbers of rows; and of the integer ones, their fill values and the range of their other cells."""
     run.listener.begin("Measuring the kept items", sum(each.stop - each.start for each in slices))
@@ -160,9 +242,7 @@ def _originals(items: Slice) -> Numbers:
 
 
 def _piece(items: Slice, values: Numbers) -> Piece:
-    source, start, stop = items
-    indices = list(range(source.first + start, source.first + stop))
-    return Piece([usable_path(source.name)] * len(values), indices, values)
+    return Piece([usable_path(items.source.name)] * len(values), list(_indices(items)), values)
 
 
 def _shape_and_type(piece: Piece) -> str:

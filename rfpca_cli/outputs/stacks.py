@@ -3,9 +3,9 @@
 import math
 import os
 import struct
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -32,6 +32,15 @@ class Piece(NamedTuple):
     values: Numbers
 
 
+class TiffSeries(NamedTuple):
+    """Consecutive pages, and how they are described."""
+
+    shape: Dimensions  # of the axes that count pages
+    kind: str  # tifffile's name for the convention
+    metadata: dict[str, Any]
+    resolution: dict[str, Any]
+
+
 def stack_format(path: str) -> str:
     """The format that a stack's name asks for: "npy", "hdf5" or "tiff"."""
     if (form := STACK_FORMATS.get(os.path.splitext(path)[1].lower())) is None:
@@ -45,8 +54,16 @@ def can_declare_fill_value(path: str) -> bool:
 
 
 def save_stack(
-    path: str, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], fill_value: int | None = None
+    path: str,
+    dimensions: Dimensions,
+    dtype: np.dtype[Any],
+    pieces: Iterable[Piece],
+    fill_value: int | None = None,
+    *,
+    series: Sequence[TiffSeries] = (),
+    complete: Callable[[BinaryIO], None] = lambda file: None,
 ) -> None:
+    """Writes a stack. `series` arranges the pages of a TIFF file, and `complete` adds to an HDF5 file."""
     form = stack_format(path)
     if form == "tiff" and (dimensions[0] == 0 or dtype.itemsize > 8):
         cause = f"cannot hold {dtype}" if dimensions[0] else "needs a page, and every item was flagged"
@@ -55,11 +72,12 @@ def save_stack(
         if form == "npy":
             write_npy(file, dimensions, dtype, pieces)
         elif form == "tiff":
-            _write_tiff(file, dimensions, dtype, pieces, fill_value)
+            _write_tiff(file, dimensions, dtype, pieces, fill_value, series)
         else:
             with hdf5_stack(file, "data", dimensions, dtype, attributes={}, fill_value=fill_value) as append:
                 for piece in pieces:
                     append(*piece)
+            complete(file)
 
 
 def write_npy(
@@ -118,7 +136,12 @@ def hdf5_stack(
 
 
 def _write_tiff(
-    file: BinaryIO, dimensions: Dimensions, dtype: np.dtype[Any], pieces: Iterable[Piece], fill_value: int | None
+    file: BinaryIO,
+    dimensions: Dimensions,
+    dtype: np.dtype[Any],
+    pieces: Iterable[Piece],
+    fill_value: int | None,
+    series: Sequence[TiffSeries],
 ) -> None:
     from tifffile import TiffWriter
 
@@ -138,5 +161,13 @@ def _write_tiff(
         layout["extratags"] = [(GDAL_NODATA, "s", 0, str(fill_value), False)]
     size = count * (math.prod(item) * dtype.itemsize + PAGE_HEADER_BYTES)
     pages = chain.from_iterable(piece.values.astype(dtype, copy=False) for piece in pieces)
-    with TiffWriter(file, bigtiff=size > CLASSIC_TIFF_BYTES, byteorder="<") as tiff:
-        tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
+    kind = series[0].kind if series else None
+    imagej = kind == "imagej"  # which has its own way to pass 4 GB
+    bigtiff = size > CLASSIC_TIFF_BYTES and not imagej
+    with TiffWriter(file, bigtiff=bigtiff, byteorder="<", imagej=imagej, ome=kind == "ome") as tiff:
+        if not series:
+            tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
+        for each in series:
+            metadata = each.metadata | {"axes": each.metadata["axes"] + "YXS"[: len(item)]}
+            options: dict[str, Any] = layout | each.resolution | {"metadata": metadata}
+            tiff.write(islice(pages, math.prod(each.shape)), shape=(*each.shape, *item), dtype=dtype, **options)

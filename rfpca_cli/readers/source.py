@@ -73,6 +73,7 @@ class Source:
     direct: bool = False  # reading it again costs no more than keeping what was read
     notes: tuple[str, ...] = ()
     stands_for: tuple[str, ...] = ()  # the other files that it gives all the items of
+    unjudged: tuple["Source", ...] = ()  # the file's flats and darks, which get no rows, and which --keep keeps
     folder: str = field(default_factory=os.getcwd)  # workers elsewhere have working directories of their own
 
     def __post_init__(self) -> None:

@@ -5,8 +5,9 @@ import os
 import posixpath
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import BinaryIO
 
 import h5py
@@ -46,8 +47,10 @@ class Dataset(Array):
     needs_plugin: bool
     encoding: CfEncoding
     fill: float | None  # an item that holds nothing but this declared value was never written
+    offset: int = 0  # where its first item lies in the dataset
 
     def slab(self, axis: int | None, start: int, stop: int, *, as_stored: bool) -> Numbers:
+        start, stop = start + self.offset, stop + self.offset
         unwritten = UnreadableError(f"some items of {self.dataset} were never written", UNFINISHED)
         if self.storage is not None and self.storage.absent[start:stop].any():
             raise unwritten
@@ -211,7 +214,21 @@ class OpenFile:
             direct=axis == 0 and unsplit_items and dataset.id.get_create_plist().get_nfilters() == 0,
             **fields,
         )
-        return [source]
+        return _projections(source, self._image_key(dataset, name)) if axis == 0 and len(shape) > 2 else [source]
+
+    def _image_key(self, dataset: h5py.Dataset, name: str) -> Numbers | None:
+        """NXtomo's key to a stack's frames: the one beside any link to the stack, or else another in its entry."""
+        links: list[bytes] = []
+        self.root.id.links.visit(links.append)
+        folders = [os.fsdecode(posixpath.dirname(link)) for link in links if link.endswith(b"/image_key")]
+        beside = [folder for folder in folders if member(self.root, f"{folder}/data") == dataset]
+        in_entry = [folder for folder in folders if folder.split("/")[0] == name.lstrip("/").split("/")[0]]
+        for folder in (posixpath.dirname(name), *beside, *in_entry):
+            key = member(self.root, f"{folder}/image_key")
+            is_vector = isinstance(key, h5py.Dataset) and key.ndim == 1 and key.dtype.kind in "iuf"
+            if is_vector and len(key) >= len(dataset):  # a scan that was stopped has fewer frames
+                return key[: len(dataset)]
+        return None
 
     def rates_of(self, names: list[str]) -> list[float]:
         """The rates in a signal's own attributes, or else in its groups' and the file's, or else in scalar datasets."""
@@ -244,6 +261,16 @@ class OpenFile:
         return UnreadableError(
             f"its data, {name}, is a broken link to {target}", "Restore the file that it links to, or give --dataset."
         )
+
+
+def _projections(source: Dataset, image_key: Numbers | None) -> list[Source]:
+    """The runs of frames whose key is 0. The others are flats, darks or invalid, and are judged only on their own."""
+    if image_key is None or image_key.all() or not image_key.any():
+        return [source]
+    edges = [0, *(np.flatnonzero(np.diff(image_key == 0)) + 1).tolist(), source.count]
+    runs = [replace(source, first=start, offset=start, count=stop - start) for start, stop in pairwise(edges)]
+    unjudged = tuple(run for run in runs if image_key[run.first])
+    return [replace(run, unjudged=unjudged) for run in runs if not image_key[run.first]]
 
 
 def _link(group: h5py.Group, name: str) -> object:
