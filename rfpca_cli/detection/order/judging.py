@@ -1,0 +1,129 @@
+"""Judging a run from its frames' records: single frames first, and then stretches among the others."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.detection.order.describing import PEAKS
+from rfpca_cli.detection.order.evidence import FAULTY_SCORE, PLACES, RunCalibration, Window, statistics
+from rfpca_cli.detection.order.lasting import BURST, Jump, StretchFinder
+from rfpca_cli.options import DEFAULT_THRESHOLD
+
+WINDOW, MARGIN = 200, 12  # frames that are measured together, and those that are looked at on each side of them
+MOST_REPEATING = 0.15  # of the distinct frames; if more are repeated, that is how the run was recorded
+LEAST_ABRUPTNESS = 2.5
+MOST_PLACES, FEW_PLACES = 0.75, 0.1
+SENTENCES = {  # the first three are PEAKS
+    "spot": "It differs from its neighbours around row {row}, column {col}.",
+    "row": "It differs from its neighbours along row {row}.",
+    "column": "It differs from its neighbours along column {col}.",
+    "lighting": "It is brighter or darker than its neighbours.",
+    "too-smooth": "It has less detail than its neighbours.",
+    "extreme": "It is noisier than its neighbours.",
+    "unfamiliar": "Much of it differs from its neighbours, most around row {row}, column {col}.",
+    "repeat": "It equals the frame before it.",
+}
+REASONS = list(SENTENCES)
+
+Records = Callable[[Ints], Numbers]  # those of the frames at some positions
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A row of each array for each frame. Positions count the usable frames."""
+
+    scores: Floats
+    reasons: Ints  # places in REASONS
+    maps: Numbers  # (n, down, across), from 0 to 255
+    peaks: Ints  # the index of the pixel, row or column to blame, or -1 if the map says where
+    lasting: list[range] = field(default_factory=list)
+    cuts: list[int] = field(default_factory=list)  # where another run begins
+
+
+def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
+    """`changed` counts each frame's pixels that differ from the frame before. `joins` are where stacks follow on."""
+    is_new = np.r_[True, changed[1:] > 0]
+    distinct = np.flatnonzero(is_new)
+    grid = records(distinct[:1])["level"].shape[2:]
+    count = len(changed)
+    found = Judgement(np.zeros(count), np.zeros(count, np.int8), np.zeros((count, *grid), np.uint8), np.full(count, -1))
+    calibration = _judge_frames(found, records, distinct)
+    _judge_stretches(found, records, distinct[found.scores[distinct] < FAULTY_SCORE], calibration, joins)
+    repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
+    for values in (found.scores, found.reasons, found.maps, found.peaks):
+        values[repeats] = values[originals]
+    if len(set(originals)) < MOST_REPEATING * len(distinct):
+        # The more pixels change even in the quietest frames, the less likely it is that none does.
+        score = 2 * np.log10(1 + np.quantile(changed[distinct], 0.1))
+        repeats = repeats[found.scores[repeats] < score]
+        found.scores[repeats], found.reasons[repeats] = score, REASONS.index("repeat")
+        found.maps[repeats], found.peaks[repeats] = 255, -1
+    return found
+
+
+def _windows(records: Records, positions: Ints) -> Iterator[tuple[Window, int, slice]]:
+    """Overlapping windows of these frames, each with the number of frames before it and the slice that is its own."""
+    for own in np.array_split(np.arange(len(positions)), -(-len(positions) // WINDOW)):
+        start = max(own[0] - MARGIN, 0)
+        yield Window(records(positions[start : own[-1] + 1 + MARGIN])), start, slice(own[0] - start, own[-1] + 1 - start)
+
+
+def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCalibration:
+    evidence = []
+    for window, start, own in _windows(records, positions):
+        at, departures = positions[start:][own], window.departures[own]
+        broad = statistics(departures)
+        heights, peaks = (each[own] for each in window.peaks())
+        evidence.append(np.hstack([broad, heights]).astype(np.float32))
+        _explain(found, at, departures)
+        narrow = heights.max(axis=1) > broad[:, 4:].max(axis=1)
+        found.reasons[at[narrow]] = highest = heights.argmax(axis=1)[narrow]
+        found.peaks[at[narrow]] = peaks[narrow, highest]
+    calibration = RunCalibration.fit(np.concatenate(evidence))
+    found.scores[positions] = calibration(np.concatenate(evidence))
+    return calibration
+
+
+def _judge_stretches(
+    found: Judgement, records: Records, positions: Ints, calibration: RunCalibration, joins: set[int]
+) -> None:
+    """`positions` leave out the frames that are bad on their own, whose steps in and out would count as jumps."""
+    jumps = []
+    for window, start, own in _windows(records, positions):
+        abruptness = window.abruptness().max(axis=1)
+        for at in (own.start + np.flatnonzero(abruptness[own] > LEAST_ABRUPTNESS)).tolist():
+            parts = window.abrupt[at], window.units[at], window.records[at : at + 2]
+            jumps.append(Jump(start + at + 1, abruptness[at], *(part.copy() for part in parts)))
+    finder = StretchFinder(len(positions), lambda some: records(positions[some]), calibration)
+    stretches, cuts = finder(jumps, set(np.searchsorted(positions, list(joins)).tolist()))
+    found.cuts.extend(positions[cuts].tolist())
+    for stretch in stretches:
+        frames = range(positions[stretch.positions[0]], positions[stretch.positions[-1]] + 1)
+        at = frames.start + np.flatnonzero(found.scores[frames] < stretch.score)
+        found.scores[at], found.peaks[at] = stretch.score, -1
+        _explain(found, at, stretch.departure[None])
+        if len(frames) > BURST and stretch.score > DEFAULT_THRESHOLD:
+            found.lasting.append(frames)
+    found.lasting.sort(key=lambda frames: frames.start)
+
+
+def _explain(found: Judgement, at: Ints, departures: Floats) -> None:
+    """Give these frames the maps and reasons of their departures, or all those of one."""
+    places = departures[PLACES]
+    sizes = np.abs(places).max(axis=(1, 2))
+    heat = np.nan_to_num(sizes / (sizes.max(axis=(1, 2), keepdims=True) + 1e-300))
+    lit = heat > 0.3
+    # The share of the places that have moved one way, less the share that have moved the other.
+    level, detail = np.sign(np.trunc(places)).mean(axis=(2, 3, 4)).T
+    cases = {
+        "lighting": np.abs(level) > MOST_PLACES,
+        "too-smooth": detail < -MOST_PLACES / 2,
+        "extreme": detail > MOST_PLACES / 2,
+        "row": (lit.mean(axis=2) > MOST_PLACES).any(axis=1) & (lit.any(axis=2).mean(axis=1) < 1 / 3),
+        "column": (lit.mean(axis=1) > MOST_PLACES).any(axis=1) & (lit.any(axis=1).mean(axis=1) < 1 / 3),
+        "spot": lit.mean(axis=(1, 2)) < FEW_PLACES,
+    }
+    found.reasons[at] = np.select(list(cases.values()), list(map(REASONS.index, cases)), REASONS.index("unfamiliar"))
+    found.maps[at] = 255 * heat

@@ -1,0 +1,160 @@
+"""Faults that last: the stretches between an abrupt step and the one that undoes it, or an end of the run."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.detection.order.describing import spikes
+from rfpca_cli.detection.order.evidence import RunCalibration, levels_and_details, statistics, with_margins
+
+BURST = 5  # frames; a longer stretch must also differ by an amount that matters
+CLEAR_UNITS = 5
+MATTERS = (0.05, 0.2)  # the least change of a place's level, as a share of it, and of the log of its detail
+LEAST_PLACES = 0.03
+LEFT_OVER = 0.5  # of a jump, once it counts as undone
+OUTSIDE = 2  # if it is never undone: the least change of the median, in interquartile ranges
+TRIED_AS_NORMAL, LEAST_NORMAL = 5, 0.2
+SAMPLED = 24  # frames of a stretch
+CLEAR_ABRUPTNESS = 4
+LEAST_BLANK = 0.005
+SCENE_FRAMES, SCENE_SHARE = 16, 0.25  # the fewest frames of another scene; and their share, if the first one returns
+SCENE_AGREEMENT, SCENE_CONTRAST = 0.6, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    at: int  # the position of the frame after it
+    abruptness: float
+    change: Floats
+    units: Floats
+    sides: Numbers  # the records of the frames before and after it
+
+    @cached_property
+    def clear(self) -> Bools:
+        """Where the change is far above the noise and large enough to matter."""
+        sizes = np.abs(self.change)
+        levels = with_margins(np.nan_to_num(np.abs(self.sides["level"]).max(axis=0)))
+        matters = np.stack([sizes[0] > MATTERS[0] * levels, sizes[1] > MATTERS[1]])
+        return matters & (sizes > CLEAR_UNITS * self.units)
+
+    @cached_property
+    def matters(self) -> bool:
+        return self.abruptness > CLEAR_ABRUPTNESS and _is_wide(self.clear)
+
+    @property
+    def blanks(self) -> int:
+        """1 if many more pixels are dead or saturated after it, and -1 if they were before it."""
+        before, after = self.sides["blank"]
+        return int(after > 2 * before + LEAST_BLANK) - int(before > 2 * after + LEAST_BLANK)
+
+    @property
+    def changes_scene(self) -> bool:
+        """Whether both sides show something, and their slopes have little in common."""
+        levels = self.sides["level"]
+        before, after = np.nan_to_num(np.hstack([np.diff(levels, axis=axis).reshape(2, -1) for axis in (2, 3)]))
+        faint, strong = sorted([np.abs(before).sum(), np.abs(after).sum()])
+        shared = np.minimum(np.abs(before), np.abs(after))
+        agreed = (shared * np.sign(before) * np.sign(after)).sum()
+        return bool(not self.blanks and strong < SCENE_CONTRAST * faint and agreed < SCENE_AGREEMENT * shared.sum())
+
+
+@dataclass(frozen=True)
+class Stretch:
+    positions: range
+    score: float
+    departure: Floats  # the change from the normal frames, in units
+    first: Jump  # from the normal frames
+    undone: bool
+
+
+@dataclass(frozen=True)
+class StretchFinder:
+    count: int  # of the frames
+    records: Callable[[Ints], Numbers]  # of the frames at some positions
+    calibration: RunCalibration
+
+    def __call__(self, jumps: list[Jump], joins: set[int]) -> tuple[list[Stretch], list[int]]:
+        """The faulty stretches, and the cuts at which another run begins: a new scene, or one of the files' `joins`."""
+        cuts: set[int] = set()
+        while True:
+            found = self._stretches([jump for jump in jumps if jump.at not in cuts])
+            long = [each for each in found if len(each.positions) >= SCENE_FRAMES and not each.first.blanks]
+            scenes = [each for each in long if each.first.changes_scene]
+            common = _frames_in(scenes) >= SCENE_SHARE * self.count
+            further = {each.first.at for each in scenes if common or not each.undone}
+            further |= {each.first.at for each in long} & joins
+            if not further:
+                return found, sorted(cuts)
+            cuts |= further
+
+    def _stretches(self, jumps: list[Jump]) -> list[Stretch]:
+        """The normal state is that of most frames, unless part of the detector is blank in it."""
+        strong = [jump for jump in jumps if jump.matters]
+        segments = [range(*edges) for edges in pairwise([0, *(jump.at for jump in strong), self.count])]
+        blank = np.cumsum([0, *(jump.blanks for jump in strong)])
+        longest = sorted(range(len(segments)), key=lambda at: -len(segments[at]))[:TRIED_AS_NORMAL]
+        longest = [at for at in longest if len(segments[at]) >= LEAST_NORMAL * len(segments[longest[0]])]
+        choices = [self._around(segments[at], jumps) for at in longest if blank[at] == blank[longest].min()]
+        minorities = [found for found in choices if 2 * _frames_in(found) <= self.count]
+        return max(minorities, key=_frames_in) if minorities else min(choices, key=_frames_in)
+
+    def _around(self, normal: range, jumps: list[Jump]) -> list[Stretch]:
+        earlier = [replace(jump, change=-jump.change) for jump in reversed(jumps) if jump.at <= normal.start]
+        later = [jump for jump in jumps if jump.at > normal.start]
+        return [*self._outward(earlier, normal, end=0), *self._outward(later, normal, end=self.count)]
+
+    def _outward(self, jumps: list[Jump], normal: range, end: int) -> Iterator[Stretch]:
+        """The stretches that these jumps begin, going from the normal frames to one end of the run."""
+        while jumps:
+            first, *jumps = jumps
+            partners = [jump for jump in jumps[:BURST] if abs(jump.at - first.at) <= BURST]
+            last = _undoing(first, partners)
+            if last is None and first.matters:
+                last = _undoing(first, [jump for jump in jumps if jump.matters])
+            if last is not None:
+                both = spikes(first.change / first.units, -last.change / last.units)
+                yield self._stretch(first, last.at, both, undone=True)
+                jumps = jumps[jumps.index(last) + 1 :]
+            elif first.matters and self._stays_outside(first, normal, range(*sorted([first.at, end]))):
+                yield self._stretch(first, end, first.change / first.units, undone=False)
+                return
+
+    def _stretch(self, first: Jump, stop: int, departure: Floats, *, undone: bool) -> Stretch:
+        """Its score allows for the several lengths that a burst could have had."""
+        score = float(self.calibration(statistics(departure[None]))[0]) - math.log10(BURST)
+        return Stretch(range(*sorted([first.at, stop])), score, departure, first, undone)
+
+    def _stays_outside(self, jump: Jump, normal: range, rest: range) -> bool:
+        """Whether the frames after a jump keep away from the normal ones. After a drift is corrected, they do not."""
+        picks = [np.linspace(each[0], each[-1], SAMPLED).astype(int) for each in (normal, rest)]
+        values = with_margins(np.nan_to_num(levels_and_details(self.records(np.concatenate(picks)))))
+        low, middle, high = np.quantile(values[:SAMPLED], [0.25, 0.5, 0.75], axis=0)
+        apart = (np.median(values[SAMPLED:], axis=0) - middle) / np.where(jump.clear, jump.change, np.nan)
+        outside = (apart > LEFT_OVER) & (np.abs(jump.change) > OUTSIDE * (high - low))
+        return _is_wide(outside)
+
+
+def _is_wide(cells: Bools) -> bool:
+    """Whether some cells of a change take in a margin, or enough places."""
+    anywhere = cells.any(axis=(0, 1))
+    return bool(anywhere[-1].any() or anywhere[:, -1].any() or anywhere.mean() >= LEAST_PLACES)
+
+
+def _frames_in(stretches: list[Stretch]) -> int:
+    return sum(len(stretch.positions) for stretch in stretches)
+
+
+def _undoing(first: Jump, later: list[Jump]) -> Jump | None:
+    """Which of the later jumps brings the frames back to where they were before the first."""
+    weights = np.sign(first.change) * np.abs(first.change / first.units) ** 2 / first.units
+    size = left = np.vdot(weights, first.change)
+    for jump in later:
+        left += np.vdot(weights, jump.change)
+        if abs(left) < LEFT_OVER * size:
+            return jump
+    return None
