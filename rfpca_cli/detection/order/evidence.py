@@ -30,7 +30,9 @@ CALIBRATION_ROUNDS, TAIL_SHARE = 4, 0.3
 
 
 # The parts of a change.
-PLACES, ROWS, COLUMNS, WHOLE = (np.s_[..., rows, cols] for rows, cols in product([slice(-1), slice(-1, None)], repeat=2))
+PLACES, ROWS, COLUMNS, WHOLE = (
+    np.s_[..., rows, cols] for rows, cols in product([slice(-1), slice(-1, None)], repeat=2)
+)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def with_margins(places: Floats) -> Floats:
 
 
 def statistics(departures: Floats) -> Floats:
-    """(n, 8): for the level and the detail, the worst place, the worst band, the worst tenth of places, and the mean."""
+    """(n, 8): for the level and the detail, the worst place, band and tenth of the places, and the mean."""
     places, rows, columns, whole = (
         np.sort(np.abs(departures[part]).reshape(len(departures), 2, -1)) for part in (PLACES, ROWS, COLUMNS, WHOLE)
     )
@@ -134,7 +136,7 @@ class RunCalibration:
     def fit(cls, evidence: Floats) -> "RunCalibration":
         medians, upper = np.quantile(evidence, [0.5, 0.75], axis=0)
         highest = _highest(evidence, medians, np.maximum(upper - medians, RESOLUTION))
-        normal = evidence[highest <= max(np.median(highest), 2)]
+        normal = evidence[highest <= max(float(np.median(highest)), 2)]
         for _ in range(CALIBRATION_ROUNDS):
             medians, upper = np.quantile(normal, [0.5, 0.9], axis=0)
             spreads = np.maximum(upper - medians, RESOLUTION)

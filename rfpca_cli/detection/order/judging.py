@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints, Numbers
-from rfpca_cli.detection.order.describing import PEAKS
 from rfpca_cli.detection.order.evidence import FAULTY_SCORE, PLACES, RunCalibration, Window, statistics
 from rfpca_cli.detection.order.lasting import BURST, Jump, StretchFinder
 from rfpca_cli.options import DEFAULT_THRESHOLD
@@ -67,7 +66,11 @@ def _windows(records: Records, positions: Ints) -> Iterator[tuple[Window, int, s
     """Overlapping windows of these frames, each with the number of frames before it and the slice that is its own."""
     for own in np.array_split(np.arange(len(positions)), -(-len(positions) // WINDOW)):
         start = max(own[0] - MARGIN, 0)
-        yield Window(records(positions[start : own[-1] + 1 + MARGIN])), start, slice(own[0] - start, own[-1] + 1 - start)
+        yield (
+            Window(records(positions[start : own[-1] + 1 + MARGIN])),
+            start,
+            slice(own[0] - start, own[-1] + 1 - start),
+        )
 
 
 def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCalibration:

@@ -141,7 +141,7 @@ class StretchFinder:
 
 def _is_wide(cells: Bools) -> bool:
     """Whether some cells of a change take in a margin, or enough places."""
-    anywhere = cells.any(axis=(0, 1))
+    anywhere = cells.max(axis=(0, 1))
     return bool(anywhere[-1].any() or anywhere[:, -1].any() or anywhere.mean() >= LEAST_PLACES)
 
 
