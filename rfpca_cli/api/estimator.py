@@ -157,9 +157,11 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
 
     @takes_items
     def fit_predict(self, X: ArrayLike, y: object = None) -> Ints:
-        """Do as `fit` and then `predict`, but run the pretrained network only once for each item."""
+        """Flag the items as the command line does with no model: the frames of a run by their order."""
         parts = _Parts()
         self._screen(X, None, parts)
+        if self._fitted().by_order:
+            self._postpone(self._given(), X)
         return parts.labels()
 
     @takes_items
@@ -192,7 +194,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         given = self._given()
         with self._run(X, None, given=given, scores=False) as (_, model):
             adopt_model(self, model)
-        self._postponed = given, X.copy() if isinstance(X, np.ma.MaskedArray) else np.array(X)
+        self._postpone(given, X)
         return self.transform(X)
 
     def save(self, path: Path, *, threshold: float | None = None) -> None:
@@ -254,6 +256,9 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         if isinstance(jobs, int | np.integer) and jobs < 0:  # as in joblib
             values["n_jobs"] = max(cpu_count() + 1 + int(jobs), 1)
         return given_by(values, PARAMETERS)
+
+    def _postpone(self, given: Given, X: ArrayLike) -> None:
+        self._postponed = given, X.copy() if isinstance(X, np.ma.MaskedArray) else np.array(X)
 
     def _rule(self) -> Rule:
         return Flagging(**self._given("threshold")).rule()
@@ -366,7 +371,7 @@ def adopt_model(estimator: Estimator, model: Model) -> Estimator:
 
 
 def fitted_model(estimator: RFPCA) -> Model:
-    """The estimator's model with its detector, which is fitted here if `fit_transform` put that off."""
+    """The estimator's model with its detector, which is fitted here if the first fit put that off."""
     if estimator._postponed is not None:
         given, items = estimator._postponed
         with estimator._run(items, None, given=given, for_new_items=True) as (_, model):

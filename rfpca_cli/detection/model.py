@@ -105,6 +105,7 @@ class Model:
     threshold: float = DEFAULT_THRESHOLD
     accepted: tuple[Acceptance, ...] = ()
     sha256: str | None = None  # the checksum of the file that it was loaded from
+    by_order: bool = False  # whether it only judges one run's frames against their neighbours, and so is never saved
 
     @property
     def kinds(self) -> tuple[Kind, ...]:

@@ -165,6 +165,13 @@ class FitSettings:
         "the folder that holds a file names its kind.",
         scores_only=True,
     )
+    order: str = choice(
+        Section.FITTING,
+        ("auto", "on", "off"),
+        "Take the items as the frames of one run, and judge each against its neighbours. Default: auto, which tells "
+        "from the items.",
+        scores_only=True,
+    )
 
     def __post_init__(self) -> None:
         check_limits(self)

@@ -110,6 +110,6 @@ def _flagged_text(counts: Counts) -> str:
         text += f" ({rule})"
     if counts.expected_text:
         text += f"; {counts.expected_text} expected by chance"
-        if model.sha256 is None and not model.settings.clean:
+        if model.sha256 is None and not (model.settings.clean or model.by_order):
             text += f" ({WITHOUT_CLEAN})"
     return text

@@ -33,7 +33,7 @@ RENAMED = {
     "others_handicap": "others_offset",
 }
 # Format 1 files do not store these settings. The values describe how their models behave.
-SETTINGS_OF_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False, "kinds": "off"}
+SETTINGS_OF_FORMAT_1 = {"light_tolerance": 0.0, "align": "off", "pretrained": False, "kinds": "off", "order": "off"}
 DEFAULT_SIDE = 128  # of the working size in formats 1 to 3
 SPECK = "A speck or a fine line stands out from the pixels around it, most of all at row {row}, column {col}."
 

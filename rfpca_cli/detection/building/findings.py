@@ -5,6 +5,7 @@ import numpy as np
 from rfpca_cli.arrays import Ints
 from rfpca_cli.detection.descriptions import kind_text, normalisation_lines
 from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.order.check import Order
 from rfpca_cli.detection.training.pipeline import DetectorFit
 from rfpca_cli.matrix_t.fitting.pipeline import Sample, sample_size
 from rfpca_cli.parallel.run import Run
@@ -33,6 +34,31 @@ def tell_findings(run: Run, model: Model, sample: Sample, trained: list[Detector
             "or more kinds are to come, new items will raise more false alarms than stated. Fit on inputs that span "
             "every condition, or add new ones later with: rfpca accept"
         )
+
+
+def tell_of_order(run: Run, order: Order, *, for_new_items: bool, clean: bool) -> None:
+    listener, found = run.listener, order.judgement
+    if not for_new_items:
+        use = "each is compared with its neighbours"
+    elif clean:
+        use = "all are taken as normal"
+    else:
+        use = f"the {len(order.flagged):,} that differ from their neighbours are left out"
+    listener.note(f"the items are the frames of a run, and {use} (--order changes this)")
+
+    def name(position: int) -> str:
+        return run.catalog.name_of(int(order.ids[position]))
+
+    if found.cuts:
+        listener.note(f"another run or scene begins at {_first_few(list(map(name, found.cuts)))}")
+    spans = [f"{name(frames[0])} to {name(frames[-1])} ({len(frames):,} frames)" for frames in found.lasting]
+    if spans:
+        listener.warn(f"a fault lasts from {_first_few(spans, '; and from ')}")
+
+
+def _first_few(texts: list[str], separator: str = "; ") -> str:
+    more = f", and {len(texts) - EXAMPLES:,} more" if len(texts) > EXAMPLES else ""
+    return separator.join(texts[:EXAMPLES]) + more
 
 
 def _advice_on_pictures(model: Model, trained: list[DetectorFit]) -> str | None:

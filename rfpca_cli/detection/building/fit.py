@@ -2,27 +2,46 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 
-from rfpca_cli.detection.building.findings import tell_findings
+import numpy as np
+
+from rfpca_cli.arrays import Ints
+from rfpca_cli.detection.building.findings import tell_findings, tell_of_order
 from rfpca_cli.detection.building.kinds import Sorting, sort_into_kinds
 from rfpca_cli.detection.building.training import fit_for_kind, train
 from rfpca_cli.detection.checks.reduced import fit_reduced
 from rfpca_cli.detection.checks.tiles import fit_tiles
 from rfpca_cli.detection.descriptions import tell_of_conversions
 from rfpca_cli.detection.model import Model, Provenance, Submodel
+from rfpca_cli.detection.order.check import Order, OrderScorer, find_order
 from rfpca_cli.detection.training.pipeline import DetectorFit
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.fitting.pipeline import Fitted, fit_items, sample_size
 from rfpca_cli.matrix_t.gaps import DENSE_HIDDEN, MANY_HIDDEN
+from rfpca_cli.matrix_t.items import Items, Without
 from rfpca_cli.matrix_t.projection import check_rank
-from rfpca_cli.options import FitSettings, Rank
+from rfpca_cli.matrix_t.whitening import Whitener
+from rfpca_cli.options import FitSettings, Rank, given_in
+from rfpca_cli.options.declaring import flag_of
 from rfpca_cli.parallel.run import Run
+from rfpca_cli.parallel.stack import Stack
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.version import __version__
 
 LEAST_SAMPLED = 256  # the kinds share the sample, but each learns from at least this many items if it has them
+DETECTOR_OPTIONS = ("pretrained", "tile", "light_tolerance", "align", "kinds")  # the order has no use for these
+
+
+@dataclass(frozen=True)
+class _Passing(Without):
+    """A run's frames, but those that its order flags."""
+
+    items: Stack
+
+    def sample(self, size: int, seed: int) -> Items:
+        return Without(self.items.sample(size, seed), self.excluded)
 
 
 def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, rank: Rank | None = None) -> Model:
@@ -34,9 +53,14 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, r
     stack = run.stack
     check_rank(rank, stack.shape)
     _tell_of_a_large_mask(run)
-    run.listener.begin("Fitting", None)
     try:
-        fitted = fit_items(stack, settings, run.listener.advance, stack.local.in_order)
+        order = _order_of(run, settings, for_new_items=for_new_items)
+        leaves_out = order is not None and for_new_items and not settings.clean
+        left_out = order.flagged if order is not None and leaves_out else np.empty(0, int)
+        run.listener.begin("Fitting", None)
+        items = _Passing(stack, left_out) if leaves_out else stack
+        fitted = fit_items(items, settings, run.listener.advance, stack.local.in_order)
+        fitted = replace(fitted, excluded=np.union1d(fitted.excluded, left_out))
         model = Model(
             matrix_t=fitted.model,
             preparation=stack.preparation,
@@ -46,8 +70,11 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, r
             provenance=_provenance(run, fitted),
             input_options=run.input_options,
         )
+        if order is not None:
+            tell_of_order(run, order, for_new_items=for_new_items, clean=settings.clean)
+            return _for_a_run(run, model, fitted, order, left_out) if for_new_items else _by_order(model, order)
         if run.scores:
-            return _with_submodels(run, model, fitted, for_new_items=for_new_items)
+            return _with_submodels(run, model, fitted, left_out, for_new_items=for_new_items)
     except FitError as error:
         raise FitError(f"{run.catalog.label}: {error.cause}", error.remedy) from None
     tell_of_conversions(run.catalog, stack.preparation, model.preparations, run.listener, saved=False, scores=False)
@@ -68,14 +95,43 @@ def submodel_of(
     return Submodel(trained.detector, preparation, tuple(check for check in checks if check is not None))
 
 
-def _with_submodels(run: Run, model: Model, fitted: Fitted, *, for_new_items: bool) -> Model:
+def _order_of(run: Run, settings: FitSettings, *, for_new_items: bool) -> Order | None:
+    """Under `auto`, an option that only a detector can follow is a wish for that detector."""
+    given = given_in(settings) | run.input_options
+    if for_new_items:
+        wishes = ["plain"] if settings.plain else []
+    else:
+        wishes = [name for name in DETECTOR_OPTIONS if given.get(name) not in (None, 0, "off", "auto")]
+    if settings.kinds == "folders":
+        wishes.append("kinds")
+    if settings.order == "on" and wishes:
+        raise FitError(f"--order on contradicts {flag_of(wishes[0])}", "Leave one of them out.")
+    if not run.scores or settings.order == "off" or wishes:
+        return None
+    return find_order(run, forced=settings.order == "on")
+
+
+def _by_order(model: Model, order: Order) -> Model:
+    scorer = OrderScorer(order, model.matrix_t, Whitener(model.matrix_t, triangular=True), model.preparation)
+    return replace(model, submodels=(Submodel(scorer, model.preparation),), by_order=True)
+
+
+def _for_a_run(run: Run, model: Model, fitted: Fitted, order: Order, left_out: Ints) -> Model:
+    """The frames that were fitted are all normal. They are of one kind, unless the run has several parts."""
+    settings = model.settings
+    several = order.judgement.cuts or (settings.clean and order.judgement.lasting)
+    trusting = replace(model, settings=replace(settings, clean=True, kinds=settings.kinds if several else "off"))
+    return replace(_with_submodels(run, trusting, fitted, left_out, for_new_items=True), settings=settings)
+
+
+def _with_submodels(run: Run, model: Model, fitted: Fitted, left_out: Ints, *, for_new_items: bool) -> Model:
     settings = model.settings
     run.listener.begin("Calibrating", None)
     sorting = sort_into_kinds(run, fitted.sample, settings)
     tell_of_conversions(run.catalog, model.preparation, sorting.preparations, run.listener, saved=False, scores=True)
     trained, submodels = [], []
     for number, preparation in enumerate(sorting.preparations):
-        own = _fit_of_submodel(run, fitted, sorting, number, settings.seed)
+        own = _fit_of_submodel(run, fitted, sorting, number, settings.seed, left_out)
         trained.append(train(run, own, preparation, settings, for_new_items=for_new_items, kind_of=sorting.kind_of))
         submodels.append(submodel_of(run, number, trained[-1], preparation, settings))
     model = replace(model, submodels=tuple(submodels), router=sorting.router)
@@ -83,13 +139,13 @@ def _with_submodels(run: Run, model: Model, fitted: Fitted, *, for_new_items: bo
     return model
 
 
-def _fit_of_submodel(run: Run, whole: Fitted, sorting: Sorting, number: int, seed: int) -> Fitted:
+def _fit_of_submodel(run: Run, whole: Fitted, sorting: Sorting, number: int, seed: int, left_out: Ints) -> Fitted:
     """A submodel that has all the items shares the paper's model."""
     preparations = sorting.preparations
     if len(preparations) == 1 and preparations[0] is run.stack.preparation and not len(sorting.rejected):
         return whole
     most = max(sample_size(run.stack.shape) // len(preparations), LEAST_SAMPLED)
-    return fit_for_kind(run, sorting.ids_for(number), preparations[number], most, seed)
+    return fit_for_kind(run, np.setdiff1d(sorting.ids_for(number), left_out), preparations[number], most, seed)
 
 
 def _provenance(run: Run, fitted: Fitted) -> Provenance:

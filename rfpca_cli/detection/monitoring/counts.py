@@ -77,7 +77,9 @@ class Counts(Sink):
         for number, count in self._by_detector.items():
             variance += (count / total) ** 2 / self.model.submodels[number].detector.calibrated_on
         threshold = self.rule.threshold if self.rule.weight_below is None else DEFAULT_THRESHOLD
-        return judge(scores, threshold, references=1 / (variance or 1), clean=self.model.settings.clean)
+        by_order = self.model.by_order
+        verdict = judge(scores, threshold, references=1 / (variance or 1), clean=self.model.settings.clean or by_order)
+        return "faults" if by_order and verdict == "changed" else verdict  # there is no reference to go stale
 
     @property
     def expected(self) -> float | None:
