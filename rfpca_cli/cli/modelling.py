@@ -33,7 +33,7 @@ def fit(given: Given, messages: Messages) -> None:
     like = None if options.like is None else load_model(options.like)
     rule = Flagging(options.threshold).rule(DEFAULT_THRESHOLD if like is None else like.threshold)
     opener = Opener.of(given, messages, like=like)
-    opener.will_write(Destinations([options.output], protected=[common.files_from]))
+    opener.will_write(Destinations([options.output], model=True, protected=[common.files_from]))
     catalog = opener.catalog(input_paths(common), "fine")
     with opener.run_with_model(catalog, for_new_items=True) as (_, model):
         model = replace(model, threshold=rule.threshold)
@@ -61,7 +61,7 @@ def accept(given: Given, messages: Messages) -> None:
     with _taking_turns(options.output, messages):
         model = load_model(options.model)
         opener = Opener.of(given, messages, model, options.model)
-        opener.will_write(Destinations([options.output], protected=[common.files_from]))
+        opener.will_write(Destinations([options.output], model=True, protected=[common.files_from]))
         check_adaptable(model, options.model)
         catalog = opener.catalog(input_paths(common), "fine")
         with opener.run_with_model(catalog) as (run, _):
@@ -91,7 +91,7 @@ def evaluate(given: Given, messages: Messages) -> None:
         against = None if options.against is None else load_model(options.against)
         model = load_model(options.model)
         opener = Opener.of(given, messages, model, options.model, against=against)
-        opener.will_write(Destinations([options.output or None]))
+        opener.will_write(Destinations([options.output or None], model=True))
         evaluation = evaluation_by(opener)
         if against is not None:
             evaluation = replace(evaluation, against=evaluation_by(opener.for_model(against, against_name)))
@@ -122,7 +122,6 @@ def project(given: Given, messages: Messages) -> None:
     opener.will_write(
         Destinations(
             files=[file, options.report],
-            stack=file if options.reconstruct else None,
             pictures_folder=options.output if to_folder else None,
             protected=[common.model, common.files_from],
         )

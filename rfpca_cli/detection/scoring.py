@@ -15,7 +15,7 @@ from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.monitoring.frozen import Repeat, repeats_in
 from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE
 from rfpca_cli.detection.results import Explanation, Interval, Predictions
-from rfpca_cli.matrix_t.items import PATCHES, Block, Fingerprints, Result, fingerprints
+from rfpca_cli.matrix_t.items import PATCHES, Block, Result
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.options import Rule, Shape
 from rfpca_cli.parallel.run import FitCache, Outcome, Run
@@ -139,7 +139,6 @@ class ScoredPart:
     kinds: Ints  # each item's place among the model's kinds
     repeats: list[Repeat]
     conditions: Floats  # (n, 3), as `conditions_of` gives them, if they were asked for
-    fingerprints: Fingerprints  # likewise
     # These two are by the items' ids.
     findings: dict[int, Finding] = field(default_factory=dict)  # of the flagged items
     maps: dict[int, Floats] = field(default_factory=dict)  # those that were asked for; each peaks at its item's score
@@ -166,7 +165,7 @@ class PartScorer:
     places: bool = False
     maps_of_flagged: bool = False
     maps_of_all: bool = False
-    recording: bool = False  # the conditions and fingerprints that a summary and a history need
+    recording: bool = False  # the conditions that a summary and a history need
     for_report: bool = False
 
     def __call__(self, dispatched: Dispatched) -> Outcome[ScoredPart]:
@@ -195,12 +194,9 @@ class PartScorer:
             kinds=np.zeros(len(span), np.intp),
             repeats=repeats_in(whole),
             conditions=np.full((len(span), 3), np.nan),
-            fingerprints=np.zeros(len(span), np.uint64),
             colour_dropped=dispatched.loaded.colour_dropped,
         )
         scored.kinds[whole.ids - span.start] = dispatched.kinds
-        if self.recording:
-            scored.fingerprints[whole.ids - span.start] = fingerprints(whole)
         return scored
 
     def _fill_from_cache(self, scored: ScoredPart, number: int, items: Block, dispatched: Dispatched) -> Block:

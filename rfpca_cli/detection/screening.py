@@ -32,7 +32,7 @@ class Needs(Flag):
     PLACES = auto()  # where each flagged item departs
     FLAGGED_MAPS = auto()
     ALL_MAPS = auto()
-    RECORDING = auto()  # each item's fingerprint, and a picture's brightness and shift
+    RECORDING = auto()  # a picture's brightness and shift
     REPORT = auto()  # what the report draws of each flagged item
 
 

@@ -3,21 +3,24 @@
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import astuple, fields
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import astuple, dataclass, field, fields, replace
 from functools import lru_cache
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from itertools import count
+from typing import Any, Self
 
+import numpy as np
+
+from rfpca_cli.arrays import Ints
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.interruption import raise_if_interrupted
+from rfpca_cli.outputs.contents import HISTORY_ID
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.summary import Summary
 
-APPLICATION_ID = int.from_bytes(b"RFPH")
-FORMAT_VERSION = 1
-SCHEMA = """
+APPLICATION_ID = int.from_bytes(HISTORY_ID)
+VERSION_1 = """
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, time TEXT NOT NULL, model TEXT, items INTEGER NOT NULL, flagged INTEGER NOT NULL,
     expected REAL, unreadable INTEGER NOT NULL, median_score REAL, verdict TEXT NOT NULL, threshold REAL,
@@ -34,23 +37,36 @@ CREATE TABLE items (
 CREATE INDEX items_by_file ON items (file, "index");
 CREATE INDEX unscored_items ON items (file) WHERE score IS NULL
 """
-SUMMARY_COLUMNS = tuple(field.name for field in fields(Summary))
+VERSION_2 = """
+ALTER TABLE files ADD COLUMN length INTEGER;
+ALTER TABLE files ADD COLUMN stamp INTEGER;
+ALTER TABLE files ADD COLUMN refers_to BLOB;
+CREATE TABLE contents (file INTEGER PRIMARY KEY REFERENCES files (id), fingerprints BLOB NOT NULL);
+CREATE INDEX flagged_items ON items (run) WHERE outlier
+"""
+VERSIONS = (VERSION_1, VERSION_2)  # each makes its format from the one before
+FORMAT_VERSION = len(VERSIONS)
+SUMMARY_COLUMNS = tuple(each.name for each in fields(Summary))
 CACHE_KIB = 32 << 10
 WAIT_SECONDS = 0.2  # at a time, since SQLite does not notice a signal while it waits
 SILENT_WAITS = 10  # before the user is told
 NAMES_AT_ONCE = 900  # older builds of SQLite take 999 values in a statement
 ITEMS_AT_ONCE = 10_000  # no lock is held between two reads, so a slow reader holds up no run
+NO_ITEMS = np.empty(0, "<i8")
 
-Stamp = tuple[int, int]  # a file's size, and when it was modified, in nanoseconds
 
-
-class FileRecord(NamedTuple):
+@dataclass(slots=True)
+class FileRecord:
     id: int
-    size: int
-    modified: int
-    readable: bool  # False if some of its items were not, so that it is tried again
-    items: int  # one more than its highest index
-    step: int  # the rows from one window of a log to the next, or else 1
+    size: int = -1
+    modified: int = -1
+    readable: bool = True  # False if it was not screened in full, so that it is tried again
+    items: int = 0  # one more than its highest index
+    step: int = 1  # the rows from one window of a log to the next
+    length: int | None = None  # of those windows
+    stamp: int | None = None
+    references: Sequence[str] = ()
+    fingerprints: Ints = field(default_factory=lambda: NO_ITEMS)  # by index; format 1 has none
 
 
 class Database:
@@ -66,11 +82,9 @@ class Database:
             raise RfpcaError(f"there is no history {self.path}", "Check the path. `rfpca detect --history` makes one.")
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise self._not_a_history()
-        # Even a reader may write, to roll back what a killed run left half done.
-        mode = "rwc" if self._writes else "rw"
-        uri = f"{Path(self.path).absolute().as_uri()}?mode={mode}"
         try:
-            self._connection = sqlite3.connect(uri, timeout=WAIT_SECONDS, isolation_level=None, uri=True)
+            # Even a reader may write, to roll back what a killed run left half done.
+            self._connection = sqlite3.connect(os.path.abspath(self.path), timeout=WAIT_SECONDS, isolation_level=None)
         except sqlite3.Error as error:
             raise self._explained(error) from None
         try:
@@ -86,18 +100,18 @@ class Database:
             raise self._explained(error) from None
 
     def _set_up(self) -> None:
-        """Makes the tables in a new file, and refuses a file that this program cannot use."""
+        """Refuses a file that this program cannot use. A run brings a new or older file to the current format."""
         self.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-        if self._writes and not os.path.getsize(self.path):
-            with self.transaction():
-                if not os.path.getsize(self.path):  # unless another run came first
-                    self.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                    self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-                    for statement in SCHEMA.split(";"):
-                        self.execute(statement)
-        if self.value("PRAGMA application_id") != APPLICATION_ID:
-            raise self._not_a_history()
-        version = self.value("PRAGMA user_version")
+        with self.transaction() if self._writes else nullcontext():
+            is_new = self._writes and not os.path.getsize(self.path)
+            if not is_new and self.value("PRAGMA application_id") != APPLICATION_ID:
+                raise self._not_a_history()
+            version = self.value("PRAGMA user_version")
+            if self._writes and version < FORMAT_VERSION:
+                self.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+                self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                for statement in ";".join(VERSIONS[version:]).split(";"):
+                    self.execute(statement)
         if version > FORMAT_VERSION:
             raise RfpcaError(
                 f"the history {self.path} has format version {version}, from a newer rfpca; "
@@ -166,77 +180,71 @@ class Records:
         self._database = database
         self._dataset = _stored(dataset)
         self._folder_ids: dict[str, int | None] = {}
+        self._new_ids = count(database.value("SELECT coalesce(max(id), 0) + 1 FROM files"))
 
-    def is_empty(self) -> bool:
-        return self._database.value("SELECT 1 FROM files LIMIT 1") is None
-
-    def stamps(self, folder: str, names: Sequence[str]) -> dict[str, Stamp]:
-        """The stamps of those of a folder's files that were read in full. It takes up to NAMES_AT_ONCE names."""
-        if (folder_id := self._folder_id(folder)) is None:
-            return {}
-        plain = "".join(names).isascii()  # then no name needs converting, which is quicker
+    def stamps(self, folder: str, names: Sequence[str]) -> dict[str, tuple[int | None, list[str], int]]:
+        """The stamp, references and items of each file that was read in full. It takes up to NAMES_AT_ONCE names."""
         found = self._database.execute(
-            "SELECT name, size, modified FROM files WHERE folder = ? AND dataset = ? AND readable "
+            "SELECT name, stamp, refers_to, items FROM files WHERE folder = ? AND dataset = ? AND readable "
             f"AND name IN ({_placeholders(names)})",
-            [folder_id, self._dataset, *(names if plain else map(_stored, names))],
+            [self._folder_id(folder), self._dataset, *map(_stored, names)],
         )
-        return {name if plain else os.fsdecode(name): (size, modified) for name, size, modified in found}
+        return {os.fsdecode(name): (stamp, _paths(refers_to), items) for name, stamp, refers_to, items in found}
 
-    def file(self, path: str) -> FileRecord | None:
+    def file(self, path: str) -> FileRecord:
+        """A file's record, which is blank if the history has none."""
         folder, name = os.path.split(path)
         found = self._database.execute(
-            f"SELECT {', '.join(FileRecord._fields)} FROM files WHERE folder = ? AND dataset = ? AND name = ?",
+            "SELECT id, size, modified, readable, items, step, length, stamp, refers_to, fingerprints FROM files "
+            "LEFT JOIN contents ON file = id WHERE folder = ? AND dataset = ? AND name = ?",
             (self._folder_id(folder), self._dataset, _stored(name)),
         ).fetchall()
-        return FileRecord(*found[0]) if found else None
+        if not found:
+            return FileRecord(next(self._new_ids))
+        *values, refers_to, fingerprints = found[0]
+        content = np.frombuffer(fingerprints or b"", NO_ITEMS.dtype)
+        return replace(FileRecord(*values), references=_paths(refers_to), fingerprints=content)
 
-    def unscored(self, file: int) -> set[int]:
-        """The indices of the file's items that could not be scored at their last try."""
+    def failed(self, file: FileRecord) -> Ints:
+        """The indices of the file's items that were unreadable at their last try."""
         found = self._database.execute(
             'SELECT "index" FROM items AS own INDEXED BY unscored_items WHERE file = ? AND score IS NULL '
-            'AND id = (SELECT max(id) FROM items WHERE file = own.file AND "index" = own."index")',
-            [file],
+            'AND reason = ? AND id = (SELECT max(id) FROM items WHERE file = own.file AND "index" = own."index")',
+            [file.id, "unreadable"],
         )
-        return {index for (index,) in found}
+        return np.fromiter((index for (index,) in found), int)
 
-    def last_scored(self, file: int, index: int) -> tuple[int, str] | None:
-        """The item's fingerprint when it was last scored, and how it was prepared then."""
-        found = self._database.execute(
-            "SELECT fingerprint, preparation FROM items JOIN runs ON runs.id = run "
-            'WHERE file = ? AND "index" = ? AND score IS NOT NULL ORDER BY items.id DESC LIMIT 1',
-            (file, index),
-        ).fetchall()
-        return found[0] if found else None
+    def rows_of(self, file: FileRecord, below: int) -> Iterator[tuple[int, int | None, str]]:
+        """The index, fingerprint and preparation in each of format 1's rows. An item's latest row comes last."""
+        return self._database.execute(
+            'SELECT "index", fingerprint, preparation FROM items JOIN runs ON runs.id = run '
+            'WHERE file = ? AND "index" < ? ORDER BY "index", items.id',
+            (file.id, below),
+        )
 
     def next_run(self) -> int:
         return self._database.value("SELECT coalesce(max(id), 0) + 1 FROM runs")
 
-    def save_file(self, path: str, stamp: Stamp, items: int, step: int, *, readable: bool) -> int:
-        """Adds or updates a file's record, and returns its id."""
+    def save_file(self, path: str, file: FileRecord) -> None:
         folder, name = os.path.split(path)
         if self._folder_id(folder) is None:
-            paths = _stored(os.path.realpath(folder)), _stored(folder)
-            self._database.execute("INSERT INTO folders (path, as_given) VALUES (?, ?)", paths)
-        earlier = self.file(path)
-        file = earlier.id if earlier else self._database.value("SELECT coalesce(max(id), 0) + 1 FROM files")
-        values = (self._folder_id(folder), self._dataset, _stored(name), file, *stamp, readable, items, step)
-        self._database.execute(f"INSERT OR REPLACE INTO files VALUES ({_placeholders(values)})", values)
-        return file
+            self._insert("folders", None, os.path.realpath(folder), folder)
+        key = self._folder_id(folder), self._dataset, name, file.id
+        state = file.size, file.modified, file.readable, file.items, file.step, file.length, file.stamp
+        self._insert("files", *key, *state, os.fsencode("\0".join(file.references)))
+        self._insert("contents", file.id, file.fingerprints.astype(NO_ITEMS.dtype).tobytes())
 
-    def set_unreadable(self, file: int) -> None:
-        self._database.execute("UPDATE files SET readable = 0 WHERE id = ?", [file])
+    def add_items(self, run: int, items: Iterable[tuple[int, Row]]) -> None:
+        """Adds a run's items, each given as its file's id and its row."""
+        rows = [(run, file, row.index, row.weight, row.score, row.outlier, row.reason) for file, row in items]
+        self._database.execute_many("INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
 
-    def add_items(self, run: int, items: Iterable[tuple[int, Row, int | None]]) -> None:
-        """Adds a run's items, each given as its file's id, its row and its fingerprint."""
-        rows = [
-            (run, file, row.index, row.weight, row.score, row.outlier, row.reason, fingerprint)
-            for file, row, fingerprint in items
-        ]
-        self._database.execute_many("INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    def save_run(self, run: int, summary: Summary) -> None:
+        self._insert("runs", run, *astuple(summary), "")
 
-    def save_run(self, run: int, summary: Summary, preparation: str) -> None:
-        values = [run, *(_stored(each) if isinstance(each, str) else each for each in astuple(summary)), preparation]
-        self._database.execute(f"INSERT OR REPLACE INTO runs VALUES ({_placeholders(values)})", values)
+    def _insert(self, table: str, *values: object) -> None:
+        stored = [_stored(each) if isinstance(each, str) else each for each in values]
+        self._database.execute(f"INSERT OR REPLACE INTO {table} VALUES ({_placeholders(stored)})", stored)
 
     def _folder_id(self, folder: str) -> int | None:
         if self._folder_ids.get(folder) is None:
@@ -287,6 +295,10 @@ def _stored(text: str) -> str | bytes:
     except UnicodeEncodeError:
         return os.fsencode(text)
     return text
+
+
+def _paths(joined: bytes | None) -> list[str]:
+    return os.fsdecode(joined).split("\0") if joined else []
 
 
 def _placeholders(values: Sequence[object]) -> str:

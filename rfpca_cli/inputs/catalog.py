@@ -46,6 +46,7 @@ class Catalog:
     sensors: Sensors | None = None  # if the items are recordings
     rate: float | None = None  # as --rate gave it
     may_be_empty: bool = False  # whether it is no error that no item is readable, or that there is none
+    continued: bool = False  # whether a history has earlier runs
     other_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

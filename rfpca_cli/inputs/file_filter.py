@@ -104,11 +104,12 @@ class _Selection:
         # Frames are pictures and texts are tables, so they are read beside those, though not in the same input folder.
         video_beside_pictures = (self._main, family) == ("matrices", "video") and not self._hints.sensors
         accompanies = video_beside_pictures or (self._main, family) == ("tables", "texts")
+        continued = {self._files[at].given for at, _ in probes if self._files[at].known}  # a history has read its like
         for at, probe in probes:
             file = self._files[at]
             if file.known:
                 self._taken[at] = []
-            elif self._main is None or (accompanies and file.given not in served):
+            elif self._main is None or file.given in continued or (accompanies and file.given not in served):
                 self._take(at, probe, family)
             else:
                 self._pass_over(file, family, self._main)

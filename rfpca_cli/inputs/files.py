@@ -1,13 +1,20 @@
 """From what the user named to a list of files, in natural order."""
 
+import hashlib
 import os
+import re
 import stat
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from rfpca_cli.errors import RfpcaError, describe
 
-CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "lost+found"})
+# What desktops and file servers add to a folder: thumbnails, bins and snapshots. All is in lower case.
+CLUTTER = re.compile(
+    r"(eh)?thumbs\.db|desktop\.ini|__macosx|@eadir|lost\+found|system volume information"
+    r"|\$recycle\.bin|[#@]recycle|network trash folder|[#~]snapshot|@recently-snapshot"
+)
 TEMPORARY_SUFFIXES = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~")
 
 Identity = tuple[int, int] | str
@@ -37,6 +44,21 @@ def identity_of(file: str | int) -> Identity | None:
     return os.path.normcase(os.path.realpath(file)) if isinstance(file, str) else None
 
 
+def status_of(path: str) -> tuple[int, int, int, int]:
+    """A file's size, when its content and its status last changed, in nanoseconds, and its inode."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return -1, -1, -1, -1
+    return status.st_size, status.st_mtime_ns % (1 << 63), status.st_ctime_ns, status.st_ino
+
+
+def stamp_of(path: str, references: Sequence[str]) -> int:
+    """A number that changes whenever the status of a file does, or that of one that it refers to."""
+    statuses = b"".join([b"%d %d %d %d," % status_of(each) for each in (path, *references)])
+    return int.from_bytes(hashlib.blake2s(statuses, digest_size=8).digest(), signed=True)
+
+
 def is_temporary(path: str) -> bool:
     """Whether a copying program writes under this name and then renames the file, as rsync and browsers do."""
     *folders, name = os.path.normpath(path).split(os.sep)
@@ -46,7 +68,7 @@ def is_temporary(path: str) -> bool:
 
 
 def _is_clutter(name: str) -> bool:
-    return name.startswith(".") or name.lower() in CLUTTER
+    return name.startswith(".") or CLUTTER.fullmatch(name.lower()) is not None
 
 
 def find_files(inputs: Sequence[str], wanted: EntryFilter = lambda _, entries: entries) -> list[Found]:
@@ -63,7 +85,21 @@ def find_files(inputs: Sequence[str], wanted: EntryFilter = lambda _, entries: e
             found.append(Found(path, named=True, given=given))
         else:
             raise RfpcaError(f"{path} is a pipe or a device, and items are read more than once", "Save it to a file.")
-    return found
+    links = {file.path for file in found if not file.named and os.path.islink(file.path)}
+    given_paths = set(map(os.path.realpath, inputs)) if links else set()
+    doubles = {link for link in links if _leads_into(given_paths, link)}
+    return [file for file in found if file.named or file.path not in doubles]
+
+
+def _leads_into(inputs: set[str], link: str) -> bool:
+    """Whether a link, such as a camera's `latest.png`, leads to a file that the inputs give under its own name."""
+    target = Path(os.path.realpath(link))
+    for place in (target, *target.parents):
+        if str(place) in inputs:
+            return target.is_file()
+        if _is_clutter(place.name):
+            break
+    return False
 
 
 def _walk(folder: str, given: int, visited: set[Identity | None], wanted: EntryFilter) -> Iterator[Found]:

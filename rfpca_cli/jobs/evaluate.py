@@ -24,7 +24,7 @@ def evaluate_model(opener: Opener, normal: Catalog, faulty: Sequence[tuple[str, 
     model = opener.model
     assert model is not None
     catalogs = [normal, *(catalog for _, catalog in faulty)]
-    check_outputs(opener.destinations, catalogs, opener.hints())
+    check_outputs(opener.destinations, catalogs)
     _check_apart(catalogs)
     normal_rows = _scored_rows(opener, model, normal)
     faulty_rows = [(name, _scored_rows(opener, model, catalog)) for name, catalog in faulty]

@@ -20,7 +20,7 @@ from rfpca_cli.options.declaring import Given, given_for, settings_from
 from rfpca_cli.outputs.files import (
     check_distinct,
     check_holds_no_input,
-    check_not_data,
+    check_replaceable,
     check_takes_files,
     check_writable,
     may_name_folder,
@@ -34,14 +34,14 @@ class Destinations:
     """The paths that a job writes. None stands for an output that is not wanted."""
 
     files: Sequence[str | None] = ()
-    stack: str | None = None  # the one among `files` that holds items
+    model: bool = False  # whether the one file is a model
     history: str | None = None  # it may lie among the inputs, where it is passed over
     maps_folder: str | None = None
     pictures_folder: str | None = None
     protected: Sequence[str | None] = ()  # the files that the job reads, apart from its items
 
 
-def check_outputs(destinations: Destinations, catalogs: Sequence[Catalog] = (), hints: Hints | None = None) -> None:
+def check_outputs(destinations: Destinations, catalogs: Sequence[Catalog] = ()) -> None:
     """Refuse an output that cannot be written, or that would replace another output, an input or other data.
 
     A job calls this before any long work, and again once it has the catalogs of its inputs.
@@ -56,10 +56,11 @@ def check_outputs(destinations: Destinations, catalogs: Sequence[Catalog] = (), 
     inputs = [*filter(None, destinations.protected), *(source.name for source in sources)]
     for catalog in catalogs:
         inputs += [*catalog.inputs, *catalog.other_files]
+    # Closing the history would drop SQLite's lock on it, so it is not opened here.
+    inputs = [path for path in inputs if path != destinations.history]
     check_distinct(files, inputs, (source.name for source in sources if isinstance(source, Broken)))
-    if hints is not None:
-        readable = [source for catalog in catalogs for source in catalog.readable]
-        check_not_data(files, readable, hints, [destinations.stack or ""])
+    for path in files:
+        check_replaceable(path, inputs, model=destinations.model)
 
     if (folder := destinations.maps_folder) is not None:
         if not may_name_folder(folder):
@@ -187,7 +188,7 @@ class Opener:
         self, catalog: Catalog, *, for_new_items: bool = False, rank: Rank | None = None
     ) -> Iterator[tuple[Run, Model]]:
         """The open run and the model. If none was given, one is fitted on the run, with the two keywords."""
-        check_outputs(self.destinations, [catalog], self.hints())
+        check_outputs(self.destinations, [catalog])
         with self.run(catalog) as run:
             if self.model is not None:
                 yield run, self.model

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,9 +22,10 @@ from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, Sink, uns
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import is_temporary
-from rfpca_cli.jobs.opening import Destinations, Opener, check_outputs
+from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.listener import Listener
 from rfpca_cli.options import Rule, ScreenFiles
+from rfpca_cli.outputs.contents import is_history
 from rfpca_cli.outputs.summary import Summary, SummaryFile, summary_of
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.readers.source import NotItemsError
@@ -123,7 +123,6 @@ class ScreenJob:
         ]
         destinations = Destinations(
             files=[*self.whole_files, files.summary],
-            stack=files.keep,
             history=files.history,
             maps_folder=self.map_folder,
             protected=[model_path, file_list],
@@ -137,22 +136,14 @@ class ScreenJob:
             yield
             return
         from rfpca_cli.history.database import Database
-        from rfpca_cli.history.recorder import Recorder, signature_of
+        from rfpca_cli.history.recorder import Recorder
 
         opener = self.opener
         assert opener.model is not None
         local = replace(opener.resources, scheduler=None)
         silent = replace(opener, listener=Listener(), resources=local, pretrained=False)
         with Database(self.files.history, opener.listener.note, writes=True) as database:
-            self.recorder = Recorder(
-                database,
-                dataset=opener.reading.dataset or "",
-                signature=signature_of(opener.model.preparation, opener.preparing.mask),
-                open_run=silent.run,
-            )
-            # The files that will be passed over are inputs too.
-            recorded = self.recorder.recorded_among(filter(None, opener.destinations.files))
-            check_outputs(replace(opener.destinations, protected=recorded))
+            self.recorder = Recorder(database, opener.reading.dataset or "", opener.preparing.mask, silent.run)
             yield
 
     def screen(self, inputs: Sequence[str] | Catalog) -> Counts:
@@ -207,7 +198,9 @@ class ScreenJob:
             from rfpca_cli.outputs.maps import MapFile
 
             sinks.append(MapFile(self._map_file, self.counts, flagged_only=self._flagged_only))
-        if files.keep is not None:
+        if files.keep is not None and not run.catalog.count:  # with nothing new, the last stack stays
+            self.whole_files.remove(files.keep)
+        elif files.keep is not None:
             from rfpca_cli.outputs.keep import KeptItems
 
             sinks.append(KeptItems(files.keep, run))
@@ -234,17 +227,22 @@ class Feed:
     def follow(self, arrivals: Iterable[list[str]]) -> None:
         """Answer each list of paths that have arrived together, until there are no more."""
         job = self._job
-        # With the empty list at the end, even a feed of no paths has its header and its run in the history.
-        for paths in chain(arrivals, [[]]):
-            complete = [path for path in paths if not is_temporary(path)]  # the others come again, under their names
-            job.counts.other_files += len(paths) - len(complete)
-            with job.transaction():
+        try:
+            for arrived in arrivals:
+                # A history in the watched folder arrives at each commit, and must not lead to another.
+                paths = [path for path in arrived if not is_history(path)]
+                complete = [path for path in paths if not is_temporary(path)]  # the others come again, renamed
+                job.counts.other_files += len(paths) - len(complete)
                 if complete:
-                    self._answer(complete)
+                    with job.transaction():
+                        self._answer(complete)
+                        job.rows.flush()
+            with job.transaction():  # even a feed of no paths has its header and its run in the history
                 job.rows.flush()
-        self._watch.frozen.finish(job.counts.scored)
-        if self._summary_file is not None:
-            self._summary_file.save()
+            self._watch.frozen.finish(job.counts.scored)
+        finally:  # most feeds end by a signal
+            if self._summary_file is not None:
+                self._summary_file.save()
 
     def _answer(self, paths: list[str]) -> None:
         job = self._job

@@ -9,20 +9,17 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from itertools import chain
 from typing import BinaryIO
 
 from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.inputs.file_filter import name_pattern
 from rfpca_cli.inputs.files import identity_of
 from rfpca_cli.interruption import raise_if_interrupted
-from rfpca_cli.readers.formats import family_of, format_of, probe_file
-from rfpca_cli.readers.recording import Recording
-from rfpca_cli.readers.references import with_references
-from rfpca_cli.readers.source import Hints, Source
+from rfpca_cli.outputs.contents import Content, content_in
+from rfpca_cli.readers.references import references_of
 from rfpca_cli.store.container import pack
 from rfpca_cli.store.layout import content_of
 
@@ -30,6 +27,7 @@ STANDARD_DESCRIPTORS = {"/dev/stdout": 1, "/dev/stderr": 2}
 NUMBERED_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
 MAX_LINKS = 8
 NAME_BYTES = 160  # of an item's folder and file, in the name of its picture
+ARRAY_SUFFIXES = (".npy", ".h5", ".hdf5", ".tif", ".tiff")
 FILE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".npz", ".csv", ".tsv", ".html", ".mat")
 
 
@@ -52,7 +50,8 @@ def replacing(path: str, *, durable: bool = True) -> Iterator[BinaryIO]:
                 file.flush()
                 if durable:
                     os.fsync(file.fileno())
-            raise_if_interrupted()
+            if not isinstance(sys.exception(), SystemExit):  # a feed writes its summary while it stops
+                raise_if_interrupted()
             os.replace(temporary, target)
         finally:
             with suppress(OSError):
@@ -72,7 +71,7 @@ def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
             import fcntl
 
             while not _is_stream(path):
-                descriptor = held.enter_context(open(path, "rb")).fileno()
+                descriptor = held.enter_context(open(path, "r+b")).fileno()  # NFS locks a file only for a writer
                 try:
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
@@ -85,6 +84,7 @@ def updating(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
 
 
 def save_model(model: Model, path: str) -> None:
+    check_replaceable(path, model=True)
     content = pack(*content_of(model))
     with replacing(path) as file:
         file.write(content)
@@ -163,42 +163,27 @@ def check_distinct(outputs: Iterable[str], inputs: Iterable[str], broken: Iterab
     if len(by_identity) < len(files):
         raise _cannot_write(files[-1], "it is given for two outputs", "Give each its own path.")
     at_risk = inputs if any(map(os.path.exists, files)) else broken
-    for path in with_references(at_risk, files):
+    for path in chain.from_iterable([each, *references_of(each)] for each in set(at_risk)):
         output = by_identity.get(identity_of(path) or os.path.realpath(path))
         if output is not None:
             raise _cannot_write(output, "it is one of the inputs, or one of them refers to it", "Choose another path.")
 
 
-def check_not_data(outputs: Iterable[str], inputs: Sequence[Source], hints: Hints, stacks: Collection[str]) -> None:
-    """Refuses to replace data that is like the inputs. In `-o in/*.csv`, the shell makes the first file the output.
+def check_replaceable(path: str, inputs: Iterable[str] = (), *, model: bool = False) -> None:
+    """Refuses to replace anything but plain text, or an earlier output of the same sort.
 
-    `stacks` are the outputs that hold items, and so are like the inputs even if an earlier run wrote them.
+    In `--keep *.npy`, the shell makes the first file the output. So an array is also safe if inputs are its like.
     """
-    for path in outputs:
-        suffix = os.path.splitext(path)[1].lower()
-        has_content = os.path.isfile(path) and os.path.getsize(path) > 0
-        peers = [source for source in inputs if source.name.lower().endswith(suffix)] if has_content else []
-        if not peers:
-            continue
-        sources = probe_file(path, replace(hints, shared={}), family_of(format_of(path))).outcome
-        if not isinstance(sources, list):
-            continue
-        series = _series_of(path)
-        for peer in peers:
-            if _series_of(peer.name) == series or (path not in stacks and _alike(sources[0], peer)):
-                remedy = "Check that the option is followed by the output's name. To replace the file, delete it first."
-                raise _cannot_write(path, f"it holds data like {peer.name}, and is no result of rfpca's", remedy)
-
-
-def _series_of(path: str) -> object:
-    """What the numbered files of one folder have in common."""
-    return os.path.dirname(os.path.abspath(path)), name_pattern(path)
-
-
-def _alike(source: Source, other: Source) -> bool:
-    if isinstance(source, Recording) and isinstance(other, Recording):
-        return source.header == other.header
-    return source.shape == other.shape or (source.picture and other.picture)
+    found = Content.NOTHING if _is_stream(path) else content_in(path)
+    suffix = os.path.splitext(path)[1]
+    own_sort = Content.ARRAY if suffix.lower() in ARRAY_SUFFIXES else Content.RESULT
+    remedy = "Check that the option is followed by the output's name. To replace the file, delete it first."
+    if found not in (Content.NOTHING, Content.TEXT, Content.MODEL if model else own_sort):
+        raise _cannot_write(path, f"it holds {found.value}", remedy)
+    for other in inputs if found is Content.ARRAY else ():
+        is_beside = other.endswith(suffix) and os.path.dirname(other) == os.path.dirname(path)
+        if is_beside and content_in(other) is Content.ARRAY:
+            raise _cannot_write(path, f"it holds data like the input {other}", remedy)
 
 
 def _descriptor(path: str) -> int | None:

@@ -13,6 +13,7 @@ import numpy as np
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.outputs.files import replacing
+from rfpca_cli.readers.source import OWN_ATTRIBUTE
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 STACK_FORMATS = {".npy": "npy", ".tif": "tiff", ".tiff": "tiff"} | dict.fromkeys(HDF5_SUFFIXES, "hdf5")
@@ -169,5 +170,5 @@ def _write_tiff(
             tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
         for each in series:
             metadata = each.metadata | {"axes": each.metadata["axes"] + "YXS"[: len(item)]}
-            options: dict[str, Any] = layout | each.resolution | {"metadata": metadata}
+            options: dict[str, Any] = layout | each.resolution | {"metadata": metadata, "software": OWN_ATTRIBUTE}
             tiff.write(islice(pages, math.prod(each.shape)), shape=(*each.shape, *item), dtype=dtype, **options)

@@ -120,7 +120,8 @@ class PicturePreparation(Preparation):
             )
         self._check_shapes([source for source in sources if not source.picture], model_name)
         stretches = (each.shape[0] * cols / (each.shape[1] * rows) for each in sources for rows, cols in shapes)
-        if not any(1 / MAX_STRETCH < stretch < MAX_STRETCH for stretch in stretches):
+        # After earlier runs, the only new picture may be an odd one.
+        if not catalog.continued and not any(1 / MAX_STRETCH < stretch < MAX_STRETCH for stretch in stretches):
             self._check_shapes(sources, model_name)
 
     def _check_shapes(self, sources: list[Source], model_name: str) -> None:

@@ -81,6 +81,7 @@ ANY_SIGNATURE = re.compile(
     b"|".join(b"(?P<%s>%s)" % (form.name.encode(), form.signature) for form in FORMATS if form.signature), re.DOTALL
 )
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+ROTATION = re.compile(r"(?<=\.[ct]sv)[.-][\d_-]+(?=(\.\w+)?$)")  # as in log.csv.1 and log.csv-20270101.gz
 NAMED_TABLE_SUFFIXES = (".txt", ".tab", ".dat", ".log")  # in a folder, these are more often notes
 DOCUMENT_NAME = re.compile(r"(\.(md|rst|jsonl?|ndjson|html?|ya?ml|toml)|readme|licen[cs]e)$", re.IGNORECASE)
 SUPPORTED = (
@@ -196,7 +197,7 @@ def is_note(path: str) -> bool:
 
 def _suffix(path: str) -> str:
     """The suffix in lower case. For compressed text, it is the one before the compression's."""
-    stem, suffix = os.path.splitext(path.lower())
+    stem, suffix = os.path.splitext(ROTATION.sub("", path.lower()))
     inner = os.path.splitext(stem)[1] if suffix in PACKED_SUFFIXES else ""
     return inner if inner in (".csv", ".tsv", *NAMED_TABLE_SUFFIXES) else suffix
 

@@ -1,3 +1,4 @@
+import json
 import select
 import subprocess
 from contextlib import contextmanager
@@ -75,3 +76,13 @@ def test_temporary_names_are_passed_over(grey_model):
         assert send("\n".join([*temporary, "in/frame1.png"]))[0].startswith("in/frame1.png,0,")
         assert b"passed over 4 files" in process.communicate()[1]
     assert process.returncode == 0
+
+
+def test_a_feed_passes_over_its_history_and_writes_its_summary_when_it_is_stopped(grey_model):
+    write_folder(Path("in"), pictures(2))
+    with feed("score", "-m", grey_model, "--history", "in/h.db", "--summary", "s.json") as (process, send):
+        send("in/frame0.png", 2)
+        assert send("in/h.db-journal\nin/h.db\nin/frame1.png")[0].startswith("in/frame1.png,0,")
+        process.terminate()
+        assert process.wait(60) == 143
+    assert json.loads(Path("s.json").read_text())["items"] == 2

@@ -1,5 +1,7 @@
+import io
 import json
 import os
+import re
 import resource
 import shutil
 import signal
@@ -8,6 +10,7 @@ import subprocess
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -18,7 +21,7 @@ from PIL import Image
 from rfpca_cli import RFPCA, RfpcaError, read_items, read_runs, screen
 from tests.cli.test_feed import feed
 from tests.data import cycles
-from tests.support import ROOT, command, pictures, refused, rfpca, write_folder, write_npy
+from tests.support import command, pictures, refused, rfpca, write_folder, write_npy
 
 HEADER = "source,index,weight,score,outlier,reason\n"
 
@@ -73,30 +76,94 @@ def test_the_items_of_one_run_and_the_flagged_ones_can_be_listed(night):
     refused("history", "h.db", "--flagged", saying=["--items"])
 
 
-def test_an_unchanged_file_is_not_read_and_a_rewritten_one_is(night):
+def test_an_unchanged_file_is_not_opened(night, grey_model):
     write_folder(Path("in"), pictures(3))
     night()
-    for path in Path("in").iterdir():
-        status = path.stat()
-        path.write_bytes(bytes(status.st_size))
-        os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    assert night() == []
     Image.fromarray(pictures(1, seed=5)[0]).save("in/frame1.png")
-    assert night() == [("frame1.png", 0)]
+    with mock.patch("builtins.open", side_effect=open) as spy:
+        screen("in", grey_model, history="h.db")
+    opened = {Path(call.args[0]).name for call in spy.call_args_list if str(call.args[0]).endswith(".png")}
+    assert opened == {"frame1.png"}
 
 
-def test_a_night_with_nothing_new_is_silent_and_writes_every_output(night, grey_model):
+def test_pictures_are_known_by_their_content_whatever_their_times(night):
+    items = pictures(6)
+    write_folder(Path("in"), items[:4], ".bmp")
+    Path("in/cut.bmp").write_bytes(Path("in/frame0.bmp").read_bytes()[:200])
+
+    def set_clock(time):
+        for path in Path("in").iterdir():
+            os.utime(path, (time, time))
+
+    set_clock(0)
+    assert len(night()) == 5
+    set_clock(3600)
+    assert night() == []
+    write_folder(Path("in"), [items[4], items[1], items[5]], ".bmp")
+    set_clock(3600)
+    assert night() == [("frame0.bmp", 0), ("frame2.bmp", 0)]
+
+
+def test_each_new_file_that_is_not_screened_is_named_once(night, grey_model):
+    write_folder(Path("in"), pictures(2))
+    outputs = ("--summary", "in/s.json", "--report", "in/r.html", "-o", "in/rows.csv", "--maps", "in/maps")
+    arguments = ("score", "in", "-m", grey_model, "--history", "in/h.db", "-q", *outputs)
+    assert rfpca(*arguments).err == ""
+    others = {"a.fits": b"SIMPLE  =".ljust(2880, b"\0"), "b.raw": bytes(99), "labels.csv": b"a,b\n1,2\n3,4\n"}
+    for name, content in others.items():
+        Path("in", name).write_bytes(content)
+    assert set(re.findall(r"in/(\S+)", rfpca(*arguments).err)) == set(others)
+    assert rfpca(*arguments).err == ""
+    Path("in/b.raw").write_bytes(bytes(98))
+    assert "in/b.raw" in rfpca(*arguments).err
+
+
+def test_bins_and_links_to_other_inputs_give_no_second_row(night):
+    write_folder(Path("in/day1"), pictures(2))
+    write_folder(Path("in/.store"), pictures(1, seed=1))
+    Path("in/latest.png").symlink_to("day1/frame1.png")
+    Path("in/stored.png").symlink_to(".store/frame0.png")
+    assert night() == [("frame0.png", 0), ("frame1.png", 0), ("stored.png", 0)]
+    write_folder(Path("in/#recycle"), pictures(1))
+    assert night() == []
+
+
+def test_a_snapshot_does_not_hide_the_next_videos(night):
+    def write_video(name, seed):
+        with open(f"in/{name}.mjpeg", "wb") as file:
+            for item in pictures(3, seed=seed):
+                Image.fromarray(item).save(content := io.BytesIO(), "JPEG")
+                file.write(content.getvalue())
+
+    pytest.importorskip("av")
+    write_video("a", 0)
+    night()
+    write_folder(Path("in"), pictures(1))
+    for seed, name in enumerate("bc", 1):
+        write_video(name, seed)
+        assert night()[:3] == [(f"{name}.mjpeg", index) for index in range(3)]
+
+
+def test_the_only_new_picture_may_have_an_odd_shape(night, grey_model):
+    odd = write_folder(Path("odd"), pictures(1, (9, 90)))
+    refused("score", odd, "-m", grey_model, "--history", "h.db", saying=["9x90"])
+    write_folder(Path("in"), pictures(1))
+    night()
+    shutil.move(odd, "in")
+    assert [row.outlier for row in screen("in", grey_model, history="h.db")] == [True]
+
+
+def test_a_night_with_nothing_new_is_silent_and_leaves_the_kept_stack(night, grey_model):
     arguments = ("in", "-m", grey_model, "--history", "in/h.db", "-q", "--exit-verdict", "--summary", "in/s.json")
-    outputs = ("--report", "r.html", "--keep", "k.npy", "--maps", "m.h5", "--false-discoveries", 0.1)
-    for stage in ("an empty folder", "only old files and their labels"):
+    outputs = ("--report", "r.html", "--keep", "k.tif", "--maps", "m.h5", "--false-discoveries", 0.1)
+    for stage in ("an empty folder", "only old files"):
         done = rfpca("detect", *arguments, *outputs)
         summary = json.loads(Path("in/s.json").read_text())
         assert (done.out, done.err, summary["verdict"], summary["items"]) == (HEADER, "", "empty", 0), stage
         assert "Verdict: empty" in Path("r.html").read_text()
-        assert len(np.load("k.npy")) == 0
+        assert stage == "an empty folder" or np.array_equal(tifffile.imread("k.tif"), pictures(3))
         write_folder(Path("in"), pictures(3))
-        rfpca("score", *arguments)
-        Path("in/labels.csv").write_text("a,b\n" + "1,2\n3,4\n" * 9)
+        rfpca("score", *arguments, "--keep", "k.tif", "--threshold", 99)
     assert rfpca("score", "--files-from", "-", "-m", grey_model, "--history", "h.db").out == HEADER
 
 
@@ -123,7 +190,7 @@ def save_tiff(path, items):
 
 
 @pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.h5", save_hdf5), ("a.tif", save_tiff)])
-def test_a_stack_that_grows_gives_its_new_items_and_one_that_is_replaced_gives_all(night, name, save):
+def test_a_stack_that_grows_or_is_rewritten_gives_the_items_that_differ(night, name, save):
     items, path = pictures(40), f"in/{name}"
     for start, stop in ((0, 1), (1, 20), (20, 30)):
         save(path, items[:stop])
@@ -132,9 +199,37 @@ def test_a_stack_that_grows_gives_its_new_items_and_one_that_is_replaced_gives_a
     assert night() == []
     items[17] = items[39]
     save(path, items[:30])
-    assert indices(night()) == list(range(30))
-    save(path, pictures(35, seed=1))
-    assert indices(night()) == list(range(35))
+    assert indices(night()) == [17]
+    save(path, items[5:35])  # the oldest are dropped
+    assert indices(night()) == list(range(25, 30))
+    for seed in (1, 2):  # each night's stack replaces the last, and has a blank frame somewhere
+        items = pictures(35, seed=seed)
+        items[seed] = 0
+        save(path, items)
+        assert indices(night()) == list(range(35))
+    save(path, items[[*range(35), 34, 34]])  # the camera has frozen
+    assert indices(night()) == [35, 36]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_through_any_changes_to_stacks_each_item_gets_exactly_one_row(grey_model, seed):
+    random = np.random.default_rng(seed)
+    items = pictures(400)
+    unused = iter(range(len(items)))
+    stacks = {name: [] for name in ("a.npy", "b.npy", "c.npy")}
+    Path("in").mkdir()
+    seen = set()
+    for _ in range(12):
+        for name, held in stacks.items():
+            change = random.choice(["none", "grow", "slide", "mend", "replace"]) if held else "replace"
+            fresh = [next(unused) for _ in range(5)]
+            after = {"grow": held + fresh, "slide": held[2:] + fresh, "mend": fresh[:1] + held[1:], "replace": fresh}
+            stacks[name] = after.get(change, held)
+            os.utime(write_npy(f"in/{name}", items[stacks[name]]), (0, 0))
+        rows = screen("in", grey_model, history="h.db")
+        new = [item for held in stacks.values() for item in held if item not in seen]
+        assert [stacks[Path(row.source).name][row.index] for row in rows] == new
+        seen.update(new)
 
 
 def test_the_further_outputs_of_a_grown_stack_hold_the_right_items(night, grey_model):
@@ -177,6 +272,10 @@ def test_a_log_goes_on_from_its_first_new_or_mended_window(night):
     assert rfpca("score", "in", "-m", 50, "--history", "h.db", "-q").err == ""
     log.write_text("".join(lines[:1501]))
     assert indices(night(model=100)) == list(range(6, 15))
+    log.write_text("".join(lines[:1701]))
+    log.rename("in/log.csv.1")
+    log.write_text("".join([lines[0], *lines[1701:1901]]))
+    assert sorted(night(model=100)) == [("log.csv", 0), ("log.csv", 1), ("log.csv.1", 15), ("log.csv.1", 16)]
 
 
 @pytest.mark.parametrize("length", [0, 200])
@@ -216,13 +315,17 @@ def test_unwritten_items_are_scored_once_they_are_written(night):
     assert night() == []
 
 
-def test_the_data_files_of_a_master_file_are_not_read_on_their_own_later(night):
-    with h5py.File("in/data.h5", "w") as file:
-        file["frames"] = pictures(4)
+@pytest.mark.parametrize(("data", "master_is_late"), [("data.h5", False), ("in/data.h5", False), ("in/data.h5", True)])
+def test_the_items_behind_a_master_file_get_one_row_each(night, data, master_is_late):
+    items = pictures(12)
+    save_hdf5(data, items[:4])
+    first = night() if master_is_late else []
     with h5py.File("in/master.h5", "w") as file:
-        file["frames"] = h5py.ExternalLink("data.h5", "frames")
-    assert len(night()) == 4
+        file["frames"] = h5py.ExternalLink(f"../{data}", "frames")
+    assert indices(first + night()) == list(range(4))
     assert night() == []
+    save_hdf5(data, items)
+    assert night() == [("master.h5", index) for index in range(4, 12)]
 
 
 def test_each_dataset_of_a_file_has_its_own_record(night):
@@ -308,16 +411,18 @@ def test_misuse_is_refused(night, grey_model):
     arguments = ("score", "in", "-m", grey_model, "--history", "h.db")
     refused("score", "in", "--history", "h.db", saying=["--model"])
     refused(*arguments, "--summary", "h.db", saying=["two outputs"])
-    refused(*arguments, "--summary", "in/frame1.png", saying=["one of the inputs"])
+    refused(*arguments, "--summary", "in/frame1.png", saying=["holds data"])
     refused(*arguments, "--exit-code", "--exit-verdict", saying=["--exit-verdict"])
     refused("history", "h.db", "-o", "h.db", "--format", "csv", saying=["one of the inputs"])
     refused("history", "h.db", "--format", "paths", saying=["--items"])
+    Path("marks.json").write_text('{"rfpca": "marks", "version": 1, "options": {}, "marks": []}')
+    refused(*arguments, "marks.json", saying=["marks.json", "--history"])
     refused("history", "absent.db", saying=["absent.db"])
     Path("cut.db").write_bytes(Path("h.db").read_bytes()[:5000])
     refused("history", "cut.db", saying=["cut.db is damaged"])
     with closing(sqlite3.connect("h.db")) as database:
-        database.execute("PRAGMA user_version = 2")
-    refused(*arguments, saying=["format version 2"])
+        database.execute("PRAGMA user_version = 3")
+    refused(*arguments, saying=["format version 3"])
 
 
 def test_the_api_keeps_the_same_history(night, grey_model):
@@ -329,19 +434,3 @@ def test_the_api_keeps_the_same_history(night, grey_model):
     assert screen("in", grey_model, history="h.db").summary.verdict == "empty"
     with pytest.raises(RfpcaError, match="needs files"):
         screen(pictures(2), grey_model, history="h.db")
-
-
-def test_a_history_of_format_1_opens_whole_and_takes_new_runs(night):
-    shutil.copy(ROOT / "tests/history/history-version1.db", "h.db")
-    runs = [(run.items, run.flagged, run.verdict) for run in read_runs("h.db")]
-    assert runs == [(4, 2, "faults"), (0, 0, "empty"), (1, 0, "normal")]
-    rows = [(Path(row.source).name, row.index, row.reason) for row in read_items("h.db")]
-    assert rows == [
-        ("a.npy", 0, ""),
-        ("a.npy", 1, ""),
-        ("a.npy", 2, "lighting"),
-        ("cut.png", 0, "unreadable"),
-        ("a.npy", 3, ""),
-    ]
-    write_folder(Path("in"), pictures(2))
-    assert (len(night()), len(night()), len(read_runs("h.db"))) == (2, 0, 5)

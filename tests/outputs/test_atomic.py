@@ -63,13 +63,15 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, earlier, arguments)
 def test_an_output_never_replaces_an_input(tmp_path, grey_model):
     folder, data = write_folder(tmp_path / "f", pictures(9)), write_npy(tmp_path / "a.npy", pictures(9))
     os.link(data, "alias.npy")
-    for arguments in (
-        ("project", data, "-o", "alias.npy"),
-        ("fit", folder, "-o", folder / "frame3.png"),
-        ("score", data, "-m", grey_model, "--format", "csv", "-o", grey_model),
+    rfpca("score", data, "-m", grey_model, "--keep", "kept.npy")
+    for cause, *arguments in (
+        ("holds data", "project", data, "-o", "alias.npy"),
+        ("holds data", "fit", folder, "-o", folder / "frame3.png"),
+        ("one of the inputs", "project", "kept.npy", "-o", "./kept.npy"),
+        ("one of the inputs", "score", data, "-m", grey_model, "--format", "csv", "-o", grey_model),
     ):
         before = Path(arguments[-1]).read_bytes()
-        refused(*arguments, saying=["one of the inputs"])
+        refused(*arguments, saying=[cause])
         assert Path(arguments[-1]).read_bytes() == before
 
 
@@ -127,11 +129,15 @@ def refer(path, route, target):
     ids=" to ".join,
 )
 def test_an_output_never_replaces_what_an_input_refers_to(grey_model, routes):
-    before = write_hdf5(Path("raw.h5"), data=pictures(4)).read_bytes()
+    write_hdf5("raw.h5", data=pictures(4))
+    if routes != ["cut virtual"]:  # only its references protect a stack that rfpca wrote
+        with h5py.File("raw.h5", "a") as file:
+            file["source"], file["index"] = ["a.npy"] * 4, range(4)
+    before = Path("raw.h5").read_bytes()
     names = [*(f"{at}.h5" for at in range(len(routes))), "raw.h5"]
     for name, route, target in zip(names, routes, names[1:], strict=False):
         refer(name, route, target)
     inputs = ("0.h5", write_npy("a.npy", pictures(2)), "-m", grey_model)
-    refused("score", *inputs, "--keep", "raw.h5", saying=["cannot write raw.h5", "refers to it"])
+    refused("score", *inputs, "--keep", "raw.h5", saying=["cannot write raw.h5"])
     assert Path("raw.h5").read_bytes() == before
-    rfpca("score", *inputs, "--maps", write_hdf5("aw.h5", data=[1]))
+    rfpca("score", *inputs, "--maps", "aw.h5")
