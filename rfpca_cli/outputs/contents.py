@@ -9,12 +9,12 @@ from rfpca_cli.inputs.marks import SIGNATURE as MARKS
 from rfpca_cli.options import ReadSettings
 from rfpca_cli.readers.formats import CSV, HDF5, family_of, probe_file
 from rfpca_cli.readers.source import OWN_ATTRIBUTE, Hints, OwnFileError
-from rfpca_cli.readers.text import compression_of, may_be_text
 
 HEAD_BYTES = 4096
 HISTORY_ID = b"RFPH"  # SQLite's application id
 OWN_HISTORY = re.compile(rb"SQLite format 3\0.{52}" + HISTORY_ID, re.DOTALL)
 OWN_TEXT = re.compile(rb'source\W+index|time\W+(model|items)\W|\{\s*"(source|time)"|<!doctype html>.*data:,', re.DOTALL)
+NOT_TEXT = re.compile(rb"[\x01-\x08\x0e-\x1f\xf8-\xff]|\0.?\0")  # a list of paths may have NULs between them
 OWN_NPY = re.compile(rb"\x93NUMPY.{4}\{.*'shape': \([\d, ]*\)\} ", re.DOTALL)  # NumPy ends its header with a comma
 
 
@@ -60,14 +60,15 @@ def content_in(path: str) -> Content:
 
 def _by_format(path: str, head: bytes) -> Content:
     form = probe_file(path, hints=None, family=None, named=False).form
-    if form is HDF5 and not may_be_text(head):
+    is_text = not NOT_TEXT.search(head)
+    if form is HDF5 and not is_text:
         from rfpca_cli.readers.hdf5.access import attribute, open_hdf5
 
         with open_hdf5(path) as root:
             if str(attribute(root, OWN_ATTRIBUTE)) == "model" or ("rowcov" in root and "format_version" in root.attrs):
                 return Content.MODEL
             return Content.ARRAY if "index" in root and root["source"].dtype.hasobject else Content.DATA
-    if form and form.name == "TIFF" and not may_be_text(head):
+    if form and form.name == "TIFF" and not is_text:
         from tifffile import TiffFile
 
         with TiffFile(path) as tiff:
@@ -76,5 +77,4 @@ def _by_format(path: str, head: bytes) -> Content:
     if isinstance(outcome, OwnFileError):
         return Content.RESULT
     has_readings = isinstance(outcome, list) or (form is CSV and re.search(rb"[\r\n].*\d", head))
-    is_text = may_be_text(head) and not compression_of(head)
     return Content.TEXT if is_text and not has_readings else Content.DATA

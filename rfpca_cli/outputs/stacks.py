@@ -162,6 +162,7 @@ def _write_tiff(
         layout["extratags"] = [(GDAL_NODATA, "s", 0, str(fill_value), False)]
     size = count * (math.prod(item) * dtype.itemsize + PAGE_HEADER_BYTES)
     pages = chain.from_iterable(piece.values.astype(dtype, copy=False) for piece in pieces)
+    layout["software"] = OWN_ATTRIBUTE  # so that the next run may replace it
     kind = series[0].kind if series else None
     imagej = kind == "imagej"  # which has its own way to pass 4 GB
     bigtiff = size > CLASSIC_TIFF_BYTES and not imagej
@@ -170,5 +171,5 @@ def _write_tiff(
             tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
         for each in series:
             metadata = each.metadata | {"axes": each.metadata["axes"] + "YXS"[: len(item)]}
-            options: dict[str, Any] = layout | each.resolution | {"metadata": metadata, "software": OWN_ATTRIBUTE}
+            options: dict[str, Any] = layout | each.resolution | {"metadata": metadata}
             tiff.write(islice(pages, math.prod(each.shape)), shape=(*each.shape, *item), dtype=dtype, **options)

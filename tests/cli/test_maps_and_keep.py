@@ -77,8 +77,8 @@ def test_keep_harms_no_file(grey_model):
     write_npy("a.npy", pictures(4))
     with h5py.File("part.h5", "w") as part, h5py.File("master.h5", "w") as master:
         part["frames"], master["frames"] = pictures(4), h5py.ExternalLink("part.h5", "frames")
-    refused("detect", "a.npy", "-m", grey_model, "--keep", "./a.npy", saying=["one of the inputs"])
-    refused("detect", "master.h5", "-m", grey_model, "--keep", "part.h5", saying=["one of the inputs"])
+    refused("detect", "a.npy", "-m", grey_model, "--keep", "./a.npy", saying=["a.npy: it holds data"])
+    refused("detect", "master.h5", "-m", grey_model, "--keep", "part.h5", saying=["part.h5: it holds data"])
     refused("detect", "a.npy", "-m", grey_model, "--maps", "a.npy", saying=["a.npy", "folder"])
     Path("kept.npy").write_text("earlier")
     other = write_npy("b.npy", pictures(4, seed=1).astype(float))
