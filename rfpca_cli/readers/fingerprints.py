@@ -4,33 +4,45 @@ They cover every channel and column, so they do not depend on a model. Files kee
 """
 
 import hashlib
+from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from rfpca_cli.arrays import Numbers
-from rfpca_cli.readers.recording import LONG_CELLS, Recording
+from rfpca_cli.readers.recording import LONG_CELLS, Recording, is_long
 from rfpca_cli.readers.source import Source
 from rfpca_cli.readers.tables.table import RowItems, Table
 
 
 def fingerprints_of(source: Source, start: int, stop: int) -> list[int]:
     """A signed 64-bit number for each of these items. They are counted as in `Source.read`."""
-    if isinstance(source, Recording):
-        return [_digest(_recorded(source, index)) for index in range(start, stop)]
-    return [_digest([_bytes_of(item)]) for item in source.read(start, stop, source.shape, as_stored=True)]
+    if not isinstance(source, Recording):
+        return [_digest([_bytes_of(item)]) for item in source.read(start, stop, source.shape, as_stored=True)]
+    length = 1 if isinstance(source, RowItems) else source.window
+    if length is None:
+        return [_digest(_recorded(source, 0, source.rows))]
+    firsts = range(start * source.step, stop * source.step, source.step)
+    if not isinstance(source, Table) or source.step > length or is_long(source):
+        return [_digest(_recorded(source, first, first + length)) for first in firsts]
+    # Each read splits a whole piece of text, so a window slides over the lines of one read.
+    lines = _recorded(source, firsts[0], firsts[-1] + length)
+    window = deque(islice(lines, length - source.step), maxlen=length)
+    found = []
+    for _ in firsts:
+        window.extend(islice(lines, source.step))
+        found.append(_digest(window))
+    return found[::-1] if source.newest_first else found
 
 
-def _recorded(recording: Recording, index: int) -> Iterator[bytes]:
-    """One item of a recording, a piece at a time. A table gives its text, which needs no choice of sensors."""
-    length = 1 if isinstance(recording, RowItems) else recording.window
-    first = index * recording.step
-    stop = recording.rows if length is None else first + length
+def _recorded(recording: Recording, first: int, stop: int | None) -> Iterator[bytes]:
+    """Some rows of a recording, a piece at a time. A table gives its lines, which need no choice of sensors."""
     if isinstance(recording, Table):
         if recording.newest_first and recording.rows is not None and stop is not None:
             first, stop = recording.rows - stop, recording.rows - first
         for records, _ in recording.in_file_order(first, stop):
-            yield "".join(f"{record}\n" for record in records).encode(errors="replace")
+            yield from (f"{record}\n".encode(errors="replace") for record in records)
         return
     assert stop is not None
     columns = tuple(range(len(recording.header)))

@@ -100,7 +100,7 @@ def test_evaluate_stores_its_threshold_and_compares_two_models(grey_model, sorte
     assert len(rfpca("detect", bad, "-m", "tuned").rows) == chosen["found"]
     page = rfpca("evaluate", "--normal", good, "--faulty", bad, "-m", "tuned", "--against", grey_model).out
     assert f"{grey_model}, at its default threshold" in page
-    refused("evaluate", "--normal", good, "-m", "small", "-o", good, saying=["one of the inputs"])
+    refused("evaluate", "--normal", good, "-m", "small", "-o", good, saying=["it holds data"])
 
 
 def test_normal_items_alone_give_a_threshold_that_one_in_a_hundred_passes(grey_model, sorted_items):

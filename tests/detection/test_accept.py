@@ -127,7 +127,7 @@ def test_the_command_replaces_the_model_and_info_tells(tmp_path, grey_model):
     assert "accepted        12 items from dim\n" in rfpca("info", "model").out
     assert json.loads(rfpca("info", "model", "--json").out)["accepted"] == [{"inputs": "dim", "items": 12, "gross": 0}]
     assert [row.reason for row in screen("dim", "model") if row.outlier] == ["unreadable"]
-    refused("accept", write_npy("a.npy", pictures(3)), "-m", "model", "-o", "a.npy", saying=["one of the inputs"])
+    refused("accept", write_npy("a.npy", pictures(3)), "-m", "model", "-o", "a.npy", saying=["it holds data"])
 
 
 def test_format_1_is_told_to_fit_again():
