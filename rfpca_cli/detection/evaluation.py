@@ -98,6 +98,11 @@ class Evaluation:
     against: "Evaluation | None" = None
     """The same for a second model, if one was given."""
 
+    @property
+    def all_normal_flagged(self) -> bool:
+        """Whether the model flags every normal item. They are then no fair sample, or the model is stale."""
+        return any(at.threshold == self.default_threshold and at.false_alarms == self.normal for at in self.thresholds)
+
 
 def evaluation_of(
     normal: Sequence[Row], faulty: Sequence[tuple[str, Sequence[Row]]], unscored: int, default: float

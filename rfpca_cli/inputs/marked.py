@@ -14,7 +14,7 @@ import numpy as np
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import Found, find_files
-from rfpca_cli.inputs.marks import Entry, Mark, Marks, cut_of, fingerprint_of
+from rfpca_cli.inputs.marks import Entry, Mark, Marks, cut_of, fingerprint_of, read_marks
 from rfpca_cli.options import ReadSettings, given_in
 from rfpca_cli.readers.fingerprints import fingerprints_of
 from rfpca_cli.readers.recording import Recording
@@ -45,6 +45,12 @@ def latest_marks(marked: Mapping[str, Marks]) -> dict[tuple[str, int], Entry]:
         for marks in marked.values()
         for (path, index), entry in marks.items.items()
     }
+
+
+def faulty_marks_among(inputs: Sequence[str]) -> list[str]:
+    """The files of marks among these inputs, if between them they mark any item as faulty."""
+    marked = {path: marks for path in inputs if (marks := read_marks(path)) is not None}
+    return list(marked) if any(entry.mark == "faulty" for entry in latest_marks(marked).values()) else []
 
 
 def marked_catalog(
@@ -101,18 +107,17 @@ def _cut_text(cut: Mapping[str, Any]) -> str:
     return "with --item-per-row" if cut else "with no --window"
 
 
-def without_examples(catalog: Catalog, examples: Sequence[Catalog]) -> Catalog:
+def without_examples(catalog: Catalog, examples: Catalog) -> Catalog:
     """The catalog less the items that are among the examples, in the same file or as copies, or that overlap one."""
     by_file: dict[bytes, set[int]] = defaultdict(set)  # the examples' indices, by their file's digest
     sizes: set[int] = set()
     fingerprints: set[int] = set()
-    for each in examples:
-        for source, span in zip(each.sources, each.spans, strict=True):
-            if _is_slow(source):
-                by_file[_file_digest(source)].update(source.first + at for at in span)
-                sizes.add(os.path.getsize(source.path))
-            if not isinstance(source, Table):
-                fingerprints.update(_readable_fingerprints(source, span).values())
+    for source, span in zip(examples.sources, examples.spans, strict=True):
+        if _is_slow(source):
+            by_file[_file_digest(source)].update(source.first + at for at in span)
+            sizes.add(os.path.getsize(source.path))
+        if not isinstance(source, Table):
+            fingerprints.update(_readable_fingerprints(source, span).values())
 
     def among_examples(source: Source) -> Iterable[int]:
         if _is_slow(source):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.detection.building.examples import allowing_for_accepted
 from rfpca_cli.detection.building.fit import submodel_of
 from rfpca_cli.detection.building.kinds import SEARCHED, cluster, preparation_for, route_all, thumbnails_of
 from rfpca_cli.detection.building.training import NetworkRunner, fit_for_kind, train
@@ -86,7 +87,10 @@ def accept_items(run: Run, model: Model) -> Model:
             gross.update(compared.ids[adapted.gross].tolist())
             unrecognised.update(compared.ids[unrecognisable(context.detector, compared)].tolist())
 
-    model, scored = _with_items_known(run, replace(model, submodels=tuple(submodels)))
+    adapted_model = replace(model, submodels=tuple(submodels))
+    if model.provenance.examples:
+        adapted_model = allowing_for_accepted(run, adapted_model, model)
+    model, scored = _with_items_known(run, adapted_model)
     for each in scored:
         gross.update(each.ids[each.scores > GROSS_SCORE].tolist())
     _warn_of_gross(run, sorted(gross), sorted(unrecognised - gross))
@@ -163,11 +167,12 @@ def _adapted(run: Run, context: Context, items: Block, seed: int) -> AdaptationF
     features = runner.features(detector.patches.extractor, detector.normaliser, detector.whitener, items.ids)
     local = run.stack.local
     patches = AcceptedPatches(detector.patches, features, seed, local.store.keep_value, local.in_order)
-    adapted = adapt(detector, items, patches)
+    adapted = adapt(replace(detector, examples=None), items, patches)  # examples need more than the network's maps
     assert adapted.detector.patches is not None
-    maps = zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True)
-    run.cache.patches.update({(context.number, item): own for item, own in maps})
-    return adapted
+    if detector.examples is None:
+        maps = zip(items.ids.tolist(), patches.maps(adapted.detector.patches), strict=True)
+        run.cache.patches.update({(context.number, item): own for item, own in maps})
+    return replace(adapted, detector=replace(adapted.detector, examples=detector.examples))
 
 
 def _with_items_known(run: Run, model: Model) -> tuple[Model, list[_Scored]]:

@@ -12,7 +12,14 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.features.pooling import worst
 from rfpca_cli.detection.patches.extractor import PatchExtractor, PatchFeatures
-from rfpca_cli.detection.patches.memory_bank import Appearance, MemoryBank, PatchModel, nearest, patch_weights
+from rfpca_cli.detection.patches.memory_bank import (
+    Appearance,
+    MemoryBank,
+    PatchModel,
+    nearest,
+    patch_summary,
+    patch_weights,
+)
 from rfpca_cli.matrix_t.fitting.holdout import FOLDS
 from rfpca_cli.matrix_t.items import KeepValue, Mapper, slices
 from rfpca_cli.options import FitSettings
@@ -87,6 +94,9 @@ class PatchLearner:
             return self.model.maps(picture, [layer[at] for layer in distances], its_growth)
 
         return self._features.map(held_out_maps)
+
+    def summaries(self, maps: Floats) -> Floats:
+        return self._features.map(lambda at, picture: patch_summary(picture, maps[at]))
 
     def as_scored(self) -> Floats:
         """Each picture's maps by the model itself."""

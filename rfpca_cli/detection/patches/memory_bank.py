@@ -8,7 +8,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.normalise.normaliser import Normaliser
 from rfpca_cli.detection.patches.extractor import PatchExtractor, PatchFeatures
-from rfpca_cli.matrix_t.items import Block, slices
+from rfpca_cli.matrix_t.items import PATCH_SUMMARY, PATCHES, Block, Extras, slices
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.network.transformer import Transformer
 from rfpca_cli.options import Shape
@@ -16,6 +16,7 @@ from rfpca_cli.options import Shape
 ROWS_AT_ONCE = 192  # so that their products with the centres stay in cache
 RIDGE = 0.05  # of the mean variance of the pictures' mean features; checked by `pretrained photos`
 MIN_VARIANCE = 1e-9
+WORST_PATCHES = 6  # in a summary; checked by `examples`
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,11 @@ class PatchModel:
         distances = [bank.distances(layer) for bank, layer in zip(self.layers, features.layers, strict=True)]
         return self.maps(features, distances, growth=1)
 
+    def extras(self, features: PatchFeatures) -> Extras:
+        """What the block of this one picture must carry."""
+        maps = self(features)
+        return {PATCHES: maps[None], PATCH_SUMMARY: patch_summary(features, maps)[None]}
+
     def maps(self, features: PatchFeatures, distances: list[Floats], growth: Floats | float) -> Floats:
         """The two maps, given each layer's distances from its bank, and its growth as `Appearance.fit` defines that."""
         trust = features.trust
@@ -114,8 +120,8 @@ class PatchScorer:
     def read_size(self) -> Shape:
         return self.patches.extractor.framing.read_size
 
-    def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Floats:
-        return self.patches(self.patches.extractor(network, self.normaliser, self.whitener, item, enlarged))
+    def __call__(self, network: Transformer, item: Block, enlarged: Numbers) -> Extras:
+        return self.patches.extras(self.patches.extractor(network, self.normaliser, self.whitener, item, enlarged))
 
 
 def nearest(points: Floats, centres: Floats) -> tuple[Ints, Floats]:
@@ -126,6 +132,16 @@ def nearest(points: Floats, centres: Floats) -> tuple[Ints, Floats]:
     found = np.concatenate([(left[some] @ right).argmax(axis=1) for some in slices(len(points), ROWS_AT_ONCE)])
     offsets = points - centres[found]
     return found, np.vecdot(offsets, offsets)
+
+
+def patch_summary(features: PatchFeatures, maps: Floats) -> Floats:
+    """(2, layers × width): the mean features of a picture's worst patches, and of them all."""
+    patches = np.hstack(features.layers, dtype=np.float32)
+    heights = maps[0].ravel()
+    worst = np.argsort(heights)[-WORST_PATCHES:]
+    return np.array(
+        [patch_weights(np.square(heights[worst])) @ patches[worst], patch_weights(features.trust) @ patches]
+    )
 
 
 def patch_weights(trust: Floats) -> Floats:
