@@ -66,6 +66,12 @@ FIGURES = {
         "speed": Figure("beside pandas", "files", 20, 20),
         "sound": Figure("Sound in windows", "peak MiB", 30, 1000),
     },
+    "quality.examples": {
+        "photos": Figure("Photographs: AUROC", "10", 0.75, 1),
+        "pretrained": Figure("--pretrained: AUROC", "10", 0.75, 1),
+        "recordings": Figure("Recordings: AUROC", "10", 0.75, 1),
+        "speed": Figure("ten examples", "CPU time, to that with none", 0.1, 20),
+    },
     "quality.false_alarms": {"matrix normal": Figure("stated 1%", "400, `--clean`", 0.3, 2)},
     "quality.verdicts": {
         "normal": Figure("Fault-free batches", "100", 2, 3),

@@ -35,10 +35,14 @@ class NotFittedError(RfpcaError, exceptions.NotFittedError):  # type: ignore[mis
 
 
 def takes_items(method: Function) -> Function:
-    """Document a method's parameters X and y, which mean the same everywhere."""
+    """Document a method's parameters X, y and faulty, which mean the same everywhere."""
     parameters = "X : array of (items, rows, cols)"
     if "y" in inspect.signature(method).parameters:
         parameters += "\ny\n    Ignored."
+    if "faulty" in inspect.signature(method).parameters:
+        parameters += (
+            "\nfaulty : array, optional\n    Examples of faults. They leave X, and their like will score higher."
+        )
     method.__doc__ = f"{inspect.getdoc(method)}\n\nParameters\n----------\n{parameters}"
     return method
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -22,8 +23,11 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.jobs.fit import fit_to_keep
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen import screen_run
+from rfpca_cli.listener import Listener
 from rfpca_cli.options import (
     DEFAULT_THRESHOLD,
     FitSettings,
@@ -39,6 +43,7 @@ from rfpca_cli.options.declaring import Given, options_of, settings_from
 from rfpca_cli.outputs.files import save_model
 from rfpca_cli.outputs.maps import as_delivered, delivered_size
 from rfpca_cli.parallel.run import Run
+from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.store.loading import load_model
 
 Estimator = TypeVar("Estimator", bound="RFPCA")
@@ -127,10 +132,14 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         return super().set_params(**params)
 
     @takes_items
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, *, faulty: ArrayLike | None = None) -> Self:
         """Learn what is normal, and return the estimator. X may hold outliers, unless `clean` is set."""
-        with self._run(X, None, for_new_items=True) as (_, model):
-            return adopt_model(self, model)
+        with Warnings() as listener:
+            opener = Opener.of(options_for(self, None), listener)
+            find_examples = None if faulty is None else partial(array_catalog, X=faulty, name="faulty")
+            model = fit_to_keep(opener, self._catalog(opener, X), find_examples, threshold=DEFAULT_THRESHOLD)
+            _warn_if_reduced(listener, model.preparation, opener.preparing)
+        return adopt_model(self, model)
 
     @takes_items
     def expected_weights(self, X: ArrayLike) -> Floats:
@@ -279,6 +288,9 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             counts = Counts(used, rule)
             screen_run(run, used, rule, [counts, RunWatch(counts, run.listener), sink])
 
+    def _catalog(self, opener: Opener, X: ArrayLike) -> Catalog:
+        return array_catalog(opener, X)
+
     @contextmanager
     def _run(
         self,
@@ -293,9 +305,9 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         given = given or options_for(self, model)
         with Warnings() as listener:
             opener = Opener.of(given, listener, model, scores=scores)
-            with opener.run(array_catalog(opener, X)) as run:
+            with opener.run(self._catalog(opener, X)) as run:
                 if model is None:
-                    _warn_if_reduced(run, opener.preparing)
+                    _warn_if_reduced(listener, run.stack.preparation, opener.preparing)
                     model = fit_model(run, opener.fitting, for_new_items=for_new_items)
                 yield run, model
 
@@ -322,11 +334,11 @@ class _Maps(Sink):
             self.values[item] = as_delivered(values, batch.model.preparation)
 
 
-def _warn_if_reduced(run: Run, preparing: PrepareSettings) -> None:
-    before = run.stack.preparation.input_shape
-    after = run.stack.preparation.size
+def _warn_if_reduced(listener: Listener, preparation: Preparation, preparing: PrepareSettings) -> None:
+    before = preparation.input_shape
+    after = preparation.size
     if preparing.size is None and preparing.tile is None and before != after:
-        run.listener.warn(
+        listener.warn(
             f"items of {shape_text(before)} are reduced to {shape_text(after)} by area averaging. "
             'Give size="native" to keep them whole, or give another size'
         )

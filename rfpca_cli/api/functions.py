@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from rfpca_cli.api.arguments import (
@@ -27,7 +28,9 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import RowSink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.history.database import Database, items_in, runs_in
+from rfpca_cli.inputs.marked import faulty_marks_among
 from rfpca_cli.jobs.evaluate import evaluate_model
+from rfpca_cli.jobs.fit import fit_to_keep
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen import ScreenJob
 from rfpca_cli.listener import Listener
@@ -90,7 +93,7 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
 
 
 @with_keywords(READING)
-def refit(inputs: Inputs, like: RFPCA | Path, **options: Any) -> RFPCA:
+def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, **options: Any) -> RFPCA:
     """A new estimator that is fitted on these items with an earlier model's options, as by `rfpca fit --like`.
 
     Parameters
@@ -99,6 +102,8 @@ def refit(inputs: Inputs, like: RFPCA | Path, **options: Any) -> RFPCA:
         The new reference.
     like : RFPCA or path
         A fitted estimator or a model file. To change how it is fitted, call its `set_params` first.
+    faulty : path, list of paths, or array, optional
+        Examples of faults. Those of the earlier model are not taken over.
     {options}
 
     Examples
@@ -121,8 +126,14 @@ def refit(inputs: Inputs, like: RFPCA | Path, **options: Any) -> RFPCA:
         given = {**asdict(FitSettings()), **fitting, **given}
         opener = Opener.of(given, listener, like=known)
         catalog = any_catalog(opener, inputs, "inputs", "X", "fine")
-        with opener.run_with_model(catalog, for_new_items=True) as (_, model):
-            return adopt_model(estimator, replace(model, threshold=known.threshold))
+        examples = [] if faulty is None else paths_or_array(faulty, "faulty")
+        if marks := faulty_marks_among(catalog.inputs):
+            if len(examples) and not is_paths(examples):
+                raise RfpcaError(f"faulty is an array, and {marks[0]} has examples too", "Save the array to a file.")
+            examples = [*examples, *marks]
+        find = partial(any_catalog, inputs=examples, name="faulty", array_name="faulty", mark="faulty")
+        model = fit_to_keep(opener, catalog, find if len(examples) else None, threshold=known.threshold, like=known)
+        return adopt_model(estimator, model)
 
 
 @with_keywords(READING)

@@ -70,7 +70,8 @@ def detect(given: Given, messages: Messages) -> None:
 def fit(given: Given, messages: Messages) -> None:
     """Learn what is normal, and write the model file.
 
-    The inputs may hold outliers. If you know that they do not, say so with --clean.
+    The inputs may hold outliers. If you know that they do not, say so with --clean. A file of marks that a report
+    has saved adds its fine items to the normal ones, and its faulty ones to the examples.
     """
     from rfpca_cli.cli import modelling
 

@@ -50,6 +50,8 @@ def _item_lines(model: Model, facts: dict[str, Any]) -> Lines:
         f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
         f"{facts['unusable']:,} unreadable or unusable"
     ]
+    if facts["examples"]:
+        lines["examples"] = [f"{counted(facts['examples'], 'fault')}, from {facts['example_inputs']}"]
     colours = "colour" if facts["channels"] > 1 else "grey"
     content = "rows by sensors" if facts["sensors"] else colours
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""

@@ -13,7 +13,8 @@ from rfpca_cli.detection.descriptions import few_items_text, passed_over
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.jobs.evaluate import evaluate_model
+from rfpca_cli.inputs.marked import faulty_marks_among
+from rfpca_cli.jobs.evaluate import check_can_store, evaluate_model
 from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.jobs.project import project_run
 from rfpca_cli.matrix_t.projection import Projection
@@ -27,6 +28,8 @@ from rfpca_cli.wording import counted
 
 
 def fit(given: Given, messages: Messages) -> None:
+    from rfpca_cli.jobs.fit import fit_to_keep  # slow to import
+
     common = settings_from(Common, given)
     options = settings_from(FitOptions, given)
     require_inputs(common)
@@ -35,9 +38,10 @@ def fit(given: Given, messages: Messages) -> None:
     opener = Opener.of(given, messages, like=like)
     opener.will_write(Destinations([options.output], model=True, protected=[common.files_from]))
     catalog = opener.catalog(input_paths(common), "fine")
-    with opener.run_with_model(catalog, for_new_items=True) as (_, model):
-        model = replace(model, threshold=rule.threshold)
-        save_model(model, options.output)
+    faulty = [*options.faulty, *faulty_marks_among(catalog.inputs)]
+    find_examples = partial(Opener.catalog, inputs=faulty, mark="faulty") if faulty else None
+    model = fit_to_keep(opener, catalog, find_examples, threshold=rule.threshold, like=like)
+    save_model(model, options.output)
 
     if like is not None:
         messages.note(f"options: {options_text(model) or 'the defaults'}")
@@ -96,6 +100,7 @@ def evaluate(given: Given, messages: Messages) -> None:
         if against is not None:
             evaluation = replace(evaluation, against=evaluation_by(opener.for_model(against, against_name)))
         if options.output:
+            check_can_store(evaluation, options.normal)
             save_model(replace(model, threshold=evaluation.best_threshold), options.output)
             messages.note(f"wrote {options.output}, with the threshold {evaluation.best_threshold:.15g}")
     messages.end_progress()

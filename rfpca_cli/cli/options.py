@@ -52,6 +52,13 @@ class ScreenOptions:
 @dataclass(frozen=True)
 class FitOptions:
     output: str = option(Section.MAIN, "MODEL", "The model file to write.", short="-o", default=REQUIRED)
+    faulty: tuple[str, ...] = option(
+        Section.MAIN,
+        "INPUT",
+        "Examples of faults, whose like will score higher. It may be repeated.",
+        default=(),
+        repeated=True,
+    )
     like: str | None = option(Section.MAIN, "MODEL", "Take that model's options, but for those given here.")
     threshold: float | None = option(
         Section.MAIN, "S", "Store S as the model's default threshold. Default: 2.", **SCORE

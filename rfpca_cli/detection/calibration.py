@@ -170,8 +170,11 @@ class Calibration:
 
     def item_scores(self, statistic_scores: Floats) -> Floats:
         """(n,): the joined score, or the score against one of the user's limits if that is higher."""
-        by_limits = statistic_scores[:, self._is_score].max(axis=1, initial=0)
-        return np.maximum(self.joined_tail(self._joined(statistic_scores)), by_limits)
+        return np.maximum(self.joined_tail(self._joined(statistic_scores)), self.by_limits(statistic_scores))
+
+    def by_limits(self, statistic_scores: Floats) -> Floats:
+        """(n,): the highest score against one of the user's limits."""
+        return np.asarray(statistic_scores[:, self._is_score].max(axis=1, initial=0))
 
     def strongest(self, statistic_scores: Floats) -> int:
         """Which of one item's statistics does most to set its score."""

@@ -1,7 +1,7 @@
 """The detector: it normalises items, runs the views on them, and turns the views' statistics into scores."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.accepted import Adaptation
 from rfpca_cli.detection.calibration import Calibration
+from rfpca_cli.detection.examples import Examples, describe
 from rfpca_cli.detection.explain.explainer import Explainer
 from rfpca_cli.detection.explain.intervals import NormalSpectra
 from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
@@ -22,7 +23,7 @@ from rfpca_cli.detection.results import Explanation, ImageStatistics, Prediction
 from rfpca_cli.detection.views.ensemble import Comparison, Ensemble, Measures
 from rfpca_cli.detection.views.recordings import Length
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights
-from rfpca_cli.matrix_t.items import CACHE_CELLS, PATCHES, Block, items_in
+from rfpca_cli.matrix_t.items import CACHE_CELLS, PATCH_SUMMARY, PATCHES, Block, items_in
 from rfpca_cli.matrix_t.whitening import Whitened, Whitener, log_distances
 
 
@@ -61,6 +62,7 @@ class Detector:
     wild_log_distance: float = 12.0
     copy_model: MatrixT | None = None  # with one, a block must carry its items' copies, and those are compared
     spectra: NormalSpectra | None = None
+    examples: Examples | None = field(default=None, metadata={"earlier": None})  # of faults
     format_version: int = 5  # of the file that it was read from. It is always written in the newest.
 
     @property
@@ -128,14 +130,15 @@ class Detector:
         match = self.in_sample.match(sketches)
         # An item gets its lowest score: as it is, or with one accepted change of conditions undone.
         versions = [measured]
-        comparisons = [self.comparison(measured.measures, measured.log_distances, match)]
+        patches = prepared.extras.get(PATCH_SUMMARY)
+        comparisons = [self.comparison(measured.measures, measured.log_distances, match, patches)]
         for change in self.adaptation.changes if self.adaptation else ():
             version = measured if change.cells is None else self.measure(change.cells(prepared.as_compared()))
             versions.append(version)
             comparisons.append(self.comparison(change.undone(version.measures), version.log_distances, match))
         by_version = np.array([comparison.scores for comparison in comparisons])
         scores = by_version.min(axis=0)
-        learnt_from = match.same
+        learnt_from = match.same if self.examples is None else match.same | self.examples.seen.match(sketches).same
         for known in self._accepted:
             accepted = known.match(sketches)
             scores = scores * np.exp(accepted.corrections[:, 0])
@@ -143,16 +146,31 @@ class Detector:
 
         def explain(at: int) -> Explanation:
             lowest = by_version[:, at].argmin()
-            return self._explainer.of_score(prepared, versions[lowest].item(at), comparisons[lowest], at)
+            item = versions[lowest].item(at)
+            explanation = self._explainer.of_score(prepared, item, comparisons[lowest], at)
+            if self.examples is None:
+                return explanation
+            own_score = self.calibration.item_scores(comparisons[lowest].statistics[at : at + 1])[0]
+            if not self.examples.decide(own_score, scores[at]):
+                return explanation
+            features = Features(self._extractor, item)
+            return self.examples.explain(explanation, self.neighbour_index, features, self.normaliser)
 
         return scores, learnt_from, explain
 
-    def comparison(self, measures: Measures, log_distances: Floats, match: Match) -> Comparison:
-        """Finds each item's neighbours, and scores how far it departs from them."""
+    def comparison(
+        self, measures: Measures, log_distances: Floats, match: Match, patches: Floats | None = None
+    ) -> Comparison:
+        """Finds each item's neighbours, and scores how far it departs from them. `patches` is a PATCH_SUMMARY."""
         neighbours = self.neighbour_index.find(measures.places, measures.trust, match.slots, match.closeness)
         departures = self.ensemble.compare(measures, neighbours)
         evidence = np.column_stack([self.ensemble.evidence(departures) + match.corrections, log_distances])
-        return Comparison(neighbours, departures, *self.scores_of(evidence, neighbours))
+        statistics, scores = self.scores_of(evidence, neighbours)
+        if self.examples is not None:
+            description = describe(self.neighbour_index, measures.places, measures.trust, statistics, patches)
+            scores = self.examples(scores, description, match, neighbours)
+            scores = np.maximum(scores, self.calibration.by_limits(statistics))
+        return Comparison(neighbours, departures, statistics, scores)
 
     def scores_of(self, evidence: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
         """The statistics' scores and the items'. `evidence` has a column for each statistic, and then one for log δ."""
@@ -177,8 +195,8 @@ class Detector:
                 raise ValueError("its usual picture is not of the working size")
         if self.patches is not None:
             one_patch = PatchFeatures([layer.centres[:1] for layer in self.patches.layers], np.ones((1, 1)))
-            maps = np.tile(self.patches(one_patch), self.patches.extractor.framing.grid)
-            item = item.with_extras({PATCHES: maps[None]})
+            extras = self.patches.extras(one_patch)
+            item = item.with_extras({**extras, PATCHES: np.tile(extras[PATCHES], self.patches.extractor.framing.grid)})
         self.predict(item).check()
 
     @property

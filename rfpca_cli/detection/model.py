@@ -34,6 +34,8 @@ class Provenance:
     converged: bool
     rfpca_version: str
     fit_date: str | None = None  # with no time, so that a repeated fit gives the same bytes; formats 1 to 3 lack it
+    examples: int = 0  # of faults; `items` does not count them
+    example_inputs: str | None = None
 
 
 @dataclass(frozen=True)

@@ -79,13 +79,13 @@ class Dispatcher:
             return block
         item = int(block.ids[0])
         maps = self.cache.patches.get((number, item))
-        if maps is None:
-            enlarged = loaded.enlarged(item, scorer.read_size)
-            if isinstance(enlarged, Problem):
-                return enlarged
-            assert self.network is not None
-            maps = scorer(self.network, block, enlarged)
-        return block.with_extras({PATCHES: np.array([maps])})
+        if maps is not None:
+            return block.with_extras({PATCHES: np.array([maps])})
+        enlarged = loaded.enlarged(item, scorer.read_size)
+        if isinstance(enlarged, Problem):
+            return enlarged
+        assert self.network is not None
+        return block.with_extras(scorer(self.network, block, enlarged))
 
 
 def preparations_in(run: Run, model: Model) -> list[Preparation]:

@@ -12,6 +12,7 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import Needs, RowSink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.inputs.marks import read_marks
 from rfpca_cli.jobs.opening import Opener, check_outputs
 from rfpca_cli.jobs.screen import screen_run
 from rfpca_cli.options import Rule
@@ -39,6 +40,15 @@ def evaluate_model(opener: Opener, normal: Catalog, faulty: Sequence[tuple[str, 
             "and that the model was fitted on normal items"
         )
     return evaluation
+
+
+def check_can_store(evaluation: Evaluation, normal_inputs: Sequence[str]) -> None:
+    """Refuse a threshold that rests on flagged items alone. A report offers no others to be marked."""
+    if evaluation.all_normal_flagged or all(read_marks(path) is not None for path in normal_inputs):
+        raise RfpcaError(
+            f"the normal items in {', '.join(normal_inputs)} are all flagged ones, so they cannot set a threshold",
+            "Give --normal a whole batch of good items. To learn from marks, give them to rfpca fit.",
+        )
 
 
 def _check_apart(catalogs: Sequence[Catalog]) -> None:

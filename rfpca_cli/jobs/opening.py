@@ -9,7 +9,7 @@ from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.model_options import check_fit_options, fit_settings_of, hints_for, input_options_of
 from rfpca_cli.detection.opening import open_run
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.inputs.catalog import Catalog, build_catalog
+from rfpca_cli.inputs.catalog import Catalog, build_catalog, commonest
 from rfpca_cli.inputs.files import Found, find_files
 from rfpca_cli.inputs.marked import marked_catalog, reading_for
 from rfpca_cli.inputs.marks import Mark, read_marks
@@ -89,6 +89,7 @@ class Opener:
     scores: bool = True  # whether the runs will use a detector
     pretrained: bool = False  # whether they will use the network
     inherited: frozenset[str] = frozenset()  # the settings that come from --like, and need not apply to the inputs
+    reference: Catalog | None = None  # the normal items of a fit, if the inputs are its examples of faults
     destinations: Destinations = field(default_factory=Destinations)
     _network: NetworkLoader | None = None  # kept from run to run
 
@@ -151,6 +152,9 @@ class Opener:
             return hints_for(self.reading, self.model, self.model_name)
         if self.reading.step is not None and self.reading.window is None:
             raise RfpcaError("--step says how far apart windows start, and there is no --window", "Give both.")
+        if self.reference is not None:  # the options are for the normal items, and need not apply to these
+            shape = commonest((source.shape, source.count) for source in self.reference.readable)
+            return Hints(self.reading, shape, self.reference.sensors, frozenset(given_in(self.reading)))
         return Hints(self.reading, inherited=self.inherited)
 
     def catalog(self, inputs: Sequence[str], mark: Mark | None = None) -> Catalog:
@@ -184,10 +188,8 @@ class Opener:
         )
 
     @contextmanager
-    def run_with_model(
-        self, catalog: Catalog, *, for_new_items: bool = False, rank: Rank | None = None
-    ) -> Iterator[tuple[Run, Model]]:
-        """The open run and the model. If none was given, one is fitted on the run, with the two keywords."""
+    def run_with_model(self, catalog: Catalog, *, rank: Rank | None = None) -> Iterator[tuple[Run, Model]]:
+        """The open run and the model. If none was given, one is fitted on the run, which checks `rank`."""
         check_outputs(self.destinations, [catalog])
         with self.run(catalog) as run:
             if self.model is not None:
@@ -195,4 +197,4 @@ class Opener:
             else:
                 from rfpca_cli.detection.building.fit import fit_model  # slow to import, and scoring does not need it
 
-                yield run, fit_model(run, self.fitting, for_new_items=for_new_items, rank=rank)
+                yield run, fit_model(run, self.fitting, rank=rank)

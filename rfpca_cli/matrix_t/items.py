@@ -23,6 +23,7 @@ Extras = Mapping[str, Numbers]
 LENGTHS = "lengths"  # of recordings, in rows
 DETAILS = "details"  # (n, 2, rows, sensors): the largest glitch and the longest frozen run in each working cell
 PATCHES = "patches"  # (n, 2, down, across): the maps from the pretrained network
+PATCH_SUMMARY = "patch summary"  # (n, 2, width): that network's features, for comparing with examples of faults
 COPY = "copy"  # (n, rows, cols): what detection sees in place of the values, such as spectra
 
 CACHE_CELLS = 160_000  # a few work arrays of this many float32 stay in cache; with fewer, threads wait more for Python

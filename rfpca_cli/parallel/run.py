@@ -35,6 +35,7 @@ class FitCache:
     patches: dict[Key, Floats] = field(default_factory=dict)  # the network's maps
     tiles: dict[Key, Floats] = field(default_factory=dict)  # the scores of a picture's tiles
     scores: dict[Key, float] = field(default_factory=dict)  # of normal items
+    held_out: dict[int, tuple[Floats, list[Floats]]] = field(default_factory=dict)  # by submodel, as in DetectorFit
 
 
 class ProblemLog:

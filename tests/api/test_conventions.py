@@ -28,9 +28,9 @@ ITEMS = pictures(40, (6, 5))
 class OnTables(RFPCA):
     """scikit-learn's checks make only 2-D data. This takes each of its rows as an item with one column."""
 
-    def _run(self, X, model, **options):
+    def _catalog(self, opener, X):
         is_table = not hasattr(X, "toarray") and np.asarray(X).ndim == 2
-        return super()._run(np.asarray(X)[..., None] if is_table else X, model, **options)
+        return super()._catalog(opener, np.asarray(X)[..., None] if is_table else X)
 
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()

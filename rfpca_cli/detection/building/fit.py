@@ -88,6 +88,8 @@ def submodel_of(
     run.cache.patches.update({(number, item): maps for item, maps in trained.patches.items()})
     if preparation.tile is None:
         run.cache.scores.update({(number, item): score for item, score in trained.scores.items()})
+    if trained.held_out is not None:
+        run.cache.held_out[number] = trained.held_out
     checks = (
         fit_tiles(run, number, trained.normal, preparation, settings),
         fit_reduced(run, trained, preparation, settings),

@@ -13,6 +13,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.detector import Detector
+from rfpca_cli.detection.examples import Description, describe
 from rfpca_cli.detection.explain.changes import statistics_of_pictures
 from rfpca_cli.detection.explain.intervals import NormalSpectra
 from rfpca_cli.detection.features.extractor import Batch, Features
@@ -59,6 +60,7 @@ class DetectorFit:
     varied: bool  # whether these are pictures that differ too much from one another for the views of their pixels
     patches: dict[int, Floats]  # the network's maps of the sample, by id, as scoring would make them
     scores: dict[int, float]  # by id, those of the normal items, exactly as scoring would find them; perhaps none
+    held_out: tuple[Floats, Description] | None  # the sample's scores and description, which examples of faults need
 
 
 def train_detector(
@@ -99,6 +101,12 @@ def train_detector(
     del fitter  # it and the views' builders hold several arrays as large as the measures
     fit.views.clear()
 
+    described = None
+    if for_new_items:
+        statistics = selection.calibration.statistic_scores(fit.evidence)
+        summaries = None if patches is None else patches.summaries(fit.reference.patch_maps)
+        description = describe(index, measures.places, measures.trust, statistics, summaries)
+        described = selection.calibration.item_scores(statistics), description
     maps = None if patches is None else patches.as_scored()
     as_scored = _measure_as_scored(sample, replace(held_out, measures=measures), fit, ensemble, index, maps)
     rows = sample_size(fitted.sample.items.shape) if kind_of is None else len(ids)
@@ -135,6 +143,7 @@ def train_detector(
         varied=sample.pictures and _is_varied(held_out.extractor.model),
         patches={} if maps is None else dict(zip(ids.tolist(), maps, strict=True)),
         scores=_normal_scores(detector, measures, mapper) if reused else {},
+        held_out=described,
     )
 
 
