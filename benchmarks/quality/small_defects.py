@@ -1,4 +1,4 @@
-"""Dots of a few pixels in large pictures, with and without --tile; and heat maps against the authors' masks."""
+"""Dots of a few pixels in large pictures, with --tile off and by default; and heat maps against the authors' masks."""
 
 import json
 from pathlib import Path
@@ -25,7 +25,7 @@ def _write(folder: Path, pictures: list[np.ndarray]) -> Path:
 
 
 def tiles(scratch: Path, *, quick: bool) -> None:
-    shape, references, good, faulty = ((300, 400), 10, 2, 2) if quick else ((1500, 2000), 60, 40, 10)
+    shape, references, good, faulty = ((384, 400), 10, 2, 2) if quick else ((1500, 2000), 60, 40, 10)
     rows, model, table = [], scratch / "model", scratch / "rows.jsonl"
     for name, surface in list(surfaces.SURFACES.items())[: 1 if quick else None]:
         random = np.random.default_rng(0)
@@ -35,7 +35,7 @@ def tiles(scratch: Path, *, quick: bool) -> None:
         for picture, dot in zip(pictures, dots, strict=False):
             surfaces.plant_dot(picture, *dot)
         batch, cells = _write(scratch / "batch", pictures), []
-        for options in ([], ["--tile", 128]):
+        for options in (["--tile", "off"], []):
             fitting = [*RFPCA, "fit", reference, "--clean", "-o", model, *options]
             (fit, peak), (seconds, _) = race(
                 [fitting, [*RFPCA, "score", batch, "-m", model, "--jobs", 1, "-o", table]], 1
@@ -51,9 +51,9 @@ def tiles(scratch: Path, *, quick: bool) -> None:
         rows.append([name, *cells, f"{fit:.0f}", f"{peak:.0f}", f"{seconds / len(found):.2f}"])
     header = [
         "surface",
-        "placed",
+        "`--tile off`: placed",
         "false alarms",
-        "`--tile 128`: placed",
+        "default: placed",
         "false alarms",
         "fit, s",
         "peak MiB",

@@ -14,6 +14,7 @@ from rfpca_cli.prepare.pictures import PicturePreparation
 from rfpca_cli.prepare.preparation import Preparation, working_size
 from rfpca_cli.prepare.recordings import EXAMPLE_CELLS, RecordingPreparation
 from rfpca_cli.prepare.spectra import SHORT
+from rfpca_cli.prepare.surface import AUTO_TILE, shows_surface
 from rfpca_cli.prepare.tiles import check_tile
 from rfpca_cli.readers.recording import LONG_CELLS, Samples, samples_of
 from rfpca_cli.readers.source import Broken
@@ -27,9 +28,12 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
         plain = PicturePreparation.choose(catalog, settings)
     else:
         plain = RecordingPreparation.choose(catalog, catalog.sensors, settings)
-    if settings.tile is not None:
+    plain = _with_pixel_mask(plain, settings)
+    if isinstance(settings.tile, int):
         check_tile(settings.tile, plain, catalog.label)
-    return replace(_with_pixel_mask(plain, settings), copy=_choose_copy(catalog, settings, plain))
+    elif settings.tile == "auto" and isinstance(plain, PicturePreparation) and shows_surface(catalog, plain):
+        plain = replace(plain, tile=AUTO_TILE)
+    return replace(plain, copy=_choose_copy(catalog, settings, plain))
 
 
 def reuse_preparation(
@@ -44,11 +48,11 @@ def reuse_preparation(
     refit = "Leave the option out, or fit a new model with it."
     if settings.size is not None and working_size(stored.input_shape, settings.size) != stored.size:
         raise RfpcaError(f"--size contradicts {model_name}, which works at {shape_text(stored.size)}", refit)
-    if settings.tile not in (None, stored.tile):
+    if settings.tile not in ("auto", stored.tile or "off"):
         tiles = f"tiles of {stored.tile}" if stored.tile else "none"
         raise RfpcaError(f"--tile contradicts {model_name}, which has {tiles}", refit)
     if settings.gray and stored.channels != 1:
-        raise RfpcaError(f"--gray contradicts {model_name}, which was fitted in colour", refit)
+        raise RfpcaError(f"--gray contradicts {model_name}, which keeps its colours or channels", refit)
     if settings.signal not in ("auto", stored.signal):
         how = "without" if stored.spectra is None else "on"
         raise RfpcaError(f"--signal contradicts {model_name}, which was fitted {how} spectra", refit)
@@ -64,7 +68,7 @@ def reuse_preparation(
 
 
 def _with_pixel_mask(preparation: Preparation, settings: PrepareSettings) -> Preparation:
-    if not isinstance(preparation, PicturePreparation) or preparation.tile is None:
+    if not isinstance(preparation, PicturePreparation) or preparation.shaped_like_recordings:
         return preparation
     mask = pixel_mask(settings, preparation.input_shape, preparation.size)
     if mask is not None and preparation.pixel_mask is not None:
@@ -76,7 +80,7 @@ def _choose_copy(catalog: Catalog, settings: PrepareSettings, plain: Preparation
     if (with_spectra := _copy_with_spectra(catalog, settings.signal, plain)) is not None:
         return with_spectra
     more_sensors_than_rows = plain.sensors is not None and plain.input_shape[0] < plain.input_shape[1]
-    if settings.size is not None or more_sensors_than_rows:
+    if settings.size is not None or more_sensors_than_rows or plain.channels > 3:
         return None
     return finer_copy(plain.input_shape, plain.size, recording=plain.shaped_like_recordings)
 

@@ -6,7 +6,7 @@ from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, groupby, islice
+from itertools import accumulate, groupby, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,10 @@ from rfpca_cli.options import Shape
 from rfpca_cli.prepare.codes import CodeFinder, Watched
 from rfpca_cli.prepare.preparation import Preparation, Prepared
 from rfpca_cli.prepare.recordings import RecordingPreparation
-from rfpca_cli.prepare.tiles import Tiles
+from rfpca_cli.prepare.tiles import FullPicture
 from rfpca_cli.readers.recording import LONG_CELLS, is_long, samples_of
-from rfpca_cli.readers.source import Source
+from rfpca_cli.readers.source import Broken, Source
+from rfpca_cli.wording import counted
 
 PART_CELLS = 640_000
 LARGE_PART_CELLS = 2 * PART_CELLS  # less overhead, where there are enough items to keep every thread busy
@@ -101,17 +102,25 @@ class Loaded:
         again = replace(self.part.only(item, preparation), complete=True)()
         return again.problems.get(item) or again.finish(preparation)[0].values[0]
 
-    def tiles(self, preparation: Preparation) -> Tiles | Problem:
-        """The tiles of a part that has one item."""
+    def stored_shapes(self, ids: Ints) -> Ints:
+        """(n, 2): the rows and columns that these items have in their files."""
         assert self.part is not None
-        run = self.part.runs[0]
-        stored = self.stored
-        if stored is None:
-            read = next(_read(run, run.source.shape))
-            if isinstance(read, Problem):
-                return read
-            stored = read[0]
-        return Tiles(stored, run.source, preparation)
+        runs = self.part.runs
+        shapes = np.repeat([run.source.shape for run in runs], [run.stop - run.start for run in runs], axis=0)
+        return shapes[ids - self.span.start]
+
+    def pictures(self, preparation: Preparation, ids: Ints) -> Iterator[FullPicture | Problem]:
+        """The items with these ascending ids, at their own resolution. They are read again unless one was kept."""
+        assert self.part is not None
+        items = iter(ids.tolist())
+        for first, (source, start, stop) in self.part.numbered_runs():
+            own = ids[(ids >= first) & (ids < first + stop - start)] - first + start
+            for adjacent in filter(len, np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)):
+                run = Slice(source, int(adjacent[0]), int(adjacent[-1]) + 1)
+                for read in _read(run, source.shape, preparation) if self.stored is None else [self.stored[None]]:
+                    for stored in [read] if isinstance(read, Problem) else read:
+                        item = next(items)
+                        yield stored if isinstance(stored, Problem) else FullPicture(item, stored, source, preparation)
 
 
 class Slice(NamedTuple):
@@ -130,13 +139,13 @@ class Part:
     runs: tuple[Slice, ...]
     preparation: Preparation
     complete: bool = False  # known to hold no NaN or infinity, so that a later pass need not look again
-    keeps_stored: bool = False  # so that a picture is not decoded again for its tiles
+    keeps_stored: bool = False  # so that a picture is not decoded again at its full size
 
     @classmethod
     def of_item(cls, catalog: Catalog, item: int, preparation: Preparation) -> "Part":
         source, index = catalog.locate(item)
         run = Slice(source, index - source.first, index - source.first + 1)
-        return cls(range(item, item + 1), (run,), preparation, keeps_stored=preparation.tile is not None)
+        return cls(range(item, item + 1), (run,), preparation, keeps_stored=True)
 
     @property
     def direct(self) -> bool:
@@ -150,7 +159,7 @@ class Part:
 
     def only(self, item: int, preparation: Preparation) -> "Part":
         """A part of one of its items."""
-        first, run = [numbered for numbered in self._numbered_runs() if numbered[0] <= item][-1]
+        first, run = [numbered for numbered in self.numbered_runs() if numbered[0] <= item][-1]
         start = run.start + item - first
         return Part(range(item, item + 1), (Slice(run.source, start, start + 1),), preparation)
 
@@ -158,7 +167,7 @@ class Part:
     def __call__(self) -> Loaded:
         preparation = self.preparation
         reader = _PartReader(preparation, keeps_stored=self.keeps_stored)
-        pieces = list(reader.prepared(self._numbered_runs()))
+        pieces = list(reader.prepared(self.numbered_runs()))
         coloured = sum(piece.coloured for piece in pieces)
         channels = preparation.channels if coloured else 1
         extras = joined_extras([piece.extras for piece in pieces])
@@ -181,7 +190,7 @@ class Part:
         )
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def _numbered_runs(self) -> Iterator[tuple[int, Slice]]:
+    def numbered_runs(self) -> Iterator[tuple[int, Slice]]:
         """Each run, with the id of its first item."""
         firsts = accumulate((run.stop - run.start for run in self.runs), initial=self.span.start)
         return zip(firsts, self.runs, strict=False)
@@ -222,7 +231,7 @@ class _PartReader:
         finer = (self._preparation.copy or self._preparation).size
         target = max(size[0], finer[0]), max(size[1], finer[1])
         for item, run in runs:
-            for outcome in _read(run, target):
+            for outcome in _read(run, target, self._preparation):
                 if isinstance(outcome, Problem):
                     self.problems[item] = outcome
                     item += 1
@@ -233,7 +242,7 @@ class _PartReader:
 
 
 def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
-    """From pieces of (n, 1 or 3, rows, cols) to one array, with the channels side by side and NaN where ignored."""
+    """Join pieces of (n, 1 or channels, rows, cols), with the channels side by side and NaN where ignored."""
     rows, cols = ignored.shape
     pieces = [(piece if piece.shape[1] == channels else piece.repeat(channels, 1)).swapaxes(1, 2) for piece in pieces]
     joined = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, rows, channels, cols), "u1"), *pieces])
@@ -309,9 +318,14 @@ def read_again(source: Source, index: int, target: Shape) -> Numbers | None:
     return None
 
 
-def _read(run: Slice, target: Shape) -> Iterator[Numbers | Problem]:
+def _read(run: Slice, target: Shape, preparation: Preparation) -> Iterator[Numbers | Problem]:
     """Runs of items as stored. Where a run fails, its items are tried one by one."""
     source, start, stop = run
+    channels = {source.channels, preparation.channels}  # grey and colour stand in for each other
+    if len(channels) > 1 and channels != {1, 3} and not preparation.gray and not isinstance(source, Broken):
+        cause = f"its items have {counted(source.channels, 'channel')}, and not {preparation.channels}"
+        yield from repeat(Problem("unreadable", cause, "Give the same channels. See also --axis."), stop - start)
+        return
     step = max(READ_BYTES // max(raw_bytes(source), 1) // source.grain, 1) * source.grain
     for low in range(start, stop, step):
         high = min(low + step, stop)
@@ -323,7 +337,7 @@ def _read(run: Slice, target: Shape) -> Iterator[Numbers | Problem]:
                 yield problem
             else:
                 for item in range(low, high):
-                    yield from _read(Slice(source, item, item + 1), target)
+                    yield from _read(Slice(source, item, item + 1), target, preparation)
         else:
             yield stored
 

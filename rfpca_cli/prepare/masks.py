@@ -37,7 +37,7 @@ def chosen_mask(settings: PrepareSettings, input_shape: Shape, size: Shape, *, a
 
 
 def pixel_mask(settings: PrepareSettings, input_shape: Shape, size: Shape) -> Bools | None:
-    """The mask at the pictures' own resolution, as tiles need it."""
+    """The mask at the pictures' own resolution, as tiles and the check for hits need it."""
     if settings.mask is not None:
         return resized_mask(_stored_mask(settings.mask, input_shape, size), input_shape)
     return None if settings.earlier_mask is None else chosen_mask(settings, input_shape, input_shape)

@@ -1,18 +1,19 @@
 """Preparing pictures and the items of arrays: bringing them to the working size, colour and scale."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Numbers
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.catalog import Catalog, commonest
-from rfpca_cli.options import PrepareSettings, Shape, shape_text
+from rfpca_cli.options import MIN_ITEMS, PrepareSettings, Shape, shape_text
 from rfpca_cli.prepare.detection_copy import DetectionCopy, finer_copy
 from rfpca_cli.prepare.masks import chosen_mask, resized_mask
-from rfpca_cli.prepare.preparation import MAX_SIDE, Preparation, Prepared, depth_ratio, working_size
+from rfpca_cli.prepare.preparation import MAX_SIDE, SIZE_CAP, Preparation, Prepared, depth_ratio, working_size
 from rfpca_cli.prepare.timeline import Timeline, on_timeline
 from rfpca_cli.readers.arrays import Array
 from rfpca_cli.readers.resampling import resize
@@ -21,6 +22,12 @@ from rfpca_cli.readers.source import Source
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 CHROMA_NOISE = 2  # of 255: lossy formats leave this much colour in a grey picture
 MAX_STRETCH = 2  # if every picture would be distorted more than this, the model is the wrong one
+MOST_COLUMNS = 5 * SIZE_CAP  # by default, of all the channels side by side; a fit's time grows with its cube
+# Two sizes are near if their sides are within the first factor on average, and their proportions within the second.
+# Released models hold pictures to these.
+SCALE_TOLERANCE, ASPECT_TOLERANCE = 2.5, 1.5
+CLOSE = 0.2  # of those tolerances
+USUAL_SHARE = 0.2  # a size that more of the pictures have is not an odd one
 # An array's items are shown as pictures if their shorter side is above LARGE_SIDE, or if they are about square.
 LARGE_SIDE, SQUARE_SIDE, SQUARE_ASPECT = 48, 16, 1.5
 
@@ -32,18 +39,23 @@ class PicturePreparation(Preparation):
     channel: int | None = None  # the one that --channel took
     stack_rate: float | None = None  # as --rate gave it, for an array of recordings
     tile: int | None = None  # the side of the tiles in which a picture is also looked at
-    pixel_mask: Bools | None = None  # the user's mask at `input_shape`; kept only for tiles
+    pixel_mask: Bools | None = None  # the user's mask at `input_shape`
+    any_channels: bool = False  # if not, as in formats 1 to 4, an array is grey or colour and loses a fourth channel
 
     @classmethod
     def choose(cls, catalog: Catalog, settings: PrepareSettings) -> Self:
-        """For a fit. It has three channels if any file does, until the values show that all the items are grey."""
+        """For a fit. It has colour if any file does, until the values show that all the items are grey."""
         sources = catalog.readable
         arrays = [source for source in sources if not source.picture]
-        input_shape = commonest((source.shape, source.count) for source in arrays or sources)
+        input_shape = typical_shape((source.shape, source.count) for source in arrays or sources)
+        channels = 1 if settings.gray else commonest((source.channels, source.count) for source in sources)
+        if channels == 1 and not settings.gray and any(source.channels == 3 for source in sources):
+            channels = 3
         size = working_size(input_shape, settings.size)
-        channels = 3 if not settings.gray and any(source.channels > 1 for source in sources) else 1
+        if settings.size is None:
+            size = size[0], min(size[1], MOST_COLUMNS // channels)
         if max(size[0], size[1] * channels) > MAX_SIDE:
-            colours = ", which counts the three colours' columns" if channels > 1 else ""
+            colours = ", which counts the columns of every channel" if channels > 1 else ""
             raise RfpcaError(
                 f"{catalog.label}: a working size of {shape_text(size)} "
                 f"is over the limit of {MAX_SIDE} a side{colours}",
@@ -61,7 +73,8 @@ class PicturePreparation(Preparation):
             picture=commonest((source.picture, source.count) for source in sources),
             channel=next((source.channel for source in sources if source.channel is not None), None),
             stack_rate=catalog.rate,
-            tile=settings.tile,
+            tile=settings.tile if isinstance(settings.tile, int) else None,
+            any_channels=True,
         )
 
     @property
@@ -75,25 +88,28 @@ class PicturePreparation(Preparation):
         return not (self.picture or self.channels > 1 or short > LARGE_SIDE or about_square)
 
     def prepare(self, stored: Numbers, source: Source) -> Prepared:
-        planes, coloured = self._planes(stored, source, self.size, self.channels)
+        planes, coloured = self.planes(stored, source, self.size, self.channels)
         if self.copy is None:
             return Prepared(planes, None, {}, coloured)
         if not self.copy.spectral:
-            return Prepared(planes, self._planes(stored, source, self.copy.size, planes.shape[1])[0], {}, coloured)
+            return Prepared(planes, self.planes(stored, source, self.copy.size, planes.shape[1])[0], {}, coloured)
         samples = stored[..., 0].mT if self.copy.transposed else stored[..., 0]
         curves, extras = on_timeline(samples, Timeline(samples.shape[1], self.copy.size[0], stretched=False))
         return Prepared(planes, self.copy.with_spectra(curves, [samples])[:, None], extras, coloured)
 
-    def _planes(self, stored: Numbers, source: Source, size: Shape, channels: int) -> tuple[Numbers, int]:
-        """The items as (n, 1 or 3, rows, cols), and how many of them have colour."""
+    def planes(self, stored: Numbers, source: Source, size: Shape, channels: int) -> tuple[Numbers, int]:
+        """The items as (n, 1 or channels, rows, cols), and how many of them have colour."""
         dtype = stored.dtype.newbyteorder("=")
         if dtype.kind == "b" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
             dtype = np.dtype(np.float64 if dtype.itemsize > 8 else np.float32)
         planes = resize(stored.astype(dtype, copy=False).transpose(0, 3, 1, 2), size)
         coloured = 0
-        if planes.shape[1] > 1:
+        if planes.shape[1] == 3:
             noise = CHROMA_NOISE if source.picture and source.white == 255 else 0
             planes, coloured = _settle_colour(planes, noise, keep=channels > 1)
+        elif planes.shape[1] > 1:
+            coloured = len(planes)
+            planes = planes if channels > 1 else planes.mean(axis=1, keepdims=True)
         if (ratio := depth_ratio(source, self)) != 1:
             planes = (planes * np.float64(ratio)).astype(np.float32)
         return planes, coloured
@@ -106,6 +122,7 @@ class PicturePreparation(Preparation):
             input_shape=input_shape,
             size=size,
             copy=copy,
+            tile=self.tile if (self.tile or 0) <= min(input_shape) else None,
             mask=resized_mask(self.mask, size),
             unobserved=resized_mask(self.unobserved, size),
             pixel_mask=None if self.pixel_mask is None else resized_mask(self.pixel_mask, input_shape),
@@ -135,6 +152,26 @@ class PicturePreparation(Preparation):
             remedy += f" For flattened rows, give --shape {shape_text(shape)}." if flattened else " See also --axis."
         cause = f"{source.name} holds items of {shape_text(source.shape)}, but {model_name} takes {shape_text(shape)}"
         raise UnreadableError("; ".join([cause, *source.notes]), remedy)
+
+
+def size_distances(some: Ints, others: Ints) -> Floats:
+    """The table of distances between shapes, each (n, 2). It is in tolerances, so 1 or less is near."""
+    down, across = np.log(some).T[:, :, None] - np.log(others).T[:, None]
+    by_scale = np.abs(down + across) / 2 / np.log(SCALE_TOLERANCE)
+    return np.maximum(by_scale, np.abs(down - across) / np.log(ASPECT_TOLERANCE))
+
+
+def typical_shape(counted: Iterable[tuple[Shape, int]]) -> Shape:
+    """The commonest of the shapes that many pictures have, or that are close to the most central one."""
+    totals: Counter[Shape] = Counter()
+    for shape, count in counted:
+        totals[shape] += count
+    shapes, counts = np.array(list(totals)), np.array(list(totals.values()))
+    median = np.quantile(shapes, [0.5], axis=0, weights=counts, method="inverted_cdf")
+    central = shapes[size_distances(shapes, median).argmin()]
+    close = size_distances(shapes, central[None])[:, 0] <= CLOSE
+    many = counts > max(USUAL_SHARE * counts.sum(), MIN_ITEMS)
+    return list(totals)[int(np.where(close | many, counts, 0).argmax())]
 
 
 def for_pictures_of(common: Preparation, input_shape: Shape) -> Preparation:

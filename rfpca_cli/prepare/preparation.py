@@ -24,10 +24,10 @@ TILE_MAP_CELLS = 32  # along a tile's side
 class Prepared(NamedTuple):
     """A few items after preparation."""
 
-    planes: Numbers  # (n, 1 or 3, rows, cols) at the working size
+    planes: Numbers  # (n, 1 or channels, rows, cols) at the working size
     copies: Numbers | None  # their detection copies, laid out likewise
     extras: Extras
-    coloured: int = 0  # how many of the items have colour
+    coloured: int = 0  # how many of the items have colour, or several channels
 
 
 class _Defaults:
@@ -38,6 +38,7 @@ class _Defaults:
     channel: int | None = None
     tile: int | None = None
     pixel_mask: Bools | None = None
+    any_channels: bool = False
     sensors: Sensors | None = None
     stretched: bool = False
 

@@ -1,4 +1,4 @@
-"""Cutting a picture into overlapping tiles at its own resolution."""
+"""A picture at its own resolution, and cutting it into overlapping tiles."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -55,27 +55,36 @@ def tile_preparation(preparation: Preparation) -> Preparation:
     return replace(untiled, input_shape=size, size=size, mask=nothing, unobserved=nothing)
 
 
-class Tiles:
-    """The tiles of one picture, from (rows, cols, channels) as it is stored."""
+class FullPicture:
+    """One picture at its own resolution, whole or in tiles. It is made from (rows, cols, channels) as it is stored."""
 
-    def __init__(self, stored: Numbers, source: Source, preparation: Preparation) -> None:
+    def __init__(self, item: int, stored: Numbers, source: Source, preparation: Preparation) -> None:
         if stored.shape[:2] != preparation.input_shape:
             stored = resize(stored.transpose(2, 0, 1), preparation.input_shape).transpose(1, 2, 0)
         self._stored = stored
         self._source = source
+        self.item = item  # its id
         self._mask = preparation.pixel_mask
-        self._preparation = tile_preparation(preparation)
+        self._preparation = preparation
         self.side = preparation.tile or 0
         self.shape = preparation.input_shape
         self.map_size = preparation.map_size
-        self.corners = tile_corners(preparation)
+        self.corners = tile_corners(preparation) if preparation.tile else []
+
+    def planes(self) -> Numbers:
+        """The whole picture as (channels, rows, cols), with NaN where it is masked."""
+        planes = self._planes(self._stored[None])[0]
+        return planes if self._mask is None else np.where(self._mask, np.float32(np.nan), planes)
 
     def blocks(self, ids: Iterable[int]) -> Iterator[Block]:
         """The tiles with these ascending numbers, a few at a time, but for those that are blank or hidden."""
         shown = ((at, tile) for at in ids if (tile := self._tile(at)) is not None)
         count = max(BLOCK_PIXELS // self.side**2, 1)
         while some := list(islice(shown, count)):
-            yield Block(np.array([at for at, _ in some]), self._prepared(np.stack([tile for _, tile in some])))
+            planes = self._planes(np.stack([tile for _, tile in some])).swapaxes(1, 2)
+            yield Block(
+                np.array([at for at, _ in some]), np.ascontiguousarray(planes).reshape(len(some), self.side, -1)
+            )
 
     def hidden(self, at: int) -> Bools | None:
         """The tile's masked and missing pixels, if it has any."""
@@ -99,16 +108,17 @@ class Tiles:
         blank = (tile[0] == tile[0, 0]).all() and (tile == tile[0]).all()
         return None if blank else tile
 
-    def _prepared(self, tiles: Numbers) -> Numbers:
+    def _planes(self, stored: Numbers) -> Numbers:
+        """Bring (n, rows, cols, channels) to the model's channels and scale, as (n, channels, rows, cols)."""
         preparation = self._preparation
-        channels = preparation.channels
-        as_stored = tiles.dtype == np.uint8 and tiles.shape[3] == channels
+        assert isinstance(preparation, PicturePreparation)
+        count, rows, cols, channels = stored.shape
+        as_stored = stored.dtype == np.uint8 and channels == preparation.channels
         if as_stored and depth_ratio(self._source, preparation) == 1:
-            planes = tiles.transpose(0, 3, 1, 2)
+            planes = stored.transpose(0, 3, 1, 2)
         else:
-            planes = preparation.prepare(tiles, self._source).planes
-        planes = np.broadcast_to(planes, (len(planes), channels, self.side, self.side))
-        return np.ascontiguousarray(planes.swapaxes(1, 2)).reshape(len(planes), self.side, -1)
+            planes = preparation.planes(stored, self._source, (rows, cols), preparation.channels)[0]
+        return np.broadcast_to(planes, (count, preparation.channels, rows, cols))
 
 
 def _mirrored(tile: Numbers, hidden: Bools) -> Numbers:

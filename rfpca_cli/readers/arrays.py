@@ -13,7 +13,8 @@ from rfpca_cli.options import Shape, shape_text
 from rfpca_cli.readers.source import UNFINISHED, Hints, NotItemsError, Source
 from rfpca_cli.readers.values import check_channel, check_dtype
 
-CHANNEL_COUNTS = (1, 3, 4)
+CHANNEL_COUNTS = (1, 3, 4)  # the likeliest
+MOST_CHANNELS = 16
 NUMBER_TYPES = "buifc"  # NumPy's codes. Complex numbers count, so that they are refused by name.
 LONG_VECTOR = 1000  # one of this length is probably a signal
 MIN_FRAME_SIDE = 16
@@ -68,10 +69,10 @@ class Array(Source):
             return items.reshape(len(items), *layout.shape, 1, order="F" if layout.column_major else "C")
         if layout.channel_axis == 0:
             items = np.moveaxis(items, 1, -1)
-        return items[..., :3] if layout.channel is None else items[..., [layout.channel]]
+        return items[..., : self.channels] if layout.channel is None else items[..., [layout.channel]]
 
     def originals(self, start: int, stop: int) -> Numbers:
-        """Read items as they are stored. Channels stay where the array has them, and a fourth is kept."""
+        """Read items as they are stored. Channels stay where the array has them."""
         if self.layout.channel_axis is None or self.layout.channel is not None:
             return super().originals(start, stop)
         return self._items(start, stop, as_stored=True)
@@ -118,6 +119,7 @@ def array_fields(
         if settings.channel is not None and layout.stored_channels > 1:
             check_channel(name, settings.channel, layout.stored_channels)
             layout = replace(layout, channel=settings.channel)
+    channels = 1 if layout.channel is not None else layout.stored_channels
     notes = []
     guessed = settings.axis is None and settings.shape is None and hints.expected is None and not matlab
     if guessed and len(dimensions) == 3 and MIN_FRAME_SIDE <= dimensions[0] == dimensions[1] < dimensions[2]:
@@ -130,7 +132,7 @@ def array_fields(
         "layout": layout,
         "count": layout.count,
         "shape": layout.shape,
-        "channels": 1 if layout.channel is not None or layout.stored_channels == 1 else 3,
+        "channels": min(channels, 3) if hints.colour_arrays else channels,
         "channel": layout.channel,
         "white": 255 if dtype == np.uint8 else None,
         "itemsize": max(dtype.itemsize, 4) if dtype.kind in "bf" else dtype.itemsize,
@@ -203,10 +205,9 @@ def _stack_layout(dimensions: Dimensions, hints: Hints, *, matlab: bool) -> Layo
     _check_dimensions(dimensions, axis, shape)
     if axis is None and shape is None and len(dimensions) == 2:
         return Layout(dimensions, item_axis=None, shape=(dimensions[0], dimensions[1]))
-    any_channels = hints.settings.channel is not None
     item_axes = _item_axes(len(dimensions), axis, matlab=matlab)
     for item_axis in item_axes:
-        for layout in _layouts(dimensions, item_axis, any_channels=any_channels):
+        for layout in _layouts(dimensions, item_axis, hints):
             if layout.shape == (shape or hints.expected):
                 return layout
         if shape and math.prod(without_axis(dimensions, item_axis)) == math.prod(shape):
@@ -216,7 +217,7 @@ def _stack_layout(dimensions: Dimensions, hints: Hints, *, matlab: bool) -> Layo
             f"it holds an array of {shape_text(dimensions)}, whose items do not fold into {shape_text(shape)}",
             "Give a --shape that fits them, or the --axis that counts them.",
         )
-    return _default_layout(dimensions, item_axes[0], any_channels=any_channels)
+    return _default_layout(dimensions, item_axes[0], hints)
 
 
 def _check_dimensions(dimensions: Dimensions, axis: int | None, shape: Shape | None) -> None:
@@ -238,18 +239,22 @@ def _item_axes(ndim: int, given: int | None, *, matlab: bool) -> list[int | None
     return [1, None, 0] if ndim == 2 else [ndim - 1, None]
 
 
-def _default_layout(dimensions: Dimensions, item_axis: int | None, *, any_channels: bool) -> Layout:
+def _default_layout(dimensions: Dimensions, item_axis: int | None, hints: Hints) -> Layout:
     what = f"it holds an array of {shape_text(dimensions)}"
     if len(dimensions) == 2:
         raise UnreadableError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
-    layouts = _layouts(dimensions, item_axis, any_channels=any_channels)
+    layouts = _layouts(dimensions, item_axis, hints)
     if not layouts:
+        counts = "1, 3 or 4" if hints.colour_arrays else f"up to {MOST_CHANNELS}"
         raise UnreadableError(
-            f"{what}, whose items have no channel axis of 1, 3 or 4, first or last",
+            f"{what}, whose items have no channel axis of {counts}, first or last",
             "Give --channel for one channel, or the --axis that counts the items, or reshape it.",
         )
     if grey := [layout for layout in layouts if layout.stored_channels == 1]:
         return grey[0]
+    fewest = min(layout.stored_channels for layout in layouts)
+    likely = [layout for layout in layouts if layout.stored_channels in CHANNEL_COUNTS]
+    layouts = likely or [layout for layout in layouts if layout.stored_channels == fewest]
     if len(layouts) > 1:
         options = " or ".join(f"--shape {shape_text(layout.shape)}" for layout in layouts)
         raise UnreadableError(
@@ -258,14 +263,16 @@ def _default_layout(dimensions: Dimensions, item_axis: int | None, *, any_channe
     return layouts[0]
 
 
-def _layouts(dimensions: Dimensions, item_axis: int | None, *, any_channels: bool) -> list[Layout]:
+def _layouts(dimensions: Dimensions, item_axis: int | None, hints: Hints) -> list[Layout]:
     """The ways to see the other axes as a matrix, perhaps with channels last or first."""
     item = without_axis(dimensions, item_axis)
     if len(item) == 2:
         return [Layout(dimensions, item_axis, shape=item)]
     if len(item) != 3:
         return []
-    counts = (min(item[0], item[-1]),) if any_channels else CHANNEL_COUNTS  # channels are fewer than rows or columns
+    counts: Collection[int] = CHANNEL_COUNTS if hints.colour_arrays else range(1, MOST_CHANNELS + 1)
+    if hints.settings.channel is not None:  # then any number will do; they are fewer than the rows or the columns
+        counts = (min(item[0], item[-1]),)
     planes = {-1: item[:2], 0: item[1:]}
     return [Layout(dimensions, item_axis, planes[axis], channel_axis=axis) for axis in planes if item[axis] in counts]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rfpca_cli import RFPCA, accept, screen
+from rfpca_cli import RFPCA, RfpcaError, accept, screen
 from tests.data.surfaces import brushed, labelled, plant_dot, woven
 from tests.support import SAMPLES, pictures, refused, rfpca, write_folder, write_npy
 
@@ -112,11 +112,33 @@ def test_an_edge_and_a_label_hide_no_dot_elsewhere():
     assert min(row.score for row in rows[-4:]) > 3
 
 
-def test_a_fit_that_shrinks_much_says_what_is_lost():
-    said = rfpca("fit", write_folder(Path("f"), surface(8, 0)), "--size", "30x40", "-o", "model").err
-    assert "defects under about 10 pixels" in said
-    assert "--tile" in said
-    assert "--tile" not in rfpca("fit", "f", "--size", "60x80", "-o", "model").err
+def large(make, count, seed=0):
+    random = np.random.default_rng(seed)
+    return np.array([make(random, (384, 400)) for _ in range(count)])
+
+
+@pytest.mark.slow
+def test_a_large_even_surface_gets_tiles_by_default():
+    reference, later = write_npy("a.npy", large(woven, 30)), large(woven, 1, seed=1)
+    plant_dot(later[0], 200, 300)
+    assert "in tiles of 128 (--tile" in rfpca("fit", reference, "--clean", "--size", "24x25", "-o", "model").err
+    assert screen(later, "model")[0].place == pytest.approx((202, 302), abs=8)
+    assert RFPCA.load("model").tile == 128
+    refused("score", reference, "-m", "model", "--tile", "off", saying=["--tile contradicts"])
+    assert "tiles" not in rfpca("fit", reference, "--like", "model", "--tile", "off", "-o", "plain").err
+    assert "tiles" not in rfpca("fit", reference, "--like", "plain", "-o", "again").err
+    assert RFPCA.load("again").tile == "off"
+    assert "tiles" in rfpca("fit", reference, "--like", "plain", "--tile", "auto", "-o", "again").err
+
+
+def test_the_default_does_without_tiles_where_they_cannot_be_fitted(monkeypatch):
+    monkeypatch.setattr("rfpca_cli.prepare.tiles.LEAST_SHOWN", 2)  # so a tile with any missing pixel is passed over
+    items = large(brushed, 10).astype(np.float32)
+    items[:, ::50, ::50] = np.nan
+    RFPCA(size=(24, 25)).fit(items).save("model")
+    assert json.loads(rfpca("info", "model", "--json").out)["tile"] is None
+    with pytest.raises(RfpcaError, match="blank or masked"):
+        RFPCA(size=(24, 25), tile=128).fit(items)
 
 
 def test_what_cannot_be_tiled_is_refused(model, grey_model):

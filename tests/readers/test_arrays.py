@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import h5py
@@ -5,8 +6,10 @@ import numpy as np
 import pytest
 import scipy.io
 
+from rfpca_cli import screen
 from tests import textbook
-from tests.support import pictures, reference_file, refused, rfpca, write_folder, write_hdf5, write_npy
+from tests.store.released import unpack_release
+from tests.support import pictures, reference_file, refused, report_cards, rfpca, write_folder, write_hdf5, write_npy
 
 GREY, COLOUR = pictures(12), pictures(12, colour=True)
 
@@ -52,7 +55,6 @@ def test_booleans(reads_as, grey_model, tmp_path):
         (COLOUR[0], COLOUR[:1], {}),
         (COLOUR.transpose(0, 3, 1, 2), COLOUR, {}),
         (COLOUR.transpose(1, 2, 3, 0), COLOUR, {"axis": 3}),
-        (np.concatenate([COLOUR, GREY[..., None]], axis=3), COLOUR, {}),
     ],
 )
 def test_layouts(reads_as, grey_model, colour_model, stored, expected, options, order):
@@ -60,6 +62,62 @@ def test_layouts(reads_as, grey_model, colour_model, stored, expected, options, 
     write_hdf5("a.h5", data=stored)
     for path in ("a.npy", "a.h5"):
         reads_as(path, grey_model if expected.ndim == 3 else colour_model, expected, **options)
+
+
+def stained(count, channels, seed):
+    """Counts, with the channels first. The first channel is 400 times as bright as the last."""
+    scenes = pictures(channels, seed=7) * np.geomspace(100, 0.25, channels)[:, None, None]
+    return np.random.default_rng(seed).poisson(scenes, (count, *scenes.shape)).astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("channels", "order"), [(2, (0, 1, 2, 3)), (3, (0, 1, 2, 3)), (4, (0, 2, 3, 1)), (7, (0, 2, 3, 1))]
+)
+def test_a_fault_in_any_channel_is_found(channels, order):
+    later = stained(channels + 40, channels, seed=1)
+    for channel in range(channels):
+        later[channel, channel, 8:14, 5:11] //= 2
+    write_npy("later.npy", later.transpose(order))
+    rfpca("fit", write_npy("a.npy", stained(80, channels, seed=0).transpose(order)), "--clean", "-o", "model")
+    rows = screen("later.npy", "model")
+    assert all(row.outlier and 7 <= row.place[0] <= 14 and 4 <= row.place[1] <= 11 for row in rows[:channels])
+    assert sum(row.outlier for row in rows[channels:]) <= 3
+
+
+def test_five_channels_in_every_output(grey_model):
+    items = stained(40, 5, seed=0)
+    items[3, 4] = 0
+    write_npy("a.npy", items)
+    done = rfpca("detect", "a.npy", "--report", "page.html", "--maps", "maps", "--keep", "kept.npy")
+    flagged = done.column("index").astype(int)
+    assert flagged[0] == 3
+    assert len(list(Path("maps").iterdir())) == len(report_cards(Path("page.html").read_text())) == len(flagged)
+    assert np.array_equal(np.load("kept.npy"), np.delete(items, flagged, axis=0))
+    rfpca("project", "a.npy", "--rank", "24x100", "--reconstruct", "-o", "again.npy", "--report", "parts.html")
+    assert np.load("again.npy") == pytest.approx(items.transpose(0, 2, 3, 1), abs=0.1)
+    assert np.argmax(rfpca("score", "a.npy", "--channel", 4).column("score")) == 3
+    assert np.max(rfpca("score", "a.npy", "--channel", 3).column("score")[3]) < 2
+    refused("score", "a.npy", "-m", grey_model, saying=["a.npy", "5 channels"])
+
+
+def test_a_constant_fourth_channel_hides_nothing():
+    items = pictures(80, colour=True)
+    items[5, 8:14, 5:11] += 60
+    rows = screen(np.concatenate([items, np.full_like(items[..., :1], 255)], axis=3))
+    assert rows[5].score == max(row.score for row in rows) > 3
+    assert sum(row.outlier for row in rows) <= 5
+
+
+def test_a_released_model_still_drops_a_fourth_channel_even_after_accept():
+    unpack_release("version4-accepted")
+    shape = json.loads(rfpca("info", "model", "--json").out)["input_shape"]
+    items = pictures(6, shape, colour=True)
+    write_npy("three.npy", items)
+    write_npy("four.npy", np.concatenate([items, items[::-1, ..., :1]], axis=3))
+    rfpca("accept", "four.npy", "-m", "model", "-o", "wider")
+    for model in ("model", "wider"):
+        three, four = (rfpca("score", path, "-m", model).column("score") for path in ("three.npy", "four.npy"))
+        assert three.tolist() == four.tolist()
 
 
 def test_many_items_on_the_last_axis(reads_as, grey_model, tmp_path):
@@ -92,7 +150,7 @@ def test_a_folder_of_single_matrices(tmp_path):
         (np.full((9, 3, 3), "a"), [], ["not numbers"]),
         (np.zeros((0, 3, 3)), [], ["0x3x3"]),
         (np.zeros((9, 3, 8, 3)), [], ["--shape 3x8 or --shape 8x3"]),
-        (np.zeros((9, 5, 8, 6)), [], ["no channel axis"]),
+        (np.zeros((9, 17, 20, 18)), [], ["no channel axis"]),
     ],
 )
 def test_what_cannot_be_read_is_named(array, options, saying):

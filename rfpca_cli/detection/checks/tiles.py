@@ -14,7 +14,7 @@ from rfpca_cli.detection.building.training import fit_for_detector, train
 from rfpca_cli.detection.calibration import MIN_JOINED_SCALE, Calibration, Statistic
 from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.detector import Detector
-from rfpca_cli.detection.explain.heat import to_unit_peak
+from rfpca_cli.detection.explain.heat import spot_heat, to_unit_peak
 from rfpca_cli.detection.features.extractor import Batch, Features
 from rfpca_cli.detection.model import Submodel
 from rfpca_cli.detection.results import Explanation, Predictions
@@ -27,7 +27,7 @@ from rfpca_cli.options import DEFAULT_THRESHOLD, MIN_ITEMS, FitSettings
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import Loaded, Problem
 from rfpca_cli.prepare.preparation import Preparation
-from rfpca_cli.prepare.tiles import Tiles, check_tile, tile_corners, tile_preparation
+from rfpca_cli.prepare.tiles import FullPicture, tile_corners, tile_preparation
 
 SENTENCE = "At full resolution, a {size} area around row {row}, column {col} is unlike the normal surface."
 MAPPED_TILES = 32  # the most that a heat map shows
@@ -51,12 +51,27 @@ class TileDetector(Detector):
         features = Features(self.extractor, batch)
         return features, features.whitened
 
-    def tile_scores(self, tiles: Tiles) -> Floats:
+    def tile_scores(self, tiles: FullPicture) -> Floats:
         """A score for each corner. It is 0 for a tile that is blank or hidden."""
         scores = np.zeros(len(tiles.corners))
         for block in tiles.blocks(range(len(scores))):
             scores[block.ids] = self.scores(block, self.measure(block))[0]
         return scores
+
+    def heats(self, block: Block) -> Iterator[Floats]:
+        """Each tile's map. What is said of a tile as a whole would light all of it, so its worst places are shown."""
+        measured = self.measure(block)
+        measures = measured.measures
+        explain = self.scores(block, measured)[2]
+        places = self.comparison(measures, measured.log_distances, self.in_sample.match(measures.sketches)).departures[
+            -1
+        ]
+        for at, explanation in enumerate(map(explain, range(len(block)))):
+            if explanation.reason in ("too-smooth", "extreme"):
+                features = Features(self.extractor, measured.item(at))
+                yield spot_heat(places[at, 0].reshape(features.grid_shape), features)
+            else:
+                yield explanation.heat()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +91,7 @@ class TileCheck:
         return self.calibration.count
 
     def predict(self, earlier: Predictions, items: Block, loaded: Loaded, context: Context) -> Predictions | Problem:
-        tiles = loaded.tiles(context.preparation)
+        tiles = next(loaded.pictures(context.preparation, items.ids))
         if isinstance(tiles, Problem):
             return tiles
         scores = context.cache.tiles.get((context.number, loaded.span.start))
@@ -96,10 +111,10 @@ class TileCheck:
         check = self
         some = ids[:: math.ceil(len(ids) / MOST_PROTOTYPES)]
         worst_of = partial(check._worst, MOST_PROTOTYPES // len(some))
-        if blocks := list(_numbered(_each_picture(run, "Checking tiles", some, context.preparation, worst_of))):
+        if blocks := list(_numbered(each_picture(run, "Checking tiles", some, context.preparation, worst_of))):
             check = replace(check, detector=TileDetector.of(adapt(check.detector, Block.joined(blocks), None).detector))
         failing_of = partial(check._failing, min(threshold, RAISED))
-        if failing := list(chain(*_each_picture(run, "Checking tiles", ids, context.preparation, failing_of))):
+        if failing := list(chain(*each_picture(run, "Checking tiles", ids, context.preparation, failing_of))):
             sketches, scores = map(np.concatenate, zip(*failing, strict=True))
             check = replace(
                 check, detector=TileDetector.of(with_accepted_passing(check.detector, sketches, scores, threshold))
@@ -114,16 +129,14 @@ class TileCheck:
         """For each tile, the score that the picture would have if that tile were its worst."""
         return self.calibration.scores((scores / self.divisors)[:, None])
 
-    def _heat(self, tiles: Tiles, by_tile: Floats) -> Floats:
+    def _heat(self, tiles: FullPicture, by_tile: Floats) -> Floats:
         """The map of the worst tile, and of the others that would flag the picture."""
         worst = np.argsort(-by_tile, kind="stable")[:MAPPED_TILES]
         shown = np.sort(worst[by_tile[worst] >= min(by_tile.max(), DEFAULT_THRESHOLD)])
         heat = np.zeros(tiles.map_size, np.float32)
         cells_per_pixel = np.divide(tiles.map_size, tiles.shape)[:, None]
         for block in tiles.blocks(shown.tolist()):
-            explain = self.detector.scores(block, self.detector.measure(block))[2]
-            for place, at in enumerate(block.ids.tolist()):
-                own = explain(place).heat()
+            for own, at in zip(self.detector.heats(block), block.ids.tolist(), strict=True):
                 if (hidden := tiles.hidden(at)) is not None:
                     own = own * ~hidden
                 pixels = np.add.outer(tiles.corners[at], np.arange(tiles.side)) + 0.5
@@ -131,13 +144,13 @@ class TileCheck:
                 np.maximum.at(heat, (rows[:, None], cols), (to_unit_peak(own) * by_tile[at]).astype(np.float32))
         return to_unit_peak(heat)
 
-    def _worst(self, count: int, item: int, tiles: Tiles) -> list[Block]:
+    def _worst(self, count: int, tiles: FullPicture) -> list[Block]:
         """The worst of the tiles that would flag the picture, or nearly."""
         scores = self._picture_scores(self.detector.tile_scores(tiles))
         worst = np.argsort(-scores, kind="stable")[:count]
         return list(tiles.blocks(np.sort(worst[scores[worst] > RAISED]).tolist()))
 
-    def _failing(self, limit: float, item: int, tiles: Tiles) -> list[tuple[Floats, Floats]]:
+    def _failing(self, limit: float, tiles: FullPicture) -> list[tuple[Floats, Floats]]:
         """The sketches and the scores of the tiles that give the picture a score above `limit`."""
         failing = np.flatnonzero(self._picture_scores(self.detector.tile_scores(tiles)) > limit)
         found = []
@@ -151,13 +164,30 @@ def fit_tiles(run: Run, number: int, ids: Ints, preparation: Preparation, settin
     """The check for the submodel of this `number`, from the pictures that look normal as a whole."""
     if preparation.tile is None:
         return None
-    check_tile(preparation.tile, preparation, f"the kind of {run.catalog.name_of(int(ids[0]))}")
+    try:
+        return _fitted(run, number, ids, preparation, settings)
+    except FitError as error:
+        if isinstance(run.input_options.get("tile"), int):  # they were asked for
+            raise
+        run.listener.note(f"pictures like {run.catalog.name_of(int(ids[0]))} get no tiles: {error.cause}")
+        return None
+
+
+def calibrated(evidence: Floats, statistics: tuple[Statistic, ...], *, clean: bool) -> Calibration:
+    """Calibrate a check on the pictures that look normal as a whole."""
+    if clean:
+        return calibrate_clean(evidence, statistics)[0]
+    return calibrate_mixed(evidence, statistics, np.ones(len(evidence), bool), MOST_FAULTY * len(evidence))
+
+
+def _fitted(run: Run, number: int, ids: Ints, preparation: Preparation, settings: FitSettings) -> TileCheck:
+    assert preparation.tile is not None
     if len(ids) < MIN_ITEMS:
-        raise FitError(f"--tile needs {MIN_ITEMS} normal pictures of each kind, and finds {len(ids)}", "Add more.")
+        raise FitError(f"tiles need {MIN_ITEMS} normal pictures of each kind, and there are {len(ids)}", "Add more.")
     ids = np.sort(np.random.default_rng(settings.seed).permutation(ids)[:MOST_PICTURES])
     wanted = min(FITTED_TILES, max(FITTED_PIXELS // preparation.tile**2, MOST_PROTOTYPES))
     draw = partial(_drawn, math.ceil(wanted / len(ids)), settings.seed)
-    drawn = _numbered(_each_picture(run, "Cutting tiles", ids, preparation, draw))
+    drawn = _numbered(each_picture(run, "Cutting tiles", ids, preparation, draw))
     tiles = replace(run.stack, preparation=tile_preparation(preparation)).holding(drawn, wanted)
     if tiles.count < MIN_ITEMS:
         raise FitError("nearly every tile is blank or masked", "Give a larger --tile, or leave it out.")
@@ -170,14 +200,11 @@ def fit_tiles(run: Run, number: int, ids: Ints, preparation: Preparation, settin
     of_tiles = Calibration.fit(trained.evidence, trained.detector.calibration.statistics, censored)
     detector = TileDetector.of(replace(trained.detector, calibration=of_tiles))
 
-    scores = np.array(list(_each_picture(run, "Calibrating tiles", ids, preparation, partial(_scores, detector))))
+    scores = np.array(list(each_picture(run, "Calibrating tiles", ids, preparation, detector.tile_scores)))
     run.cache.tiles.update({(number, item): each for item, each in zip(ids.tolist(), scores, strict=True)})
     divisors = np.maximum(np.median(scores, axis=0), 1)  # by chance, a tile's median score is about 0.3
     worst = (scores / divisors).max(axis=1, keepdims=True)
-    if settings.clean:
-        return TileCheck(detector, divisors, calibrate_clean(worst, STATISTICS)[0])
-    calibration = calibrate_mixed(worst, STATISTICS, np.ones(len(worst), bool), MOST_FAULTY * len(worst))
-    return TileCheck(detector, divisors, calibration)
+    return TileCheck(detector, divisors, calibrated(worst, STATISTICS, clean=settings.clean))
 
 
 def _either(score: float) -> float:
@@ -185,15 +212,17 @@ def _either(score: float) -> float:
     return score - math.log10(2 - 10**-score)
 
 
-def _each_picture(
-    run: Run, stage: str, ids: Ints, preparation: Preparation, function: Callable[[int, Tiles], Result]
+def each_picture(
+    run: Run, stage: str, ids: Ints, preparation: Preparation, function: Callable[[FullPicture], Result]
 ) -> Iterator[Result]:
-    return run.each_again(stage, partial(_on_tiles, function, preparation), ids.tolist(), preparation)
+    return run.each_again(stage, partial(_on_picture, function, preparation), ids.tolist(), preparation)
 
 
-def _on_tiles(function: Callable[[int, Tiles], Result], preparation: Preparation, loaded: Loaded) -> Result | Problem:
-    tiles = loaded.tiles(preparation)
-    return tiles if isinstance(tiles, Problem) else function(loaded.span.start, tiles)
+def _on_picture(
+    function: Callable[[FullPicture], Result], preparation: Preparation, loaded: Loaded
+) -> Result | Problem:
+    tiles = next(loaded.pictures(preparation, np.array(loaded.span)))
+    return tiles if isinstance(tiles, Problem) else function(tiles)
 
 
 def _numbered(by_picture: Iterator[list[Block]]) -> Iterator[Block]:
@@ -204,10 +233,6 @@ def _numbered(by_picture: Iterator[list[Block]]) -> Iterator[Block]:
         first += len(block)
 
 
-def _drawn(count: int, seed: int, item: int, tiles: Tiles) -> list[Block]:
-    order = np.random.default_rng([seed, item]).permutation(len(tiles.corners)).tolist()
+def _drawn(count: int, seed: int, tiles: FullPicture) -> list[Block]:
+    order = np.random.default_rng([seed, tiles.item]).permutation(len(tiles.corners)).tolist()
     return list(islice(chain.from_iterable(tiles.blocks([at]) for at in order), count))
-
-
-def _scores(detector: TileDetector, item: int, tiles: Tiles) -> Floats:
-    return detector.tile_scores(tiles)

@@ -70,6 +70,8 @@ def picture_changes(
         phrases["light"] = f"{abs(np.expm1(light)):.0%} {'brighter' if risen[LEVEL] else 'darker'}"
     if changed[TINT]:
         phrases["tint"] = "redder" if risen[TINT] else "bluer"
+        if channels != 3:
+            phrases["tint"] = f"{'brighter' if risen[TINT] else 'darker'} in the first channel, against the last"
     if risen[GRAIN] or (risen[SHARPNESS] and not only_locally):
         phrases["sharpness"] = "noisier or sharper"
     elif changed[SHARPNESS] and not risen[SHARPNESS]:

@@ -19,6 +19,7 @@ from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import MIN_PICTURE_SIDE, FitSettings, Shape, has_picture_shape, shape_text
 
 FAR_FROM_ZERO = 1e3  # in deviations; float32 then still resolves a ten-thousandth of one
+COLOUR_FACTOR = 3  # an array's three channels are taken for colours if their deviations are within this factor
 
 # Pictures or recordings? Checked by tests/detection/test_normalise.py, on the public pictures and recordings.
 # Adjacent sensors differ far more than adjacent moments do. In a picture, the two directions are within this factor.
@@ -32,6 +33,7 @@ SPREAD_QUANTILE = 0.75  # the template must suit most pictures, since a second k
 MAX_SPREAD = 0.25  # above this the pictures do not show one rigid thing, and a pose would be mostly noise
 TURN_GAIN = 0.75  # turning must bring the spread under this share of what shifting leaves
 MIN_AUTO_SIDE = 32  # in smaller pictures a camera's shift is a fraction of a cell, and aligning only blurs the shapes
+IN_LINE = 0.1  # in cells; pictures that shift less are left as they are. The bottles shift by 0.27.
 TRIAL_ITEMS = 12
 
 # The crop. Checked by `screw` in `quality photos`.
@@ -49,6 +51,7 @@ class TemplateFit:
 
     template: Template
     thumbnails: Floats
+    poses: Floats
 
     @property
     def spread(self) -> float:
@@ -76,8 +79,7 @@ def choose_normaliser(
     grey = grey_of(pictures)
     alignment = _alignment(grey, given.input_shape, settings.align)
     unshifted = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
-    black = converter.of_level(0)
-    white = None if given.white is None else converter.of_level(given.white)
+    black, white = converter.black_and_white(given.white)
     light = Light.of(pictures, unshifted, black, white, settings.light_tolerance / 100)
     if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None
@@ -112,8 +114,11 @@ def choose_template(grey: Floats, taken: Frame, *, always: bool) -> TemplateFit 
         return None
     shifted = _fit_template(coefficients[:TRIAL_ITEMS], frame, turns=False)
     turned = _fit_template(coefficients[:TRIAL_ITEMS], frame, turns=True)
+    turns = turned.spread < TURN_GAIN * shifted.spread
+    if not turns and np.quantile(np.hypot(*(shifted.poses[:, :2] / taken.spacing).T), SPREAD_QUANTILE) < IN_LINE:
+        return None
     # A part with background all round it lies loose, and may turn even if these few have not.
-    turns = turned.spread < TURN_GAIN * shifted.spread or choose_crop(turned) is not None
+    turns = turns or choose_crop(turned) is not None
     trial = turned if turns else shifted
     if trial.spread > MAX_SPREAD:
         return None
@@ -160,14 +165,20 @@ def _mean_change(items: Floats, step: int) -> float:
 
 
 def _converter(model: MatrixT, given: InputSpec) -> PictureConverter:
-    shown = ~np.tile(given.ignored, given.channels)
+    """Channels that are not a picture's colours each get their own unit, so that a faint one counts as much."""
+    shown = ~given.ignored
+    planes, scales = (np.array(np.split(each, given.channels, axis=1)) for each in (model.mean, model.cell_scale))
+    backdrop = np.hstack([_continued(plane, shown) for plane in planes])
+    by_channel = np.median(scales[:, shown], axis=1)
+    is_colour = given.channels == 3 and (given.from_images or by_channel.max() < COLOUR_FACTOR * by_channel.min())
+    axis = None if given.channels == 1 or is_colour else 1
     # A power of two divides exactly, so that equal pictures of any number type are converted alike.
-    unit = 2.0 ** round(np.log2(np.median(model.cell_scale[shown])))
-    level = float(np.median(model.mean[shown]))
-    base = level if abs(level) > FAR_FROM_ZERO * unit else 0.0
-    planes = np.split(model.mean, given.channels, axis=1)
-    backdrop = np.hstack([_continued(plane, ~given.ignored) for plane in planes])
-    return PictureConverter(given.channels, base, unit, backdrop)
+    unit = 2.0 ** np.rint(np.log2(np.median(scales[:, shown], axis=axis)))
+    level = np.median(planes[:, shown], axis=axis)
+    base = np.where(np.abs(level) > FAR_FROM_ZERO * unit, level, 0)
+    if axis is None:
+        return PictureConverter(given.channels, float(base), float(unit), backdrop)
+    return PictureConverter(given.channels, base[:, None, None], unit[:, None, None], backdrop)
 
 
 def _continued(plane: Floats, shown: Bools) -> Floats:
@@ -212,7 +223,8 @@ def _fit_template(coefficients: Floats, frame: Frame, *, turns: bool, start: Tem
         poses = composed(poses, inverted(_usual_pose(poses)))
         aligned = thumbnails(poses)
         template = Template(np.median(aligned, axis=0), frame.extent, turns)
-    return TemplateFit(template, aligned)
+    assert poses is not None
+    return TemplateFit(template, aligned, poses)
 
 
 def _usual_pose(poses: Floats) -> Floats:

@@ -12,7 +12,6 @@ from rfpca_cli.detection.normalise.light import Light
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.whitening import Whitened
 
-OPPONENTS = np.array([[1, -1, 0], [-0.5, -0.5, 1]], np.float32)  # red less green, and blue less their mean
 MAX_VALUE = 1e9  # in units; its square, summed over a picture, still fits in float32
 COLOUR_WINDOW = 0.7  # the width of the Gaussian windows that colour is averaged over, in their spacings
 
@@ -23,7 +22,7 @@ class Normalised:
 
     grey: Floats  # (n, rows, cols)
     holes: Floats | None  # (n, rows, cols): the share of each cell that was filled in
-    colour: Floats | None  # (n, 2, rows, cols): the two OPPONENTS, at a coarse resolution
+    colour: Floats | None  # (n, channels − 1, rows, cols): the `opponents`, at a coarse resolution
     gains: Floats | None  # how bright each was, as a multiple of the usual
     unevenness: Floats | None  # the interquartile range of its areas' gains, as a share of its own
     poses: Floats | None  # (n, 3): where the frame lay in each picture
@@ -54,8 +53,9 @@ class PictureConverter:
     """Turns prepared items into float32 pictures with no gaps, (n, channels, rows, cols)."""
 
     channels: int
-    base: float  # taken off first, where the values lie so far from 0 that float32 would round their changes away
-    unit: float
+    # Taken off first, where the values lie so far from 0 that float32 would round their changes away.
+    base: float | Floats
+    unit: float | Floats  # like `base`, one for all the channels of a colour picture, or else (channels, 1, 1)
     backdrop: Floats  # the model's mean, continued smoothly under the mask
 
     def __call__(self, block: Block, whitened: Whitened | None) -> Floats:
@@ -67,14 +67,22 @@ class PictureConverter:
         planes = values.reshape(count, rows, self.channels, -1).swapaxes(1, 2)
         pictures = np.empty(planes.shape, np.float32)
         with np.errstate(over="ignore"):
-            if self.base or not np.can_cast(values.dtype, np.float32):
+            if np.any(self.base) or not np.can_cast(values.dtype, np.float32):
                 np.divide(np.subtract(planes, self.base, dtype=np.float64), self.unit, out=pictures, casting="unsafe")
             else:
                 np.multiply(planes, np.float32(1 / self.unit), out=pictures)
         return np.clip(pictures, -MAX_VALUE, MAX_VALUE, out=pictures)
 
-    def of_level(self, level: float) -> float:
-        return (level - self.base) / self.unit
+    def black_and_white(self, white: int | None) -> tuple[float, float | None]:
+        """The converted levels of no light, and of clipping. Channels with their own units share no white."""
+        if isinstance(self.unit, np.ndarray) or isinstance(self.base, np.ndarray):
+            return 0.0, None
+        return -self.base / self.unit, None if white is None else (white - self.base) / self.unit
+
+    @property
+    def relative_units(self) -> Floats:
+        """The unit of each column of a prepared item, as a share of the largest."""
+        return np.repeat(self.unit / np.max(self.unit), self.backdrop.shape[1] // np.size(self.unit))
 
     def restored(self, pictures: Floats) -> Floats:
         """Converted values, back in the unit of the prepared items."""
@@ -123,8 +131,8 @@ class Normaliser:
             pictures = self.light.divided(pictures, gains)
             grey = grey_of(pictures)
         if channels > 1:
-            opponents = OPPONENTS @ pictures.reshape(count, channels, -1)
-            colour = pooled(opponents.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=COLOUR_WINDOW)
+            contrasts = opponents(channels) @ pictures.reshape(count, channels, -1)
+            colour = pooled(contrasts.reshape(count, -1, rows, cols), 2 * self.colour_cells, width=COLOUR_WINDOW)
         relit = Normalised(grey, holes, colour, gains, unevenness, poses, uncropped=None)
         return relit if self.alignment is None else self._aligned(relit, self.alignment)
 
@@ -150,19 +158,33 @@ class Normaliser:
         """The usual part in this pose on the mean picture, with a prepared item's shape and unit."""
         alignment, converter = self.alignment, self.tones
         assert alignment is not None and alignment.usual is not None  # noqa: PT018
-        mean = np.mean(np.split(converter.backdrop, converter.channels, axis=1), axis=0)
+        backdrop = np.array(np.split(converter.backdrop, converter.channels, axis=1))
+        mean = np.mean((backdrop - converter.base) / converter.unit, axis=0)
         inside = alignment.as_taken(np.ones_like(alignment.usual), pose) > 0.5
-        part = converter.restored(alignment.as_taken(alignment.usual, pose))
+        part = alignment.as_taken(alignment.usual, pose)
         # Outside a crop, the mean picture is a blur of the part at all angles. The crop's border level replaces it.
-        border = converter.restored(np.median(alignment.usual[[0, -1]], keepdims=True))
+        border = np.median(alignment.usual[[0, -1]], keepdims=True)
         grey = np.where(inside, part, border if alignment.cropped else mean)
-        return converter.backdrop + np.tile(grey - mean, converter.channels)
+        return np.hstack(list(backdrop + (grey - mean) * converter.unit))
+
+
+def opponents(channels: int) -> Floats:
+    """Each channel less the mean of those before it. For colour: red less green, and blue less their mean."""
+    matrix = np.eye(channels)[1:] - np.tri(channels - 1, channels) / np.arange(1, channels)[:, None]
+    matrix[0] *= -1
+    return matrix.astype(np.float32)
+
+
+def composite(planes: Floats) -> Floats:
+    """Show (channels, rows, cols) as grey or colour. Other channels each get a hue; two are magenta and green."""
+    if len(planes) in (1, 3):
+        return planes
+    angles = 2 * np.pi * (np.arange(len(planes)) / len(planes) + np.array([[1], [3], [5]]) / 6)
+    hues = np.maximum(np.cos(angles), 0)
+    return np.tensordot(hues / hues.sum(axis=1, keepdims=True), planes, axes=1).astype(planes.dtype)
 
 
 def grey_of(pictures: Floats) -> Floats:
     if pictures.shape[1] == 1:
         return pictures[:, 0]
-    grey = pictures[:, 0] + pictures[:, 1]
-    grey += pictures[:, 2]
-    grey /= 3
-    return grey
+    return pictures.mean(axis=1)

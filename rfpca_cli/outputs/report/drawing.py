@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.detection.normalise.normaliser import composite
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.options import Box
 from rfpca_cli.prepare.preparation import Preparation
@@ -34,10 +35,11 @@ class Pictures:
         self._channels = preparation.channels
         shown = ~np.tile(preparation.ignored, self._channels)
         reach = SHOWN_DEVIATIONS * matrix_t.cell_scale
-        self._low = float(np.quantile((matrix_t.mean - reach)[shown], 0.005))
-        self._high = float(np.quantile((matrix_t.mean + reach)[shown], 0.995))
-        if preparation.white == 255 and self._high > LEAST_8_BIT_RANGE:
-            self._low, self._high = 0, 255
+        ends = (self._channels_last(matrix_t.mean + sign * reach)[~preparation.ignored] for sign in (-1, 1))
+        axis = None if self._channels == 3 else 0  # channels that are no colours each have their own scale
+        self._low, self._high = (np.quantile(each, at, axis) for each, at in zip(ends, (0.005, 0.995), strict=True))
+        if preparation.white == 255 and self._high.max() > LEAST_8_BIT_RANGE:
+            self._low, self._high = np.zeros(1), np.full(1, 255)
         self._mean = np.where(shown, matrix_t.mean, np.nan)
 
     @cached_property
@@ -50,7 +52,7 @@ class Pictures:
 
     def picture(self, values: Floats) -> str:
         """Draws an array of (rows, cols, channels)."""
-        levels = self.levels(values)
+        levels = _in_colour(self.levels(values))
         return data_uri(np.where(np.isnan(levels).any(axis=2, keepdims=True), NOT_OBSERVED, levels))
 
     def heat(self, values: Floats, heat: Floats) -> str:
@@ -60,11 +62,12 @@ class Pictures:
 
     def basis(self, values: Floats) -> str:
         """Draws a basis image, with 0 as mid-grey."""
-        return data_uri(127.5 + 127.5 * self._channels_last(values) / np.abs(values).max())
+        return data_uri(127.5 + 127.5 * _in_colour(self._channels_last(values)) / np.abs(values).max())
 
     def levels(self, values: Floats) -> Floats:
-        """The values as brightness, from 0 to 255."""
-        return (np.clip(values, self._low, self._high) - self._low) / (self._high - self._low) * 255
+        """The values as brightness, from 0 to 255. A matrix stands for the mean of the channels."""
+        low, high = (each.mean() if values.ndim == 2 else each for each in (self._low, self._high))
+        return np.clip((values - low) / (high - low), 0, 1) * 255
 
     def _channels_last(self, values: Floats) -> Floats:
         return values.reshape(len(values), self._channels, -1).transpose(0, 2, 1)
@@ -107,6 +110,10 @@ def data_uri(levels: Floats) -> str:
     form = "JPEG" if min(pixels.shape[:2]) >= JPEG_FROM else "PNG"
     Image.fromarray(pixels[..., 0] if grey else pixels).save(buffer, form, quality=88, subsampling=0)
     return f"data:image/{form.lower()};base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _in_colour(picture: Floats) -> Floats:
+    return composite(picture.transpose(2, 0, 1)).transpose(1, 2, 0)
 
 
 def _span(start: int, stop: int, side: int, length: int) -> slice:
