@@ -80,7 +80,7 @@ FIGURES = {
         "discoveries": Figure("20 spots", "found", 18, 20),
     },
     "quality.small_defects": {
-        "tiles": Figure("dots of 4 pixels", "`--tile 128`: placed", 2, 2),
+        "tiles": Figure("dots of 4 pixels", "default: placed", 2, 2),
         "maps": Figure("Heat maps", "pixel AUROC", 0.8, 1),
     },
     "quality.choices": {

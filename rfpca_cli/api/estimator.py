@@ -337,7 +337,7 @@ class _Maps(Sink):
 def _warn_if_reduced(listener: Listener, preparation: Preparation, preparing: PrepareSettings) -> None:
     before = preparation.input_shape
     after = preparation.size
-    if preparing.size is None and preparing.tile is None and before != after:
+    if preparing.size is None and preparation.tile is None and before != after:
         listener.warn(
             f"items of {shape_text(before)} are reduced to {shape_text(after)} by area averaging. "
             'Give size="native" to keep them whole, or give another size'
@@ -359,7 +359,7 @@ def parameters_of(model: Model) -> dict[str, Any]:
         parameters["size"] = None
     return parameters | {
         "threshold": model.threshold,
-        "tile": preparation.tile,
+        "tile": preparation.tile or model.input_options.get("tile", PrepareSettings.tile),
         "gray": preparation.gray,
         "rate": preparation.rate,
     }

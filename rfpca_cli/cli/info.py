@@ -52,7 +52,7 @@ def _item_lines(model: Model, facts: dict[str, Any]) -> Lines:
     ]
     if facts["examples"]:
         lines["examples"] = [f"{counted(facts['examples'], 'fault')}, from {facts['example_inputs']}"]
-    colours = "colour" if facts["channels"] > 1 else "grey"
+    colours = {1: "grey", 3: "colour"}.get(facts["channels"], f"{facts['channels']} channels")
     content = "rows by sensors" if facts["sensors"] else colours
     depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
     lines["input"] = [f"{shape_text(facts['input_shape'])}, {content}{depth}"]

@@ -24,7 +24,8 @@ def normalisation_lines(model: Model) -> list[str]:
     by_text = defaultdict(list)
     for name, number in [(kind.name, kind.detector) for kind in model.kinds] or [("", 0)]:
         if (steps := model.submodels[number].detector.normalisation) is not None:
-            by_text[normalisation_text(steps, model.settings.light_tolerance)].append(name)
+            hits = "; each pixel is checked for hits" if model.submodels[number].has_check("hits") else ""
+            by_text[normalisation_text(steps, model.settings.light_tolerance) + hits].append(name)
     if len(by_text) == 1:
         return [f"pictures: {text}" for text in by_text]
     return [f"pictures of kind {', '.join(names)}: {text}" for text, names in by_text.items()]
@@ -60,6 +61,8 @@ def tell_of_conversions(
         before, after = (", ".join(map(shape_text, sizes)) for sizes in zip(*resized, strict=True))
         whose = "the model's size" if saved else "--size changes this"
         tiled = f", and are also looked at in tiles of {common.tile}" if scores and common.tile else ""
+        if tiled and not saved:
+            tiled += " (--tile changes this)"
         listener.note(f"items of {before} are resized to {after} by area averaging ({whose}){tiled}")
 
 

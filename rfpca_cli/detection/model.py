@@ -69,6 +69,9 @@ class Submodel:
     def takes_pictures(self) -> bool:
         return self.detector.normalisation is not None or not self.preparation.shaped_like_recordings
 
+    def has_check(self, attribute: str) -> bool:
+        return any(check.attribute == attribute for check in self.checks)
+
     def validate(self) -> None:
         """Raise an exception if its parts do not fit together. Scoring one item uses all of a detector's arrays."""
         _check_sizes(self.detector.model, self.preparation)
@@ -215,7 +218,7 @@ class Model:
 
 def _check_sizes(model: MatrixT, preparation: Preparation) -> None:
     rows, cols = preparation.matrix_shape
-    if preparation.channels not in (1, 3) or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:
+    if preparation.channels < 1 or len(preparation.input_shape) != 2 or min(preparation.input_shape) < 1:
         raise ValueError("its preparation has no valid shape")
     for name, array, shape in (
         ("mean", model.mean, (rows, cols)),

@@ -87,7 +87,8 @@ def hints_for(reading: ReadSettings, model: Model, model_name: str) -> Hints:
     missing = (*reading.missing, *stored.get("missing", ()))
     reading = replace(replace(reading, **inherited), missing=missing)
     is_format_1 = model.format_version == 1
-    return Hints(reading, preparation.input_shape, sensors, frozenset(inherited), is_format_1)
+    colour_arrays = not preparation.any_channels
+    return Hints(reading, preparation.input_shape, sensors, frozenset(inherited), is_format_1, colour_arrays)
 
 
 def _agreement(reading: ReadSettings, model: Model) -> dict[str, bool]:

@@ -81,7 +81,7 @@ def _preparation_for(
     catalog: Catalog, settings: PrepareSettings, model: Model | None, model_name: str, *, scores: bool
 ) -> Preparation:
     if model is None:
-        preparation = choose_preparation(catalog, settings if scores else replace(settings, signal="curve", tile=None))
+        preparation = choose_preparation(catalog, settings if scores else replace(settings, signal="curve", tile="off"))
     else:
         shapes = [each.input_shape for each in model.preparations]
         preparation = reuse_preparation(catalog, settings, model.preparation, shapes, model_name)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from typing import cast
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.checks import Context
+from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.explain.changes import conditions_of
 from rfpca_cli.detection.explain.heat import Region, to_unit_peak
 from rfpca_cli.detection.kinds.folders import route, with_misfiling
@@ -70,7 +72,8 @@ class Dispatcher:
         return Dispatched(loaded, whole, kinds, by_detector, problems, self)
 
     def context(self, number: int) -> Context:
-        return Context(number, self.model.submodels[number].adaptable_detector, self.preparations[number], self.cache)
+        detector = cast("Detector", self.model.submodels[number].detector)  # a run's order has none, and needs none
+        return Context(number, detector, self.preparations[number], self.cache)
 
     def _with_patches(self, number: int, block: Block, loaded: Loaded) -> Block | Problem:
         """Add the network's maps, if the submodel uses it. `block` then has one item."""

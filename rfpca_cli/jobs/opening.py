@@ -110,8 +110,7 @@ class Opener:
         inherited = {}
         if like is not None:
             fitting = fit_settings_of(like)
-            own = given_in(settings_from(ReadSettings, given), settings_from(PrepareSettings, given))
-            inherited = {name: value for name, value in input_options_of(like).items() if name not in own}
+            inherited = {name: value for name, value in input_options_of(like).items() if name not in given}
             given = {**given, **inherited}
         fitting = replace(fitting, **given_for(FitSettings, given))
         if model is not None:

@@ -315,13 +315,16 @@ class PrepareSettings:
         "Compare recordings as curves, or also by their spectra. Default: auto, for vibration and sound.",
         scores_only=True,
     )
-    tile: int | None = option(
+    tile: int | Literal["auto", "off"] = option(
         Section.READING,
-        "N",
-        "Also look at each picture at its own resolution, in tiles of this many pixels a side, such as 128. It finds "
-        "defects of a few pixels on a surface.",
+        "N|auto|off",
+        "Also look at each picture at its own resolution, in tiles of this many pixels a side, which finds defects "
+        "of a few pixels. Default: auto, which takes 128 for large pictures of an even surface.",
+        default="auto",
         scores_only=True,
-        **_whole_from(MIN_TILE, f"{MIN_TILE} pixels or more, such as 128"),
+        parse=lambda text: text if text in ("auto", "off") else int(text),
+        allows=lambda tile: tile in ("auto", "off") or tile >= MIN_TILE,
+        expected=f"{MIN_TILE} pixels or more, such as 128; or auto or off",
     )
     # Stands in for `mask` under --like: that model's mask, and the shape of its inputs.
     earlier_mask: "tuple[Bools, Shape] | None" = None

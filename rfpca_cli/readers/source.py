@@ -47,6 +47,7 @@ class Hints:
     sensors: Sensors | None = None  # a model's sensors
     inherited: frozenset[str] = frozenset()  # the settings that come from the model, and were not asked for
     keeps_packed: bool = False  # the model was fitted on packed numbers as they are stored, with no scale applied
+    colour_arrays: bool = False  # the model takes an array as grey or colour, and drops a fourth channel
     along_time: bool = False  # an array is part of a long signal, and its items are single rows of that
     only_new: bool = False  # items from earlier runs are left out, so none may be left, and files may still grow
     shared: dict[str, Any] = field(default_factory=dict)  # what readers keep from file to file, for one run
@@ -89,7 +90,7 @@ class Source:
         return (self.count == 1 or not self.read_in_order) and not self.name.startswith(OWN_DESCRIPTORS)
 
     def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
-        """Read items as (n, rows, cols, 1 or 3). A reader may reduce them to `target` if it has a faster way.
+        """Read items as (n, rows, cols, channels). A reader may reduce them to `target` if it has a faster way.
 
         With `as_stored`, an alpha channel is kept, and integers with missing cells are masked, not made floats.
         """

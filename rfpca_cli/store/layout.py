@@ -28,7 +28,7 @@ PIXEL_MASK = "preparation/pixel_mask"
 # The keys of the attribute `preparation`, for pictures and recordings alike.
 KEYS_OF_FORMAT_1 = ("input_shape", "size", "channels", "gray", "white", "picture")
 KEYS = (*KEYS_OF_FORMAT_1, "channel", "sensors", "stretched")
-OPTIONAL_KEYS = ("stack_rate", "tile", "copy")
+OPTIONAL_KEYS = ("stack_rate", "tile", "copy", "any_channels")
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _stored_preparation(preparation: Preparation, version: int, arrays: dict[str
     if preparation.pixel_mask is not None:
         arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
     stored = {key: getattr(preparation, key) for key in (KEYS_OF_FORMAT_1 if version == 1 else KEYS)}
-    stored |= {key: value for key in OPTIONAL_KEYS if (value := getattr(preparation, key, None)) is not None}
+    stored |= {key: value for key in OPTIONAL_KEYS if (value := getattr(preparation, key, None))}
     return flattened(stored, "preparation", arrays)
 
 

@@ -12,7 +12,6 @@ from rfpca_cli.parallel.run import Run
 from rfpca_cli.wording import counted
 
 EXAMPLES = 4
-MOST_SHRINKING = 8
 MOST_DRIFT = 0.25  # of the last items; at the stated rate, so many are never flagged by chance
 
 
@@ -64,13 +63,6 @@ def _first_few(texts: list[str], separator: str = "; ") -> str:
 def _advice_on_pictures(model: Model, trained: list[DetectorFit]) -> str | None:
     if model.preparation.tile is not None:
         return None
-    preparations = [each.preparation for each in model.submodels if each.takes_pictures]
-    factor = max((np.divide(each.input_shape, (each.copy or each).size).max() for each in preparations), default=1)
-    if factor > MOST_SHRINKING:
-        return (
-            f"the pictures are shrunk up to {factor:.0f} times, so defects under about {factor:.0f} pixels across will "
-            "mostly be lost. To find those on a surface, give --tile 128"
-        )
     if model.preparation.picture and not model.settings.pretrained and any(each.varied for each in trained):
         return "these pictures differ much from one another, so --pretrained is likely to find more faults"
     return None

@@ -11,7 +11,9 @@ from rfpca_cli.arrays import Ints
 from rfpca_cli.detection.building.findings import tell_findings, tell_of_order
 from rfpca_cli.detection.building.kinds import Sorting, sort_into_kinds
 from rfpca_cli.detection.building.training import fit_for_kind, train
+from rfpca_cli.detection.checks.hits import fit_hits
 from rfpca_cli.detection.checks.reduced import fit_reduced
+from rfpca_cli.detection.checks.sizes import fit_sizes
 from rfpca_cli.detection.checks.tiles import fit_tiles
 from rfpca_cli.detection.descriptions import tell_of_conversions
 from rfpca_cli.detection.model import Model, Provenance, Submodel
@@ -72,7 +74,7 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, r
         )
         if order is not None:
             tell_of_order(run, order, for_new_items=for_new_items, clean=settings.clean)
-            return _for_a_run(run, model, fitted, order, left_out) if for_new_items else _by_order(model, order)
+            return _for_a_run(run, model, fitted, order, left_out) if for_new_items else _by_order(run, model, order)
         if run.scores:
             return _with_submodels(run, model, fitted, left_out, for_new_items=for_new_items)
     except FitError as error:
@@ -93,6 +95,8 @@ def submodel_of(
     checks = (
         fit_tiles(run, number, trained.normal, preparation, settings),
         fit_reduced(run, trained, preparation, settings),
+        fit_hits(run, number, trained, preparation, settings),
+        fit_sizes(run, number, trained.sampled, preparation),
     )
     return Submodel(trained.detector, preparation, tuple(check for check in checks if check is not None))
 
@@ -108,21 +112,25 @@ def _order_of(run: Run, settings: FitSettings, *, for_new_items: bool) -> Order 
         wishes.append("kinds")
     if settings.order == "on" and wishes:
         raise FitError(f"--order on contradicts {flag_of(wishes[0])}", "Leave one of them out.")
-    if not run.scores or settings.order == "off" or wishes:
+    surface = run.stack.preparation.tile is not None and "tile" not in given and settings.order == "auto"
+    if not run.scores or settings.order == "off" or wishes or surface:
         return None
     return find_order(run, forced=settings.order == "on")
 
 
-def _by_order(model: Model, order: Order) -> Model:
+def _by_order(run: Run, model: Model, order: Order) -> Model:
     scorer = OrderScorer(order, model.matrix_t, Whitener(model.matrix_t, triangular=True), model.preparation)
-    return replace(model, submodels=(Submodel(scorer, model.preparation),), by_order=True)
+    sizes = fit_sizes(run, 0, order.ids, model.preparation)
+    return replace(model, submodels=(Submodel(scorer, model.preparation, (sizes,) if sizes else ()),), by_order=True)
 
 
 def _for_a_run(run: Run, model: Model, fitted: Fitted, order: Order, left_out: Ints) -> Model:
     """The frames that were fitted are all normal. They are of one kind, unless the run has several parts."""
     settings = model.settings
     several = order.judgement.cuts or (settings.clean and order.judgement.lasting)
-    trusting = replace(model, settings=replace(settings, clean=True, kinds=settings.kinds if several else "off"))
+    align = "on" if settings.align == "on" else "off"  # resampling would only blur a fixed detector's faults
+    kinds = settings.kinds if several else "off"
+    trusting = replace(model, settings=replace(settings, clean=True, kinds=kinds, align=align, order="on"))
     return replace(_with_submodels(run, trusting, fitted, left_out, for_new_items=True), settings=settings)
 
 
@@ -137,6 +145,8 @@ def _with_submodels(run: Run, model: Model, fitted: Fitted, left_out: Ints, *, f
         trained.append(train(run, own, preparation, settings, for_new_items=for_new_items, kind_of=sorting.kind_of))
         submodels.append(submodel_of(run, number, trained[-1], preparation, settings))
     model = replace(model, submodels=tuple(submodels), router=sorting.router)
+    if model.preparation.tile and not any(submodel.has_check("tiles") for submodel in submodels):
+        model = replace(model, preparation=replace(model.preparation, tile=None))  # type: ignore[call-arg]
     tell_findings(run, model, fitted.sample, trained, sorting.rejected)
     return model
 

@@ -22,14 +22,13 @@ from rfpca_cli.detection.kinds.routing import (
     vary_alike,
 )
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.inputs.catalog import commonest
 from rfpca_cli.matrix_t.fitting.pipeline import Sample
 from rfpca_cli.matrix_t.items import Block, Items, only
 from rfpca_cli.options import FitSettings
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.parallel.stack import Stack
 from rfpca_cli.prepare.loading import Loaded
-from rfpca_cli.prepare.pictures import for_pictures_of
+from rfpca_cli.prepare.pictures import for_pictures_of, typical_shape
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.arrays import InMemory
 
@@ -158,7 +157,7 @@ def _ids(block: Block) -> Ints:
 def preparation_for(run: Run, ids: Ints) -> Preparation:
     """The preparation of a kind with these items."""
     spread = ids[:: math.ceil(len(ids) / SEARCHED)].tolist()
-    shape = commonest((run.catalog.locate(item)[0].shape, 1) for item in spread)
+    shape = typical_shape((run.catalog.locate(item)[0].shape, 1) for item in spread)
     return for_pictures_of(run.stack.preparation, shape)
 
 

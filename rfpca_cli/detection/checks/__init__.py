@@ -15,6 +15,8 @@ from rfpca_cli.prepare.preparation import Preparation
 CHECKS = {
     "tiles": "rfpca_cli.detection.checks.tiles:TileCheck",
     "reduced": "rfpca_cli.detection.checks.reduced:ReducedDetectors",
+    "hits": "rfpca_cli.detection.checks.hits:HitCheck",
+    "sizes": "rfpca_cli.detection.checks.sizes:SizeCheck",
 }
 
 

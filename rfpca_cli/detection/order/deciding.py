@@ -67,7 +67,7 @@ def _differ_by_noise(first: Floats, second: Floats) -> Bools:
         return np.einsum("ncij,ncij->n", one, other, dtype=np.float64)
 
     first, second = (each - each.mean(axis=(2, 3), keepdims=True) for each in (first, second))
-    gains = np.sqrt(products(first, first) / (products(second, second) + 1e-300))
+    gains = np.sqrt(products(first, first) / (products(second, second) + 1e-30))
     steps = first - gains[:, None, None, None].astype(first.dtype) * second
     shared = np.array(
         [[products(each[..., reach:], each[..., :-reach]) for each in (steps, steps.mT)] for reach in NOISE_REACH]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.detection.features.pooling import pooled_to
-from rfpca_cli.detection.normalise.normaliser import Normaliser
+from rfpca_cli.detection.normalise.normaliser import Normaliser, composite
 from rfpca_cli.detection.normalise.warping import NO_POSE, Frame, sampled
 from rfpca_cli.detection.results import InputSpec
 from rfpca_cli.matrix_t.items import Block
@@ -91,7 +91,7 @@ class Framing:
             holes = normalised.holes[0]
         missing_share = _resampled(pooled_to(holes.astype(np.float32), self.grid)[None], self.grid)[0]
         trust = np.clip(1 - missing_share, 0, 1) ** self.trust_power
-        return (_resampled(levels, (rows, cols)) - IMAGENET_MEAN) / IMAGENET_SPREAD, trust
+        return (_resampled(composite(levels), (rows, cols)) - IMAGENET_MEAN) / IMAGENET_SPREAD, trust
 
 
 @dataclass(frozen=True, eq=False)

@@ -177,6 +177,8 @@ def augmentations(pictures: Block, normaliser: Normaliser | None, seed: int) -> 
         directions = 2 * np.pi * (np.arange(len(values)) + 0.5) / len(values)
         values = np.array(list(map(_nudged, planes, directions))).reshape(values.shape)
     noise = np.random.default_rng(seed).normal(0, ROUNDING_NOISE * grey_level, values.shape)
+    if normaliser is not None:
+        noise *= normaliser.tones.relative_units
     return pictures, replace(pictures, values=values + noise)
 
 
