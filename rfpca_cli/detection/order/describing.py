@@ -49,7 +49,6 @@ def _fields(pieces: list[Numbers], count: int) -> dict[str, Numbers]:
         "column": height[:, :, None],
         "column_at": at[:, :, None],
         "changed": fields["changed"].sum(axis=(1, 2)),
-        "blank": fields["blank"].mean(axis=(1, 2)),
     }
 
 
@@ -69,7 +68,6 @@ def _band(with_rims: Floats, top: int, across: int) -> dict[str, Numbers]:
         "detail": resize(slopes, (1, across))[:, :, 0].astype(np.float32),  # the mean difference of adjacent pixels
         "observed": observed[:, :, 0].astype(np.float16),
         "changed": (steps[:-1, :, 1:-1] != 0).sum(axis=(2, 3)),  # pixels, since the frame before
-        "blank": (frames == 0).mean(axis=(2, 3)),
         "spot": spot,
         "spot_at": spot_at + np.int32(top * frames.shape[3]),
         "row": row,

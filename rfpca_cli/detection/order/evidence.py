@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.order.describing import PEAKS, spikes
 
@@ -20,10 +20,12 @@ TREND_STEPS, NEARBY_STEPS = 7, 9  # the running medians that give the smooth cha
 USUAL_QUANTILE, NEARBY_FACTOR = 0.75, 1.3
 LEAST_UNIT = 0.4  # of the mean unit, for places where little ever changes
 LEAST_DETAIL = 0.3  # of the mean detail, which is added before the log is taken
-BUSY_STEPS, BUSY = 5, 1.0
+BUSY_STEPS = 5  # the running median of the worst place
+UNRELATED = 0.25  # of the contrast
+MOST_GAP = 3  # steps
 AT_THE_ENDS = 1.6  # the first and last frames have neighbours on one side, and so depart by this much more
 RESOLUTION = 0.3  # the least spread of a statistic, in units
-LOG_ABOVE = 4.0  # spreads; the tails of real runs are exponential in the log from about here
+LOG_ABOVE = 3.0  # spreads; the tails of real runs are exponential in the log from about here
 LEAST_SCALE = 0.1
 FAULTY_SCORE = 2.5  # frames that score higher are left out of the calibration
 CALIBRATION_ROUNDS, TAIL_SHARE = 4, 0.3
@@ -40,6 +42,13 @@ class Window:
     """The records of some consecutive frames, none of which repeats the one before."""
 
     records: Numbers
+    positions: Ints  # in the run
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The length of each step, which is over 1 where frames were left out."""
+        gaps = np.diff(self.positions)
+        return np.clip(gaps / np.median(gaps), 1, MOST_GAP).reshape(-1, 1, 1, 1, 1)
 
     @cached_property
     def steps(self) -> Floats:
@@ -51,12 +60,13 @@ class Window:
     @cached_property
     def abrupt(self) -> Floats:
         """The steps without the smooth change."""
-        return self.steps - _running_median(self.steps, TREND_STEPS)
+        return self.steps - self.gaps * _running_median(self.steps / self.gaps, TREND_STEPS)
 
     @cached_property
     def units(self) -> Floats:
         """The usual size of each abrupt step."""
-        sizes = np.abs(self.abrupt)
+        sizes = np.abs(self.abrupt) / self.gaps
+        sizes[self._unrelated(sizes)] = 0
         units = np.empty_like(sizes)
         for part in (PLACES, ROWS, COLUMNS, WHOLE):
             units[part] = _units(sizes[part])
@@ -66,8 +76,15 @@ class Window:
         # Something fast makes an abrupt step at each place that it passes, but at other places before and after.
         for part in (PLACES, ROWS, COLUMNS):
             busy = _running_median((sizes[part] / units[part]).max(axis=(2, 3, 4), keepdims=True), BUSY_STEPS)
-            units[part] *= np.maximum(busy / np.maximum(np.median(busy, axis=0), 1), 1) ** BUSY
-        return units
+            units[part] *= np.maximum(busy / np.maximum(np.median(busy, axis=0), 1), 1)
+        return units * self.gaps
+
+    def _unrelated(self, sizes: Floats) -> Bools:
+        """The steps that change most of the scene out of recognition. However many there are, they set no unit."""
+        levels = np.nan_to_num(self.records["level"])
+        contrast = np.median(np.abs(levels - levels.mean(axis=(2, 3), keepdims=True)).mean(axis=(1, 2, 3)))
+        moves = np.median(sizes[:, 0][PLACES], axis=(1, 2, 3))
+        return moves > max(UNRELATED * contrast, 3 * _usual(moves))
 
     @cached_property
     def departures(self) -> Floats:

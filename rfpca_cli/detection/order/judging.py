@@ -66,11 +66,8 @@ def _windows(records: Records, positions: Ints) -> Iterator[tuple[Window, int, s
     """Overlapping windows of these frames, each with the number of frames before it and the slice that is its own."""
     for own in np.array_split(np.arange(len(positions)), -(-len(positions) // WINDOW)):
         start = max(own[0] - MARGIN, 0)
-        yield (
-            Window(records(positions[start : own[-1] + 1 + MARGIN])),
-            start,
-            slice(own[0] - start, own[-1] + 1 - start),
-        )
+        wider = positions[start : own[-1] + 1 + MARGIN]
+        yield Window(records(wider), wider), start, slice(own[0] - start, own[-1] + 1 - start)
 
 
 def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCalibration:

@@ -11,17 +11,21 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.describing import spikes
 from rfpca_cli.detection.order.evidence import RunCalibration, levels_and_details, statistics, with_margins
+from rfpca_cli.options import DEFAULT_THRESHOLD
 
+# All are checked by `python -m benchmarks.quality.stacks`.
 BURST = 5  # frames; a longer stretch must also differ by an amount that matters
-CLEAR_UNITS = 5
+CLEAR_UNITS, CLEAR_ABRUPTNESS = 5, 4
 MATTERS = (0.05, 0.2)  # the least change of a place's level, as a share of it, and of the log of its detail
-LEAST_PLACES = 0.03
+LEAST_PLACES = 0.03  # their share
+BLANK_CHANGE = 0.1  # of the mean level
 LEFT_OVER = 0.5  # of a jump, once it counts as undone
-OUTSIDE = 2  # if it is never undone: the least change of the median, in interquartile ranges
-TRIED_AS_NORMAL, LEAST_NORMAL = 5, 0.2
+LASTING_SCORE = 3
+# A jump that is never undone condemns many frames on its own evidence. So it must be this abrupt, this many times the
+# size of earlier ones, and this many interquartile ranges in this share of its clear places.
+LONE_ABRUPTNESS, STANDS_OUT, OUTSIDE, OUTSIDE_SHARE = 12, 3, 2, 0.3
 SAMPLED = 24  # frames of a stretch
-CLEAR_ABRUPTNESS = 4
-LEAST_BLANK = 0.005
+TRIED_AS_NORMAL, LEAST_NORMAL = 5, 0.2  # the longest segments, and their least length as a share of the first's
 SCENE_FRAMES, SCENE_SHARE = 16, 0.25  # the fewest frames of another scene; and their share, if the first one returns
 SCENE_AGREEMENT, SCENE_CONTRAST = 0.6, 4
 
@@ -47,10 +51,17 @@ class Jump:
         return self.abruptness > CLEAR_ABRUPTNESS and _is_wide(self.clear)
 
     @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.change / self.units))
+
+    @property
     def blanks(self) -> int:
-        """1 if many more pixels are dead or saturated after it, and -1 if they were before it."""
-        before, after = self.sides["blank"]
-        return int(after > 2 * before + LEAST_BLANK) - int(before > 2 * after + LEAST_BLANK)
+        """1 if places go dead or saturated at it, and −1 if they come back."""
+        levels = np.nan_to_num(self.sides["level"])
+        blank = (self.sides["detail"] == 0) & ((levels <= 0) | (levels >= 0.999 * levels.max()))
+        moved = np.abs(levels[1] - levels[0]) > BLANK_CHANGE * np.abs(levels).mean()
+        before, after = (blank & moved).mean(axis=(1, 2, 3))
+        return int(after - before > LEAST_PLACES) - int(before - after > LEAST_PLACES)
 
     @property
     def changes_scene(self) -> bool:
@@ -99,9 +110,15 @@ class StretchFinder:
         blank = np.cumsum([0, *(jump.blanks for jump in strong)])
         longest = sorted(range(len(segments)), key=lambda at: -len(segments[at]))[:TRIED_AS_NORMAL]
         longest = [at for at in longest if len(segments[at]) >= LEAST_NORMAL * len(segments[longest[0]])]
-        choices = [self._around(segments[at], jumps) for at in longest if blank[at] == blank[longest].min()]
+        choices = []
+        for at in longest:
+            found = self._around(segments[at], jumps)
+            if blank[at] == blank[longest].min() or (found and all(stretch.undone for stretch in found)):
+                choices.append(found)
         minorities = [found for found in choices if 2 * _frames_in(found) <= self.count]
-        return max(minorities, key=_frames_in) if minorities else min(choices, key=_frames_in)
+        if not minorities:
+            return min(choices, key=_frames_in)
+        return max(minorities, key=lambda found: _frames_in([stretch for stretch in found if stretch.undone]))
 
     def _around(self, normal: range, jumps: list[Jump]) -> list[Stretch]:
         earlier = [replace(jump, change=-jump.change) for jump in reversed(jumps) if jump.at <= normal.start]
@@ -110,24 +127,38 @@ class StretchFinder:
 
     def _outward(self, jumps: list[Jump], normal: range, end: int) -> Iterator[Stretch]:
         """The stretches that these jumps begin, going from the normal frames to one end of the run."""
+        unexplained = 0.0  # a later jump may undo an earlier one in a way that the moving scene hides
         while jumps:
             first, *jumps = jumps
-            partners = [jump for jump in jumps[:BURST] if abs(jump.at - first.at) <= BURST]
-            last = _undoing(first, partners)
-            if last is None and first.matters:
-                last = _undoing(first, [jump for jump in jumps if jump.matters])
+            last = self._partner(first, jumps)
             if last is not None:
-                both = spikes(first.change / first.units, -last.change / last.units)
-                yield self._stretch(first, last.at, both, undone=True)
+                yield self._stretch(first, last.at, _shared(first, last), undone=True)
                 jumps = jumps[jumps.index(last) + 1 :]
-            elif first.matters and self._stays_outside(first, normal, range(*sorted([first.at, end]))):
-                yield self._stretch(first, end, first.change / first.units, undone=False)
-                return
+            elif first.matters:
+                stands_out = first.blanks or (
+                    first.abruptness > LONE_ABRUPTNESS and first.size > STANDS_OUT * unexplained
+                )
+                if stands_out and self._stays_outside(first, normal, range(*sorted([first.at, end]))):
+                    yield self._stretch(first, end, first.change / first.units, undone=False)
+                    return
+                unexplained = max(unexplained, first.size)
+
+    def _partner(self, first: Jump, later: list[Jump]) -> Jump | None:
+        """The jump that ends the stretch which the first begins."""
+        last = _undoing(first, [jump for jump in later[:BURST] if abs(jump.at - first.at) <= BURST])
+        if last is not None and _undoing(last, [first]) and self._score(_shared(first, last)) > DEFAULT_THRESHOLD:
+            return last
+        last = _undoing(first, [jump for jump in later if jump.abruptness > CLEAR_ABRUPTNESS])
+        if last is not None and first.matters and self._score(_shared(first, last)) > LASTING_SCORE:
+            return last
+        return None
+
+    def _score(self, departure: Floats) -> float:
+        """It allows for the several lengths that a burst could have had."""
+        return float(self.calibration(statistics(departure[None]))[0]) - math.log10(BURST)
 
     def _stretch(self, first: Jump, stop: int, departure: Floats, *, undone: bool) -> Stretch:
-        """Its score allows for the several lengths that a burst could have had."""
-        score = float(self.calibration(statistics(departure[None]))[0]) - math.log10(BURST)
-        return Stretch(range(*sorted([first.at, stop])), score, departure, first, undone)
+        return Stretch(range(*sorted([first.at, stop])), self._score(departure), departure, first, undone)
 
     def _stays_outside(self, jump: Jump, normal: range, rest: range) -> bool:
         """Whether the frames after a jump keep away from the normal ones. After a drift is corrected, they do not."""
@@ -136,7 +167,7 @@ class StretchFinder:
         low, middle, high = np.quantile(values[:SAMPLED], [0.25, 0.5, 0.75], axis=0)
         apart = (np.median(values[SAMPLED:], axis=0) - middle) / np.where(jump.clear, jump.change, np.nan)
         outside = (apart > LEFT_OVER) & (np.abs(jump.change) > OUTSIDE * (high - low))
-        return _is_wide(outside)
+        return _is_wide(outside) and bool(outside.sum() > OUTSIDE_SHARE * jump.clear.sum())
 
 
 def _is_wide(cells: Bools) -> bool:
@@ -147,6 +178,11 @@ def _is_wide(cells: Bools) -> bool:
 
 def _frames_in(stretches: list[Stretch]) -> int:
     return sum(len(stretch.positions) for stretch in stretches)
+
+
+def _shared(first: Jump, last: Jump) -> Floats:
+    """What one jump does and the other undoes, in units."""
+    return spikes(first.change / first.units, -last.change / last.units)
 
 
 def _undoing(first: Jump, later: list[Jump]) -> Jump | None:
