@@ -41,7 +41,8 @@ def fit(given: Given, messages: Messages) -> None:
     faulty = [*options.faulty, *faulty_marks_among(catalog.inputs)]
     find_examples = partial(Opener.catalog, inputs=faulty, mark="faulty") if faulty else None
     model = fit_to_keep(opener, catalog, find_examples, threshold=rule.threshold, like=like)
-    save_model(model, options.output)
+    with _taking_turns(options.output, messages):
+        save_model(model, options.output)
 
     if like is not None:
         messages.note(f"options: {options_text(model) or 'the defaults'}")

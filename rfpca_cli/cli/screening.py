@@ -239,7 +239,8 @@ def _sum_up(job: ScreenJob, messages: Messages, *, exit_verdict: bool) -> None:
     if counts.few_items is not None:
         messages.note(counts.few_items)
     line = summary_line(counts)
-    if written := [path for path in (*job.whole_files, job.map_folder, job.files.summary) if path is not None]:
+    outputs = *job.whole_files, job.map_folder, job.files.summary
+    if written := [path for path in outputs if path is not None and path != job.files.keep]:  # that has its own note
         line += f"; wrote {' and '.join(written)}"
     if exit_verdict and counts.verdict in VERDICT_STATUSES:
         messages.warn(line)

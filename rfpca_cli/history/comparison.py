@@ -42,7 +42,7 @@ def new_indices(
         else:
             same = _agree(now.fingerprints, before.fingerprints)
         gone = before.fingerprints[~_agree(before.fingerprints, now.fingerprints)]
-        elsewhere += [gone, *(records.file(path).fingerprints for path in now.references)]
+        elsewhere += [gone, *(records.file(path).fingerprints for path in {*before.references, *now.references})]
 
         mended = NO_ITEMS
         if not before.readable:  # the cause may lie outside the file, so the items that failed are tried again
@@ -114,14 +114,16 @@ def _same_as_in_format_1(
 ) -> Bools:
     """Which items are as format 1 recorded them. It has fingerprints of the prepared values alone."""
     same = np.arange(now.items) < before.items * before.step // now.step
-    if (now.size, now.modified) == (before.size, before.modified):
+    untouched = (now.size, now.modified) == (before.size, before.modified)
+    if untouched and not now.references:
         return same
-    has_grown = now.size > before.size or now.items > before.items
+    # Items that another model prepared cannot be compared. They are trusted unless the file looks replaced.
+    trusted = untouched or now.size > before.size or now.items > before.items
     signature = _signature(run.stack.preparation, mask)
     prepared = _prepared_fingerprints(run, own, np.flatnonzero(same))
     for index, fingerprint, prepared_by in records.rows_of(before, below=len(prepared)):
         is_comparable = fingerprint is None or prepared_by == signature
-        same[index] = prepared[index] == (fingerprint or UNREADABLE) if is_comparable else has_grown
+        same[index] = prepared[index] == (fingerprint or UNREADABLE) if is_comparable else trusted
     return same
 
 

@@ -144,22 +144,26 @@ class Recorder(Sink):
         """The catalog of the new items in these files, and the record of each file that is not known."""
         earlier = {file.path: self._records.file(file.path) for file in found if not file.known}
         # Stamped before they are read, so that one that grows meanwhile is looked at again.
-        files = {path: _stamped(path, file) for path, file in earlier.items()}
+        files = {path: _stamped(path, file, references_of(path)) for path, file in earlier.items()}
         catalog = replace(build(found), continued=self._run > 1)
         with self._open_run(replace(catalog, shared={})) as run:
             new = new_indices(run, self._records, earlier, files, self._mask)
 
         # A detector's master file gives the items of its data files, which must not be read on their own later.
-        linked = {os.path.realpath(path) for source in catalog.sources for path in source.stands_for}
+        masters = {os.path.realpath(path): source.path for source in catalog.sources for path in source.stands_for}
         unscreened = defaultdict(list)
         for path in (path for path in files if path not in new):
-            files[path].readable = os.path.realpath(path) in linked
-            is_news = earlier[path].stamp is None or (earlier[path].stamp != files[path].stamp and not is_note(path))
-            if is_news and not files[path].readable and self._may_be_data(path):
+            if master := masters.get(os.path.realpath(path)):
+                files[path] = replace(_stamped(path, files[path], [master]), readable=True)
+                continue
+            files[path].readable = False
+            is_new = earlier[path].stamp is None or (earlier[path].stamp != files[path].stamp and not is_note(path))
+            if is_new and self._may_be_data(path):
                 unscreened[os.path.splitext(path)[1]].append(path)
         for paths in unscreened.values():
             more = f" and {len(paths) - MOST_NAMED:,} more" if len(paths) > MOST_NAMED else ""
-            catalog.warnings.append(f"new, but not screened: {', '.join(paths[:MOST_NAMED])}{more}")
+            names = ", ".join(paths[:MOST_NAMED]) + more
+            catalog.warnings.append(f"new, but not screened: {names} (to see why, score one alone)")
         if failing := [path for path in new if not files[path].readable]:
             catalog.notes.append(f"some files from earlier runs still cannot be used in full, such as {failing[0]}")
         return catalog.only(new), files
@@ -169,6 +173,5 @@ class Recorder(Sink):
         return not is_mask and content_in(path) in (Content.DATA, Content.TEXT)
 
 
-def _stamped(path: str, file: FileRecord) -> FileRecord:
-    references = references_of(path)
+def _stamped(path: str, file: FileRecord, references: list[str]) -> FileRecord:
     return replace(file, stamp=stamp_of(path, references), references=references)

@@ -198,9 +198,7 @@ class ScreenJob:
             from rfpca_cli.outputs.maps import MapFile
 
             sinks.append(MapFile(self._map_file, self.counts, flagged_only=self._flagged_only))
-        if files.keep is not None and not run.catalog.count:  # with nothing new, the last stack stays
-            self.whole_files.remove(files.keep)
-        elif files.keep is not None:
+        if files.keep is not None:
             from rfpca_cli.outputs.keep import KeptItems
 
             sinks.append(KeptItems(files.keep, run))

@@ -76,5 +76,5 @@ def _by_format(path: str, head: bytes) -> Content:
     outcome = probe_file(path, Hints(ReadSettings()), family_of(form), named=False).outcome
     if isinstance(outcome, OwnFileError):
         return Content.RESULT
-    has_readings = isinstance(outcome, list) or (form is CSV and re.search(rb"[\r\n].*\d", head))
+    has_readings = isinstance(outcome, list) or (form is CSV and len(head.strip().splitlines()) > 1)
     return Content.TEXT if is_text and not has_readings else Content.DATA

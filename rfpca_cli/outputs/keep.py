@@ -50,6 +50,9 @@ class KeptItems(Sink):
         files, series = self._whole_time_points(run, files)
         slices = list(chain.from_iterable(files))
         count = sum(each.stop - each.start for each in slices)
+        if not count and run.catalog.may_be_empty:
+            run.listener.note(f"there is nothing new to keep, so {self._path} was not written")
+            return
         conversion = self._conversion(run, slices)
         run.listener.begin("Keeping", count)
         pieces = (_piece(each, conversion.apply(values, each.source)) for each, values in _read(run, slices))

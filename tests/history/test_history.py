@@ -164,6 +164,9 @@ def test_a_night_with_nothing_new_is_silent_and_leaves_the_kept_stack(night, gre
         assert stage == "an empty folder" or np.array_equal(tifffile.imread("k.tif"), pictures(3))
         write_folder(Path("in"), pictures(3))
         rfpca("score", *arguments, "--keep", "k.tif", "--threshold", 99)
+    Path("in/cut.png").touch()
+    assert len(rfpca("score", *arguments, "--keep", "k.tif", status=3).rows) == 1
+    assert np.array_equal(tifffile.imread("k.tif"), pictures(3))
     assert rfpca("score", "--files-from", "-", "-m", grey_model, "--history", "h.db").out == HEADER
 
 
@@ -326,6 +329,8 @@ def test_the_items_behind_a_master_file_get_one_row_each(night, data, master_is_
     assert night() == []
     save_hdf5(data, items)
     assert night() == [("master.h5", index) for index in range(4, 12)]
+    os.remove("in/master.h5")
+    assert night() == []
 
 
 def test_each_dataset_of_a_file_has_its_own_record(night):
