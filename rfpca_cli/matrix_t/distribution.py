@@ -46,7 +46,7 @@ class Factor:
         unit = np.sqrt(variances)
         correlation = covariance / unit / unit[:, None]
         root = np.linalg.cholesky(correlation)
-        inverse = _triangular_inverse(root)
+        inverse = triangular_inverse(root)
         inverse_trace = float(np.vdot(inverse, inverse))
         # The two traces bound the condition number, so the eigenvalues are needed only near singularity.
         if not inverse_trace * len(unit) < 1 / SINGULAR_BELOW:
@@ -69,14 +69,14 @@ class Factor:
         return (vectors / np.sqrt(values)) @ vectors.T / self.unit
 
 
-def _triangular_inverse(lower: Floats) -> Floats:
+def triangular_inverse(lower: Floats) -> Floats:
     """Invert by halves. NumPy does not know of the zeros, and importing SciPy's dtrtri would slow every start."""
     if len(lower) <= DIRECT_INVERSE_UP_TO:
         return np.tril(np.linalg.inv(lower))
     half = len(lower) // 2
     inverse = np.zeros_like(lower)
-    top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
-    bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
+    top = inverse[:half, :half] = triangular_inverse(lower[:half, :half])
+    bottom = inverse[half:, half:] = triangular_inverse(lower[half:, half:])
     inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
     return inverse
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.matrix_t.gaps import Filler, Uncertainty
+from rfpca_cli.matrix_t.gaps import CLOSE, EXACT, ROUGH, Filler, Uncertainty
 from rfpca_cli.matrix_t.items import Block
 
 SINGLE_FROM_CELLS = 700  # smaller items gain little from float32
@@ -50,7 +50,8 @@ class Whitener:
 
     Unless `fitting`, items are multiplied one at a time, so that no number depends on the rest of the block. For
     `fitting`, and wherever else a cell's place does not matter, the whiteners are `triangular` and their zeros are
-    skipped. `double` insists on float64. Gaps are filled under `filled_by`, if that is given.
+    skipped. `double` insists on float64, and on exact fills unless `fitting`. Gaps are filled under `filled_by`, if
+    that is given. With `rough`, they are filled only as well as a fit needs.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Whitener:
         fitting: bool = False,
         triangular: bool = False,
         double: bool = False,
+        rough: bool = False,
         filled_by: MatrixT | None = None,
     ) -> None:
         self.model = model
@@ -68,6 +70,9 @@ class Whitener:
         self._fitting = fitting
         self._triangular = fitting or triangular
         self._filled_by = filled_by or model
+        self._tolerance = EXACT if double else CLOSE
+        if fitting or rough:
+            self._tolerance = ROUGH
         left, right = (side.whitener if self._triangular else side.local_whitener for side in (model.rows, model.cols))
         self._left = left.astype(self.dtype)
         self._right = np.ascontiguousarray(right.T, self.dtype)
@@ -76,7 +81,7 @@ class Whitener:
 
     @cached_property
     def _filler(self) -> Filler:
-        return Filler(self._filled_by, fitting=self._fitting)
+        return Filler(self._filled_by, self.dtype, self._tolerance, fitting=self._fitting)
 
     def __call__(self, block: Block) -> Whitened:
         values = block.values

@@ -1,14 +1,13 @@
-from unittest import mock
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from scipy.stats import multivariate_t
 
 from rfpca_cli import RFPCA
-from rfpca_cli.matrix_t import gaps
+from rfpca_cli.matrix_t.gap_solvers import Staircase
 from tests.data import synthetic
 from tests.support import pictures, refused, relative_error, rfpca, write_npy
 
@@ -43,7 +42,7 @@ def complete_model():
 def test_the_weight_is_that_of_the_observed_cells(complete_model, seed, share, shared):
     items = with_gaps(pictures(2, (36, 30), seed), share, seed, shared=shared)
     expected = [dense_weight(complete_model, item) for item in items]
-    assert complete_model.expected_weights(items) == pytest.approx(expected, rel=1e-5)
+    assert complete_model.expected_weights(items) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -73,11 +72,10 @@ def test_large_gaps_give_nearly_the_fit_of_the_complete_items():
     assert model.log_likelihood_ == pytest.approx(exact, rel=0.01)
 
 
-def test_a_large_round_mask_gives_exact_weights_and_a_word_of_advice(tmp_path):
+def test_a_large_round_mask_gives_exact_weights(tmp_path):
     items, (rows, cols) = pictures(30, (56, 56)).astype(float), np.mgrid[:56, :56]
     items[:, (rows - 27.5) ** 2 + (cols - 27.5) ** 2 > 18**2] = np.nan
-    done = rfpca("fit", write_npy(tmp_path / "round.npy", items), "-o", "model", "--max-iter", 2)
-    assert "--size 38x38" in done.err
+    rfpca("fit", write_npy(tmp_path / "round.npy", items), "-o", "model", "--max-iter", 2)
     model = RFPCA.load("model")
     assert model.expected_weights(items[:1]) == pytest.approx([dense_weight(model, items[0])], rel=1e-5)
 
@@ -161,11 +159,46 @@ def test_projection_fills_gaps_with_their_conditional_means():
     assert model.inverse_transform(model.transform(with_gaps(items[:1], 0.3)))[0].T.ravel() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("shape", [(60, 60), (20, 200)], ids=["as prepared", "with a finer copy"])
-def test_scoring_inverts_a_mask_no_more_often_for_more_items(shape):
-    items = pictures(240, shape).astype(np.float32)
-    items[:, 5:15, 5:15] = np.nan
-    RFPCA(align="off", light_tolerance=0).fit(items[:40]).save("model")
-    with mock.patch.object(gaps, "_inverse", wraps=gaps._inverse) as inverse:
-        RFPCA.load("model").set_params(n_jobs=1).score_samples(np.concatenate([items] * 3))
-    assert 1 <= inverse.call_count <= 3
+def shaped_gaps(shape):
+    """One pattern of each kind that the solvers tell apart, with up to half of the cells."""
+    random = np.random.default_rng(0)
+    down, across = np.mgrid[-1 : 1 : shape[0] * 1j, -1 : 1 : shape[1] * 1j]
+    radius = np.hypot(down, across)
+    return [
+        radius > 0.85,
+        radius < 0.6,
+        (np.abs(down - 0.3) < 0.1) | (np.abs(across) < 0.1),
+        (radius > 0.9) | (radius < 0.3) | (random.random(shape) < 0.02),
+        np.abs(down + across) < 0.5,
+        gaussian_filter(random.standard_normal(shape), 3) > 0,
+        random.random(shape) < 0.5,
+        random.random(shape) < 0.04,
+    ]
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.01], ids=["rough", "smooth"])
+def test_gaps_of_any_shape_give_the_distance_of_the_observed_cells_in_any_batch(noise):
+    random = np.random.default_rng(0)
+    items = gaussian_filter(random.standard_normal((68, 32, 28)), (0, 2, 2)) + noise * random.normal(size=(68, 32, 28))
+    model, items = RFPCA(df=6, align="off").fit(items[:60]), items[60:]
+    items[np.array(shaped_gaps((32, 28)))] = np.nan
+    expected = [dense_weight(model, item) for item in items]
+    cells = np.isfinite(items).sum(axis=(1, 2))
+    assert (6 + cells) / (6 + model.mahalanobis(items)) == pytest.approx(expected, rel=1e-7)
+    alone = model.explain(items)
+    assert [row.weight for row in alone] == pytest.approx(expected, rel=1e-3)
+    twice = model.explain(np.concatenate([items[::-1], items]))[8:]
+    assert [row.weight for row in twice] == pytest.approx([row.weight for row in alone], rel=1e-6)
+    assert [row.score for row in twice] == pytest.approx([row.score for row in alone], abs=1e-4)
+
+
+def test_a_fit_with_a_staircase_of_gaps_is_that_of_the_dense_inverse(monkeypatch):
+    items = synthetic.draw(np.random.default_rng(0), 150, df=5)
+    items[::2, 1:3, 2:7] = items[::2, 3, 3:5] = items[1::4, :, 8] = np.nan
+    model = RFPCA(plain=True).fit(items)
+    monkeypatch.setattr(Staircase, "suits", lambda holes: False)
+    dense = RFPCA(plain=True).fit(items)
+    assert model.rowcov_ == pytest.approx(dense.rowcov_, rel=1e-6)
+    assert model.colcov_ == pytest.approx(dense.colcov_, rel=1e-6)
+    exact = sum(density.logpdf(values) for density, values in (marginal(model, item) for item in items))
+    assert model.log_likelihood_ == pytest.approx(exact, rel=1e-9)

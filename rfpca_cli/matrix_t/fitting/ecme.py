@@ -28,9 +28,10 @@ DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
 # By how much rounding can lower the log-likelihood per cell, in float32 and in float64.
 SINGLE_SLACK = 2e-7
 DOUBLE_SLACK = 1e-13
-# Random draws stand in for large gaps. They hide any step under ESTIMATED_TOL, and such a fit has also stalled if a
-# gain under ESTIMATED_STALL is over SLOW_SHRINKING of the one before.
-ESTIMATED_TOL = 1e-5
+# Random draws stand in for large gaps, and passes are slow. Such a fit stops at a gain of ESTIMATED_TOL over the number
+# of items, which is well within the sampling error, or if a gain under ESTIMATED_STALL is over SLOW_SHRINKING
+# of the one before.
+ESTIMATED_TOL = 0.05
 ESTIMATED_STALL = 1e-3
 SLOW_SHRINKING = 0.8
 # Along a floor, as with few items, a fit can creep on for ever. It has stalled if its least gain has not halved in so
@@ -146,7 +147,7 @@ class _Solver:
         gains = self._gains
         if point.moments.estimated:
             slow = len(gains) > 1 and SLOW_SHRINKING * gains[-2] < point.gain < ESTIMATED_STALL
-            return slow or point.gain < ESTIMATED_TOL
+            return slow or point.gain < ESTIMATED_TOL / point.moments.count
         if self._rules.floor is None or not self._rules.expanded:
             return False
         return any(

@@ -141,7 +141,7 @@ def rough_fit(
 
 
 def log_distances_under(items: Items, model: MatrixT) -> Floats:
-    return np.concatenate(list(items.map(Whitener(model, triangular=True).log_distances)))
+    return np.concatenate(list(items.map(Whitener(model, triangular=True, rough=True).log_distances)))
 
 
 def within_gate(model: MatrixT, logs: Floats) -> tuple[Gate, Bools]:

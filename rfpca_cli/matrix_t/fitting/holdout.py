@@ -77,8 +77,7 @@ def held_out_step(
     total = by_fold.total
 
     def without(part: Moments) -> Whitener:
-        # Gaps are filled under the one model, since each further one would cost an inversion.
-        return Whitener(joint_step(model, total - part, rules), triangular=True, filled_by=model)
+        return Whitener(joint_step(model, total - part, rules), triangular=True, rough=True)
 
     # The step with no fold left out shares the threads, which five steps alone would not fill evenly.
     nothing = total - total

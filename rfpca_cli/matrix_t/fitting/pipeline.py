@@ -15,7 +15,6 @@ from rfpca_cli.matrix_t.fitting.guard import CHANCE_GAIN, Gate, guard, log_dista
 from rfpca_cli.matrix_t.fitting.near_duplicates import NearDuplicates, find_near_duplicates
 from rfpca_cli.matrix_t.fitting.start import robust_start
 from rfpca_cli.matrix_t.fitting.update import Floor, Rules
-from rfpca_cli.matrix_t.gaps import MANY_HIDDEN
 from rfpca_cli.matrix_t.items import (
     Block,
     Fingerprints,
@@ -40,7 +39,8 @@ FINE_TOL = 1e-10
 # second leaves the weights within about 0.3% of their limits, which is far less than another sample would move them.
 PLAIN_BIG = (10_000_000, 1e-8)
 GUARDED_BIG = (1_000_000, 1e-6)
-MASKED_TOL = 1e-4  # each step costs an inversion, and finer ones move little but the hidden cells
+MANY_HIDDEN = 1000
+MASKED_TOL = 1e-4  # under a mask of so many cells, finer steps move little but those
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
 LONG_SIDE = 512  # beyond this, such steps take minutes in all
 WARM_FROM_SAMPLES = 3  # with over this many times the sample's items, the first steps use the sample alone
@@ -100,7 +100,7 @@ def fit_items(
         excluded = np.union1d(sample.ids[~inliers], sample.duplicates)
         if items.count > size:
             on_pass()
-            whitener = Whitener(gate.model, triangular=True)
+            whitener = Whitener(gate.model, triangular=True, rough=True)
             refused_in = partial(_refused_ids, gate, whitener, sample.repeated, sample.near_duplicates)
             excluded = np.union1d(excluded, np.concatenate(list(Without(items, sample.ids).map(refused_in))))
 

@@ -1,0 +1,165 @@
+"""Three ways to solve P_mm x = b, for the missing cells m and a precision P = col_precision ⊗ row_precision.
+
+P has a unit diagonal. Each solver works on the rows and columns that have gaps, and on each item by itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.matrix_t.distribution import triangular_inverse
+
+MAX_STEPS = 2000  # of conjugate gradients, which usually take under 30
+LOOK_BACK = 6  # the error that is left is estimated by the gain of the latest steps: one in this many
+NEARLY_DIAGONAL = 0.02  # a preconditioner with less than this sum of squares beside each 1 is not worth inverting
+ROUNDING = 10  # times the precision of the first δ is the least that a later one can be known to be
+LINES_PER_LOG_DET = 4  # of each side, for one estimate
+
+
+@dataclass(frozen=True)
+class Spread:
+    """For x of covariance P_mm⁻¹: the means of x col_precision x' and of x' row_precision x; and log det P_mm."""
+
+    rows: Floats
+    cols: Floats
+    log_det: float
+
+
+class Inverses:
+    """Inverts P_mm, which suits a few cells. `holes` has one pattern for all the items, or one for each."""
+
+    def __init__(self, row_precision: Floats, col_precision: Floats, holes: Bools) -> None:
+        self._shape = height, width = holes.shape[1:]
+        self._holes = holes
+        _, rows, cols = (index.reshape(len(holes), -1) for index in np.nonzero(holes))
+        self._row_pairs = rows[:, :, None] * height + rows[:, None, :]
+        self._col_pairs = cols[:, :, None] * width + cols[:, None, :]
+        self._row_part = row_precision.take(self._row_pairs)
+        self._col_part = col_precision.take(self._col_pairs)
+        self._covariances = np.linalg.inv(self._row_part * self._col_part)
+
+    def solve(self, targets: Floats) -> Floats:
+        holes = np.broadcast_to(self._holes, targets.shape)
+        solutions = np.zeros_like(targets)
+        solutions[holes] = (self._covariances @ targets[holes].reshape(len(targets), -1, 1)).ravel()
+        return solutions
+
+    def spread(self) -> Spread:
+        """The mean over the patterns."""
+        height, width = self._shape
+        shares = self._covariances / len(self._holes)
+        rows = np.bincount(self._row_pairs.ravel(), (shares * self._col_part).ravel(), height**2)
+        cols = np.bincount(self._col_pairs.ravel(), (shares * self._row_part).ravel(), width**2)
+        log_dets = np.linalg.slogdet(self._row_part * self._col_part)[1]
+        return Spread(
+            rows=rows.reshape(height, height).astype(np.float64),
+            cols=cols.reshape(width, width).astype(np.float64),
+            log_det=float(log_dets.mean()),
+        )
+
+
+class Staircase:
+    """Solves exactly where the gaps are monotone: each row's are among those of the row before, and so each column's.
+
+    In some order of the lines, that holds for a rectangle, a disc, what lies around either, and whole rows and columns.
+    The Cholesky root of P_mm, and its inverse, are then parts of the Kronecker products of the factors' own.
+    """
+
+    def __init__(self, row_precision: Floats, col_precision: Floats, holes: Bools) -> None:
+        self._holes = holes
+        self._left = triangular_inverse(np.linalg.cholesky(row_precision))
+        self._right = triangular_inverse(np.linalg.cholesky(col_precision))
+
+    @staticmethod
+    def suits(holes: Bools) -> bool:
+        return bool((holes[1:] <= holes[:-1]).all())
+
+    def solve(self, targets: Floats) -> Floats:
+        left, right = self._left.astype(targets.dtype), self._right.astype(targets.dtype)
+        return left.T @ (left @ targets @ right.T * self._holes) @ right
+
+    def spread(self) -> Spread:
+        left, right = self._left, self._right
+        in_row, in_col = self._holes.sum(axis=1), self._holes.sum(axis=0)
+        log_det = -2 * (in_row @ np.log(np.diag(left)) + in_col @ np.log(np.diag(right)))
+        return Spread(left.T * in_row @ left, right.T * in_col @ right, float(log_det))
+
+
+class ConjugateGradients:
+    """Solves for any gaps, with a Kronecker preconditioner."""
+
+    def __init__(self, row_precision: Floats, col_precision: Floats, holes: Bools, dtype: np.dtype) -> None:
+        self.cells = int(np.count_nonzero(holes))
+        self._holes = holes
+        self._inside = holes.astype(dtype)
+        self._left = row_precision.astype(dtype)
+        self._right = col_precision.astype(dtype)
+        self._row_preconditioner = _preconditioner(row_precision, self._inside)
+        self._col_preconditioner = _preconditioner(col_precision, self._inside.T)
+
+    def solve(self, target: Floats, distance: float, tolerance: float) -> Floats:
+        """Solve for one item. Each step lowers its δ from `distance`, until that is within a share `tolerance`."""
+        least_distance = distance * ROUNDING * float(np.finfo(target.dtype).eps)
+        remainder = target * self._inside
+        solution = np.zeros_like(remainder)
+        direction = self._preconditioned(remainder)
+        size = np.vdot(remainder, direction)
+        gains: list[float] = []
+        while size > 0 and len(gains) < MAX_STEPS:
+            image = self._left @ direction @ self._right
+            image *= self._inside
+            length = size / np.vdot(direction, image)
+            solution += length * direction
+            gains.append(float(length * size))
+            distance -= gains[-1]
+            if not sum(gains[-1 - len(gains) // LOOK_BACK :]) > tolerance * max(distance, least_distance):
+                break
+            remainder -= length * image
+            downhill = self._preconditioned(remainder)
+            previous_size, size = size, np.vdot(remainder, downhill)
+            direction *= size / previous_size
+            direction += downhill
+        return solution
+
+    def estimate_spread(self, target: Floats, tolerance: float, random: np.random.Generator) -> Spread:
+        """Estimate it from one `target` of covariance P, whose solution then has the covariance P_mm⁻¹."""
+        draw = self.solve(target, 2 * self.cells, tolerance)  # the gains add up to about the cells
+        rows, cols = draw @ self._right @ draw.T, draw.T @ self._left @ draw
+        to_mean = self.cells / np.vdot(rows, self._left)  # the mean of x' P x is known
+        log_det = _log_det_by_lines(self._left, self._holes.T, random)
+        log_det += _log_det_by_lines(self._right, self._holes, random)
+        return Spread(rows * to_mean, cols * to_mean, log_det)
+
+    def _preconditioned(self, remainder: Floats) -> Floats:
+        if self._row_preconditioner is not None:
+            remainder = self._row_preconditioner @ remainder
+        if self._col_preconditioner is not None:
+            remainder = remainder @ self._col_preconditioner
+        return remainder * self._inside
+
+
+def _preconditioner(precision: Floats, inside: Floats) -> Floats | None:
+    """The inverse of the rows' precision, in which two rows are coupled only as far as their gaps coincide.
+
+    That is exact for a rectangle, and tends to the identity for scattered cells. None stands for the identity.
+    """
+    coinciding = inside @ inside.T
+    norms = np.sqrt(np.diag(coinciding), dtype=np.float64)
+    tapered = precision * coinciding / norms / norms[:, None]
+    if np.vdot(tapered, tapered) < (1 + NEARLY_DIAGONAL) * len(tapered):
+        return None
+    return np.linalg.inv(tapered).astype(inside.dtype)
+
+
+def _log_det_by_lines(precision: Floats, lines: Bools, random: np.random.Generator) -> float:
+    """One factor's part of log det P_mm, from a few lines. The sum over all lines is exact for a staircase."""
+    some = lines[random.permutation(len(lines))[:LINES_PER_LOG_DET]]
+    total = sum(np.linalg.slogdet(precision[line][:, line])[1] for line in some)
+    return float(total * lines.sum() / some.sum())
+
+
+def lines_with_gaps(holes: Bools) -> Ints:
+    """The rows that have gaps, from the most to the fewest."""
+    counts = np.count_nonzero(holes, axis=1)
+    return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
