@@ -1,9 +1,13 @@
 """Recordings that lack a sensor. The oracle is a model that was fitted without that sensor."""
 
+import pickle
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from rfpca_cli import RFPCA, accept, screen
+from rfpca_cli.detection.checks import reduced
 from tests.data import trials
 from tests.data.changes import emptied
 from tests.detection.test_spectra import RATE, hums, with_tone
@@ -48,6 +52,27 @@ def test_an_accepted_recording_with_a_gap_passes(model):
     items[:, 18, 2] += 0.6
     items[..., 0] = np.nan
     assert list(accept(items[:1], model).predict(items)) == [1, -1]
+
+
+def test_every_one_of_many_accepted_recordings_with_gaps_passes(model):
+    items, random = curves(200, 4), np.random.default_rng(0)
+    items[np.arange(200), random.integers(0, 100, 200), 2] += random.uniform(0.3, 2, 200)
+    items[::2, :, 0] = items[1::2, :, 1] = np.nan
+    assert (model.predict(items) == -1).mean() > 0.9
+    accept(items, model).save("model")
+    assert (RFPCA.load("model").predict(items) == 1).all()
+
+
+def test_each_set_of_sensors_is_fitted_once_and_scores_the_same_from_disk(model, monkeypatch):
+    items = curves(6, 5)
+    items[0::3, :, 0] = items[1::3, :, 1] = items[2::3, :, 2] = np.nan
+    from_memory = model.score_samples(items)
+    monkeypatch.setattr(reduced, "HELD_BYTES", 0)
+    copy = pickle.loads(pickle.dumps(model))
+    with mock.patch.object(reduced, "_detector_of", wraps=reduced._detector_of) as fit:
+        from_disk = [copy.score_samples(item[None])[0] for item in items]
+    assert fit.call_count == 3
+    assert from_disk == pytest.approx(from_memory, abs=1e-4)
 
 
 def test_a_tone_is_found_beside_a_silent_channel():

@@ -4,9 +4,11 @@ The detector's features mix the sensors, so it trusts nothing beside a gap, and 
 are there. So a model keeps some of its recordings. When an item needs it, a reduced detector is fitted to those.
 """
 
+import pickle
+import threading
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import ClassVar, Self
@@ -17,6 +19,7 @@ from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.building.training import input_spec
 from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.detector import Detector
+from rfpca_cli.detection.in_sample import InSampleCorrection
 from rfpca_cli.detection.reference import PROTOTYPES, padded
 from rfpca_cli.detection.results import Explanation, InputSpec, Interval, Predictions
 from rfpca_cli.detection.training.adaptation import adapt, with_accepted_passing
@@ -27,6 +30,7 @@ from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.pipeline import fit_items
 from rfpca_cli.matrix_t.items import COPY, DETAILS, LENGTHS, Block, Items, Result, Total
 from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings
+from rfpca_cli.parallel.local import Store
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.preparation import Preparation
@@ -36,7 +40,7 @@ KEPT_NUMBERS, LEAST_KEPT = 1 << 21, 100
 # A gap is long if it is as high as one place, and has more cells than scattered dropouts give by chance. Otherwise
 # nearly every item would need a detector of its own.
 LONG_GAP, LEAST_GAP_CELLS = 1 / 16, 4
-MOST_DETECTORS = 24  # that are held at once
+HELD_BYTES, SPILLED_BYTES = 16 << 20, 2 << 30  # of fitted detectors, in memory and on disk
 USUAL_HOLE = 0.9  # a cell that this share of the kept recordings lack is no gap of an item's own
 MOST_MISSING = 0.75  # of the cells of a kept recording that a reduced detector learns from
 
@@ -74,6 +78,35 @@ class Kept:
         return Block(np.arange(len(values)), values, gaps=True, extras=extras)[: self.count]
 
 
+class _DetectorCache:
+    """Fits each detector once, and one at a time. All but the first few wait on disk. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._start_afresh()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[()]]:
+        return type(self), ()
+
+    def get(self, key: bytes, fit: Callable[[], Detector | None]) -> Detector | None:
+        with self._lock:
+            if key not in self._fetches:
+                if self._nbytes > SPILLED_BYTES:
+                    self._close()
+                    self._start_afresh()
+                detector = fit()
+                nbytes = len(pickle.dumps(detector, pickle.HIGHEST_PROTOCOL))
+                self._fetches[key] = self._store.keep_value(detector, nbytes)
+                self._nbytes += nbytes
+            return self._fetches[key]()
+
+    def _start_afresh(self) -> None:
+        self._store = Store(HELD_BYTES)
+        self._close = weakref.finalize(self, self._store.close)
+        self._fetches: dict[bytes, Callable[[], Detector | None]] = {}
+        self._nbytes = 0
+
+
 @dataclass(frozen=True, eq=False)
 class ReducedDetectors:
     attribute: ClassVar[str] = "reduced"
@@ -85,11 +118,27 @@ class ReducedDetectors:
     axis: int  # of an item's sensors
     clean: bool
     seed: int
+    # By the whole detector's sketches, the logs of the factors that make each accepted recording itself pass.
+    known: tuple[InSampleCorrection, ...] = field(default=(), metadata={"earlier": ()})
 
     def accept(self, run: Run, ids: Ints, examples: Block | None, threshold: float, context: Context) -> Self:
         if examples is None:
             return self
-        return replace(self, accepted=(*self.accepted, Kept.of(examples, context.detector, len(examples))))
+        detector = context.detector
+        adapted = replace(self, accepted=(*self.accepted, Kept.of(examples, detector, len(examples))))
+
+        def scored(block: Block) -> tuple[Floats, Floats] | None:
+            scores = adapted._scores(block, detector)
+            some = scores > 0
+            return (detector.measure(block[some]).measures.sketches, scores[some]) if some.any() else None
+
+        items = _InMemory(examples) if len(examples) == len(ids) else run.stack.select(ids, context.preparation)
+        if not (found := list(filter(None, items.map(scored)))):
+            return adapted
+        sketches, scores = map(np.concatenate, zip(*found, strict=True))
+        passing = with_accepted_passing(detector, sketches, scores, threshold).adaptation
+        assert passing is not None
+        return replace(adapted, known=(*self.known, passing.known[-1]))
 
     def validate(self, context: Context) -> None:
         for kept in (self.fitted, *self.accepted):
@@ -97,25 +146,31 @@ class ReducedDetectors:
 
     def predict(self, earlier: Predictions, items: Block, loaded: Loaded, context: Context) -> Predictions:
         """An item that lacks sensors gets the higher of the two scores."""
-        if not items.gaps:
+        scores = self._scores(items, context.detector)
+        raised = scores > earlier.scores
+        if not raised.any():
             return earlier
-        lacking = self._lacking(items)
-        scores = earlier.scores.copy()
-        explainers = {}
-        for pattern in np.unique(lacking[lacking.any(axis=1) & ~lacking.all(axis=1)], axis=0):
-            if (reduced := self._detector(~pattern, context.detector)) is None:
-                continue
-            own = (lacking == pattern).all(axis=1)
-            found = reduced.predict(self._only(~pattern, items[own]))
-            for place, at in enumerate(np.flatnonzero(own).tolist()):
-                if found.scores[place] > scores[at]:
-                    scores[at] = found.scores[place]
-                    explainers[at] = partial(self._explain, ~pattern, found, place)
 
         def explain(at: int) -> Explanation:
-            return explainers[at]() if at in explainers else earlier.explain_score(at)
+            return self._explain(items.item(at), context.detector) if raised[at] else earlier.explain_score(at)
 
-        return replace(earlier, scores=scores, explain_score=explain)
+        return replace(earlier, scores=np.where(raised, scores, earlier.scores), explain_score=explain)
+
+    def _scores(self, items: Block, detector: Detector) -> Floats:
+        """Each item's score by its reduced detector, or −inf if it has none."""
+        scores = np.full(len(items), -np.inf)
+        if not items.gaps:
+            return scores
+        lacking = self._lacking(items)
+        for pattern in np.unique(lacking[lacking.any(axis=1) & ~lacking.all(axis=1)], axis=0):
+            if (reduced := self._detector(~pattern, detector)) is not None:
+                own = (lacking == pattern).all(axis=1)
+                scores[own] = reduced.predict(self._only(~pattern, items[own])).scores
+        some = scores > 0
+        if self.known and some.any():
+            sketches = detector.measure(items[some]).measures.sketches
+            scores[some] *= np.exp(sum(known.match(sketches).corrections[:, 0] for known in self.known))
+        return scores
 
     def _lacking(self, items: Block) -> Bools:
         """(n, sensors): whether each has a long gap that the others, and the usual recording, do not have."""
@@ -131,24 +186,14 @@ class ReducedDetectors:
         return np.isnan(self.fitted.values[: self.fitted.count]).mean(axis=0) > USUAL_HOLE
 
     @cached_property
-    def _detectors(self) -> dict[bytes, Detector | None]:
-        return {}
+    def _cache(self) -> _DetectorCache:
+        return _DetectorCache()
 
     def _detector(self, present: Bools, detector: Detector) -> Detector | None:
-        """None if the sensors that are left cannot be fitted, as when they never vary."""
-        key = present.tobytes()
-        with suppress(KeyError):  # another thread may clear the cache at any time
-            return self._detectors[key]
-        try:
-            reduced = self._fit(present, detector)
-        except FitError:
-            reduced = None
-        if len(self._detectors) >= MOST_DETECTORS:
-            self._detectors.clear()
-        self._detectors[key] = reduced
-        return reduced
+        return self._cache.get(present.tobytes(), partial(self._fit, present, detector))
 
-    def _fit(self, present: Bools, detector: Detector) -> Detector:
+    def _fit(self, present: Bools, detector: Detector) -> Detector | None:
+        """None if the sensors that are left cannot be fitted, as when they never vary."""
 
         def usable(kept: Kept) -> Block:
             items = self._only(present, kept.block(detector))
@@ -163,7 +208,10 @@ class ReducedDetectors:
         copied = COPY in items.extras
         spec = replace(spec, input_shape=(shape[0], shape[1]), ignored=ignored, copied=copied, spectral=spectral)
         accepted = list(filter(len, map(usable, self.accepted)))
-        return _detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
+        try:
+            return _detector_of(items, accepted, spec, FitSettings(clean=self.clean, seed=self.seed))
+        except FitError:
+            return None
 
     def _only(self, present: Bools, items: Block) -> Block:
         """The items with only the sensors that are `present`."""
@@ -179,9 +227,12 @@ class ReducedDetectors:
         values = items.values.compress(present, 1 + self.axis)
         return Block(items.ids, values, bool(np.isnan(values).any()), 0, extras)
 
-    def _explain(self, present: Bools, found: Predictions, at: int) -> Explanation:
-        """A reduced detector's explanation, in terms of all the sensors."""
-        explanation = found.explain_score(at)
+    def _explain(self, item: Block, detector: Detector) -> Explanation:
+        """A reduced detector's explanation, in terms of all the sensors. Scoring again spares holding each detector."""
+        present = ~self._lacking(item)[0]
+        reduced = self._detector(present, detector)
+        assert reduced is not None
+        explanation = reduced.predict(self._only(present, item)).explain_score(0)
         sensors = np.flatnonzero(present)
 
         def heat() -> Floats:
