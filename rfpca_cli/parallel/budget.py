@@ -1,7 +1,13 @@
 """Sharing the memory budget among a run's work arrays, its workers and its store of items."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+from loky import cpu_count
 
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
@@ -14,6 +20,25 @@ THREAD_BYTES = 24 << 20  # a thread's parts in flight and its work arrays
 NETWORK_BYTES, NETWORK_THREAD_BYTES = 160 << 20, 24 << 20  # its weights and what is learnt from it; its work arrays
 PIXEL_BYTES = 8  # for each pixel of a picture that is held at its own resolution, with its map
 ALWAYS_ALLOWED = 256 << 20
+CORE_BYTES = 512 << 20  # of the default budget: enough for a thread and a worker, even on large photographs
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def default_memory() -> int:
+    """A budget for every core, and for at least two, within half of what the machine or the container has."""
+    available = min([psutil.virtual_memory().total, *_container_limits()])
+    return max(min(CORE_BYTES * max(cpu_count(), 2), available // 2), MIN_MEMORY)
+
+
+def _container_limits() -> Iterator[int]:
+    """The limits of this process's control groups and of those above them. Neither psutil nor loky reads these."""
+    for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else ():
+        _, controller, own = line.split(":", 2)
+        name = "memory.limit_in_bytes" if controller else "memory.max"  # in versions 1 and 2
+        group = Path(own.lstrip("/"))
+        for each in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((CGROUPS / controller / each / name).read_text())
 
 
 @dataclass(frozen=True)
