@@ -42,6 +42,7 @@ from rfpca_cli.options import (
 from rfpca_cli.options.declaring import Given, options_of, settings_from
 from rfpca_cli.outputs.files import save_model
 from rfpca_cli.outputs.maps import as_delivered, delivered_size
+from rfpca_cli.parallel.budget import default_memory
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.store.loading import load_model
@@ -198,7 +199,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
 
         Until then the estimator holds a duplicate of X. If X is larger than `memory`, the detector is fitted at once.
         """
-        if getattr(X, "nbytes", 0) > settings_from(Resources, self._given("memory")).memory:
+        if getattr(X, "nbytes", 0) > (settings_from(Resources, self._given("memory")).memory or default_memory()):
             return self.fit(X).transform(X)
         given = self._given()
         with self._run(X, None, given=given, scores=False) as (_, model):

@@ -18,7 +18,7 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.listener import Listener
 from rfpca_cli.network.weights import check_installed
 from rfpca_cli.options import PrepareSettings, ReadSettings, Resources, given_in, shape_text
-from rfpca_cli.parallel.budget import Budget
+from rfpca_cli.parallel.budget import Budget, default_memory
 from rfpca_cli.parallel.local import Engine, Handle, Threads
 from rfpca_cli.parallel.run import NetworkLoader, Outcome, ProblemLog, Run
 from rfpca_cli.parallel.stack import Stack
@@ -59,9 +59,8 @@ def open_run(
             network()
     _announce(catalog, preparation, model, listener, scores=scores)
     log = ProblemLog(catalog, listener, strict=reading.strict)
-    budget = Budget.of(
-        resources.memory, catalog, preparation, fits=model is None, scores=scores, pretrained=network is not None
-    )
+    memory = resources.memory or default_memory()
+    budget = Budget.of(memory, catalog, preparation, fits=model is None, scores=scores, pretrained=network is not None)
     with ExitStack() as cleanup:
         cleanup.callback(catalog.close)
         run = Run(
@@ -70,7 +69,7 @@ def open_run(
             listener=listener,
             log=log,
             network=network or NetworkLoader(resources.network, None, listener),
-            memory=resources.memory,
+            memory=memory,
             input_options=given_in(replace(reading, strict=False), replace(preparing, mask=None, earlier_mask=None)),
             scores=scores,
         )

@@ -361,11 +361,11 @@ class Resources:
         parameter="n_jobs",
         **_whole_from(1),
     )
-    memory: int = option(
+    memory: int | None = option(
         Section.RESOURCES,
         "SIZE",
-        "The memory budget, in bytes or such as 512M. Default: 1G.",
-        default=1 << 30,
+        "The memory budget, in bytes or such as 512M. Default: 512M for each CPU and at least 1G, "
+        "within half of the machine's or the container's memory.",
         parse=_parse_memory,
         allows=lambda size: size >= MIN_MEMORY,
         expected="a size of at least 16M, such as 512M or 2G",

@@ -1,6 +1,5 @@
 """Fitting a model to a run's items: the paper's model of them all, and then a submodel for each kind."""
 
-import math
 import os
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
@@ -21,7 +20,6 @@ from rfpca_cli.detection.order.check import Order, OrderScorer, find_order
 from rfpca_cli.detection.training.pipeline import DetectorFit
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.fitting.pipeline import Fitted, fit_items, sample_size
-from rfpca_cli.matrix_t.gaps import DENSE_HIDDEN, MANY_HIDDEN
 from rfpca_cli.matrix_t.items import Items, Without
 from rfpca_cli.matrix_t.projection import check_rank
 from rfpca_cli.matrix_t.whitening import Whitener
@@ -54,7 +52,6 @@ def fit_model(run: Run, settings: FitSettings, *, for_new_items: bool = False, r
     """
     stack = run.stack
     check_rank(rank, stack.shape)
-    _tell_of_a_large_mask(run)
     try:
         order = _order_of(run, settings, for_new_items=for_new_items)
         leaves_out = order is not None and for_new_items and not settings.clean
@@ -185,15 +182,3 @@ def _today() -> date:
     """SOURCE_DATE_EPOCH fixes the date, as it does in reproducible builds."""
     epoch = os.environ.get("SOURCE_DATE_EPOCH", "")
     return datetime.fromtimestamp(int(epoch), UTC).date() if epoch.isdecimal() else date.today()
-
-
-def _tell_of_a_large_mask(run: Run) -> None:
-    hidden = run.stack.preparation.hidden
-    if hidden <= 2 * MANY_HIDDEN:
-        return
-    rows, cols = (max(1, int(side * math.sqrt(MANY_HIDDEN / hidden))) for side in run.stack.preparation.size)
-    remedy = f"to speed it up, crop or give --size {rows}x{cols}"
-    if hidden > DENSE_HIDDEN:
-        run.listener.warn(f"with {hidden:,} cells masked the fit is very slow; {remedy}")
-    else:
-        run.listener.note(f"with {hidden:,} cells masked the fit is slow; {remedy}")
