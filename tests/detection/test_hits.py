@@ -53,6 +53,13 @@ def test_a_hit_is_placed_in_starved_and_in_bright_frames(brightness):
     assert np.sum(model.predict(frames(100, 2, brightness)) < 0) <= 4
 
 
+def test_gaps_may_hold_the_highest_integer():
+    items = np.concatenate([frames(40, 0), frames(1, 1)]).astype(np.uint32)
+    items[40, 30, 200] += 40
+    (row,) = screen(items[40:], RFPCA(**SMALL).fit(items[:40]))
+    assert row.place == (30, 200)
+
+
 def test_frames_are_neither_aligned_nor_tiled_and_may_still_be_brighter(model):
     model.save("model")
     facts = json.loads(rfpca("info", "model", "--json").out)

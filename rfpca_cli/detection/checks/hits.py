@@ -132,7 +132,8 @@ def fit_hits(run: Run, number: int, fit: DetectorFit, own: Preparation, settings
     is_deep = fit.detector.model.mean.max() > 256 and not (own.picture and own.channels == 3)
     shape = own.channels, *own.input_shape
     learnt = min(max(PATTERN_PIXELS // math.prod(shape), MIN_ITEMS), PATTERN_FRAMES, len(fit.normal) // 3)
-    if not (fit.detector.pictures and is_averaged and (settings.order == "on" or is_deep)) or own.tile or learnt < 3:
+    are_frames = (settings.order == "on" or is_deep) and not own.shaped_like_recordings
+    if not (are_frames and is_averaged) or own.tile or learnt < 3:
         return None
     shuffled = np.random.default_rng(settings.seed).permutation(fit.normal)
     # The frames that give the pattern are too like it to be calibrated on.
