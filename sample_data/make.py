@@ -30,6 +30,9 @@ CYCLES = 50
 CYCLE_FAULTS = {14: "force glitch", 27: "pressure stuck", 38: "cut short"}
 RATE, WINDOW, WINDOWS = 4000, 800, 140
 HUM_FAULTS = {41: "whine at 1,320 Hz", 77: "click", 103: "running fast"}
+FRAMES, FRAME_SIDE = 120, 48
+SCAN_FAULTS = {17: "cosmic ray", 38: "beam dip", 55: "stage jolt", 106: "repeated frame"}
+DEAD_FRAMES = range(75, 91)
 RECORDING_FAULTS = {
     "sensors.npy": {31: "sensor 2 stuck", 95: "sensor 5 noisy", 120: "spike at step 40", 147: "reversed in time"},
     "sensors.h5": {12: "sensor 6 drifts", 118: "all sensors frozen", 139: "sensor 0 drops out"},
@@ -151,6 +154,23 @@ def fan_sound(random: np.random.Generator) -> np.ndarray:
     return np.round(128 + 22 * sound).astype(np.uint8)
 
 
+def scan(random: np.random.Generator) -> np.ndarray:
+    """X-ray projections of beads that turn through 180° in a fading beam."""
+    y, x = np.mgrid[-1 : 1 : FRAME_SIDE * 1j, -1 : 1 : FRAME_SIDE * 1j]
+    angles = np.linspace(0, np.pi, FRAMES)[:, None, None]
+    depth = np.zeros((FRAMES, FRAME_SIDE, FRAME_SIDE))
+    for height, reach, phase, radius in random.uniform((-0.7, 0.2, 0, 0.15), (0.7, 0.6, 6.3, 0.3), (7, 4)):
+        depth += np.sqrt(np.maximum(radius**2 - (y - height) ** 2 - (x - reach * np.cos(angles + phase)) ** 2, 0))
+    frames = 200 * np.exp(-2.5 * depth - angles / 20) + random.normal(0, 1, depth.shape)
+    at = {fault: number for number, fault in SCAN_FAULTS.items()}
+    frames[at["cosmic ray"], 9, 40] = 255
+    frames[at["beam dip"]] *= 0.93
+    frames[at["stage jolt"]] = np.roll(frames[at["stage jolt"]], 2, axis=0)
+    frames[at["repeated frame"]] = frames[at["repeated frame"] - 1]
+    frames[DEAD_FRAMES, 30:38] = 0
+    return frames.round().clip(0, 255).astype(np.uint8)
+
+
 def write_cycles(folder: Path, random: np.random.Generator) -> list[tuple]:
     """Returns their rows of planted.csv."""
     names = [f"cycles/cycle{number:03}.csv" for number in range(CYCLES)]
@@ -177,6 +197,11 @@ def main(folder: Path) -> None:
     planted += write_cycles(folder, np.random.default_rng(3))
     wavfile.write(folder / "fan.wav", RATE, fan_sound(np.random.default_rng(4)))
     planted += [("fan.wav", number, fault) for number, fault in HUM_FAULTS.items()]
+    with h5py.File(folder / "scan.h5", "w") as file:
+        frames = scan(np.random.default_rng(5))
+        file.create_dataset("frames", data=frames, chunks=(20, *frames.shape[1:]), compression=9, track_times=False)
+    scan_faults = SCAN_FAULTS | dict.fromkeys(DEAD_FRAMES, "dead module")
+    planted += [("scan.h5", number, fault) for number, fault in sorted(scan_faults.items())]
 
     for name, faults in RECORDING_FAULTS.items():
         stack = np.stack([press_cycle(random, faults.get(number)) for number in range(RECORDINGS)])

@@ -23,7 +23,6 @@ LEAST_DETAIL = 0.3  # of the mean detail, which is added before the log is taken
 BUSY_STEPS = 5  # the running median of the worst place
 UNRELATED = 0.25  # of the contrast
 MOST_GAP = 3  # steps
-AT_THE_ENDS = 1.6  # the first and last frames have neighbours on one side, and so depart by this much more
 RESOLUTION = 0.3  # the least spread of a statistic, in units
 LOG_ABOVE = 3.0  # spreads; the tails of real runs are exponential in the log from about here
 LEAST_SCALE = 0.1
@@ -93,11 +92,10 @@ class Window:
         from_before = np.concatenate([-steps[:1] - steps[1:2], steps])
         from_after = np.concatenate([-steps, steps[-1:] + steps[-2:-1]])
         found = spikes(from_before, from_after)
-        course = np.cumsum(np.concatenate([np.zeros_like(steps[:1]), self.steps]), axis=0)
+        course = np.cumsum(np.concatenate([np.zeros_like(steps[:1]), steps]), axis=0)
         inner = slice(TREND_STEPS // 2, -(TREND_STEPS // 2))
         found[inner] = spikes(found, 1.5 * (course - _running_median(course, TREND_STEPS)))[inner]
-        ends = AT_THE_ENDS * units[[0, -1]]
-        return found / np.concatenate([ends[:1], np.maximum(units[1:], units[:-1]), ends[1:]])
+        return found / np.concatenate([units[:1], np.maximum(units[1:], units[:-1]), units[-1:]])
 
     def abruptness(self) -> Floats:
         """The statistics of each step, as multiples of those of the steps around it."""
@@ -115,9 +113,7 @@ class Window:
             scaled = (own / np.maximum(_units(own), least)).reshape(len(own), -1)
             heights.append(scaled.max(axis=1))
             places.append(self.records[f"{name}_at"].reshape(len(own), -1)[frames, scaled.argmax(axis=1)])
-        stacked = np.stack(heights, axis=1)
-        stacked[[0, -1]] /= AT_THE_ENDS
-        return stacked, np.stack(places, axis=1)
+        return np.stack(heights, axis=1), np.stack(places, axis=1)
 
 
 def levels_and_details(records: Numbers) -> Floats:
@@ -158,7 +154,7 @@ class RunCalibration:
             medians, upper = np.quantile(normal, [0.5, 0.9], axis=0)
             spreads = np.maximum(upper - medians, RESOLUTION)
             tail = Tail.fit(_highest(normal, medians, spreads), TAIL_SHARE * len(normal), LEAST_SCALE)
-            fitted = cls(medians, spreads, Tail(tail.knots, tail.knot_scores, tail.scale, support=None))
+            fitted = cls(medians, spreads, tail)
             normal = evidence[fitted(evidence) < FAULTY_SCORE]
         return fitted
 

@@ -12,6 +12,7 @@ from rfpca_cli.options import DEFAULT_THRESHOLD
 
 WINDOW, MARGIN = 200, 12  # frames that are measured together, and those that are looked at on each side of them
 MOST_REPEATING = 0.15  # of the distinct frames; if more are repeated, that is how the run was recorded
+ONE_SIDED = 3  # a frame at an end of the run, or beside a worse one, departs up to this much more by chance
 LEAST_ABRUPTNESS = 2.5
 MOST_PLACES, FEW_PLACES = 0.75, 0.1
 SENTENCES = {  # the first three are PEAKS
@@ -53,6 +54,8 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
     repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
     for values in (found.scores, found.reasons, found.maps, found.peaks):
         values[repeats] = values[originals]
+    edges = np.flatnonzero(np.diff(found.scores > DEFAULT_THRESHOLD, prepend=False, append=False))
+    found.lasting.extend(range(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if stop - start > BURST)
     if len(set(originals)) < MOST_REPEATING * len(distinct):
         # The more pixels change even in the quietest frames, the less likely it is that none does.
         score = 2 * np.log10(1 + np.quantile(changed[distinct], 0.1))
@@ -81,8 +84,13 @@ def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCal
         narrow = heights.max(axis=1) > broad[:, 4:].max(axis=1)
         found.reasons[at[narrow]] = highest = heights.argmax(axis=1)[narrow]
         found.peaks[at[narrow]] = peaks[narrow, highest]
-    calibration = RunCalibration.fit(np.concatenate(evidence))
-    found.scores[positions] = calibration(np.concatenate(evidence))
+    joined = np.concatenate(evidence)
+    joined[[0, -1]] /= ONE_SIDED
+    calibration = RunCalibration.fit(joined)
+    scores = calibration(joined)
+    beside = np.maximum(np.r_[0, scores[:-1]], np.r_[scores[1:], 0])
+    joined[beside > np.maximum(scores, FAULTY_SCORE) + 1] /= ONE_SIDED
+    found.scores[positions] = calibration(joined)
     return calibration
 
 
@@ -104,9 +112,6 @@ def _judge_stretches(
         at = frames.start + np.flatnonzero(found.scores[frames] < stretch.score)
         found.scores[at], found.peaks[at] = stretch.score, -1
         _explain(found, at, stretch.departure[None])
-        if len(frames) > BURST and stretch.score > DEFAULT_THRESHOLD:
-            found.lasting.append(frames)
-    found.lasting.sort(key=lambda frames: frames.start)
 
 
 def _explain(found: Judgement, at: Ints, departures: Floats) -> None:
