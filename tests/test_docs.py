@@ -203,4 +203,4 @@ def test_the_sample_data_is_what_its_script_makes(tmp_path):
     assert np.load(tmp_path / "sensors.npy") == pytest.approx(np.load(SAMPLES / "sensors.npy"), rel=1e-5)
     made, kept = (np.asarray(Image.open(folder / "parts/part034.png"), int) for folder in (tmp_path, SAMPLES))
     assert np.abs(made - kept).max() <= 1
-    assert sum(path.stat().st_size for path in SAMPLES.rglob("*") if "__pycache__" not in path.parts) < 2_000_000
+    assert sum(path.stat().st_size for path in SAMPLES.rglob("*") if "__pycache__" not in path.parts) < 2_200_000

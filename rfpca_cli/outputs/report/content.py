@@ -38,6 +38,7 @@ class Entry:
     copy: Floats | None = None  # its detection copy, if the spectra in that are what departs
     band: tuple[int, int] | None = None  # the sensor and the band that depart most
     crop: Crop | None = None
+    neighbours: dict[int, Floats] | None = None  # in a run, the nearest unflagged frames, by how much later they are
 
 
 @dataclass(frozen=True)

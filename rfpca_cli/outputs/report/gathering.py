@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
@@ -131,7 +131,18 @@ class ReportFile(Sink):
                 stack = run.stack.select(np.array(sorted(own)), preparation)
                 for some in stack.map(partial(_entries_of, run.catalog, preparation, own)):
                     entries |= some
+        if self._counts.model.by_order:
+            good = np.flatnonzero(~np.concatenate(self._flagged))
+            entries |= {item: _with_neighbours(run, entry, good) for item, entry in entries.items() if entry.sentence}
         return entries
+
+
+def _with_neighbours(run: Run, entry: Entry, good: Ints) -> Entry:
+    after = int(np.searchsorted(good, entry.item))
+    if not len(ids := good[max(after - 1, 0) : after + 1]):
+        return entry
+    frames = run.stack.gathered(ids).values.astype(np.float64)
+    return replace(entry, neighbours=dict(zip((ids - entry.item).tolist(), frames, strict=True)))
 
 
 def _entries_of(

@@ -164,6 +164,7 @@ def _drawing(entry: Entry, submodel: Submodel, drawer: Pictures | Recordings) ->
         return card
     card["sentence"] = _sentence(entry, entry.row.place)
     card["normal"] = drawer.normal if entry.posed_normal is None else drawer.item(entry.posed_normal)
+    card["neighbours"] = {later: drawer.item(frame) for later, frame in (entry.neighbours or {}).items()}
     card["heat"] = drawer.heat(entry.values, entry.heat)
     card["outline"] = _outline(entry)
     if (crop := entry.crop) is not None:
