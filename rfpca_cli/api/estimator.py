@@ -1,6 +1,7 @@
 """The scikit-learn estimator. Its parameters are the declared options."""
 
 import inspect
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -44,6 +45,7 @@ from rfpca_cli.outputs.files import save_model
 from rfpca_cli.outputs.maps import as_delivered, delivered_size
 from rfpca_cli.parallel.budget import default_memory
 from rfpca_cli.parallel.run import Run
+from rfpca_cli.prepare.masks import stored_mask
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.store.loading import load_model
 
@@ -268,6 +270,13 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         return given_by(values, PARAMETERS)
 
     def _postpone(self, given: Given, X: ArrayLike) -> None:
+        """Keep what the later fit needs, since by then the files and the current folder may have changed."""
+        given = dict(given)
+        if (path := given.pop("mask", None)) is not None:
+            shape = self._model.preparation.input_shape
+            given["earlier_mask"] = stored_mask(path, shape, self._model.preparation.size), shape
+        if "network" in given:
+            given["network"] = os.path.abspath(given["network"])
         self._postponed = given, X.copy() if isinstance(X, np.ma.MaskedArray) else np.array(X)
 
     def _rule(self) -> Rule:

@@ -78,6 +78,7 @@ def spectral_copy(
 ) -> DetectionCopy | None:
     """A copy with spectra, or None if no sensor needs one. `size` is the working rows by the sensors."""
     starts = [centred(example[: LONG_CELLS // size[1]], 0).astype(np.float64) for example in examples]
+    starts = [start for start in starts if start.any()] or starts  # silence says nothing of the signal
     length = int(np.median([len(example) for example in examples]))
     with np.errstate(over="ignore", invalid="ignore"):
         scales = np.median([start.std(axis=0) for start in starts], axis=0)

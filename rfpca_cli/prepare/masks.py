@@ -39,7 +39,7 @@ def chosen_mask(settings: PrepareSettings, input_shape: Shape, size: Shape, *, a
 def pixel_mask(settings: PrepareSettings, input_shape: Shape, size: Shape) -> Bools | None:
     """The mask at the pictures' own resolution, as tiles and the check for hits need it."""
     if settings.mask is not None:
-        return resized_mask(_stored_mask(settings.mask, input_shape, size), input_shape)
+        return resized_mask(stored_mask(settings.mask, input_shape, size), input_shape)
     return None if settings.earlier_mask is None else chosen_mask(settings, input_shape, input_shape)
 
 
@@ -49,13 +49,13 @@ def hides_times(mask: Bools, time_axis: int) -> bool:
 
 
 def read_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
-    mask = resized_mask(_stored_mask(path, input_shape, size), size)
+    mask = resized_mask(stored_mask(path, input_shape, size), size)
     if mask.all():
         raise RfpcaError(f"the mask {path} hides every cell", REMEDY.format(shape_text(input_shape)))
     return mask
 
 
-def _stored_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
+def stored_mask(path: str, input_shape: Shape, size: Shape) -> Bools:
     """The mask as its file has it, which must be at one of these two shapes."""
     remedy = REMEDY.format(shape_text(input_shape))
     try:

@@ -122,7 +122,8 @@ def array_fields(
     channels = 1 if layout.channel is not None else layout.stored_channels
     notes = []
     guessed = settings.axis is None and settings.shape is None and hints.expected is None and not matlab
-    if guessed and len(dimensions) == 3 and MIN_FRAME_SIDE <= dimensions[0] == dimensions[1] < dimensions[2]:
+    square_if_last = len(dimensions) == 3 and MIN_FRAME_SIDE <= dimensions[0] == dimensions[1] != dimensions[2]
+    if guessed and square_if_last and layout.item_axis == 0:
         notes.append(
             f"{name} was read as {layout.count} items of {shape_text(layout.shape)}; "
             "if its items are on the last axis, give --axis 2"

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import os
-import socket
 import threading
 from array import array
 from collections.abc import Callable, Iterator
@@ -15,17 +14,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, ClassVar, NamedTuple
 
+import av
+import av.logging
 import numpy as np
 
 from rfpca_cli.arrays import Ints, Numbers
-from rfpca_cli.errors import RfpcaError, UnreadableError, describe, install_hint
+from rfpca_cli.errors import UnreadableError, describe
 from rfpca_cli.options import Shape
 from rfpca_cli.readers.source import CUT_SHORT, Broken, Hints, NotItemsError, Source, with_notes
 from rfpca_cli.readers.values import upright, upright_shape
-
-with suppress(ImportError):  # a cluster's worker may lack PyAV, and `_require_pyav` says so
-    import av
-    import av.logging
 
 FRAMES_PER_SOURCE = 2048
 MAX_IDLE_DECODERS = 8
@@ -69,7 +66,6 @@ class Frames(Source):
     decoders: DecoderPool = field(repr=False)
 
     def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
-        _require_pyav(f"{self.name} is a video, which needs PyAV, and the worker on {socket.gethostname()} lacks it")
         stamps = self.stamps[start:stop].tolist()
         decoder = self.decoders.take(self.video, stamps[0]) or Decoder(self.video, timed=self.timed)
         try:
@@ -86,7 +82,6 @@ class Frames(Source):
 
 
 def probe(path: str, file: BinaryIO, demuxer: str, hints: Hints) -> list[Source]:
-    _require_pyav(f"{path} is a video, which needs PyAV")
     end = _start_of_cut_fragment(file) if demuxer == "mov" else None
     video = VideoFile(os.path.join(os.getcwd(), path), demuxer, end)
     try:
@@ -298,13 +293,6 @@ class Survey:
         if demuxer == "avi":  # its header counts the frames that the camera dropped, too
             return self._last_dts + 1 < self._stream.frames
         return self._packet_count < self._stream.frames
-
-
-def _require_pyav(cause: str) -> None:
-    try:
-        import av  # noqa: F401
-    except ImportError:
-        raise RfpcaError(cause, install_hint("video")) from None
 
 
 def _start_of_cut_fragment(file: BinaryIO) -> int | None:

@@ -87,3 +87,12 @@ def test_a_pipeline_fits_no_detector_until_one_is_needed(monkeypatch):
     pipeline[0].set_params(random_state=5)
     assert list(pickle.loads(pickle.dumps(pipeline))[0].score_samples(pictures(60))) == list(expected)
     assert (list(pipeline[0].score_samples(pictures(60))), trained) == (list(expected), [1])
+
+
+def test_a_postponed_fit_needs_the_mask_file_no_more(tmp_path):
+    items, mask = pictures(40), tmp_path / "mask.npy"
+    np.save(mask, np.eye(24, 20))
+    at_once, postponed = RFPCA(mask=mask).fit(items), RFPCA(mask=mask)
+    postponed.fit_transform(items)
+    mask.unlink()
+    assert postponed.score_samples(items) == pytest.approx(at_once.score_samples(items))

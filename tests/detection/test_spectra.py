@@ -186,3 +186,10 @@ def test_a_long_smooth_curve_with_a_little_noise_stays_a_curve():
     items[7, 500:600] += 0.2
     row = screen(items[..., None])[7]
     assert (row.frequency, row.place[0]) == (None, pytest.approx(550, abs=160))
+
+
+def test_a_machine_that_is_mostly_off_is_still_compared_by_its_spectra():
+    items = hums(160)
+    items[:90] = 0
+    items[120] = with_tone(items[120])
+    assert screen(items, rate=RATE)[120].reason == "spectrum"

@@ -135,7 +135,6 @@ def test_a_snapshot_does_not_hide_the_next_videos(night):
                 Image.fromarray(item).save(content := io.BytesIO(), "JPEG")
                 file.write(content.getvalue())
 
-    pytest.importorskip("av")
     write_video("a", 0)
     night()
     write_folder(Path("in"), pictures(1))

@@ -204,3 +204,9 @@ def test_shape_turns_a_stack_into_vectors(tmp_path):
     items = pictures(200, (4, 3))
     found = rfpca("score", write_npy(tmp_path / "a.npy", items), "--shape", "12x1", "--plain").column("weight")
     assert found == pytest.approx(textbook.fit(items.reshape(200, 12, 1), tol=1e-13).weights, rel=1e-3)
+
+
+@pytest.mark.parametrize("frames", [20, 90])
+def test_square_frames_that_may_lie_on_the_last_axis_are_pointed_out(frames):
+    write_npy("a.npy", pictures(frames, (32, 32)).transpose(1, 2, 0))
+    assert "give --axis 2" in rfpca("project", "a.npy", "-q").err

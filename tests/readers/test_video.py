@@ -1,21 +1,19 @@
 """Video and channels. The oracle for lossy video is PyAV decoding the file from its start."""
 
-import pickle
 import struct
-import sys
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import tifffile
 
-from rfpca_cli import RFPCA, RfpcaError, RfpcaWarning, screen
+from rfpca_cli import RFPCA, RfpcaWarning, screen
 from rfpca_cli.options import ReadSettings
 from rfpca_cli.readers import video as reader
 from rfpca_cli.readers.source import Hints
 from tests.support import pictures, refused, rfpca, write_folder, write_npy
 
-av = pytest.importorskip("av")
 KINDS = [
     ("mp4", "libx264"),
     ("mov", "mpeg4"),
@@ -115,14 +113,6 @@ def test_a_recording_that_was_streamed_to_disk_and_cut(grey_model, path, muxer, 
     assert sum(row.score is not None for row in rows) >= 48
 
 
-def test_a_worker_without_pyav_does_not_blame_the_file(monkeypatch):
-    with open(write_video("a.mkv", pictures(3), "ffv1", "gray"), "rb") as file:
-        sent = pickle.dumps(reader.probe("a.mkv", file, "matroska", Hints(ReadSettings()))[0])
-    monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(RfpcaError, match=r"the worker on .* lacks it"):
-        pickle.loads(sent).read(0, 1, (24, 20))
-
-
 @pytest.mark.parametrize(("turns", "flip"), [(1, False), (2, False), (3, False), (0, True), (1, True)])
 def test_rotation_is_applied(reads_as, grey_model, turns, flip):
     """The metadata asks for a counterclockwise turn, and then the flip."""
@@ -150,8 +140,6 @@ def test_video_is_read_when_named_or_alone_in_its_folder(tmp_path, grey_model):
     Path("films/log.csv").write_text("a,b\n1,2\n")
     found = [row["source"] for row in rfpca("score", "stills", "films", "stills/a.mkv", "-m", grey_model).rows]
     assert found == ["stills/frame0.png", "stills/frame1.png", *["films/a.mkv"] * 3, *["stills/a.mkv"] * 3]
-    refused("score", "films", without=("av",), saying=["films/a.mkv", 'pip install ".[video]"'])
-    rfpca("score", "stills", "-m", grey_model, without=("av",))
 
 
 @pytest.mark.parametrize(

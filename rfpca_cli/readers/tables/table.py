@@ -190,7 +190,7 @@ class RowItems(Table):
     def moments(self, index: int, first: int, last: int) -> tuple[Moment, Moment]:
         """The header's numbers, such as wavelengths, or else the points' own numbers or times."""
         names = [self.header[self.columns[point]] for point in (first, last)]
-        if all(type_of(name) is CellType.NUMBER for name in names):
+        if all(type_of(name) in (CellType.NUMBER, CellType.QUANTITY) for name in names):
             start, end = parse_column(names, self.dialect.decimals[self.columns[first]]).values.tolist()
             if math.isfinite(start + end):
                 return start, end

@@ -78,3 +78,12 @@ def test_columns_of_one_name_can_go_by_position():
     refused("score", save("a.csv", [["V", "V"], *values]), "--window", 5, saying=["two columns V", "--header-line"])
     rfpca("score", "a.csv", "--window", 5, "--header-line", 0, *KEEP_ALL)
     assert np.array_equal(np.load("kept.npy").reshape(-1, 2), values)
+
+
+def test_a_header_with_units_gives_the_place_of_a_peak():
+    wavelengths = np.arange(900, 1300, 4)
+    spectra = np.sin(wavelengths / 60) + np.random.default_rng(0).normal(0, 0.01, (60, 100))
+    spectra[7, 84:87] += 0.5
+    np.savetxt("a.csv", spectra, delimiter=",", header=",".join(f"{nm} nm" for nm in wavelengths), comments="")
+    row = screen("a.csv", item_per_row=True)[7]
+    assert 1200 <= row.start <= wavelengths[85] <= row.end <= 1280
