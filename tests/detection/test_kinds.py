@@ -243,9 +243,64 @@ def test_a_small_group_beside_several_kinds_is_flagged_and_named():
     frames = np.concatenate([product(0, 100), product(1, 40), product(2, 12)])
     done = rfpca("score", write_npy("a.npy", frames))
     assert "2 kinds" in done.err
+    assert re.search(r"^warning: 2\d% of the items, such as a.npy, item 10\d, are unlike", done.err, re.M)
     assert "12 items resemble one another, such as a.npy, item 140" in done.err
     assert done.column("outlier")[140:].all()
     assert done.column("outlier")[:140].mean() <= 0.05
+
+
+def in_colour(frames, liquid):
+    """With a liquid of this colour in the middle third."""
+    coloured = np.repeat(frames[..., None], 3, axis=3).astype(float)
+    coloured[:, 8:32, 11:29] *= liquid
+    return coloured.astype(np.uint8)
+
+
+def shuffled_flags(groups, **options):
+    """The model, and the share of each group that it flags in one shuffled folder."""
+    labels = np.repeat(range(len(groups)), list(map(len, groups)))
+    order = np.random.default_rng(0).permutation(len(labels))
+    flagged = (model := RFPCA(**options)).fit_predict(np.concatenate(groups)[order]) < 0
+    return model, [flagged[labels[order] == at].mean() for at in range(len(groups))]
+
+
+def test_each_colour_of_one_product_is_a_kind():
+    liquids = {70: (1, 0.55, 0.1), 25: (0.95, 0.9, 0.6), 15: (0.6, 0.1, 0.1)}
+    groups = [in_colour(product(0, count, seed=count), liquid) for count, liquid in liquids.items()]
+    with pytest.warns(RfpcaWarning, match="taken as normal"):
+        model, shares = shuffled_flags(groups)
+    assert list(model.kinds_.values()) == list(liquids)
+    assert max(shares) <= 0.15
+
+
+@pytest.mark.parametrize("count", [10, 28])
+def test_a_local_fault_that_many_share_is_flagged(count):
+    faulty = product(0, count, seed=1)
+    faulty[:, 10:15, 24:29] = 250
+    model, (good, bad) = shuffled_flags([product(0, 80 - count), faulty])
+    assert good <= 0.08
+    assert bad == 1
+    model.save("model")
+    assert (RFPCA.load("model").predict(faulty) < 0).all()
+
+
+@pytest.mark.parametrize(("count", "clean"), [(40, False), (15, True)])
+def test_a_local_change_that_is_as_common_or_vouched_for_passes_with_a_warning(count, clean):
+    changed = product(0, count, seed=1)
+    changed[:, 10:15, 24:29] = 250
+    with pytest.warns(RfpcaWarning, match="taken as normal"):
+        _, shares = shuffled_flags([product(0, 40), changed], clean=clean)
+    assert max(shares) <= 0.15
+
+
+@pytest.mark.parametrize("clean", [False, True])
+def test_a_start_and_a_stop_flatten_no_other_score(clean):
+    good, broken = (public(datasets.shared, f"recordings/files/propeller_{name}.wav") for name in ("good", "broken"))
+    options = ["--clean"] if clean else []
+    rfpca("fit", good, "--window", 8000, "-o", "model", *options)
+    assert rfpca("score", broken, "-m", "model").column("outlier").mean() > 0.85
+    in_flight = slice(None) if clean else slice(4, -8)
+    assert rfpca("score", good, "-m", "model").column("outlier")[in_flight].mean() < 0.06
 
 
 def test_the_papers_gross_outliers_are_no_kind_at_forty_percent():

@@ -8,7 +8,15 @@ from functools import partial
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints
-from rfpca_cli.detection.kinds.clustering import LARGE_KIND, MIN_KIND, MOST_KINDS, Clusters, find_kinds, same_product
+from rfpca_cli.detection.kinds.clustering import (
+    LARGE_KIND,
+    MIN_KIND,
+    MOST_KINDS,
+    Clusters,
+    find_kinds,
+    same_product,
+    with_strays,
+)
 from rfpca_cli.detection.kinds.folders import fit_filing, route
 from rfpca_cli.detection.kinds.routing import (
     EXAMPLES,
@@ -21,6 +29,7 @@ from rfpca_cli.detection.kinds.routing import (
     show_surfaces,
     vary_alike,
 )
+from rfpca_cli.detection.kinds.variants import with_variants
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.fitting.pipeline import Sample
 from rfpca_cli.matrix_t.items import Block, Items, only
@@ -49,14 +58,16 @@ class Sorting:
         assert self.router is not None
         assert self.kind_of is not None
         own = [at for at, kind in enumerate(self.router.kinds) if kind.detector == number]
+        if self.router.kinds[own[0]].reach:  # the strays are too few to learn from alone
+            return np.flatnonzero(self.kind_of != NO_KIND)
         return np.flatnonzero(np.isin(self.kind_of, own))
 
 
 def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting:
-    """By default, recordings have kinds only under --clean, because an operating state cannot be told from a fault."""
     preparation = run.stack.preparation
     recordings = preparation.shaped_like_recordings
-    if settings.kinds == "off" or (settings.kinds == "auto" and recordings and not settings.clean):
+    is_continuous = preparation.spectra is not None or (preparation.sensors and preparation.sensors.window)
+    if settings.kinds == "off" or (settings.kinds == "auto" and recordings and not (settings.clean or is_continuous)):
         return Sorting(None, [preparation])
     shuffled = np.random.default_rng(settings.seed).permutation(sample.ids)
     examples = Block.joined(list(only(sample.items, sample.ids, shuffled[:SCALE_EXAMPLES]).map(lambda block: block)))
@@ -68,29 +79,52 @@ def sort_into_kinds(run: Run, sample: Sample, settings: FitSettings) -> Sorting:
 
     searched = np.sort(shuffled[:SEARCHED])
     thumbnails = thumbnails_of(only(sample.items, sample.ids, searched), thumbnailer)
-    found = cluster(run, searched, thumbnails, pictures=not recordings, clean=settings.clean)
-    if found.too_many:
-        run.listener.warn(
-            f"there are more than {MOST_KINDS} kinds of item, so the most similar ones are taken as one kind. "
-            "Fit a model for each family of products to find more faults"
-        )
+    found = _groups_in(run, searched, thumbnails, settings)
 
     def kind_from(members: Ints, example: int) -> Kind:
         name = run.catalog.name_of(int(searched[example]))
         return Kind("1", run.stack.count, name, 0, examples_from(thumbnails[members]))
 
-    if len(found.kinds) < 2:
+    if len(found.kinds) < 2 and not found.faulty:
         typical = found.kinds[0] if found.kinds else np.arange(len(searched))
         return Sorting(Router(thumbnailer, (kind_from(typical, typical[0]),)), [preparation])
 
-    groups = [kind_from(members, members.min()) for members in (*found.kinds, *found.rejected)]
+    members_of = (*found.kinds, *found.rejected, *found.faulty)
+    groups = [kind_from(members, members.min()) for members in members_of]
+    groups[-1] = replace(groups[-1], reach=found.reach)
     group_of = route_all(run.stack, Router(thumbnailer, tuple(groups)))
+    for members in found.faulty:  # a small change may not sway the router
+        group_of[searched[members]] = len(groups) - 1
     counts = np.bincount(group_of[group_of >= 0], minlength=len(groups))
     largest_first = np.argsort(-counts[: len(found.kinds)], kind="stable").tolist()
     kind_of = np.select([group_of == at for at in largest_first], range(len(largest_first)), NO_KIND)
     kinds = [replace(groups[at], name=str(name), items=int(counts[at])) for name, at in enumerate(largest_first, 1)]
     rejected = np.flatnonzero(group_of >= len(found.kinds))
     return replace(_with_submodels(run, Router(thumbnailer, tuple(kinds)), kind_of), rejected=rejected)
+
+
+def _groups_in(run: Run, ids: Ints, thumbnails: Floats, settings: FitSettings) -> Clusters:
+    """Recordings have kinds only under --clean, because an operating state cannot be told from a fault."""
+    pictures, clean = not run.stack.preparation.shaped_like_recordings, settings.clean
+    found = Clusters([], [], too_many=False)
+    if pictures or clean:
+        found = cluster(run, ids, thumbnails, pictures=pictures, clean=clean)
+    if found.too_many:
+        run.listener.warn(
+            f"there are more than {MOST_KINDS} kinds of item, so the most similar ones are taken as one kind. "
+            "Fit a model for each family of products to find more faults"
+        )
+    if not pictures:
+        return with_strays(found, thumbnails, clean=clean)
+    # Under --clean the user's word decides, but is questioned where a group would otherwise be taken for faults.
+    varied = with_variants(found, thumbnails)
+    if passing := varied.faulty if clean else varied.doubtful:
+        examples = "; ".join(run.catalog.name_of(int(ids[group.min()])) for group in passing)
+        run.listener.warn(
+            f"{sum(map(len, passing)) / len(ids):.0%} of the items, such as {examples}, are unlike the commonest "
+            "ones, but are taken as normal. If they are faulty, fit a model without them"
+        )
+    return found if clean else varied
 
 
 def cluster(run: Run, ids: Ints, thumbnails: Floats, *, pictures: bool, clean: bool) -> Clusters:
@@ -169,7 +203,7 @@ def _with_submodels(run: Run, router: Router, kind_of: Ints) -> Sorting:
 
     def can_share(kind: Kind, own: Preparation, number: int) -> bool:
         first, its = firsts[number], preparations[number]
-        if (own.size, own.copy) != (its.size, its.copy):
+        if kind.reach or (own.size, own.copy) != (its.size, its.copy):
             return False
         if kind.items < MIN_KIND:
             return True

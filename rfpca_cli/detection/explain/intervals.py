@@ -18,7 +18,7 @@ OFFSET_SHARE = 0.5  # a fault is an offset if one explains this share of what th
 STEP_SHARE = 0.7
 ORDINARY_IN_SPECTRUM = 9.0  # as ORDINARY, for a recording with spectra
 LEAST_SPREAD = 0.1  # of a column's median spread
-BRIEF_ROWS, BRIEF_SHARE = 0.05, 0.7  # checked by `kinds reasons`
+BRIEF_ROWS, BRIEF_SHARE = 0.05, 0.7  # checked by tests/detection/test_recordings.py
 
 
 def odd_interval(model: MatrixT, whitened: Whitened) -> Interval:

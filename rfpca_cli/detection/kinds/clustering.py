@@ -4,7 +4,7 @@ Items that are among each other's nearest are linked. The connected *parts* are 
 until all that are left lie clearly apart. `benchmarks.quality.kinds` checks the constants.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations, compress
 
 import numpy as np
@@ -28,6 +28,8 @@ SAME_FACTOR = 1.5
 SAME_PATTERN = 0.2
 OTHER_PATTERN = 0.5  # the distance beyond which accepted pictures are a new product
 UNCORRELATED = 2  # the distance between uncorrelated patterns
+STRAY = 4.0  # times the median squared distance from the median recording
+MOST_STRAYS, STRAY_VARIANCE = 0.25, 0.45  # strays count only if so few of the items hold so much of the variance
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Clusters:
     kinds: list[Ints]  # the places of each one's typical items, the largest kind first
     rejected: list[Ints]  # groups that are taken for faults
     too_many: bool  # whether kinds were merged to keep within MOST_KINDS
+    faulty: list[Ints] = field(default_factory=list)  # variants and strays that are taken for faults
+    doubtful: list[Ints] = field(default_factory=list)  # groups that are taken as normal, but may be faults
+    reach: float | None = None  # that of the last kind, if it is the strays'
 
 
 def find_kinds(thumbnails: Floats, noise: Bools, shapes: Ints, *, clean: bool) -> Clusters:
@@ -66,6 +71,26 @@ def find_kinds(thumbnails: Floats, noise: Bools, shapes: Ints, *, clean: bool) -
             nearest = np.argmin([distances[np.ix_(part, kind)].min() for kind in kinds])
             kinds[nearest] = np.concatenate([kinds[nearest], part])
     return Clusters(sorted(kinds, key=len, reverse=True), rejected, too_many)
+
+
+def with_strays(found: Clusters, thumbnails: Floats, *, clean: bool) -> Clusters:
+    """Set apart the *strays*: a few far recordings, such as a machine's start and stop, that stretch every scale."""
+    distances = thumbnail_distances(thumbnails, median_of(thumbnails)[None])[:, 0]
+    usual = float(np.median(distances))
+    far = distances > STRAY * usual
+    if len(found.kinds) > 1 or far.mean() > MOST_STRAYS or distances[far].sum() <= STRAY_VARIANCE * distances.sum():
+        return found
+    if not clean:  # a state lasts, and a lone far item may be a rare normal one
+        far &= np.convolve(far, [1, 0, 1], "same") > 0
+    bulk, strays = np.flatnonzero(~far), np.flatnonzero(far)
+    if clean:
+        return replace(found, kinds=[bulk, strays], reach=2 * usual)  # as far as two usual items lie apart
+    return replace(found, kinds=[bulk], faulty=[strays]) if len(strays) else found
+
+
+def median_of(thumbnails: Floats) -> Floats:
+    """The median thumbnail. It is 0 where no item has the cell."""
+    return np.nanmedian(np.where(np.isnan(thumbnails).all(axis=0), 0, thumbnails), axis=0)
 
 
 def same_product(some: Floats, others: Floats, within: float = SAME_PATTERN) -> bool:

@@ -83,6 +83,8 @@ class Kind:
     example: str  # an item's name
     detector: int  # its place among the model's; small kinds share one
     thumbnails: Floats
+    # Only the strays' kind has one: an item goes to it only within this distance of an example.
+    reach: float | None = field(default=None, metadata={"earlier": None})
 
     @cached_property
     def distinct(self) -> Floats:
@@ -115,7 +117,9 @@ class Router:
         if len(self.kinds) == 1 or not len(block):
             return np.zeros(len(block), np.intp)
         thumbnails = np.concatenate([self.thumbnailer(chunk) for chunk in block.chunks()])
-        return thumbnail_distances(thumbnails, self._examples).argmin(axis=1) // EXAMPLES
+        distances = thumbnail_distances(thumbnails, self._examples)
+        reaches = np.repeat([kind.reach or np.inf for kind in self.kinds], EXAMPLES)
+        return np.where(distances < reaches, distances, np.inf).argmin(axis=1) // EXAMPLES
 
     @cached_property
     def _examples(self) -> Floats:

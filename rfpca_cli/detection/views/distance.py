@@ -21,7 +21,7 @@ from rfpca_cli.matrix_t.whitening import log_distances
 FAR, NEAR = range(2)  # the statistics
 CLEAR_SCORE = 2.0  # above this, either gives the reason even if another statistic is stronger
 GRAIN_DEVIATIONS = 3.5
-BLUR_CORRELATION = 0.5  # real defects stay under it; checked by `kinds reasons`
+BLUR_CORRELATION = 0.5  # the defects of `quality photos` stay under it
 TRUST_POWER = 0.25  # δ fades with an item's gaps, but far more slowly than a place does
 EXTREME = (
     "Its values lie much further from normal than usual, most of all at row {row}, column {col}. "
