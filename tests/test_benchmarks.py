@@ -49,6 +49,9 @@ FIGURES = {
         "sets": Figure("With --clean", "AUROC / found / false alarms", 0.75, 1),
         "fabric": Figure("Good fabric", "kinds", 0, 50),
         "flight": Figure("broken propeller", "median score", 1, 20),
+        "misfiled": Figure("Misfiled", "AUROC", 0.8, 1),
+        "variants": Figure("Variants", "others flagged", 90, 100),
+        "reasons": Figure("other than", "good, darker", 0, 3),
         "speed": Figure("Time, over", "fit", 0.1, 20),
     },
     "quality.pretrained": {

@@ -81,7 +81,7 @@ def _tell_of_groups(run: Run, sample: Sample, trained: list[DetectorFit], reject
     if len(rejected):
         listener.note(
             f"{len(rejected):,} items resemble one another, such as {names(rejected)}, but are too few for a kind, or "
-            f"are blank or noise. {if_normal}"
+            f"are blank, noise or spoilt in one area. {if_normal}"
         )
     if sample.near_duplicates is not None:
         runs = zip(sample.near_duplicate_counts.tolist(), sample.near_duplicates.originals.tolist(), strict=True)
