@@ -1,8 +1,10 @@
 """What `rfpca history` shows of the runs: a row for each, and a page of charts over time."""
 
+import heapq
 import json
 import math
 import os
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple
 from datetime import datetime, timedelta
@@ -13,7 +15,8 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
-from rfpca_cli.history.database import SUMMARY_COLUMNS
+from rfpca_cli.detection.results import Row
+from rfpca_cli.history.database import SUMMARY_COLUMNS, Database, items_in
 from rfpca_cli.outputs.report import save_page
 from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, Axis, Ticks, svg_dots, svg_path
 from rfpca_cli.outputs.rows import SEPARATORS, aligned_table, csv_line, printable, spreadsheet_text
@@ -33,6 +36,7 @@ SHOWN = {
     "model": "",
 }
 LISTED_RUNS = 500
+LISTED_ITEMS = 20  # of each run
 TIME_LABELS = 4
 TREND_MARGIN = 6 / 1.12  # in percent: 6% of the range at each end
 
@@ -63,15 +67,17 @@ def encode_runs(runs: Mapping[int, Summary], form: str) -> list[bytes]:
     return [os.fsencode(line + "\n") for line in lines]
 
 
-def save_history_report(runs: Sequence[Summary], name: str, path: str) -> None:
+def save_history_report(database: Database, by_number: Mapping[int, Summary], path: str) -> None:
+    runs = list(by_number.values())
     # Runs are evenly spaced, since a job that is catching up may make many in one minute.
     xs = (np.arange(len(runs)) + 0.5) / max(len(runs), 1) * WIDTH
     refits = [at for at, (last, run) in enumerate(pairwise(runs), 1) if run.model_sha256 != last.model_sha256]
-    latest = list(enumerate(runs))[-LISTED_RUNS:]
+    latest = list(enumerate(by_number.items()))[-LISTED_RUNS:]
     save_page(
         "history.html",
         path,
-        name=name,
+        name=database.path,
+        quoted_name=shlex.quote(os.path.abspath(database.path)),
         runs=runs,
         box=f"0 0 {WIDTH} {HEIGHT}",
         trends=_trends(runs, xs),
@@ -79,9 +85,16 @@ def save_history_report(runs: Sequence[Summary], name: str, path: str) -> None:
         refits=refits,
         refit_lines="".join(f"M{(xs[at - 1] + xs[at]) / 2:.1f} 0v{HEIGHT}" for at in refits),
         columns=SHOWN,
-        listed=[(at, run, _shown_cells(run)) for at, run in reversed(latest)],
+        listed=[(at, number, run, _shown_cells(run)) for at, (number, run) in reversed(latest)],
+        worst={number: _worst_items(database, number) for _, (number, run) in latest if run.flagged},
         meanings=MEANINGS,
     )
+
+
+def _worst_items(database: Database, run: int) -> list[Row]:
+    """Those that could not be scored come last."""
+    flagged = items_in(database, run, flagged_only=True)
+    return heapq.nlargest(LISTED_ITEMS, flagged, key=lambda row: -1 if row.score is None else row.score)
 
 
 def _shown_cells(run: Summary) -> dict[str, str]:

@@ -1,11 +1,12 @@
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 from tests.data import synthetic
-from tests.support import SAMPLES, pictures, write_folder, write_npy
+from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -24,6 +25,23 @@ def test_pictures_get_basis_images_reconstructions_and_named_points(opened):
     assert page.locator("circle").count() == 60
     page.locator("circle.low").hover()
     assert page.locator("circle:hover title").text_content().startswith(f"frames/{HOSTILE}.png (weight 0.00")
+
+
+def test_each_rank_says_what_it_would_keep_with_the_items_weighted(opened, grey_model):
+    items = pictures(40, seed=1)
+    items[3] //= 3
+    page, _ = opened(write_npy("a.npy", items), "-m", grey_model, "--rank", "1x1", command="project")
+    rfpca("project", "a.npy", "-m", grey_model, "--rank", "24x20", "--no-whiten", "-o", "z.h5")
+    with h5py.File("z.h5") as file:
+        squares, weights = file["projection"][()] ** 2, file["weight"][()]
+    assert 0.01 < weights[3] < 0.5
+    weighted = np.tensordot(weights, squares, 1)
+    assert f"They keep {weighted[0, 0] / weighted.sum():.1%}" in page.inner_text("header")
+    said = page.locator(".ranks dd").all_inner_texts()
+    assert len(said) == 5
+    for text in said:
+        rows, cols = map(int, text.split()[0].split("x"))
+        assert text == f"{rows}x{cols} keeps {weighted[:rows, :cols].sum() / weighted.sum():.1%}"
 
 
 def test_the_components_of_recordings_are_named_by_sensor(opened):

@@ -1,3 +1,7 @@
+import base64
+import io
+import re
+import shlex
 import shutil
 from datetime import datetime
 from pathlib import Path
@@ -5,6 +9,7 @@ from urllib.parse import unquote
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.data import synthetic
 from tests.support import SAMPLES, pictures, rfpca, write_folder, write_npy
@@ -65,7 +70,53 @@ def test_a_recording_from_a_table_is_drawn_with_its_stretch_and_its_name_as_text
     assert f"{name} departs from normal from 1.6 to 2.55" in card.inner_text()
     assert page.locator("img").count() == 0
     assert float(card.locator(".blamed .stretch").get_attribute("x")) == pytest.approx(31, abs=2)
+    times = np.loadtxt(folder / "cycle027.csv", delimiter=",", skiprows=1, usecols=0)
+    unit, *ticks = card.locator(".axis").inner_text().split("\n")
+    assert (unit, list(map(float, ticks))) == ("time", times[[0, (len(times) - 1) // 2, -1]].tolist())
+    assert not re.search("picture|lamp|camera|bright|pixel", page.inner_text("body"), re.IGNORECASE)
     assert "It has 70 rows" in page.locator("article", has_text="cycle038").inner_text()
+
+
+def test_each_kind_is_shown_by_its_item_with_the_lowest_score(opened):
+    write_folder(Path("all/plain"), pictures(40))
+    write_folder(Path("all/turned"), 255 - pictures(30, seed=1)[:, ::-1])
+    page, done = opened("all", "--kinds", "folders", "--explain", command="score")
+    assert "70 items of 2 kinds" in page.inner_text("header")
+    assert "set aside" not in page.inner_text("header")
+    for at, kind in enumerate(("plain", "turned")):
+        scores = {row["source"]: float(row["score"]) for row in done.rows if row["kind"] == kind}
+        assert scores[page.locator("#kinds a").nth(at).inner_text()] == min(scores.values())
+        assert page.locator(".typical figure", has_text=f"Kind {kind}: all/{kind}/").count() == 2
+    assert page.locator("#kinds img").count() == 2
+
+
+def test_a_frame_of_a_run_is_shown_beside_its_unflagged_neighbours(opened):
+    frames = np.linspace(60, 180, 60)[:, None, None] + np.random.default_rng(0).normal(0, 2, (60, 32, 32))
+    frames[20:22, 8:14, 8:14] = 255
+    page, _ = opened(write_npy("run.npy", frames.astype(np.uint8)), "--order", "on")
+    card = page.locator("article", has_text="item 20")
+    assert card.locator("figcaption").all_inner_texts()[-2:] == ["1 frame before", "2 frames after"]
+    for image, frame in zip(card.get_by_alt_text("The nearest unflagged frame").all(), frames[[19, 22]], strict=True):
+        shown = Image.open(io.BytesIO(base64.b64decode(image.get_attribute("src").split(",")[1])))
+        assert np.corrcoef(np.ravel(shown), frame.ravel())[0, 1] > 0.9
+
+
+def test_the_trend_leads_to_the_flagged_files_of_a_night(opened, grey_model):
+    for night in range(3):
+        items = pictures(25, seed=night + 1)
+        items[: 22 if night == 1 else 0, 5:9, 5:9] = 255
+        write_folder(Path(f"in/night{night}"), items)
+        flagged = rfpca("detect", "in", "-m", grey_model, "--history", "the nights.db").rows
+        if night == 1:
+            worst = [row["source"] for row in flagged]
+    page, _ = opened("the nights.db", command="history")
+    assert not page.is_visible("#flagged2")
+    page.locator(".chart").first.click()  # its middle is the second of three runs
+    assert page.locator(".night:visible li a").all_inner_texts() == worst[:20]
+    printed = rfpca(*shlex.split(page.inner_text("#flagged2 pre"))[1:]).rows
+    assert sorted(row["source"] for row in printed) == sorted(worst)
+    page.locator("#flagged2 li a").first.click()
+    page.wait_for_url(Path(worst[0]).resolve().as_uri())
 
 
 def test_it_tells_when_and_from_what_and_links_each_picture(browser, grey_model):

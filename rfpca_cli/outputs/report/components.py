@@ -10,7 +10,7 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.model import Model
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.matrix_t.projection import Components, Projection, count_for
+from rfpca_cli.matrix_t.projection import Components, Projection
 from rfpca_cli.outputs.projections import Overview
 from rfpca_cli.outputs.report import save_page
 from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, MOST_STEPS, Axis, svg_dots, svg_path
@@ -25,7 +25,6 @@ MOST_DOTS = 24  # a longer curve is only a line
 MOST_POINTS = 2000  # of the scatter plot, evenly spaced through the items
 MOST_LOW_POINTS = 200  # further ones, for the lowest weights
 LOW_WEIGHT = 0.5
-SHARES = (0.5, 0.8, 0.9, 0.95, 0.99)  # of the variance; the page gives the rank that keeps each
 SMALLEST_SHOWN = 1e-8  # of the first eigenvalue
 EXAMPLE_QUANTILES = (0.25, 0.5, 0.75, 0)  # of the weights
 
@@ -65,7 +64,8 @@ def save_components_report(
         projection=projection,
         kept=overview.kept_text(),
         sides=[_side("row", rows, _row_names(preparation)), _side("column", cols, preparation.sensor_names)],
-        ranks={share: (count_for(rows.variances, share), count_for(cols.variances, share)) for share in SHARES},
+        ranks=list(zip(overview.ranks.items(), overview.squares[2:].tolist(), strict=True)),
+        total=float(overview.squares[0]) if 0 < overview.squares[0] < np.inf else None,
         mean=pictures and pictures.normal,
         basis=basis,
         aspect=aspect_of(*preparation.input_shape),

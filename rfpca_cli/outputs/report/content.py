@@ -10,6 +10,8 @@ from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.results import Row
 from rfpca_cli.outputs.report.drawing import Crop
+from rfpca_cli.outputs.report.refit import Refit
+from rfpca_cli.readers.recording import Moment
 from rfpca_cli.readers.source import Source
 
 CONDITIONS = ("lighting", "position")  # the reasons that many good items can share
@@ -17,7 +19,7 @@ CONDITIONS = ("lighting", "position")  # the reasons that many good items can sh
 # The most items that each section shows.
 GALLERY = 200
 FOLDED = 30  # those flagged for CONDITIONS
-TYPICAL = 4
+TYPICAL = 4  # shared among the kinds, but at least one of each
 UNUSABLE = 200
 
 
@@ -30,10 +32,13 @@ class Entry:
     detector: int  # its place among the model's submodels
     values: Floats  # as prepared, with channels side by side
     source: Source
+    identity: dict[str, Any]  # its entry in a file of marks
     heat: Floats | None = None
     sentence: str = ""  # why it is flagged, as in Explanation
     posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
     recorded: Floats | None = None  # a recording from a table, at its full length
+    times: tuple[Moment, ...] = ()  # of a recording's first, middle and last rows
+    time_unit: str = ""
     stretch: tuple[int, int] | None = None  # the first and the last of those rows that depart
     copy: Floats | None = None  # its detection copy, if the spectra in that are what departs
     band: tuple[int, int] | None = None  # the sensor and the band that depart most
@@ -49,7 +54,7 @@ class Content:
     made: datetime
     model: Model
     model_name: str | None  # None if it was fitted on these inputs
-    fit_options: str  # as they are typed
+    refit: Refit
     counts: Counts
     warnings: list[str]
     weights: Floats

@@ -1,6 +1,7 @@
 """The report's sink: it picks the items to show from each batch, and reads those again at the end."""
 
 import heapq
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -9,22 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
-from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.detection.monitoring.counts import Counts
-from rfpca_cli.detection.monitoring.verdict import USUAL_MEDIAN
 from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.scoring import Finding, preparations_in
 from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink, locate, recorded, severity
+from rfpca_cli.errors import UnreadableError
 from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.inputs.marks import entry_of
 from rfpca_cli.matrix_t.items import COPY, Block
 from rfpca_cli.options import ReadSettings
 from rfpca_cli.options.declaring import given_for
 from rfpca_cli.outputs.report.content import CONDITIONS, FOLDED, GALLERY, TYPICAL, UNUSABLE, Content, Entry
 from rfpca_cli.outputs.report.drawing import crop_around
 from rfpca_cli.outputs.report.page import save_report
+from rfpca_cli.outputs.report.refit import refit_for
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import read_again
 from rfpca_cli.prepare.preparation import Preparation, depth_ratio
+from rfpca_cli.readers.recording import Recording
 
 
 class _Candidate(NamedTuple):
@@ -59,10 +62,11 @@ class _Shortlist:
 class ReportFile(Sink):
     needs = Needs.PLACES | Needs.REPORT
 
-    def __init__(self, path: str, counts: Counts, model_path: str | None) -> None:
+    def __init__(self, path: str, counts: Counts, model_path: str | None, mask: str | None) -> None:
         self._path = path
         self._counts = counts
         self._model_path = model_path
+        self._mask = mask
         self._weights: list[Floats] = [np.empty(0)]
         self._scores: list[Floats] = [np.empty(0)]
         self._flagged: list[Bools] = [np.empty(0, bool)]
@@ -70,7 +74,8 @@ class ReportFile(Sink):
         # The flags for CONDITIONS have a list of their own, so that many of them cannot push the defects out.
         self._conditions = _Shortlist(FOLDED)
         self._condition_flags = 0
-        self._typical = _Shortlist(TYPICAL)
+        kinds = len(counts.model.kinds) or 1
+        self._typical = [_Shortlist(max(TYPICAL // kinds, 1)) for _ in range(kinds)]
         self._unusable: list[tuple[Row, str]] = []
 
     def add(self, batch: ScoredBatch) -> None:
@@ -89,9 +94,10 @@ class ReportFile(Sink):
         self._conditions.offer(batch, conditions)
         self._condition_flags += len(conditions)
 
-        unflagged = np.flatnonzero(~scored.flagged)
-        nearness = -np.abs(scored.scores[unflagged] - USUAL_MEDIAN)
-        self._typical.offer(batch, dict(zip((start + unflagged).tolist(), nearness.tolist(), strict=True)))
+        # The lowest scores are the least likely to be faults that were missed.
+        for kind, typical in enumerate(self._typical):
+            own = np.flatnonzero(~scored.flagged & (scored.kinds == kind))
+            typical.offer(batch, dict(zip((start + own).tolist(), (-scored.scores[own]).tolist(), strict=True)))
 
         room = UNUSABLE - len(self._unusable)
         for item in sorted(scored.problems)[:room]:
@@ -107,7 +113,7 @@ class ReportFile(Sink):
             made=datetime.now().astimezone(),
             model=self._counts.model,
             model_name=self._model_path,
-            fit_options=options_text(self._counts.model),
+            refit=refit_for(self._counts.model, self._model_path, run.catalog.inputs, self._mask),
             counts=self._counts,
             warnings=run.listener.warnings,
             weights=np.concatenate(self._weights),
@@ -116,14 +122,15 @@ class ReportFile(Sink):
             worst=self._worst.among(entries),
             conditions=self._conditions.among(entries),
             condition_flags=self._condition_flags,
-            typical=self._typical.among(entries),
+            typical=[entry for typical in self._typical for entry in typical.among(entries)],
             unusable=self._unusable,
         )
         save_report(content, self._path)
 
     def _entries(self, run: Run) -> dict[int, Entry]:
         """Read the chosen items again, each as its own detector sees it."""
-        chosen = self._worst.candidates + self._conditions.candidates + self._typical.candidates
+        shortlists = self._worst, self._conditions, *self._typical
+        chosen = [each for shortlist in shortlists for each in shortlist.candidates]
         entries: dict[int, Entry] = {}
         for detector, preparation in enumerate(preparations_in(run, self._counts.model)):
             own = {each.item: each for each in chosen if each.detector == detector}
@@ -155,9 +162,12 @@ def _entries_of(
 def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, prepared: Block) -> Entry:
     _, item, detector, row, finding = candidate
     source, index = catalog.locate(item)
-    entry = Entry(row=row, item=item, detector=detector, values=prepared.values[0].astype(np.float64), source=source)
+    values = prepared.values[0].astype(np.float64)
+    entry = Entry(row, item, detector, values=values, source=source, identity=entry_of(source, index))
     if preparation.sensors is not None:
         entry = replace(entry, recorded=recorded(source, index))
+        with suppress(UnreadableError, OSError):  # its file has changed since it was scored
+            entry = _with_times(entry, preparation)
     if finding is None:
         return entry
     entry = replace(entry, heat=finding.heat, sentence=finding.sentence, posed_normal=finding.posed_normal)
@@ -172,3 +182,17 @@ def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, pr
     if (stored := read_again(source, index, source.shape)) is None:
         return entry
     return replace(entry, crop=crop_around(stored, row.box, depth_ratio(source, preparation)))
+
+
+def _with_times(entry: Entry, preparation: Preparation) -> Entry:
+    """Add what the time axis of a recording with named sensors shows."""
+    source, index, sensors = entry.source, entry.row.index, preparation.sensors
+    if sensors is None or not isinstance(source, Recording):
+        return entry
+    last = (source.shape[0] if entry.recorded is None else len(entry.recorded)) - 1
+    times = source.moments(index, 0, last // 2) + source.moments(index, last, last)[1:]
+    if source.time is not None:
+        unit = f"{sensors.time or ''} {source.time_unit(source.time)}"
+    else:
+        unit = "seconds" if source.known_rate else "row" if sensors.points is None else "point"
+    return replace(entry, times=times, time_unit=unit)

@@ -1,9 +1,6 @@
 """The report of `score` and `detect`: charts of all the items, and a card for each flagged or typical one."""
 
-import hashlib
 import json
-import os
-import shlex
 from typing import Any
 
 import numpy as np
@@ -17,8 +14,10 @@ from rfpca_cli.outputs.report import save_page
 from rfpca_cli.outputs.report.charts import HEIGHT, LARGEST_DRAWN, WIDTH, Trace, band_trace, score_chart, weight_chart
 from rfpca_cli.outputs.report.content import CONDITIONS, Content, Entry
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of, data_uri, heat_colours
+from rfpca_cli.outputs.rows import cell_text
 from rfpca_cli.outputs.summary import MEANINGS, WITHOUT_CLEAN
 from rfpca_cli.prepare.preparation import Preparation
+from rfpca_cli.readers.recording import in_seconds
 from rfpca_cli.readers.resampling import resize
 
 GALLERY_BYTES = 8_000_000
@@ -49,7 +48,7 @@ def save_report(content: Content, path: str) -> None:
             "row": row,
             "item": entry.item,
             "rank": (row.score or 0) if rule.weight_below is None else -(row.weight or 0),
-            "key": json.dumps({"source": os.path.abspath(row.source), "index": row.index}),
+            "key": json.dumps(entry.identity),
             "numbered": entry.source.count > 1 or row.index > 0,
             "aspect": aspect_of(*submodel.preparation.input_shape),
         }
@@ -84,9 +83,7 @@ def save_report(content: Content, path: str) -> None:
         conditions=conditions,
         condition_words=[word for word in CONDITIONS if any(card["row"].reason == word for card in conditions)],
         typical=list(map(card_for, content.typical)),
-        page_id=hashlib.sha256(repr((content.made, content.paths)).encode()).hexdigest()[:16],
         empty_marks=json.dumps(empty_marks(content.reading)),
-        commands=_commands(content),
     )
 
 
@@ -100,6 +97,7 @@ class Recordings:
         self.sensor_word, self.time_word = ("column", "row") if self.sensors_are_columns else ("row", "column")
         self.sensors, self.steps = (cols, rows) if self.sensors_are_columns else (rows, cols)
         self._stretched = preparation.stretched
+        self._rate = preparation.rate
         self._mean = self._by_sensor(matrix_t.mean)
         self._reach = self._by_sensor(matrix_t.cell_scale) * stdtrit(min(matrix_t.df, LARGEST_DF), BAND_QUANTILE)
 
@@ -110,6 +108,7 @@ class Recordings:
             heat[self.names.index(entry.row.sensor)] = np.inf
         sensors = np.argsort(-heat, kind="stable")[:TRACES].tolist()
         card: Card = {"traces": [(self._name(at), self._trace(entry, at)) for at in sensors], "stretch": None}
+        card |= self._time_axis(entry)
         if entry.stretch is not None:
             first, last = entry.stretch
             card["stretch"] = _shading(first, last, self._rows_shown(entry))
@@ -120,6 +119,15 @@ class Recordings:
             card["sentence"] = _sentence(entry, entry.row.place)
             card["heat"] = data_uri(heat_colours(self._by_sensor(entry.heat)))
         return card
+
+    def _time_axis(self, entry: Entry) -> Card:
+        """The labels of the first, middle and last rows, each after its place in percent."""
+        count = self.steps if entry.recorded is None else len(entry.recorded)
+        rows = (0, (count - 1) // 2, count - 1)
+        times = entry.times or [in_seconds(row, self._rate) for row in rows]
+        unit = entry.time_unit or ("seconds" if self._rate else self.time_word)
+        places = [100 * (row + 0.5) / self._rows_shown(entry) for row in rows]
+        return {"ticks": list(zip(places, map(cell_text, times), strict=True)), "unit": unit}
 
     def _by_sensor(self, values: Floats) -> Floats:
         return values.T if self.sensors_are_columns else values
@@ -167,7 +175,7 @@ def _drawing(entry: Entry, submodel: Submodel, drawer: Pictures | Recordings) ->
     card["neighbours"] = {later: drawer.item(frame) for later, frame in (entry.neighbours or {}).items()}
     card["heat"] = drawer.heat(entry.values, entry.heat)
     card["outline"] = _outline(entry)
-    if (crop := entry.crop) is not None:
+    if (crop := entry.crop) is not None and not (card["neighbours"] and crop.shape == entry.source.shape):
         card["crop"] = {"picture": drawer.picture(crop.values), "shape": crop.shape, "aspect": aspect_of(*crop.shape)}
     return card
 
@@ -188,12 +196,12 @@ def _spectra_card(entry: Entry, submodel: Submodel, blamed: int, band: int) -> C
         at = column_of[sensor]
         names.append(f"sensor {sensor}" if preparation.sensor_names is None else preparation.sensor_names[sensor])
         traces.append(band_trace(xs, _with_band(entry.copy[:, at], means[:, at], BAND_DEVIATIONS * spreads[:, at])))
-    frequencies = [spectra.frequency(place, preparation.rate) for place in np.linspace(0, bands, FREQUENCY_TICKS)]
+    shares = np.linspace(0, 1, FREQUENCY_TICKS)
     return {
         "traces": list(zip(names, traces, strict=True)),
         "blamed": names[0],
         "stretch": _shading(band, band, bands),
-        "ticks": [f"{frequency:,g}" for frequency in frequencies],
+        "ticks": [(100 * share, f"{spectra.frequency(share * bands, preparation.rate):,g}") for share in shares],
         "unit": "cycles per sample" if preparation.rate is None else "Hz",
         "sentence": entry.sentence,
     }
@@ -222,17 +230,3 @@ def _sentence(entry: Entry, place: tuple[int, int]) -> str:
     *_, height, width = _outline(entry)
     size = "large" if height * width > LARGE_AREA * 100**2 else "small"
     return entry.sentence.format(row=place[0], col=place[1], size=size)
-
-
-def _commands(content: Content) -> list[str]:
-    """The commands that put the saved marks to use. Without a model file, the first one fits it."""
-    commands = []
-    if content.model_name is None:
-        model = "model.rfpca"
-        inputs = shlex.join(map(os.path.abspath, content.paths)) if len(content.paths) <= INPUTS_LISTED else "INPUT..."
-        commands.append(" ".join(filter(None, ["rfpca fit", inputs, content.fit_options, "--output", model])))
-    else:
-        model = shlex.quote(os.path.abspath(content.model_name))
-    commands.append(f"rfpca evaluate --normal marks.json --faulty marks.json --model {model}")
-    commands.append(f"rfpca accept marks.json --model {model} --output {model}")
-    return commands
