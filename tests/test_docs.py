@@ -76,7 +76,7 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, page):
             Path("snippet.py").write_text(code)
             script = {"sh": code, "cron": cron_job(code), "python": "python snippet.py"}[language]
             printed = shell(script, SCHEDULER=address)
-        assert language != "cron" or "verdict: faults; wrote flagged.csv and flagged.html" in printed
+        assert language != "cron" or re.search(r"verdict: faults; wrote (nights/\S+).csv and \1.html", printed)
         assert "inotifywait" not in code or "incoming/part034.png,0," in printed
     if page.name == "recipes.md":
         assert {"part009.png", "part034.png", "part058.png"} <= set(os.listdir("rejects"))
@@ -100,6 +100,7 @@ def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
     frames = scenes.shake_and_flicker(np.random.default_rng(0), 150 + 14 * 60)
     rfpca("fit", write_npy("reference.npy", frames[:150]), "--clean", "-o", "parts.rfpca")
     camera.mkdir()
+    os.mkdir("nights")
     random, mails = np.random.default_rng(1), {}
     for night, batch in enumerate(np.split(frames[150:].astype(float), 14)):
         if night == 3:
@@ -109,24 +110,23 @@ def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
         if night != 5:
             write_folder(camera / f"night{night}", np.clip(batch, 0, 255).round().astype(np.uint8))
         if night == 6:  # the run is killed while it waits to write its report
-            os.remove("flagged.html")
-            os.mkfifo("flagged.html")
-            os.remove("flagged.csv")
-            with subprocess.Popen(command(*shlex.split(recipe("--exit-verdict"))[6:])) as process:
-                while process.poll() is None and not os.path.exists("flagged.csv"):
+            os.mkfifo("killed.html")
+            words = shlex.split(recipe("--exit-verdict").split("; rfpca ")[1].replace("$n", "killed"))
+            with subprocess.Popen(command(*words)) as process:
+                while process.poll() is None and not os.path.exists("killed.csv"):
                     time.sleep(0.01)
                 process.kill()
-            os.remove("flagged.html")
             continue
         if night == 13:
             rfpca("fit", "camera/night12", "camera/night11", "--like", "parts.rfpca", "-o", "parts.rfpca")
-        mails[night] = shell(job)
+        mails[night] = shell(f'date() {{ command date -d "{night} days" "$@"; }}; {job}')
 
     runs = dict(zip(mails, read_runs("parts.db"), strict=True))
     assert [runs[night].verdict for night in (3, 5, 12, 13)] == ["faults", "empty", "changed", "normal"]
     assert not any(mails[night] for night in (0, 1, 2, 4, 5, 7, 8, 13))
     assert ("verdict: faults" in mails[3], "noisier" in mails[12]) == (True, True)
     assert runs[7].items == 120
+    assert "Verdict: faults" in Path(re.search(r"nights/\S+html", mails[3])[0]).read_text()
     assert sorted(row.source for row in read_items("parts.db")) == sorted(map(str, camera.glob("*/*")))
     Path("parts.rfpca").unlink()
     assert shell(job).startswith("error: cannot read the model")

@@ -28,7 +28,7 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import RowSink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.history.database import Database, items_in, runs_in
-from rfpca_cli.inputs.marked import faulty_marks_among
+from rfpca_cli.inputs.marked import marks_among
 from rfpca_cli.jobs.evaluate import evaluate_model
 from rfpca_cli.jobs.fit import fit_to_keep
 from rfpca_cli.jobs.opening import Opener
@@ -127,7 +127,7 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
         opener = Opener.of(given, listener, like=known)
         catalog = any_catalog(opener, inputs, "inputs", "X", "fine")
         examples = [] if faulty is None else paths_or_array(faulty, "faulty")
-        if marks := faulty_marks_among(catalog.inputs):
+        if marks := marks_among(catalog.inputs, "faulty"):
             if len(examples) and not is_paths(examples):
                 raise RfpcaError(f"faulty is an array, and {marks[0]} has examples too", "Save the array to a file.")
             examples = [*examples, *marks]

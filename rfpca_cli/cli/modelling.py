@@ -13,7 +13,7 @@ from rfpca_cli.detection.descriptions import few_items_text, passed_over
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.inputs.marked import faulty_marks_among
+from rfpca_cli.inputs.marked import marks_among
 from rfpca_cli.jobs.evaluate import check_can_store, evaluate_model
 from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.jobs.project import project_run
@@ -38,7 +38,7 @@ def fit(given: Given, messages: Messages) -> None:
     opener = Opener.of(given, messages, like=like)
     opener.will_write(Destinations([options.output], model=True, protected=[common.files_from]))
     catalog = opener.catalog(input_paths(common), "fine")
-    faulty = [*options.faulty, *faulty_marks_among(catalog.inputs)]
+    faulty = [*options.faulty, *marks_among(catalog.inputs, "faulty")]
     find_examples = partial(Opener.catalog, inputs=faulty, mark="faulty") if faulty else None
     model = fit_to_keep(opener, catalog, find_examples, threshold=rule.threshold, like=like)
     with _taking_turns(options.output, messages):

@@ -90,8 +90,8 @@ def history(given: Given, messages: Messages) -> None:
                 output.write(items_in(database, options.run, flagged_only=options.flagged))
         else:
             write_bytes(encode_runs(runs, form), files.output)
-    if files.report is not None:
-        save_history_report(list(runs.values()), options.file, files.report)
+        if files.report is not None:
+            save_history_report(database, runs, files.report)
     if outputs:
         messages.note(f"wrote {' and '.join(outputs)}")
 

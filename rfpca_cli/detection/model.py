@@ -1,6 +1,8 @@
 """A whole model: the paper's matrix-t of all the items, a submodel for each kind, and how they were made."""
 
-from dataclasses import asdict, dataclass
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +22,8 @@ from rfpca_cli.parallel.run import FitCache
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.wording import counted
 
+MOST_PATHS = 1000
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -36,6 +40,15 @@ class Provenance:
     fit_date: str | None = None  # with no time, so that a repeated fit gives the same bytes; formats 1 to 3 lack it
     examples: int = 0  # of faults; `items` does not count them
     example_inputs: str | None = None
+    # The inputs of the fit and of each `accept`, and those of the examples, for the report's command that fits again.
+    paths: list[str] = field(default_factory=list)
+    example_paths: list[str] = field(default_factory=list)
+
+
+def remembered(inputs: Sequence[str]) -> list[str]:
+    """Their absolute paths, or none if they are too many for a command, or are not all files and folders."""
+    can_be_typed = len(inputs) <= MOST_PATHS and all(map(os.path.exists, inputs))
+    return list(map(os.path.abspath, inputs)) if can_be_typed else []
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,11 @@ def input_options_of(model: Model) -> dict[str, Any]:
     return options
 
 
-def options_text(model: Model) -> str:
-    """The options that the model was fitted with, as they are typed."""
+def options_text(model: Model, *, mask: str | None = None, in_full: bool = False) -> str:
+    """The options that the model was fitted with, as they are typed. It does not know the path of its `mask`."""
     options = given_in(fit_settings_of(model)) | model.input_options
     if model.preparation.mask.any():
-        options["mask"] = "..."
+        options["mask"] = mask or "..."
     if model.threshold != DEFAULT_THRESHOLD:
         options["threshold"] = model.threshold
     repeated = {each.name for each in options_of(ReadSettings) if each.repeated}
@@ -48,19 +48,20 @@ def options_text(model: Model) -> str:
         for each in value if name in repeated else [value]:
             words.append(flag_of(name))
             if each is not True:
-                words.append(_value_text(each))
+                words.append(_value_text(each, in_full=in_full))
     return " ".join(words)
 
 
-def _value_text(value: Any) -> str:
+def _value_text(value: Any, *, in_full: bool) -> str:
     if isinstance(value, float):
         return f"{value:.15g}"
     if not isinstance(value, tuple):
         return shlex.quote(str(value))
     if isinstance(value[0], int):
         return shape_text(value)
-    names = shlex.quote(",".join(value[:LISTED_COLUMNS]))
-    return f"{names},..." if len(value) > LISTED_COLUMNS else names
+    if in_full or len(value) <= LISTED_COLUMNS:
+        return shlex.quote(",".join(value))
+    return shlex.quote(",".join(value[:LISTED_COLUMNS])) + ",..."
 
 
 def check_fit_options(given: Given, model: Model, model_name: str) -> None:

@@ -47,10 +47,10 @@ def latest_marks(marked: Mapping[str, Marks]) -> dict[tuple[str, int], Entry]:
     }
 
 
-def faulty_marks_among(inputs: Sequence[str]) -> list[str]:
-    """The files of marks among these inputs, if between them they mark any item as faulty."""
+def marks_among(inputs: Sequence[str], mark: Mark) -> list[str]:
+    """The files of marks among these inputs, if between them they give any item this mark."""
     marked = {path: marks for path in inputs if (marks := read_marks(path)) is not None}
-    return list(marked) if any(entry.mark == "faulty" for entry in latest_marks(marked).values()) else []
+    return list(marked) if any(entry.mark == mark for entry in latest_marks(marked).values()) else []
 
 
 def marked_catalog(

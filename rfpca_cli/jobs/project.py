@@ -10,7 +10,8 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import Block
-from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.matrix_t.projection import Projection, count_for
+from rfpca_cli.options import Shape
 from rfpca_cli.outputs.projections import (
     GROSS_WEIGHT,
     Overview,
@@ -25,6 +26,8 @@ from rfpca_cli.parallel.run import Outcome, Run
 from rfpca_cli.prepare.loading import Loaded
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.wording import usable_path
+
+SHARES = (0.5, 0.8, 0.9, 0.95, 0.99)  # the values of --rank that the report compares
 
 # From a few items to some arrays, each with the items on its first axis.
 Measure = Callable[[Block], Sequence[Floats]]
@@ -71,8 +74,12 @@ def project_run(
 ) -> Overview:
     """Write each item's projection or reconstruction to `output`, and the page of the components to `report`."""
     count = run.stack.count
-    overview = Overview(weights=np.full(count, np.nan), leading=np.full((count, 2), np.nan, np.float32))
-    projector = _Projector(model, projection, projection.leading(2), reconstruct)
+    rows, cols = projection.rows.variances, projection.cols.variances
+    ranks = {share: (count_for(rows, share), count_for(cols, share)) for share in SHARES if report is not None}
+    widest = Projection(model.matrix_t, max(SHARES), whiten=False) if ranks else None
+    leading = np.full((count, 2), np.nan, np.float32)
+    overview = Overview(weights=np.full(count, np.nan), leading=leading, ranks=ranks, squares=np.zeros(2 + len(ranks)))
+    projector = _Projector(model, projection, projection.leading(2), reconstruct, list(ranks.values()), widest)
     parts = _project_parts(run, projector, overview)
     if output is None and report is None:
         print_csv(csv_lines(projector.shape, parts))
@@ -103,6 +110,8 @@ class _Projector:
     projection: Projection
     leading: list[tuple[int, int]]  # the cells of a projection that have the most variance
     reconstruct: bool
+    ranks: list[Shape]  # those that the report compares
+    widest: Projection | None  # it holds all of them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -115,7 +124,10 @@ class _Projector:
         residuals = projection.residuals(block)
         with np.errstate(over="ignore", invalid="ignore"):  # a gross outlier's squares are not used
             values = projected = projection.project(residuals)
-            squares = [np.einsum("nij,nij->n", each, each) for each in (projection.unwhitened(projected), residuals)]
+            squares = [np.einsum("nij,nij->n", each, each) for each in (residuals, projection.unwhitened(projected))]
+            if self.widest is not None:
+                cells = self.widest.project(residuals) ** 2
+                squares += [cells[:, :rows, :cols].sum(axis=(1, 2)) for rows, cols in self.ranks]
             if self.reconstruct:
                 values = channels_last(projection.restore(projected), self.model.preparation)
         leading = np.column_stack([projected[:, row, col] for row, col in self.leading])
@@ -125,11 +137,13 @@ class _Projector:
 def _project_parts(run: Run, projector: _Projector, overview: Overview) -> Iterator[Projected]:
     """Yield the items' values part by part, and fill in `overview` meanwhile."""
     run.listener.begin("Projecting", run.stack.count)
-    for span, (values, weights, leading, squares) in measure_items(run, projector, [projector.shape, (), (2,), (2,)]):
+    shapes = [projector.shape, (), (2,), overview.squares.shape]
+    for span, (values, weights, leading, squares) in measure_items(run, projector, shapes):
+        usual = weights >= GROSS_WEIGHT
         with np.errstate(over="ignore"):
             overview.weights[span] = weights
             overview.leading[span] = leading
-            overview.squares += squares[weights >= GROSS_WEIGHT].sum(axis=0)
+            overview.squares += weights[usual] @ squares[usual]
         places = [run.catalog.locate(item) for item in span]
         sources = [usable_path(source.name) for source, _ in places]
         indices = [index for _, index in places]

@@ -193,7 +193,7 @@ class ScreenJob:
         if files.report is not None:
             from rfpca_cli.outputs.report.gathering import ReportFile
 
-            sinks.append(ReportFile(files.report, self.counts, self.model_path))
+            sinks.append(ReportFile(files.report, self.counts, self.model_path, self.opener.preparing.mask))
         if self._map_file is not None:
             from rfpca_cli.outputs.maps import MapFile
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from rfpca_cli.arrays import Floats, Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.projection import Projection
+from rfpca_cli.options import Shape
 from rfpca_cli.outputs.files import item_stem, make_folder, may_name_folder, replacing
 from rfpca_cli.outputs.rows import csv_line
 from rfpca_cli.outputs.stacks import HDF5_SUFFIXES, Dimensions, Piece, hdf5_stack, write_npy
@@ -34,11 +35,13 @@ class Overview:
 
     weights: Floats
     leading: Floats  # (n, 2): the two cells of Z that have the most variance
-    squares: Floats = field(default_factory=lambda: np.zeros(2))  # about the mean: the sum that is kept, and the total
+    ranks: dict[float, Shape]  # for the report: the rank that each of some values of --rank gives
+    # Sums of squares about the mean, weighted as in the fit: in all, as kept, and as each of `ranks` would keep.
+    squares: Floats
 
     def kept_text(self) -> str:
         """The share of the items' variance that is kept. It can be far less than the factors' eigenvalues suggest."""
-        kept, total = self.squares
+        total, kept = self.squares[:2]
         if not 0 < total < np.inf:
             return "an unknown share of the variance, since no item varies as the model's do"
         share = f"{kept / total:.1%} of the variance"

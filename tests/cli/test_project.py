@@ -33,7 +33,8 @@ def test_a_share_as_rank_and_the_components_in_hdf5(grey_model):
     residuals = items - model.mean_
     assert found["projection"] == pytest.approx(found["row_components"].T @ residuals @ found["col_components"])
     assert found["weight"] == pytest.approx(model.expected_weights(items), rel=1e-5)
-    assert f"keeping {np.sum(found['projection'] ** 2) / np.sum(residuals**2):.1%} of the variance;" in done.err
+    kept, total = (found["weight"] @ np.sum(each**2, axis=(1, 2)) for each in (found["projection"], residuals))
+    assert f"keeping {kept / total:.1%} of the variance;" in done.err
 
 
 def test_without_whitening_the_full_rank_keeps_every_distance():

@@ -18,7 +18,7 @@ from rfpca_cli.detection.descriptions import kind_text
 from rfpca_cli.detection.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, same_product
 from rfpca_cli.detection.kinds.folders import accepting
 from rfpca_cli.detection.kinds.routing import Kind, Router, examples_from, look_like_noise
-from rfpca_cli.detection.model import Acceptance, Model
+from rfpca_cli.detection.model import Acceptance, Model, remembered
 from rfpca_cli.detection.patches.fitting import AcceptedPatches
 from rfpca_cli.detection.scoring import Dispatched, map_dispatched, preparations_in
 from rfpca_cli.detection.training.adaptation import (
@@ -95,7 +95,9 @@ def accept_items(run: Run, model: Model) -> Model:
         gross.update(each.ids[each.scores > GROSS_SCORE].tolist())
     _warn_of_gross(run, sorted(gross), sorted(unrecognised - gross))
     acceptance = Acceptance(run.catalog.label, sum(len(each.ids) for each in scored), len(gross))
-    return replace(model, accepted=(*model.accepted, acceptance), sha256=None)
+    paths = model.provenance.paths and remembered([*model.provenance.paths, *run.catalog.inputs])
+    provenance = replace(model.provenance, paths=paths)
+    return replace(model, provenance=provenance, accepted=(*model.accepted, acceptance), sha256=None)
 
 
 def _usable_items(run: Run, seed: int) -> tuple[Ints, Ints]:

@@ -9,7 +9,7 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.calibration import TAIL_SHARE, Calibration, Statistic, Tail
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.examples import Description, Direction, Examples, describe
-from rfpca_cli.detection.model import Model
+from rfpca_cli.detection.model import Model, remembered
 from rfpca_cli.detection.reference import NO_SLOT
 from rfpca_cli.detection.scoring import Dispatched, map_dispatched
 from rfpca_cli.detection.training.selection import MOST_FAULTY, calibrate_clean, calibrate_mixed
@@ -55,7 +55,8 @@ def with_examples(run: Run, model: Model, fitted: FitCache) -> Model:
             f"rfpca sees nothing odd in {counted(len(plain), 'example')} of faults ({names}). "
             "Leave out any that is not faulty. A fine flaw may need a larger --size, --tile or --pretrained"
         )
-    provenance = replace(model.provenance, examples=len(ids), example_inputs=run.catalog.label)
+    label, paths = run.catalog.label, remembered(run.catalog.inputs)
+    provenance = replace(model.provenance, examples=len(ids), example_inputs=label, example_paths=paths)
     return replace(model, submodels=tuple(submodels), provenance=provenance)
 
 

@@ -15,7 +15,7 @@ from rfpca_cli.detection.checks.reduced import fit_reduced
 from rfpca_cli.detection.checks.sizes import fit_sizes
 from rfpca_cli.detection.checks.tiles import fit_tiles
 from rfpca_cli.detection.descriptions import tell_of_conversions
-from rfpca_cli.detection.model import Model, Provenance, Submodel
+from rfpca_cli.detection.model import Model, Provenance, Submodel, remembered
 from rfpca_cli.detection.order.check import Order, OrderScorer, find_order
 from rfpca_cli.detection.training.pipeline import DetectorFit
 from rfpca_cli.errors import FitError
@@ -167,6 +167,7 @@ def _provenance(run: Run, fitted: Fitted) -> Provenance:
             run.listener.note(f"{unsettled}, which affects the weights but not the scores")
     return Provenance(
         inputs=run.catalog.label,
+        paths=remembered(run.catalog.inputs),
         items=run.stack.count,
         set_aside=len(fitted.excluded),
         unusable=run.unusable,
