@@ -37,7 +37,13 @@ def fit_to_keep(
             f"the earlier model learnt from the examples of faults in {like.provenance.example_inputs}, and a new one "
             "learns only from those that it is given. To keep any that are missing now, give them again"
         )
-    with opener.run(inputs if examples is None else without_examples(inputs, examples)) as run:
+    normal = inputs if examples is None else without_examples(inputs, examples)
+    if left_out := inputs.count - normal.count:
+        opener.listener.note(f"left out {counted(left_out, 'item')} that the examples of faults hold or overlap")
+    with opener.run(normal) as run:
+        if examples is not None:  # before the long work
+            shapes = list({source.shape for source in normal.readable})
+            run.stack.preparation.check_takes(examples, shapes, f"a model of {inputs.label}")
         model = replace(fit_model(run, opener.fitting, for_new_items=True), threshold=threshold)
     if examples is not None:
         with replace(opener, model=model, preparing=PrepareSettings()).run(examples) as examples_run:

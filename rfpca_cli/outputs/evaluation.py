@@ -38,7 +38,10 @@ def as_lines(evaluation: Evaluation) -> Iterator[str]:
     yield f"Rule: {evaluation.rule}."
     if evaluation.faulty:
         yield "It was chosen on these very items, so expect it to do a little worse on new ones."
-    yield "To store it in the model, give --output MODEL."
+    if evaluation.all_normal_flagged:
+        yield "Do not rely on it: every normal item here is a flagged one. Evaluate a whole batch of good items."
+    else:
+        yield "To store it in the model, give --output MODEL."
 
     rows = []
     for each in evaluation.by_input:

@@ -46,8 +46,8 @@ def with_examples(run: Run, model: Model, fitted: FitCache) -> Model:
         raise RfpcaError(f"no example of a fault in {run.catalog.label} can be used", "See why with rfpca score.")
 
     run.listener.note(
-        f"learnt from {counted(len(ids), 'example')} of faults. Without examples, {np.sum(before > model.threshold):,} "
-        f"of them would be flagged, and {np.sum(after > model.threshold):,} with only the others as examples"
+        f"learnt from {counted(len(ids), 'example')} of faults; with each one held out, the model flags "
+        f"{np.sum(after > model.threshold):,} of them, and with no examples {np.sum(before > model.threshold):,}"
     )
     if len(plain := ids[np.maximum(before, after) < NORMAL_SCORE].astype(int).tolist()):
         names = "; ".join(map(run.catalog.name_of, plain[:NAMED])) + ("; ..." if len(plain) > NAMED else "")
