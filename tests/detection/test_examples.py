@@ -114,7 +114,8 @@ def test_the_command_leaves_out_copies_of_examples_and_tells_what_it_learnt():
     assert "8 of the 8 items in bad" in rfpca("evaluate", "--normal", "good", "--faulty", "bad", "-m", "model").err
     assert "faults in bad, mistake.png" in rfpca("fit", "all", "--like", "model", "-o", "again").err
     refused("fit", "bad", "--faulty", "bad", "-o", "again", saying=["both normal and faulty"])
-    refused("fit", "all", "--faulty", "mistake.png", "-o", "mistake.png", saying=["one of the inputs"])
+    refused("fit", "all", "--faulty", "mistake.png", "-o", "mistake.png", saying=["mistake.png"])
+    assert Path("mistake.png").read_bytes() == Path("all/frame0.png").read_bytes()
 
 
 def test_examples_that_x_holds_too_are_left_out_of_it(taught):
