@@ -40,10 +40,10 @@ STEPS = {
     "gap": ("training.selection.GAP", 0),
     "lenience": ("training.selection.MOST_LENIENCE", 1),
     "reweighting": ("training.selection.FAULT_SCORE", math.inf),
-    "censoring": ("training.selection.HIDDEN_FAULTS", 0),
+    "weight": ("training.selection.GROSS_WEIGHT", 1e-300),
     "far-kinds": ("training.selection.LOCAL_GAP", 0),
     "grain": ("training.selection.GRAIN_DEVIATIONS", math.inf),
-    "hedge": ("calibration.Calibration.hedged", lambda calibration, _: calibration),
+    "doubtful": ("calibration.Tail.with_doubtful", lambda calibration, _: calibration),
     "check": ("calibration.Calibration.checked", lambda calibration, _: calibration),
 }
 

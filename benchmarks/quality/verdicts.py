@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import main, print_skipped, print_table
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.detection.monitoring.verdict import Histogram, judge
 from tests.data import datasets, fault_free, scenes
 from tests.data.trials import NORMAL
 from tests.harness import MissingDataError
@@ -58,19 +57,6 @@ def normal(_: Path, *, quick: bool) -> None:
         for group in dict.fromkeys(group for group, _ in results)
     ]
     print_table("Fault-free batches whose verdict is `normal`, by their size", ["items", *SIZES], rows)
-
-
-def sensitivity(_: Path, *, quick: bool) -> None:
-    def needed(size: int, score: float) -> int:
-        scores = Histogram()
-        scores.add(-np.log10((np.arange(size) + 0.5) / size))
-        while judge(scores, 2, 200, clean=True) == "normal":
-            scores.add(np.array([score]))
-        return scores.counts.total() - size
-
-    levels = (2.3, 3.5, 6.5, 11)
-    rows = [[size, *(needed(size, score) for score in levels)] for size in SIZES]
-    print_table("Faults needed for `faults`, by their score; 200 references", ["normal items", *levels], rows)
 
 
 def faulty(_: Path, *, quick: bool) -> None:
@@ -125,4 +111,4 @@ def discoveries(_: Path, *, quick: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, {section.__name__: section for section in (normal, sensitivity, faulty, discoveries)})
+    main(__doc__, {section.__name__: section for section in (normal, faulty, discoveries)})

@@ -8,15 +8,14 @@ from rfpca_cli.detection.descriptions import passed_over
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.verdict import Verdict
 from rfpca_cli.detection.screening import Needs, Sink
-from rfpca_cli.options import DEFAULT_THRESHOLD
 from rfpca_cli.outputs.files import replacing
 from rfpca_cli.parallel.run import Run
 
-WITHOUT_CLEAN = "often 3 times that, since a fit without --clean takes rare normal items for faults"
 MEANINGS: dict[Verdict, str] = {
     "empty": "there was nothing new",
     "normal": "chance explains what was flagged",
-    "faults": "chance does not explain what was flagged",
+    "unclear": "with no clean reference, the flags may be faults or rare normal items",
+    "faults": "chance does not explain what was found",
     "changed": "most items score higher than the reference did",
 }
 
@@ -40,7 +39,7 @@ class Summary:
     median_score: float | None
     """It is about 0.3 for items like the reference."""
     verdict: Verdict
-    """"empty", "normal", "faults" or "changed"."""
+    """"empty", "normal", "unclear", "faults" or "changed"."""
     threshold: float | None
     """The score above which items were flagged. None under `weight_below`."""
     brightness: float | None
@@ -50,7 +49,7 @@ class Summary:
     model_sha256: str | None
     """The model file's checksum, which tells apart models that had the same path."""
     remarks: str
-    """What has changed, if the verdict is "changed", and whether the model has too few items for the threshold."""
+    """What has changed, frozen or has no readings, and whether the model has too few items for the threshold."""
 
 
 class SummaryFile(Sink):
@@ -89,7 +88,7 @@ def summary_of(counts: Counts, model_path: str | None) -> Summary:
         brightness=brightness,
         shift=None if down is None or right is None else round(math.hypot(down, right), 2),
         model_sha256=counts.model.sha256,
-        remarks=". ".join(filter(None, [counts.change, counts.few_items])),
+        remarks=". ".join(filter(None, [counts.change, counts.frozen, counts.dead_sensors, counts.few_items])),
     )
 
 
@@ -99,17 +98,16 @@ def summary_line(counts: Counts) -> str:
 
 
 def _flagged_text(counts: Counts) -> str:
-    model = counts.model
     rule = counts.rule
     text = f"{counts.flagged:,} of {counts.items:,} flagged"
     if counts.unscored:
         text += f", {counts.unscored:,} of them unreadable or unusable"
     # A threshold that the user has just typed needs no repeating.
-    stored_in_model = rule.threshold == model.threshold != DEFAULT_THRESHOLD
+    stored_in_model = rule.threshold == counts.model.chosen_threshold
     if stored_in_model or rule.false_discoveries or rule.weight_below is not None:
         text += f" ({rule})"
     if counts.expected_text:
         text += f"; {counts.expected_text} expected by chance"
-        if model.sha256 is None and not (model.settings.clean or model.by_order):
-            text += f" ({WITHOUT_CLEAN})"
+    if counts.dead_sensors:
+        text += f"; {counts.dead_sensors}"
     return text

@@ -5,19 +5,22 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import betabinom, false_discovery_control
+from scipy.stats import betabinom, false_discovery_control, gamma
 
 from rfpca_cli import RFPCA, screen
-from rfpca_cli.detection.monitoring.verdict import Histogram, beta_binomial_tail
+from rfpca_cli.detection.monitoring.verdict import MEAN_EXCESS, Histogram, chance_of_excess
 from tests.data import datasets, fault_free
 from tests.support import pictures, public, refused, rfpca, write_npy
 
 
-@given(st.integers(1, 3000), st.floats(0, 1), st.floats(1e-5, 0.5), st.integers(4, 4000))
-def test_the_chance_of_a_count_is_scipys(items, share, rate, references):
-    count = round(items * share**3)
-    expected = betabinom.sf(count - 1, items, rate * (references + 1), (1 - rate) * (references + 1))
-    assert beta_binomial_tail(count, items, rate, references) == pytest.approx(expected, abs=1e-8)
+@given(st.integers(1, 3000), st.floats(0.01, 100), st.floats(1e-5, 0.5), st.integers(4, 4000))
+def test_the_chance_of_an_excess_is_that_of_a_beta_binomial_sum_of_exponentials(items, excess, rate, references):
+    scores = Histogram()
+    scores.add(np.r_[1 + excess, np.zeros(items - 1)])
+    counts = np.arange(1, items + 1)
+    of_counts = betabinom.pmf(counts, items, rate * (references + 1), (1 - rate) * (references + 1))
+    expected = of_counts @ gamma.sf(round(excess, 4), counts, scale=MEAN_EXCESS)
+    assert chance_of_excess(scores, 1, rate, references) == pytest.approx(expected, abs=1e-5)
 
 
 @given(st.lists(st.floats(0, 50), min_size=1, max_size=30))
@@ -56,7 +59,7 @@ def test_the_summary_and_the_exit_status_follow_the_verdict(grey_model):
         assert (summary["verdict"], summary["items"], summary["expected"], summary["unreadable"]) == (
             verdict,
             60,
-            0.6,
+            pytest.approx(60 * 10**-1.6, rel=1e-5),
             0,
         )
         assert summary["flagged"] == done.column("outlier").sum()

@@ -1,5 +1,6 @@
 """Counting the scored items, and the verdict that follows from the counts."""
 
+import math
 from collections import Counter
 from datetime import datetime
 
@@ -7,11 +8,16 @@ import numpy as np
 
 from rfpca_cli.detection.descriptions import few_items_text
 from rfpca_cli.detection.model import Model
-from rfpca_cli.detection.monitoring.verdict import Histogram, Verdict, judge
+from rfpca_cli.detection.monitoring import verdict
+from rfpca_cli.detection.monitoring.frozen import FROZEN_BATCH
+from rfpca_cli.detection.monitoring.verdict import Histogram, Verdict
 from rfpca_cli.detection.screening import ScoredBatch, Sink
-from rfpca_cli.options import DEFAULT_THRESHOLD, Rule
+from rfpca_cli.options import MIXED_THRESHOLD, Rule
 from rfpca_cli.parallel.run import Run
+from rfpca_cli.readers.names import listed
 from rfpca_cli.wording import counted
+
+FEW_FLAGS = 5  # a mixed folder's scores adapt to its own faults, so they cannot show that more flags are chance
 
 
 class Counts(Sink):
@@ -29,6 +35,8 @@ class Counts(Sink):
         self.scores = Histogram()
         self.conditions = [Histogram() for _ in range(3)]  # the pictures' brightness, and their shift down and right
         self.change: str | None = None  # the warning about a change of conditions
+        self.frozen: str | None = None  # the warning about identical items
+        self._empty_sensors: Counter[int] = Counter()  # the items in which each has no reading
         self._by_detector: Counter[int] = Counter()  # the items that each has scored
         self._colour_dropped = 0  # in the current run
 
@@ -41,6 +49,7 @@ class Counts(Sink):
         self.learnt_from += scored.learnt_from
         self._colour_dropped += scored.colour_dropped
         self.scores.add(scored.scores)
+        self._empty_sensors.update(scored.empty_sensors)
         kinds = scored.kinds[~np.isnan(scored.scores)]
         self._by_detector.update(self.model.detectors_of(kinds).tolist())
         for histogram, values in zip(self.conditions, scored.conditions.T, strict=True):
@@ -65,21 +74,53 @@ class Counts(Sink):
 
     @property
     def verdict(self) -> Verdict:
-        verdict = self.verdict_on(self.scores)
-        if self.unscored and verdict != "changed":
+        if self.frozen or self.dead_sensors:
+            return "faults"
+        if verdict.has_changed(self.scores, self.references) and not self.model.by_order:  # a run has no reference
+            return "changed"
+        if self.unscored:
             return "faults"  # chance never explains an unreadable item
-        return verdict
+        if not self.flagged:
+            return "normal" if self.items else "empty"
+        threshold = self.rule.threshold if self.rule.weight_below is None else self.model.threshold
+        chance = self._chance(threshold)
+        if chance < verdict.SIGNIFICANT or verdict.has_gross_item(self.scores, threshold):
+            return "faults"
+        doubtful = chance < verdict.SUGGESTIVE or (self._were_fitted and self.flagged > FEW_FLAGS)
+        return "unclear" if doubtful and not self.model.has_clean_reference else "normal"
 
-    def verdict_on(self, scores: Histogram) -> Verdict:
-        # Each detector errs in its own way, so a batch that is spread over several rests on more reference items.
+    @property
+    def references(self) -> float:
+        """How many items the scores rest on. Each detector errs in its own way, so several together rest on more."""
         total = self._by_detector.total()
         variance = 0.0
         for number, count in self._by_detector.items():
             variance += (count / total) ** 2 / self.model.submodels[number].detector.calibrated_on
-        threshold = self.rule.threshold if self.rule.weight_below is None else DEFAULT_THRESHOLD
-        by_order = self.model.by_order
-        verdict = judge(scores, threshold, references=1 / (variance or 1), clean=self.model.settings.clean or by_order)
-        return "faults" if by_order and verdict == "changed" else verdict  # there is no reference to go stale
+        return 1 / (variance or 1)
+
+    @property
+    def dead_sensors(self) -> str | None:
+        """The remark on the sensors that the model has, and that most of the new items lack."""
+        least = max(self.scored // 2 + 1, FROZEN_BATCH)
+        dead = sorted(sensor for sensor, count in self._empty_sensors.items() if count >= least)
+        if not dead or self._were_fitted:
+            return None
+        names = self.model.preparation.sensor_names
+        return f"most items have no readings of {listed([names[at] if names else f'sensor {at}' for at in dead])}"
+
+    @property
+    def _were_fitted(self) -> bool:
+        """Whether these are the items that the model was fitted on."""
+        return self.learnt_from > self.model.calibrated_on / 2
+
+    def _chance(self, threshold: float) -> float:
+        """That of the scores' excess. A raised threshold raises its base too."""
+        model = self.model
+        raised = max(threshold - model.default_threshold, 0)
+        rate = 10**-verdict.BASE_SCORE * math.exp(-raised / verdict.MEAN_EXCESS)
+        # Without --clean, formats 1 to 4 give their default threshold to the items that now score MIXED_THRESHOLD.
+        overstated = 0 if model.has_clean_reference else model.default_threshold - MIXED_THRESHOLD
+        return verdict.chance_of_excess(self.scores, verdict.BASE_SCORE + overstated + raised, rate, self.references)
 
     @property
     def expected(self) -> float | None:

@@ -1,14 +1,14 @@
-"""Warning of a frozen camera or logger, which gives the same item again and again."""
+"""Noticing a source that has stopped: a camera or logger that repeats one item, or a sensor with no readings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rfpca_cli.detection.model import Model
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.listener import Listener
 from rfpca_cli.matrix_t.items import Block, fingerprints
+from rfpca_cli.prepare.preparation import Preparation
 
 FROZEN_COUNT = 5  # identical items in a row
 FROZEN_BATCH = 3  # identical items, if there are no others
@@ -51,11 +51,20 @@ def repeats_in(block: Block) -> list[Repeat]:
     return repeats
 
 
+def empty_sensors_in(block: Block, preparation: Preparation) -> list[int]:
+    """For each recording, the sensors that have no reading in it, but had some in the fit."""
+    if not block.gaps or not preparation.shaped_like_recordings:
+        return []
+    empty = np.isnan(block.values).all(axis=1 + preparation.time_axis)
+    _, sensors = np.nonzero(empty & ~preparation.ignored.all(axis=preparation.time_axis))
+    return list(sensors.tolist())
+
+
 class FrozenWatch:
     """Follows the repeats from batch to batch. In a live feed it warns at once, and otherwise at the end."""
 
-    def __init__(self, model: Model, listener: Listener, *, live: bool = False) -> None:
-        self._listener = listener
+    def __init__(self, model: Model, warn: Callable[[str], None], *, live: bool = False) -> None:
+        self._tell = warn
         self._live = live
         self._device = "camera" if model.takes_pictures else "logger"
         self._fingerprint: int | None = None  # of the current series
@@ -84,7 +93,7 @@ class FrozenWatch:
             self._warn(self._longest, aside)
 
     def _warn(self, series: _Series, aside: str = "") -> None:
-        self._listener.warn(
+        self._tell(
             f"{series.length:,} items in a row are identical, starting at {series.first}{aside}: "
             f"the {self._device} may be frozen, and then their scores say nothing of what it should have seen"
         )

@@ -7,17 +7,21 @@ from typing import Literal
 import numpy as np
 
 from rfpca_cli.arrays import Floats
-from rfpca_cli.options import DEFAULT_THRESHOLD
 
-Verdict = Literal["empty", "normal", "faults", "changed"]
+Verdict = Literal["empty", "normal", "unclear", "faults", "changed"]
 
 USUAL_MEDIAN = math.log10(2)
 # All are checked by `python -m benchmarks.quality.verdicts`.
 RAISED_SCORE = 0.8  # a sixth of the normal items score higher; good batches from another day have medians up to 0.75
-SIGNIFICANCE = 0.002  # for each test
-LEVELS = (0, 0.5, 1, 2, 4, 8)  # items are counted at these distances above the threshold
-TAIL_SLOPE = 0.5  # real normal items have a longer tail than the calibration's, so a higher score counts for less
-UNCLEAN_RATE = 3.0  # times the stated rate, where a fit without --clean has taken rare normal items for faults
+CLEAR_FAULT = 3.0  # items that score higher are no part of the batch's bulk
+LEAST_BULK = 0.2  # of the batch. With more clear faults than the rest, the lowest of them count as its bulk.
+BASE_SCORE = 1.2  # the test adds up each score's excess over this
+MEAN_EXCESS = 0.5  # of real normal items; an exact chance would give 1 / ln 10 = 0.43
+SIGNIFICANT = 0.01
+SUGGESTIVE = 0.05
+# A sum loses one item in a large batch. So an item is a fault by itself if it scores this, and 2 more for each power of
+# ten in the batch's size.
+GROSS_SCORE = 6.0
 
 
 class Histogram:
@@ -44,39 +48,46 @@ class Histogram:
         return round(float(values[low] + values[high]) / 2, 4)
 
 
-def judge(scores: Histogram, threshold: float, references: float, *, clean: bool) -> Verdict:
-    """The verdict on these scores, which are calibrated on `references` items, with or without --clean."""
+def has_changed(scores: Histogram, references: float) -> bool:
+    """Whether most of the batch's bulk, apart from its clear faults, has raised scores."""
     items = scores.counts.total()
-    if not items:
-        return "empty"
-
-    def beyond_chance(level: float) -> bool:
-        discount = (1 - TAIL_SLOPE) * max(level - DEFAULT_THRESHOLD, 0)
-        rate = 10 ** -(level - discount)
-        if not clean and level >= DEFAULT_THRESHOLD:
-            rate *= UNCLEAN_RATE
-        return beta_binomial_tail(scores.above(level), items, rate, references) < SIGNIFICANCE
-
-    if 2 * scores.above(RAISED_SCORE) > items and beyond_chance(RAISED_SCORE):
-        return "changed"
-    return "faults" if any(beyond_chance(threshold + step) for step in LEVELS) else "normal"
+    raised = scores.above(RAISED_SCORE)
+    bulk = max(items - scores.above(CLEAR_FAULT), LEAST_BULK * items)
+    if items - raised >= bulk / 2:
+        return False
+    return bool(chances_of_more(raised, items, 10**-RAISED_SCORE, references)[-1] < SIGNIFICANT)
 
 
-def beta_binomial_tail(count: int, items: int, rate: float, references: float) -> float:
-    """The chance that at least `count` of so many normal items pass a level at which the stated rate is `rate`.
+def has_gross_item(scores: Histogram, threshold: float) -> bool:
+    return scores.above(max(GROSS_SCORE + 2 * math.log10(scores.counts.total()), threshold)) > 0
+
+
+def chance_of_excess(scores: Histogram, base: float, rate: float, references: float) -> float:
+    """The chance that a normal batch's scores exceed `base` by as much in all, if `rate` of them exceed it.
+
+    Each excess is exponential. So their sum is higher just if their number exceeds a Poisson count with that mean.
+    """
+    excess = sum(count * (value - base) for value, count in scores.counts.items() if value > base) / MEAN_EXCESS
+    if not excess:
+        return 1.0
+    items = scores.counts.total()
+    terms = int(min(items, 2 * excess + 30))  # the Poisson count is hardly ever higher
+    log_poisson = np.r_[0, np.cumsum(np.log(excess / np.arange(1, terms)))] - excess
+    return float(np.exp(log_poisson) @ chances_of_more(terms, items, rate, references))
+
+
+def chances_of_more(terms: int, items: int, rate: float, references: float) -> Floats:
+    """For each count under `terms`, the chance that more of so many normal items pass a level of this stated `rate`.
 
     The level was estimated from `references` items, so the true rate has a beta distribution around the stated one.
     This is `scipy.stats.betabinom.sf`, which takes longer to import than scoring a file does.
     """
-    if not count or rate >= 1:
-        return 1.0
     passing = max(rate, 1e-300) * (references + 1)
     others = (1 - rate) * (references + 1)
     log_of_none = np.log1p(-passing / (passing + others + np.arange(items))).sum()
-    fewer = np.arange(count - 1)
+    fewer = np.arange(terms - 1)
     log_ratios = np.log((items - fewer) * (fewer + passing) / ((fewer + 1) * (items - fewer - 1 + others)))
-    chances_of_fewer = np.exp(log_of_none + np.r_[0, np.cumsum(log_ratios)])
-    return max(1 - float(chances_of_fewer.sum()), 0)
+    return np.maximum(1 - np.cumsum(np.exp(log_of_none + np.r_[0, np.cumsum(log_ratios)])), 0)
 
 
 def discovery_threshold(scores: Floats, share: float) -> float:

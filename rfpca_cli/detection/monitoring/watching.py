@@ -16,7 +16,7 @@ from rfpca_cli.detection.explain.changes import picture_changes, recording_chang
 from rfpca_cli.detection.model import Model, Submodel
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.monitoring.frozen import FrozenWatch
-from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE, USUAL_MEDIAN, Histogram
+from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE, USUAL_MEDIAN, Histogram, has_changed
 from rfpca_cli.detection.scoring import Dispatched, map_dispatched
 from rfpca_cli.detection.screening import ScoredBatch, Sink
 from rfpca_cli.listener import Listener
@@ -40,7 +40,7 @@ class RunWatch(Sink):
 
     def __init__(self, counts: Counts, listener: Listener) -> None:
         self._counts = counts
-        self._frozen = FrozenWatch(counts.model, listener)
+        self._frozen = FrozenWatch(counts.model, partial(_warn_of_frozen, counts, listener))
         self._raised: list[int] = []
 
     def add(self, batch: ScoredBatch) -> None:
@@ -66,7 +66,7 @@ class FeedWatch(Sink):
 
     def __init__(self, counts: Counts, listener: Listener) -> None:
         self._counts = counts
-        self.frozen = FrozenWatch(counts.model, listener, live=True)
+        self.frozen = FrozenWatch(counts.model, partial(_warn_of_frozen, counts, listener), live=True)
         self._recent_scores: deque[float] = deque(maxlen=RECENT)
         self._raised: deque[int] = deque(maxlen=EXAMPLES)  # of the current run
         self._examples: deque[_Example] = deque(maxlen=EXAMPLES)
@@ -88,12 +88,17 @@ class FeedWatch(Sink):
                 self._has_warned = False
         elif not self._has_warned:
             self._examples += _examples_among(run, counts.model, self._raised)
-            if counts.verdict_on(recent) == "changed":
+            if has_changed(recent, counts.references):
                 whose = f"the last {len(self._recent_scores)} items"
                 counts.change = _change_warning(counts.model, whose, median, self._examples)
                 run.listener.warn(counts.change)
                 self._has_warned = True
         self._raised.clear()
+
+
+def _warn_of_frozen(counts: Counts, listener: Listener, warning: str) -> None:
+    counts.frozen = warning
+    listener.warn(warning)
 
 
 def _examples_among(run: Run, model: Model, ids: Sequence[int]) -> list[_Example]:

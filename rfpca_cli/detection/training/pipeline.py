@@ -29,7 +29,7 @@ from rfpca_cli.detection.training.sample import (
     prepare_sample,
     unseen_by_extractor,
 )
-from rfpca_cli.detection.training.selection import find_inliers, select_clean, select_mixed
+from rfpca_cli.detection.training.selection import find_inliers, gross_by_weight, select_clean, select_mixed
 from rfpca_cli.detection.views.ensemble import Ensemble, Measures
 from rfpca_cli.detection.views.protocol import ViewSpec
 from rfpca_cli.matrix_t.distribution import MatrixT
@@ -88,17 +88,18 @@ def train_detector(
     reused = small and not for_new_items and patches is None
     measures = replace(held_out.measures, by_view=list(held_out.measures.by_view) if reused else [])
 
-    fitter = EnsembleFitter(held_out, _candidates(held_out, kind_of, settings), patches, mapper)
+    candidates = _candidates(held_out, papers_fit, kind_of, settings)
+    fitter = EnsembleFitter(held_out, candidates, patches, mapper)
     selection = select_clean(fitter) if settings.clean else select_mixed(fitter)
     fit = selection.fit
-    normal = selection.calibration.scores(fit.evidence) <= DEFAULT_THRESHOLD
+    normal = selection.calibration.scores(fit.evidence) <= selection.calibration.default_threshold
     drift = _drift(fitter, fit.reference.members) if for_new_items else 0
     ensemble = Ensemble({name: build() for name, build in zip(held_out.views.views, fit.views, strict=True)})
     index = fitter.candidates.neighbour_index(fit.reference)
     if sample.normaliser is not None and sample.normaliser.alignment is not None:
         # Every aligned picture lacks some of its border, as the prototypes do, so there is nothing to fill in.
         index = replace(index, refills=0)
-    del fitter  # it and the views' builders hold several arrays as large as the measures
+    del fitter, candidates  # it and the views' builders hold several arrays as large as the measures
     fit.views.clear()
 
     described = None
@@ -166,7 +167,7 @@ def _planned_views(sample: PreparedSample, given: InputSpec, settings: FitSettin
     return Ensemble.plan(spec)
 
 
-def _candidates(held_out: HeldOut, kind_of: Ints | None, settings: FitSettings) -> Candidates:
+def _candidates(held_out: HeldOut, papers_fit: Fitted, kind_of: Ints | None, settings: FitSettings) -> Candidates:
     """The sample's inliers, with the distances among them."""
     measures = held_out.measures
     if kind_of is None:
@@ -176,7 +177,8 @@ def _candidates(held_out: HeldOut, kind_of: Ints | None, settings: FitSettings) 
         labels = kind_of[measures.ids]
         kinds = [labels == label for label in np.unique(labels)]
         slots = min(PROTOTYPES, len(labels))
-    inliers = find_inliers(measures, held_out.extractor.model, kinds, clean=settings.clean)
+    gross = np.isin(measures.ids, papers_fit.sample.ids[gross_by_weight(papers_fit)])
+    inliers = find_inliers(measures, held_out.extractor.model, kinds, gross, clean=settings.clean)
     return Candidates(
         measures.places, measures.trust, inliers, kinds, slots=slots, seed=settings.seed, clean=settings.clean
     )
@@ -243,5 +245,5 @@ def _normal_scores(detector: Detector, measures: Measures, mapper: Mapper) -> di
         return detector.comparison(own, np.zeros(len(own.ids)), detector.in_sample.match(own.sketches)).scores
 
     scores = np.concatenate(list(mapper(scores_of, slices(len(measures.ids), COMPARED_AT_ONCE))))
-    normal = scores <= DEFAULT_THRESHOLD
+    normal = scores <= detector.calibration.default_threshold
     return dict(zip(measures.ids[normal].tolist(), scores[normal].tolist(), strict=True))

@@ -16,15 +16,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats
-from rfpca_cli.detection.calibration import Calibration, Statistic
+from rfpca_cli.detection.calibration import RARE_SHARE, Calibration, Statistic
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.features.texture import COARSE_COARSE, FINE_FINE
 from rfpca_cli.detection.reference import PROTOTYPES, Candidates, components, squared_distances
 from rfpca_cli.detection.training.cross_fit import EnsembleFitter, ReferenceFit
 from rfpca_cli.detection.views.ensemble import Measures
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.matrix_t.fitting.guard import within_gate
+from rfpca_cli.matrix_t.fitting.guard import log_distances_under, within_gate
+from rfpca_cli.matrix_t.fitting.pipeline import Fitted
 from rfpca_cli.matrix_t.fitting.start import median_and_mad
+from rfpca_cli.matrix_t.items import Without
 from rfpca_cli.options import DEFAULT_THRESHOLD, MIN_ITEMS
 
 SPACING_RANK = 3  # an item's *spacing* is its squared distance to its third nearest item
@@ -40,17 +42,17 @@ GRAIN_DEVIATIONS = 4.0
 # Under --clean, far items are a further kind if they make up this share. Any more of them, left without neighbours,
 # would by themselves fill the default rate of false alarms.
 KIND_SHARE = 0.01
+# The detector sees a picture in grey and normalised, so an item can be gross to the paper's model alone. A few with a
+# weight under about this are left out too. As members, they would be each other's neighbours.
+GROSS_WEIGHT = 0.02
 
 # Members and calibration.
 # Under --clean, a few items that score far above the rest are taken to be there by mistake. Counted as normal, they
 # would hide every milder fault. If they are more than this share, they are counted all the same.
 MISTAKE_SCORE = 6.0
 MOST_MISTAKES = 0.02
-MOST_FAULTY = 0.2  # the oddest share of the inliers, on which neither the second fit nor the first tails rest
-FAULT_SCORE = 2.25  # an item that scores higher by those tails is a clear fault
-# For each clear fault, this many of the highest other items may be faults too, and the final tails do not rest on them.
-# So with no faults, the tails use every item.
-HIDDEN_FAULTS = 5
+MOST_FAULTY = 0.2  # the oddest share of the inliers, on which neither the second fit nor the tails rest
+FAULT_SCORE = 2.25  # an item that scores higher by those tails is left out of the final ones
 # Where a condition such as the focus wanders, the items at its ends have neighbours on one side only, and score too
 # high. So for choosing items, a score is divided by the square of `ReferenceSet.remoteness`, up to this factor.
 MOST_LENIENCE = 5.0
@@ -66,6 +68,9 @@ GAP = 1.5  # a group's squared distance from the rest is at least this many time
 NEAR_SIDE = 0.25  # that distance is this quantile over the group's items
 LINKED_SHARE = 0.25  # an item belongs with a group if more than this share of its links lead into it
 GROUP_SCORE = 0.5  # of a group's median score; an item that scores less is a normal one beside the group
+# If more than this share of the other items score above 2, a group may be only the densest part of a long normal tail.
+# It is then as doubtful as they are. Otherwise it is flagged whole.
+LONG_TAIL_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,16 @@ class Selection:
     notable: Bools  # flagged items that the user is told of: those of small groups, or any far ones under --clean
 
 
-def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], *, clean: bool) -> Bools:
+def gross_by_weight(fitted: Fitted) -> Bools:
+    """The items of the sample that the paper's model has set aside, and gives next to no weight."""
+    gross = ~fitted.sample_inliers
+    if gross.any():
+        set_aside = Without(fitted.sample.items, fitted.sample.ids[~gross])
+        gross[gross] = log_distances_under(set_aside, fitted.model) > -np.log(GROSS_WEIGHT)
+    return gross
+
+
+def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], gross: Bools, *, clean: bool) -> Bools:
     """The items within the guard's gate, and those far items that seem to be a further kind."""
     logs = measures.logs
     texture = measures.places.mean(axis=1)
@@ -94,6 +108,9 @@ def find_inliers(measures: Measures, model: MatrixT, kinds: list[Bools], *, clea
         far &= logs > np.median(logs)
     if far.any():
         far[far] = _have_close_neighbours(measures.sketches[far], measures.sketches[within][:PROTOTYPES])
+    for kind in kinds:
+        if gross[kind].mean() <= GROUP_SHARE:
+            spoilt |= gross & kind
     return (within | far) & ~spoilt
 
 
@@ -148,7 +165,7 @@ def select_mixed(fitter: EnsembleFitter) -> Selection:
     def fit_and_score(members: Bools) -> tuple[ReferenceFit, Calibration, Floats]:
         fit = fitter.fit(members)
         lenience = np.clip(np.square(fit.reference.remoteness), 1, MOST_LENIENCE)
-        calibration = calibrate_mixed(fit.evidence, fitter.statistics, ungrouped, most_faulty, lenience)
+        calibration = calibrate_bulk(fit.evidence, fitter.statistics, ungrouped, most_faulty, lenience)
         return fit, calibration, calibration.scores(fit.evidence) / lenience
 
     fit, calibration, scores = fit_and_score(eligible)
@@ -156,11 +173,13 @@ def select_mixed(fitter: EnsembleFitter) -> Selection:
     if len(fitter.candidates.kinds) == 1:
         fit, calibration, scores = fit_and_score(_lowest_share(scores, 1 - MOST_FAULTY, among=eligible))
     # Reweight: take back every item that is not flagged.
-    fit, calibration, scores = fit_and_score(_at_most(scores, DEFAULT_THRESHOLD, among=eligible))
+    fit, calibration, _ = fit_and_score(_at_most(scores, DEFAULT_THRESHOLD, among=eligible))
 
-    normal = _at_most(scores, DEFAULT_THRESHOLD, among=ungrouped)
-    calibration = calibration.checked(fit.evidence[normal]).hedged(fit.evidence)
-    flagged = calibration.scores(fit.evidence) > DEFAULT_THRESHOLD
+    # So many outliers and grouped items would not all be flagged if they counted as doubtful.
+    are_many = np.mean(~ungrouped) > RARE_SHARE
+    long_tailed = np.mean(calibration.scores(fit.evidence[ungrouped]) > DEFAULT_THRESHOLD) > LONG_TAIL_SHARE
+    calibration = calibration.with_doubtful(fit.evidence[ungrouped] if are_many and not long_tailed else fit.evidence)
+    flagged = calibration.scores(fit.evidence) > calibration.default_threshold
     return Selection(fit, calibration, notable=grouped & flagged)
 
 
@@ -174,17 +193,19 @@ def calibrate_clean(evidence: Floats, statistics: tuple[Statistic, ...]) -> tupl
 
 
 def calibrate_mixed(
+    evidence: Floats, statistics: tuple[Statistic, ...], among: Bools, most_faulty: float
+) -> Calibration:
+    """Calibrate on the items `among`, of which up to `most_faulty` may be faults."""
+    return calibrate_bulk(evidence, statistics, among, most_faulty).with_doubtful(evidence)
+
+
+def calibrate_bulk(
     evidence: Floats, statistics: tuple[Statistic, ...], among: Bools, most_faulty: float, lenience: Floats | float = 1
 ) -> Calibration:
-    """Calibrate on the items `among`, of which up to `most_faulty` may be faults.
-
-    A first calibration censors that many, and finds the clear faults. The second leaves those out, and censors only as
-    many as may hide beside them.
-    """
+    """A first calibration censors `most_faulty` items. The second leaves out the far ones, and censors the rest."""
     cautious = Calibration.fit(evidence[among], statistics, most_faulty)
     normal = _at_most(cautious.scores(evidence) / lenience, FAULT_SCORE, among=among)
-    clear_faults = int((among & ~normal).sum())
-    hidden_faults = min(HIDDEN_FAULTS * clear_faults, most_faulty - clear_faults)
+    hidden_faults = most_faulty - (among & ~normal).sum()
     return Calibration.fit(evidence[normal], statistics, max(hidden_faults, 0))
 
 
