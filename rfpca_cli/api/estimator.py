@@ -30,7 +30,6 @@ from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen import screen_run
 from rfpca_cli.listener import Listener
 from rfpca_cli.options import (
-    DEFAULT_THRESHOLD,
     FitSettings,
     Flagging,
     PrepareSettings,
@@ -55,7 +54,7 @@ PARAMETERS = {
     option.parameter or option.name: option
     for option in (
         *options_of(ProjectSettings),
-        *(replace(threshold, default=DEFAULT_THRESHOLD) for threshold in options_of(Flagging, "threshold")),
+        *options_of(Flagging, "threshold"),
         *options_of(FitSettings),
         *options_of(PrepareSettings),
         *options_of(ReadSettings, "rate"),
@@ -140,7 +139,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         with Warnings() as listener:
             opener = Opener.of(options_for(self, None), listener)
             find_examples = None if faulty is None else partial(array_catalog, X=faulty, name="faulty")
-            model = fit_to_keep(opener, self._catalog(opener, X), find_examples, threshold=DEFAULT_THRESHOLD)
+            model = fit_to_keep(opener, self._catalog(opener, X), find_examples, threshold=None)
             _warn_if_reduced(listener, model.preparation, opener.preparing)
         return adopt_model(self, model)
 
@@ -220,8 +219,8 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             Store this as the model's default threshold. Otherwise a model that was loaded keeps its own.
         """
         model = fitted_model(self)
-        rule = Flagging(**given_by({"threshold": threshold}, PARAMETERS)).rule(model.threshold)
-        save_model(replace(model, threshold=rule.threshold), path_of(path, "path"))
+        chosen = given_by({"threshold": threshold}, PARAMETERS).get("threshold", model.chosen_threshold)
+        save_model(replace(model, chosen_threshold=chosen), path_of(path, "path"))
 
     @classmethod
     def load(cls, path: Path, *, network: Path | None = None) -> Self:
@@ -239,9 +238,8 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
 
     @property
     def offset_(self) -> float:
-        """Minus `threshold`: what `decision_function` takes off `score_samples`."""
-        self._fitted()
-        return -self._rule().threshold
+        """Minus `threshold`, or the model's if that is None: what `decision_function` takes off `score_samples`."""
+        return -self._flagging().rule(fitted_model(self).threshold).threshold
 
     @property
     def kinds_(self) -> dict[str, int]:
@@ -279,8 +277,8 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             given["network"] = os.path.abspath(given["network"])
         self._postponed = given, X.copy() if isinstance(X, np.ma.MaskedArray) else np.array(X)
 
-    def _rule(self) -> Rule:
-        return Flagging(**self._given("threshold")).rule()
+    def _flagging(self) -> Flagging:
+        return Flagging(**self._given("threshold"))
 
     def _score(self, X: ArrayLike) -> list[ScoredPart]:
         """Score the items. None is flagged, so none has to be explained."""
@@ -291,10 +289,11 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
 
     def _screen(self, X: ArrayLike, model: Model | None, sink: Sink) -> None:
         """Flag the items, with the warnings about them as a whole. With no model, fit on them first."""
-        rule = self._rule()
+        flagging = self._flagging()
         with self._run(X, model) as (run, used):
             if model is None:
                 adopt_model(self, used)
+            rule = flagging.rule(used.threshold)
             counts = Counts(used, rule)
             screen_run(run, used, rule, [counts, RunWatch(counts, run.listener), sink])
 

@@ -70,7 +70,9 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
     given = given_by(options, SCREENING)
     estimator = RFPCA() if model is None else _estimator(model)
     known = fitted_model(estimator) if estimator.__sklearn_is_fitted__() else None
-    rule = settings_from(Flagging, given).rule(estimator._rule().threshold)
+    flagging = settings_from(Flagging, given)
+    if flagging == Flagging():
+        flagging = estimator._flagging()
     files = settings_from(ScreenFiles, given)
     inputs = paths_or_array(inputs, "inputs")
     if files.history is not None and (known is None or not is_paths(inputs)):
@@ -84,7 +86,7 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
         return _RowsAndWarnings(listener)
 
     model_path = os.fspath(model) if isinstance(model, str | os.PathLike) else None
-    job = ScreenJob(opener, rule, files, rows_for, model_path=model_path)
+    job = ScreenJob(opener, flagging, files, rows_for, model_path=model_path)
     with listener, job.history_open():
         job.screen(any_catalog(opener, inputs, "inputs", "X") if files.history is None else inputs)
     rows = Rows(job.rows.rows)
@@ -115,7 +117,7 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
     known = fitted_model(earlier)
     # The parameters that `load` has read off the model show what came of the options, and are not options themselves.
     parameters = earlier.get_params()
-    chosen = asdict(fit_settings_of(known)) | {"size": None, "rate": None}
+    chosen = asdict(fit_settings_of(known)) | {"size": None, "rate": None, "threshold": known.chosen_threshold}
     for name, loaded in parameters_of(known).items():
         if name in chosen and parameters[name] == loaded:
             parameters[name] = chosen[name]
@@ -132,7 +134,9 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
                 raise RfpcaError(f"faulty is an array, and {marks[0]} has examples too", "Save the array to a file.")
             examples = [*examples, *marks]
         find = partial(any_catalog, inputs=examples, name="faulty", array_name="faulty", mark="faulty")
-        model = fit_to_keep(opener, catalog, find if len(examples) else None, threshold=known.threshold, like=known)
+        model = fit_to_keep(
+            opener, catalog, find if len(examples) else None, threshold=known.chosen_threshold, like=known
+        )
         return adopt_model(estimator, model)
 
 

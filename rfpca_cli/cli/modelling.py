@@ -18,7 +18,7 @@ from rfpca_cli.jobs.evaluate import check_can_store, evaluate_model
 from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.jobs.project import project_run
 from rfpca_cli.matrix_t.projection import Projection
-from rfpca_cli.options import DEFAULT_THRESHOLD, Flagging, ProjectSettings, shape_text
+from rfpca_cli.options import ProjectSettings, Rule, shape_text
 from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.outputs.evaluation import as_lines, as_record, comparison_lines
 from rfpca_cli.outputs.files import save_model, updating
@@ -34,19 +34,19 @@ def fit(given: Given, messages: Messages) -> None:
     options = settings_from(FitOptions, given)
     require_inputs(common)
     like = None if options.like is None else load_model(options.like)
-    rule = Flagging(options.threshold).rule(DEFAULT_THRESHOLD if like is None else like.threshold)
+    threshold = like.chosen_threshold if like is not None and options.threshold is None else options.threshold
     opener = Opener.of(given, messages, like=like)
     opener.will_write(Destinations([options.output], model=True, protected=[common.files_from]))
     catalog = opener.catalog(input_paths(common), "fine")
     faulty = [*options.faulty, *marks_among(catalog.inputs, "faulty")]
     find_examples = partial(Opener.catalog, inputs=faulty, mark="faulty") if faulty else None
-    model = fit_to_keep(opener, catalog, find_examples, threshold=rule.threshold, like=like)
+    model = fit_to_keep(opener, catalog, find_examples, threshold=threshold, like=like)
     with _taking_turns(options.output, messages):
         save_model(model, options.output)
 
     if like is not None:
         messages.note(f"options: {options_text(model) or 'the defaults'}")
-    if few_items := few_items_text(model, rule):
+    if few_items := few_items_text(model, Rule(model.threshold)):
         messages.warn(few_items)
     facts = model.summary()
     unusable = f", {facts['unusable']:,} unreadable or unusable" if facts["unusable"] else ""
@@ -102,7 +102,7 @@ def evaluate(given: Given, messages: Messages) -> None:
             evaluation = replace(evaluation, against=evaluation_by(opener.for_model(against, against_name)))
         if options.output:
             check_can_store(evaluation, options.normal)
-            save_model(replace(model, threshold=evaluation.best_threshold), options.output)
+            save_model(replace(model, chosen_threshold=evaluation.best_threshold), options.output)
             messages.note(f"wrote {options.output}, with the threshold {evaluation.best_threshold:.15g}")
     messages.end_progress()
     if settings_from(Common, given).json:

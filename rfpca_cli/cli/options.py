@@ -45,7 +45,7 @@ class ScreenOptions:
     exit_code: bool = flag(Section.RESULTS, "Exit with 1 if anything was flagged.")
     exit_verdict: bool = flag(
         Section.UNATTENDED,
-        "Exit with 3 if the verdict is faults, and with 4 if it is changed. Either is printed even with -q.",
+        "Exit with 3 if the verdict is faults, and with 4 if it is changed. Even -q then prints these, and unclear.",
     )
 
 
@@ -61,7 +61,7 @@ class FitOptions:
     )
     like: str | None = option(Section.MAIN, "MODEL", "Take that model's options, but for those given here.")
     threshold: float | None = option(
-        Section.MAIN, "S", "Store S as the model's default threshold. Default: 2.", **SCORE
+        Section.MAIN, "S", "Store S as the model's default threshold. Default: 2 with --clean, otherwise 1.6.", **SCORE
     )
 
 

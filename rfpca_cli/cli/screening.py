@@ -15,7 +15,7 @@ from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.file_lists import Arrivals, read_file_list
 from rfpca_cli.jobs.opening import Destinations, Opener, check_outputs
 from rfpca_cli.jobs.screen import Feed, ScreenJob
-from rfpca_cli.options import DEFAULT_THRESHOLD, Flagging, Rule, ScreenFiles
+from rfpca_cli.options import Flagging, Rule, ScreenFiles
 from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.outputs.rows import EXPLAINING, EXPLAINING_SPECTRA, whole_file_warnings
 from rfpca_cli.outputs.summary import summary_line
@@ -36,7 +36,6 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
     form = _format_of(options, files.output)
     _check_options(common, options, files, form)
     opener = open_for(given, messages)
-    rule = flagging.rule(DEFAULT_THRESHOLD if opener.model is None else opener.model.threshold)
 
     cleanup = ExitStack()
 
@@ -49,10 +48,16 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
         )
         needs = Needs.PLACES if explaining or form == "jsonl" else Needs.NOTHING
         file = None if files.output is None else cleanup
-        return _PrintedRows(output, file, needs, rule, flagged_only=flagged_only, paths=form == "paths")
+        return _PrintedRows(output, file, needs, job.rule, flagged_only=flagged_only, paths=form == "paths")
 
     job = ScreenJob(
-        opener, rule, files, rows_for, model_path=common.model, file_list=common.files_from, flagged_only=flagged_only
+        opener,
+        flagging,
+        files,
+        rows_for,
+        model_path=common.model,
+        file_list=common.files_from,
+        flagged_only=flagged_only,
     )
     with job.history_open(), cleanup:
         absent = _screen_inputs(job, common, messages)
@@ -217,7 +222,7 @@ def _screen_inputs(job: ScreenJob, common: Common, messages: Messages) -> list[s
         if arrivals.is_live():
             if job.whole_files:
                 messages.note(f"waiting for the end of the list, because {job.whole_files[0]} is written whole")
-            elif job.rule.false_discoveries is not None:
+            elif job.flagging.false_discoveries is not None:
                 messages.note("waiting for the end of the list, because --false-discoveries needs every score")
             else:
                 messages.end_progress()
@@ -242,7 +247,7 @@ def _sum_up(job: ScreenJob, messages: Messages, *, exit_verdict: bool) -> None:
     outputs = *job.whole_files, job.map_folder, job.files.summary
     if written := [path for path in outputs if path is not None and path != job.files.keep]:  # that has its own note
         line += f"; wrote {' and '.join(written)}"
-    if exit_verdict and counts.verdict in VERDICT_STATUSES:
+    if exit_verdict and counts.verdict not in ("empty", "normal"):
         messages.warn(line)
     else:
         messages.note(line)

@@ -8,7 +8,7 @@ from rfpca_cli.detection.kinds.routing import Kind
 from rfpca_cli.detection.model import Model
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.listener import Listener
-from rfpca_cli.options import Rule, shape_text
+from rfpca_cli.options import DEFAULT_THRESHOLD, Rule, shape_text
 from rfpca_cli.prepare.pictures import conversion_warnings
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.names import LONGEST_NAME, listed
@@ -106,10 +106,12 @@ def signal_text(preparation: Preparation) -> str:
 def few_items_text(model: Model, rule: Rule) -> str | None:
     """The caveat for a model that was calibrated on too few items for this rule."""
     rate, count = rule.false_alarms, model.calibrated_on
-    if rate is None or (count + 1) * rate >= 0.95:
+    # The lower default without --clean needs no fewer items, since its tail does not rest on all of them.
+    threshold = DEFAULT_THRESHOLD if rule.threshold == model.default_threshold else rule.threshold
+    if rate is None or (count + 1) * 10**-threshold >= 0.95:
         return None
     return (
-        f"too few items to support a false-alarm rate of {100 * rate:.3g}%: scores are calibrated on {count}, "
+        f"too few items to support a false-alarm rate of {100 * rate:.2g}%: scores are calibrated on {count}, "
         "so the true rate may be several times higher or lower"
     )
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.detection.calibration import Calibration
 from rfpca_cli.detection.checks import Check, Context
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.kinds.routing import EXAMPLES, Kind, Router
@@ -120,10 +121,27 @@ class Model:
     settings: FitSettings
     provenance: Provenance
     input_options: dict[str, Any]  # the fields of ReadSettings and PrepareSettings that the fit was given
-    threshold: float = DEFAULT_THRESHOLD
+    chosen_threshold: float | None = None  # one that the user has stored
     accepted: tuple[Acceptance, ...] = ()
     sha256: str | None = None  # the checksum of the file that it was loaded from
     by_order: bool = False  # whether it only judges one run's frames against their neighbours, and so is never saved
+
+    @property
+    def threshold(self) -> float:
+        return self.default_threshold if self.chosen_threshold is None else self.chosen_threshold
+
+    @property
+    def default_threshold(self) -> float:
+        return min((each.default_threshold for each in self._calibrations), default=DEFAULT_THRESHOLD)
+
+    @property
+    def has_clean_reference(self) -> bool:
+        """Whether the user vouched for the items that its scores rest on, or else their order did."""
+        return self.settings.clean or (self.format_version > 1 and all(each.clean for each in self._calibrations))
+
+    @property
+    def _calibrations(self) -> list[Calibration]:
+        return [each.detector.calibration for each in self.submodels if isinstance(each.detector, Detector)]
 
     @property
     def kinds(self) -> tuple[Kind, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 from rfpca_cli.detection.model import Model
 from rfpca_cli.errors import contradiction
 from rfpca_cli.inputs.recordings import differ
-from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings, ReadSettings, Sensors, given_in, shape_text
+from rfpca_cli.options import FitSettings, ReadSettings, Sensors, given_in, shape_text
 from rfpca_cli.options.declaring import Given, flag_of, given_for, options_of
 from rfpca_cli.readers.names import find_names, find_variables, numbers_as_names
 from rfpca_cli.readers.source import Hints
@@ -40,7 +40,7 @@ def options_text(model: Model, *, mask: str | None = None, in_full: bool = False
     options = given_in(fit_settings_of(model)) | model.input_options
     if model.preparation.mask.any():
         options["mask"] = mask or "..."
-    if model.threshold != DEFAULT_THRESHOLD:
+    if model.chosen_threshold is not None:
         options["threshold"] = model.threshold
     repeated = {each.name for each in options_of(ReadSettings) if each.repeated}
     words = []

@@ -14,7 +14,7 @@ from rfpca_cli.detection.explain.changes import conditions_of
 from rfpca_cli.detection.explain.heat import Region, to_unit_peak
 from rfpca_cli.detection.kinds.folders import route, with_misfiling
 from rfpca_cli.detection.model import Model
-from rfpca_cli.detection.monitoring.frozen import Repeat, repeats_in
+from rfpca_cli.detection.monitoring.frozen import Repeat, empty_sensors_in, repeats_in
 from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE
 from rfpca_cli.detection.results import Explanation, Interval, Predictions
 from rfpca_cli.matrix_t.items import PATCHES, Block, Result
@@ -141,6 +141,7 @@ class ScoredPart:
     flagged: Bools
     kinds: Ints  # each item's place among the model's kinds
     repeats: list[Repeat]
+    empty_sensors: list[int]
     conditions: Floats  # (n, 3), as `conditions_of` gives them, if they were asked for
     # These two are by the items' ids.
     findings: dict[int, Finding] = field(default_factory=dict)  # of the flagged items
@@ -196,6 +197,7 @@ class PartScorer:
             flagged=np.ones(len(span), bool),
             kinds=np.zeros(len(span), np.intp),
             repeats=repeats_in(whole),
+            empty_sensors=empty_sensors_in(whole, dispatched.dispatcher.common),
             conditions=np.full((len(span), 3), np.nan),
             colour_dropped=dispatched.loaded.colour_dropped,
         )

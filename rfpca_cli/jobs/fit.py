@@ -24,7 +24,7 @@ def fit_to_keep(
     inputs: Catalog,
     find_examples: Callable[[Opener], Catalog] | None,
     *,
-    threshold: float,
+    threshold: float | None,
     like: Model | None = None,
 ) -> Model:
     """`find_examples` gives the examples' catalog, with an opener that reads them as the `inputs` were read."""
@@ -44,7 +44,7 @@ def fit_to_keep(
         if examples is not None:  # before the long work
             shapes = list({source.shape for source in normal.readable})
             run.stack.preparation.check_takes(examples, shapes, f"a model of {inputs.label}")
-        model = replace(fit_model(run, opener.fitting, for_new_items=True), threshold=threshold)
+        model = replace(fit_model(run, opener.fitting, for_new_items=True), chosen_threshold=threshold)
     if examples is not None:
         with replace(opener, model=model, preparing=PrepareSettings()).run(examples) as examples_run:
             model = with_examples(examples_run, model, run.cache)

@@ -24,7 +24,7 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import is_temporary
 from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.listener import Listener
-from rfpca_cli.options import Rule, ScreenFiles
+from rfpca_cli.options import Flagging, Rule, ScreenFiles
 from rfpca_cli.outputs.contents import is_history
 from rfpca_cli.outputs.summary import Summary, SummaryFile, summary_of
 from rfpca_cli.parallel.run import Run
@@ -83,13 +83,14 @@ def _control_false_discoveries(
 class ScreenJob:
     """A screening with all of its outputs."""
 
-    counts: Counts  # these two are there once the model is known
+    rule: Rule  # these three are there once the model is known
+    counts: Counts
     rows: RowSink
 
     def __init__(
         self,
         opener: Opener,
-        rule: Rule,
+        flagging: Flagging,
         files: ScreenFiles,
         rows_for: Callable[[Model], RowSink],
         *,
@@ -99,7 +100,7 @@ class ScreenJob:
     ) -> None:
         """`rows_for` makes the rows' sink. With `flagged_only`, only the flagged items get rows and maps."""
         self.opener = opener
-        self.rule = rule
+        self.flagging = flagging
         self.files = files
         self.model_path = model_path
         self.recorder: Recorder | None = None
@@ -157,6 +158,7 @@ class ScreenJob:
         return self.counts
 
     def begin(self, model: Model) -> None:
+        self.rule = self.flagging.rule(model.threshold)
         self.counts = Counts(model, self.rule)
         self.rows = self._rows_for(model)
 

@@ -25,6 +25,7 @@ Rank = Shape | float  # the numbers of components, or the share of each factor's
 RecordingKind = Literal["table", "sound", "array"]
 
 DEFAULT_THRESHOLD = 2.0
+MIXED_THRESHOLD = 1.6  # the default without --clean, where mild faults and rare normal items overlap
 DEFAULT_SHARE = 0.9
 MIN_MEMORY = 16 << 20
 MIN_ITEMS = 5  # different ones, for a fit
@@ -411,7 +412,8 @@ class Flagging:
     threshold: float | None = option(
         Section.MAIN,
         "S",
-        "Flag items that score above this. A normal item passes 2 once in 100 times. Default: the model's, or 2.",
+        "Flag items that score above this. A normal item passes 2 once in 100 times. "
+        "Default: the model's, which is 2 after --clean, and otherwise 1.6.",
         **SCORE,
     )
     false_alarms: float | None = option(
@@ -435,7 +437,7 @@ class Flagging:
             named = " and ".join(map(flag_of, given))
             raise RfpcaError(f"{named} each set the rule for flagging", "Give only one of them.")
 
-    def rule(self, default_threshold: float = DEFAULT_THRESHOLD) -> Rule:
+    def rule(self, default_threshold: float) -> Rule:
         if self.weight_below is not None:
             return Rule(weight_below=self.weight_below)
         if rate := self.false_alarms or self.false_discoveries:

@@ -13,7 +13,7 @@ from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.kinds.routing import Router
 from rfpca_cli.detection.model import Acceptance, Model, Provenance, Submodel
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.options import DEFAULT_THRESHOLD, FitSettings, Sensors, Shape
+from rfpca_cli.options import FitSettings, Sensors, Shape
 from rfpca_cli.prepare.detection_copy import DetectionCopy
 from rfpca_cli.prepare.pictures import PicturePreparation
 from rfpca_cli.prepare.preparation import Preparation
@@ -63,7 +63,7 @@ def content_of(model: Model) -> tuple[dict[str, Any], dict[str, Numbers]]:
         "preparation": json.dumps(_stored_preparation(model.preparation, model.format_version, arrays)),
         **store_scorer(model.submodels[0].detector, arrays),
     }
-    if model.threshold != DEFAULT_THRESHOLD:
+    if model.chosen_threshold is not None:
         attributes["threshold"] = np.float64(model.threshold)
     if model.format_version == 1:
         settings = {name: value for name, value in settings.items() if name not in SETTINGS_OF_FORMAT_1}
@@ -94,7 +94,7 @@ def model_from(attributes: dict[str, Any], arrays: dict[str, Numbers]) -> Model:
         settings=FitSettings(**settings),
         provenance=Provenance(**progress, **json.loads(attributes["provenance"])),
         input_options=options,
-        threshold=float(attributes.get("threshold", DEFAULT_THRESHOLD)),
+        chosen_threshold=float(attributes["threshold"]) if "threshold" in attributes else None,
         accepted=tuple(Acceptance(**each) for each in json.loads(attributes.get("accepted", "[]"))),
         sha256=attributes[CHECKSUM],
     )

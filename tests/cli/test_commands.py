@@ -35,7 +35,7 @@ def test_score_and_detect(batch):
         == list(scored.column("outlier"))
     )
     assert detected.rows == [scored.rows[3], scored.rows[11]]
-    assert scored.err == detected.err == "2 of 20 flagged; about 0.2 expected by chance; verdict: faults\n"
+    assert scored.err == detected.err == "2 of 20 flagged; about 0.5 expected by chance; verdict: faults\n"
 
 
 def test_the_three_rules(batch):

@@ -29,7 +29,14 @@ def test_a_stored_threshold_is_the_default_everywhere():
     assert (info("wider")["threshold"], rfpca("detect", "b.npy", "-m", "wider").rows) == (0.5, [])
     RFPCA(threshold=3).fit(items).save("unstored")
     RFPCA.load("model").save("changed", threshold=4)
-    assert (info("unstored")["threshold"], info("changed")["threshold"]) == (2, 4)
+    assert (info("unstored")["threshold"], info("changed")["threshold"]) == (1.6, 4)
+    for earlier, options, expected in (
+        ("unstored", [], 1.6),
+        ("unstored", ["--clean"], 2),
+        ("changed", ["--clean"], 4),
+    ):
+        rfpca("fit", "b.npy", "--like", earlier, *options, "-o", "refitted")
+        assert info("refitted")["threshold"] == expected
     refused("fit", "a.npy", "--threshold", -1, "-o", "model", saying=["--threshold"])
 
 
@@ -110,4 +117,4 @@ def test_normal_items_alone_give_a_threshold_that_one_in_a_hundred_passes(grey_m
     assert len(rfpca("detect", good, "-m", "tuned").rows) <= 1
     assert result["best_threshold"] < np.sort(rfpca("score", good, "-m", grey_model).column("score"))[-2] + 0.2
     assert "AUROC" not in rfpca("evaluate", "--normal", good, "-m", grey_model).out
-    assert evaluate(np.load(good)[:5], None, grey_model).best_threshold == 2
+    assert evaluate(np.load(good)[:5], None, grey_model).best_threshold == 1.6

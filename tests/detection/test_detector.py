@@ -52,7 +52,7 @@ def test_faults_in_faces_are_found_and_named(tmp_path):
     rows = trials.screen(tmp_path, public(trials.faces, 0))
     scores = {name: np.array([row["score"] for row in batch]) for name, batch in rows.items()}
     assert min(auroc(scores["normal"], scores[name]) for name in faults.STANDARD) >= 0.99
-    assert np.mean([scores[name] > 2 for name in faults.STANDARD]) >= 0.95
+    assert np.mean([trials.flagged(rows[name]) for name in faults.STANDARD]) >= 0.95
     reasons = {
         "noisy": "extreme",
         "blurred": "too-smooth",

@@ -19,7 +19,7 @@ from rfpca_cli.detection.features.extractor import Batch, Features
 from rfpca_cli.detection.model import Submodel
 from rfpca_cli.detection.results import Explanation, Predictions
 from rfpca_cli.detection.training.adaptation import MOST_PROTOTYPES, adapt, with_accepted_passing
-from rfpca_cli.detection.training.selection import MOST_FAULTY, calibrate_clean, calibrate_mixed
+from rfpca_cli.detection.training.selection import MOST_FAULTY, calibrate_bulk, calibrate_clean
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.items import Block, Result
 from rfpca_cli.matrix_t.whitening import Whitened
@@ -177,7 +177,7 @@ def calibrated(evidence: Floats, statistics: tuple[Statistic, ...], *, clean: bo
     """Calibrate a check on the pictures that look normal as a whole."""
     if clean:
         return calibrate_clean(evidence, statistics)[0]
-    return calibrate_mixed(evidence, statistics, np.ones(len(evidence), bool), MOST_FAULTY * len(evidence))
+    return calibrate_bulk(evidence, statistics, np.ones(len(evidence), bool), MOST_FAULTY * len(evidence))
 
 
 def _fitted(run: Run, number: int, ids: Ints, preparation: Preparation, settings: FitSettings) -> TileCheck:

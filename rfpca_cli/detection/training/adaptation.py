@@ -22,7 +22,6 @@ from rfpca_cli.matrix_t.fitting.holdout import FOLDS
 from rfpca_cli.matrix_t.fitting.start import MAD_TO_DEVIATION, median_and_mad
 from rfpca_cli.matrix_t.items import PATCHES, Block
 from rfpca_cli.matrix_t.whitening import log_distances
-from rfpca_cli.options import DEFAULT_THRESHOLD
 
 MIN_ALIKE = 3  # items, for anything to be learnt from them as a group
 GROSS_SCORE = 6.0  # an item that scores higher, with the others accepted, is like none of them
@@ -62,8 +61,9 @@ def adapt(detector: Detector, items: Block, patches: AcceptedPatches | None) -> 
     members = ~gross
     detector, measured = _widened(detector, items, members, patches, measured)
     change, scores = _common_change(detector, items, measured, members, robust=False)
-    if change is not None and np.mean(scores[members] <= DEFAULT_THRESHOLD) >= EXPLAINED_SHARE:
-        members &= scores > DEFAULT_THRESHOLD
+    threshold = detector.calibration.default_threshold
+    if change is not None and np.mean(scores[members] <= threshold) >= EXPLAINED_SHARE:
+        members &= scores > threshold
     if members.any():
         detector, _ = _with_prototypes(detector, measured, members, robust=False)
     if change is not None:

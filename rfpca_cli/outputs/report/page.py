@@ -15,7 +15,7 @@ from rfpca_cli.outputs.report.charts import HEIGHT, LARGEST_DRAWN, WIDTH, Trace,
 from rfpca_cli.outputs.report.content import CONDITIONS, Content, Entry
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of, data_uri, heat_colours
 from rfpca_cli.outputs.rows import cell_text
-from rfpca_cli.outputs.summary import MEANINGS, WITHOUT_CLEAN
+from rfpca_cli.outputs.summary import MEANINGS
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.readers.recording import in_seconds
 from rfpca_cli.readers.resampling import resize
@@ -74,7 +74,6 @@ def save_report(content: Content, path: str) -> None:
         info=model.summary(),
         meanings=MEANINGS,
         listed=INPUTS_LISTED,
-        without_clean=WITHOUT_CLEAN,
         box=f"0 0 {WIDTH} {HEIGHT}",
         weights=weight_chart(content.weights, content.flagged, rule.weight_below),
         scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
