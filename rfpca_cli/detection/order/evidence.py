@@ -18,10 +18,11 @@ from rfpca_cli.detection.order.describing import PEAKS, spikes
 # All are checked by `python -m benchmarks.quality.stacks`.
 TREND_STEPS, NEARBY_STEPS = 7, 9  # the running medians that give the smooth change, and the unit where things move
 USUAL_QUANTILE, NEARBY_FACTOR = 0.75, 1.3
-LEAST_UNIT = 0.4  # of the mean unit, for places where little ever changes
+LEAST_UNIT = 0.5  # of the usual mean, for places where little ever changes
 LEAST_DETAIL = 0.3  # of the mean detail, which is added before the log is taken
 BUSY_STEPS = 5  # the running median of the worst place
 UNRELATED = 0.25  # of the contrast
+COMMON_QUANTILE = 0.85
 MOST_GAP = 3  # steps
 RESOLUTION = 0.3  # the least spread of a statistic, in units
 LOG_ABOVE = 3.0  # spreads; the tails of real runs are exponential in the log from about here
@@ -98,9 +99,10 @@ class Window:
         return found / np.concatenate([units[:1], np.maximum(units[1:], units[:-1]), units[-1:]])
 
     def abruptness(self) -> Floats:
-        """The statistics of each step, as multiples of those of the steps around it."""
+        """The statistics of each step, as multiples of those around it, or of those that are common in the run."""
         evidence = statistics(self.abrupt / self.units)
-        return evidence / np.maximum(_running_median(evidence, NEARBY_STEPS), 1)
+        common = np.maximum(np.quantile(evidence, COMMON_QUANTILE, axis=0), 1)
+        return evidence / np.maximum(_running_median(evidence, NEARBY_STEPS), common)
 
     def peaks(self) -> tuple[Floats, Ints]:
         """(n, 3) twice: each frame's highest pixel, row and column in units, and where those are."""
@@ -119,7 +121,7 @@ class Window:
 def levels_and_details(records: Numbers) -> Floats:
     """(n, 2, channels, down, across)."""
     details = records["detail"]
-    least = LEAST_DETAIL * float(np.median(np.nan_to_num(details).mean(axis=(1, 2, 3)))) or 1
+    least = LEAST_DETAIL * float(np.median(np.nan_to_num(details, posinf=0).mean(axis=(1, 2, 3), dtype=float))) or 1
     return np.stack([records["level"], np.log(details / least + 1)], axis=1)
 
 
@@ -174,8 +176,7 @@ def _usual(sizes: Floats) -> Floats:
 
 def _units(sizes: Floats) -> Floats:
     """For sizes of (n, ..., down, across): what is usual at or beside each place, or nearby in time if that is more."""
-    usual = _usual(sizes)
-    usual = np.maximum(usual, LEAST_UNIT * usual.mean(axis=(-2, -1), keepdims=True))
+    usual = np.maximum(_usual(sizes), LEAST_UNIT * _usual(sizes.mean(axis=(-2, -1), keepdims=True)))
     units = np.maximum(usual, NEARBY_FACTOR * _running_median(sizes, NEARBY_STEPS))
     padded = np.pad(units, [(0, 0)] * (units.ndim - 2) + [(1, 1)] * 2, mode="edge")
     down = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]

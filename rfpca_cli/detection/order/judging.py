@@ -12,6 +12,7 @@ from rfpca_cli.options import DEFAULT_THRESHOLD
 
 WINDOW, MARGIN = 200, 12  # frames that are measured together, and those that are looked at on each side of them
 MOST_REPEATING = 0.15  # of the distinct frames; if more are repeated, that is how the run was recorded
+LEAST_CHANGED = 0.1  # of the usual number of pixels; a codec that repeats frames also makes some that barely change
 ONE_SIDED = 3  # a frame at an end of the run, or beside a worse one, departs up to this much more by chance
 LEAST_ABRUPTNESS = 2.5
 MOST_PLACES, FEW_PLACES = 0.75, 0.1
@@ -56,9 +57,9 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
         values[repeats] = values[originals]
     edges = np.flatnonzero(np.diff(found.scores > DEFAULT_THRESHOLD, prepend=False, append=False))
     found.lasting.extend(range(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if stop - start > BURST)
-    if len(set(originals)) < MOST_REPEATING * len(distinct):
-        # The more pixels change even in the quietest frames, the less likely it is that none does.
-        score = 2 * np.log10(1 + np.quantile(changed[distinct], 0.1))
+    quiet, usual = np.quantile(changed[distinct], [0.05, 0.5])
+    if len(set(originals)) < MOST_REPEATING * len(distinct) and quiet > LEAST_CHANGED * usual:
+        score = 2 * np.log10(1 + quiet)  # the more pixels change in a quiet frame, the less likely it is that none does
         repeats = repeats[found.scores[repeats] < score]
         found.scores[repeats], found.reasons[repeats] = score, REASONS.index("repeat")
         found.maps[repeats], found.peaks[repeats] = 255, -1

@@ -10,17 +10,17 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.describing import spikes
-from rfpca_cli.detection.order.evidence import RunCalibration, levels_and_details, statistics, with_margins
+from rfpca_cli.detection.order.evidence import PLACES, RunCalibration, levels_and_details, statistics, with_margins
 from rfpca_cli.options import DEFAULT_THRESHOLD
 
 # All are checked by `python -m benchmarks.quality.stacks`.
 BURST = 5  # frames; a longer stretch must also differ by an amount that matters
 CLEAR_UNITS, CLEAR_ABRUPTNESS = 5, 4
-MATTERS = (0.05, 0.2)  # the least change of a place's level, as a share of it, and of the log of its detail
+MATTERS = (0.05, 0.2)  # the least change of a level, as a share of it, and of the log of the detail
 LEAST_PLACES = 0.03  # their share
 BLANK_CHANGE = 0.1  # of the mean level
 LEFT_OVER = 0.5  # of a jump, once it counts as undone
-LASTING_SCORE = 3
+LASTING_SCORE = 3.3
 # A jump that is never undone condemns many frames on its own evidence. So it must be this abrupt, this many times the
 # size of earlier ones, and this many interquartile ranges in this share of its clear places.
 LONE_ABRUPTNESS, STANDS_OUT, OUTSIDE, OUTSIDE_SHARE = 12, 3, 2, 0.3
@@ -43,7 +43,8 @@ class Jump:
         """Where the change is far above the noise and large enough to matter."""
         sizes = np.abs(self.change)
         levels = with_margins(np.nan_to_num(np.abs(self.sides["level"]).max(axis=0)))
-        matters = np.stack([sizes[0] > MATTERS[0] * levels, sizes[1] > MATTERS[1]])
+        matters = np.stack([sizes[0] > MATTERS[0] * np.maximum(levels, levels.mean()), sizes[1] > MATTERS[1]])
+        matters[1][PLACES] = False  # a video's key frame changes the detail of single places, some each way
         return matters & (sizes > CLEAR_UNITS * self.units)
 
     @cached_property
@@ -149,13 +150,14 @@ class StretchFinder:
         if last is not None and _undoing(last, [first]) and self._score(_shared(first, last)) > DEFAULT_THRESHOLD:
             return last
         last = _undoing(first, [jump for jump in later if jump.abruptness > CLEAR_ABRUPTNESS])
-        if last is not None and first.matters and self._score(_shared(first, last)) > LASTING_SCORE:
-            return last
-        return None
+        if last is None or not first.matters:
+            return None
+        gross = min(first.abruptness, last.abruptness) > LONE_ABRUPTNESS  # a short run gives no high scores
+        return last if gross or self._score(_shared(first, last)) > LASTING_SCORE else None
 
     def _score(self, departure: Floats) -> float:
-        """It allows for the several lengths that a burst could have had."""
-        return float(self.calibration(statistics(departure[None]))[0]) - math.log10(BURST)
+        """It allows for all the bursts that a frame could be part of."""
+        return float(self.calibration(statistics(departure[None]))[0]) - math.log10(sum(range(BURST + 1)))
 
     def _stretch(self, first: Jump, stop: int, departure: Floats, *, undone: bool) -> Stretch:
         return Stretch(range(*sorted([first.at, stop])), self._score(departure), departure, first, undone)
