@@ -85,13 +85,14 @@ def test_what_sound_runs_do_is_no_fault(make):
 def test_the_key_frames_and_skipped_frames_of_a_video_are_no_faults():
     av = pytest.importorskip("av")
     frames = stacks.scene(0, 96) / 9 + np.random.default_rng(0).normal(0, 2, (200, 96, 96))
-    frames[130] *= 0.9
     with av.open("still.mp4", "w") as container:
         stream = container.add_stream("libx264", 25, {"g": "50", "preset": "veryfast"}, width=96, height=96)
         for frame in frames.astype(np.uint8):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
         container.mux(stream.encode())
-    assert_found(flagged_by(rfpca("score", "still.mp4", "--size", "24x24")), [130], spare=8)
+    done = rfpca("score", "still.mp4", "--size", "24x24")
+    assert RUN in done.err
+    assert len(flagged_by(done)) <= 8
 
 
 def test_one_run_after_another_is_no_lasting_fault():

@@ -13,6 +13,7 @@ from rfpca_cli.options import DEFAULT_THRESHOLD
 WINDOW, MARGIN = 200, 12  # frames that are measured together, and those that are looked at on each side of them
 MOST_REPEATING = 0.15  # of the distinct frames; if more are repeated, that is how the run was recorded
 LEAST_CHANGED = 0.1  # of the usual number of pixels; a codec that repeats frames also makes some that barely change
+FEW_PIXELS = 40
 ONE_SIDED = 3  # a frame at an end of the run, or beside a worse one, departs up to this much more by chance
 LEAST_ABRUPTNESS = 2.5
 MOST_PLACES, FEW_PLACES = 0.75, 0.1
@@ -59,7 +60,8 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
     found.lasting.extend(range(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if stop - start > BURST)
     quiet, usual = np.quantile(changed[distinct], [0.05, 0.5])
     if len(set(originals)) < MOST_REPEATING * len(distinct) and quiet > LEAST_CHANGED * usual:
-        score = 2 * np.log10(1 + quiet)  # the more pixels change in a quiet frame, the less likely it is that none does
+        # The more pixels change even in a quiet frame, the less likely it is that none does.
+        score = 4 * np.log10(1 + quiet / FEW_PIXELS)
         repeats = repeats[found.scores[repeats] < score]
         found.scores[repeats], found.reasons[repeats] = score, REASONS.index("repeat")
         found.maps[repeats], found.peaks[repeats] = 255, -1
