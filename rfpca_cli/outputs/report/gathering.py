@@ -90,6 +90,8 @@ class ReportFile(Sink):
         for item in sorted(scored.findings):
             ranks = conditions if scored.findings[item].reason in CONDITIONS else defects
             ranks[item] = severity(scored.weights[item - start], scored.scores[item - start], batch.rule)
+            if batch.model.by_order and item > start and scored.scores[item - start] == scored.scores[item - start - 1]:
+                ranks[item] = 0  # the rest of a lasting fault must not push the other faults out
         self._worst.offer(batch, defects)
         self._conditions.offer(batch, conditions)
         self._condition_flags += len(conditions)
