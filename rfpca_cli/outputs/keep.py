@@ -1,32 +1,40 @@
-"""Writing the items that were not flagged as one stack. They are read a second time, as their files store them."""
+"""Writing the items that were not flagged as one stack. They are read a second time, as their files store them.
+
+ImageJ, OME and other TIFF files with named axes keep those, and their calibration.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, groupby
-from typing import BinaryIO
+from itertools import chain, compress, groupby
+from typing import Any, BinaryIO
 
 import numpy as np
+from tifffile import TiffFile, TiffPageSeries, xml2dict
 
-from rfpca_cli.arrays import Bools, Numbers
+from rfpca_cli.arrays import Bools, Ints, Numbers
 from rfpca_cli.detection.screening import ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.options import ReadSettings, shape_text
-from rfpca_cli.outputs.hyperstack import MISMATCH, Hyperstack, hyperstacks_of, joined
-from rfpca_cli.outputs.stacks import Piece, TiffSeries, can_declare_fill_value, save_stack, stack_format
+from rfpca_cli.outputs.stacks import Dimensions, Piece, TiffSeries, can_declare_fill_value, save_stack, stack_format
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import READ_BYTES, Slice, raw_bytes, reading_again
 from rfpca_cli.readers.formats import probe_file
 from rfpca_cli.readers.recording import Recording, is_long
 from rfpca_cli.readers.source import Hints, Source
-from rfpca_cli.readers.tiff import Planes
+from rfpca_cli.readers.tiff import Planes, companion_files
 from rfpca_cli.readers.values import one_channel
 from rfpca_cli.wording import counted, usable_path
 
 TIMES_HELD = 4  # an item is in memory this many times over, while it is read and written
+
+MISMATCH = "its pages are not as its metadata says"
+# These count the planes, or point at them by number.
+OUTDATED = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "ROI", "Overlays", "shape", "truncated")
+OME_CALIBRATION = ("PhysicalSize", "TimeIncrement", "SignificantBits")
 
 
 class KeptItems(Sink):
@@ -168,7 +176,7 @@ def _with_unjudged(file: list[Slice]) -> list[Slice]:
     return sorted([*file, *_kept_slices(catalog, np.ones(catalog.count, bool))], key=lambda each: _indices(each).start)
 
 
-def _of_hyperstack(file: list[Slice], *, alone: bool, all_channels: bool) -> tuple[list[Slice], list[Hyperstack]]:
+def _of_hyperstack(file: list[Slice], *, alone: bool, all_channels: bool) -> tuple[list[Slice], list["Hyperstack"]]:
     """One file's slices, as whole time points if it is a hyperstack; and what is left of its series."""
     source = file[0].source
     stacks = hyperstacks_of(source.path, alone=alone) if isinstance(source, Planes) else []
@@ -250,3 +258,93 @@ def _piece(items: Slice, values: Numbers) -> Piece:
 
 def _shape_and_type(piece: Piece) -> str:
     return f"{shape_text(piece.values.shape[1:])} of {piece.values.dtype.name}"
+
+
+@dataclass(frozen=True)
+class Hyperstack:
+    """One series of planes."""
+
+    kind: str  # tifffile's name for the convention
+    axes: str  # those that count planes, such as TZC
+    shape: Dimensions
+    metadata: dict[str, Any]
+    of_planes: dict[str, list[Any]]  # the metadata that has a value for each plane
+    resolution: dict[str, Any]
+
+    @property
+    def time_axis(self) -> int:
+        """The axis of time, or else the one that stands in for it."""
+        return self.axes.index("T") if "T" in self.axes else int(self.axes[0] == "C" and len(self.axes) > 1)
+
+    def positions(self, axis: int) -> Ints:
+        """Where each plane lies along an axis."""
+        return np.indices(self.shape)[axis].ravel()
+
+    def only(self, kept: Bools) -> "Hyperstack":
+        shape = list(self.shape)
+        shape[self.time_axis] = len(set(self.positions(self.time_axis)[kept]))
+        of_planes = {name: list(compress(values, kept)) for name, values in self.of_planes.items()}
+        return replace(self, shape=tuple(shape), of_planes=of_planes)
+
+    def series(self) -> TiffSeries:
+        return TiffSeries(self.shape, self.kind, self.metadata | self.of_planes | {"axes": self.axes}, self.resolution)
+
+
+def hyperstacks_of(path: str, *, alone: bool) -> list[Hyperstack]:
+    """A file's series, if they have named axes. Among other files, the channels of one picture are a time point."""
+    if len(companion_files(path)) > 1:
+        raise ValueError("it is split over several files")
+    with TiffFile(path, is_scanimage=False, is_mmstack=False) as tiff:
+        if not (tiff.is_ome or tiff.is_imagej or (tiff.is_shaped and '"axes"' in tiff.pages.first.description)):
+            return []
+        pages = [page.offset for series in tiff.series if series.kind == "ome" for page in series.pages if page]
+        if pages != sorted(pages) or tiff.series[0].kind == "generic":
+            raise ValueError(MISMATCH)
+        return [_described(tiff, series, number, alone=alone) for number, series in enumerate(tiff.series)]
+
+
+def joined(files: Sequence[list[Hyperstack]]) -> list[TiffSeries]:
+    """The series of one file, or one series for several files that are alike. Otherwise there are none."""
+    stacks = [stack for file in files for stack in file]
+    if len(files) == 1 or not stacks:
+        return [stack.series() for stack in stacks if math.prod(stack.shape)]
+    first = stacks[0]
+    forms = {(stack.kind, stack.axes, stack.shape[1:], repr(stack.resolution)) for stack in stacks}
+    if len(forms) > 1 or first.time_axis or any(len(file) != 1 for file in files):
+        return []
+    shape = sum(stack.shape[0] for stack in stacks), *first.shape[1:]
+    shared = [name for name in first.of_planes if all(name in stack.of_planes for stack in stacks)]
+    of_planes = {name: [value for stack in stacks for value in stack.of_planes[name]] for name in shared}
+    return [replace(first, shape=shape, of_planes=of_planes).series()]
+
+
+def _described(tiff: TiffFile, series: TiffPageSeries, number: int, *, alone: bool) -> Hyperstack:
+    page = series.keyframe
+    axes = series.axes[: series.ndim - page.ndim].replace("I", "Z")
+    shape = series.shape[: len(axes)]
+    if not axes or (axes == "C" and not alone):
+        axes, shape = f"T{axes}", (1, *shape)
+    if series.kind == "ome":
+        metadata, of_planes = _ome_metadata(tiff.ome_metadata or "", number, axes, shape)
+    else:
+        stored = (tiff.shaped_metadata or [])[number] if series.kind == "shaped" else tiff.imagej_metadata or {}
+        metadata = {name: value for name, value in stored.items() if name not in OUTDATED}
+        labels = metadata.pop("Labels", [])
+        of_planes = {"Labels": labels} if isinstance(labels, list) and len(labels) == math.prod(shape) else {}
+    resolution = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+    return Hyperstack(series.kind, axes, shape, metadata, of_planes, resolution)
+
+
+def _ome_metadata(xml: str, number: int, axes: str, shape: Dimensions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    image = _listed(xml2dict(xml)["OME"]["Image"])[number]
+    pixels = image["Pixels"]
+    metadata = {name: value for name, value in pixels.items() if name.startswith(OME_CALIBRATION)}
+    metadata |= {name: str(image[name]) for name in ("Name", "AcquisitionDate") if name in image}
+    metadata["Channel"] = _listed(pixels.get("Channel", []))
+    planes = {tuple(plane.get(f"The{axis}") for axis in axes): plane for plane in _listed(pixels.get("Plane", []))}
+    return metadata, {"Plane": [planes.get(place, {}) for place in np.ndindex(shape)]} if planes else {}
+
+
+def _listed(elements: Any) -> list[Any]:
+    """xml2dict gives a list only for an element that is repeated."""
+    return elements if isinstance(elements, list) else [elements]

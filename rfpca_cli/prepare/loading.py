@@ -16,9 +16,8 @@ from rfpca_cli.errors import RfpcaError, UnreadableError, describe
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.matrix_t.items import COPY, Block, Extras, extras_of, joined_extras
 from rfpca_cli.options import Shape
-from rfpca_cli.prepare.codes import CodeFinder, Watched
 from rfpca_cli.prepare.preparation import Preparation, Prepared
-from rfpca_cli.prepare.recordings import RecordingPreparation
+from rfpca_cli.prepare.recordings import CodeFinder, RecordingPreparation, Watched
 from rfpca_cli.prepare.tiles import FullPicture
 from rfpca_cli.readers.recording import LONG_CELLS, is_long, samples_of
 from rfpca_cli.readers.source import Broken, Source

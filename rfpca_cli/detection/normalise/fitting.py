@@ -7,8 +7,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.features.pooling import median_of, pooled, spread_out
 from rfpca_cli.detection.normalise.alignment import Alignment, Template, Thumbnails
-from rfpca_cli.detection.normalise.light import Light
-from rfpca_cli.detection.normalise.normaliser import Normaliser, PictureConverter, grey_of
+from rfpca_cli.detection.normalise.normaliser import Light, Normaliser, PictureConverter, grey_of
 from rfpca_cli.detection.normalise.warping import Extent, Frame, composed, cosine_coefficients, inverted
 from rfpca_cli.detection.reference import squared_distances
 from rfpca_cli.detection.results import InputSpec
