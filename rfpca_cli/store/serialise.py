@@ -21,7 +21,7 @@ from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.store.upgrade import RETIRED_VIEWS, AddingCalibration, upgraded
 
 if TYPE_CHECKING:
-    from rfpca_cli.store.version1.detector import Detector as Version1
+    from rfpca_cli.store.version1 import Detector as Version1
 
 ARRAY = "dataset"
 
@@ -37,7 +37,7 @@ def store_scorer(scorer: Scorer, arrays: dict[str, Numbers]) -> dict[str, Any]:
 
 def load_scorer(attributes: dict[str, Any], arrays: dict[str, Numbers], channels: int) -> Scorer:
     if (version := int(attributes["format_version"])) == 1:
-        from rfpca_cli.store.version1.detector import load_detector
+        from rfpca_cli.store.version1 import load_detector
 
         model = MatrixT(arrays["mean"], arrays["rowcov"], arrays["colcov"], attributes["df"])
         return load_detector(model, channels, attributes, arrays)

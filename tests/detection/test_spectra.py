@@ -10,8 +10,7 @@ from scipy.signal import welch
 
 from rfpca_cli import RFPCA, accept, screen
 from rfpca_cli.prepare import recordings
-from rfpca_cli.prepare.detection_copy import DetectionCopy
-from rfpca_cli.prepare.spectra import log_spectra
+from rfpca_cli.prepare.detection_copy import DetectionCopy, log_spectra
 from tests.data import fault_free, trials
 from tests.harness import auroc
 from tests.support import SAMPLES, pictures, public, refused, rfpca, write_folder, write_npy
