@@ -68,6 +68,13 @@ class Factor:
         values, vectors = np.linalg.eigh(self.correlation)
         return (vectors / np.sqrt(values)) @ vectors.T / self.unit
 
+    @unlocked_property
+    def principal_axes(self) -> tuple[Floats, Floats]:
+        """The eigenvectors, and the roots of their eigenvalues, largest first."""
+        # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
+        vectors, roots, _ = np.linalg.svd(self.root)
+        return vectors, roots
+
 
 def triangular_inverse(lower: Floats) -> Floats:
     """Invert by halves. NumPy does not know of the zeros, and importing SciPy's dtrtri would slow every start."""

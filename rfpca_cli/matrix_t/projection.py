@@ -6,7 +6,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.matrix_t.distribution import MatrixT
+from rfpca_cli.matrix_t.distribution import Factor, MatrixT
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import DEFAULT_SHARE, Rank, shape_text
@@ -20,10 +20,9 @@ class Components:
     roots: Floats  # the square roots of all the eigenvalues, largest first
 
     @classmethod
-    def of(cls, covariance: Floats, rank: int | float) -> "Components":
+    def of(cls, factor: Factor, rank: int | float) -> "Components":
         """Decompose a factor. `rank` is a count of components, or the share of the variance to keep."""
-        # The singular values of a root stay positive, where eigenvalues of very different size would drown in rounding.
-        vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(covariance))
+        vectors, roots = factor.principal_axes
         if isinstance(rank, float):
             rank = count_for(roots**2, rank)
         vectors = vectors[:, :rank]
@@ -59,9 +58,9 @@ class Projection:
         row_rank, col_rank = rank if isinstance(rank, tuple) else (rank, rank)
         self.model = model
         self.whiten = whiten
-        self.rows = Components.of(model.rowcov, row_rank)
-        self.cols = Components.of(model.colcov, col_rank)
-        self._whitener = Whitener(model, double=True)
+        self.rows = Components.of(model.rows, row_rank)
+        self.cols = Components.of(model.cols, col_rank)
+        self._whitener = Whitener(model, double=True, triangular=True)
         self.rank = self.rows.count, self.cols.count
         self._row_scales, self._col_scales = (
             side.roots[: side.count] if whiten else np.ones(side.count) for side in (self.rows, self.cols)

@@ -28,11 +28,11 @@ DOUBLE_BELOW_TOL = 1e-11  # float32's rounding would hide steps this small
 # By how much rounding can lower the log-likelihood per cell, in float32 and in float64.
 SINGLE_SLACK = 2e-7
 DOUBLE_SLACK = 1e-13
-# Random draws stand in for large gaps, and passes are slow. Such a fit stops at a gain of ESTIMATED_TOL over the number
-# of items, which is well within the sampling error, or if a gain under ESTIMATED_STALL is over SLOW_SHRINKING
-# of the one before.
-ESTIMATED_TOL = 0.05
+NEGLIGIBLE_GAIN = 0.05  # over the number of items: a tenth of what the mean alone gains by chance
+# Where random draws stand in for large gaps, a fit stops at that. It also stops if a gain is over SLOW_SHRINKING of the
+# one before, and under ESTIMATED_STALL or under the draws' own noise, which is DRAWS_GAIN over the number of items.
 ESTIMATED_STALL = 1e-3
+DRAWS_GAIN = 1.0
 SLOW_SHRINKING = 0.8
 # Along a floor, as with few items, a fit can creep on for ever. It has stalled if its least gain has not halved in so
 # many steps, and is under the gain beside that number.
@@ -146,8 +146,10 @@ class _Solver:
         """Whether random draws, or a floor, keep the steps from shrinking below some small length."""
         gains = self._gains
         if point.moments.estimated:
-            slow = len(gains) > 1 and SLOW_SHRINKING * gains[-2] < point.gain < ESTIMATED_STALL
-            return slow or point.gain < ESTIMATED_TOL / point.moments.count
+            count = point.moments.count
+            small = point.gain < max(ESTIMATED_STALL, DRAWS_GAIN / count)
+            slow = len(gains) > 1 and point.gain > SLOW_SHRINKING * gains[-2]
+            return (small and slow) or point.gain < NEGLIGIBLE_GAIN / count
         if self._rules.floor is None or not self._rules.expanded:
             return False
         return any(

@@ -10,7 +10,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.matrix_t.fitting.ecme import fit_matrix_t
+from rfpca_cli.matrix_t.fitting.ecme import NEGLIGIBLE_GAIN, fit_matrix_t
 from rfpca_cli.matrix_t.fitting.guard import CHANCE_GAIN, Gate, guard, log_distances_under, rough_fit, within_gate
 from rfpca_cli.matrix_t.fitting.near_duplicates import NearDuplicates, find_near_duplicates
 from rfpca_cli.matrix_t.fitting.start import robust_start
@@ -35,10 +35,12 @@ MAX_SAMPLE = 4096
 EIGENVALUE_FLOOR = 1e-3
 PLAIN_HELD_OUT_FLOOR = 1e-8
 FINE_TOL = 1e-10
-# From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule. The
-# second leaves the weights within about 0.3% of their limits, which is far less than another sample would move them.
+# From this many cells on, passes are slow enough to stop at this tolerance. The first is about the paper's rule.
 PLAIN_BIG = (10_000_000, 1e-8)
 GUARDED_BIG = (1_000_000, 1e-6)
+# The second rises for few items, up to this. The weights are then within about 0.3% of their limits, which is far less
+# than another sample would move them.
+COARSE_TOL = 1e-4
 MANY_HIDDEN = 1000
 MASKED_TOL = 1e-4  # under a mask of so many cells, finer steps move little but those
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
@@ -144,7 +146,9 @@ def _default_tol(items: Items, sample: Sample, *, plain: bool) -> float:
     if long > max(items.count * short, LONG_SIDE):
         return UNDETERMINED_TOL
     cells, tol = PLAIN_BIG if plain else GUARDED_BIG
-    return FINE_TOL if items.count * math.prod(items.shape) < cells else tol
+    if items.count * math.prod(items.shape) < cells:
+        return FINE_TOL
+    return tol if plain else min(max(NEGLIGIBLE_GAIN / items.count, tol), COARSE_TOL)
 
 
 def _draw(items: Population, size: int, seed: int) -> Sample:
