@@ -1,6 +1,5 @@
 """Writing projections or reconstructions as they arrive. An item that could not be used is all NaN."""
 
-import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -105,12 +104,16 @@ def _write_hdf5(
 
 
 def csv_lines(rank: Dimensions, parts: Iterable[Projected]) -> Iterator[bytes]:
+    from pydantic_core import to_json  # it finds a float's shortest exact text ten times as fast as `repr`
+
     names = [f"z{row}_{col}" for row, col in np.ndindex(rank)]
     yield csv_line(["source", "index", *names])
-    for piece, _ in parts:
-        for source, index, values in zip(*piece, strict=True):
-            numbers = ["" if math.isnan(value) else repr(value) for value in values.ravel().tolist()]
-            yield csv_line([source, str(index), *numbers])
+    for (sources, indices, values), _ in parts:
+        text = to_json(values.reshape(len(values), -1).tolist(), inf_nan_mode="constants")
+        rows = text[2:-2].replace(b"NaN", b"").replace(b"Infinity", b"inf").split(b"],[")
+        quoted = {source: csv_line([source])[:-1] for source in set(sources)}
+        lines = (b"%b,%d,%b\n" % (quoted[name], at, row) for name, at, row in zip(sources, indices, rows, strict=True))
+        yield b"".join(lines)
 
 
 def _save_picture(stem: str, values: Numbers, white: int | None) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -24,6 +25,7 @@ CORE_BYTES = 512 << 20  # of the default budget: enough for a thread and a worke
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
+@cache
 def default_memory() -> int:
     """A budget for every core, and for at least two, within half of what the machine or the container has."""
     available = min([psutil.virtual_memory().total, *_container_limits()])

@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import add
 from typing import IO, Any, Protocol, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.matrix_t.items import Result, Total
@@ -56,9 +56,10 @@ class Threads:
 
     def __enter__(self) -> Self:
         tune_allocator()
-        self._cleanup.enter_context(threadpool_limits(1, "blas"))
+        limit_blas = partial(_thread_pools().limit, limits=1, user_api="blas")
+        self._cleanup.enter_context(limit_blas())
         # Some builds of BLAS keep a limit for each thread.
-        self._pool = ThreadPoolExecutor(self._jobs, initializer=threadpool_limits, initargs=(1, "blas"))
+        self._pool = ThreadPoolExecutor(self._jobs, initializer=limit_blas)
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._pool.shutdown, cancel_futures=True)
         return self
@@ -141,6 +142,12 @@ class Store:
         with self._lock:
             self._file.seek(offset)
             return pickle.load(self._file)
+
+
+@cache
+def _thread_pools() -> Any:
+    """Finding them takes longer than a small call does. Only NumPy's is used, and that is loaded by now."""
+    return ThreadpoolController()
 
 
 def submit_ahead(submit: Callable[[Any], Result], arguments: Iterable[Any], ahead: int) -> Iterator[Result]:

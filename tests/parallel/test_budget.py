@@ -27,4 +27,4 @@ def test_the_default_follows_the_cores_within_the_machine_and_the_container(monk
     monkeypatch.setattr(budget, "CGROUPS", Path.cwd())
     monkeypatch.setattr(budget, "cpu_count", lambda: cores)
     monkeypatch.setattr(budget.psutil, "virtual_memory", lambda: SimpleNamespace(total=64 * G))
-    assert budget.default_memory() == expected
+    assert budget.default_memory.__wrapped__() == expected
