@@ -15,6 +15,7 @@ from PIL import Image
 
 import rfpca_cli
 from benchmarks.common import main, print_table
+from benchmarks.speed.gaps import gaps
 from benchmarks.speed.photo_speed import photographs
 from benchmarks.speed.racing import KNN, PILLOW_LOOP, PYTHON, race
 from benchmarks.speed.workloads import release, stages
@@ -149,19 +150,6 @@ def memory(scratch: Path, *, quick: bool) -> None:
             path.unlink()
     header = ["", "`fit` 6,000, s", "`fit` 60,000, s", "ratio", "peak MiB", "`score` 60,000, s", "peak MiB", "flagged"]
     print_table("Items of 100×100 with `--memory 256M`", header, rows)
-
-
-def gaps(scratch: Path, *, quick: bool) -> None:
-    random = np.random.default_rng(0)
-    items = synthetic.draw(random, 20 if quick else 1000, synthetic.DATA2)
-    np.save(scratch / "complete.npy", items)
-    np.save(scratch / "dead.npy", np.where(random.random((100, 100)) < 0.01, np.nan, items))
-    names = {"complete": "complete", "dead": "1% of pixels dead"}
-    results = race([[*RFPCA, "fit", scratch / f"{name}.npy", "-o", scratch / "m"] for name in names], 1 if quick else 5)
-    rows = [
-        [name, f"{s:.2f}", f"{s / results[0][0]:.2f}"] for name, (s, _) in zip(names.values(), results, strict=True)
-    ]
-    print_table("Fitting 1,000 items of 100×100", ["", "seconds", "ratio"], rows)
 
 
 def dask(scratch: Path, *, quick: bool) -> None:
