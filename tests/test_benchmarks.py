@@ -99,9 +99,10 @@ FIGURES = {
         "stages": Figure("one thread's time", "detecting", 1, 99),
         "release": Figure("earlier release", "ratio", 0.02, 50),
         "memory": Figure("--memory 256M", "peak MiB", 30, 400),
-        "gaps": Figure("Fitting 1,000", "seconds", 0.05, 200),
+        "gaps": Figure("Masks and gaps", "fit", 1, 1),
         "dask": Figure("fit included", "weights differ by", 0, 1e-3),
     },
+    "speed.features": {"features": Figure("Each feature", "to the plain job", 1, 1)},
     "speed.history": {"history": Figure("new items after", "bytes per item", 50, 1000)},
 }
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"

@@ -146,7 +146,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     @takes_items
     def expected_weights(self, X: ArrayLike) -> Floats:
         """The paper's weight of each item: near 1 if typical, and NaN if it cannot be scored."""
-        return np.concatenate([part.weights for part in self._score(X)])
+        return self._measured(X, self._fitted().weights_of)
 
     @takes_items
     def score_samples(self, X: ArrayLike) -> Floats:

@@ -28,7 +28,9 @@ def is_a_run(stack: Stack, ids: Ints) -> bool:
         firsts = np.unique(np.linspace(0, len(ids) - 1 - 3 * lag, PROBES).astype(int))
         wanted, back = np.unique(ids[firsts + lag * np.array([[0], [1], [3]])], return_inverse=True)
         frames = np.concatenate(list(stack.select(wanted).map(partial(_planes, stack.preparation.channels))))
-        return np.nan_to_num(frames[back] / (np.nanmax(np.abs(frames)) or 1))
+        np.copyto(frames, 0, where=np.isnan(frames))
+        frames /= max(frames.max(), -frames.min()) or 1
+        return frames[back]
 
     first, second, third = probes(1)
     ratios = _near_over_far(first, second, third)
