@@ -40,7 +40,7 @@ PLAIN_BIG = (10_000_000, 1e-8)
 GUARDED_BIG = (1_000_000, 1e-6)
 # The second rises for few items, up to this. The weights are then within about 0.3% of their limits, which is far less
 # than another sample would move them.
-COARSE_TOL = 1e-4
+COARSE_TOL = 3e-5
 MANY_HIDDEN = 1000
 MASKED_TOL = 1e-4  # under a mask of so many cells, finer steps move little but those
 UNDETERMINED_TOL = 1e-4  # with too few items for a side's covariance, finer steps only creep along its floor
