@@ -90,6 +90,15 @@ def test_each_kind_is_shown_by_its_item_with_the_lowest_score(opened):
     assert page.locator("#kinds img").count() == 2
 
 
+def test_a_picture_of_another_size_keeps_its_proportions_and_has_no_heat_map(opened):
+    rfpca("fit", write_folder(Path("usual"), pictures(40, (48, 48))), "-o", "model")
+    squat = np.asarray(Image.fromarray(pictures(1, (48, 48), seed=1)[0]).resize((48, 16)))
+    page, done = opened(write_folder(Path("new"), [squat, pictures(1, (48, 48))[0]]), "-m", "model")
+    assert done.rows[0]["reason"] == "size"
+    boxes = [image.bounding_box() for image in page.locator("article").first.locator("img").all()]
+    assert [box["width"] / box["height"] for box in boxes] == pytest.approx([3, 1], abs=0.05)
+
+
 def test_a_frame_of_a_run_is_shown_beside_its_unflagged_neighbours(opened):
     frames = np.linspace(60, 180, 60)[:, None, None] + np.random.default_rng(0).normal(0, 2, (60, 32, 32))
     frames[20:22, 8:14, 8:14] = 255

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -197,11 +198,15 @@ def test_a_damaged_file_of_marks_is_named(grey_model, content):
 def test_thousands_of_flags_for_lighting_fold_away_and_the_defects_can_be_filtered(opened, grey_model):
     faint = spotted(3, 1) // 2 + pictures(3, seed=1) // 2
     items = np.concatenate([pictures(2000, seed=3) // 4, faint, np.full((1, 24, 20), 120, np.uint8)])
-    page, _ = opened(write_npy("a.npy", items), "-m", grey_model)
-    assert page.inner_text("summary").startswith("2,000 flagged for lighting")
-    assert page.locator(".cards article:visible").count() == 4
+    page, done = opened(write_npy("a.npy", items), "-m", grey_model)
+    reasons = {int(row["index"]): row["reason"] for row in done.rows}
+    counts = Counter(reasons.values())
+    assert (len(reasons), [reasons[at] for at in range(2000, 2003)]) == (2004, ["spot"] * 3)
+    assert counts["lighting"] > 1960  # by chance, one dark picture in 100 also has a spot, which gives the reason
+    assert page.inner_text("summary").startswith(f"{counts['lighting']:,} flagged for lighting")
+    assert page.locator(".cards article:visible").count() == 2004 - counts["lighting"]
     page.select_option("[data-filter=reason]", "spot")
-    assert page.locator(".cards article:visible .reason").all_inner_texts() == ["spot"] * 3
+    assert page.locator(".cards article:visible .reason").all_inner_texts() == ["spot"] * counts["spot"]
     page.select_option("[data-filter=reason]", "lighting")
     assert page.locator(".cards article:visible").count() == 30
 

@@ -24,6 +24,7 @@ GALLERY_BYTES = 8_000_000
 INPUTS_LISTED = 5
 FOLD_FROM = 6  # this many flags for lighting or position get a folded section of their own
 LARGE_AREA = 0.05  # a defect is called large if its box covers this share of the picture
+ADVICE_FOR_PICTURES = ("unfamiliar", "too-smooth")  # reasons whose sentences end by speaking of turning or blur
 TRACES = 4  # the sensors on a card
 TRACE_POINTS = 200
 LEAST_STRETCH = 1.5  # in percent of the width, so that the shading of one sample can be seen
@@ -117,6 +118,8 @@ class Recordings:
         elif entry.heat is not None and entry.row.place is not None:
             card["sentence"] = _sentence(entry, entry.row.place)
             card["heat"] = data_uri(heat_colours(self._by_sensor(entry.heat)))
+        if entry.row.reason in ADVICE_FOR_PICTURES:
+            card["sentence"] = card.get("sentence", "").partition(" Look for")[0]
         return card
 
     def _time_axis(self, entry: Entry) -> Card:
