@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -16,8 +17,14 @@ NAMES = [f"version{version}-{case.__name__}" for case, versions in CASES.items()
 
 
 def comparable(cards):
-    """Each card's images, by its words. Up to format 3, every area was called small."""
-    return {card["words"].replace("A large area", "A small area"): card["images"] for card in cards}
+    """Each card's images, by its words."""
+    return {_as_worded_now(card): card["images"] for card in cards}
+
+
+def _as_worded_now(card):
+    """Up to format 3, every area was called small. Up to format 4, recordings got the advice for pictures."""
+    words = card["words"].replace("A large area", "A small area")
+    return words if card["images"] else re.sub(r" Look for a (wrong, turned|blank, blurred), .*", "", words)
 
 
 @pytest.mark.parametrize("name", NAMES)
