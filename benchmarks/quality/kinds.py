@@ -161,7 +161,7 @@ def variants(_: Path, *, quick: bool) -> None:
     trials_of = [(name, "a patch", (160 - faulty, faulty)) for name in ("bottle", "transistor") for faulty in (20, 48)]
     trials_of += [("bottle", "colours", sizes) for sizes in ((20, 20, 20), (75, 45, 30), (100, 30, 20))]
     if quick:
-        trials_of = [("commutator", "a patch", (24, 8))]
+        trials_of = [("bottle", "a patch", (24, 8))]
 
     def measure(scratch: Path, at: int) -> list[object]:
         name, change, sizes = trials_of[at]

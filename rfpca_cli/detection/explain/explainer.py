@@ -17,11 +17,10 @@ from rfpca_cli.detection.views.protocol import FlaggedItem
 from rfpca_cli.detection.views.recordings import glitches_throughout, goes_on_after
 from rfpca_cli.matrix_t.items import LENGTHS, Block
 from rfpca_cli.matrix_t.whitening import Whitener
-from rfpca_cli.options import DEFAULT_THRESHOLD
 
-# The views of how an item was taken, whose names are also reasons. A condition disturbs the other views by up to this
-# multiple of its own score, and most where it moves a part out of the frame. Checked by `kinds reasons`.
-CONDITIONS = {"length": 0.4, "lighting": 0.4, "position": 2.5}
+# The views of how an item was taken, whose names are also reasons. A condition gives the other views a score of up
+# to this factor times the square of its own, most if it moves a part out of the frame. Checked by `kinds reasons`.
+CONDITIONS = {"length": 0.015, "lighting": 0.055, "position": 0.7}
 SPECTRUM = "Its spectrum differs from the normal ones. Look for a new tone, a changed speed, wear or a loose part."
 
 
@@ -71,9 +70,9 @@ class Explainer:
         others = scores.copy()
         for name in CONDITIONS.keys() & spans:
             others[spans[name]] = 0
-        side_effects = CONDITIONS[first.reason] * scores[spans[first.reason]].max()
+        side_effects = CONDITIONS[first.reason] * scores[spans[first.reason]].max() ** 2
         side_effects /= features.relative_place_trust.mean() + 1e-9  # cells that were clipped or lost are only guessed
-        if self.calibration.item_scores(others[None])[0] <= max(DEFAULT_THRESHOLD, side_effects):
+        if self.calibration.item_scores(others[None])[0] <= max(self.calibration.default_threshold, side_effects):
             return first
         fault = self._ask_views(spans.keys() - CONDITIONS, features, comparison, at, others)
         if LENGTHS in features.extras:  # a wrong length moves much of a recording, which the places take for a spot
