@@ -1,10 +1,10 @@
 """Which items of the changed files are new, by the fingerprints of their content as stored."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, starmap
+from operator import call
 
 import numpy as np
 
@@ -14,26 +14,27 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import status_of
 from rfpca_cli.matrix_t.items import fingerprints
 from rfpca_cli.parallel.run import Run
-from rfpca_cli.prepare.loading import READ_BYTES, Part, cut_into_parts, raw_bytes
+from rfpca_cli.prepare.loading import READ_BYTES, cut_into_parts
 from rfpca_cli.prepare.preparation import Preparation
-from rfpca_cli.readers.fingerprints import fingerprints_of
+from rfpca_cli.readers.fingerprints import UNREADABLE, fingerprints_of
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import Broken, Source
-
-UNREADABLE = 0  # in place of a fingerprint
 
 
 def new_indices(
     run: Run, records: Records, earlier: dict[str, FileRecord], files: dict[str, FileRecord], mask: str | None
 ) -> dict[str, Ints]:
-    """The indices of the new items in each of the run's files. Their records in `files` are brought up to date."""
-    stored = _each_item(run, run.catalog, _as_stored)
+    """The indices of the new items, for `Catalog.only`. The records in `files` are brought up to date."""
+    stored = _stored_fingerprints(run, run.catalog)
     compared = {}
-    elsewhere = [NO_ITEMS]  # the items that have left their places, and those of the files that are referred to
-    for name, sources in groupby(run.catalog.sources, lambda source: source.name):
-        own = replace(run.catalog, sources=list(sources))
-        before, now = earlier[name], files[name]
-        _describe(now, own.sources, stored)
+    # For each file, the items that have left their places, and those of the files that it refers to.
+    elsewhere = {name: before.fingerprints for name, before in earlier.items()}
+    for name, group in groupby(run.catalog.sources, lambda source: source.name):
+        before, now, sources = earlier[name], files[name], list(group)
+        _describe(now, sources, stored)
+        if not before.items and now.items == 1:  # a new picture has nothing to be compared with
+            continue
+        own = replace(run.catalog, sources=sources)
         in_format_1 = before.items > len(before.fingerprints)
         if in_format_1:
             same = _same_as_in_format_1(run, own, records, before, now, mask)
@@ -41,31 +42,28 @@ def new_indices(
             same = _in_same_rows(run, own, before, now)
         else:
             same = _agree(now.fingerprints, before.fingerprints)
-        gone = before.fingerprints[~_agree(before.fingerprints, now.fingerprints)]
-        elsewhere += [gone, *(records.file(path).fingerprints for path in {*before.references, *now.references})]
-
         mended = NO_ITEMS
         if not before.readable:  # the cause may lie outside the file, so the items that failed are tried again
             failed = np.intersect1d(records.failed(before), np.flatnonzero(same))
             mended = failed[_prepared_fingerprints(run, own, failed) != UNREADABLE]
             now.readable = len(mended) == len(failed)
+        gone = before.fingerprints[~_agree(before.fingerprints, now.fingerprints)]
         compared[name] = now.fingerprints, same, mended
+        referred = [records.file(path).fingerprints for path in {*before.references, *now.references}]
+        elsewhere[name] = np.concatenate([gone, *referred])
 
-        is_cut = isinstance(own.sources[-1], Broken)  # what was known of the rest of such a file stays
+        is_cut = isinstance(sources[-1], Broken)  # what was known of the rest of such a file stays
         if is_cut and in_format_1:
             files[name] = replace(before, readable=False)
         elif is_cut:
             now.fingerprints = np.concatenate([now.fingerprints, gone])
             now.items, now.length, now.step = len(now.fingerprints), before.length, before.step
 
-    elsewhere += [before.fingerprints for name, before in earlier.items() if name not in compared]
-    movable = np.setdiff1d(np.concatenate(elsewhere), [UNREADABLE])
-    new: dict[str, Ints] = {}
-    for name, (current, same, mended) in compared.items():
-        differs = ~(same | _moved(current, movable))
-        differs[mended] = True
-        new[name] = np.flatnonzero(differs)
-    return new
+    movable = np.setdiff1d(np.concatenate([NO_ITEMS, *elsewhere.values()]), [UNREADABLE])
+    return {
+        name: np.union1d(np.flatnonzero(~(same | _moved(current, movable))), mended)
+        for name, (current, same, mended) in compared.items()
+    }
 
 
 def _describe(file: FileRecord, sources: list[Source], stored: Iterator[int]) -> None:
@@ -104,7 +102,7 @@ def _in_same_rows(run: Run, own: Catalog, before: FileRecord, now: FileRecord) -
     rows, length = log.rows or 0, before.length or 0
     count = min(before.items, max((rows - length) // before.step + 1, 0))
     as_before = replace(own, sources=[replace(log, window=length, step=before.step, count=count)])
-    same = _agree(np.fromiter(_each_item(run, as_before, _as_stored), np.int64), before.fingerprints)
+    same = _agree(np.fromiter(_stored_fingerprints(run, as_before), np.int64), before.fingerprints)
     same_rows = np.logical_and.accumulate(same).sum() * before.step
     return np.arange(now.items) * now.step + log.shape[0] <= same_rows
 
@@ -140,44 +138,17 @@ def _signature(preparation: Preparation, further_mask: str | None) -> str:
     return hashlib.sha256(described.encode() + preparation.ignored.tobytes()).hexdigest()[:16]
 
 
-def _each_item(run: Run, catalog: Catalog, fingerprints_in: Callable[[Part], list[int]]) -> Iterator[int]:
+def _stored_fingerprints(run: Run, catalog: Catalog) -> Iterator[int]:
     parts = cut_into_parts(catalog, run.stack.preparation, READ_BYTES)
-    return chain.from_iterable(run.stack.local.in_order(fingerprints_in, parts))
+    by_part = run.stack.local.in_order(lambda part: list(chain(*starmap(fingerprints_of, part.runs))), parts)
+    return chain.from_iterable(by_part)
 
 
 def _prepared_fingerprints(run: Run, own: Catalog, indices: Ints) -> Ints:
     """The fingerprints of these items of one file, as the model sees them."""
     chosen = own.only({own.sources[0].name: indices})
-    found = _each_item(run, chosen, _as_prepared)
     by_index = np.full(indices.max(initial=0) + 1, UNREADABLE, np.int64)
-    for source, span in zip(chosen.sources, chosen.spans, strict=True):
-        by_index[source.first + span.start : source.first + span.stop] = np.fromiter(found, np.int64, len(span))
+    for loaded in run.stack.local.in_order(call, cut_into_parts(chosen, run.stack.preparation, READ_BYTES)):
+        block, _ = loaded.finish(run.stack.preparation)
+        by_index[[chosen.locate(item)[1] for item in block.ids.tolist()]] = fingerprints(block).view(np.int64)
     return by_index[indices]
-
-
-def _as_prepared(part: Part) -> list[int]:
-    block, _ = part().finish(part.preparation)
-    found = np.full(len(part.span), UNREADABLE, np.int64)
-    found[block.ids - part.span.start] = fingerprints(block).view(np.int64)
-    return found.tolist()
-
-
-def _as_stored(part: Part) -> list[int]:
-    found = []
-    for source, start, stop in part.runs:
-        step = max(READ_BYTES // max(raw_bytes(source), 1), source.grain)
-        for low in range(start, stop, step):
-            found += _stored_fingerprints(source, low, min(low + step, stop))
-    return found
-
-
-def _stored_fingerprints(source: Source, start: int, stop: int) -> list[int]:
-    with suppress(Exception):  # decoders report a damaged file with every kind of exception
-        return fingerprints_of(source, start, stop)
-    if stop - start > 1:
-        return [each for index in range(start, stop) for each in _stored_fingerprints(source, index, index + 1)]
-    if source.count == 1:  # the file's own bytes stand for its one item
-        with suppress(OSError), open(source.path, "rb") as file:
-            content = b"%d %s" % (status_of(source.path)[0], file.read(READ_BYTES))
-            return [int.from_bytes(hashlib.sha256(content).digest()[:8], signed=True)]
-    return [UNREADABLE]

@@ -3,9 +3,9 @@
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import astuple, dataclass, field, fields, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import count
 from typing import Any, Self
 
@@ -14,13 +14,14 @@ import numpy as np
 from rfpca_cli.arrays import Ints
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.files import stamp_of
 from rfpca_cli.interruption import raise_if_interrupted
 from rfpca_cli.outputs.contents import HISTORY_ID
 from rfpca_cli.outputs.rows import usable_path
 from rfpca_cli.outputs.summary import Summary
 
 APPLICATION_ID = int.from_bytes(HISTORY_ID)
-VERSION_1 = """
+VERSION_1 = f"""PRAGMA application_id = {APPLICATION_ID};
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, time TEXT NOT NULL, model TEXT, items INTEGER NOT NULL, flagged INTEGER NOT NULL,
     expected REAL, unreadable INTEGER NOT NULL, median_score REAL, verdict TEXT NOT NULL, threshold REAL,
@@ -37,7 +38,7 @@ CREATE TABLE items (
 CREATE INDEX items_by_file ON items (file, "index");
 CREATE INDEX unscored_items ON items (file) WHERE score IS NULL
 """
-VERSION_2 = """
+VERSION_2 = """PRAGMA user_version = 2;
 ALTER TABLE files ADD COLUMN length INTEGER;
 ALTER TABLE files ADD COLUMN stamp INTEGER;
 ALTER TABLE files ADD COLUMN refers_to BLOB;
@@ -68,63 +69,27 @@ class FileRecord:
     references: Sequence[str] = ()
     fingerprints: Ints = field(default_factory=lambda: NO_ITEMS)  # by index; format 1 has none
 
+    def is_unchanged(self, path: str) -> bool:
+        return self.readable and self.stamp == stamp_of(path, self.references)
+
+    def stamped(self, path: str, references: list[str]) -> Self:
+        return replace(self, stamp=stamp_of(path, references), references=references)
+
 
 class Database:
-    """A context manager that opens a history and explains SQLite's errors. `tell` reports a wait for another run."""
+    """An open history. `tell` reports a wait for another run."""
 
-    def __init__(self, path: str, tell: Callable[[str], None], *, writes: bool) -> None:
+    def __init__(self, path: str, connection: sqlite3.Connection, tell: Callable[[str], None]) -> None:
         self.path = path
+        self.connection = connection
         self._tell = tell
-        self._writes = writes
-
-    def __enter__(self) -> Self:
-        if not self._writes and not os.path.exists(self.path):
-            raise RfpcaError(f"there is no history {self.path}", "Check the path. `rfpca detect --history` makes one.")
-        if os.path.exists(self.path) and not os.path.isfile(self.path):
-            raise self._not_a_history()
-        try:
-            # Even a reader may write, to roll back what a killed run left half done.
-            self._connection = sqlite3.connect(os.path.abspath(self.path), timeout=WAIT_SECONDS, isolation_level=None)
-        except sqlite3.Error as error:
-            raise self._explained(error) from None
-        try:
-            self._set_up()
-        except BaseException as error:
-            self.__exit__(None, error, None)
-            raise
-        return self
-
-    def __exit__(self, error_type: object, error: BaseException | None, traceback: object) -> None:
-        self._connection.close()
-        if isinstance(error, sqlite3.DatabaseError):
-            raise self._explained(error) from None
-
-    def _set_up(self) -> None:
-        """Refuses a file that this program cannot use. A run brings a new or older file to the current format."""
-        self.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-        with self.transaction() if self._writes else nullcontext():
-            is_new = self._writes and not os.path.getsize(self.path)
-            if not is_new and self.value("PRAGMA application_id") != APPLICATION_ID:
-                raise self._not_a_history()
-            version = self.value("PRAGMA user_version")
-            if self._writes and version < FORMAT_VERSION:
-                self.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                self.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-                for statement in ";".join(VERSIONS[version:]).split(";"):
-                    self.execute(statement)
-        if version > FORMAT_VERSION:
-            raise RfpcaError(
-                f"the history {self.path} has format version {version}, from a newer rfpca; "
-                f"this one reads up to version {FORMAT_VERSION}",
-                "Upgrade rfpca, or start another history.",
-            )
 
     def execute(self, statement: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
         """Runs a statement, waiting for as long as another run holds the file."""
         waits = 0
         while True:
             try:
-                return self._connection.execute(statement, values)
+                return self.connection.execute(statement, values)
             except sqlite3.OperationalError as error:
                 if _primary_code(error) != sqlite3.SQLITE_BUSY:
                     raise
@@ -133,14 +98,14 @@ class Database:
             if waits == SILENT_WAITS:
                 self._tell(f"waiting for another run to finish with {self.path}")
 
-    def execute_many(self, statement: str, rows: Sequence[Sequence[Any]]) -> None:
-        """Runs a statement for each row. It does not wait, so call it inside a transaction."""
-        self._connection.executemany(statement, rows)
+    def rows(self, statement: str, values: Sequence[Any] = ()) -> list[list[Any]]:
+        """A query's rows, with the names that are not UTF-8 as text again."""
+        found = self.execute(statement, values)
+        return [[os.fsdecode(each) if isinstance(each, bytes) else each for each in row] for row in found]
 
     def value(self, statement: str, values: Sequence[Any] = ()) -> Any:
         """The first value of a query's first row, or None if there is no row."""
-        rows = self.execute(statement, values).fetchall()
-        return rows[0][0] if rows else None
+        return next((row[0] for row in self.rows(statement, values)), None)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -152,25 +117,51 @@ class Database:
             self.execute("COMMIT")
         finally:
             with suppress(sqlite3.Error):  # if this fails too, the next run rolls it back
-                self._connection.rollback()
+                self.connection.rollback()
 
-    def _not_a_history(self) -> RfpcaError:
-        return RfpcaError(
-            f"{self.path} is not an rfpca history", "It is unchanged. Give --history a new name, such as line3.db."
-        )
 
-    def _explained(self, error: sqlite3.Error) -> RfpcaError:
-        code = _primary_code(error)
-        if code == sqlite3.SQLITE_NOTADB:
-            return self._not_a_history()
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
-            return RfpcaError(
-                f"the history {self.path} is damaged: {error}", "Restore it from a copy, or start another history."
-            )
-        remedy = "Check its folder's permissions and free space."
-        if self._writes:
-            remedy = f"This run is not recorded, so the next will screen its items. {remedy}"
-        return RfpcaError(f"cannot use the history {self.path}: {error}", remedy)
+@contextmanager
+def open_history(path: str, tell: Callable[[str], None], *, writes: bool) -> Iterator[Database]:
+    """Refuses a file that this program cannot use, and explains SQLite's errors."""
+    if not writes and not os.path.exists(path):
+        raise RfpcaError(f"there is no history {path}", "Check the path. `rfpca detect --history` makes one.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise _not_a_history(path)
+    try:
+        # Even a reader may write, to roll back what a killed run left half done.
+        with closing(sqlite3.connect(os.path.abspath(path), timeout=WAIT_SECONDS, isolation_level=None)) as connection:
+            database = Database(path, connection, tell)
+            database.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+            with database.transaction() if writes else nullcontext():
+                _check_format(database, writes=writes)
+            yield database
+    except sqlite3.DatabaseError as error:
+        if _primary_code(error) == sqlite3.SQLITE_NOTADB:
+            raise _not_a_history(path) from None
+        if _primary_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+            remedy = "Restore it from a copy, or start another history."
+            raise RfpcaError(f"the history {path} is damaged: {error}", remedy) from None
+        unrecorded = "This run is not recorded, so the next will screen its items. " if writes else ""
+        remedy = f"{unrecorded}Check its folder's permissions and free space."
+        raise RfpcaError(f"cannot use the history {path}: {error}", remedy) from None
+
+
+def _check_format(database: Database, *, writes: bool) -> None:
+    """A run also brings a new or older file to the current format."""
+    is_new = writes and not os.path.getsize(database.path)
+    if not is_new and database.value("PRAGMA application_id") != APPLICATION_ID:
+        raise _not_a_history(database.path)
+    version = database.value("PRAGMA user_version")
+    if version > FORMAT_VERSION:
+        cause = f"the history {database.path} has format version {version}, from a newer rfpca"
+        raise RfpcaError(f"{cause}; this one reads up to {FORMAT_VERSION}", "Upgrade rfpca, or start another history.")
+    for statement in ";".join(VERSIONS[version:]).split(";") if writes else ():
+        database.execute(statement)
+
+
+def _not_a_history(path: str) -> RfpcaError:
+    remedy = "It is unchanged. Give --history a new name, such as line3.db."
+    return RfpcaError(f"{path} is not an rfpca history", remedy)
 
 
 class Records:
@@ -179,7 +170,7 @@ class Records:
     def __init__(self, database: Database, dataset: str) -> None:
         self._database = database
         self._dataset = _stored(dataset)
-        self._folder_ids: dict[str, int | None] = {}
+        self._folder_id = cache(self._find_folder)
         self._new_ids = count(database.value("SELECT coalesce(max(id), 0) + 1 FROM files"))
 
     def stamps(self, folder: str, names: Sequence[str]) -> dict[str, tuple[int | None, list[str], int]]:
@@ -222,13 +213,11 @@ class Records:
             (file.id, below),
         )
 
-    def next_run(self) -> int:
-        return self._database.value("SELECT coalesce(max(id), 0) + 1 FROM runs")
-
     def save_file(self, path: str, file: FileRecord) -> None:
         folder, name = os.path.split(path)
         if self._folder_id(folder) is None:
             self._insert("folders", None, os.path.realpath(folder), folder)
+            self._folder_id.cache_clear()
         key = self._folder_id(folder), self._dataset, name, file.id
         state = file.size, file.modified, file.readable, file.items, file.step, file.length, file.stamp
         self._insert("files", *key, *state, os.fsencode("\0".join(file.references)))
@@ -237,7 +226,7 @@ class Records:
     def add_items(self, run: int, items: Iterable[tuple[int, Row]]) -> None:
         """Adds a run's items, each given as its file's id and its row."""
         rows = [(run, file, row.index, row.weight, row.score, row.outlier, row.reason) for file, row in items]
-        self._database.execute_many("INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
+        self._database.connection.executemany("INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
 
     def save_run(self, run: int, summary: Summary) -> None:
         self._insert("runs", run, *astuple(summary), "")
@@ -246,29 +235,22 @@ class Records:
         stored = [_stored(each) if isinstance(each, str) else each for each in values]
         self._database.execute(f"INSERT OR REPLACE INTO {table} VALUES ({_placeholders(stored)})", stored)
 
-    def _folder_id(self, folder: str) -> int | None:
-        if self._folder_ids.get(folder) is None:
-            path = _stored(os.path.realpath(folder))
-            self._folder_ids[folder] = self._database.value("SELECT id FROM folders WHERE path = ?", [path])
-        return self._folder_ids[folder]
+    def _find_folder(self, folder: str) -> int | None:
+        return self._database.value("SELECT id FROM folders WHERE path = ?", [_stored(os.path.realpath(folder))])
 
 
 def runs_in(database: Database) -> dict[int, Summary]:
     """The runs by their numbers, oldest first."""
-    runs = {}
-    for run, *row in database.execute(f"SELECT id, {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id").fetchall():
-        values: list[Any] = [os.fsdecode(each) if isinstance(each, bytes) else each for each in row]
-        runs[run] = Summary(*values)
-    return runs
+    rows = database.rows(f"SELECT id, {', '.join(SUMMARY_COLUMNS)} FROM runs ORDER BY id")
+    return {run: Summary(*values) for run, *values in rows}
 
 
 def items_in(database: Database, run: int | None = None, *, flagged_only: bool = False) -> Iterator[Row]:
     """The items' rows, oldest first. A folder is spelt as it was given, if that still leads to it."""
 
     @lru_cache(maxsize=1024)
-    def folder_name(path: str | bytes, as_given: str | bytes) -> str:
-        still_leads_there = os.path.realpath(os.fsdecode(as_given)) == os.fsdecode(path)
-        return os.fsdecode(as_given if still_leads_there else path)
+    def folder_name(path: str, as_given: str) -> str:
+        return as_given if os.path.realpath(as_given) == path else path
 
     of_run = "" if run is None else f"AND run = {run:d}"
     flagged = "AND outlier" if flagged_only else ""
@@ -278,13 +260,10 @@ def items_in(database: Database, run: int | None = None, *, flagged_only: bool =
         f"WHERE items.id > ? {of_run} {flagged} ORDER BY items.id LIMIT ?"
     )
     last_id = 0
-    while True:
-        rows = database.execute(query, (last_id, ITEMS_AT_ONCE)).fetchall()
-        if not rows:
-            return
-        for item_id, path, as_given, name, index, weight, score, outlier, reason, time in rows:
-            last_id = item_id
-            source = usable_path(os.path.join(folder_name(path, as_given), os.fsdecode(name)))
+    while rows := database.rows(query, (last_id, ITEMS_AT_ONCE)):
+        last_id = rows[-1][0]
+        for _, path, as_given, name, index, weight, score, outlier, reason, time in rows:
+            source = usable_path(os.path.join(folder_name(path, as_given), name))
             yield Row(source, index, weight, score, bool(outlier), reason, time=time)
 
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 from rfpca_cli.detection.results import Row
@@ -57,7 +57,7 @@ class Recorder(Sink):
         """Record nothing unless the block ends without an error. Then `summary` is recorded too."""
         with self._database.transaction():
             self._records = Records(self._database, self._dataset)
-            self._run = self._run or self._records.next_run()
+            self._run = self._run or self._database.value("SELECT coalesce(max(id), 0) + 1 FROM runs")
             yield
             self._records.save_run(self._run, summary())
 
@@ -90,23 +90,17 @@ class Recorder(Sink):
         self._records.add_items(self._run, [(file.id, row)])
 
     def _find_files(self, inputs: Sequence[str], build: Build) -> tuple[list[Found], list[str]]:
-        """Each file once, with the unchanged ones set as known; and the files that are still being written."""
-        files = find_files(inputs, partial(self._changed_entries, build))
+        """Each file once, however its folder is spelt; and the files that are still being written."""
+        real_folder = cache(os.path.realpath)
         history = os.path.realpath(self._database.path)
-        real_folders = {folder: os.path.realpath(folder) for folder in {os.path.dirname(file.path) for file in files}}
         by_real_path: dict[str, Found] = {}
         temporary = []
-        for file in files:
+        for file in find_files(inputs, partial(self._changed_entries, build)):
             folder, name = os.path.split(file.path)
-            real_path = os.path.join(real_folders[folder], name)
-            if real_path in (history, f"{history}-journal"):
-                continue
             if not file.named and is_temporary(file.path):
                 temporary.append(file.path)
-                continue
-            stamp, references, _ = self._records.stamps(folder, [name]).get(name, (None, [], 0))
-            known = stamp is not None and stamp == stamp_of(file.path, references)
-            by_real_path.setdefault(real_path, file._replace(known=known))
+            elif (real_path := os.path.join(real_folder(folder), name)).removesuffix("-journal") != history:
+                by_real_path.setdefault(real_path, file)
         return list(by_real_path.values()), temporary
 
     def _changed_entries(
@@ -119,7 +113,7 @@ class Recorder(Sink):
             touched = {}
             for entry in some:
                 stamp, references, items = recorded.get(entry.name, (None, [], 0))
-                if stamp is not None and stamp == stamp_of(entry.path, references):
+                if stamp == stamp_of(entry.path, references):
                     unchanged[entry.name[-3:]] = entry
                 elif items == 1:
                     touched[entry.path] = entry
@@ -142,9 +136,11 @@ class Recorder(Sink):
 
     def _compare(self, found: list[Found], build: Build) -> tuple[Catalog, dict[str, FileRecord]]:
         """The catalog of the new items in these files, and the record of each file that is not known."""
-        earlier = {file.path: self._records.file(file.path) for file in found if not file.known}
+        recorded = ((file.path, self._records.file(file.path)) for file in found)
+        earlier = {path: file for path, file in recorded if not file.is_unchanged(path)}
+        found = [file._replace(known=file.path not in earlier) for file in found]
         # Stamped before they are read, so that one that grows meanwhile is looked at again.
-        files = {path: _stamped(path, file, references_of(path)) for path, file in earlier.items()}
+        files = {path: file.stamped(path, references_of(path)) for path, file in earlier.items()}
         catalog = replace(build(found), continued=self._run > 1)
         with self._open_run(replace(catalog, shared={})) as run:
             new = new_indices(run, self._records, earlier, files, self._mask)
@@ -152,13 +148,15 @@ class Recorder(Sink):
         # A detector's master file gives the items of its data files, which must not be read on their own later.
         masters = {os.path.realpath(path): source.path for source in catalog.sources for path in source.stands_for}
         unscreened = defaultdict(list)
-        for path in (path for path in files if path not in new):
+        screened = {source.name for source in catalog.sources}
+        for path in (path for path in files if path not in screened):
             if master := masters.get(os.path.realpath(path)):
-                files[path] = replace(_stamped(path, files[path], [master]), readable=True)
+                files[path] = replace(files[path].stamped(path, [master]), readable=True)
                 continue
             files[path].readable = False
             is_new = earlier[path].stamp is None or (earlier[path].stamp != files[path].stamp and not is_note(path))
-            if is_new and self._may_be_data(path):
+            is_mask = identity_of(path) == identity_of(self._mask or "")
+            if is_new and not is_mask and content_in(path) in (Content.DATA, Content.TEXT):
                 unscreened[os.path.splitext(path)[1]].append(path)
         for paths in unscreened.values():
             more = f" and {len(paths) - MOST_NAMED:,} more" if len(paths) > MOST_NAMED else ""
@@ -167,11 +165,3 @@ class Recorder(Sink):
         if failing := [path for path in new if not files[path].readable]:
             catalog.notes.append(f"some files from earlier runs still cannot be used in full, such as {failing[0]}")
         return catalog.only(new), files
-
-    def _may_be_data(self, path: str) -> bool:
-        is_mask = identity_of(path) == identity_of(self._mask or "")
-        return not is_mask and content_in(path) in (Content.DATA, Content.TEXT)
-
-
-def _stamped(path: str, file: FileRecord, references: list[str]) -> FileRecord:
-    return replace(file, stamp=stamp_of(path, references), references=references)

@@ -1,6 +1,5 @@
 """From what the user named to a list of files, in natural order."""
 
-import hashlib
 import os
 import re
 import stat
@@ -55,8 +54,7 @@ def status_of(path: str) -> tuple[int, int, int, int]:
 
 def stamp_of(path: str, references: Sequence[str]) -> int:
     """A number that changes whenever the status of a file does, or that of one that it refers to."""
-    statuses = b"".join([b"%d %d %d %d," % status_of(each) for each in (path, *references)])
-    return int.from_bytes(hashlib.blake2s(statuses, digest_size=8).digest(), signed=True)
+    return hash((status_of(path), *map(status_of, references)))  # Python salts no hash of integers
 
 
 def is_temporary(path: str) -> bool:

@@ -11,6 +11,7 @@ import math
 import os
 import re
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -36,6 +37,8 @@ PNG_SIGNATURE_BYTES = 8
 PNG_HEADER_CHUNKS = frozenset({b"IHDR", b"PLTE", b"tRNS", b"acTL", b"fcTL"})
 PNG_EXIF_AS_TEXT = b"Raw profile type exif\0"  # as ImageMagick writes it
 MAX_CHUNK_BYTES = 1 << 20
+JPEG_SEGMENT = re.compile(rb"\xff+([^\xff\xda])(..)", re.DOTALL)  # marker and length; the pixels begin at 0xDA
+JPEG_METADATA = frozenset({*range(0xE0, 0xEE), 0xEF, 0xFE})  # 0xEE says how the colours are coded
 
 PNM_HEADER = re.compile(rb"P(\d)" + rb"(?>(?:\s|#[^\r\n]*+)+)(\d+)" * 3 + rb"\s")  # variant, width, height, maximum
 MAX_PNM_HEADER_BYTES = 1 << 16
@@ -63,6 +66,14 @@ class Picture(Source):
             frames = [_without_alpha(frame) for frame in frames]
         frames = [upright(frame, self.orientation) for frame in frames]
         return frames[0][None] if len(frames) == 1 else np.stack(np.broadcast_arrays(*frames))
+
+    def encoded(self) -> list[bytes] | None:
+        if self.count > 1 or self.format_name not in ("PNG", "JPEG"):
+            return None
+        with open(self.path, "rb", buffering=0) as file:
+            data = file.readall()
+        pieces = _png_pixel_data(data) if self.format_name == "PNG" else _jpeg_pixel_data(data)
+        return [b"%d," % self.orientation, *pieces]
 
     def _by_libpng(self, data: bytes) -> list[Numbers]:
         try:
@@ -129,10 +140,7 @@ def probe_png(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list
     head = file.read(PNG_SIGNATURE_BYTES)
     exif = b""
     before_pixels = True
-    while len(header := file.read(8)) == 8 and header[4:] != b"IEND":
-        length = int.from_bytes(header[:4])
-        chunk_type = header[4:]
-        end = file.tell() + length + 4  # a checksum follows the content
+    for header, chunk_type, length in _png_chunks(file):
         if before_pixels and chunk_type == b"IDAT":
             head += header
             before_pixels = False
@@ -143,11 +151,36 @@ def probe_png(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list
             if content.startswith(f"{OWN_ATTRIBUTE}\0".encode()):
                 raise OwnFileError("it is a heat map that rfpca wrote", "Give the picture that it was made from.")
             exif = exif or _exif_in_chunk(chunk_type, content)
-        file.seek(end)
     image = _open(io.BytesIO(head), format_name, path)
     if exif:
         image.info["exif"] = exif
     return [_describe(path, image, format_name)]
+
+
+def _png_chunks(file: BinaryIO) -> Iterator[tuple[bytes, bytes, int]]:
+    """The header, type and length of each chunk, with the file at that chunk's content."""
+    file.seek(PNG_SIGNATURE_BYTES)
+    while len(header := file.read(8)) == 8 and header[4:] != b"IEND":
+        length = int.from_bytes(header[:4])
+        end = file.tell() + length + 4  # a checksum follows the content
+        yield header, header[4:], length
+        file.seek(end)
+
+
+def _png_pixel_data(data: bytes) -> Iterator[bytes]:
+    file = io.BytesIO(data)
+    for _, chunk_type, length in _png_chunks(file):
+        if chunk_type == b"IDAT" or chunk_type in PNG_HEADER_CHUNKS:
+            yield file.read(length)
+
+
+def _jpeg_pixel_data(data: bytes) -> Iterator[bytes]:
+    at = 2  # after the signature
+    while segment := JPEG_SEGMENT.match(data, at):
+        at = segment.start(2) + int.from_bytes(segment[2])
+        if ord(segment[1]) not in JPEG_METADATA:
+            yield data[segment.start(1) : at]
+    yield data[at:]
 
 
 def probe_pnm(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:

@@ -1,6 +1,7 @@
 import json
 import select
 import subprocess
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -86,3 +87,19 @@ def test_a_feed_passes_over_its_history_and_writes_its_summary_when_it_is_stoppe
         process.terminate()
         assert process.wait(60) == 143
     assert json.loads(Path("s.json").read_text())["items"] == 2
+
+
+def test_a_feed_that_is_stopped_before_its_first_path_writes_an_empty_summary(grey_model):
+    history = Path("h.db")
+    with feed("score", "-m", grey_model, "--history", history, "--summary", "s.json") as (process, _):
+
+        def is_waiting():
+            is_open = history.exists() and history.stat().st_size and not Path("h.db-journal").exists()
+            return is_open and ") S " in Path(f"/proc/{process.pid}/stat").read_text()
+
+        while process.poll() is None and not is_waiting():
+            time.sleep(0.05)
+        process.terminate()
+        assert process.wait(60) == 143
+    summary = json.loads(Path("s.json").read_text())
+    assert (summary["items"], summary["verdict"]) == (0, "empty")

@@ -16,9 +16,10 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import ExifTags, Image
 
 from rfpca_cli import RFPCA, RfpcaError, read_items, read_runs, screen
+from rfpca_cli.readers.pictures import Picture
 from tests.cli.test_feed import feed
 from tests.data import cycles
 from tests.support import command, pictures, refused, rfpca, write_folder, write_npy
@@ -102,6 +103,31 @@ def test_pictures_are_known_by_their_content_whatever_their_times(night):
     write_folder(Path("in"), [items[4], items[1], items[5]], ".bmp")
     set_clock(3600)
     assert night() == [("frame0.bmp", 0), ("frame2.bmp", 0)]
+
+
+@pytest.mark.parametrize(("name", "options"), [("a.png", {}), ("a.jpg", {}), ("a.jpg", {"progressive": True})])
+def test_a_picture_gets_a_row_when_its_pixels_change_but_not_when_it_is_tagged(night, name, options):
+    (item,) = pictures(1)
+
+    def rows_after_saving(**tags):
+        exif = Image.Exif()
+        exif.update({ExifTags.Base[tag]: value for tag, value in tags.items()})
+        Image.fromarray(item).save(f"in/{name}", exif=exif if tags else b"", **options)
+        return len(night())
+
+    assert rows_after_saving() == 1
+    assert rows_after_saving(Artist="the night shift") == 0
+    assert rows_after_saving(Orientation=3) == 1
+    item[-1, -1] ^= 128
+    assert rows_after_saving(Orientation=3) == 1
+
+
+def test_a_new_picture_is_decoded_no_more_often_than_without_a_history(grey_model):
+    write_folder(Path("in"), pictures(3), ".jpg")
+    write_folder(Path("in"), pictures(3), ".png")
+    with mock.patch.object(Picture, "read", autospec=True, side_effect=Picture.read) as spy:
+        screen("in", grey_model, history="h.db")
+    assert spy.call_count == 6
 
 
 def test_each_new_file_that_is_not_screened_is_named_once(night, grey_model):
