@@ -27,7 +27,7 @@ from rfpca_cli.detection.model_options import fit_settings_of
 from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import RowSink
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.history.database import Database, items_in, runs_in
+from rfpca_cli.history.database import items_in, open_history, runs_in
 from rfpca_cli.inputs.marked import marks_among
 from rfpca_cli.jobs.evaluate import evaluate_model
 from rfpca_cli.jobs.fit import fit_to_keep
@@ -224,7 +224,7 @@ def read_runs(history: Path) -> list[Summary]:
     history : path
         The file.
     """
-    with Database(path_of(history, "history"), Listener().note, writes=False) as database:
+    with open_history(path_of(history, "history"), Listener().note, writes=False) as database:
         return list(runs_in(database).values())
 
 
@@ -236,7 +236,7 @@ def read_items(history: Path) -> Iterator[Row]:
     history : path
         The file.
     """
-    with Database(path_of(history, "history"), Listener().note, writes=False) as database:
+    with open_history(path_of(history, "history"), Listener().note, writes=False) as database:
         yield from items_in(database)
 
 

@@ -76,7 +76,7 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
 
 
 def history(given: Given, messages: Messages) -> None:
-    from rfpca_cli.history.database import Database, items_in, runs_in
+    from rfpca_cli.history.database import items_in, open_history, runs_in
     from rfpca_cli.history.page import encode_runs, save_history_report
 
     options = settings_from(HistoryOptions, given)
@@ -86,7 +86,7 @@ def history(given: Given, messages: Messages) -> None:
         raise RfpcaError("--run, --flagged and --format paths are for items, and these are runs", "Give --items too.")
     outputs = [path for path in (files.output, files.report) if path is not None]
     check_outputs(Destinations(outputs, protected=[options.file]))
-    with Database(options.file, messages.note, writes=False) as database:
+    with open_history(options.file, messages.note, writes=False) as database:
         runs = runs_in(database)
         if options.run is not None and options.run not in runs:
             raise RfpcaError(f"{options.file} has no run {options.run}", "Without --items, each run's number is last.")
@@ -218,18 +218,24 @@ def _screen_inputs(job: ScreenJob, common: Common, messages: Messages) -> list[s
     model = job.opener.model
     listed = None
     if common.files_from == "-" and model is not None:
-        arrivals = Arrivals()
-        if arrivals.is_live():
-            if job.whole_files:
-                messages.note(f"waiting for the end of the list, because {job.whole_files[0]} is written whole")
-            elif job.flagging.false_discoveries is not None:
-                messages.note("waiting for the end of the list, because --false-discoveries needs every score")
-            else:
-                messages.end_progress()
-                named = [list(common.inputs)] if common.inputs else []
-                feed = Feed(job, model)
-                feed.follow(chain(named, arrivals.batches()))
-                return feed.absent
+        waits_because = None if job.flagging.false_discoveries is None else "--false-discoveries needs every score"
+        if job.whole_files:
+            waits_because = f"{job.whole_files[0]} is written whole"
+        try:
+            arrivals = Arrivals()
+            is_live = arrivals.is_live()
+        except SystemExit:  # it was stopped before its first path
+            if not waits_because:
+                Feed(job, model).save_summary()
+            raise
+        if is_live and not waits_because:
+            messages.end_progress()
+            named = [list(common.inputs)] if common.inputs else []
+            feed = Feed(job, model)
+            feed.follow(chain(named, arrivals.batches()))
+            return feed.absent
+        if is_live:
+            messages.note(f"waiting for the end of the list, because {waits_because}")
         listed = arrivals.whole()
     job.screen(input_paths(common, listed, may_be_empty=job.recorder is not None))
     return []

@@ -1,11 +1,9 @@
 """Catalogs of items that the user has sorted: by files of marks, or as examples of faults."""
 
 import hashlib
-import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +14,11 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.files import Found, find_files
 from rfpca_cli.inputs.marks import Entry, Mark, Marks, cut_of, fingerprint_of, read_marks
 from rfpca_cli.options import ReadSettings, given_in
-from rfpca_cli.readers.fingerprints import fingerprints_of
+from rfpca_cli.readers.fingerprints import UNREADABLE, fingerprints_of
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import Broken, Source
 from rfpca_cli.readers.tables.table import Table
 
-CELLS_AT_ONCE = 1 << 20
 MARK_AGAIN = "Make the report again, and mark what it shows now."
 
 
@@ -117,13 +114,14 @@ def without_examples(catalog: Catalog, examples: Catalog) -> Catalog:
             by_file[_file_digest(source)].update(source.first + at for at in span)
             sizes.add(os.path.getsize(source.path))
         if not isinstance(source, Table):
-            fingerprints.update(_readable_fingerprints(source, span).values())
+            fingerprints.update(fingerprints_of(source, span.start, span.stop, decoded=True))
+    fingerprints.discard(UNREADABLE)
 
     def among_examples(source: Source) -> Iterable[int]:
         if _is_slow(source):
             return by_file[_file_digest(source)] if os.path.getsize(source.path) in sizes else ()
-        own = _readable_fingerprints(source, range(source.count))
-        return [source.first + at for at, fingerprint in own.items() if fingerprint in fingerprints]
+        own = fingerprints_of(source, 0, source.count)
+        return [index for index, fingerprint in enumerate(own, source.first) if fingerprint in fingerprints]
 
     def with_overlapping(source: Source) -> set[int]:
         reach = (source.window - 1) // source.step if isinstance(source, Recording) and source.window else 0
@@ -140,15 +138,6 @@ def _is_slow(source: Source) -> bool:
 def _file_digest(source: Source) -> bytes:
     with open(source.path, "rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
-
-
-def _readable_fingerprints(source: Source, span: range) -> dict[int, int]:
-    found: dict[int, int] = {}
-    at_once = max(CELLS_AT_ONCE // max(math.prod(source.shape), 1), 1)
-    for start in span[::at_once]:
-        with suppress(Exception):  # the run reports what cannot be read
-            found.update(enumerate(fingerprints_of(source, start, min(start + at_once, span.stop)), start))
-    return found
 
 
 def _without(catalog: Catalog, unwanted: Callable[[Source], set[int]]) -> Catalog:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.options import ReadSettings
-from rfpca_cli.readers.fingerprints import fingerprints_of
+from rfpca_cli.readers.fingerprints import UNREADABLE, fingerprints_of
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import OWN_ATTRIBUTE, Source
 from rfpca_cli.readers.tables.table import RowItems
@@ -46,9 +46,8 @@ def entry_of(source: Source, index: int) -> dict[str, Any]:
 def fingerprint_of(source: Source, index: int) -> str | None:
     """In hexadecimal, since a browser would round the number. None if the item cannot be read."""
     at = index - source.first
-    with suppress(Exception):  # decoders report a damaged file with every kind of exception
-        return fingerprints_of(source, at, at + 1)[0].to_bytes(8, signed=True).hex()
-    return None
+    (fingerprint,) = fingerprints_of(source, at, at + 1)
+    return None if fingerprint == UNREADABLE else fingerprint.to_bytes(8, signed=True).hex()
 
 
 def cut_of(source: Source) -> dict[str, Any]:

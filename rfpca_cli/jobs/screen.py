@@ -136,14 +136,14 @@ class ScreenJob:
         if self.files.history is None:
             yield
             return
-        from rfpca_cli.history.database import Database
+        from rfpca_cli.history.database import open_history
         from rfpca_cli.history.recorder import Recorder
 
         opener = self.opener
         assert opener.model is not None
         local = replace(opener.resources, scheduler=None)
         silent = replace(opener, listener=Listener(), resources=local, pretrained=False)
-        with Database(self.files.history, opener.listener.note, writes=True) as database:
+        with open_history(self.files.history, opener.listener.note, writes=True) as database:
             self.recorder = Recorder(database, opener.reading.dataset or "", opener.preparing.mask, silent.run)
             yield
 
@@ -241,8 +241,11 @@ class Feed:
                 job.rows.flush()
             self._watch.frozen.finish(job.counts.scored)
         finally:  # most feeds end by a signal
-            if self._summary_file is not None:
-                self._summary_file.save()
+            self.save_summary()
+
+    def save_summary(self) -> None:
+        if self._summary_file is not None:
+            self._summary_file.save()
 
     def _answer(self, paths: list[str]) -> None:
         job = self._job

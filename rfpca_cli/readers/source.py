@@ -96,6 +96,10 @@ class Source:
         """
         raise NotImplementedError
 
+    def encoded(self) -> list[bytes] | None:
+        """The pieces of the file that make up its one item, without metadata, if they can be had without decoding."""
+        return None
+
     def read_channels(self, start: int, stop: int, target: Shape) -> Numbers:
         """Read items as `read` does, with only the channel that was chosen, if one was."""
         return self._chosen_channel(self.read(start, stop, target))
