@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.arrays import Floats, Ints, Numbers
 from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.order.describing import PEAKS, spikes
 
@@ -21,7 +21,6 @@ USUAL_QUANTILE, NEARBY_FACTOR = 0.75, 1.3
 LEAST_UNIT = 0.5  # of the usual mean, for places where little ever changes
 LEAST_DETAIL = 0.3  # of the mean detail, which is added before the log is taken
 BUSY_STEPS = 5  # the running median of the worst place
-UNRELATED = 0.25  # of the contrast
 COMMON_QUANTILE = 0.85
 MOST_GAP = 3  # steps
 RESOLUTION = 0.3  # the least spread of a statistic, in units
@@ -66,7 +65,6 @@ class Window:
     def units(self) -> Floats:
         """The usual size of each abrupt step."""
         sizes = np.abs(self.abrupt) / self.gaps
-        sizes[self._unrelated(sizes)] = 0
         units = np.empty_like(sizes)
         for part in (PLACES, ROWS, COLUMNS, WHOLE):
             units[part] = _units(sizes[part])
@@ -78,13 +76,6 @@ class Window:
             busy = _running_median((sizes[part] / units[part]).max(axis=(2, 3, 4), keepdims=True), BUSY_STEPS)
             units[part] *= np.maximum(busy / np.maximum(np.median(busy, axis=0), 1), 1)
         return units * self.gaps
-
-    def _unrelated(self, sizes: Floats) -> Bools:
-        """The steps that change most of the scene out of recognition. However many there are, they set no unit."""
-        levels = np.nan_to_num(self.records["level"])
-        contrast = np.median(np.abs(levels - levels.mean(axis=(2, 3), keepdims=True)).mean(axis=(1, 2, 3)))
-        moves = np.median(sizes[:, 0][PLACES], axis=(1, 2, 3))
-        return moves > max(UNRELATED * contrast, 3 * _usual(moves))
 
     @cached_property
     def departures(self) -> Floats:

@@ -124,7 +124,7 @@ def _explain(found: Judgement, at: Ints, departures: Floats) -> None:
     heat = np.nan_to_num(sizes / (sizes.max(axis=(1, 2), keepdims=True) + 1e-300))
     lit = heat > 0.3
     # The share of the places that have moved one way, less the share that have moved the other.
-    level, detail = np.sign(np.trunc(places)).mean(axis=(2, 3, 4)).T
+    level, detail = np.sign(np.trunc(2 * places)).mean(axis=(2, 3, 4)).T
     cases = {
         "lighting": np.abs(level) > MOST_PLACES,
         "too-smooth": detail < -MOST_PLACES / 2,

@@ -11,7 +11,6 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.describing import spikes
 from rfpca_cli.detection.order.evidence import PLACES, RunCalibration, levels_and_details, statistics, with_margins
-from rfpca_cli.options import DEFAULT_THRESHOLD
 
 # All are checked by `python -m benchmarks.quality.stacks`.
 BURST = 5  # frames; a longer stretch must also differ by an amount that matters
@@ -49,7 +48,7 @@ class Jump:
 
     @cached_property
     def matters(self) -> bool:
-        return self.abruptness > CLEAR_ABRUPTNESS and _is_wide(self.clear)
+        return self.abruptness > CLEAR_ABRUPTNESS and (self.blanks != 0 or _is_wide(self.clear))
 
     @property
     def size(self) -> float:
@@ -147,20 +146,25 @@ class StretchFinder:
     def _partner(self, first: Jump, later: list[Jump]) -> Jump | None:
         """The jump that ends the stretch which the first begins."""
         last = _undoing(first, [jump for jump in later[:BURST] if abs(jump.at - first.at) <= BURST])
-        if last is not None and _undoing(last, [first]) and self._score(_shared(first, last)) > DEFAULT_THRESHOLD:
+        if last is not None and _undoing(last, [first]):
             return last
         last = _undoing(first, [jump for jump in later if jump.abruptness > CLEAR_ABRUPTNESS])
         if last is None or not first.matters:
             return None
         gross = min(first.abruptness, last.abruptness) > LONE_ABRUPTNESS  # a short run gives no high scores
-        return last if gross or self._score(_shared(first, last)) > LASTING_SCORE else None
+        dead = first.blanks and last.blanks
+        return last if gross or dead or self._score(_shared(first, last)) > LASTING_SCORE else None
 
     def _score(self, departure: Floats) -> float:
         """It allows for all the bursts that a frame could be part of."""
         return float(self.calibration(statistics(departure[None]))[0]) - math.log10(sum(range(BURST + 1)))
 
     def _stretch(self, first: Jump, stop: int, departure: Floats, *, undone: bool) -> Stretch:
-        return Stretch(range(*sorted([first.at, stop])), self._score(departure), departure, first, undone)
+        positions = range(*sorted([first.at, stop]))
+        score = self._score(departure)
+        if len(positions) > BURST:  # it has passed stricter tests than its score
+            score = max(score, LASTING_SCORE)
+        return Stretch(positions, score, departure, first, undone)
 
     def _stays_outside(self, jump: Jump, normal: range, rest: range) -> bool:
         """Whether the frames after a jump keep away from the normal ones. After a drift is corrected, they do not."""
