@@ -91,6 +91,7 @@ class StretchFinder:
 
     def __call__(self, jumps: list[Jump], joins: set[int]) -> tuple[list[Stretch], list[int]]:
         """The faulty stretches, and the cuts at which another run begins: a new scene, or one of the files' `joins`."""
+        bursts, jumps = self._without_bursts(jumps)
         cuts: set[int] = set()
         while True:
             found = self._stretches([jump for jump in jumps if jump.at not in cuts])
@@ -100,8 +101,21 @@ class StretchFinder:
             further = {each.first.at for each in scenes if common or not each.undone}
             further |= {each.first.at for each in long} & joins
             if not further:
-                return found, sorted(cuts)
+                return bursts + found, sorted(cuts)
             cuts |= further
+
+    def _without_bursts(self, jumps: list[Jump]) -> tuple[list[Stretch], list[Jump]]:
+        """The short stretches between two jumps that undo each other, and the other jumps."""
+        bursts, others = [], []
+        while jumps:
+            first, *jumps = jumps
+            last = _undoing(first, [jump for jump in jumps[:BURST] if jump.at - first.at <= BURST])
+            if last is not None and _undoing(last, [first]):
+                bursts.append(self._stretch(first, last.at, _shared(first, last), undone=True))
+                jumps.remove(last)
+            else:
+                others.append(first)
+        return bursts, others
 
     def _stretches(self, jumps: list[Jump]) -> list[Stretch]:
         """The normal state is that of most frames, unless part of the detector is blank in it."""
@@ -145,9 +159,6 @@ class StretchFinder:
 
     def _partner(self, first: Jump, later: list[Jump]) -> Jump | None:
         """The jump that ends the stretch which the first begins."""
-        last = _undoing(first, [jump for jump in later[:BURST] if abs(jump.at - first.at) <= BURST])
-        if last is not None and _undoing(last, [first]):
-            return last
         last = _undoing(first, [jump for jump in later if jump.abruptness > CLEAR_ABRUPTNESS])
         if last is None or not first.matters:
             return None
