@@ -25,7 +25,7 @@ from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.detection.screening import Needs, RowSink, ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.jobs.fit import fit_to_keep
+from rfpca_cli.jobs.modelling import fit_to_keep
 from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen import screen_run
 from rfpca_cli.listener import Listener
@@ -49,6 +49,7 @@ from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.store.loading import load_model
 
 Estimator = TypeVar("Estimator", bound="RFPCA")
+AnySink = TypeVar("AnySink", bound=Sink)
 
 PARAMETERS = {
     option.parameter or option.name: option
@@ -62,7 +63,7 @@ PARAMETERS = {
     )
 }
 RESOURCE_PARAMETERS = ("n_jobs", "memory", "network")  # the only ones that a run with a fitted model needs
-FLAGS_NOTHING = Rule(weight_below=0)
+FLAGS_NOTHING = Rule(weight_below=0)  # so that no item has to be explained
 
 
 class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
@@ -151,7 +152,10 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     @takes_items
     def score_samples(self, X: ArrayLike) -> Floats:
         """Minus the command line's score, so that lower is odder. It is −inf for an item that cannot be scored."""
-        scores = np.concatenate([part.scores for part in self._score(X)])
+        parts = _Parts()
+        with self._run(X, fitted_model(self)) as (run, model):
+            screen_run(run, model, FLAGS_NOTHING, [Counts(model, FLAGS_NOTHING), parts])
+        scores = np.concatenate([part.scores for part in parts.parts])
         return np.where(np.isnan(scores), -np.inf, -scores)
 
     @takes_items
@@ -162,15 +166,12 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     @takes_items
     def predict(self, X: ArrayLike) -> Ints:
         """−1 for outliers, and 1 for the rest."""
-        parts = _Parts()
-        self._screen(X, fitted_model(self), parts)
-        return parts.labels()
+        return self._screen(X, fitted_model(self), _Parts()).labels()
 
     @takes_items
     def fit_predict(self, X: ArrayLike, y: object = None) -> Ints:
         """Flag the items as the command line does with no model: the frames of a run by their order."""
-        parts = _Parts()
-        self._screen(X, None, parts)
+        parts = self._screen(X, None, _Parts())
         if self._fitted().by_order:
             self._postpone(self._given(), X)
         return parts.labels()
@@ -178,9 +179,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     @takes_items
     def explain(self, X: ArrayLike) -> list[Row]:
         """A `Row` for each item, with its score, and for an outlier the reason and the place."""
-        sink = RowSink()
-        self._screen(X, fitted_model(self), sink)
-        return sink.rows
+        return self._screen(X, fitted_model(self), RowSink()).rows
 
     @takes_items
     def heat_maps(self, X: ArrayLike) -> Floats:
@@ -280,22 +279,15 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
     def _flagging(self) -> Flagging:
         return Flagging(**self._given("threshold"))
 
-    def _score(self, X: ArrayLike) -> list[ScoredPart]:
-        """Score the items. None is flagged, so none has to be explained."""
-        parts = _Parts()
-        with self._run(X, fitted_model(self)) as (run, model):
-            screen_run(run, model, FLAGS_NOTHING, [Counts(model, FLAGS_NOTHING), parts])
-        return parts.parts
-
-    def _screen(self, X: ArrayLike, model: Model | None, sink: Sink) -> None:
+    def _screen(self, X: ArrayLike, model: Model | None, sink: AnySink) -> AnySink:
         """Flag the items, with the warnings about them as a whole. With no model, fit on them first."""
         flagging = self._flagging()
         with self._run(X, model) as (run, used):
             if model is None:
                 adopt_model(self, used)
-            rule = flagging.rule(used.threshold)
-            counts = Counts(used, rule)
-            screen_run(run, used, rule, [counts, RunWatch(counts, run.listener), sink])
+            counts = Counts(used, flagging.rule(used.threshold))
+            screen_run(run, used, counts.rule, [counts, RunWatch(counts, run.listener), sink])
+        return sink
 
     def _catalog(self, opener: Opener, X: ArrayLike) -> Catalog:
         return array_catalog(opener, X)

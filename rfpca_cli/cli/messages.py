@@ -3,7 +3,6 @@
 import os
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 LABEL_COLOURS = {"error": "1;31", "warning": "1;33"}
 BAR_AFTER_SECONDS = 0.5
 BAR_EVERY_SECONDS = 0.1
-LINE_EVERY_SECONDS = 20  # where there is no terminal
+LINE_EVERY_SECONDS = 20.0  # where there is no terminal
 
 
 def say(message: str, label: str | None = None) -> None:
@@ -87,13 +86,10 @@ class Messages(Listener):
             say(message, label)
 
     def _show_progress(self) -> None:
+        show, seconds = self._print_line, LINE_EVERY_SECONDS
         if _on_terminal():
             self._ended.wait(BAR_AFTER_SECONDS - BAR_EVERY_SECONDS)
-            self._repeat(self._draw_bar, BAR_EVERY_SECONDS)
-        else:
-            self._repeat(self._print_line, LINE_EVERY_SECONDS)
-
-    def _repeat(self, show: Callable[[], None], seconds: float) -> None:
+            show, seconds = self._draw_bar, BAR_EVERY_SECONDS
         while not self._ended.wait(seconds):
             with self._lock:
                 if self._stage and not self._ended.is_set():

@@ -1,20 +1,28 @@
-"""The work of the commands that make, change, measure or project with a model: fit, accept, evaluate and project."""
+"""The work of the commands about a model: fit, accept, evaluate, project and info."""
 
 import json
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+from rfpca_cli.cli.commands import Accept, Common, Evaluate, Fit, Info, Project
 from rfpca_cli.cli.messages import Messages
-from rfpca_cli.cli.options import AcceptOptions, Common, EvaluateOptions, FitOptions, ProjectOptions
 from rfpca_cli.cli.screening import input_paths, open_for, require_inputs
 from rfpca_cli.cli.table import print_lines, write_bytes
-from rfpca_cli.detection.descriptions import few_items_text, passed_over
-from rfpca_cli.detection.evaluation import Evaluation
+from rfpca_cli.detection.descriptions import (
+    few_items_text,
+    kind_text,
+    normalisation_lines,
+    passed_over,
+    recordings_text,
+    signal_text,
+)
+from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.errors import RfpcaError
+from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.marked import marks_among
-from rfpca_cli.jobs.evaluate import check_can_store, evaluate_model
 from rfpca_cli.jobs.opening import Destinations, Opener
 from rfpca_cli.jobs.project import project_run
 from rfpca_cli.matrix_t.projection import Projection
@@ -23,15 +31,19 @@ from rfpca_cli.options.declaring import Given, settings_from
 from rfpca_cli.outputs.evaluation import as_lines, as_record, comparison_lines
 from rfpca_cli.outputs.files import save_model, updating
 from rfpca_cli.outputs.projections import projection_format
+from rfpca_cli.outputs.rows import cell_text
 from rfpca_cli.store.loading import load_model
-from rfpca_cli.wording import counted
+from rfpca_cli.wording import counted, printable
+
+LABEL_WIDTH = 16
+
+Lines = dict[str, list[str]]  # by their label; an empty one is not printed
 
 
-def fit(given: Given, messages: Messages) -> None:
-    from rfpca_cli.jobs.fit import fit_to_keep  # slow to import
+def fit(options: Fit, given: Given, messages: Messages) -> None:
+    from rfpca_cli.jobs.modelling import fit_to_keep  # slow to import
 
     common = settings_from(Common, given)
-    options = settings_from(FitOptions, given)
     require_inputs(common)
     like = None if options.like is None else load_model(options.like)
     threshold = like.chosen_threshold if like is not None and options.threshold is None else options.threshold
@@ -57,11 +69,10 @@ def fit(given: Given, messages: Messages) -> None:
     )
 
 
-def accept(given: Given, messages: Messages) -> None:
+def accept(options: Accept, given: Given, messages: Messages) -> None:
     from rfpca_cli.detection.building.accept import accept_items, check_adaptable  # slow to import
 
     common = settings_from(Common, given)
-    options = settings_from(AcceptOptions, given)
     require_inputs(common)
     with _taking_turns(options.output, messages):
         model = load_model(options.model)
@@ -78,18 +89,18 @@ def accept(given: Given, messages: Messages) -> None:
     )
 
 
-def evaluate(given: Given, messages: Messages) -> None:
-    options = settings_from(EvaluateOptions, given)
+def evaluate(options: Evaluate, given: Given, messages: Messages) -> None:
+    from rfpca_cli.jobs.modelling import check_can_store, evaluate_model  # slow to import
+
     if options.stray:
         raise RfpcaError(
             f"{options.stray[0]} is given neither as --normal nor as --faulty",
             "Each of those takes one file or folder. Repeat the option, or name the folder in place of a pattern.",
         )
 
-    def evaluation_by(opener: Opener) -> Evaluation:
-        normal = opener.catalog(list(options.normal), "fine")
-        faulty = [(path, opener.catalog([path], "faulty")) for path in options.faulty]
-        return evaluate_model(opener, normal, faulty)
+    def catalogs_for(opener: Opener) -> tuple[Catalog, list[tuple[str, Catalog]]]:
+        normal = opener.catalog(options.normal, "fine")
+        return normal, [(path, opener.catalog([path], "faulty")) for path in options.faulty]
 
     against_name = options.against or ""
     with _taking_turns(options.output or "", messages):
@@ -97,9 +108,7 @@ def evaluate(given: Given, messages: Messages) -> None:
         model = load_model(options.model)
         opener = Opener.of(given, messages, model, options.model, against=against)
         opener.will_write(Destinations([options.output or None], model=True))
-        evaluation = evaluation_by(opener)
-        if against is not None:
-            evaluation = replace(evaluation, against=evaluation_by(opener.for_model(against, against_name)))
+        evaluation = evaluate_model(opener, catalogs_for, against, against_name)
         if options.output:
             check_can_store(evaluation, options.normal)
             save_model(replace(model, chosen_threshold=evaluation.best_threshold), options.output)
@@ -111,9 +120,8 @@ def evaluate(given: Given, messages: Messages) -> None:
         print_lines([*as_lines(evaluation), *comparison_lines(evaluation, options.model, against_name)])
 
 
-def project(given: Given, messages: Messages) -> None:
+def project(options: Project, given: Given, messages: Messages) -> None:
     common = settings_from(Common, given)
-    options = settings_from(ProjectOptions, given)
     settings = settings_from(ProjectSettings, given)
     if options.reconstruct and options.output is None:
         raise RfpcaError("there is no --output to write to", "Give --output FILE.")
@@ -125,13 +133,9 @@ def project(given: Given, messages: Messages) -> None:
     to_folder = form == "folder"
     file = None if to_folder else options.output
     opener = open_for(given, messages, scores=False)
-    opener.will_write(
-        Destinations(
-            files=[file, options.report],
-            pictures_folder=options.output if to_folder else None,
-            protected=[common.model, common.files_from],
-        )
-    )
+    folder = options.output if to_folder else None
+    protected = common.model, common.files_from
+    opener.will_write(Destinations([file, options.report], pictures_folder=folder, protected=protected))
     catalog = opener.catalog(input_paths(common))
     with opener.run_with_model(catalog, rank=settings.rank) as (run, model):
         projection = Projection(model.matrix_t, settings.rank, whiten=settings.whiten)
@@ -155,3 +159,68 @@ def project(given: Given, messages: Messages) -> None:
 
 def _taking_turns(output: str, messages: Messages) -> AbstractContextManager[None]:
     return updating(output, lambda: messages.note(f"waiting for another run that writes {output}"))
+
+
+def info(options: Info, given: Given, messages: Messages) -> None:
+    model = load_model(options.model)
+    facts = model.summary()
+    facts["options"] = options_text(model)
+    facts["remarks"] = few_items_text(model, Rule(model.threshold)) or ""
+    if settings_from(Common, given).json:
+        print_lines([json.dumps(facts, indent=2)])
+        return
+    lines = []
+    for label, texts in (_item_lines(model, facts) | _fit_lines(model, facts)).items():
+        for at, text in enumerate(filter(None, texts)):
+            lines.append(f"{label if at == 0 else '':<{LABEL_WIDTH}}{printable(text)}")
+    print_lines(lines)
+
+
+def _item_lines(model: Model, facts: dict[str, Any]) -> Lines:
+    """What the model was fitted on, and how it prepares items."""
+    colours = {1: "grey", 3: "colour"}.get(facts["channels"], f"{facts['channels']} channels")
+    content = "rows by sensors" if facts["sensors"] else colours
+    depth = f", {facts['bit_depth']}-bit" if facts["bit_depth"] else ""
+    masked = f", {counted(facts['masked_cells'], 'cell')} masked" if facts["masked_cells"] else ""
+    lines: Lines = {
+        "fitted on": [facts["inputs"]],
+        "fit date": [facts["fit_date"]],
+        "options": [facts["options"]],
+        "items": [
+            f"{facts['items']:,}: {facts['fitted']:,} fitted, {facts['set_aside']:,} set aside, "
+            f"{facts['unusable']:,} unreadable or unusable"
+        ],
+        "examples": [facts["examples"] and f"{counted(facts['examples'], 'fault')}, from {facts['example_inputs']}"],
+        "input": [f"{shape_text(facts['input_shape'])}, {content}{depth}"],
+        "working size": [shape_text(facts["size"]) + masked],
+        "tiles": [facts["tile"] and f"{facts['tile']}x{facts['tile']}"],
+        "kinds": [kind_text(kind) for kind in model.kinds],
+        "pictures": [line.removeprefix("pictures").lstrip(": ") for line in normalisation_lines(model)],
+        "channel": [cell_text(facts["channel"])],
+    }
+    if facts["sensors"]:  # this text has the rate and the signal
+        return lines | {"recordings": [recordings_text(model.preparation)]}
+    lines["rate"] = [facts["rate"] and f"{facts['rate']:,g} Hz"]
+    return lines | {"signal": [facts["signal"] and signal_text(model.preparation)]}
+
+
+def _fit_lines(model: Model, facts: dict[str, Any]) -> Lines:
+    """How the fit went, and what has been done to the model since."""
+    method = "plain" if facts["plain"] else "guarded"
+    outcome = "converged" if facts["converged"] else "NOT converged"
+    calibration = counted(facts["calibration_items"], "item")
+    if len(model.submodels) > 1:
+        calibration += " or more"
+    if facts["clean"]:
+        calibration += ", given as clean"
+    remarks = f" ({facts['remarks']})" if facts["remarks"] else ""
+    return {
+        "network": ["{name}, SHA-256 {sha256}".format(**facts["network"])] if facts["network"] else [],
+        "fit": [f"{method} {facts['algorithm'].upper()}, {outcome} after {counted(facts['iterations'], 'iteration')}"],
+        "df": [f"{float(facts['df']):.6g} ({'fixed' if facts['df_fixed'] else 'estimated'})"],
+        "log-likelihood": [f"{facts['log_likelihood']:.10g}"],
+        "calibrated on": [calibration],
+        "threshold": [f"{model.threshold:.15g}{remarks}"],
+        "accepted": [str(each) for each in model.accepted],
+        "written by": [f"rfpca {facts['rfpca_version']}, format version {facts['format_version']}"],
+    }

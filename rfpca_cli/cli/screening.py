@@ -3,10 +3,11 @@
 import os
 import sys
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from itertools import chain
 
+from rfpca_cli.cli.commands import Common, Detect, History, ScreenOptions
 from rfpca_cli.cli.messages import Messages
-from rfpca_cli.cli.options import Common, HistoryOptions, ScreenOptions
 from rfpca_cli.cli.table import RowOutput, open_rows, standard_output, write_bytes
 from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.results import Row
@@ -27,10 +28,10 @@ FLAGGED_STATUS = 1
 VERDICT_STATUSES = {"faults": 3, "changed": 4}
 
 
-def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
+def screen(options: ScreenOptions, given: Given, messages: Messages) -> None:
     """Carry out score or detect."""
     common = settings_from(Common, given)
-    options = settings_from(ScreenOptions, given)
+    flagged_only = isinstance(options, Detect)
     files = settings_from(ScreenFiles, given)
     flagging = settings_from(Flagging, given)
     form = _format_of(options, files.output)
@@ -41,14 +42,11 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
 
     def rows_for(model: Model) -> RowSink:
         explaining = _further_columns(model, form, explain=options.explain)
-        output = cleanup.enter_context(
-            open_rows(
-                form, null=options.null, explaining=explaining, path=files.output, before_printing=messages.end_progress
-            )
-        )
+        opened = open_rows(form, explaining, files.output, messages.end_progress, null=options.null)
+        output = cleanup.enter_context(opened)
         needs = Needs.PLACES if explaining or form == "jsonl" else Needs.NOTHING
         file = None if files.output is None else cleanup
-        return _PrintedRows(output, file, needs, job.rule, flagged_only=flagged_only, paths=form == "paths")
+        return _PrintedRows(output, file, job.rule, flagged_only, paths=form == "paths", needs=needs)
 
     job = ScreenJob(
         opener,
@@ -75,11 +73,10 @@ def screen(given: Given, messages: Messages, *, flagged_only: bool) -> None:
         sys.exit(VERDICT_STATUSES.get(job.counts.verdict, 0))
 
 
-def history(given: Given, messages: Messages) -> None:
+def history(options: History, given: Given, messages: Messages) -> None:
     from rfpca_cli.history.database import items_in, open_history, runs_in
     from rfpca_cli.history.page import encode_runs, save_history_report
 
-    options = settings_from(HistoryOptions, given)
     files = settings_from(ScreenFiles, given)
     form = _format_of(settings_from(ScreenOptions, given), files.output)
     if not options.items and (form == "paths" or options.run is not None or options.flagged):
@@ -91,7 +88,7 @@ def history(given: Given, messages: Messages) -> None:
         if options.run is not None and options.run not in runs:
             raise RfpcaError(f"{options.file} has no run {options.run}", "Without --items, each run's number is last.")
         if options.items:
-            with open_rows(form, explaining=("time",), path=files.output) as output:
+            with open_rows(form, ("time",), files.output) as output:
                 output.write(items_in(database, options.run, flagged_only=options.flagged))
         else:
             write_bytes(encode_runs(runs, form), files.output)
@@ -123,42 +120,40 @@ def input_paths(common: Common, listed: list[str] | None = None, *, may_be_empty
     return paths
 
 
+@dataclass
 class _PrintedRows(RowSink):
     """Prints every row as it comes; or holds the flagged ones back, to print the worst first."""
 
-    def __init__(
-        self, output: RowOutput, file: ExitStack | None, needs: Needs, rule: Rule, *, flagged_only: bool, paths: bool
-    ) -> None:
-        """Closing `file` puts the rows' file in its place. It is None for standard output."""
-        super().__init__(needs)
-        self._output = output
-        self._file = file
-        self._rule = rule
-        self._flagged_only = flagged_only
-        self._paths = paths
+    output: RowOutput
+    file: ExitStack | None  # closing it puts the rows' file in its place; None for standard output
+    rule: Rule
+    flagged_only: bool
+    paths: bool
+    needs: Needs
+    rows: list[Row] = field(default_factory=list)
 
     def add(self, batch: ScoredBatch) -> None:
-        self.deliver(batch.rows(flagged_only=self._flagged_only))
+        self.deliver(batch.rows(flagged_only=self.flagged_only))
 
     def deliver(self, rows: list[Row]) -> None:
-        if self._flagged_only:
+        if self.flagged_only:
             self.rows += rows
         else:
-            self._output.write(rows)
+            self.output.write(rows)
 
     def flush(self) -> None:
-        self.rows.sort(key=lambda row: -severity(row.weight, row.score, self._rule))
-        self._output.write(self.rows)
-        self._output.flush()
+        self.rows.sort(key=lambda row: -severity(row.weight, row.score, self.rule))
+        self.output.write(self.rows)
+        self.output.flush()
         self.rows.clear()
 
     def finish(self, run: Run) -> None:
-        if self._paths:
+        if self.paths:
             for warning in whole_file_warnings(self.rows, run.catalog):
                 run.listener.warn(warning)
         self.flush()
-        if self._file is not None:
-            self._file.close()
+        if self.file is not None:
+            self.file.close()
 
 
 def _format_of(options: ScreenOptions, path: str | None) -> str:

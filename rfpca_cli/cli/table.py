@@ -11,17 +11,7 @@ from typing import BinaryIO, TextIO
 from rfpca_cli.detection.results import Row
 from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.outputs.files import replacing
-from rfpca_cli.outputs.rows import (
-    COLUMNS,
-    SEPARATORS,
-    aligned_line,
-    cell_text,
-    csv_line,
-    delimited_row,
-    explanation_of,
-    json_row,
-    listed_path,
-)
+from rfpca_cli.outputs.rows import COLUMNS, SEPARATORS, aligned_line, cell_text, csv_line, data_row, explanation_of
 from rfpca_cli.wording import printable
 
 WIDTH_FROM_ROWS = 1000  # the first rows set the columns' widths, so that the rest can stream
@@ -33,11 +23,11 @@ BETWEEN_SEPARATORS = re.compile(r"[^\t\n\0]+")
 @contextmanager
 def open_rows(
     form: str,
+    explaining: tuple[str, ...],
+    path: str | None,
+    before_printing: Callable[[], None] | None = None,
     *,
     null: bool = False,
-    explaining: tuple[str, ...] = (),
-    path: str | None = None,
-    before_printing: Callable[[], None] | None = None,
 ) -> Iterator["RowOutput"]:
     """Gives an object with `write(rows)` and `flush()`, which sends rows to `path` or else to standard output.
 
@@ -128,14 +118,11 @@ class _DataRows:
 
     def write(self, rows: Iterable[Row]) -> None:
         for row in rows:
-            if self._form in SEPARATORS:
-                self._write_header()
-                self._output.write_data(delimited_row(row, self._explaining, SEPARATORS[self._form]))
-            elif self._form == "jsonl":
-                self._output.write_data(json_row(row, self._explaining))
-            elif row.source not in self._listed:
+            self._write_header()
+            if row.source not in self._listed:
+                self._output.write_data(data_row(row, self._form, self._explaining, null=self._null))
+            if self._form == "paths":
                 self._listed.add(row.source)
-                self._output.write_data(listed_path(row.source, null=self._null))
 
     def flush(self) -> None:
         self._write_header()

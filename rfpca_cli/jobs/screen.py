@@ -40,7 +40,15 @@ def screen_run(run: Run, model: Model, rule: Rule, sinks: Sequence[Sink]) -> Non
     needs = Needs.NOTHING
     for sink in sinks:
         needs |= sink.needs
-    parts: Iterable[ScoredPart] = _score(run, model, rule, needs)
+    scorer = PartScorer(
+        rule=rule,
+        places=Needs.PLACES in needs,
+        maps_of_flagged=Needs.FLAGGED_MAPS in needs or Needs.ALL_MAPS in needs,
+        maps_of_all=Needs.ALL_MAPS in needs,
+        recording=Needs.RECORDING in needs,
+        for_report=Needs.REPORT in needs,
+    )
+    parts: Iterable[ScoredPart] = run.reporting(map_dispatched(run, model, "Scoring", scorer))
     # A step that needs every score before any row goes here.
     if rule.false_discoveries is not None:
         rule, parts = _control_false_discoveries(run, parts, rule.false_discoveries)
@@ -50,18 +58,6 @@ def screen_run(run: Run, model: Model, rule: Rule, sinks: Sequence[Sink]) -> Non
             sink.add(batch)
     for sink in sinks:
         sink.finish(run)
-
-
-def _score(run: Run, model: Model, rule: Rule, needs: Needs) -> Iterator[ScoredPart]:
-    scorer = PartScorer(
-        rule=rule,
-        places=Needs.PLACES in needs,
-        maps_of_flagged=Needs.FLAGGED_MAPS in needs or Needs.ALL_MAPS in needs,
-        maps_of_all=Needs.ALL_MAPS in needs,
-        recording=Needs.RECORDING in needs,
-        for_report=Needs.REPORT in needs,
-    )
-    return run.reporting(map_dispatched(run, model, "Scoring", scorer))
 
 
 def _control_false_discoveries(

@@ -42,7 +42,9 @@ def csv_line(fields: Sequence[str], separator: str = ",") -> bytes:
     The csv module is not used, because it leaves a lone carriage return unquoted when lines end in LF.
     """
     if _needs_quotes("".join(fields), separator):  # seldom true, and quicker than testing each field
-        fields = [_quoted(field) if _needs_quotes(field, separator) else field for field in fields]
+        fields = [
+            '"' + field.replace('"', '""') + '"' if _needs_quotes(field, separator) else field for field in fields
+        ]
     return os.fsencode(separator.join(fields) + "\n")
 
 
@@ -67,14 +69,21 @@ def explanation_of(row: Row, names: Sequence[str]) -> dict[str, Cell]:
     return {name: place[name] if name in place else getattr(row, name) for name in names}
 
 
-def delimited_row(row: Row, explaining: Sequence[str], separator: str) -> bytes:
-    fields = [row.source, str(row.index), *_weight_and_score(row), str(int(row.outlier)), row.reason]
-    if explaining:
-        fields += map(spreadsheet_text, explanation_of(row, explaining).values())
-    return csv_line(fields, separator)
+def data_row(row: Row, form: str, explaining: Sequence[str], *, null: bool) -> bytes:
+    """A row for programs. In a list of paths it ends in a line break, or with `null` in NUL."""
+    if form in SEPARATORS:
+        fields = [row.source, str(row.index), *_weight_and_score(row), str(int(row.outlier)), row.reason]
+        if explaining:
+            fields += map(spreadsheet_text, explanation_of(row, explaining).values())
+        return csv_line(fields, SEPARATORS[form])
+    if form == "jsonl":
+        return _json_row(row, explaining)
+    if "\n" in row.source and not null:
+        raise RfpcaError(f"the name {row.source} holds a line break", "Give -0, and read the list with xargs -0.")
+    return os.fsencode(row.source) + (b"\0" if null else b"\n")
 
 
-def json_row(row: Row, explaining: Sequence[str]) -> bytes:
+def _json_row(row: Row, explaining: Sequence[str]) -> bytes:
     """One line of JSON Lines. What is known of the item's fault is given even if `explaining` is empty."""
     weight, score = (float(number) if number else None for number in _weight_and_score(row))
     values = (row.source, row.index, weight, score, int(row.outlier), row.reason)
@@ -92,15 +101,6 @@ def json_row(row: Row, explaining: Sequence[str]) -> bytes:
     if row.kind is not None:
         record["kind"] = row.kind
     return f"{json.dumps(record)}\n".encode()
-
-
-def listed_path(path: str, *, null: bool) -> bytes:
-    """One entry of a list for xargs, ended by NUL or by a line break."""
-    if null:
-        return os.fsencode(path) + b"\0"
-    if "\n" in path:
-        raise RfpcaError(f"the name {path} holds a line break", "Give -0, and read the list with xargs -0.")
-    return os.fsencode(path) + b"\n"
 
 
 def whole_file_warnings(flagged: Iterable[Row], catalog: Catalog) -> Iterator[str]:
@@ -122,7 +122,3 @@ def _weight_and_score(row: Row) -> tuple[str, str]:
 
 def _needs_quotes(text: str, separator: str) -> bool:
     return separator in text or '"' in text or "\n" in text or "\r" in text
-
-
-def _quoted(field: str) -> str:
-    return '"' + field.replace('"', '""') + '"'

@@ -16,6 +16,7 @@ from rfpca_cli.detection.kinds.clustering import (
     find_kinds,
     same_product,
     with_strays,
+    with_variants,
 )
 from rfpca_cli.detection.kinds.folders import fit_filing, route
 from rfpca_cli.detection.kinds.routing import (
@@ -29,7 +30,6 @@ from rfpca_cli.detection.kinds.routing import (
     show_surfaces,
     vary_alike,
 )
-from rfpca_cli.detection.kinds.variants import with_variants
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.fitting.pipeline import Sample
 from rfpca_cli.matrix_t.items import Block, Items, only

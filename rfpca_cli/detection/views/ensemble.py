@@ -15,7 +15,7 @@ from rfpca_cli.detection.in_sample import Sketcher
 from rfpca_cli.detection.reference import Neighbours
 from rfpca_cli.detection.views.distance import Distance
 from rfpca_cli.detection.views.limits import Lighting, Position
-from rfpca_cli.detection.views.lines import Lines
+from rfpca_cli.detection.views.lines import Lines, Streaks
 from rfpca_cli.detection.views.network import Network, WholePicture
 from rfpca_cli.detection.views.places import Background, Places, Whole
 from rfpca_cli.detection.views.protocol import (
@@ -28,7 +28,6 @@ from rfpca_cli.detection.views.protocol import (
     ViewSpec,
 )
 from rfpca_cli.detection.views.recordings import Bands, Details, Length
-from rfpca_cli.detection.views.streaks import Streaks
 from rfpca_cli.matrix_t.items import CACHE_CELLS
 from rfpca_cli.matrix_t.whitening import log_distances
 

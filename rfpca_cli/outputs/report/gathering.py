@@ -1,6 +1,11 @@
-"""The report's sink: it picks the items to show from each batch, and reads those again at the end."""
+"""The report of `score` and `detect`: it picks the items to show from each batch, and reads those again at the end."""
 
 import heapq
+import json
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -10,24 +15,40 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.detection.model import Model, remembered
+from rfpca_cli.detection.model_options import options_text
 from rfpca_cli.detection.monitoring.counts import Counts
 from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.scoring import Finding, preparations_in
 from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink, locate, recorded, severity
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.inputs.marks import entry_of
+from rfpca_cli.inputs.marks import empty_marks, entry_of
 from rfpca_cli.matrix_t.items import COPY, Block
 from rfpca_cli.options import ReadSettings
 from rfpca_cli.options.declaring import given_for
-from rfpca_cli.outputs.report.content import CONDITIONS, FOLDED, GALLERY, TYPICAL, UNUSABLE, Content, Entry
-from rfpca_cli.outputs.report.drawing import crop_around
-from rfpca_cli.outputs.report.page import save_report
-from rfpca_cli.outputs.report.refit import refit_for
+from rfpca_cli.outputs.report import save_page
+from rfpca_cli.outputs.report.cards import Card, Entry, Recordings, card_of
+from rfpca_cli.outputs.report.charts import HEIGHT, WIDTH, score_chart, weight_chart
+from rfpca_cli.outputs.report.drawing import Pictures, crop_around
+from rfpca_cli.outputs.summary import MEANINGS
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import read_again
 from rfpca_cli.prepare.preparation import Preparation, depth_ratio
 from rfpca_cli.readers.recording import Recording
+
+CONDITIONS = ("lighting", "position")  # the reasons that many good items can share
+
+# The most items that each section shows.
+GALLERY = 200
+FOLDED = 30  # those flagged for CONDITIONS
+TYPICAL = 4  # shared among the kinds, but at least one of each
+UNUSABLE = 200
+GALLERY_BYTES = 8_000_000
+INPUTS_LISTED = 5
+FOLD_FROM = 6  # this many flags for lighting or position get a folded section of their own
+
+STAMP = re.compile(r"-\d{8}-\d{6}$")  # as review.js makes it
 
 
 class _Candidate(NamedTuple):
@@ -55,9 +76,6 @@ class _Shortlist:
         ]
         self.candidates = heapq.nlargest(self._length, self.candidates + new, key=lambda each: each.rank)
 
-    def among(self, entries: dict[int, Entry]) -> list[Entry]:
-        return [entries[each.item] for each in self.candidates if each.item in entries]
-
 
 class ReportFile(Sink):
     needs = Needs.PLACES | Needs.REPORT
@@ -76,7 +94,7 @@ class ReportFile(Sink):
         self._condition_flags = 0
         kinds = len(counts.model.kinds) or 1
         self._typical = [_Shortlist(max(TYPICAL // kinds, 1)) for _ in range(kinds)]
-        self._unusable: list[tuple[Row, str]] = []
+        self._unusable: list[tuple[Row, str]] = []  # each with its cause
 
     def add(self, batch: ScoredBatch) -> None:
         scored = batch.scored
@@ -108,26 +126,55 @@ class ReportFile(Sink):
     def finish(self, run: Run) -> None:
         run.listener.begin("Drawing the report", None)
         entries = self._entries(run)
-        content = Content(
-            inputs=run.catalog.label,
-            paths=run.catalog.inputs,
-            reading=given_for(ReadSettings, run.input_options),
-            made=datetime.now().astimezone(),
-            model=self._counts.model,
-            model_name=self._model_path,
-            refit=refit_for(self._counts.model, self._model_path, run.catalog.inputs, self._mask),
-            counts=self._counts,
+        model, rule = self._counts.model, self._counts.rule
+        drawer_type = Recordings if model.preparation.shaped_like_recordings else Pictures
+        drawers = [drawer_type(submodel.detector.model, submodel.preparation) for submodel in model.submodels]
+
+        def cards(shortlist: _Shortlist) -> Iterator[Card]:
+            for entry in (entries[each.item] for each in shortlist.candidates if each.item in entries):
+                yield card_of(entry, model.submodels[entry.detector], drawers[entry.detector])
+
+        conditions = list(cards(self._conditions))
+        gallery = []
+        size = len(repr(conditions))
+        for card in cards(self._worst):
+            size += len(repr(card))
+            if size > GALLERY_BYTES:
+                break
+            gallery.append(card)
+        if self._condition_flags < FOLD_FROM:
+            gallery += conditions
+            gallery.sort(key=lambda card: (-severity(card["row"].weight, card["row"].score, rule), card["item"]))
+            conditions = []
+
+        flagged = np.concatenate(self._flagged)
+        threshold = rule.threshold if rule.weight_below is None else None
+        save_page(
+            "page.html",
+            self._path,
+            script="review.js",
+            catalog=run.catalog,
             warnings=run.listener.warnings,
-            weights=np.concatenate(self._weights),
-            scores=np.concatenate(self._scores),
-            flagged=np.concatenate(self._flagged),
-            worst=self._worst.among(entries),
-            conditions=self._conditions.among(entries),
+            made=datetime.now().astimezone(),
+            model=model,
+            model_name=self._model_path,
+            refit=_refit_for(model, self._model_path, run.catalog.inputs, self._mask),
+            counts=self._counts,
+            info=model.summary(),
+            meanings=MEANINGS,
+            listed=INPUTS_LISTED,
+            box=f"0 0 {WIDTH} {HEIGHT}",
+            weights=weight_chart(np.concatenate(self._weights), flagged, rule.weight_below),
+            scores=score_chart(np.concatenate(self._scores), flagged, threshold),
+            recordings=drawers[0] if drawer_type is Recordings else None,
+            gallery=gallery,
+            conditions=conditions,
             condition_flags=self._condition_flags,
-            typical=[entry for typical in self._typical for entry in typical.among(entries)],
+            condition_words=[word for word in CONDITIONS if any(card["row"].reason == word for card in conditions)],
+            typical=[card for typical in self._typical for card in cards(typical)],
             unusable=self._unusable,
+            empty_marks=json.dumps(empty_marks(given_for(ReadSettings, run.input_options))),
         )
-        save_report(content, self._path)
 
     def _entries(self, run: Run) -> dict[int, Entry]:
         """Read the chosen items again, each as its own detector sees it."""
@@ -198,3 +245,31 @@ def _with_times(entry: Entry, preparation: Preparation) -> Entry:
     else:
         unit = "seconds" if source.known_rate else "row" if sensors.points is None else "point"
     return replace(entry, times=times, time_unit=unit)
+
+
+class Refit(NamedTuple):
+    """The parts of `rfpca fit INPUTS MARKS OPTIONS --output NEW`, quoted for a shell. The page names the marks."""
+
+    inputs: str
+    options: str
+    new_stem: str  # the page adds the marks' stamp and the suffix
+    lost: str | None  # the reference in words, if it cannot be found. `inputs` is then a placeholder.
+
+
+def _refit_for(model: Model, model_path: str | None, screened: Sequence[str], mask: str | None) -> Refit:
+    """A model is fitted again on all that it has learnt from. With no model file, that is the `screened` inputs."""
+    provenance = model.provenance
+    if model_path is None:
+        inputs, examples = remembered(screened), []
+        options = options_text(model, mask=mask and os.path.abspath(mask), in_full=True)
+        stem = "model"
+    else:
+        # A released model has only labels, which name a few inputs as they were typed.
+        labels = [provenance.inputs, *(each.inputs for each in model.accepted)]
+        inputs = remembered(provenance.paths or ", ".join(labels).split(", "))
+        examples = [path for path in provenance.example_paths if path not in inputs]
+        words = [word for path in examples for word in ("--faulty", path)]
+        options = shlex.join([*words, "--like", os.path.abspath(model_path)])
+        stem = STAMP.sub("", os.path.splitext(model_path)[0])
+    lost = None if inputs else provenance.inputs
+    return Refit(shlex.join(inputs or ["REFERENCE"]), options, shlex.quote(os.path.abspath(stem)), lost)

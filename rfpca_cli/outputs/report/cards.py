@@ -1,6 +1,7 @@
-"""The report of `score` and `detect`: charts of all the items, and a card for each flagged or typical one."""
+"""The card that the report of `score` and `detect` shows for a flagged or typical item."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,16 @@ from scipy.special import stdtrit
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Submodel
-from rfpca_cli.inputs.marks import empty_marks
+from rfpca_cli.detection.results import Row
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.outputs.report import save_page
-from rfpca_cli.outputs.report.charts import HEIGHT, LARGEST_DRAWN, WIDTH, Trace, band_trace, score_chart, weight_chart
-from rfpca_cli.outputs.report.content import CONDITIONS, Content, Entry
-from rfpca_cli.outputs.report.drawing import Pictures, aspect_of, data_uri, heat_colours
+from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, Trace, band_trace
+from rfpca_cli.outputs.report.drawing import Crop, Pictures, aspect_of, data_uri, heat_colours
 from rfpca_cli.outputs.rows import cell_text
-from rfpca_cli.outputs.summary import MEANINGS
 from rfpca_cli.prepare.preparation import Preparation
-from rfpca_cli.readers.recording import in_seconds
+from rfpca_cli.readers.recording import Moment, in_seconds
 from rfpca_cli.readers.resampling import resize
+from rfpca_cli.readers.source import Source
 
-GALLERY_BYTES = 8_000_000
-INPUTS_LISTED = 5
-FOLD_FROM = 6  # this many flags for lighting or position get a folded section of their own
 LARGE_AREA = 0.05  # a defect is called large if its box covers this share of the picture
 ADVICE_FOR_PICTURES = ("unfamiliar", "too-smooth")  # reasons whose sentences end by speaking of turning or blur
 TRACES = 4  # the sensors on a card
@@ -36,55 +32,27 @@ LARGEST_DF = 1e6
 Card = dict[str, Any]  # what page.html shows of one item
 
 
-def save_report(content: Content, path: str) -> None:
-    model = content.model
-    rule = content.counts.rule
-    drawer_type = Recordings if model.preparation.shaped_like_recordings else Pictures
-    drawers = [drawer_type(submodel.detector.model, submodel.preparation) for submodel in model.submodels]
+@dataclass(frozen=True)
+class Entry:
+    """One item that gets a card."""
 
-    def card_for(entry: Entry) -> Card:
-        submodel = model.submodels[entry.detector]
-        row = entry.row
-        return _drawing(entry, submodel, drawers[entry.detector]) | {
-            "row": row,
-            "item": entry.item,
-            "rank": (row.score or 0) if rule.weight_below is None else -(row.weight or 0),
-            "key": json.dumps(entry.identity),
-            "numbered": entry.source.count > 1 or row.index > 0,
-            "aspect": aspect_of(*submodel.preparation.input_shape),
-        }
-
-    conditions = list(map(card_for, content.conditions))
-    gallery = []
-    size = len(repr(conditions))
-    for card in map(card_for, content.worst):
-        size += len(repr(card))
-        if size > GALLERY_BYTES:
-            break
-        gallery.append(card)
-    if content.condition_flags < FOLD_FROM:
-        gallery = sorted(gallery + conditions, key=lambda card: (-card["rank"], card["item"]))
-        conditions = []
-
-    save_page(
-        "page.html",
-        path,
-        script="review.js",
-        content=content,
-        counts=content.counts,
-        info=model.summary(),
-        meanings=MEANINGS,
-        listed=INPUTS_LISTED,
-        box=f"0 0 {WIDTH} {HEIGHT}",
-        weights=weight_chart(content.weights, content.flagged, rule.weight_below),
-        scores=score_chart(content.scores, content.flagged, rule.threshold if rule.weight_below is None else None),
-        recordings=drawers[0] if drawer_type is Recordings else None,
-        gallery=gallery,
-        conditions=conditions,
-        condition_words=[word for word in CONDITIONS if any(card["row"].reason == word for card in conditions)],
-        typical=list(map(card_for, content.typical)),
-        empty_marks=json.dumps(empty_marks(content.reading)),
-    )
+    row: Row
+    item: int  # its place in the run
+    detector: int  # its place among the model's submodels
+    values: Floats  # as prepared, with channels side by side
+    source: Source
+    identity: dict[str, Any]  # its entry in a file of marks
+    heat: Floats | None = None
+    sentence: str = ""  # why it is flagged, as in Explanation
+    posed_normal: Floats | None = None  # shown beside it, in place of the model's mean
+    recorded: Floats | None = None  # a recording from a table, at its full length
+    times: tuple[Moment, ...] = ()  # of a recording's first, middle and last rows
+    time_unit: str = ""
+    stretch: tuple[int, int] | None = None  # the first and the last of those rows that depart
+    copy: Floats | None = None  # its detection copy, if the spectra in that are what departs
+    band: tuple[int, int] | None = None  # the sensor and the band that depart most
+    crop: Crop | None = None
+    neighbours: dict[int, Floats] | None = None  # in a run, the nearest unflagged frames, by how much later they are
 
 
 class Recordings:
@@ -161,6 +129,16 @@ class Recordings:
         sample_xs = np.repeat((starts + count / len(starts) / 2) * 100 / shown, 2)
         sample_ys = np.column_stack(extremes).ravel().clip(-LARGEST_DRAWN, LARGEST_DRAWN)
         return band_trace(xs, curves, np.array([sample_xs, sample_ys]))
+
+
+def card_of(entry: Entry, submodel: Submodel, drawer: Pictures | Recordings) -> Card:
+    return _drawing(entry, submodel, drawer) | {
+        "row": entry.row,
+        "item": entry.item,
+        "key": json.dumps(entry.identity),
+        "numbered": entry.source.count > 1 or entry.row.index > 0,
+        "aspect": aspect_of(*submodel.preparation.input_shape),
+    }
 
 
 def _drawing(entry: Entry, submodel: Submodel, drawer: Pictures | Recordings) -> Card:
