@@ -36,7 +36,7 @@ def page() -> str:
 
     parts = [INTRODUCTION]
     for name, command in COMMANDS.items():
-        description = " ".join(command.action.__doc__.split())
+        description = " ".join(command.declared.__doc__.split())
         parts.append(f"## {usage(name, command)}\n\n{description}\n\n    {command.example}\n")
         if own := [option for option in command.options if users.get(option) == [name]]:
             parts.append("".join(map(entry, own)))
