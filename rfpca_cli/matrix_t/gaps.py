@@ -95,16 +95,26 @@ class Filler:
 
     def fill(self, residuals: Floats, holes: Bools, block: Block) -> Uncertainty:
         """Overwrite the holes in the `block`'s `residuals` with their conditional means."""
+        some = holes.any(axis=(1, 2))
+        if not some.any():
+            return Uncertainty()
+        if not some.all():
+            own = residuals[some]
+            uncertainty = self.fill(own, holes[some], block[some])
+            residuals[some] = own
+            return uncertainty
         np.copyto(residuals, 0, where=holes)
         emptied = residuals * self._to_unit
         row_precision, col_precision = self._precisions
         pulls = row_precision @ emptied @ col_precision
-        fills = np.zeros_like(pulls)
+        fills = np.zeros(pulls.shape, pulls.dtype)
         sums = _Sums(*holes.shape[1:])
         unsure: list[int] = []  # the items whose spreads are not known
         drawn: list[_Gaps] = []  # the gaps of some of those
         for members, gaps in self._groups(holes, block.hidden):
-            targets = pulls[members].take(gaps.rows, axis=1).take(gaps.cols, axis=2)
+            cells = gaps.rows[:, None] * holes.shape[2] + gaps.cols
+            places = np.array(members)[:, None, None] * holes[0].size + cells
+            targets = pulls.take(places)
             if isinstance(gaps.solver, ConjugateGradients):
                 for item, target in zip(members, targets, strict=True):
                     distance = float(np.vdot(emptied[item], pulls[item]))
@@ -116,7 +126,7 @@ class Filler:
                 targets = gaps.solver.solve(targets)
                 if self._fitting:
                     sums.add(gaps, gaps.spread, len(members))
-            fills[np.ix_(np.array(members), gaps.rows, gaps.cols)] = targets
+            fills.reshape(-1)[places] = targets
         np.divide(fills, -self._to_unit, out=residuals, where=holes, casting="same_kind")
         if not self._fitting:
             return Uncertainty()
@@ -126,16 +136,16 @@ class Filler:
         return Uncertainty(rows, cols, log_det, exact=not unsure)
 
     def _groups(self, holes: Bools, hidden: int) -> Iterator[tuple[list[int], _Gaps]]:
-        """The items that have gaps, in groups that share a solver."""
+        """The items, in groups that share a solver."""
         patterns: dict[bytes, list[int]] = defaultdict(list)
         for item, packed in enumerate(np.packbits(holes.reshape(len(holes), -1), axis=1)):
             patterns[packed.tobytes()].append(item)
         alone: dict[int, list[int]] = defaultdict(list)
         for members in patterns.values():
             size = int(np.count_nonzero(holes[members[0]]))
-            if size and len(members) == 1 and size <= FEW_CELLS and size != hidden:
+            if len(members) == 1 and size <= FEW_CELLS and size != hidden:
                 alone[size] += members
-            elif size:
+            else:
                 yield members, self._gaps_of(holes[members[0]], hidden)
         rows, cols = map(np.arange, holes.shape[1:])
         for size, members in alone.items():
