@@ -43,6 +43,8 @@ def unpacked_head(path: str) -> tuple[bytes, bool]:
 
 def encoding_of(head: bytes, default: str = "cp1252", *, insist: bool = False) -> str:
     """The form of Unicode that the text is in, or else `default`. With `insist`, only a byte-order mark counts."""
+    if head.isascii() and b"\0" not in head and not insist:  # as most tables are; this saves a fifth of their time
+        return "utf-8"
     from charset_normalizer import from_bytes
 
     while len(head) >= HEAD_BYTES // 2 and not head[-2:].isascii():  # it may end in part of a character

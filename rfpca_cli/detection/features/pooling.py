@@ -66,7 +66,8 @@ def median_of(pictures: Floats) -> Floats:
 def softened(cells: Floats, times: int = 1) -> Floats:
     """A matrix blurred by the 3×3 binomial kernel. Importing scipy.ndimage for this would add 0.16 s to a run."""
     for _ in range(times):
-        padded = np.pad(cells, 1, mode="edge")
+        padded = np.concatenate([cells[:1], cells, cells[-1:]])  # np.pad takes several times as long
+        padded = np.concatenate([padded[:, :1], padded, padded[:, -1:]], axis=1)
         down = (padded[:-2] + padded[2:]) / 4 + padded[1:-1] / 2
         cells = (down[:, :-2] + down[:, 2:]) / 4 + down[:, 1:-1] / 2
     return cells
