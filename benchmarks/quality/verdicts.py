@@ -1,62 +1,79 @@
-"""How often a batch gets the right verdict, and how --false-discoveries does."""
+"""How often a night or a folder gets the right verdict, and how --false-discoveries does."""
 
 import warnings
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from threadpoolctl import threadpool_limits
 
 from benchmarks.common import main, print_skipped, print_table
 from rfpca_cli import RFPCA, screen
-from tests.data import datasets, fault_free, scenes
-from tests.data.trials import NORMAL
+from tests.data import datasets, scenes, trials
+from tests.data.trials import FAULTY, NORMAL, Batch
 from tests.harness import MissingDataError
 
-SIZES, REFERENCES = (20, 100, 500, 2000), (100, 500)
-SEED = 10  # the verdict's constants were chosen on seeds 0 and 1
+NIGHT, DEFECTS, NIGHTS = 60, 5, 2
+SEED = 10  # the constants were chosen on other draws
 
 
 def _titled(name: str, *, clean: bool) -> str:
     return f"{name}, `--clean`" if clean else name
 
 
-def _normal_batches(run: tuple[str, int, bool]) -> dict[int, list[bool]]:
-    """For each size, whether up to three batches that share no item are `normal`."""
-    name, references, clean = run
-    threadpool_limits(1)
-    try:
-        trial = fault_free.trial(name, references, SEED, max(SIZES))
-    except MissingDataError as error:
-        print_skipped(name, error)
-        return {}
-    screen(trial.reference, model := RFPCA(clean=clean, size=trial.size, n_jobs=1))
-    items = trial.batches[NORMAL]
-    starts = {size: range(0, min(len(items) - size + 1, 3 * size), size) for size in SIZES}
-    return {
-        size: [screen(items[at : at + size], model).summary.verdict == "normal" for at in starts[size]]
-        for size in SIZES
-    }
+def _sets(*, quick: bool) -> Iterator[tuple[str, str, trials.Trial]]:
+    """Each set's group, its name and its items."""
+    for name in ("wafer",) if quick else (*datasets.SIGNAL_SETS, "tightening", *datasets.PHOTO_SETS):
+        try:
+            yield "photographs" if name in datasets.PHOTO_SETS else "recordings", name, trials.labelled(name)
+        except MissingDataError as error:
+            if quick:
+                raise
+            print_skipped(name, error)
 
 
-def normal(_: Path, *, quick: bool) -> None:
-    names = ["matrix normal"] if quick else [*fault_free.SYNTHETIC, *fault_free.REAL]
-    runs, results = list(product(names, REFERENCES[: 1 if quick else None], (True, False))), defaultdict(list)
-    with ProcessPoolExecutor(2) as pool:
-        for (name, _, clean), by_size in zip(runs, pool.map(_normal_batches, runs), strict=True):
-            group = "real" if name in fault_free.REAL else "synthetic"
-            if "hydraulic" in name:
-                group = "hydraulic rig"
-            for size, found in by_size.items():
-                results[_titled(group, clean=clean), size] += found
-    rows = [
-        [group, *(f"{sum(results[group, size])} of {len(results[group, size])}" for size in SIZES)]
-        for group in dict.fromkeys(group for group, _ in results)
+def _drawn(batch: Batch, count: int, random: np.random.Generator) -> Batch:
+    return trials.shuffled(batch, random)[:count]
+
+
+def nights(_: Path, *, quick: bool) -> None:
+    good_nights, faulty_nights = defaultdict(list), defaultdict(list)
+    for group, _name, trial in _sets(quick=quick):
+        random = np.random.default_rng(SEED)
+        good = trials.shuffled(trials.joined(trial.reference, trial.batches[NORMAL]), random)
+        for references, clean in product((60, 130), (True, False)):
+            if len(good) < references + NIGHT / 2:
+                continue
+            screen(good[:references], model := RFPCA(clean=clean, n_jobs=1))
+            title = _titled(group, clean=clean)
+            for _night in range(NIGHTS):
+                night = _drawn(good[references:], NIGHT, random)
+                good_nights[title].append(screen(night, model).summary.verdict in ("faults", "changed"))
+                rows = screen(trials.joined(night, _drawn(trial.batches[FAULTY], DEFECTS, random)), model)
+                if sum(row.outlier for row in rows[-DEFECTS:]) >= 3:
+                    faulty_nights[title].append(rows.summary.verdict == "faults")
+    table = [
+        [title, sum(alarms), len(alarms), sum(faulty_nights[title]), len(faulty_nights[title])]
+        for title, alarms in good_nights.items()
     ]
-    print_table("Fault-free batches whose verdict is `normal`, by their size", ["items", *SIZES], rows)
+    header = ["items", "alarms", "good nights", "`faults`", "nights with three flagged defects"]
+    print_table("Nights of 60 good items, and with five defects", header, table)
+
+
+def folders(_: Path, *, quick: bool) -> None:
+    table = []
+    for _group, name, _trial in _sets(quick=quick):
+        good = screen(trials.mixed(name, SEED, share=0).reference, RFPCA(n_jobs=1))
+        shares = np.mean([[row.outlier, row.score > 2] for row in good], axis=0)
+        trial = trials.mixed(name, SEED)
+        mixed = screen(trial.reference, RFPCA(n_jobs=1))
+        found = [row.outlier for row in mixed[len(trial.batches[NORMAL]) :]]
+        of_mixed = [sum(found), len(found), mixed.summary.verdict]
+        table.append([name, *(f"{share:.1%}" for share in shares), good.summary.verdict, *of_mixed])
+    header = ["set", "flagged", "above 2", "verdict", "found", "of", "verdict with defects"]
+    print_table("Folders with no model: fault-free, and with 8% defects", header, table)
 
 
 def faulty(_: Path, *, quick: bool) -> None:
@@ -111,4 +128,4 @@ def discoveries(_: Path, *, quick: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, {section.__name__: section for section in (normal, faulty, discoveries)})
+    main(__doc__, {section.__name__: section for section in (nights, folders, faulty, discoveries)})

@@ -10,6 +10,7 @@ from rfpca_cli import RFPCA, RfpcaWarning
 from rfpca_cli.detection.calibration import Calibration, Statistic
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.training import pipeline
+from rfpca_cli.detection.training.selection import calibrate_mixed
 from tests.data import fault_free, scenes
 from tests.data.trials import NORMAL
 from tests.support import rfpca, write_npy
@@ -26,7 +27,6 @@ def scores_of_new_items(scene, references, seed, new, *, clean):
 def test_the_rate_holds_on_four_scenes_with_short_tails(clean):
     """These are easy cases: synthetic scenes with Gaussian noise, and no rare normal items.
 
-    The limits are not those of every scene. Without --clean, the mean of the 47 in docs/benchmarks.md is 1.9%.
     The rate is pooled over 7,000 new items, since with 400 references one model's own rate can be off by half.
     """
     runs = [("the paper's 100×100 noise, as bytes", 400, 0, 500), ("more rows than items", 150, 0, 500)]
@@ -38,18 +38,23 @@ def test_the_rate_holds_on_four_scenes_with_short_tails(clean):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("scene", "clean", "most"),
-    [
-        ("coarse sensors", True, 0.02),
-        ("coarse sensors", False, 0.03),
-        ("moving texture", True, 0.02),
-        ("moving texture", False, 0.07),
-    ],
-)
-def test_the_hard_scenes_are_no_worse_than_the_benchmarks_say(scene, clean, most):
-    """The stated 1% does not hold here. Each limit is the figure in docs/benchmarks.md, rounded up to a whole 1%."""
-    assert np.mean(scores_of_new_items(scene, 400, 0, 1500, clean=clean) > 2) <= most
+@pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.parametrize("scene", ["coarse sensors", "moving texture"])
+def test_the_rate_nearly_holds_on_scenes_with_long_tails(scene, clean):
+    assert np.mean(scores_of_new_items(scene, 400, 0, 1500, clean=clean) > 2) <= 0.02
+
+
+@pytest.mark.parametrize("law", ["gumbel", "exponential", "lognormal"])
+def test_a_mixed_calibration_gives_true_chances_and_flags_clear_faults(law):
+    rates = []
+    for seed in range(20):
+        evidence, new = getattr(np.random.default_rng(seed), law)(size=(2, 500, 1))
+        evidence[:25] += 200
+        calibration = calibrate_mixed(evidence, (Statistic(),), np.ones(500, bool), most_faulty=100)
+        assert calibration.scores(evidence[:25]).min() > 5
+        assert np.all(np.diff(calibration.scores(np.sort(new, axis=0))) >= 0)
+        rates.append([np.mean(calibration.scores(new) > score) * 10**score for score in (1.6, 2)])
+    assert np.mean(rates, axis=0) == pytest.approx(1, abs=0.5)
 
 
 @pytest.mark.parametrize("scene", ["shake", "unrelated sensors", "matrix normal"])

@@ -45,6 +45,15 @@ def test_thirty_inverted_faces_among_three_hundred_are_found(seed):
     assert flagged[:270].sum() <= 5
 
 
+@pytest.mark.parametrize("count", [3, 6])
+def test_items_that_the_papers_weight_condemns_are_flagged(count):
+    faces = (public(datasets.faces)[0][:103, ::2, ::2, None] * [1, 0.8, 0.6]).astype(np.uint8)
+    faces[-count:] = faces[-count:, ..., ::-1]
+    done = rfpca("score", write_npy("a.npy", faces))
+    assert done.column("weight")[-count:].max() < 0.01
+    assert done.column("score")[-count:].min() > 5
+
+
 def test_components_are_scipys():
     random = np.random.default_rng(0)
     for _ in range(20):

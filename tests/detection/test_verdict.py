@@ -9,7 +9,7 @@ from scipy.stats import betabinom, false_discovery_control, gamma
 
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.detection.monitoring.verdict import MEAN_EXCESS, Histogram, chance_of_excess
-from tests.data import datasets, fault_free
+from tests.data import datasets, fault_free, trials
 from tests.support import pictures, public, refused, rfpca, write_npy
 
 
@@ -46,6 +46,53 @@ def test_one_gross_fault_is_not_put_down_to_chance(grey_model):
     assert screen(items, grey_model).summary.verdict == "normal"
     items[5, 4:16, 4:16] = 255
     assert screen(items, grey_model).summary.verdict == "faults"
+
+
+def test_one_gross_item_is_not_lost_in_a_large_batch():
+    items = np.random.default_rng(0).normal(size=(20_200, 5, 12))
+    model = RFPCA().fit(items[:200])
+    items[200] *= 200
+    assert screen(items[201:], model).summary.verdict == "normal"
+    rows = screen(items[200:], model)
+    assert (rows[0].score > 20, rows.summary.verdict) == (True, "faults")
+
+
+def test_a_frozen_logger_and_dead_sensors_are_faults():
+    items = fault_free.curves(np.random.default_rng(0), 140)
+    model, night = RFPCA().fit(items[:120]), items[120:]
+    frozen = screen(night[[0] * 20], model).summary
+    assert (frozen.verdict, "identical" in frozen.remarks) == ("faults", True)
+    night[0, :, 4] = np.nan
+    assert screen(night, model).summary.verdict == "normal"
+    night[5:, :, 4] = np.nan
+    dead = screen(night, model).summary
+    assert (dead.verdict, dead.remarks) == ("faults", "most items have no readings of sensor 4")
+
+
+def test_many_faults_among_good_items_are_no_change_of_conditions(grey_model):
+    items = pictures(60)
+    items[:36, 5:9, 5:9] = 255
+    assert screen(items, grey_model).summary.verdict == "faults"
+
+
+def test_a_folder_cannot_put_its_own_flags_down_to_chance():
+    folder = write_npy("a.npy", fault_free.curves(np.random.default_rng(0), 600))
+    done = rfpca("detect", folder, "-q", "--exit-verdict", "--report", "r.html")
+    assert "about 15 expected by chance; verdict: unclear" in done.err
+    assert "Verdict: unclear" in Path("r.html").read_text()
+    assert 6 <= len(done.rows) <= 23
+    assert rfpca("detect", folder, "--clean", "-q", "--exit-verdict").err == ""
+
+
+def test_a_group_of_rare_good_wafers_is_not_called_faults():
+    assert screen(public(trials.mixed, "wafer", 10, 0).reference).summary.verdict == "unclear"
+
+
+@pytest.mark.slow
+def test_real_defects_among_good_transistors_are_faults():
+    trial = public(trials.labelled, "transistor")
+    screen(trial.reference, model := RFPCA(clean=True))
+    assert screen(trials.joined(*trial.batches.values()), model).summary.verdict == "faults"
 
 
 def test_the_summary_and_the_exit_status_follow_the_verdict(grey_model):

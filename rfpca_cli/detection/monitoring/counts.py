@@ -84,10 +84,13 @@ class Counts(Sink):
             return "normal" if self.items else "empty"
         threshold = self.rule.threshold if self.rule.weight_below is None else self.model.threshold
         chance = self._chance(threshold)
-        if chance < verdict.SIGNIFICANT or verdict.has_gross_item(self.scores, threshold):
+        clean = self.model.has_clean_reference
+        # In a mixed folder that is its own reference, any number of mild flags may be rare normal items.
+        only_mild = self._were_fitted and not clean and not self.scores.above(verdict.GROSS_SCORE)
+        if (chance < verdict.SIGNIFICANT and not only_mild) or verdict.has_gross_item(self.scores, threshold):
             return "faults"
         doubtful = chance < verdict.SUGGESTIVE or (self._were_fitted and self.flagged > FEW_FLAGS)
-        return "unclear" if doubtful and not self.model.has_clean_reference else "normal"
+        return "unclear" if doubtful and not clean else "normal"
 
     @property
     def references(self) -> float:
