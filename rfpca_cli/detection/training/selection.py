@@ -175,10 +175,10 @@ def select_mixed(fitter: EnsembleFitter) -> Selection:
     # Reweight: take back every item that is not flagged.
     fit, calibration, _ = fit_and_score(_at_most(scores, DEFAULT_THRESHOLD, among=eligible))
 
-    # So many outliers and grouped items would not all be flagged if they counted as doubtful.
-    are_many = np.mean(~ungrouped) > RARE_SHARE
     long_tailed = np.mean(calibration.scores(fit.evidence[ungrouped]) > DEFAULT_THRESHOLD) > LONG_TAIL_SHARE
-    calibration = calibration.with_doubtful(fit.evidence[ungrouped] if are_many and not long_tailed else fit.evidence)
+    known_faults = ~inliers if long_tailed else ~ungrouped
+    are_many = known_faults.mean() > RARE_SHARE  # so that not all would be flagged if they counted as doubtful
+    calibration = calibration.with_doubtful(fit.evidence[~known_faults] if are_many else fit.evidence)
     flagged = calibration.scores(fit.evidence) > calibration.default_threshold
     return Selection(fit, calibration, notable=grouped & flagged)
 
