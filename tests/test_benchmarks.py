@@ -77,8 +77,8 @@ FIGURES = {
     },
     "quality.false_alarms": {"matrix normal": Figure("stated 1%", "400, `--clean`", 0.3, 2)},
     "quality.verdicts": {
-        "normal": Figure("Fault-free batches", "100", 2, 3),
-        "sensitivity": Figure("Faults needed", "11", 1, 1),
+        "nights": Figure("Nights of 60", "alarms", 0, 1),
+        "folders": Figure("Folders with no model", "found", 30, 40),
         "faulty": Figure("Real batches", "flagged", 0, 1),
         "discoveries": Figure("20 spots", "found", 18, 20),
     },
