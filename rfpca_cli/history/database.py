@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import astuple, dataclass, field, fields, replace
 from functools import cache, lru_cache
@@ -54,6 +54,8 @@ SILENT_WAITS = 10  # before the user is told
 NAMES_AT_ONCE = 900  # older builds of SQLite take 999 values in a statement
 ITEMS_AT_ONCE = 10_000  # no lock is held between two reads, so a slow reader holds up no run
 NO_ITEMS = np.empty(0, "<i8")
+
+Entry = os.DirEntry[str]
 
 
 @dataclass(slots=True)
@@ -173,14 +175,19 @@ class Records:
         self._folder_id = cache(self._find_folder)
         self._new_ids = count(database.value("SELECT coalesce(max(id), 0) + 1 FROM files"))
 
-    def stamps(self, folder: str, names: Sequence[str]) -> dict[str, tuple[int | None, list[str], int]]:
-        """The stamp, references and items of each file that was read in full. It takes up to NAMES_AT_ONCE names."""
-        found = self._database.execute(
+    def changed(self, folder: str, entries: Sequence[Entry]) -> dict[Entry, int]:
+        """Those of up to NAMES_AT_ONCE entries that are new or changed, each with its recorded number of items."""
+        names = {_stored(entry.name): entry for entry in entries}
+        changed = {}
+        for name, stamp, refers_to, items in self._database.execute(
             "SELECT name, stamp, refers_to, items FROM files WHERE folder = ? AND dataset = ? AND readable "
             f"AND name IN ({_placeholders(names)})",
-            [self._folder_id(folder), self._dataset, *map(_stored, names)],
-        )
-        return {os.fsdecode(name): (stamp, _paths(refers_to), items) for name, stamp, refers_to, items in found}
+            [self._folder_id(folder), self._dataset, *names],
+        ):
+            entry = names.pop(name)
+            if stamp != stamp_of(entry.path, _paths(refers_to)):
+                changed[entry] = items
+        return changed | dict.fromkeys(names.values(), 0)
 
     def file(self, path: str) -> FileRecord:
         """A file's record, which is blank if the history has none."""
@@ -269,18 +276,14 @@ def items_in(database: Database, run: int | None = None, *, flagged_only: bool =
 
 def _stored(text: str) -> str | bytes:
     """Text as SQLite can hold it. A name that is not UTF-8 is kept as its bytes, which `os.fsdecode` turns back."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return os.fsencode(text)
-    return text
+    return text if text.isascii() or text.encode(errors="ignore").decode() == text else os.fsencode(text)
 
 
 def _paths(joined: bytes | None) -> list[str]:
     return os.fsdecode(joined).split("\0") if joined else []
 
 
-def _placeholders(values: Sequence[object]) -> str:
+def _placeholders(values: Sized) -> str:
     return ",".join("?" * len(values))
 
 

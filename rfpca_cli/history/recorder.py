@@ -17,9 +17,9 @@ from rfpca_cli.detection.results import Row
 from rfpca_cli.detection.screening import Needs, ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.history.comparison import new_indices
-from rfpca_cli.history.database import NAMES_AT_ONCE, Database, FileRecord, Records
+from rfpca_cli.history.database import NAMES_AT_ONCE, Database, Entry, FileRecord, Records
 from rfpca_cli.inputs.catalog import Catalog
-from rfpca_cli.inputs.files import Found, find_files, identity_of, is_temporary, stamp_of
+from rfpca_cli.inputs.files import Found, find_files, identity_of, is_temporary
 from rfpca_cli.inputs.marks import read_marks
 from rfpca_cli.outputs.contents import Content, content_in
 from rfpca_cli.outputs.summary import Summary
@@ -103,26 +103,19 @@ class Recorder(Sink):
                 by_real_path.setdefault(real_path, file)
         return list(by_real_path.values()), temporary
 
-    def _changed_entries(
-        self, build: Build, folder: str, entries: Iterator[os.DirEntry[str]]
-    ) -> Iterator[os.DirEntry[str]]:
+    def _changed_entries(self, build: Build, folder: str, entries: Iterator[Entry]) -> Iterator[Entry]:
         """A folder's new and changed entries; and an unchanged file of each ending, to show what the folder holds."""
         unchanged = {}
         while some := list(islice(entries, NAMES_AT_ONCE)):
-            recorded = self._records.stamps(folder, [entry.name for entry in some])
-            touched = {}
-            for entry in some:
-                stamp, references, items = recorded.get(entry.name, (None, [], 0))
-                if stamp == stamp_of(entry.path, references):
-                    unchanged[entry.name[-3:]] = entry
-                elif items == 1:
-                    touched[entry.path] = entry
-                else:
-                    yield entry
+            changed = self._records.changed(folder, some)
             # A shifted clock touches every picture. All at once would not fit in memory, so these are compared now.
-            for path in self._restamp(list(touched), build) if touched else ():
-                unchanged[path[-3:]] = touched.pop(path)
-            yield from touched.values()
+            touched = [entry.path for entry, items in changed.items() if items == 1]
+            same = set(self._restamp(touched, build) if touched else ())
+            for entry in some:
+                if entry in changed and entry.path not in same:
+                    yield entry
+                else:
+                    unchanged[entry.name[-3:]] = entry
         yield from unchanged.values()
 
     def _restamp(self, paths: list[str], build: Build) -> Iterator[str]:

@@ -54,7 +54,8 @@ def status_of(path: str) -> tuple[int, int, int, int]:
 
 def stamp_of(path: str, references: Sequence[str]) -> int:
     """A number that changes whenever the status of a file does, or that of one that it refers to."""
-    return hash((status_of(path), *map(status_of, references)))  # Python salts no hash of integers
+    own = hash(status_of(path))  # Python salts no hash of integers
+    return hash((own, *map(status_of, references))) if references else own
 
 
 def is_temporary(path: str) -> bool:
