@@ -13,7 +13,7 @@ import numpy as np
 
 from rfpca_cli.arrays import Ints
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.inputs.file_filter import Chosen, choose_sources, unreadable
+from rfpca_cli.inputs.file_filter import Chosen, unreadable
 from rfpca_cli.inputs.files import Found
 from rfpca_cli.inputs.recordings import spare_rows, with_sensors
 from rfpca_cli.options import ReadSettings, Sensors, Shape, shape_text
@@ -94,9 +94,7 @@ class Catalog:
             runs = [span]
             if source.name in indices:
                 own = indices[source.name] - source.first
-                own = own[(own >= span.start) & (own < span.stop)]
-                adjacent = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
-                runs = [range(int(run[0]), int(run[-1]) + 1) for run in adjacent if len(run)]
+                runs = runs_of(own[(own >= span.start) & (own < span.stop)])
             sources += [source] * len(runs)
             chosen += runs
         return replace(self, sources=sources, chosen=chosen)
@@ -111,8 +109,8 @@ class Catalog:
 def build_catalog(
     inputs: Sequence[str], files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
 ) -> Catalog:
-    """The catalog of those of the files that hold items."""
-    chosen = choose_sources(files, hints, mask, advance)
+    chosen = Chosen(files, hints)
+    chosen.choose(mask, advance)
     continued = any(file.known for file in files)
     catalog = catalog_of(inputs, chosen.sources, hints, continued=continued)
     catalog.other_files.extend(chosen.other_files)
@@ -132,9 +130,9 @@ def catalog_of(inputs: Sequence[str], sources: list[Source], hints: Hints, *, co
     """
     sources, sensors, sensor_warnings = with_sensors(sources, hints)
     sources = _with_misfits_broken(sources, sensors or hints.sensors, hints.expected, continued=continued)
-    broken = next((source for source in sources if isinstance(source, Broken)), None)
-    if broken and hints.settings.strict:
-        raise unreadable(broken.name, RfpcaError(broken.cause, broken.remedy))
+    for source in sources:
+        if hints.settings.strict and isinstance(source, Broken):
+            raise unreadable(source.name, source)
 
     warnings = _first_few(sensor_warnings, MANY_COLUMNS)
     unjudged = {source.name: sum(run.count for run in source.unjudged) for source in sources if source.unjudged}
@@ -168,6 +166,12 @@ def stands_in_for(source: Source, sensors: Sensors) -> bool:
     return not source.picture and source.channels == 1 and source.shape[1] == len(sensors.names)
 
 
+def runs_of(indices: Ints) -> list[range]:
+    """Ascending indices, as runs of adjacent ones."""
+    adjacent = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    return [range(int(run[0]), int(run[-1]) + 1) for run in adjacent if len(run)]
+
+
 def commonest(counts: Iterable[tuple[Value, int]]) -> Value:
     """The value with the highest total count."""
     totals: Counter[Value] = Counter()
@@ -176,7 +180,7 @@ def commonest(counts: Iterable[tuple[Value, int]]) -> Value:
     return totals.most_common(1)[0][0]
 
 
-def nothing_readable(label: str, count: int, path: str, error: RfpcaError) -> UnreadableError:
+def nothing_readable(label: str, count: int, path: str, error: RfpcaError | Broken) -> UnreadableError:
     """The error for a run of `count` items that all failed, the first of them in this way."""
     first = unreadable(path, error)
     if count == 1:
@@ -247,7 +251,7 @@ def _with_misfits_broken(
 def _nothing_to_read(catalog: Catalog, chosen: Chosen) -> RfpcaError:
     for source in catalog.sources:
         if isinstance(source, Broken):
-            return nothing_readable(catalog.label, catalog.count, source.name, RfpcaError(source.cause, source.remedy))
+            return nothing_readable(catalog.label, catalog.count, source.name, source)
     if chosen.refusals:
         return NotItemsError(*unreadable(*chosen.refusals[0]).args)
     if example := _commonest_other_format(chosen) or chosen.without_items:

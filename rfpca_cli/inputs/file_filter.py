@@ -6,7 +6,6 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.files import Found, Identity, identity_of
@@ -25,24 +24,27 @@ FAMILY_WORDS = {"matrices": "pictures or arrays", "texts": "tables"}  # for mess
 TEXTS_NAMED = 3
 
 
-@dataclass
-class Chosen:
-    """The sources of a run, and what became of the files that gave none."""
-
-    sources: list[Source] = field(default_factory=list)
-    other_files: list[str] = field(default_factory=list)
-    refusals: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were named
-    without_items: tuple[str, NotItemsError] | None = None  # the first of the other files whose format is known
-    other_formats: list[tuple[str, NotItemsError]] = field(default_factory=list)  # of files that were not named
-    unread_recordings: list[str] = field(default_factory=list)  # in folders that hold items of another family
-    unread_texts: list[str] = field(default_factory=list)  # a few of those that hold a table
+def unreadable(path: str, error: RfpcaError | Broken) -> UnreadableError:
+    return UnreadableError(f"cannot read {path}: {error.cause}", error.remedy)
 
 
-def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]) -> Chosen:
-    """Tries each family of formats in turn. The first that has items is read, and the others are passed over."""
-    families, likeliest = _families(files, hints)
+def name_pattern(path: str) -> str:
+    """What the names of numbered files have in common, as scan6 and scan7 do."""
+    return re.sub(r"\d+", "0", os.path.basename(path))
+
+
+def _by_family(
+    files: Sequence[Found], hints: Hints, mask: str | None, advance: Callable[[int], None]
+) -> dict[Family, list[tuple[int, Probed]]]:
+    """The files of each family, in the order in which the families are tried. Only the likeliest is probed in full."""
+    formats = (format_by_suffix(file.path, named=file.named) for file in files)
+    counts = Counter(form.family for form in formats if form)
+    recordings: list[Family] = ["sound", "tables"] if counts["sound"] >= counts["tables"] else ["tables", "sound"]
+    fitted = FITTED_FAMILIES[hints.sensors.kind] if hints.sensors else ()
+    families: list[Family] = [*fitted, "matrices", "video", *recordings, "texts"]
+    likeliest: Family = next((family for family in families if counts[family]), "matrices")
     not_data = _own_files(mask)
-    by_family = defaultdict[Family, list[tuple[int, Probed]]](list)
+    by_family: dict[Family, list[tuple[int, Probed]]] = {family: [] for family in families}
     for at, file in enumerate(files):
         advance(1)
         if file.problem is not None:
@@ -55,29 +57,7 @@ def choose_sources(files: Sequence[Found], hints: Hints, mask: str | None, advan
         else:
             continue
         by_family[family_of(probe.form)].append((at, probe))
-    selection = _Selection(files, hints)
-    for family in families:
-        selection.offer(family, by_family[family])
-    return selection.finish()
-
-
-def unreadable(path: str, error: RfpcaError) -> UnreadableError:
-    return UnreadableError(f"cannot read {path}: {error.cause}", error.remedy)
-
-
-def name_pattern(path: str) -> str:
-    """What the names of numbered files have in common, as scan6 and scan7 do."""
-    return re.sub(r"\d+", "0", os.path.basename(path))
-
-
-def _families(files: Sequence[Found], hints: Hints) -> tuple[list[Family], Family]:
-    """The families in the order in which they are tried, and the first of them that the files' suffixes show."""
-    formats = (format_by_suffix(file.path, named=file.named) for file in files)
-    counts = Counter(form.family for form in formats if form)
-    recordings: list[Family] = ["sound", "tables"] if counts["sound"] >= counts["tables"] else ["tables", "sound"]
-    fitted = FITTED_FAMILIES[hints.sensors.kind] if hints.sensors else ()
-    families = list(dict.fromkeys([*fitted, "matrices", "video", *recordings, "texts"]))
-    return families, next((family for family in families if counts[family]), "matrices")
+    return by_family
 
 
 def _own_files(mask: str | None) -> set[Identity | None]:
@@ -88,18 +68,34 @@ def _own_files(mask: str | None) -> set[Identity | None]:
     return identities - {None}
 
 
-class _Selection:
-    """Takes or passes over the files of one family after another. Files are known by their place in the list."""
+class Chosen:
+    """The sources of a run, and what became of the files that gave none. Files are known by their place in the list."""
 
     def __init__(self, files: Sequence[Found], hints: Hints) -> None:
+        self.sources: list[Source] = []
+        self.other_files: list[str] = []
+        self.refusals: list[tuple[str, NotItemsError]] = []  # of files that were named
+        self.without_items: tuple[str, NotItemsError] | None = None  # the first other file whose format is known
+        self.other_formats: list[tuple[str, NotItemsError]] = []  # of files that were not named
+        self.unread_recordings: list[str] = []  # in folders that hold items of another family
+        self.unread_texts: list[str] = []  # a few of those that hold a table
         self._files = files
         self._hints = hints
-        self._chosen = Chosen()
         self._taken: dict[int, list[Source]] = {}
         self._itemless: dict[int, NotItemsError] = {}  # the files of a known format that hold no items
         self._main: Family | None = None  # the first family that had items
 
-    def offer(self, family: Family, probes: list[tuple[int, Probed]]) -> None:
+    def choose(self, mask: str | None, advance: Callable[[int], None]) -> None:
+        """Tries each family of formats in turn. The first that has items is read, and the others are passed over."""
+        for family, probes in _by_family(self._files, self._hints, mask, advance).items():
+            self._offer(family, probes)
+        others = set(self.other_files)
+        itemless = ((self._files[at].path, error) for at, error in self._itemless.items())
+        self.without_items = next(((path, error) for path, error in itemless if path in others), None)
+        self._break_unfinished()
+        self.sources = [source for at in sorted(self._taken.keys() - self._linked()) for source in self._taken[at]]
+
+    def _offer(self, family: Family, probes: list[tuple[int, Probed]]) -> None:
         served = self._inputs_with_items()
         # Frames are pictures and texts are tables, so they are read beside those, though not in the same input folder.
         video_beside_pictures = (self._main, family) == ("matrices", "video") and not self._hints.sensors
@@ -115,16 +111,6 @@ class _Selection:
                 self._pass_over(file, family, self._main)
         if self._main is None and self._inputs_with_items():
             self._main = family
-
-    def finish(self) -> Chosen:
-        chosen = self._chosen
-        others = set(chosen.other_files)
-        itemless = ((self._files[at].path, error) for at, error in self._itemless.items())
-        chosen.without_items = next(((path, error) for path, error in itemless if path in others), None)
-        self._break_unfinished()
-        linked = self._linked()
-        chosen.sources = [source for at in sorted(self._taken.keys() - linked) for source in self._taken[at]]
-        return chosen
 
     def _inputs_with_items(self) -> set[int]:
         return {self._files[at].given for at in self._taken if self._files[at].problem is None}
@@ -143,41 +129,38 @@ class _Selection:
             self._taken[at] = [Broken.of(file.path, error)]
 
     def _pass_over(self, file: Found, family: Family, main: Family) -> None:
-        chosen = self._chosen
         if family in ("tables", "sound") and not file.named:
-            chosen.unread_recordings.append(file.path)
-        elif family == "texts" and main == "tables" and len(chosen.unread_texts) < TEXTS_NAMED:
+            self.unread_recordings.append(file.path)
+        elif family == "texts" and main == "tables" and len(self.unread_texts) < TEXTS_NAMED:
             holds_table = isinstance(probe_file(file.path, self._hints, family, named=False).outcome, list)
             if holds_table:
-                chosen.unread_texts.append(file.path)
+                self.unread_texts.append(file.path)
         self._leave_out(file, family, NotItemsError(f"the inputs also hold {FAMILY_WORDS.get(main, main)}"))
 
     def _leave_out(self, file: Found, family: Family, error: NotItemsError) -> None:
         """Records a file that gives no items. Notes beside the data, and our own outputs, are not worth counting."""
         if file.named:
-            self._chosen.refusals.append((file.path, error))
+            self.refusals.append((file.path, error))
         elif isinstance(error, OtherFormatError) and not is_note(file.path):
-            self._chosen.other_formats.append((file.path, error))
+            self.other_formats.append((file.path, error))
         might_be_data = not is_note(file.path) or (family == "tables" and self._main is None)
         if might_be_data and not isinstance(error, OwnFileError):
-            self._chosen.other_files.append(file.path)
+            self.other_files.append(file.path)
 
     def _break_unfinished(self) -> None:
         """Makes a file unreadable if it lacks the items that the files numbered like it have."""
         causes = self._lacking_usual_dataset()
-        if self._itemless:
-            patterns = {name_pattern(self._files[at].path) for at in self._taken}
-            for at, error in self._itemless.items():
-                if name_pattern(self._files[at].path) in patterns:
-                    causes[at] = error.cause
+        patterns = {name_pattern(self._files[at].path) for at in self._taken} if self._itemless else ()
+        for at, error in self._itemless.items():
+            if name_pattern(self._files[at].path) in patterns:
+                causes[at] = error.cause
         remedy = "Wait until it is finished, or leave it out."
         for at, cause in causes.items():
             unfinished = UnreadableError(f"{cause}, unlike the files that are named like it", remedy)
             self._taken[at] = [Broken.of(self._files[at].path, unfinished)]
         paths = {self._files[at].path for at in causes}
-        chosen = self._chosen
-        chosen.other_files = [path for path in chosen.other_files if path not in paths]
-        chosen.refusals = [(path, error) for path, error in chosen.refusals if path not in paths]
+        self.other_files = [path for path in self.other_files if path not in paths]
+        self.refusals = [(path, error) for path, error in self.refusals if path not in paths]
 
     def _lacking_usual_dataset(self) -> dict[int, str]:
         """The containers whose dataset has another name and another shape than in most files numbered like them."""

@@ -73,10 +73,13 @@ def with_sensors(sources: list[Source], hints: Hints) -> tuple[list[Source], Sen
 
 def spare_rows(sources: list[Source]) -> list[str]:
     """A message if some recordings end in rows that fill no window."""
-    if not (spare := [each for each in _recordings(sources) if each.spare_rows]):
+    cut = _recordings(sources)
+    left_over = ((each.name, (each.rows - each.window) % each.step) for each in cut if each.rows and each.window)
+    if not (spare := [(name, rows) for name, rows in left_over if rows]):
         return []
+    name, rows = spare[0]
     others = f", nor do those of {len(spare) - 1:,} more" if len(spare) > 1 else ""
-    return [f"the last {spare[0].spare_rows:,} rows of {spare[0].name} fill no window{others}"]
+    return [f"the last {rows:,} rows of {name} fill no window{others}"]
 
 
 def differ(rate: float, other: float, tolerance: float = RATE_TOLERANCE) -> bool:

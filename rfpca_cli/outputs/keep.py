@@ -6,20 +6,21 @@ ImageJ, OME and other TIFF files with named axes keep those, and their calibrati
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, compress, groupby
+from itertools import chain, groupby
 from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import TiffFile, TiffPageSeries, xml2dict
 
-from rfpca_cli.arrays import Bools, Ints, Numbers
+from rfpca_cli.arrays import Bools, Numbers
 from rfpca_cli.detection.screening import ScoredBatch, Sink
 from rfpca_cli.errors import RfpcaError, describe
-from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.inputs.catalog import Catalog, runs_of
 from rfpca_cli.options import ReadSettings, shape_text
-from rfpca_cli.outputs.stacks import Dimensions, Piece, TiffSeries, can_declare_fill_value, save_stack, stack_format
+from rfpca_cli.outputs.stacks import Dimensions, Hyperstack, Piece, save_stack, stack_format
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import READ_BYTES, Slice, raw_bytes, reading_again
 from rfpca_cli.readers.formats import probe_file
@@ -75,7 +76,7 @@ class KeptItems(Sink):
             save_stack(self._path, dimensions, dtype, checked, conversion.fill_value, series=series, complete=complete)
         run.listener.note(f"kept {counted(count, 'item')} in {self._path}")
 
-    def _whole_time_points(self, run: Run, files: list[list[Slice]]) -> tuple[list[list[Slice]], list[TiffSeries]]:
+    def _whole_time_points(self, run: Run, files: list[list[Slice]]) -> tuple[list[list[Slice]], list[Hyperstack]]:
         """The slices without the time points of a hyperstack that have a flagged plane; and the series that remain."""
         as_tiff = stack_format(self._path) == "tiff"
         kept, stacks = [], []
@@ -111,7 +112,7 @@ class KeptItems(Sink):
         if not fill_values:
             return _Conversion(alpha)
         unused = [value for value in fill_values if value not in value_range]
-        if unused and can_declare_fill_value(self._path):
+        if unused and stack_format(self._path) != "npy":  # which cannot declare a fill value
             return _Conversion(alpha, fill_value=unused[0])
         run.listener.note(f"in {self._path}, integers are saved as floats, so that missing cells can be NaN")
         return _Conversion(alpha, as_floats=True)
@@ -157,11 +158,9 @@ def _kept_slices(catalog: Catalog, kept: Bools) -> Iterator[Slice]:
     for source, span in zip(catalog.sources, catalog.spans, strict=True):
         own = kept[done : done + len(span)]
         done += len(span)
-        edges = (span.start + np.flatnonzero(np.diff(own, prepend=False, append=False))).tolist()
         step = 1 if is_long(source) else max(READ_BYTES // max(raw_bytes(source), 1), 1)
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            for low in range(start, stop, step):
-                yield Slice(source, low, min(low + step, stop))
+        for run in runs_of(span.start + np.flatnonzero(own)):
+            yield from (Slice(source, low, min(low + step, run.stop)) for low in run[::step])
 
 
 def _indices(items: Slice) -> range:
@@ -176,7 +175,7 @@ def _with_unjudged(file: list[Slice]) -> list[Slice]:
     return sorted([*file, *_kept_slices(catalog, np.ones(catalog.count, bool))], key=lambda each: _indices(each).start)
 
 
-def _of_hyperstack(file: list[Slice], *, alone: bool, all_channels: bool) -> tuple[list[Slice], list["Hyperstack"]]:
+def _of_hyperstack(file: list[Slice], *, alone: bool, all_channels: bool) -> tuple[list[Slice], list[Hyperstack]]:
     """One file's slices, as whole time points if it is a hyperstack; and what is left of its series."""
     source = file[0].source
     stacks = hyperstacks_of(source.path, alone=alone) if isinstance(source, Planes) else []
@@ -240,10 +239,8 @@ def _read(run: Run, slices: list[Slice]) -> Iterator[tuple[Slice, Numbers]]:
 def _example(run: Run) -> Numbers:
     """Some items that give an empty stack its shape and type."""
     for source in run.catalog.readable:
-        try:
+        with suppress(RfpcaError):
             return _originals(Slice(source, 0, 1))
-        except RfpcaError:
-            continue
     return np.empty((0, *run.stack.preparation.input_shape))
 
 
@@ -260,36 +257,6 @@ def _shape_and_type(piece: Piece) -> str:
     return f"{shape_text(piece.values.shape[1:])} of {piece.values.dtype.name}"
 
 
-@dataclass(frozen=True)
-class Hyperstack:
-    """One series of planes."""
-
-    kind: str  # tifffile's name for the convention
-    axes: str  # those that count planes, such as TZC
-    shape: Dimensions
-    metadata: dict[str, Any]
-    of_planes: dict[str, list[Any]]  # the metadata that has a value for each plane
-    resolution: dict[str, Any]
-
-    @property
-    def time_axis(self) -> int:
-        """The axis of time, or else the one that stands in for it."""
-        return self.axes.index("T") if "T" in self.axes else int(self.axes[0] == "C" and len(self.axes) > 1)
-
-    def positions(self, axis: int) -> Ints:
-        """Where each plane lies along an axis."""
-        return np.indices(self.shape)[axis].ravel()
-
-    def only(self, kept: Bools) -> "Hyperstack":
-        shape = list(self.shape)
-        shape[self.time_axis] = len(set(self.positions(self.time_axis)[kept]))
-        of_planes = {name: list(compress(values, kept)) for name, values in self.of_planes.items()}
-        return replace(self, shape=tuple(shape), of_planes=of_planes)
-
-    def series(self) -> TiffSeries:
-        return TiffSeries(self.shape, self.kind, self.metadata | self.of_planes | {"axes": self.axes}, self.resolution)
-
-
 def hyperstacks_of(path: str, *, alone: bool) -> list[Hyperstack]:
     """A file's series, if they have named axes. Among other files, the channels of one picture are a time point."""
     if len(companion_files(path)) > 1:
@@ -303,11 +270,11 @@ def hyperstacks_of(path: str, *, alone: bool) -> list[Hyperstack]:
         return [_described(tiff, series, number, alone=alone) for number, series in enumerate(tiff.series)]
 
 
-def joined(files: Sequence[list[Hyperstack]]) -> list[TiffSeries]:
+def joined(files: Sequence[list[Hyperstack]]) -> list[Hyperstack]:
     """The series of one file, or one series for several files that are alike. Otherwise there are none."""
     stacks = [stack for file in files for stack in file]
     if len(files) == 1 or not stacks:
-        return [stack.series() for stack in stacks if math.prod(stack.shape)]
+        return [stack for stack in stacks if math.prod(stack.shape)]
     first = stacks[0]
     forms = {(stack.kind, stack.axes, stack.shape[1:], repr(stack.resolution)) for stack in stacks}
     if len(forms) > 1 or first.time_axis or any(len(file) != 1 for file in files):
@@ -315,7 +282,7 @@ def joined(files: Sequence[list[Hyperstack]]) -> list[TiffSeries]:
     shape = sum(stack.shape[0] for stack in stacks), *first.shape[1:]
     shared = [name for name in first.of_planes if all(name in stack.of_planes for stack in stacks)]
     of_planes = {name: [value for stack in stacks for value in stack.of_planes[name]] for name in shared}
-    return [replace(first, shape=shape, of_planes=of_planes).series()]
+    return [replace(first, shape=shape, of_planes=of_planes)]
 
 
 def _described(tiff: TiffFile, series: TiffPageSeries, number: int, *, alone: bool) -> Hyperstack:

@@ -127,8 +127,8 @@ class _Drawer:
 
     def shape_for(self, item_shape: Shape) -> Shape:
         if not self.over_pictures:
-            rows, cols = self._input_shape
-            return _whole_multiple(rows), _whole_multiple(cols)
+            rows, cols = (min(side * math.ceil(LEAST_SIDE / side), MOST_PIXELS) for side in self._input_shape)
+            return rows, cols
         rows, cols = item_shape if min(item_shape) else self._input_shape
         reduction = min(self._most_pixels / max(rows, cols), 1)
         return max(round(rows * reduction), 1), max(round(cols * reduction), 1)
@@ -149,7 +149,3 @@ class _Drawer:
                 colours = opacity * colours + (1 - opacity) * np.nan_to_num(backdrop)[..., None]
             pixels[band] = np.rint(colours)
         return pixels
-
-
-def _whole_multiple(side: int) -> int:
-    return min(side * math.ceil(LEAST_SIDE / side), MOST_PIXELS)

@@ -5,12 +5,13 @@ import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from dataclasses import dataclass, replace
+from itertools import chain, compress, islice
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from rfpca_cli.arrays import Numbers
+from rfpca_cli.arrays import Bools, Ints, Numbers
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.outputs.files import replacing
 from rfpca_cli.readers.source import OWN_ATTRIBUTE
@@ -33,13 +34,31 @@ class Piece(NamedTuple):
     values: Numbers
 
 
-class TiffSeries(NamedTuple):
-    """Consecutive pages, and how they are described."""
+@dataclass(frozen=True)
+class Hyperstack:
+    """One series of planes in a TIFF file."""
 
-    shape: Dimensions  # of the axes that count pages
     kind: str  # tifffile's name for the convention
+    axes: str  # those that count planes, such as TZC
+    shape: Dimensions
     metadata: dict[str, Any]
+    of_planes: dict[str, list[Any]]  # the metadata that has a value for each plane
     resolution: dict[str, Any]
+
+    @property
+    def time_axis(self) -> int:
+        """The axis of time, or else the one that stands in for it."""
+        return self.axes.index("T") if "T" in self.axes else int(self.axes[0] == "C" and len(self.axes) > 1)
+
+    def positions(self, axis: int) -> Ints:
+        """Where each plane lies along an axis."""
+        return np.indices(self.shape)[axis].ravel()
+
+    def only(self, kept: Bools) -> "Hyperstack":
+        shape = list(self.shape)
+        shape[self.time_axis] = len(set(self.positions(self.time_axis)[kept]))
+        of_planes = {name: list(compress(values, kept)) for name, values in self.of_planes.items()}
+        return replace(self, shape=tuple(shape), of_planes=of_planes)
 
 
 def stack_format(path: str) -> str:
@@ -49,11 +68,6 @@ def stack_format(path: str) -> str:
     return form
 
 
-def can_declare_fill_value(path: str) -> bool:
-    """Whether the format can declare a fill value: an integer that stands for a missing cell."""
-    return stack_format(path) != "npy"
-
-
 def save_stack(
     path: str,
     dimensions: Dimensions,
@@ -61,7 +75,7 @@ def save_stack(
     pieces: Iterable[Piece],
     fill_value: int | None = None,
     *,
-    series: Sequence[TiffSeries] = (),
+    series: Sequence[Hyperstack] = (),
     complete: Callable[[BinaryIO], None] = lambda file: None,
 ) -> None:
     """Writes a stack. `series` arranges the pages of a TIFF file, and `complete` adds to an HDF5 file."""
@@ -142,7 +156,7 @@ def _write_tiff(
     dtype: np.dtype[Any],
     pieces: Iterable[Piece],
     fill_value: int | None,
-    series: Sequence[TiffSeries],
+    series: Sequence[Hyperstack],
 ) -> None:
     from tifffile import TiffWriter
 
@@ -170,6 +184,6 @@ def _write_tiff(
         if not series:
             tiff.write(pages, shape=dimensions, dtype=dtype, **layout)
         for each in series:
-            metadata = each.metadata | {"axes": each.metadata["axes"] + "YXS"[: len(item)]}
+            metadata = each.metadata | each.of_planes | {"axes": each.axes + "YXS"[: len(item)]}
             options: dict[str, Any] = layout | each.resolution | {"metadata": metadata}
             tiff.write(islice(pages, math.prod(each.shape)), shape=(*each.shape, *item), dtype=dtype, **options)

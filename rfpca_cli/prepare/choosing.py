@@ -18,9 +18,8 @@ from rfpca_cli.prepare.pictures import PicturePreparation
 from rfpca_cli.prepare.preparation import Preparation, working_size
 from rfpca_cli.prepare.recordings import EXAMPLE_CELLS, RecordingPreparation
 from rfpca_cli.prepare.tiles import check_tile
-from rfpca_cli.readers.recording import LONG_CELLS, Samples, samples_of
+from rfpca_cli.readers.recording import LONG_CELLS, samples_of
 from rfpca_cli.readers.resampling import resize
-from rfpca_cli.readers.source import Broken
 
 SIGNAL_EXAMPLES = 32  # the most items that are read to choose between curves and spectra
 
@@ -48,7 +47,7 @@ def choose_preparation(catalog: Catalog, settings: PrepareSettings) -> Preparati
     plain = _with_pixel_mask(plain, settings)
     if isinstance(settings.tile, int):
         check_tile(settings.tile, plain, catalog.label)
-    elif settings.tile == "auto" and isinstance(plain, PicturePreparation) and shows_surface(catalog, plain):
+    elif settings.tile == "auto" and shows_surface(catalog, plain):
         plain = replace(plain, tile=AUTO_TILE)
     return replace(plain, copy=_choose_copy(catalog, settings, plain))
 
@@ -85,7 +84,7 @@ def reuse_preparation(
 
 
 def _with_pixel_mask(preparation: Preparation, settings: PrepareSettings) -> Preparation:
-    if not isinstance(preparation, PicturePreparation) or preparation.shaped_like_recordings:
+    if preparation.shaped_like_recordings:
         return preparation
     mask = pixel_mask(settings, preparation.input_shape, preparation.size)
     if mask is not None and preparation.pixel_mask is not None:
@@ -118,23 +117,16 @@ def _copy_with_spectra(catalog: Catalog, signal: str, plain: Preparation) -> Det
     may_be_pictures = plain.sensors is None and has_picture_shape(plain.input_shape)
     if not asked and (signal == "curve" or length <= SHORT or may_be_pictures):
         return None
-    examples = [each[:].T if axis else each for each in _examples(catalog, length * sensors)]
+    wanted = min(max(EXAMPLE_CELLS // min(length * sensors, LONG_CELLS), MIN_ITEMS), SIGNAL_EXAMPLES)
+    examples = []
+    for source, index in map(catalog.locate, range(0, catalog.count, math.ceil(catalog.count / wanted))):
+        with suppress(Exception):  # decoders raise every kind; the item gets its row later
+            example = samples_of(source, index - source.first)
+            examples.append(example[:].T if axis else example)
     if not examples:
         return None
     windows = plain.sensors is not None and plain.sensors.window is not None
     return spectral_copy(examples, (plain.size[axis], sensors), always=asked, transposed=bool(axis), windows=windows)
-
-
-def _examples(catalog: Catalog, cells: int) -> list[Samples]:
-    """Some items of so many cells each, spread over the inputs."""
-    wanted = min(max(EXAMPLE_CELLS // min(cells, LONG_CELLS), MIN_ITEMS), SIGNAL_EXAMPLES)
-    examples = []
-    for item in range(0, catalog.count, math.ceil(catalog.count / wanted)):
-        source, index = catalog.locate(item)
-        if not isinstance(source, Broken):
-            with suppress(Exception):  # decoders raise every kind; the item gets its row later
-                examples.append(samples_of(source, index - source.first))
-    return examples
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,6 @@ A long, thin item keeps more of its long side. Vibration and sound get their spe
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -54,7 +53,9 @@ class DetectionCopy:
         if self.tones:
             tones = np.zeros((curves.shape[1] // 2 + 1, curves.shape[2]), bool)
             tones.flat[list(self.tones)] = True
-            curves = without_tones(curves, tones)
+            with np.errstate(over="ignore", invalid="ignore"):
+                hum = np.fft.irfft(np.fft.rfft(centred(curves, 1), axis=1) * tones, curves.shape[1], axis=1)
+            curves = curves - np.nan_to_num(hum, posinf=0, neginf=0)
         spectra = log_spectra(chosen, np.array(self.scales), self.segment, self.size[0], self.edges)
         return np.concatenate([curves, spectra], axis=2)
 
@@ -91,12 +92,14 @@ def spectral_copy(
     with np.errstate(over="ignore", invalid="ignore"):
         scales = np.median([start.std(axis=0) for start in starts], axis=0)
         rows = max(size[0] * min(LONG_CELLS // size[1], length) // length, 1)
-        swings = Swings(starts)
-        spectral = np.flatnonzero(swings.need_spectra(rows, windows=windows) | always)
+        steady, need_spectra = _swings(starts, rows, windows=windows)
+    spectral = np.flatnonzero(need_spectra | always)
     if not len(spectral):
         return None
     scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1)[spectral]
-    segment = segment_for(length)
+    # Welch's segment is up to a quarter of the item. Long ones take an eighth, as narrow bands need more averages.
+    most = max(min(length // 4, LONG_SEGMENT), length // 8, SEGMENTS[0])
+    segment = min(1 << most.bit_length() - 1, SEGMENTS[-1])
     copy = DetectionCopy(
         size=(size[0], size[1] + len(spectral)),
         spectral=tuple(spectral.tolist()),
@@ -109,14 +112,8 @@ def spectral_copy(
         return copy
     timeline = Timeline(length, size[0], stretched=False)
     curves = np.concatenate([long_on_timeline(example, timeline)[0] for example in examples])
-    tones = locked_tones(curves, windows=windows) & swings.steady & np.isin(np.arange(size[1]), spectral)
+    tones = locked_tones(curves, windows=windows) & steady & np.isin(np.arange(size[1]), spectral)
     return replace(copy, tones=tuple(np.flatnonzero(tones).tolist()))
-
-
-def segment_for(length: int) -> int:
-    """Welch's segment: up to a quarter of the item. Long ones take an eighth, as narrow bands need more averages."""
-    most = max(min(length // 4, LONG_SEGMENT), length // 8, SEGMENTS[0])
-    return min(1 << most.bit_length() - 1, SEGMENTS[-1])
 
 
 def band_edges(segment: int, bands: int) -> tuple[int, ...]:
@@ -132,27 +129,21 @@ def band_edges(segment: int, bands: int) -> tuple[int, ...]:
     return tuple(edges)
 
 
-class Swings:
-    """How each sensor of some examples oscillates. They are (samples, sensors), with no gaps and no mean."""
-
-    def __init__(self, examples: Sequence[Floats]) -> None:
-        length = int(np.median([len(example) for example in examples]))
-        items = np.array([example[:length].T for example in examples if len(example) >= length])
-        self._units = units = items / np.maximum(np.linalg.norm(items, axis=2, keepdims=True), 1e-300)
-        sides = np.sign(units) * (np.abs(units) > SWING / np.sqrt(length))
-        changes = [[np.count_nonzero(np.diff(line[line != 0])) for line in item] for item in sides]
-        self._crossings = np.median(changes, axis=0)
-        quarters = np.array([np.square(each).sum(axis=(0, 2)) for each in np.array_split(units, 4, axis=2)])
-        self.steady = (self._crossings > CROSSINGS) & (quarters.max(axis=0) < STEADY_WITHIN * quarters.min(axis=0))
-
-    def need_spectra(self, rows: int, *, windows: bool) -> Bools:
-        """Which sensors need a spectrum. Windows start anywhere, so any phase that they share is an accident."""
-        units = self._units
-        pairs = max(len(units) * (len(units) - 1), 1)
-        correlation = (np.square(units.sum(axis=0)).sum(axis=1) - np.square(units).sum(axis=(0, 2))) / pairs
-        unfixed = (correlation < MOST_CORRELATION) | (self.steady & windows)
-        too_fast = self._crossings > FAST_CROSSINGS * rows
-        return (self._crossings > CROSSINGS) & (unfixed | too_fast)
+def _swings(examples: Sequence[Floats], rows: int, *, windows: bool) -> tuple[Bools, Bools]:
+    """Which sensors oscillate steadily, and which need a spectrum. Each example is centred, and has no gaps."""
+    length = int(np.median([len(example) for example in examples]))
+    items = np.array([example[:length].T for example in examples if len(example) >= length])
+    units = items / np.maximum(np.linalg.norm(items, axis=2, keepdims=True), 1e-300)
+    sides = np.sign(units) * (np.abs(units) > SWING / np.sqrt(length))
+    crossings = np.median([[np.count_nonzero(np.diff(line[line != 0])) for line in item] for item in sides], axis=0)
+    quarters = np.array([np.square(each).sum(axis=(0, 2)) for each in np.array_split(units, 4, axis=2)])
+    steady = (crossings > CROSSINGS) & (quarters.max(axis=0) < STEADY_WITHIN * quarters.min(axis=0))
+    pairs = max(len(units) * (len(units) - 1), 1)
+    correlation = (np.square(units.sum(axis=0)).sum(axis=1) - np.square(units).sum(axis=(0, 2))) / pairs
+    # Windows start anywhere, so any phase that they share is an accident.
+    unfixed = (correlation < MOST_CORRELATION) | (steady & windows)
+    too_fast = crossings > FAST_CROSSINGS * rows
+    return steady, (crossings > CROSSINGS) & (unfixed | too_fast)
 
 
 def locked_tones(curves: Floats, *, windows: bool) -> Bools:
@@ -166,12 +157,6 @@ def locked_tones(curves: Floats, *, windows: bool) -> Bools:
     locked[: 1 if windows else CROSSINGS // 4] = False  # the level stays, and so does the slow shape of a whole cycle
     locked[-1] &= locked[-2:-1].all(axis=0)  # the last has no phase of its own
     return locked
-
-
-def without_tones(curves: Floats, tones: Bools) -> Floats:
-    with np.errstate(over="ignore", invalid="ignore"):
-        removed: Floats = np.fft.irfft(np.fft.rfft(centred(curves, 1), axis=1) * tones, curves.shape[1], axis=1)
-    return curves - np.nan_to_num(removed, posinf=0, neginf=0)
 
 
 def centred(samples: Numbers, axis: int) -> Floats:
@@ -209,11 +194,12 @@ def _power(piece: Numbers, scales: Floats, segment: int) -> Floats:
     from scipy.fft import rfft  # it is several times as fast as NumPy's, and slow to import
 
     count, sensors, length = piece.shape
-    window = _hann(min(segment, length))
+    width = min(segment, length)
+    window = np.square(np.sin(np.pi * (np.arange(width) + 0.5) / width)).astype(np.float32)  # Hann's
     found = np.empty((2, count, sensors, segment // 2 + 1))
 
     def segments(lines: Numbers) -> Numbers:
-        return np.lib.stride_tricks.sliding_window_view(lines, len(window), axis=2)[:, :, :: max(len(window) // 2, 1)]
+        return np.lib.stride_tricks.sliding_window_view(lines, width, axis=2)[:, :, :: max(width // 2, 1)]
 
     with np.errstate(over="ignore", invalid="ignore"):
         for some in slices(count, CACHE_CELLS // (sensors * length)):
@@ -232,8 +218,3 @@ def _power(piece: Numbers, scales: Floats, segment: int) -> Floats:
             squares = np.einsum("nsjk,nsjk->nsk", parts, parts)
             found[0, some] = squares[..., ::2] + squares[..., 1::2]
     return found
-
-
-@lru_cache(maxsize=16)
-def _hann(length: int) -> Floats:
-    return np.square(np.sin(np.pi * (np.arange(length) + 0.5) / length)).astype(np.float32)

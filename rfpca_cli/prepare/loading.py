@@ -3,7 +3,7 @@
 import errno
 import math
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, groupby, islice, repeat
@@ -13,13 +13,13 @@ import numpy as np
 
 from rfpca_cli.arrays import Bools, Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
-from rfpca_cli.inputs.catalog import Catalog
+from rfpca_cli.inputs.catalog import Catalog, runs_of
 from rfpca_cli.matrix_t.items import COPY, Block, Extras, extras_of, joined_extras
 from rfpca_cli.options import Shape
 from rfpca_cli.prepare.preparation import Preparation, Prepared
-from rfpca_cli.prepare.recordings import CodeFinder, RecordingPreparation, Watched
+from rfpca_cli.prepare.recordings import CodeFinder, RecordingPreparation
 from rfpca_cli.prepare.tiles import FullPicture
-from rfpca_cli.readers.recording import LONG_CELLS, is_long, samples_of
+from rfpca_cli.readers.recording import LONG_CELLS, Excerpt, is_long
 from rfpca_cli.readers.source import Broken, Source
 from rfpca_cli.wording import counted
 
@@ -114,8 +114,8 @@ class Loaded:
         items = iter(ids.tolist())
         for first, (source, start, stop) in self.part.numbered_runs():
             own = ids[(ids >= first) & (ids < first + stop - start)] - first + start
-            for adjacent in filter(len, np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)):
-                run = Slice(source, int(adjacent[0]), int(adjacent[-1]) + 1)
+            for adjacent in runs_of(own):
+                run = Slice(source, adjacent.start, adjacent.stop)
                 for read in _read(run, source.shape, preparation) if self.stored is None else [self.stored[None]]:
                     for stored in [read] if isinstance(read, Problem) else read:
                         item = next(items)
@@ -128,6 +128,10 @@ class Slice(NamedTuple):
     source: Source
     start: int
     stop: int
+
+
+NumberedRuns = Iterator[tuple[int, Slice]]  # each with the id of its first item
+StoredRuns = Iterator[tuple[Numbers, Source]]
 
 
 @dataclass(frozen=True)
@@ -165,8 +169,18 @@ class Part:
     @np.errstate(invalid="ignore")  # for signalling NaNs, which `_with_gaps_counted` makes quiet
     def __call__(self) -> Loaded:
         preparation = self.preparation
-        reader = _PartReader(preparation, keeps_stored=self.keeps_stored)
-        pieces = list(reader.prepared(self.numbered_runs()))
+        problems: dict[int, Problem] = {}
+        codes = CodeFinder()
+        pieces: list[Prepared] = []
+        kept = None
+        for long, runs in groupby(self.numbered_runs(), lambda numbered: is_long(numbered[1].source)):
+            if long:
+                pieces += self._prepare_long(runs, problems, codes)
+                continue
+            for stored, source in _batched(self._read(runs, problems, codes)):
+                if self.keeps_stored and stored.shape[1:3] == source.shape:
+                    kept = stored[0]
+                pieces.append(preparation.prepare(stored, source))
         coloured = sum(piece.coloured for piece in pieces)
         channels = preparation.channels if coloured else 1
         extras = joined_extras([piece.extras for piece in pieces])
@@ -176,68 +190,47 @@ class Part:
         ids = np.arange(self.span.start, self.span.stop)
         loaded = Loaded(
             span=self.span,
-            ids=np.setdiff1d(ids, list(reader.problems)) if reader.problems else ids,
+            ids=np.setdiff1d(ids, list(problems)) if problems else ids,
             values=_matrices([piece.planes for piece in pieces], preparation.ignored, channels),
             channels=channels,
             observed=None,
-            problems=reader.problems,
+            problems=problems,
             colour_dropped=coloured if channels == 1 and not preparation.gray else 0,
             extras=extras,
             part=self,
-            warnings=reader.codes.warnings,
-            stored=reader.stored,
+            warnings=codes.warnings,
+            stored=kept,
         )
         return loaded if self.complete else _with_gaps_counted(loaded)
 
-    def numbered_runs(self) -> Iterator[tuple[int, Slice]]:
-        """Each run, with the id of its first item."""
-        firsts = accumulate((run.stop - run.start for run in self.runs), initial=self.span.start)
-        return zip(firsts, self.runs, strict=False)
-
-
-class _PartReader:
-    """Reads and prepares the runs of one part, and collects what it meets on the way."""
-
-    def __init__(self, preparation: Preparation, *, keeps_stored: bool) -> None:
-        self._preparation = preparation
-        self._keeps_stored = keeps_stored
-        self.problems: dict[int, Problem] = {}
-        self.codes = CodeFinder()
-        self.stored: Numbers | None = None
-
-    def prepared(self, numbered_runs: Iterable[tuple[int, Slice]]) -> Iterator[Prepared]:
-        for long, runs in groupby(numbered_runs, lambda numbered: is_long(numbered[1].source)):
-            if long:
-                yield from self._prepared_in_pieces(runs)
-                continue
-            for stored, source in _batched(self._read(runs)):
-                if self._keeps_stored and stored.shape[1:3] == source.shape:
-                    self.stored = stored[0]
-                yield self._preparation.prepare(stored, source)
-
-    def _prepared_in_pieces(self, runs: Iterable[tuple[int, Slice]]) -> Iterator[Prepared]:
-        assert isinstance(self._preparation, RecordingPreparation)
+    def _prepare_long(self, runs: NumberedRuns, problems: dict[int, Problem], codes: CodeFinder) -> Iterator[Prepared]:
+        assert isinstance(self.preparation, RecordingPreparation)
         for first, (source, start, stop) in runs:
+            assert is_long(source)
             for item, index in enumerate(range(start, stop), first):
                 try:
-                    yield self._preparation.prepare_long(Watched(samples_of(source, index), source, self.codes))
+                    yield self.preparation.prepare_long(Excerpt(source, index, codes.search))
                 except Exception as error:  # decoders report a damaged file with every kind of exception
-                    self.problems[item] = _problem(error)
+                    problems[item] = _problem(error)
 
-    def _read(self, runs: Iterable[tuple[int, Slice]]) -> Iterator[tuple[Numbers, Source]]:
+    def _read(self, runs: NumberedRuns, problems: dict[int, Problem], codes: CodeFinder) -> StoredRuns:
         """Runs of items as stored. Those that cannot be read go into `problems`."""
-        size = self._preparation.size
-        finer = (self._preparation.copy or self._preparation).size
+        size = self.preparation.size
+        finer = (self.preparation.copy or self.preparation).size
         target = max(size[0], finer[0]), max(size[1], finer[1])
         for item, run in runs:
-            for outcome in _read(run, target, self._preparation):
+            for outcome in _read(run, target, self.preparation):
                 if isinstance(outcome, Problem):
-                    self.problems[item] = outcome
+                    problems[item] = outcome
                     item += 1
                 else:
-                    self.codes.search(outcome[..., 0], run.source)
+                    codes.search(outcome[..., 0], run.source)
                     item += len(outcome)
                     yield outcome, run.source
+
+    def numbered_runs(self) -> NumberedRuns:
+        firsts = accumulate((run.stop - run.start for run in self.runs), initial=self.span.start)
+        return zip(firsts, self.runs, strict=False)
 
 
 def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
@@ -249,7 +242,7 @@ def _matrices(pieces: list[Numbers], ignored: Bools, channels: int) -> Numbers:
     return np.where(np.tile(ignored, channels), np.float32(np.nan), values) if ignored.any() else values
 
 
-def _batched(runs: Iterator[tuple[Numbers, Source]]) -> Iterator[tuple[Numbers, Source]]:
+def _batched(runs: StoredRuns) -> StoredRuns:
     """Join small runs that are alike: preparing files one at a time would be mostly Python's overhead."""
     for _, alike in groupby(runs, lambda run: (run[0].shape[1:], run[0].dtype, run[1].white, run[1].picture)):
         for stored, source in alike:

@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.arrays import Floats, Ints, Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError
 from rfpca_cli.inputs.catalog import Catalog, commonest
 from rfpca_cli.options import MIN_ITEMS, PrepareSettings, Shape, shape_text
-from rfpca_cli.prepare.detection_copy import DetectionCopy, finer_copy
-from rfpca_cli.prepare.masks import chosen_mask, resized_mask
+from rfpca_cli.prepare.detection_copy import finer_copy
+from rfpca_cli.prepare.masks import chosen_mask
 from rfpca_cli.prepare.preparation import MAX_SIDE, SIZE_CAP, Preparation, Prepared, depth_ratio, working_size
 from rfpca_cli.prepare.timeline import Timeline, on_timeline
 from rfpca_cli.readers.arrays import Array
@@ -28,20 +27,9 @@ MOST_COLUMNS = 5 * SIZE_CAP  # by default, of all the channels side by side; a f
 SCALE_TOLERANCE, ASPECT_TOLERANCE = 2.5, 1.5
 CLOSE = 0.2  # of those tolerances
 USUAL_SHARE = 0.2  # a size that more of the pictures have is not an odd one
-# An array's items are shown as pictures if their shorter side is above LARGE_SIDE, or if they are about square.
-LARGE_SIDE, SQUARE_SIDE, SQUARE_ASPECT = 48, 16, 1.5
 
 
-@dataclass(frozen=True, kw_only=True)
 class PicturePreparation(Preparation):
-    white: int | None = None  # the white level that integer pictures are brought to
-    picture: bool = False  # whether most items came from picture files
-    channel: int | None = None  # the one that --channel took
-    stack_rate: float | None = None  # as --rate gave it, for an array of recordings
-    tile: int | None = None  # the side of the tiles in which a picture is also looked at
-    pixel_mask: Bools | None = None  # the user's mask at `input_shape`
-    any_channels: bool = False  # if not, as in formats 1 to 4, an array is grey or colour and loses a fourth channel
-
     @classmethod
     def choose(cls, catalog: Catalog, settings: PrepareSettings) -> Self:
         """For a fit. It has colour if any file does, until the values show that all the items are grey."""
@@ -77,16 +65,6 @@ class PicturePreparation(Preparation):
             any_channels=True,
         )
 
-    @property
-    def rate(self) -> float | None:
-        return self.stack_rate
-
-    @property
-    def shaped_like_recordings(self) -> bool:
-        short, long = sorted(self.input_shape)
-        about_square = short >= SQUARE_SIDE and long <= SQUARE_ASPECT * short
-        return not (self.picture or self.channels > 1 or short > LARGE_SIDE or about_square)
-
     def prepare(self, stored: Numbers, source: Source) -> Prepared:
         planes, coloured = self.planes(stored, source, self.size, self.channels)
         if self.copy is None:
@@ -113,20 +91,6 @@ class PicturePreparation(Preparation):
         if (ratio := depth_ratio(source, self)) != 1:
             planes = (planes * np.float64(ratio)).astype(np.float32)
         return planes, coloured
-
-    def with_geometry(self, input_shape: Shape, size: Shape, copy: DetectionCopy | None) -> Self:
-        if (input_shape, size, copy) == (self.input_shape, self.size, self.copy):
-            return self
-        return replace(
-            self,
-            input_shape=input_shape,
-            size=size,
-            copy=copy,
-            tile=self.tile if (self.tile or 0) <= min(input_shape) else None,
-            mask=resized_mask(self.mask, size),
-            unobserved=resized_mask(self.unobserved, size),
-            pixel_mask=None if self.pixel_mask is None else resized_mask(self.pixel_mask, input_shape),
-        )
 
     def check_takes(self, catalog: Catalog, shapes: Sequence[Shape], model_name: str) -> None:
         sources = catalog.readable
@@ -189,15 +153,13 @@ def conversion_warnings(catalog: Catalog, preparation: Preparation, shapes: Sequ
     pictures = list({id(source): source for source in catalog.readable if source.picture}.values())
     sizes = " or ".join(map(shape_text, dict.fromkeys(shapes)))
     bits = (preparation.white or 0).bit_length()
+    resized = [each for each in pictures if each.shape not in shapes]
     rescaled = [each for each in pictures if depth_ratio(each, preparation) != 1]
-    conversions = {
-        f"another size, resized to {sizes}": [each for each in pictures if each.shape not in shapes],
-        f"another bit depth, rescaled to {bits}-bit": rescaled,
-    }
     warnings = []
-    for what, sources in conversions.items():
+    for what, sources in ((f"size, resized to {sizes}", resized), (f"bit depth, rescaled to {bits}-bit", rescaled)):
         if count := sum(source.count for source in sources):
-            warnings.append(f"{count} {'image' if count == 1 else 'images'} of {what} (first: {sources[0].name})")
+            noun = "image" if count == 1 else "images"
+            warnings.append(f"{count} {noun} of another {what} (first: {sources[0].name})")
     return warnings
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -19,6 +19,8 @@ from rfpca_cli.readers.source import Source
 SIZE_CAP = 128  # of each side of the default working size
 MAX_SIDE = 8192
 TILE_MAP_CELLS = 32  # along a tile's side
+# An array's items are shown as pictures if their shorter side is above LARGE_SIDE, or if they are about square.
+LARGE_SIDE, SQUARE_SIDE, SQUARE_ASPECT = 48, 16, 1.5
 
 
 class Prepared(NamedTuple):
@@ -30,21 +32,8 @@ class Prepared(NamedTuple):
     coloured: int = 0  # how many of the items have colour, or several channels
 
 
-class _Defaults:
-    """The values of the fields that only one subclass of Preparation has, for the other subclass."""
-
-    white: int | None = None
-    picture: bool = False
-    channel: int | None = None
-    tile: int | None = None
-    pixel_mask: Bools | None = None
-    any_channels: bool = False
-    sensors: Sensors | None = None
-    stretched: bool = False
-
-
 @dataclass(frozen=True, kw_only=True)
-class Preparation(_Defaults, ABC):
+class Preparation(ABC):
     """A PicturePreparation or a RecordingPreparation. A model stores one, and applies it to every new item."""
 
     input_shape: Shape
@@ -54,6 +43,17 @@ class Preparation(_Defaults, ABC):
     mask: Bools  # at `size`: the cells that the user masked
     unobserved: Bools  # at `size`: the cells that no fitted item had
     copy: DetectionCopy | None = None  # what detection sees, if that is not the item at `size`
+    # For pictures and arrays:
+    white: int | None = None  # the white level that integer pictures are brought to
+    picture: bool = False  # whether most items came from picture files
+    channel: int | None = None  # the one that --channel took
+    stack_rate: float | None = None  # as --rate gave it, for an array of recordings
+    tile: int | None = None  # the side of the tiles in which a picture is also looked at
+    pixel_mask: Bools | None = None  # the user's mask at `input_shape`
+    any_channels: bool = False  # if not, as in formats 1 to 4, an array is grey or colour and loses a fourth channel
+    # For recordings:
+    sensors: Sensors | None = None
+    stretched: bool = False  # whether recordings are stretched to the timeline's length, or padded
 
     @abstractmethod
     def prepare(self, stored: Numbers, source: Source) -> Prepared:
@@ -63,19 +63,32 @@ class Preparation(_Defaults, ABC):
     def check_takes(self, catalog: Catalog, shapes: Sequence[Shape], model_name: str) -> None:
         """Refuse inputs that do not suit a saved model. `shapes` are the input shapes of its kinds."""
 
-    @property
-    @abstractmethod
-    def rate(self) -> float | None:
-        """The sampling rate of the items' rows, in Hz, if it is known."""
-
-    @property
-    @abstractmethod
-    def shaped_like_recordings(self) -> bool:
-        """Whether the items are shown and sorted as curves over time, and not as pictures."""
-
     def with_geometry(self, input_shape: Shape, size: Shape, copy: DetectionCopy | None) -> Self:
         """The preparation of a kind that has these sizes. Only pictures can differ in them."""
-        return self
+        if self.sensors is not None or (input_shape, size, copy) == (self.input_shape, self.size, self.copy):
+            return self
+        return replace(
+            self,
+            input_shape=input_shape,
+            size=size,
+            copy=copy,
+            tile=self.tile if (self.tile or 0) <= min(input_shape) else None,
+            mask=resized_mask(self.mask, size),
+            unobserved=resized_mask(self.unobserved, size),
+            pixel_mask=None if self.pixel_mask is None else resized_mask(self.pixel_mask, input_shape),
+        )
+
+    @property
+    def rate(self) -> float | None:
+        """The sampling rate of the items' rows, in Hz, if it is known."""
+        return self.stack_rate if self.sensors is None else self.sensors.rate
+
+    @property
+    def shaped_like_recordings(self) -> bool:
+        """Whether the items are shown and sorted as curves over time, and not as pictures."""
+        short, long = sorted(self.input_shape)
+        about_square = short >= SQUARE_SIDE and long <= SQUARE_ASPECT * short
+        return self.sensors is not None or not (self.picture or self.channels > 1 or short > LARGE_SIDE or about_square)
 
     @property
     def time_axis(self) -> int:

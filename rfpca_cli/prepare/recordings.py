@@ -2,10 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -41,7 +40,6 @@ class RecordingPreparation(Preparation):
     """Its `input_shape` is the length of the timeline, by the number of sensors."""
 
     sensors: Sensors
-    stretched: bool = False  # whether recordings are stretched to the timeline's length, or padded
 
     @classmethod
     def choose(cls, catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Self:
@@ -66,14 +64,6 @@ class RecordingPreparation(Preparation):
             sensors=sensors,
             stretched=stretched,
         )
-
-    @property
-    def rate(self) -> float | None:
-        return self.sensors.rate
-
-    @property
-    def shaped_like_recordings(self) -> bool:
-        return True
 
     @property
     def timeline(self) -> Timeline:
@@ -121,15 +111,11 @@ def _timeline_of(catalog: Catalog, sensors: Sensors) -> Timeline:
         found = counted(len(sources), "recording")
         raise RfpcaError(f"{catalog.label} has only {found}, and a fit needs many", _how_to_get_items(sensors))
     wanted = min(EXAMPLE_FILES, max(EXAMPLE_CELLS // math.prod(sources[0].shape), MIN_ITEMS))
-    spread = sources[:: math.ceil(len(sources) / wanted)]
-    examples = list(islice(_readable(spread), wanted))
-    return choose_timeline(examples or [np.zeros((1, len(sensors.names)))], SIZE_CAP)
-
-
-def _readable(sources: Iterable[Source]) -> Iterator[Samples]:
-    for source in sources:
+    examples = []
+    for source in sources[:: math.ceil(len(sources) / wanted)]:
         with suppress(UnreadableError, OSError):  # it gets its row later
-            yield samples_of(source, 0)
+            examples.append(samples_of(source, 0))
+    return choose_timeline(examples or [np.zeros((1, len(sensors.names)))], SIZE_CAP)
 
 
 def _how_to_get_items(sensors: Sensors) -> str:
@@ -167,24 +153,6 @@ class CodeFinder:
                     f"{source.name} has {code} for {source.sensors.names[sensor]}, far from its other readings. "
                     f"If that means no reading, give: --missing {code}",
                 )
-
-
-@dataclass(frozen=True)
-class Watched:
-    """A long item, whose pieces are looked through as they are read."""
-
-    samples: Samples
-    source: Source
-    finder: CodeFinder
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def __getitem__(self, rows: slice) -> Numbers:
-        piece = self.samples[rows]
-        if len(piece) > 1:
-            self.finder.search(piece[None], self.source)
-        return piece
 
 
 def _extremes_apart(items: Numbers) -> Iterator[tuple[float, int, bool]]:

@@ -48,7 +48,6 @@ def tile_corners(preparation: Preparation) -> list[tuple[int, int]]:
 
 def tile_preparation(preparation: Preparation) -> Preparation:
     """The preparation of the tiles, as if each were a picture."""
-    assert isinstance(preparation, PicturePreparation)
     size = (preparation.tile or 0,) * 2
     nothing = np.zeros(size, bool)
     untiled = replace(preparation, copy=None, tile=None, pixel_mask=None, picture=True)
@@ -81,10 +80,8 @@ class FullPicture:
         shown = ((at, tile) for at in ids if (tile := self._tile(at)) is not None)
         count = max(BLOCK_PIXELS // self.side**2, 1)
         while some := list(islice(shown, count)):
-            planes = self._planes(np.stack([tile for _, tile in some])).swapaxes(1, 2)
-            yield Block(
-                np.array([at for at, _ in some]), np.ascontiguousarray(planes).reshape(len(some), self.side, -1)
-            )
+            planes = np.ascontiguousarray(self._planes(np.stack([tile for _, tile in some])).swapaxes(1, 2))
+            yield Block(np.array([at for at, _ in some]), planes.reshape(len(some), self.side, -1))
 
     def hidden(self, at: int) -> Bools | None:
         """The tile's masked and missing pixels, if it has any."""

@@ -49,8 +49,8 @@ def choose_timeline(examples: Sequence[Samples], rows: int) -> Timeline:
     padding = Timeline(longest, rows, stretched=False)
     if low == high:
         return padding
-    padded = _spreads(_averaged(examples, padding))
-    stretched = _spreads(_averaged(examples, Timeline(longest, rows, stretched=True)))
+    padded = _spreads(examples, padding)
+    stretched = _spreads(examples, Timeline(longest, rows, stretched=True))
     varying = (padded > 0) & (stretched > 0)
     logs = np.log(stretched[varying] / padded[varying])
     if len(logs) and logs.mean() < math.log(STRETCH_BELOW) and logs.max() < -math.log(STRETCH_BELOW):
@@ -58,18 +58,14 @@ def choose_timeline(examples: Sequence[Samples], rows: int) -> Timeline:
     return padding
 
 
-def _averaged(examples: Sequence[Samples], timeline: Timeline) -> Floats:
+def _spreads(examples: Sequence[Samples], timeline: Timeline) -> Floats:
+    """For each sensor, the median example's distance from the median curve on this timeline."""
     found = []
     for example in examples:
         with suppress(UnreadableError, OSError):  # a long one is read only now, and gets its row later
             found.append(long_on_timeline(example, timeline)[0])
-    return np.concatenate(found) if found else np.zeros((1, timeline.rows, 1))
-
-
-def _spreads(items: Floats) -> Floats:
-    """For each sensor, the median item's distance from the median curve."""
+    observed = np.ma.masked_invalid(np.concatenate(found) if found else np.zeros((1, timeline.rows, 1)))
     median: Any = np.ma.median  # nanmedian would warn of the cells that no item has
-    observed = np.ma.masked_invalid(items)
     distances = np.square(observed - median(observed, axis=0)).mean(axis=1)
     return np.sqrt(np.ma.filled(median(distances, axis=0), np.nan))
 

@@ -89,14 +89,11 @@ class Array(Source):
 @dataclass(frozen=True, kw_only=True)
 class InMemory(Array):
     values: Numbers = field(repr=False)
+    portable = False
 
     @classmethod
     def of(cls, name: str, values: Numbers, hints: Hints) -> "InMemory":
         return cls(values=values, direct=True, **array_fields(name, values.shape, values.dtype, hints))
-
-    @property
-    def portable(self) -> bool:
-        return False
 
     def slab(self, axis: int | None, start: int, stop: int, *, as_stored: bool) -> Numbers:
         return self.values[slab_index(axis, start, stop)]
@@ -203,7 +200,13 @@ def _stack_layout(dimensions: Dimensions, hints: Hints, *, matlab: bool) -> Layo
     """The layout whose items have the shape of --shape or of the model, or else the default one."""
     axis = hints.settings.axis
     shape = hints.settings.shape
-    _check_dimensions(dimensions, axis, shape)
+    what = f"it holds an array of {shape_text(dimensions) or 'one number'}"
+    if len(dimensions) > 2 and 0 in dimensions:
+        raise UnreadableError(f"its stack, of {shape_text(dimensions)}, is empty", UNFINISHED)
+    if 0 in dimensions or (len(dimensions) < 2 and shape is None):
+        raise NotItemsError(f"{what}, with no matrix in it", _way_out([dimensions]))
+    if axis is not None and not -len(dimensions) <= axis < len(dimensions):
+        raise UnreadableError(f"{what}, which has no axis {axis}", f"Give an --axis from 0 to {len(dimensions) - 1}.")
     if axis is None and shape is None and len(dimensions) == 2:
         return Layout(dimensions, item_axis=None, shape=(dimensions[0], dimensions[1]))
     item_axes = _item_axes(len(dimensions), axis, matlab=matlab)
@@ -214,21 +217,9 @@ def _stack_layout(dimensions: Dimensions, hints: Hints, *, matlab: bool) -> Layo
         if shape and math.prod(without_axis(dimensions, item_axis)) == math.prod(shape):
             return Layout(dimensions, item_axis, shape, column_major=matlab)
     if shape is not None:
-        raise UnreadableError(
-            f"it holds an array of {shape_text(dimensions)}, whose items do not fold into {shape_text(shape)}",
-            "Give a --shape that fits them, or the --axis that counts them.",
-        )
-    return _default_layout(dimensions, item_axes[0], hints)
-
-
-def _check_dimensions(dimensions: Dimensions, axis: int | None, shape: Shape | None) -> None:
-    if len(dimensions) > 2 and 0 in dimensions:
-        raise UnreadableError(f"its stack, of {shape_text(dimensions)}, is empty", UNFINISHED)
-    what = f"it holds an array of {shape_text(dimensions) or 'one number'}"
-    if 0 in dimensions or (len(dimensions) < 2 and shape is None):
-        raise NotItemsError(f"{what}, with no matrix in it", _way_out([dimensions]))
-    if axis is not None and not -len(dimensions) <= axis < len(dimensions):
-        raise UnreadableError(f"{what}, which has no axis {axis}", f"Give an --axis from 0 to {len(dimensions) - 1}.")
+        remedy = "Give a --shape that fits them, or the --axis that counts them."
+        raise UnreadableError(f"{what}, whose items do not fold into {shape_text(shape)}", remedy)
+    return _default_layout(dimensions, item_axes[0], hints, what)
 
 
 def _item_axes(ndim: int, given: int | None, *, matlab: bool) -> list[int | None]:
@@ -240,8 +231,7 @@ def _item_axes(ndim: int, given: int | None, *, matlab: bool) -> list[int | None
     return [1, None, 0] if ndim == 2 else [ndim - 1, None]
 
 
-def _default_layout(dimensions: Dimensions, item_axis: int | None, hints: Hints) -> Layout:
-    what = f"it holds an array of {shape_text(dimensions)}"
+def _default_layout(dimensions: Dimensions, item_axis: int | None, hints: Hints, what: str) -> Layout:
     if len(dimensions) == 2:
         raise UnreadableError(f"{what}, whose items are flat", "Give the shape that each folds into: --shape ROWSxCOLS")
     layouts = _layouts(dimensions, item_axis, hints)
@@ -258,9 +248,8 @@ def _default_layout(dimensions: Dimensions, item_axis: int | None, hints: Hints)
     layouts = likely or [layout for layout in layouts if layout.stored_channels == fewest]
     if len(layouts) > 1:
         options = " or ".join(f"--shape {shape_text(layout.shape)}" for layout in layouts)
-        raise UnreadableError(
-            f"{what}, whose channels could come first or last", f"Give the shape of one channel: {options}"
-        )
+        cause = f"{what}, whose channels could come first or last"
+        raise UnreadableError(cause, f"Give the shape of one channel: {options}")
     return layouts[0]
 
 

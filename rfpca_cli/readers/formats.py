@@ -7,10 +7,8 @@ RfpcaError if the whole run must stop. Any other exception gives the file an `un
 
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import BinaryIO, Literal, NamedTuple
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, describe
@@ -123,8 +121,6 @@ FOREIGN = (
 
 
 class Probed(NamedTuple):
-    """The result of probing a file."""
-
     form: Format | None
     outcome: list[Source] | RfpcaError | None  # None if it is of another family than the one that was asked for
 
@@ -165,7 +161,7 @@ def _probe(path: str, hints: Hints | None, family: Family | None, *, named: bool
             if form.signature and by_content is None:
                 raise UnreadableError("its content is not what its suffix says" if head else "the file is empty")
             file.seek(0)
-            return Probed(form, _reader(form.reader)(path, file, form.name, hints))
+            return Probed(form, resolve_name(f"rfpca_cli.readers.{form.reader}")(path, file, form.name, hints))
     except MemoryError:
         raise
     except RfpcaError as error:
@@ -200,12 +196,6 @@ def _suffix(path: str) -> str:
     stem, suffix = os.path.splitext(ROTATION.sub("", path.lower()))
     inner = os.path.splitext(stem)[1] if suffix in PACKED_SUFFIXES else ""
     return inner if inner in (".csv", ".tsv", *NAMED_TABLE_SUFFIXES) else suffix
-
-
-@cache
-def _reader(name: str) -> Callable[[str, BinaryIO, str, Hints], list[Source]]:
-    module, function = name.split(":")
-    return getattr(import_module(f"rfpca_cli.readers.{module}"), function)
 
 
 def _format_by_content(file: BinaryIO, head: bytes, by_suffix: Format | None) -> Format | None:

@@ -18,6 +18,7 @@ from rfpca_cli.readers.values import check_dtype
 
 HOLDERS = frozenset({"cell", "struct"})  # the classes that may hold arrays
 NOT_NUMBERS = HOLDERS | {"char", "sparse", "object", "function", "opaque", "unknown"}
+CLASSES = {None: "object", "V": "struct", "O": "cell"} | dict.fromkeys(NUMBER_TYPES, "double")  # by NumPy's code
 MAX_DEPTH = 8
 
 
@@ -76,15 +77,11 @@ def _list_variables(file: Any) -> list[tuple[str, Dimensions, str]]:
             loaded = scipy.io.loadmat(file)
     except (OSError, ValueError, TypeError, IndexError) as error:
         raise UnreadableError(f"its list of variables is cut or damaged ({describe(error)})") from None
-    return [(name, getattr(value, "shape", ()), _class_of(value)) for name, value in loaded.items()]
-
-
-def _class_of(value: Any) -> str:
-    if _is_numeric(value):
-        return "double"
-    if type(value) is not np.ndarray:
-        return "object"
-    return {"V": "struct", "O": "cell"}.get(value.dtype.kind, "char")
+    variables = []
+    for name, value in loaded.items():
+        kind = value.dtype.kind if type(value) is np.ndarray else None
+        variables.append((name, getattr(value, "shape", ()), CLASSES.get(kind, "char")))
+    return variables
 
 
 def _is_numeric(value: Any) -> bool:

@@ -6,6 +6,7 @@ it is mapped would kill the process instead of getting an `unreadable` row.
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO, Any, BinaryIO, ClassVar
 
@@ -14,7 +15,7 @@ from numpy.lib.format import MAGIC_PREFIX, read_array_header_1_0, read_array_hea
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError, UnreadableError
-from rfpca_cli.options import Shape, shape_text
+from rfpca_cli.options import shape_text
 from rfpca_cli.readers.arrays import NUMBER_TYPES, SCATTERED_GRAIN, Array, Dimensions, array_fields, choose_array
 from rfpca_cli.readers.signal import probe_arrays, rates_in_scalars
 from rfpca_cli.readers.source import (
@@ -194,8 +195,11 @@ def _batches(path: str, headers: list[Header], largest: Header, size: int, hints
     unread = []
     first = 0
     for header in headers:
-        fields = usual if header is largest else _fields_if_alike(path, header, largest, usual["shape"], hints)
-        if fields is None:
+        fields = usual if header is largest else None
+        if fields is None and len(header.dimensions) == len(largest.dimensions):
+            with suppress(RfpcaError):
+                fields = header.fields(path, hints)
+        if fields is None or fields["shape"] != usual["shape"]:
             unread.append(shape_text(header.dimensions) or "one number")
         elif header.end <= size:
             sources.append(Npy(first=first, direct=fields["grain"] == 1 and fields["count"] > 1, **fields))
@@ -208,14 +212,6 @@ def _batches(path: str, headers: list[Header], largest: Header, size: int, hints
         return sources
     listing = ", ".join(unread[:SHAPES_LISTED])
     return with_notes(sources, [f"{path} also holds arrays of another shape, which were not read: {listing}"])
-
-
-def _fields_if_alike(path: str, header: Header, largest: Header, shape: Shape, hints: Hints) -> dict[str, Any] | None:
-    try:
-        fields = header.fields(path, hints)
-    except RfpcaError:
-        return None
-    return fields if len(header.dimensions) == len(largest.dimensions) and fields["shape"] == shape else None
 
 
 def _fill(array: Numbers, file: Any, offset: int) -> Numbers:

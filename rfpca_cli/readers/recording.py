@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol, Self, TypeGuard
+from typing import Any, ClassVar, Self, TypeGuard
 
 import numpy as np
 
@@ -20,14 +21,6 @@ EXAMPLE_STRETCHES = 8
 MIN_STRETCH_ROWS = 16
 
 Moment = float | str
-
-
-class Samples(Protocol):
-    """One item at its full length, sliced by rows to give (rows, sensors). An array is one, and so is an Excerpt."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, rows: slice, /) -> Numbers: ...
 
 
 @dataclass
@@ -80,11 +73,6 @@ class Recording(Source):
     def dated(self) -> tuple[int, ...]:
         """The columns that have dates in most of the first rows."""
         return ()
-
-    @property
-    def spare_rows(self) -> int:
-        """The rows at the end that are too few for one more window."""
-        return 0 if self.window is None or self.rows is None else (self.rows - self.window) % self.step
 
     def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         if self.window is None:
@@ -159,6 +147,7 @@ class Excerpt:
 
     recording: Recording
     index: int
+    watch: Callable[[Numbers, Source], None] | None = None  # is shown each piece that is read, as (1, rows, sensors)
 
     def __len__(self) -> int:
         return self.recording.shape[0]
@@ -166,7 +155,13 @@ class Excerpt:
     def __getitem__(self, rows: slice) -> Numbers:
         first = self.index * self.recording.step
         start, stop, _ = rows.indices(len(self))
-        return self.recording.samples(first + start, first + stop)
+        piece = self.recording.samples(first + start, first + stop)
+        if self.watch and len(piece) > 1:
+            self.watch(piece[None], self.recording)
+        return piece
+
+
+Samples = Numbers | Excerpt  # one item at its full length, sliced by rows to give (rows, sensors)
 
 
 def is_long(source: Source) -> TypeGuard[Recording]:
@@ -174,7 +169,7 @@ def is_long(source: Source) -> TypeGuard[Recording]:
 
 
 def samples_of(source: Source, index: int) -> Samples:
-    """One item at its full length. `index` counts the source's own items."""
+    """`index` counts the source's own items."""
     return Excerpt(source, index) if is_long(source) else source.read(index, index + 1, source.shape)[0, ..., 0]
 
 

@@ -8,7 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -50,14 +50,6 @@ class Signal(Recording):
         return np.stack([found[at] for at in columns]).T
 
 
-class Merit(NamedTuple):
-    """How well the arrays of one length suit as the signal. Earlier fields count first."""
-
-    sensors_found: int
-    sensors_found_as_spelt: int
-    length: int
-
-
 def probe_arrays(
     path: str,
     shapes: Shapes,
@@ -95,7 +87,6 @@ def holds_signal(shapes: Shapes, hints: Hints) -> bool:
 
 
 def probe_signal(path: str, shapes: Shapes, open_array: OpenArray, rates_of: RatesOf, hints: Hints) -> list[Source]:
-    """Describe the signal among a file's arrays."""
     chosen, unread = _choose_variables(shapes, hints)
     opened = [open_array(name, replace(hints, along_time=True)) for name in chosen]
     variables = tuple(tuple(piece for piece in pieces if not isinstance(piece, Broken)) for pieces in opened)
@@ -155,17 +146,15 @@ def _choose_variables(shapes: Shapes, hints: Hints) -> tuple[list[str], list[str
     """The arrays of one length that have the wanted sensors, or else the longest; and others that are worth a note."""
     groups = _groups_by_length(shapes, hints.settings.dataset)
     wanted = hints.settings.columns or (hints.sensors.names if hints.sensors else ())
-    merits = []
+    merits = {}  # by length: how many of the wanted sensors are found, and how many as they are spelt
     for length, group in groups.items():
         names = [name.lstrip("/") for name in group]
-        found = sum(map(bool, find_variables(wanted, names)))
-        found_as_spelt = sum(map(bool, find_names(wanted, names)))
-        merits.append(Merit(found, found_as_spelt, length))
-    best = max(merits)
-    others = [merit for merit in merits if merit != best and merit.length >= (hints.settings.window or 0)]
-    if best.sensors_found:  # beside the wanted sensors, only a second run of them matters
-        others = [merit for merit in others if merit.sensors_found]
-    return groups[best.length], [name for merit in others for name in groups[merit.length]]
+        merits[length] = [sum(map(bool, find(wanted, names))) for find in (find_variables, find_names)]
+    best = max(groups, key=lambda length: (merits[length], length))
+    others = [length for length in groups if length != best and length >= (hints.settings.window or 0)]
+    if merits[best][0]:  # beside the wanted sensors, only a second run of them matters
+        others = [length for length in others if merits[length][0]]
+    return groups[best], [name for length in others for name in groups[length]]
 
 
 def _groups_by_length(shapes: Shapes, dataset: str | None) -> dict[int, list[str]]:

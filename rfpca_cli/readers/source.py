@@ -100,17 +100,15 @@ class Source:
         """The pieces of the file that make up its one item, without metadata, if they can be had without decoding."""
         return None
 
-    def read_channels(self, start: int, stop: int, target: Shape) -> Numbers:
+    def read_channels(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         """Read items as `read` does, with only the channel that was chosen, if one was."""
-        return self._chosen_channel(self.read(start, stop, target))
+        items = self.read(start, stop, target, as_stored=as_stored)
+        return items if self.channel is None or items.shape[3] == 1 else items[..., self.channel, None]
 
     def originals(self, start: int, stop: int) -> Numbers:
         """Read items at their own size and in their own type. Grey ones have no axis for channels."""
-        items = self._chosen_channel(self.read(start, stop, self.shape, as_stored=True))
+        items = self.read_channels(start, stop, self.shape, as_stored=True)
         return items[..., 0] if items.shape[3] == 1 else items
-
-    def _chosen_channel(self, items: Numbers) -> Numbers:
-        return items if self.channel is None or items.shape[3] == 1 else items[..., self.channel, None]
 
 
 @dataclass(frozen=True, kw_only=True)

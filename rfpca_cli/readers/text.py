@@ -13,19 +13,13 @@ from rfpca_cli.readers.source import Unpacked, scratch_file
 UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 MOST_CHAOS = 0.6  # by charset-normalizer's measure. Its default suits prose, and refuses some tables of numbers.
 HEAD_BYTES = 1 << 17  # the start of a file, from which its encoding is told
-COMPRESSED = re.compile(rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh\d1AY)|(?P<xz>\xfd7zXZ\0)")
+COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ\0")  # gzip, bzip2 or xz
 CONTROL_CHARACTER = re.compile(r"\0+|[\x01-\x08\x0e-\x19]")  # the run of zeros that a power cut leaves counts once
 PURE_TEXT_BYTES = 512  # a text has no control character within these
 MOST_CONTROL_SHARE = 0.01  # of the later characters
 
 
-def compression_of(head: bytes) -> str | None:
-    match = COMPRESSED.match(head)
-    return match.lastgroup if match else None
-
-
 def open_unpacked(path: str) -> IO[bytes]:
-    """Opens a file that may be compressed with gzip, bzip2 or xz."""
     from xopen import xopen
 
     return xopen(path, "rb", threads=0)
@@ -35,7 +29,7 @@ def unpacked_head(path: str) -> tuple[bytes, bool]:
     """The start of a file, unpacked if that can be done; and whether the file is compressed."""
     with open(path, "rb") as file:
         head = file.read(HEAD_BYTES)
-    if compression_of(head):
+    if COMPRESSED.match(head):
         with suppress(Exception), open_unpacked(path) as unpacked:  # each format has its own errors for damage
             return unpacked.read(HEAD_BYTES), True
     return head, False
@@ -111,7 +105,7 @@ class Text:
 
 def text_of(path: str, head: bytes, encoding: str | None, cache: Unpacked[IO[bytes]], *, insist: bool) -> Text:
     """The text of the file that starts with `head`. A given `encoding` yields to Unicode, unless we `insist` on it."""
-    if compressed := compression_of(head):
+    if compressed := COMPRESSED.match(head):
         with open_unpacked(path) as file:
             head = file.read(HEAD_BYTES)
     found = encoding_of(head, encoding, insist=insist) if encoding else encoding_of(head)

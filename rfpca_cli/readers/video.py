@@ -182,10 +182,9 @@ class DecoderPool:
         """Take the decoder that is nearest before this stamp."""
         with self._lock:
             usable = [each for each in self._idle if each.video == video and each.next_stamp <= stamp]
-            if not usable:
-                return None
-            nearest = max(usable, key=lambda each: each.next_stamp)
-            self._idle.remove(nearest)
+            nearest = max(usable, key=lambda each: each.next_stamp, default=None)
+            if nearest:
+                self._idle.remove(nearest)
             return nearest
 
     def give_back(self, decoder: Decoder) -> None:
@@ -271,14 +270,9 @@ class Survey:
         self.stamps = np.union1d(times, np.array(failed_times, np.int64))
         self.keyframes = np.array(key_times[1:], np.int64)
         self.changes = [(frame.pts or 0, frame) for _, frame in self.changes]
-        if len(self.stamps) > 1:
-            self._note_gaps()
-
-    def _note_gaps(self) -> None:
         steps = np.diff(self.stamps)
-        usual = np.median(steps)
-        gaps = np.flatnonzero(steps > GAP_FACTOR * usual)
-        if len(gaps):
+        usual = np.median(steps) if len(steps) else 0
+        if len(gaps := np.flatnonzero(steps > GAP_FACTOR * usual)):
             self.notes.append(
                 f"lacks about {int(np.rint(steps[gaps] / usual - 1).sum()):,} frames, going by its times; "
                 f"the first gap is after frame {gaps[0]:,}, and `index` counts only the frames that are there"

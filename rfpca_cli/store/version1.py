@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
+from rfpca_cli.arrays import Floats, Ints, Numbers
 from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.explain.heat import around_peak, distance_heat, to_unit_peak, widespread
 from rfpca_cli.detection.features.pooling import even_weights, mixed_derivative, pooled, windows
@@ -238,12 +238,6 @@ class Seen:
     evidence: Floats
     slots: Ints  # each item's place among the prototypes, or NO_SLOT
 
-    def find(self, block: Block) -> tuple[Bools, Ints]:
-        """Whether each item was seen, and if so its position here."""
-        prints = fingerprints(block)
-        at = np.minimum(np.searchsorted(self.prints, prints), len(self.prints) - 1)
-        return self.prints[at] == prints, at
-
 
 @dataclass(frozen=True)
 class Detector:
@@ -282,7 +276,9 @@ class Detector:
             by_chunk.append((weights, *self.filters(whitened)))
         weights, log_distances, shares, features = map(np.concatenate, zip(*by_chunk, strict=True))
 
-        is_seen, seen_at = self.seen.find(block)
+        prints = fingerprints(block)
+        seen_at = np.minimum(np.searchsorted(self.seen.prints, prints), len(self.seen.prints) - 1)
+        is_seen = self.seen.prints[seen_at] == prints
         departures = self.reference.departures(features, shares, np.where(is_seen, self.seen.slots[seen_at], NO_SLOT))
         evidence = self._evidence(log_distances, departures)
         evidence[is_seen] = self.seen.evidence[seen_at[is_seen]]

@@ -93,8 +93,12 @@ def look_like_pictures(examples: Floats, input_shape: Shape) -> bool:
     if not has_picture_shape(input_shape) or min(examples.shape[1:]) < 3:
         return False
     directions = (examples, examples.mT)
-    adjacent = np.array([_mean_change(items, step=1) for items in directions])
-    distant = np.array([_mean_change(items, step=items.shape[1] // 3) for items in directions])
+
+    def mean_change(items: Floats, step: int) -> float:
+        return float(np.abs(items[:, step:] - items[:, :-step]).mean())
+
+    adjacent = np.array([mean_change(items, step=1) for items in directions])
+    distant = np.array([mean_change(items, step=items.shape[1] // 3) for items in directions])
     per_pixel = adjacent * examples.shape[1:] / input_shape
     if per_pixel.max() > MAX_ANISOTROPY * per_pixel.min():
         return False
@@ -121,7 +125,7 @@ def choose_template(grey: Floats, taken: Frame, *, always: bool) -> TemplateFit 
     trial = turned if turns else shifted
     if trial.spread > MAX_SPREAD:
         return None
-    fit = _fit_template(coefficients, frame, turns=turns, start=trial.template)
+    fit = _fit_template(coefficients, frame, turns=turns, template=trial.template)
     return fit if fit.spread < MAX_SPREAD else None
 
 
@@ -157,10 +161,6 @@ def _refuse_picture_options(settings: FitSettings, why: str, remedy: str) -> Non
     for option, given in asked.items():
         if given:
             raise FitError(f"{option} is for pictures, and {why}", remedy)
-
-
-def _mean_change(items: Floats, step: int) -> float:
-    return float(np.abs(items[:, step:] - items[:, :-step]).mean())
 
 
 def _converter(model: MatrixT, given: InputSpec) -> PictureConverter:
@@ -211,10 +211,13 @@ def _alignment(grey: Floats, input_shape: Shape, choice: str) -> Alignment | Non
     return Alignment(fit.template, taken, Frame(extent, (rows, cols)), origin)
 
 
-def _fit_template(coefficients: Floats, frame: Frame, *, turns: bool, start: Template | None = None) -> TemplateFit:
-    """Start from the most typical picture, and twice take the median of all as they lie on the template."""
+def _fit_template(coefficients: Floats, frame: Frame, *, turns: bool, template: Template | None = None) -> TemplateFit:
+    """From `template` or else the most typical picture, twice take the median of all as they lie on it."""
     thumbnails = Thumbnails(coefficients, frame, turns=turns)
-    template = start or Template(_most_typical(thumbnails.unmoved()), frame.extent, turns)
+    if template is None:
+        unmoved = thumbnails.unmoved()
+        flat = unmoved.reshape(len(unmoved), -1).astype(np.float64)
+        template = Template(unmoved[np.median(squared_distances(flat, flat), axis=1).argmin()], frame.extent, turns)
     poses = None
     for _ in range(2):
         poses = template.find(thumbnails, poses)
@@ -232,8 +235,3 @@ def _usual_pose(poses: Floats) -> Floats:
     mean_angle = np.angle(np.exp(1j * back[:, 2]).sum())
     angle = mean_angle + np.median(np.angle(np.exp(1j * (back[:, 2] - mean_angle))))
     return inverted(np.array([[*np.median(back[:, :2], axis=0), angle]]))
-
-
-def _most_typical(thumbnails: Floats) -> Floats:
-    flat = thumbnails.reshape(len(thumbnails), -1).astype(np.float64)
-    return thumbnails[np.median(squared_distances(flat, flat), axis=1).argmin()]

@@ -69,13 +69,7 @@ def needs_plugin(name: str, dataset: h5py.Dataset) -> bool:
     return any(number >= h5py.h5z.FILTER_RESERVED and number != h5py.h5z.FILTER_LZF for number in filters)
 
 
-def virtual_source_path(virtual: h5py.Dataset, file_name: str) -> str | None:
-    path = str(virtual.file.filename)
-    places = [path] if file_name == "." else _search_paths(path, file_name, "HDF5_VDS_PREFIX")
-    return next(filter(os.path.exists, places), None)
-
-
-def _search_paths(path: str, file_name: str, variable: str) -> list[str]:
+def search_paths(path: str, file_name: str, variable: str) -> list[str]:
     """Where HDF5 looks for a file that `path` refers to, in its order. `variable` may name further folders.
 
     HDF5 splits that at colons, on Windows too. It then tries the whole value, which is how a prefix with a drive
@@ -103,7 +97,7 @@ def linked_files(path: str) -> list[str]:
             link_type = root.id.links.get_info(name).type
             if link_type == h5py.h5l.TYPE_EXTERNAL:
                 file_name, _ = root.id.links.get_val(name)
-                found += _search_paths(path, os.fsdecode(file_name), "HDF5_EXT_PREFIX")
+                found += search_paths(path, os.fsdecode(file_name), "HDF5_EXT_PREFIX")
             elif link_type == h5py.h5l.TYPE_HARD and isinstance(root[name], h5py.Dataset):
                 found += _files_of(path, root[name])
     return found
@@ -111,9 +105,9 @@ def linked_files(path: str) -> list[str]:
 
 def _files_of(path: str, dataset: h5py.Dataset) -> list[str]:
     raw = [name for name, _, _ in dataset.external or ()]
-    found = [place for name in raw for place in _search_paths(path, name, "HDF5_EXTFILE_PREFIX")]
+    found = [place for name in raw for place in search_paths(path, name, "HDF5_EXTFILE_PREFIX")]
     sources = dataset.virtual_sources() if dataset.is_virtual else ()
     for name in {source.file_name for source in sources}:  # %b stands for any number, and %% for %
-        for place in _search_paths(path, name.replace("%%", "%"), "HDF5_VDS_PREFIX"):
+        for place in search_paths(path, name.replace("%%", "%"), "HDF5_VDS_PREFIX"):
             found += glob.glob(glob.escape(place).replace("%b", "[0-9]*")) if "%b" in name else [place]
     return found

@@ -186,14 +186,14 @@ class OpenFile:
     def open_array(self, name: str, hints: Hints) -> list[Source]:
         dataset = self._dataset(name)
         shape = dataset.shape or ()
-        fields = array_fields(
-            self.path, shape[::-1] if self.matlab else shape, dataset.dtype, hints, matlab=self.matlab
-        )
+        as_seen = shape[::-1] if self.matlab else shape
+        fields = array_fields(self.path, as_seen, dataset.dtype, hints, matlab=self.matlab)
         axis = fields["layout"].stored_item_axis(reversed_axes=self.matlab)
         storage = storage_of(self.path, dataset, axis)
         if not storage.complete and storage.absent.all():
             raise UnreadableError(f"{name} was never written", UNFINISHED)
-        fill = _declared_fill(dataset)
+        declared = np.asarray(dataset.fillvalue)  # 0 is the default, and says nothing
+        fill = declared.item() if declared.dtype.kind in "iuf" and declared != 0 else None
         encoding = _encoding(dataset, fill, keep_packed=hints.keeps_packed)
         if encoding.scales:
             fields |= {"white": None, "itemsize": 8}
@@ -201,6 +201,7 @@ class OpenFile:
         stays_integer = dataset.dtype.kind in "iu" and not encoding.scales
         linked_file = [] if os.path.samefile(dataset.file.filename, self.path) else [dataset.file.filename]
         unsplit_items = dataset.chunks is None or dataset.chunks[1:] == shape[1:]
+        unchunked_grain = SCATTERED_GRAIN if axis else 1
         source = Dataset(
             dataset=name,
             storage=None if whole else storage,
@@ -210,7 +211,7 @@ class OpenFile:
             masks_missing=stays_integer and (encoding != CfEncoding() or not whole),
             stands_for=(*linked_file, *sorted(storage.whole_files)),
             reversed_axes=self.matlab,
-            grain=_grain(dataset, axis),
+            grain=dataset.chunks[axis] if axis is not None and dataset.chunks else unchunked_grain,
             direct=axis == 0 and unsplit_items and dataset.id.get_create_plist().get_nfilters() == 0,
             **fields,
         )
@@ -251,16 +252,14 @@ class OpenFile:
         return node
 
     def _broken_link(self, name: str) -> UnreadableError:
+        its_data = f"its data, {name},"
         if (link := _link(self.root, name)) is None:
-            return UnreadableError(
-                f"its data, {name}, is missing", "Wait until the file is finished, or give --dataset."
-            )
+            return UnreadableError(f"{its_data} is missing", "Wait until the file is finished, or give --dataset.")
         target = ":".join(getattr(link, part) for part in ("filename", "path") if hasattr(link, part))
         if not target:
-            return UnreadableError(f"its data, {name}, is damaged")
-        return UnreadableError(
-            f"its data, {name}, is a broken link to {target}", "Restore the file that it links to, or give --dataset."
-        )
+            return UnreadableError(f"{its_data} is damaged")
+        remedy = "Restore the file that it links to, or give --dataset."
+        return UnreadableError(f"{its_data} is a broken link to {target}", remedy)
 
 
 def _projections(source: Dataset, image_key: Numbers | None) -> list[Source]:
@@ -310,30 +309,14 @@ def _nexus_default(group: h5py.Group, name: str) -> list[str]:
     return []
 
 
-def _grain(dataset: h5py.Dataset, axis: int | None) -> int:
-    if axis is not None and dataset.chunks:
-        return dataset.chunks[axis]
-    return SCATTERED_GRAIN if axis else 1
-
-
 def _rates_in_attributes(nodes: list[Node], also: str | None = None) -> list[float]:
     stated = [(node, key) for node in nodes for key in node.attrs if key == also or states_rate(key)]
     return [rate_from(key, value) for node, key in stated for value in _numbers(node, key)]
 
 
-def _declared_fill(dataset: h5py.Dataset) -> float | None:
-    """The dataset's fill value. One of 0 is the default, and says nothing."""
-    fill = np.asarray(dataset.fillvalue)
-    return fill.item() if fill.dtype.kind in "iuf" and fill != 0 else None
-
-
 def _numbers(node: Node, name: str) -> list[float]:
     values = np.ravel(np.asarray(attribute(node, name)))
     return values.tolist() if values.dtype.kind in "iuf" else []
-
-
-def _number(node: Node, name: str) -> float | None:
-    return next(iter(_numbers(node, name)), None)
 
 
 def _encoding(dataset: h5py.Dataset, fill: float | None, *, keep_packed: bool) -> CfEncoding:
@@ -345,20 +328,14 @@ def _encoding(dataset: h5py.Dataset, fill: float | None, *, keep_packed: bool) -
     if keep_packed:
         return CfEncoding(fill_values)
     limits = _numbers(dataset, "valid_range")
-    lowest, highest = limits if len(limits) == 2 else (_number(dataset, "valid_min"), _number(dataset, "valid_max"))
-    scale = _number(dataset, "scale_factor")
-    offset = _number(dataset, "add_offset")
+    names = "valid_min", "valid_max", "scale_factor", "add_offset"
+    lowest, highest, scale, offset = (next(iter(_numbers(dataset, name)), None) for name in names)
+    if len(limits) == 2:
+        lowest, highest = limits
     unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true"
     # Limits are compared with the stored numbers. So they are left out where they are in other terms: float limits
     # of packed integers are in the unpacked unit, and the limits of _Unsigned data are stored as signed.
     packed_integers = (scale is not None or offset is not None) and dataset.dtype.kind != "f"
     if unsigned or (packed_integers and isinstance(lowest or highest, float)):
         lowest = highest = None
-    return CfEncoding(
-        fill_values,
-        lowest=lowest,
-        highest=highest,
-        scale=1.0 if scale is None else scale,
-        offset=offset or 0.0,
-        unsigned=unsigned,
-    )
+    return CfEncoding(fill_values, lowest, highest, 1.0 if scale is None else scale, offset or 0.0, unsigned)

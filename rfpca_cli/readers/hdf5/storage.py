@@ -4,7 +4,7 @@ import math
 import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import h5py
@@ -13,7 +13,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Ints
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.readers.arrays import without_axis
-from rfpca_cli.readers.hdf5.access import needs_plugin, open_hdf5, virtual_source_path
+from rfpca_cli.readers.hdf5.access import needs_plugin, open_hdf5, search_paths
 
 MAX_NESTING = 8
 
@@ -69,6 +69,11 @@ class Storage:
             self.written[section] = np.zeros(self.count, bool)
         self.written[section][items] = True
 
+    def record_chunk(self, sides: tuple[int, ...], chunk: Any) -> None:
+        box = tuple(map(_block, chunk.chunk_offset, sides))
+        items = slice(None) if self.axis is None else slice(box[self.axis].start, box[self.axis].end)
+        self.record(without_axis(box, self.axis), items)
+
     def indices_of(self, section: Section) -> list[Ints]:
         return [lines.within(length) for lines, length in zip(section, self.item_shape, strict=True)]
 
@@ -109,8 +114,8 @@ def storage_of(name: str, dataset: h5py.Dataset, axis: int | None, depth: int = 
     storage = Storage(dataset.shape, axis, needs_plugin(name, dataset))
     if dataset.is_virtual:
         _record_virtual(name, dataset, storage, depth)
-    elif dataset.chunks and dataset.id.get_num_chunks() < _chunk_count(dataset):
-        _record_chunks(dataset, storage)
+    elif dataset.chunks and dataset.id.get_num_chunks() < np.ceil(np.divide(dataset.shape, dataset.chunks)).prod():
+        dataset.id.chunk_iter(partial(storage.record_chunk, dataset.chunks))
     elif dataset.external:
         held = _external_bytes(dataset) * storage.count // max(dataset.nbytes, 1)
         if axis == 0 or held >= storage.count:  # along another axis, a short file lacks some of every item
@@ -126,22 +131,6 @@ def _block(start: int, width: int) -> Hyperslab:
 
 def _all_of(shape: tuple[int, ...]) -> tuple[Hyperslab, ...]:
     return tuple(_block(0, length) for length in shape)
-
-
-def _chunk_count(dataset: h5py.Dataset) -> int:
-    return math.prod(math.ceil(length / chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-
-
-def _record_chunks(dataset: h5py.Dataset, storage: Storage) -> None:
-    axis = storage.axis
-    sides = dataset.chunks
-
-    def record(chunk: Any) -> None:
-        box = tuple(map(_block, chunk.chunk_offset, sides))
-        items = slice(None) if axis is None else slice(box[axis].start, box[axis].end)
-        storage.record(without_axis(box, axis), items)
-
-    dataset.id.chunk_iter(record)
 
 
 def _external_bytes(dataset: h5py.Dataset) -> int:
@@ -165,11 +154,13 @@ def _selection(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> tuple[Hypersl
 
 
 def _record_virtual(name: str, dataset: h5py.Dataset, storage: Storage, depth: int) -> None:
+    own_path = str(dataset.file.filename)
     mappings = defaultdict(list)
     for target, file_name, dataset_name, taken in dataset.virtual_sources():
         mappings[_literal(file_name), _literal(dataset_name)].append((_selection(target, dataset.shape), taken))
     for (file_name, dataset_name), pairs in mappings.items():
-        path = virtual_source_path(dataset, file_name)
+        places = [own_path] if file_name == "." else search_paths(own_path, file_name, "HDF5_VDS_PREFIX")
+        path = next(filter(os.path.exists, places), None)
         source = _source_storage(name, path, dataset_name, storage, depth) if path and depth < MAX_NESTING else None
         if path is None or source is None:
             raise UnreadableError(

@@ -314,7 +314,8 @@ def find_dialect(
     if first >= len(rows):
         raise NotItemsError("it has names, and no readings below them", HOW_TO_SAVE)
     names = ("",) * len(block.types) if header is None else _names(rows[header], lines[header], block, separator)
-    left_out = _skipped_readings(rows, block, header, first)
+    numbered = (at for at in range(first) if at != header and block.has_readings(rows[at]))
+    left_out = next((at for at in numbered if (header is not None and at > header) or block.is_row(rows[at])), None)
     return Dialect(
         separator=separator,
         names=names,
@@ -373,15 +374,6 @@ def _names(cells: list[str], line: int, block: ReadingsBlock, separator: str) ->
     while len(names) > len(block.types) and not names[-1]:
         names.pop()
     return tuple(names) + ("",) * (len(block.types) - len(names))
-
-
-def _skipped_readings(rows: Rows, block: ReadingsBlock, header: int | None, first: int) -> int | None:
-    """A row that looks like readings, though it comes before the first."""
-    for at in range(first):
-        below_header = header is not None and at > header
-        if at != header and block.has_readings(rows[at]) and (below_header or block.is_row(rows[at])):
-            return at
-    return None
 
 
 def _decimals(rows: Rows, width: int, separator: str) -> tuple[str | None, ...]:

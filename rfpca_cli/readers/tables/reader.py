@@ -28,6 +28,7 @@ from rfpca_cli.readers.text import Text, text_of
 
 # Names in another encoding, read as Windows-1252, show runs of accented letters, or signs that no name has.
 GARBLED = re.compile(r"[^\0-\x7f]{3}|[\ufffd\u0192\u02c6\u2020\u2021\u2039\u203a\u201a\u201e]")
+PUNCTUATION = {".", ","}
 LINE = re.compile(rb"[^\r\n]*")
 
 TAG = re.compile(r"(?:tag|sensor|channel|variable|signal|parameter|metric|point|field|entity)(?:name|id)?|name")
@@ -42,7 +43,7 @@ class _Precedent(NamedTuple):
     """The last file's dialect. Most files begin alike, and finding a dialect takes as long as reading a small file."""
 
     preamble: bytes
-    punctuation: set[str]  # of a point and a comma, those that its first row has
+    punctuation: set[str]  # in its first row
     dialect: Dialect
 
 
@@ -124,7 +125,7 @@ def _dialect(opened: _Opened, hints: Hints) -> Dialect:
     precedent: _Precedent | None = hints.shared.get("dialect")
     if precedent is not None and opened.head.startswith(precedent.preamble):
         row = opened.line_at(precedent.dialect.offset)
-        if _punctuation(row) == precedent.punctuation and _is_intact(row, precedent.dialect):
+        if set(row) & PUNCTUATION == precedent.punctuation and _is_intact(row, precedent.dialect):
             return precedent.dialect
     known, header_line = _known_names(hints), hints.settings.header_line
     # If the fitted rows had no header, a first row of numbers is an item, however odd it is.
@@ -135,13 +136,9 @@ def _dialect(opened: _Opened, hints: Hints) -> Dialect:
     if dialect is None or not any(name_key(name) in known for name in dialect.names):
         dialect = find(header_line=header_line)
     if any(dialect.names) and dialect.offset < len(opened.head):
-        punctuation = _punctuation(opened.line_at(dialect.offset))
+        punctuation = set(opened.line_at(dialect.offset)) & PUNCTUATION
         hints.shared["dialect"] = _Precedent(opened.head[: dialect.offset], punctuation, dialect)
     return dialect
-
-
-def _punctuation(row: str) -> set[str]:
-    return {sign for sign in ".," if sign in row}
 
 
 def _is_intact(line: str, dialect: Dialect) -> bool:
@@ -155,16 +152,33 @@ def _pivoted_table(path: str, opened: _Opened, dialect: Dialect, hints: Hints) -
     if settings.item_per_row or (roles := long_format(dialect, opened.pieces(dialect), _known_names(hints))) is None:
         return None
     long = _table(path, opened, dialect, replace(settings, window=None, step=None))
-    if (text := Pivoted.of(long, roles)) is None:
+    tags = set[str]()
+    for _, cells in _rows(long, roles):
+        tags.add(cells[roles.tag])
+        if len(tags) > MAX_SENSORS:
+            raise UnreadableError(f"it is in long format, with over {MAX_SENSORS:,} tags", BY_HAND)
+    if len(tags) < 2:  # so it is wide enough already
         return None
+    names = labelled(long.header, long.noun)
+    left = [names[at] for at in long.numeric if at not in (*roles.times, roles.tag, *roles.values)]
+    note = (
+        f"{listed(left)}: not a sensor, because the table is in long format, with a sensor for each "
+        f"{names[roles.tag]}; if that is wrong, name the sensors with --columns"
+    )
+    cache = long.text.cache
+    text = Pivoted(long.text.path, "utf-8", direct=False, cache=cache, table=long, roles=roles, tags=(*sorted(tags),))
     wide_dialect = find_dialect(text.read, text.encoding, header_line=1)
     wide = _table(path, _Opened(text, text.read(0, PIECE_BYTES)), wide_dialect, settings)
-    return replace(wide, notes=long.notes if hints.sensors else long.notes + text.notes)
+    return replace(wide, notes=(*long.notes, note) if left and not hints.sensors else long.notes)
 
 
 def _table(path: str, opened: _Opened, dialect: Dialect, settings: ReadSettings) -> Table:
     width = len(dialect.block.core)
-    notes = _notes_on_head(path, opened.text, dialect, settings)
+    notes = [] if dialect.left_out is None else [_left_out(path, *dialect.left_out, how="as settings")]
+    was_guessed = opened.text.stored_encoding == "cp1252" and settings.encoding is None
+    if was_guessed and (garbled := list(filter(GARBLED.search, dialect.names))):
+        cause = f"the names {listed(garbled)} are not in UTF-8 or Windows-1252"
+        notes.append(f"{cause}; give their --encoding, such as shift_jis")
     is_one_item = settings.window is None and not settings.item_per_row
     if opened.is_small and is_one_item and _is_intact(opened.last_line, dialect):
         # It has no footer, so its rows need not be counted until it is read.
@@ -201,16 +215,6 @@ def _outline(opened: _Opened, dialect: Dialect) -> tuple[float, float] | None:
         return None
     steps = opened.whole_lines.count(b"\n", dialect.offset, -1)
     return (min(first, last), abs(last - first) / steps) if steps and math.isfinite(first + last) else None
-
-
-def _notes_on_head(path: str, text: Text, dialect: Dialect, settings: ReadSettings) -> list[str]:
-    notes = [] if dialect.left_out is None else [_left_out(path, *dialect.left_out, how="as settings")]
-    was_guessed = text.stored_encoding == "cp1252" and settings.encoding is None
-    if was_guessed and (garbled := list(filter(GARBLED.search, dialect.names))):
-        notes.append(
-            f"the names {listed(garbled)} are not in UTF-8 or Windows-1252; give their --encoding, such as shift_jis"
-        )
-    return notes
 
 
 def _left_out(path: str, line: int, record: str, *, how: str) -> str:
@@ -263,9 +267,8 @@ def long_format(dialect: Dialect, pieces: Iterator[Piece], known: Collection[str
     names, types = dialect.names, dialect.block.types
     if not (tags := _tag_columns(names, types)):
         return None
-    times = tuple(
-        at for at, each in enumerate(types) if each is CellType.DATE or (at not in tags and _names_a_time(names[at]))
-    )
+    timed = [means(TIME, name) or (means(MAYBE_TIME, name) and name != "T") for name in names[: len(types)]]
+    times = tuple(at for at, each in enumerate(types) if each is CellType.DATE or (at not in tags and timed[at]))
     values = tuple(at for at in dialect.block.core if at not in (*times, *tags))
     if not (times and values) or any(name_key(names[at] or f"column {at}") in known for at in values):
         return None
@@ -295,10 +298,6 @@ def _tag_columns(names: tuple[str, ...], types: tuple[CellType, ...]) -> list[in
     return [at for at, each in enumerate(types) if each is CellType.WORD or named[at]]
 
 
-def _names_a_time(name: str) -> bool:
-    return means(TIME, name) or (means(MAYBE_TIME, name) and name != "T")
-
-
 @dataclass(frozen=True)
 class Pivoted(Text):
     """The text of the table with a column for each tag, in the order of their names."""
@@ -306,31 +305,6 @@ class Pivoted(Text):
     table: Table = field(repr=False)
     roles: Roles
     tags: tuple[str, ...]
-
-    @classmethod
-    def of(cls, table: Table, roles: Roles) -> "Pivoted | None":
-        """The pivoted text. None if there is only one tag, so that the table is wide enough already."""
-        tags = set[str]()
-        for _, cells in _rows(table, roles):
-            tags.add(cells[roles.tag])
-            if len(tags) > MAX_SENSORS:
-                raise UnreadableError(f"it is in long format, with over {MAX_SENSORS:,} tags", BY_HAND)
-        if len(tags) < 2:
-            return None
-        text = table.text
-        return cls(text.path, "utf-8", direct=False, cache=text.cache, table=table, roles=roles, tags=(*sorted(tags),))
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """A warning, if columns of numbers are left out."""
-        times, tag, values = self.roles
-        names = labelled(self.table.header, self.table.noun)
-        if not (left := [names[at] for at in self.table.numeric if at not in (*times, tag, *values)]):
-            return ()
-        return (
-            f"{listed(left)}: not a sensor, because the table is in long format, with a sensor for each {names[tag]}; "
-            "if that is wrong, name the sensors with --columns",
-        )
 
     def place(self, line: int) -> str:
         return f"its moment number {line - 1}"

@@ -17,6 +17,7 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.options import RecordingKind, Sensors, Shape
 from rfpca_cli.readers.names import LONGEST_NAME
 from rfpca_cli.readers.recording import ColumnExample, Moment, Recording, example_spans, in_seconds
+from rfpca_cli.readers.source import UNFINISHED
 from rfpca_cli.readers.tables.cells import CellType, commas_as_points, is_missing, order_key, parse_column, type_of
 from rfpca_cli.readers.tables.dialect import Dialect
 from rfpca_cli.readers.tables.records import SPACES, cells_of, pieces, split
@@ -97,8 +98,7 @@ class Table(Recording):
                 return
 
     def _first_records(self) -> list[str]:
-        records, _ = next(self.in_file_order(0, self.rows))
-        return records
+        return next(self.in_file_order(0, self.rows))[0]
 
     def _in_time_order(self, first: int, stop: int | None) -> Iterable[Records]:
         if self.rows is None:
@@ -111,7 +111,7 @@ class Table(Recording):
     def _small_in_time_order(self, rows: slice) -> Iterator[Records]:
         found = list(self.in_file_order(0, None))
         if len(found) > 1:
-            raise UnreadableError("it grew while it was read", "Wait until the file is finished, then run again.")
+            raise UnreadableError("it grew while it was read", UNFINISHED)
         for records, lines in found:
             if self._runs_backwards(records):
                 records, lines = records[::-1], lines[::-1]
