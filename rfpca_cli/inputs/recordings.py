@@ -12,18 +12,7 @@ import numpy as np
 from rfpca_cli.errors import UnreadableError
 from rfpca_cli.inputs.sensors import choose_sensors, examples_among, may_have_item_per_row
 from rfpca_cli.options import MIN_ITEMS, Sensors
-from rfpca_cli.readers.names import (
-    INDEX,
-    MAYBE_TIME,
-    TIME,
-    find_names,
-    find_variables,
-    labelled,
-    listed,
-    means,
-    name_key,
-    split_unit,
-)
+from rfpca_cli.readers.names import INDEX, MAYBE_TIME, TIME, finder, labelled, listed, means, name_key, split_unit
 from rfpca_cli.readers.recording import Recording
 from rfpca_cli.readers.source import Broken, Hints, Source
 
@@ -126,7 +115,7 @@ class _Matcher:
         wanted = sensors.points or sensors.names
         by_name = any(recording.header) and sensors.named
         names = labelled(recording.header, recording.noun) if by_name else self._names_by_position(recording, wanted)
-        find = find_variables if recording.kind == "array" else find_names
+        find = finder(recording.kind)
         found = dict(zip(wanted, find(wanted, names, sensors.header), strict=True))
         if lacking := [name for name in wanted if not found[name]]:
             what = "point" if sensors.points else "sensor"

@@ -204,7 +204,7 @@ class _Chooser:
 
     def _positions(self, given: Sequence[str], option: str) -> list[int]:
         first = self._first
-        find = names.find_variables if first.kind == "array" else names.find_names
+        find = names.finder(first.kind)
         found = find(given if any(first.header) else names.numbers_as_names(given, self._header), self._header)
         for name, places in zip(given, found, strict=True):
             if not places:

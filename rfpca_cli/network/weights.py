@@ -43,10 +43,23 @@ def weights_file(path: str) -> str:
 def load_network(path: str | None, wanted: str | None, on_download: Callable[[], object]) -> LoadedNetwork:
     """Load the weights at `path`, or else the published ones. `wanted` is the SHA-256 that a model asks for."""
     check_installed()
-    if path is None:
-        return _load_published(wanted, on_download)
-    path = weights_file(path)
-    sha256 = _sha256(path)
+    published = path is None
+    if published and wanted not in (None, SHA256):
+        raise RfpcaError(
+            f"the model was not fitted with the published weights of {NAME}, but with SHA-256 {wanted}",
+            "Give the file that it was fitted with, as --network PATH.",
+        )
+    path = published_weights(on_download) if path is None else weights_file(path)
+    try:
+        with open(path, "rb") as file:
+            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise RfpcaError(f"cannot read the network {path}: {describe(error)}", WHERE_FROM) from None
+    if published and sha256 != SHA256:
+        raise RfpcaError(
+            f"the downloaded network {os.path.realpath(path)} is damaged: its SHA-256 is not the published one",
+            "Delete that file and run again, or give a sound copy with --network.",
+        )
     if wanted not in (None, sha256):
         raise RfpcaError(
             f"{path} holds other weights than the model was fitted with: its SHA-256 is {sha256}, not {wanted}",
@@ -67,32 +80,8 @@ def published_weights(on_download: Callable[[], object]) -> str:
         return hf_hub_download(NAME, FILE, revision=REVISION, token=False)  # an expired token would be refused
     except Exception as error:  # the hub's client raises those of whichever HTTP library it uses
         cause = "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else describe(error.__cause__ or error)
-        raise RfpcaError(
-            f"cannot download the network {NAME} to {constants.HF_HUB_CACHE}: {cause}", WHERE_FROM
-        ) from None
-
-
-def _load_published(wanted: str | None, on_download: Callable[[], object]) -> LoadedNetwork:
-    if wanted not in (None, SHA256):
-        raise RfpcaError(
-            f"the model was not fitted with the published weights of {NAME}, but with SHA-256 {wanted}",
-            "Give the file that it was fitted with, as --network PATH.",
-        )
-    path = published_weights(on_download)
-    if _sha256(path) != SHA256:
-        raise RfpcaError(
-            f"the downloaded network {os.path.realpath(path)} is damaged: its SHA-256 is not the published one",
-            "Delete that file and run again, or give a sound copy with --network.",
-        )
-    return LoadedNetwork(SHA256, _transformer(path))
-
-
-def _sha256(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise RfpcaError(f"cannot read the network {path}: {describe(error)}", WHERE_FROM) from None
+        failure = f"cannot download the network {NAME} to {constants.HF_HUB_CACHE}: {cause}"
+        raise RfpcaError(failure, WHERE_FROM) from None
 
 
 def _transformer(path: str) -> Transformer:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, groupby
+from itertools import chain, groupby, starmap
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -25,7 +25,7 @@ from rfpca_cli.parallel.run import Run
 from rfpca_cli.prepare.loading import READ_BYTES, Slice, raw_bytes, reading_again
 from rfpca_cli.readers.formats import probe_file
 from rfpca_cli.readers.recording import Recording, is_long
-from rfpca_cli.readers.source import Hints, Source
+from rfpca_cli.readers.source import Hints
 from rfpca_cli.readers.tiff import Planes, companion_files
 from rfpca_cli.readers.values import one_channel
 from rfpca_cli.wording import counted, usable_path
@@ -64,7 +64,7 @@ class KeptItems(Sink):
             return
         conversion = self._conversion(run, slices)
         run.listener.begin("Keeping", count)
-        pieces = (_piece(each, conversion.apply(values, each.source)) for each, values in _read(run, slices))
+        pieces = starmap(conversion.piece, _read(run, slices))
         if (first := next(pieces, None)) is None:
             example = _example(run)
             save_stack(self._path, (0, *example.shape[1:]), example.dtype, [])
@@ -138,7 +138,8 @@ class _Conversion:
     fill_value: int | None = None  # the integer that stands for a missing cell
     as_floats: bool = False  # integers become floats, to hold NaN
 
-    def apply(self, values: Numbers, source: Source) -> Numbers:
+    def piece(self, items: Slice, values: Numbers) -> Piece:
+        source = items.source
         if self.as_floats and values.dtype.kind in "iu":
             values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
         elif self.fill_value is not None:
@@ -149,7 +150,7 @@ class _Conversion:
             values = np.concatenate([colours, opaque], axis=3)
         if values.shape[1] < self.rows:
             values = np.pad(values, ((0, 0), (0, self.rows - values.shape[1]), (0, 0)), constant_values=np.nan)
-        return values
+        return Piece([usable_path(source.name)] * len(values), list(_indices(items)), values)
 
 
 def _kept_slices(catalog: Catalog, kept: Bools) -> Iterator[Slice]:
@@ -247,10 +248,6 @@ def _example(run: Run) -> Numbers:
 def _originals(items: Slice) -> Numbers:
     with reading_again(items.source):
         return items.source.originals(items.start, items.stop)
-
-
-def _piece(items: Slice, values: Numbers) -> Piece:
-    return Piece([usable_path(items.source.name)] * len(values), list(_indices(items)), values)
 
 
 def _shape_and_type(piece: Piece) -> str:

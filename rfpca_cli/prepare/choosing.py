@@ -13,7 +13,7 @@ from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.options import MIN_ITEMS, PrepareSettings, Shape, has_picture_shape, shape_text
 from rfpca_cli.prepare.detection_copy import SHORT, DetectionCopy, finer_copy, spectral_copy
 from rfpca_cli.prepare.loading import Part, Problem
-from rfpca_cli.prepare.masks import hides_times, pixel_mask, read_mask
+from rfpca_cli.prepare.masks import chosen_mask, hides_times, read_mask, resized_mask, stored_mask
 from rfpca_cli.prepare.pictures import PicturePreparation
 from rfpca_cli.prepare.preparation import Preparation, working_size
 from rfpca_cli.prepare.recordings import EXAMPLE_CELLS, RecordingPreparation
@@ -84,10 +84,15 @@ def reuse_preparation(
 
 
 def _with_pixel_mask(preparation: Preparation, settings: PrepareSettings) -> Preparation:
-    if preparation.shaped_like_recordings:
+    """With the mask at the pictures' own resolution, as tiles and the check for hits need it."""
+    shape = preparation.input_shape
+    if preparation.shaped_like_recordings or (settings.mask is None and settings.earlier_mask is None):
         return preparation
-    mask = pixel_mask(settings, preparation.input_shape, preparation.size)
-    if mask is not None and preparation.pixel_mask is not None:
+    if settings.mask is None:
+        mask = chosen_mask(settings, shape, shape)
+    else:
+        mask = resized_mask(stored_mask(settings.mask, shape, preparation.size), shape)
+    if preparation.pixel_mask is not None:
         mask = mask | preparation.pixel_mask
     return replace(preparation, pixel_mask=mask)
 

@@ -36,13 +36,6 @@ def chosen_mask(settings: PrepareSettings, input_shape: Shape, size: Shape, *, a
     return resized_mask(earlier, size)
 
 
-def pixel_mask(settings: PrepareSettings, input_shape: Shape, size: Shape) -> Bools | None:
-    """The mask at the pictures' own resolution, as tiles and the check for hits need it."""
-    if settings.mask is not None:
-        return resized_mask(stored_mask(settings.mask, input_shape, size), input_shape)
-    return None if settings.earlier_mask is None else chosen_mask(settings, input_shape, input_shape)
-
-
 def hides_times(mask: Bools, time_axis: int) -> bool:
     """Whether the mask hides part of a sensor. A spectrum needs all of a sensor's samples."""
     return bool((mask.any(axis=time_axis) != mask.all(axis=time_axis)).any())

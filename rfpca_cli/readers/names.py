@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import product
 
 TIME = re.compile(
@@ -72,6 +72,11 @@ def find_variables(wanted: Sequence[str], names: Sequence[str], reserved: Collec
         further = ([at for at in places if names[at] not in taken] for places in find_names(ours, theirs))
         found = [places or others for places, others in zip(found, further, strict=True)]
     return found
+
+
+def finder(kind: str) -> Callable[..., list[list[int]]]:
+    """How names are found in a recording of this kind."""
+    return find_variables if kind == "array" else find_names
 
 
 def spellings(names: Sequence[str]) -> list[list[str]]:

@@ -61,19 +61,17 @@ class Decoded:
         try:
             with open(path, "rb") as file:
                 for rate, block in decoder(file):
-                    self._add(rate, block)
+                    if block is None:
+                        self.damaged = True
+                        continue
+                    if self.rows and (rate, block.shape[1]) != (self.rate, self.channels):
+                        cause = f"its rate or its channels change after {self.rows:,} samples"
+                        raise UnreadableError(cause, "Split it there.")
+                    self.rate, self.channels = rate, block.shape[1]
+                    self.rows += len(block)
+                    self._samples.write(block.tobytes())
         except UnreadableError as error:
             self.problem = UnreadableError(*error.args)
-
-    def _add(self, rate: int, block: Numbers | None) -> None:
-        if block is None:
-            self.damaged = True
-            return
-        if self.rows and (rate, block.shape[1]) != (self.rate, self.channels):
-            raise UnreadableError(f"its rate or its channels change after {self.rows:,} samples", "Split it there.")
-        self.rate, self.channels = rate, block.shape[1]
-        self.rows += len(block)
-        self._samples.write(block.tobytes())
 
     def read(self, first: int, stop: int) -> Numbers:
         row_bytes = self.channels * np.float32().itemsize

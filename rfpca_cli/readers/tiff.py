@@ -49,7 +49,9 @@ class Plane(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Planes(Source):
     planes: tuple[Plane, ...]
-    band: int
+    orientation: int
+    bands: int
+    band: int  # the one that is read
 
     def read(self, start: int, stop: int, target: Shape, *, as_stored: bool = False) -> Numbers:
         items = []
@@ -63,9 +65,9 @@ class Planes(Source):
         samples = _samples(page, plane.position)
         stored = samples[..., self.band, None] if _is_grey(page) else samples
         values = samples if as_stored and plane.form.alpha else _grey_or_rgb(page, stored)
-        if plane.form.masks_missing:
+        if self.masks_missing:
             values = blank(values, _no_data(page, stored) + _unwritten(page), keep_type=as_stored)
-        return upright(values, plane.form.orientation)
+        return upright(values, self.orientation)
 
 
 def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
@@ -91,15 +93,11 @@ def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Sou
                 name=path,
                 first=first,
                 count=len(alike),
-                shape=form.shape,
-                channels=form.channels,
                 channel=wanted if max(channels, form.bands) > 1 else None,
-                white=form.white,
-                alpha=form.alpha,
-                masks_missing=form.masks_missing,
                 picture=True,
                 planes=alike,
                 band=_chosen_band(path, form.bands, wanted),
+                **form._asdict(),
             )
             sources.append(source)
             first += source.count

@@ -95,6 +95,9 @@ def probe(path: str, file: BinaryIO, demuxer: str, hints: Hints) -> list[Source]
     ends = [int(survey.stamps.searchsorted(stamp)) for stamp, _ in survey.changes[1:]] + [len(survey.stamps)]
     sources: list[Source] = []
     for (_, frame), begin, end in zip(survey.changes, [0, *ends], ends, strict=False):
+        grey = frame.format.name.startswith(("gray", "ya", "mono"))
+        deep = max(component.bits for component in frame.format.components) > 8
+        shallow_format, deep_format = ("gray", "gray16le") if grey else ("rgb24", "rgb48le")
         for first in range(begin, end, FRAMES_PER_SOURCE):
             stamps = survey.stamps[first : min(first + FRAMES_PER_SOURCE, end)]
             low, high = survey.keyframes.searchsorted([stamps[0], stamps[-1]], "right")
@@ -107,7 +110,13 @@ def probe(path: str, file: BinaryIO, demuxer: str, hints: Hints) -> list[Source]
                 stamps=stamps,
                 keyframes=survey.keyframes[max(low - 1, 0) : high],
                 decoders=hints.shared.setdefault("decoders", DecoderPool()),
-                **_picture_fields(frame, orientation),
+                shape=upright_shape((frame.height, frame.width), orientation),
+                orientation=orientation,
+                channels=1 if grey else 3,
+                pixel_format=deep_format if deep else shallow_format,
+                white=65535 if deep else 255,
+                itemsize=2 if deep else 1,
+                picture=True,
             )
             sources.append(source)
     if survey.is_cut:
@@ -141,11 +150,8 @@ class Decoder:
         self._container.close()
 
     def _start(self) -> None:
-        self._frames = (
-            (time if self._timed else number, frame)
-            for number, (time, frame) in enumerate(_decode(self._container))
-            if frame is not None
-        )
+        decoded = enumerate(_decode(self._container))
+        self._frames = ((time if self._timed else at, frame) for at, (time, frame) in decoded if frame is not None)
         self._stamp: int | None = None
         self._frame: av.VideoFrame | None = None
 
@@ -361,18 +367,3 @@ def _orientation(frame: av.VideoFrame) -> int:
     entries = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2].ravel()
     signs = np.where(np.abs(entries) > np.abs(entries).max() / 2, np.sign(entries), 0)
     return ORIENTATIONS.get(tuple(signs.tolist()), 1)
-
-
-def _picture_fields(frame: av.VideoFrame, orientation: int) -> dict[str, Any]:
-    grey = frame.format.name.startswith(("gray", "ya", "mono"))
-    deep = max(component.bits for component in frame.format.components) > 8
-    shallow_format, deep_format = ("gray", "gray16le") if grey else ("rgb24", "rgb48le")
-    return {
-        "shape": upright_shape((frame.height, frame.width), orientation),
-        "orientation": orientation,
-        "channels": 1 if grey else 3,
-        "pixel_format": deep_format if deep else shallow_format,
-        "white": 65535 if deep else 255,
-        "itemsize": 2 if deep else 1,
-        "picture": True,
-    }

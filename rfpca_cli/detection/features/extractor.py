@@ -177,35 +177,28 @@ class Features:
         usual. What all items lack misleads no comparison, so it only lowers trust in proportion. If `relative`, it
         does not lower it at all.
         """
-        kept, share = self._shares(per_site)
-        return _trusted(share if relative else kept * share)
-
-    def _shares(self, per_site: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-        """What a usual item has of each site, and the trust that each item's own gaps leave."""
         kept = 1 - per_site(self.extractor.usual_loss)
         if self.loss is None:
-            return kept, np.ones((self.count, kept.shape[1]), kept.dtype)
-        share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), LEAST_SHARE, 1)
-        return kept, share ** np.float32(self.extractor.trust_power)
+            share = np.ones((self.count, kept.shape[1]), kept.dtype)
+        else:
+            share = np.clip((1 - per_site(self.loss)) / np.maximum(kept, 1e-3), LEAST_SHARE, 1)
+            share = share ** np.float32(self.extractor.trust_power)
+        trust = share if relative else kept * share
+        return np.where(trust < LEAST_TRUST, 0, trust)
 
-    @unlocked_property
-    def _place_shares(self) -> tuple[Floats, Floats]:
-        def per_place(cells: Floats) -> Floats:
-            # A place's features draw on windows of both widths.
-            near, far = (pooled(cells, self.extractor.grid, width) for width in (0.5, 1))
-            return np.maximum(near, far).reshape(len(cells), -1)
-
-        return self._shares(per_place)
+    def _per_place(self, cells: Floats) -> Floats:
+        # A place's features draw on windows of both widths.
+        near, far = (pooled(cells, self.extractor.grid, width) for width in (0.5, 1))
+        return np.maximum(near, far).reshape(len(cells), -1)
 
     @unlocked_property
     def place_trust(self) -> Floats:
         """(n, places): the `trust` of each place."""
-        kept, share = self._place_shares
-        return _trusted(kept * share)
+        return self.trust(self._per_place)
 
-    @property
+    @unlocked_property
     def relative_place_trust(self) -> Floats:
-        return _trusted(self._place_shares[1])
+        return self.trust(self._per_place, relative=True)
 
     @unlocked_property
     def places(self) -> Floats:
@@ -240,7 +233,3 @@ def _reach(factor: Factor, basis: Floats) -> Floats:
     by_bands = 2 * np.square(basis @ basis.T)
     np.fill_diagonal(by_bands, 0)
     return np.maximum(by_whitening / by_whitening.sum(axis=0), by_bands).astype(np.float32)
-
-
-def _trusted(trust: Floats) -> Floats:
-    return np.where(trust < LEAST_TRUST, 0, trust)

@@ -17,7 +17,6 @@ from rfpca_cli.detection.normalise.warping import (
     inverted,
     sampled,
     shifted,
-    tapered,
 )
 from rfpca_cli.options import Shape
 
@@ -37,7 +36,9 @@ class Thumbnails:
     """Some pictures, smoothed. Calling it with their poses gives them in the frame, as (n, rows, cols)."""
 
     def __init__(self, coefficients: Floats, frame: Frame, *, turns: bool) -> None:
-        self._coefficients = tapered(coefficients)
+        # They fade out toward the last waves, so that sharp edges do not ring.
+        down, across = (np.cos(np.pi / 2 * np.arange(n, dtype=np.float32) / n) for n in coefficients.shape[-2:])
+        self._coefficients = coefficients * np.square(down[:, None] * across)
         self._frame = frame
         self._fine = doubled(self._coefficients, frame) if turns else None
 
@@ -186,7 +187,9 @@ class Alignment:
         """One map over the frame as it lies in each picture, and which of the picture's cells the frame covers."""
         back = inverted(poses)
         repeated = np.broadcast_to(cells, (len(poses), 1, *cells.shape))
-        return sampled(repeated, self.frame.extent, back, self.taken)[:, 0], self.frame.holds(*self.taken.placed(back))
+        down, across = self.taken.placed(back)
+        covered = (np.abs(down) <= self.frame.extent[0] / 2) & (np.abs(across) <= self.frame.extent[1] / 2)
+        return sampled(repeated, self.frame.extent, back, self.taken)[:, 0], covered
 
     def _turned(self, grey: Floats, poses: Floats) -> tuple[Floats, Floats]:
         fine = doubled(cosine_coefficients(grey, self.taken.shape), self.taken)

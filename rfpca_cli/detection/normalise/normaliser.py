@@ -1,7 +1,7 @@
 """Normalising a picture: making it grey, under the usual light, and with the part in its usual pose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -125,23 +125,19 @@ class Normalised:
     uncropped: Floats | None  # (n, rows, cols): the whole picture under the usual light, if it was cropped
 
     def __getitem__(self, some: slice | Bools) -> "Normalised":
-        return Normalised(*(None if array is None else array[some] for array in self._arrays))  # type: ignore[arg-type]
+        return replace(self, **{name: array[some] for name, array in vars(self).items() if array is not None})
 
     @classmethod
     def joined(cls, parts: Sequence["Normalised"]) -> "Normalised":
         """Concatenate the parts. Only the holes can be None in some and not in others."""
         if any(part.holes is not None for part in parts):
             parts = [replace(part, holes=np.zeros_like(part.grey)) if part.holes is None else part for part in parts]
-        by_field = zip(*(part._arrays for part in parts), strict=True)
+        by_field = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in by_field))  # type: ignore[arg-type]
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._arrays if array is not None)
-
-    @property
-    def _arrays(self) -> list[Floats | None]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
 
 
 @dataclass(frozen=True, eq=False)

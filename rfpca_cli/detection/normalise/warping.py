@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rfpca_cli.arrays import Bools, Floats, Ints
+from rfpca_cli.arrays import Floats, Ints
 from rfpca_cli.options import Shape
 
 Extent = tuple[float, float]
@@ -41,9 +41,6 @@ class Frame:
         cos, sin = np.cos(angle), np.sin(angle)
         return (cos * down[:, None] + at_down) - sin * across, (sin * down[:, None] + at_across) + cos * across
 
-    def holds(self, down: Floats, across: Floats) -> Bools:
-        return (np.abs(down) <= self.extent[0] / 2) & (np.abs(across) <= self.extent[1] / 2)
-
 
 def inverted(poses: Floats) -> Floats:
     """The poses that lead from the picture back to the frame."""
@@ -63,12 +60,6 @@ def cosine_coefficients(pictures: Floats, waves: Shape) -> Floats:
     """The first `waves` coefficients of the cosine transform along each side. Leaving out the rest smooths."""
     rows, cols = pictures.shape[-2:]
     return _analysis(rows, min(waves[0], rows)) @ pictures @ _analysis(cols, min(waves[1], cols)).T
-
-
-def tapered(coefficients: Floats) -> Floats:
-    """The coefficients, faded out toward the last waves so that sharp edges do not ring."""
-    down, across = (np.cos(np.pi / 2 * np.arange(count, dtype=np.float32) / count) for count in coefficients.shape[-2:])
-    return coefficients * np.square(down[:, None] * across)
 
 
 def shifted(coefficients: Floats, extent: Extent, poses: Floats, frame: Frame) -> Floats:
