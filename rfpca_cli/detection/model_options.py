@@ -10,7 +10,7 @@ from rfpca_cli.errors import contradiction
 from rfpca_cli.inputs.recordings import differ
 from rfpca_cli.options import FitSettings, ReadSettings, Sensors, given_in, shape_text
 from rfpca_cli.options.declaring import Given, flag_of, given_for, options_of
-from rfpca_cli.readers.names import find_names, find_variables, numbers_as_names
+from rfpca_cli.readers.names import finder, numbers_as_names
 from rfpca_cli.readers.source import Hints
 
 NOT_IN_FORMAT_1 = ("light_tolerance", "align", "pretrained", "kinds")  # fit settings in which it had no choice
@@ -116,6 +116,6 @@ def _agreement(reading: ReadSettings, model: Model) -> dict[str, bool]:
 def _positions(names: Sequence[str], sensors: Sensors) -> set[int]:
     """The positions of these columns among those that the model uses."""
     spelt = names if sensors.named else numbers_as_names(names, sensors.header)
-    find = find_variables if sensors.kind == "array" else find_names
+    find = finder(sensors.kind)
     found = find(spelt, sensors.points or sensors.names, sensors.header)
     return {positions[0] if positions else NOT_USED for positions in found}

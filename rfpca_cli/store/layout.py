@@ -1,7 +1,7 @@
 """A model as the attributes and arrays of its file, and back."""
 
 import json
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pkgutil import resolve_name
 from typing import Any
 
@@ -107,7 +107,7 @@ def _stored_preparation(preparation: Preparation, version: int, arrays: dict[str
     if preparation.pixel_mask is not None:
         arrays[PIXEL_MASK] = np.packbits(preparation.pixel_mask, axis=1)
     stored = {key: getattr(preparation, key) for key in (KEYS_OF_FORMAT_1 if version == 1 else KEYS)}
-    stored |= {key: value for key in OPTIONAL_KEYS if (value := getattr(preparation, key, None))}
+    stored |= {key: value for key in OPTIONAL_KEYS if (value := getattr(preparation, key))}
     return flattened(stored, "preparation", arrays)
 
 
@@ -127,8 +127,7 @@ def _preparation_from(stored: dict[str, Any], arrays: dict[str, Numbers]) -> Pre
         values["sensors"] = Sensors(**_with_tuples(values["sensors"]))
     if missing := [key for key in KEYS_OF_FORMAT_1 if key not in values]:
         raise KeyError(missing[0])
-    of_the_other_class = set(KEYS) - {field.name for field in fields(cls)}
-    return cls(**{key: value for key, value in values.items() if key not in of_the_other_class})
+    return cls(**values)
 
 
 def _stored_submodels(model: Model, arrays: dict[str, Numbers]) -> dict[str, str]:

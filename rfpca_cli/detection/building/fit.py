@@ -143,7 +143,7 @@ def _with_submodels(run: Run, model: Model, fitted: Fitted, left_out: Ints, *, f
         submodels.append(submodel_of(run, number, trained[-1], preparation, settings))
     model = replace(model, submodels=tuple(submodels), router=sorting.router)
     if model.preparation.tile and not any(submodel.has_check("tiles") for submodel in submodels):
-        model = replace(model, preparation=replace(model.preparation, tile=None))  # type: ignore[call-arg]
+        model = replace(model, preparation=replace(model.preparation, tile=None))
     tell_findings(run, model, fitted.sample, trained, sorting.rejected)
     return model
 
