@@ -113,7 +113,7 @@ class _DataRows:
         self._form = form
         self._explaining = explaining
         self._null = null
-        self._header_due = form in SEPARATORS
+        self._header = csv_line(COLUMNS + explaining, SEPARATORS[form]) if form in SEPARATORS else b""
         self._listed: set[str] = set()  # the paths printed since the last flush
 
     def write(self, rows: Iterable[Row]) -> None:
@@ -130,9 +130,9 @@ class _DataRows:
         self._output.file.flush()
 
     def _write_header(self) -> None:
-        if self._header_due:
-            self._header_due = False
-            self._output.write_data(csv_line(COLUMNS + self._explaining, SEPARATORS[self._form]))
+        if self._header:
+            self._output.write_data(self._header)
+            self._header = b""
 
 
 class _TableRows:

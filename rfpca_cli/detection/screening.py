@@ -6,13 +6,13 @@ A recording's row gives its fault in the file's own rows and times, so for that 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import Flag, auto
 
 import numpy as np
 
 from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.results import Interval, Row
+from rfpca_cli.detection.scoring import Needs as Needs
 from rfpca_cli.detection.scoring import ScoredPart
 from rfpca_cli.detection.views.recordings import FROZEN, GLITCH
 from rfpca_cli.errors import UnreadableError
@@ -23,17 +23,6 @@ from rfpca_cli.prepare.timeline import Timeline, frozen_runs, glitches
 from rfpca_cli.readers.recording import LONG_CELLS, Moment, Recording, Samples, in_seconds, is_long, samples_of
 from rfpca_cli.readers.source import Source
 from rfpca_cli.wording import usable_path
-
-
-class Needs(Flag):
-    """What scoring must work out beyond the scores. Each costs time, so it is done only if a sink needs it."""
-
-    NOTHING = 0
-    PLACES = auto()  # where each flagged item departs
-    FLAGGED_MAPS = auto()
-    ALL_MAPS = auto()
-    RECORDING = auto()  # a picture's brightness and shift
-    REPORT = auto()  # what the report draws of each flagged item
 
 
 @dataclass(frozen=True)
@@ -85,30 +74,23 @@ class ScoredBatch:
         finding = self.scored.findings.get(item)
         if finding is None or Needs.PLACES not in self.needs:
             return row
-        return self._with_sensor(self._with_frequency(row, finding.interval), item, finding.interval)
-
-    def _with_frequency(self, row: Row, interval: Interval | None) -> Row:
-        preparation = self.model.preparation
+        interval, preparation = finding.interval, self.model.preparation
         spectra = preparation.spectra
-        if spectra is None or interval is None or interval.band is None:
-            return row
-        place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
-        return replace(row, place=place, frequency=spectra.frequency(interval.band + 0.5, preparation.rate))
-
-    def _with_sensor(self, row: Row, item: int, interval: Interval | None) -> Row:
-        preparation = self.model.preparation
+        if spectra is not None and interval is not None and interval.band is not None:
+            place = (interval.sensor, 0) if spectra.transposed else (0, interval.sensor)
+            row = replace(row, place=place, frequency=spectra.frequency(interval.band + 0.5, preparation.rate))
         if preparation.sensors is None:
-            if preparation.spectra is None or row.place is None:
+            if spectra is None or row.place is None:
                 return row
-            sensor_axis = 0 if preparation.spectra.transposed else 1
+            sensor_axis = 0 if spectra.transposed else 1
             return replace(row, sensor=str(row.place[sensor_axis]))  # an array's sensors have numbers for names
         source, index = self.run.catalog.locate(item)
         if (found := locate(source, index, interval, preparation)) is None:
             return row
-        if found.sensor is None:
+        if interval is None:  # only the length is odd
             return replace(row, place=(found.row, 0))
-        sensor = preparation.sensors.names[found.sensor]
-        return replace(row, place=(found.row, found.sensor), sensor=sensor, start=found.start, end=found.end)
+        sensor = preparation.sensors.names[interval.sensor]
+        return replace(row, place=(found.row, interval.sensor), sensor=sensor, start=found.start, end=found.end)
 
 
 class Sink:
@@ -153,7 +135,6 @@ def severity(weight: float | None, score: float | None, rule: Rule) -> float:
 
 @dataclass(frozen=True)
 class Located:
-    sensor: int | None  # None if only the length is odd
     first: int  # rows of the item
     last: int
     row: int  # the first, counted as the file has the rows
@@ -187,8 +168,7 @@ def locate(source: Source, index: int, interval: Interval | None, preparation: P
             end = in_seconds(last, preparation.rate)
     except (UnreadableError, OSError):
         return None
-    sensor = None if interval is None else interval.sensor
-    return Located(sensor, first, last, row, start, end)
+    return Located(first, last, row, start, end)
 
 
 def _narrowed(item: Samples, interval: Interval, first: int, last: int) -> tuple[int, int]:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple
 from datetime import datetime, timedelta
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -39,20 +39,11 @@ LISTED_RUNS = 500
 LISTED_ITEMS = 20  # of each run
 TIME_LABELS = 4
 TREND_MARGIN = 6 / 1.12  # in percent: 6% of the range at each end
-
-
-class Trend(NamedTuple):
-    """A chart of one figure of each run."""
-
-    title: str
-    caption: str
-    least_range: tuple[float, float]  # the axis covers this however steady the values are, so that noise looks small
-
-
-FLAGGED = Trend("Flagged, in percent", "The dashed line is what chance alone would flag.", (0, 3))
-MEDIAN = Trend("Median score", "A steady rise means that the model is going stale.", (0, 1))
-BRIGHTNESS = Trend("Brightness", "As a multiple of the model's mean picture.", (0.9, 1.1))
-SHIFT = Trend("Shift, in pixels", "How far the pictures lie from the model's mean picture.", (0, 2))
+# Each chart's title and caption, and a range that its axis always covers, so that noise looks small.
+FLAGGED = "Flagged, in percent", "The dashed line is what chance alone would flag.", (0, 3)
+MEDIAN = "Median score", "A steady rise means that the model is going stale.", (0, 1)
+BRIGHTNESS = "Brightness", "As a multiple of the model's mean picture.", (0.9, 1.1)
+SHIFT = "Shift, in pixels", "How far the pictures lie from the model's mean picture.", (0, 2)
 
 
 def encode_runs(runs: Mapping[int, Summary], form: str) -> list[bytes]:
@@ -113,7 +104,7 @@ def _trends(runs: Sequence[Summary], xs: Floats) -> list[dict[str, Any]]:
         return svg_path(xs[known], ys[known])
 
     # Each chart's values, and what a run like the reference would show.
-    figures: dict[Trend, tuple[Floats, Floats | float]] = {
+    figures: dict[Any, tuple[Floats, Floats | float]] = {
         FLAGGED: (100 * column("flagged") / column("items"), 100 * column("expected") / column("items")),
         MEDIAN: (column("median_score"), USUAL_MEDIAN),
         BRIGHTNESS: (column("brightness"), 1),
@@ -121,16 +112,16 @@ def _trends(runs: Sequence[Summary], xs: Floats) -> list[dict[str, Any]]:
     }
     verdicts = np.array([run.verdict for run in runs])
     charts = []
-    for trend, (values, usual) in figures.items():
+    for (title, caption, least_range), (values, usual) in figures.items():
         if np.isnan(values).all():
             continue
         usual = np.broadcast_to(usual, values.shape)
-        shown = np.concatenate([values, usual, trend.least_range])
+        shown = np.concatenate([values, usual, least_range])
         up = Axis(np.nanmin(shown), np.nanmax(shown), upright=True, margin=TREND_MARGIN)
         ys = up(values)
         points = {verdict: svg_dots(xs[verdicts == verdict], ys[verdicts == verdict]) for verdict in MEANINGS}
         paths = {"line": line(ys), "usual": line(up(usual)), "points": points, "y_ticks": up.ticks()}
-        charts.append(trend._asdict() | paths)
+        charts.append({"title": title, "caption": caption, **paths})
     return charts
 
 

@@ -6,7 +6,7 @@ The commands, the API and the live feed all end in `screen_run`. An output that 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -40,16 +40,7 @@ def screen_run(run: Run, model: Model, rule: Rule, sinks: Sequence[Sink]) -> Non
     needs = Needs.NOTHING
     for sink in sinks:
         needs |= sink.needs
-    scorer = PartScorer(
-        rule=rule,
-        places=Needs.PLACES in needs,
-        maps_of_flagged=Needs.FLAGGED_MAPS in needs or Needs.ALL_MAPS in needs,
-        maps_of_all=Needs.ALL_MAPS in needs,
-        recording=Needs.RECORDING in needs,
-        for_report=Needs.REPORT in needs,
-    )
-    parts: Iterable[ScoredPart] = run.reporting(map_dispatched(run, model, "Scoring", scorer))
-    # A step that needs every score before any row goes here.
+    parts: Iterable[ScoredPart] = run.reporting(map_dispatched(run, model, "Scoring", PartScorer(rule, needs)))
     if rule.false_discoveries is not None:
         rule, parts = _control_false_discoveries(run, parts, rule.false_discoveries)
     for part in parts:
@@ -76,32 +67,23 @@ def _control_false_discoveries(
     return Rule(threshold, false_discoveries=share), (fetch().flagged_above(threshold) for fetch in waiting)
 
 
+@dataclass
 class ScreenJob:
     """A screening with all of its outputs."""
 
-    rule: Rule  # these three are there once the model is known
-    counts: Counts
-    rows: RowSink
+    opener: Opener
+    flagging: Flagging
+    files: ScreenFiles
+    rows_for: Callable[[Model], RowSink]  # makes the rows' sink
+    model_path: str | None
+    file_list: str | None = None
+    flagged_only: bool = False  # whether only the flagged items get rows and maps
+    recorder: "Recorder | None" = None
+    counts: Counts = field(init=False)  # these two are there once the model is known
+    rows: RowSink = field(init=False)
 
-    def __init__(
-        self,
-        opener: Opener,
-        flagging: Flagging,
-        files: ScreenFiles,
-        rows_for: Callable[[Model], RowSink],
-        *,
-        model_path: str | None,
-        file_list: str | None = None,
-        flagged_only: bool = False,
-    ) -> None:
-        """`rows_for` makes the rows' sink. With `flagged_only`, only the flagged items get rows and maps."""
-        self.opener = opener
-        self.flagging = flagging
-        self.files = files
-        self.model_path = model_path
-        self.recorder: Recorder | None = None
-        self._rows_for = rows_for
-        self._flagged_only = flagged_only
+    def __post_init__(self) -> None:
+        files = self.files
         self._map_file = self.map_folder = None
         if files.maps is not None:
             from rfpca_cli.outputs.maps import is_one_file
@@ -115,16 +97,15 @@ class ScreenJob:
 
             stack_format(files.keep)  # refuses an unknown suffix
         # These can be written only once every item has been scored.
-        self.whole_files = [
-            path for path in (files.output, files.report, self._map_file, files.keep) if path is not None
-        ]
+        whole_files = files.output, files.report, self._map_file, files.keep
+        self.whole_files = [path for path in whole_files if path is not None]
         destinations = Destinations(
             files=[*self.whole_files, files.summary],
             history=files.history,
             maps_folder=self.map_folder,
-            protected=[model_path, file_list],
+            protected=[self.model_path, self.file_list],
         )
-        opener.will_write(destinations)
+        self.opener.will_write(destinations)
 
     @contextmanager
     def history_open(self) -> Iterator[None]:
@@ -143,20 +124,18 @@ class ScreenJob:
             self.recorder = Recorder(database, opener.reading.dataset or "", opener.preparing.mask, silent.run)
             yield
 
-    def screen(self, inputs: Sequence[str] | Catalog) -> Counts:
+    def screen(self, inputs: Sequence[str] | Catalog) -> None:
         """Screen inputs that are all there. With a history, they must be given as paths."""
         with self.transaction():
             catalog = inputs if isinstance(inputs, Catalog) else self.catalog(inputs)
             with self.opener.run_with_model(catalog) as (run, model):
                 self.begin(model)
                 watch = RunWatch(self.counts, self.opener.listener)
-                screen_run(run, model, self.rule, [*self.streaming_sinks(watch), *self._whole_file_sinks(run)])
-        return self.counts
+                screen_run(run, model, self.counts.rule, self.streaming_sinks(watch) + self._whole_file_sinks(run))
 
     def begin(self, model: Model) -> None:
-        self.rule = self.flagging.rule(model.threshold)
-        self.counts = Counts(model, self.rule)
-        self.rows = self._rows_for(model)
+        self.counts = Counts(model, self.flagging.rule(model.threshold))
+        self.rows = self.rows_for(model)
 
     def summary(self) -> Summary:
         return summary_of(self.counts, self.model_path)
@@ -180,7 +159,7 @@ class ScreenJob:
         if self.map_folder is not None:
             from rfpca_cli.outputs.maps import MapFolder
 
-            sinks.append(MapFolder(self.map_folder, self.counts.model, flagged_only=self._flagged_only))
+            sinks.append(MapFolder(self.map_folder, self.counts.model, flagged_only=self.flagged_only))
         if self.recorder is not None:
             sinks.append(self.recorder)
         return [*sinks, self.rows]
@@ -195,7 +174,7 @@ class ScreenJob:
         if self._map_file is not None:
             from rfpca_cli.outputs.maps import MapFile
 
-            sinks.append(MapFile(self._map_file, self.counts, flagged_only=self._flagged_only))
+            sinks.append(MapFile(self._map_file, self.counts, flagged_only=self.flagged_only))
         if files.keep is not None:
             from rfpca_cli.outputs.keep import KeptItems
 
@@ -248,7 +227,7 @@ class Feed:
         items_before = job.counts.items
         try:
             with job.opener.run(self._catalog(paths)) as run:
-                screen_run(run, job.counts.model, job.rule, self._sinks)
+                screen_run(run, job.counts.model, job.counts.rule, self._sinks)
         except UnreadableError as error:
             if job.counts.items > items_before:  # --strict has stopped the run, and some items have had their rows
                 raise

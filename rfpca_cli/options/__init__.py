@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal
 
 from rfpca_cli.errors import RfpcaError
-from rfpca_cli.options.declaring import Section, check_limits, choice, flag, flag_of, option
+from rfpca_cli.options.declaring import Checked, Section, choice, flag, flag_of, option, taking
 
 if TYPE_CHECKING:
     from rfpca_cli.arrays import Bools
@@ -82,21 +82,20 @@ def _is_encoding(name: str) -> bool:
     return True
 
 
-# The limits of numbers, as keywords of `option`.
 def _whole_from(least: int, expected: str = "") -> dict[str, Any]:
-    return {"parse": int, "allows": lambda value: value >= least, "expected": expected or f"{least} or more"}
+    return taking(int, lambda value: value >= least, expected or f"{least} or more")
 
 
 def _positive(expected: str) -> dict[str, Any]:
-    return {"parse": float, "allows": lambda value: 0 < value < math.inf, "expected": expected}
+    return taking(float, lambda value: 0 < value < math.inf, expected)
 
 
-_RATE = {"parse": float, "allows": lambda value: 0 < value < 1, "expected": "a rate between 0 and 1: 0.01 is 1%"}
-SCORE = {"parse": float, "allows": lambda value: 0 <= value < math.inf, "expected": "a score of 0 or more, such as 2"}
+_RATE = taking(float, lambda value: 0 < value < 1, "a rate between 0 and 1: 0.01 is 1%")
+SCORE = taking(float, lambda value: 0 <= value < math.inf, "a score of 0 or more, such as 2")
 
 
 @dataclass(frozen=True)
-class FitSettings:
+class FitSettings(Checked):
     """How a model is fitted. A model file stores these."""
 
     plain: bool = flag(Section.FITTING, "Fit exactly as the paper does, with no guard against blanks or duplicates.")
@@ -112,9 +111,7 @@ class FitSettings:
         Section.FITTING,
         "N|inf",
         "Fix the degrees of freedom; inf is the matrix normal. Default: they are estimated.",
-        parse=float,
-        allows=lambda df: df > 0,
-        expected="a number above 0, or inf",
+        **taking(float, lambda df: df > 0, "a number above 0, or inf"),
     )
     tol: float | None = option(
         Section.FITTING,
@@ -131,10 +128,8 @@ class FitSettings:
         "N",
         "The seed for the fit's random choices. Default: 0.",
         default=0,
-        parse=int,
-        allows=lambda seed: 0 <= seed < 1 << 63,
-        expected="a whole number from 0 to 2^63 − 1",
         parameter="random_state",
+        **taking(int, lambda seed: 0 <= seed < 1 << 63, "a whole number from 0 to 2^63 − 1"),
     )
     light_tolerance: float = option(
         Section.FITTING,
@@ -142,9 +137,7 @@ class FitSettings:
         "By how many percent a picture may be brighter or darker than the normal ones. Default: 10. "
         "With 0, brightness is not divided out.",
         default=10.0,
-        parse=float,
-        allows=lambda percent: 0 <= percent < 100,
-        expected="a percentage from 0 to under 100, such as 10",
+        **taking(float, lambda percent: 0 <= percent < 100, "a percentage from 0 to under 100, such as 10"),
         scores_only=True,
     )
     align: str = choice(
@@ -174,12 +167,9 @@ class FitSettings:
         scores_only=True,
     )
 
-    def __post_init__(self) -> None:
-        check_limits(self)
-
 
 @dataclass(frozen=True)
-class ReadSettings:
+class ReadSettings(Checked):
     """How the items are found in the files."""
 
     dataset: str | None = option(Section.READING, "NAME", "Which array to read, if a file holds several.")
@@ -194,9 +184,7 @@ class ReadSettings:
         Section.READING,
         "RxC",
         "Fold each flattened item into this shape.",
-        parse=parse_shape,
-        allows=lambda shape: min(shape) > 0,
-        expected="ROWSxCOLS, such as 64x48",
+        **taking(parse_shape, lambda shape: min(shape) > 0, "ROWSxCOLS, such as 64x48"),
     )
     strict: bool = flag(Section.READING, "Stop at an unreadable file.")
     channel: int | None = option(
@@ -261,7 +249,7 @@ class ReadSettings:
     )
 
     def __post_init__(self) -> None:
-        check_limits(self)
+        super().__post_init__()
         for name in ("time", "window", "step"):
             if self.item_per_row and getattr(self, name):
                 raise RfpcaError(
@@ -295,16 +283,14 @@ class Sensors:
 
 
 @dataclass(frozen=True)
-class PrepareSettings:
+class PrepareSettings(Checked):
     """How the items are prepared for the model."""
 
     size: Size | None = option(
         Section.READING,
         "RxC|native",
         "Reduce each item to this size. Default: at most 128 a side.",
-        parse=parse_size,
-        allows=lambda size: size == "native" or min(size) > 0,
-        expected="ROWSxCOLS, such as 64x48, or native",
+        **taking(parse_size, lambda size: size == "native" or min(size) > 0, "ROWSxCOLS, such as 64x48, or native"),
     )
     gray: bool = flag(Section.READING, "Drop colour.")
     mask: str | None = option(
@@ -330,9 +316,6 @@ class PrepareSettings:
     # Stands in for `mask` under --like: that model's mask, and the shape of its inputs.
     earlier_mask: "tuple[Bools, Shape] | None" = None
 
-    def __post_init__(self) -> None:
-        check_limits(self)
-
 
 @dataclass(frozen=True)
 class ProjectSettings:
@@ -354,7 +337,7 @@ class ProjectSettings:
 
 
 @dataclass(frozen=True)
-class Resources:
+class Resources(Checked):
     jobs: int | None = option(
         Section.RESOURCES,
         "N",
@@ -367,9 +350,7 @@ class Resources:
         "SIZE",
         "The memory budget, in bytes or such as 512M. Default: 512M for each CPU and at least 1G, "
         "within half of the machine's or the container's memory.",
-        parse=_parse_memory,
-        allows=lambda size: size >= MIN_MEMORY,
-        expected="a size of at least 16M, such as 512M or 2G",
+        **taking(_parse_memory, lambda size: size >= MIN_MEMORY, "a size of at least 16M, such as 512M or 2G"),
     )
     scheduler: str | None = option(Section.RESOURCES, "ADDRESS", "Do the work on the workers of this Dask scheduler.")
     network: str | None = option(
@@ -379,9 +360,6 @@ class Resources:
         expected="a path",
         scores_only=True,
     )
-
-    def __post_init__(self) -> None:
-        check_limits(self)
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,11 @@ def option(section: Section, value: str | None, help: str, *, default: Any = Non
     return field(default=default, metadata={"option": Option(section, value, help, **details)})
 
 
+def taking(parse: Callable[[str], Any], allows: Callable[[Any], bool], expected: str) -> dict[str, Any]:
+    """Which values an option takes, as keywords of `option`."""
+    return {"parse": parse, "allows": allows, "expected": expected}
+
+
 def flag(section: Section, help: str, *, default: bool = False, **details: Any) -> Any:
     """Declare an option that takes no value. One that is on by default is typed as --no-NAME."""
     return option(section, None, help, default=default, expected="True or False", **details)
@@ -101,10 +106,13 @@ def settings_from(group: type[Group], given: Given) -> Group:
     return group(**given_for(group, given))
 
 
-def check_limits(settings: Any) -> None:
-    """Refuse a value that its option does not allow."""
-    for each in fields(settings):
-        declared = each.metadata.get("option")
-        value = getattr(settings, each.name)
-        if declared is not None and value is not None and not declared.allows(value):
-            raise replace(declared, name=each.name).refusal(value)
+@dataclass(frozen=True)
+class Checked:
+    """The base of a group of options that refuses a value which its option does not allow."""
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            declared = each.metadata.get("option")
+            value = getattr(self, each.name)
+            if declared is not None and value is not None and not declared.allows(value):
+                raise replace(declared, name=each.name).refusal(value)

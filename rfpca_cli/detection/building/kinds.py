@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from rfpca_cli.detection.kinds.clustering import (
     with_strays,
     with_variants,
 )
-from rfpca_cli.detection.kinds.folders import fit_filing, route
 from rfpca_cli.detection.kinds.routing import (
     EXAMPLES,
     NO_KIND,
@@ -26,7 +26,9 @@ from rfpca_cli.detection.kinds.routing import (
     Router,
     Thumbnailer,
     examples_from,
+    fit_filing,
     look_like_noise,
+    route,
     show_surfaces,
     vary_alike,
 )
@@ -162,7 +164,7 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, settings: FitSettings) -> So
     names = [os.path.basename(folder) for folder in folders]
     if len(set(names)) == 1 < len(set(folders)):  # as with bottle/good and screw/good
         names = [os.path.relpath(folder, os.path.commonpath(folders)) for folder in folders]
-    usable = np.concatenate(list(run.stack.map(_ids)))
+    usable = np.concatenate(list(run.stack.map(attrgetter("ids"))))
     distinct, of_source = np.unique(names, return_inverse=True)
     folder_of = np.repeat(of_source, list(map(len, run.catalog.spans)))[usable]
     counts = np.bincount(folder_of)
@@ -182,10 +184,6 @@ def _by_folders(run: Run, thumbnailer: Thumbnailer, settings: FitSettings) -> So
     if len(kinds) == 1:
         return Sorting(Router(thumbnailer, tuple(kinds)), [run.stack.preparation])
     return _with_submodels(run, Router(thumbnailer, tuple(kinds), fit_filing(kinds, clean=settings.clean)), kind_of)
-
-
-def _ids(block: Block) -> Ints:
-    return block.ids
 
 
 def preparation_for(run: Run, ids: Ints) -> Preparation:
@@ -208,9 +206,8 @@ def _with_submodels(run: Run, router: Router, kind_of: Ints) -> Sorting:
         if kind.items < MIN_KIND:
             return True
         pair = kind.thumbnails, first.thumbnails
-        if (
-            not router.thumbnailer.channels
-        ):  # states that vary alike teach one detector more than each would teach its own
+        if not router.thumbnailer.channels:
+            # States that vary alike teach one detector more than each would teach its own.
             return first.items < LARGE_KIND or (router.filing is None and vary_alike(*pair))
         # Different parts need their own templates, however few pictures there are.
         return first.items < LARGE_KIND and (all(map(show_surfaces, pair)) or same_product(*pair))

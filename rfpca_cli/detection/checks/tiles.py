@@ -63,13 +63,11 @@ class TileDetector(Detector):
         measured = self.measure(block)
         measures = measured.measures
         explain = self.scores(block, measured)[2]
-        places = self.comparison(measures, measured.log_distances, self.in_sample.match(measures.sketches)).departures[
-            -1
-        ]
+        comparison = self.comparison(measures, measured.log_distances, self.in_sample.match(measures.sketches))
         for at, explanation in enumerate(map(explain, range(len(block)))):
             if explanation.reason in ("too-smooth", "extreme"):
                 features = Features(self.extractor, measured.item(at))
-                yield spot_heat(places[at, 0].reshape(features.grid_shape), features)
+                yield spot_heat(comparison.departures[-1][at, 0].reshape(features.grid_shape), features)
             else:
                 yield explanation.heat()
 
@@ -116,9 +114,8 @@ class TileCheck:
         failing_of = partial(check._failing, min(threshold, RAISED))
         if failing := list(chain(*each_picture(run, "Checking tiles", ids, context.preparation, failing_of))):
             sketches, scores = map(np.concatenate, zip(*failing, strict=True))
-            check = replace(
-                check, detector=TileDetector.of(with_accepted_passing(check.detector, sketches, scores, threshold))
-            )
+            detector = with_accepted_passing(check.detector, sketches, scores, threshold)
+            check = replace(check, detector=TileDetector.of(detector))
         return check
 
     def validate(self, context: Context) -> None:

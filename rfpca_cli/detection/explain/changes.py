@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.detection.explain.explainer import odd_interval
 from rfpca_cli.detection.explain.heat import distance_heat
-from rfpca_cli.detection.explain.intervals import odd_interval
 from rfpca_cli.detection.results import ImageStatistics
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.start import MAD_TO_DEVIATION

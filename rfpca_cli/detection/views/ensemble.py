@@ -13,11 +13,9 @@ from rfpca_cli.detection.calibration import Statistic
 from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
 from rfpca_cli.detection.in_sample import Sketcher
 from rfpca_cli.detection.reference import Neighbours
-from rfpca_cli.detection.views.distance import Distance
-from rfpca_cli.detection.views.limits import Lighting, Position
 from rfpca_cli.detection.views.lines import Lines, Streaks
-from rfpca_cli.detection.views.network import Network, WholePicture
-from rfpca_cli.detection.views.places import Background, Places, Whole
+from rfpca_cli.detection.views.overall import Distance, Lighting, Position
+from rfpca_cli.detection.views.places import Background, Network, Places, Whole, WholePicture
 from rfpca_cli.detection.views.protocol import (
     KeepsLimits,
     KeepsPrototypes,

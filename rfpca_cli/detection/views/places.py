@@ -1,4 +1,7 @@
-"""The views that compare the places of a grid with the same places in similar items."""
+"""The views that judge an item area by area: by the places of a grid, or by a pretrained network's patches.
+
+The package `patches` makes the network's maps.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,18 +13,23 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.calibration import Statistic
 from rfpca_cli.detection.explain.heat import covering, spot_heat, widespread
 from rfpca_cli.detection.features.extractor import Features
-from rfpca_cli.detection.features.pooling import pooled, spread_out, worst
+from rfpca_cli.detection.features.pooling import pooled, softened, spread_out, worst
 from rfpca_cli.detection.normalise.warping import Frame, inverted
 from rfpca_cli.detection.reference import Neighbours, ReferenceSet
 from rfpca_cli.detection.results import Explanation
 from rfpca_cli.detection.views.protocol import MINOR, FlaggedItem, ViewFit, ViewFitter, ViewSample, ViewSpec
 from rfpca_cli.detection.views.sites import SiteView, with_trust
+from rfpca_cli.matrix_t.items import PATCHES
 
 SPOT = "A {size} area around row {row}, column {col} differs from the same area in similar items."
 UNFAMILIAR = "Much of it is unlike any normal item. Look for a wrong, turned, shifted or widely damaged one."
 IN_BACKGROUND = "Something in the background, around row {row}, column {col}, is not in similar items."
 BACKGROUND_WORST_SHARE = 0.01
 BACKGROUND_DETAIL_FLOOR = 0.1  # added before the log is taken, so that a flat background has a finite one
+
+ODD_PATCH = "The surface around row {row}, column {col} is unlike any in the normal items."
+ODD_PATCHES = "Much of it is unlike any normal item. Look for a wrong or widely damaged one."
+APPEARANCE = "As a whole it looks unlike the normal items. Look for a wrong shape, colour, count or arrangement."
 
 
 @dataclass(frozen=True)
@@ -173,3 +181,82 @@ def trusted_median(departures: Floats, trust: Floats) -> Floats:
     middle = (weights <= weights[:, -1:] / 2).sum(axis=1)
     ordered = np.take_along_axis(departures, order, axis=1)
     return ordered[np.arange(len(ordered)), middle]
+
+
+@dataclass(frozen=True)
+class _NetworkView:
+    statistics: tuple[Statistic, ...] = (Statistic(),)
+
+    @classmethod
+    def plan(cls, spec: ViewSpec) -> Self | None:
+        return cls() if spec.pretrained else None
+
+    def compare(self, measured: Floats, neighbours: Neighbours) -> Floats:
+        return measured
+
+
+@dataclass(frozen=True)
+class Network(_NetworkView):
+    """Judges each patch of a picture against the most similar patches anywhere in the normal pictures."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("spot", "unfamiliar")
+    # These are checked by `pretrained photos`. Softening favours a fault that adjacent patches agree on.
+    worst_share: float = 0.003
+    softening: float = 0.5
+    power: float = 2.0  # of the worst patches' mean
+    # An item is `unfamiliar` if its median patch is beyond a normal picture's worst, and this share of its own worst.
+    evenness: float = 0.4
+    clear_score: float = 3.5  # from this score on, it gives the reason even if another statistic is stronger
+
+    def measure(self, features: Features) -> Floats:
+        return self._softened(features.extras[PATCHES][:, 0])
+
+    def _softened(self, maps: Floats) -> Floats:
+        return np.array([(1 - self.softening) * each + self.softening * softened(each) for each in maps])
+
+    def fitter(self, sample: ViewSample) -> ViewFitter:
+        return lambda reference: ViewFit(self._softened(reference.patch_maps[:, 0]), lambda: self)
+
+    def evidence(self, departures: Floats) -> Floats:
+        return worst(departures.reshape(len(departures), -1), self.worst_share)[:, None] ** self.power
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        # A small flaw also moves the whole picture's mean, and is better named by its place.
+        if case.strongest is None and case.scores[0] < self.clear_score:
+            return None
+        if np.median(case.departures) > max(1, self.evenness * case.departures.max()):
+            return _explained(case, "unfamiliar", ODD_PATCHES, case.departures)
+        return _explained(case, "spot", ODD_PATCH, case.departures)
+
+
+@dataclass(frozen=True)
+class WholePicture(_NetworkView):
+    """Judges the picture as a whole, by the mean of its appearance map."""
+
+    reasons: ClassVar[tuple[str, ...]] = ("appearance",)
+
+    def measure(self, features: Features) -> Floats:
+        return features.extras[PATCHES][:, 1].copy()
+
+    def fitter(self, sample: ViewSample) -> ViewFitter:
+        return lambda reference: ViewFit(reference.patch_maps[:, 1], lambda: self)
+
+    def evidence(self, departures: Floats) -> Floats:
+        return np.log(np.maximum(departures.mean(axis=(1, 2)), 1e-6))[:, None]
+
+    def explain(self, case: FlaggedItem) -> Explanation | None:
+        if case.strongest is None:
+            return None
+        return _explained(case, "appearance", APPEARANCE, softened(np.maximum(case.departures, 0)))
+
+
+def _explained(case: FlaggedItem, reason: str, sentence: str, patches: Floats) -> Explanation:
+    """An explanation that lights the patches above the median one."""
+
+    def heat() -> Floats:
+        above = np.maximum(patches - np.median(patches), 0) + np.float32(1e-9) * patches
+        return spread_out(np.square(above), case.features.shape)
+
+    # The network sees the picture as it was taken, unless that is cropped.
+    is_cropped = case.normaliser is not None and "crop" in case.normaliser.steps
+    return case.explained(reason, sentence, heat, as_taken=not is_cropped)

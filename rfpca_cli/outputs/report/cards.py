@@ -11,7 +11,7 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.detection.model import Submodel
 from rfpca_cli.detection.results import Row
 from rfpca_cli.matrix_t.distribution import MatrixT
-from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, Trace, band_trace
+from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, Drawing, band_trace
 from rfpca_cli.outputs.report.drawing import Crop, Pictures, aspect_of, data_uri, heat_colours
 from rfpca_cli.outputs.rows import cell_text
 from rfpca_cli.prepare.preparation import Preparation
@@ -78,8 +78,7 @@ class Recordings:
         card: Card = {"traces": [(self._name(at), self._trace(entry, at)) for at in sensors], "stretch": None}
         card |= self._time_axis(entry)
         if entry.stretch is not None:
-            first, last = entry.stretch
-            card["stretch"] = _shading(first, last, self._rows_shown(entry))
+            card["stretch"] = _shading(*entry.stretch, self._rows_shown(entry))
         if self.names is not None:
             # A view's sentence that names a row or a column says less than the sensor and the time do.
             card["sentence"] = "" if "{" in entry.sentence else entry.sentence
@@ -113,7 +112,7 @@ class Recordings:
         count = self.steps if entry.recorded is None else len(entry.recorded)
         return count if self._stretched else max(count, self.steps)
 
-    def _trace(self, entry: Entry, sensor: int) -> Trace:
+    def _trace(self, entry: Entry, sensor: int) -> Drawing:
         curves = _with_band(self._by_sensor(entry.values)[sensor], self._mean[sensor], self._reach[sensor])
         if curves.shape[1] > TRACE_POINTS:
             curves = resize(curves, (len(curves), TRACE_POINTS))

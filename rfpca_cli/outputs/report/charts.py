@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ MOST_DECADES_LABELLED = 6
 LAST_ITEM_LABEL = 0.97  # as a share of the width; one further right would not fit
 
 Ticks = list[tuple[float, str]]  # each label, after its place in percent
+Drawing = dict[str, Any]  # the paths and labels that a template shows of one chart
 
 
 @dataclass(frozen=True)
@@ -52,30 +53,6 @@ class Axis:
         return [(float(self(tick)), f"{tick:g}") for tick in ticks if tick.is_integer() or not whole]
 
 
-@dataclass(frozen=True)
-class Chart:
-    """One figure of every item, in input order."""
-
-    normal: str
-    flagged: str
-    y_ticks: Ticks
-    x_ticks: Ticks
-    line: float | None  # the place of the threshold
-    clipped: int  # how many items lie beyond the axis
-
-
-@dataclass(frozen=True)
-class Trace:
-    """A curve over the band of the normal items, in a box of 100 by 100."""
-
-    line: str
-    samples: str  # the lowest and the highest sample at each point, where the line averages several
-    mean: str
-    band: str
-    low: float
-    high: float
-
-
 def svg_path(xs: Floats, ys: Floats) -> str:
     """A line through the points, which breaks where a value is NaN."""
     steps = []
@@ -91,23 +68,26 @@ def svg_dots(xs: Floats, ys: Floats) -> str:
     return "".join(f"M{x:.1f} {y:.1f}h.01" for x, y in zip(xs.tolist(), ys.tolist(), strict=True) if not math.isnan(y))
 
 
-def band_trace(xs: Floats, curves: Floats, samples: Floats | None = None) -> Trace:
-    """Draws four `curves`: an item, the normal mean, and the band's upper and lower edges. `samples` is (xs, ys)."""
+def band_trace(xs: Floats, curves: Floats, samples: Floats | None = None) -> Drawing:
+    """Draws four `curves` in a box of 100 by 100: an item, the normal mean, and the band's upper and lower edges.
+
+    `samples` is (xs, ys): the lowest and the highest sample at each point, where the item's curve averages several.
+    """
     sample_xs, sample_ys = np.empty((2, 0)) if samples is None else samples
     shown = np.append(curves, sample_ys)
     up = Axis(np.nanmin(shown), np.nanmax(shown), upright=True, margin=TRACE_MARGIN)
     line, mean, upper, lower = up(curves)
-    return Trace(
-        line=svg_path(xs, line),
-        samples=svg_path(sample_xs, up(sample_ys)),
-        mean=svg_path(xs, mean),
-        band=svg_path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z",
-        low=up.low,
-        high=up.high,
-    )
+    return {
+        "line": svg_path(xs, line),
+        "samples": svg_path(sample_xs, up(sample_ys)),
+        "mean": svg_path(xs, mean),
+        "band": svg_path(np.append(xs, xs[::-1]), np.append(upper, lower[::-1])) + "Z",
+        "low": up.low,
+        "high": up.high,
+    }
 
 
-def weight_chart(weights: Floats, flagged: Bools, limit: float | None) -> Chart:
+def weight_chart(weights: Floats, flagged: Bools, limit: float | None) -> Drawing:
     """The weights, on a log axis."""
     logs = np.log10(np.clip(weights, *WEIGHT_RANGE))
     shown = np.append(logs, [*LEAST_LOG_WEIGHTS, math.log10(limit or 1)])
@@ -121,7 +101,7 @@ def weight_chart(weights: Floats, flagged: Bools, limit: float | None) -> Chart:
     return _chart(logs, flagged, up, labels, line=None if limit is None else math.log10(limit), clipped=clipped)
 
 
-def score_chart(scores: Floats, flagged: Bools, threshold: float | None) -> Chart:
+def score_chart(scores: Floats, flagged: Bools, threshold: float | None) -> Drawing:
     """The scores, on log(1 + score), so that gross outliers leave room for the region around the threshold."""
     heights = np.log1p(scores)
     above_threshold = math.log1p((threshold or 2) + 1)
@@ -133,7 +113,8 @@ def score_chart(scores: Floats, flagged: Bools, threshold: float | None) -> Char
 
 def _chart(
     heights: Floats, flagged: Bools, up: Axis, labels: dict[float, str], line: float | None, clipped: int = 0
-) -> Chart:
+) -> Drawing:
+    """One figure of every item. `line` is the threshold, and `clipped` counts the items beyond the axis."""
     count = len(heights)
 
     def points(chosen: Bools) -> str:
@@ -144,14 +125,14 @@ def _chart(
         return "".join("M{} {}h.01".format(*divmod(spot, HEIGHT + 1)) for spot in spots)
 
     labelled = range(0, math.ceil(LAST_ITEM_LABEL * count), round(_round_step(max(count, MOST_STEPS))))
-    return Chart(
-        normal=points(~flagged),
-        flagged=points(flagged),
-        y_ticks=[(float(up(height)), label) for height, label in labels.items() if 0 <= up(height) <= 100],
-        x_ticks=[(100 * (item + 0.5) / count, f"{item:,}") for item in labelled],
-        line=None if line is None else float(up(line)),
-        clipped=clipped,
-    )
+    return {
+        "normal": points(~flagged),
+        "flagged": points(flagged),
+        "y_ticks": [(float(up(height)), label) for height, label in labels.items() if 0 <= up(height) <= 100],
+        "x_ticks": [(100 * (item + 0.5) / count, f"{item:,}") for item in labelled],
+        "line": None if line is None else float(up(line)),
+        "clipped": clipped,
+    }
 
 
 def _round_step(span: float) -> float:

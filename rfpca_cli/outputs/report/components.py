@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.matrix_t.projection import Components, Projection
 from rfpca_cli.outputs.projections import Overview
 from rfpca_cli.outputs.report import save_page
-from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, MOST_STEPS, Axis, svg_dots, svg_path
+from rfpca_cli.outputs.report.charts import LARGEST_DRAWN, MOST_STEPS, Axis, Drawing, svg_dots, svg_path
 from rfpca_cli.outputs.report.drawing import Pictures, aspect_of
 from rfpca_cli.prepare.preparation import Preparation
 
@@ -48,7 +47,7 @@ def save_components_report(
         pictures = Pictures(model.matrix_t, preparation)
         for row, col in projection.leading(BASIS_IMAGES):
             basis[f"z{row}_{col}"] = pictures.basis(np.outer(rows.vectors[:, row], cols.vectors[:, col]))
-    cards: list[dict[str, Any]] = []
+    cards: list[Drawing] = []
     if examples is not None:
         with np.errstate(over="ignore", invalid="ignore"):
             rebuilt = projection.restore(projection(examples))
@@ -88,7 +87,7 @@ def _middles(length: int, count: int) -> Ints:
     return ((np.arange(count) + 0.5) * length / count).astype(int)
 
 
-def _side(word: str, components: Components, names: Sequence[str] | None) -> dict[str, Any]:
+def _side(word: str, components: Components, names: Sequence[str] | None) -> Drawing:
     """The two charts of the row factor or of the column factor."""
     vectors = components.vectors[:, :CURVES]
     places = np.arange(len(vectors), dtype=float)
@@ -107,7 +106,7 @@ def _side(word: str, components: Components, names: Sequence[str] | None) -> dic
     return {"word": word, "scree": _scree(components), "curves": curves}
 
 
-def _scree(components: Components) -> dict[str, Any]:
+def _scree(components: Components) -> Drawing:
     """The scree plot: each component's share of the variance, on a log axis."""
     shares = components.variances / components.variances.sum()
     logs = np.log10(np.maximum(shares, SMALLEST_SHOWN * shares[0]))
@@ -128,7 +127,7 @@ def _scree(components: Components) -> dict[str, Any]:
     }
 
 
-def _scatter(catalog: Catalog, projection: Projection, overview: Overview) -> dict[str, Any] | None:
+def _scatter(catalog: Catalog, projection: Projection, overview: Overview) -> Drawing | None:
     """The scatter plot of evenly spaced items, and of those with the lowest weights."""
     weights = overview.weights
     usable = np.flatnonzero(~np.isnan(weights))
@@ -165,7 +164,7 @@ def _scatter_axis(values: Floats, low: Bools, *, upright: bool) -> Axis:
     return Axis.over(values.clip(usual.min() - reach, usual.max() + reach), upright=upright)
 
 
-def _traces(pair: Floats, preparation: Preparation, projection: Projection) -> list[dict[str, Any]]:
+def _traces(pair: Floats, preparation: Preparation, projection: Projection) -> list[Drawing]:
     """An item and its reconstruction, for the sensors that vary most. In an array, time runs along the longer axis."""
     names = preparation.sensor_names
     rows, cols = preparation.input_shape

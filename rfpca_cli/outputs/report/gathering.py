@@ -186,7 +186,7 @@ class ReportFile(Sink):
             if own:
                 stack = run.stack.select(np.array(sorted(own)), preparation)
                 for some in stack.map(partial(_entries_of, run.catalog, preparation, own)):
-                    entries |= some
+                    entries |= {entry.item: entry for entry in some}
         if self._counts.model.by_order:
             good = np.flatnonzero(~np.concatenate(self._flagged))
             entries |= {item: _with_neighbours(run, entry, good) for item, entry in entries.items() if entry.sentence}
@@ -201,11 +201,8 @@ def _with_neighbours(run: Run, entry: Entry, good: Ints) -> Entry:
     return replace(entry, neighbours=dict(zip((ids - entry.item).tolist(), frames, strict=True)))
 
 
-def _entries_of(
-    catalog: Catalog, preparation: Preparation, candidates: dict[int, _Candidate], block: Block
-) -> dict[int, Entry]:
-    ids = block.ids.tolist()
-    return {item: _entry(catalog, preparation, candidates[item], block.item(at)) for at, item in enumerate(ids)}
+def _entries_of(catalog: Catalog, preparation: Preparation, chosen: dict[int, _Candidate], block: Block) -> list[Entry]:
+    return [_entry(catalog, preparation, chosen[item], block.item(at)) for at, item in enumerate(block.ids.tolist())]
 
 
 def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, prepared: Block) -> Entry:
