@@ -11,8 +11,7 @@ from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.detection.accepted import Adaptation
 from rfpca_cli.detection.calibration import Calibration
 from rfpca_cli.detection.examples import Examples, describe
-from rfpca_cli.detection.explain.explainer import Explainer
-from rfpca_cli.detection.explain.intervals import NormalSpectra
+from rfpca_cli.detection.explain.explainer import Explainer, NormalSpectra
 from rfpca_cli.detection.features.extractor import Batch, FeatureExtractor, Features
 from rfpca_cli.detection.in_sample import InSampleCorrection, Match
 from rfpca_cli.detection.normalise.normaliser import Normaliser

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Flag, auto
 from functools import cache, partial
 from typing import cast
 
@@ -12,7 +13,7 @@ from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.explain.changes import conditions_of
 from rfpca_cli.detection.explain.heat import Region, to_unit_peak
-from rfpca_cli.detection.kinds.folders import route, with_misfiling
+from rfpca_cli.detection.kinds.routing import route, with_misfiling
 from rfpca_cli.detection.model import Model
 from rfpca_cli.detection.monitoring.frozen import Repeat, empty_sensors_in, repeats_in
 from rfpca_cli.detection.monitoring.verdict import RAISED_SCORE
@@ -161,23 +162,30 @@ class ScoredPart:
         return replace(self, flagged=flagged, findings=findings)
 
 
-@dataclass(frozen=True, kw_only=True)
+class Needs(Flag):
+    """What scoring must work out beyond the scores. Each costs time, so it is done only if a sink needs it."""
+
+    NOTHING = 0
+    PLACES = auto()  # where each flagged item departs
+    FLAGGED_MAPS = auto()
+    ALL_MAPS = auto()
+    RECORDING = auto()  # a picture's brightness and shift
+    REPORT = auto()  # what the report draws of each flagged item
+
+
+@dataclass(frozen=True)
 class PartScorer:
-    """Calling it scores one part, on whichever engine. Its fields say what is wanted beside the scores."""
+    """Calling it scores one part, on whichever engine."""
 
     rule: Rule
-    places: bool = False
-    maps_of_flagged: bool = False
-    maps_of_all: bool = False
-    recording: bool = False  # the conditions that a summary and a history need
-    for_report: bool = False
+    needs: Needs
 
     def __call__(self, dispatched: Dispatched) -> Outcome[ScoredPart]:
         scored = self._unscored(dispatched)
         learnt_from = 0
         for number, items in dispatched.by_detector.items():
             submodel = dispatched.dispatcher.model.submodels[number]
-            if self.recording and submodel.takes_pictures:
+            if Needs.RECORDING in self.needs and submodel.takes_pictures:
                 own = submodel.preparation
                 conditions = conditions_of(submodel.detector.model, items, own.channels, own.input_shape)
                 scored.conditions[items.ids - scored.span.start] = conditions
@@ -211,7 +219,7 @@ class PartScorer:
         """
         # Nor does it know which items are misfiled.
         cached = {} if dispatched.dispatcher.model.settings.kinds == "folders" else dispatched.dispatcher.cache.scores
-        if not cached or items.gaps or self.maps_of_all or self.rule.weight_below is not None:
+        if not cached or items.gaps or Needs.ALL_MAPS in self.needs or self.rule.weight_below is not None:
             return items
         scores = np.array([cached.get((number, item), np.inf) for item in items.ids.tolist()])
         passing = scores <= self.rule.threshold
@@ -233,7 +241,7 @@ class PartScorer:
         scored.scores[at] = predictions.scores
         scored.flagged[at] = predictions.flagged(self.rule)
         common, own = dispatched.dispatcher.common, dispatched.dispatcher.preparations[number]
-        for index in np.flatnonzero(scored.flagged[at] | self.maps_of_all).tolist():
+        for index in np.flatnonzero(scored.flagged[at] | (Needs.ALL_MAPS in self.needs)).tolist():
             self._explain(scored, int(block.ids[index]), predictions.explain(index, self.rule), common, own)
         return int(predictions.learnt_from.sum())
 
@@ -242,16 +250,16 @@ class PartScorer:
     ) -> None:
         heat = cache(explanation.heat)
         at = item - scored.span.start
-        if self.maps_of_flagged:
+        if self.needs & (Needs.FLAGGED_MAPS | Needs.ALL_MAPS):
             scored.maps[item] = (_resized(heat(), common.map_size) * scored.scores[at]).astype(np.float32)
         if not scored.flagged[at]:
             return
         finding = Finding(explanation.reason, explanation.sentence)
-        if self.places and (common.sensors is not None or explanation.reason == "spectrum"):
+        if Needs.PLACES in self.needs and (common.sensors is not None or explanation.reason == "spectrum"):
             finding = replace(finding, interval=explanation.interval and explanation.interval())
-        elif self.places:
+        elif Needs.PLACES in self.needs:
             finding = replace(finding, region=Region.of(heat()))
-        if self.for_report:
+        if Needs.REPORT in self.needs:
             posed_normal = None if explanation.posed_normal is None else explanation.posed_normal().astype(np.float32)
             finding = replace(finding, heat=_resized(heat(), own.size).astype(np.float32), posed_normal=posed_normal)
         scored.findings[item] = finding

@@ -20,8 +20,8 @@ from rfpca_cli.detection.features.texture import ENERGY, LEAN, LEVEL, MAPS, Text
 from rfpca_cli.detection.reference import NO_SLOT
 from rfpca_cli.detection.results import Explanation, Predictions
 from rfpca_cli.detection.views import lines
-from rfpca_cli.detection.views.distance import EXTREME, TOO_SMOOTH
 from rfpca_cli.detection.views.lines import COLUMN_MAPS, ROW_MAPS, line_features
+from rfpca_cli.detection.views.overall import EXTREME, TOO_SMOOTH
 from rfpca_cli.detection.views.places import SPOT, UNFAMILIAR
 from rfpca_cli.detection.views.sites import MAX_FEATURE, squared_lengths
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights

@@ -16,8 +16,7 @@ from rfpca_cli.detection.building.training import NetworkRunner, fit_for_kind, t
 from rfpca_cli.detection.checks import Context
 from rfpca_cli.detection.descriptions import kind_text
 from rfpca_cli.detection.kinds.clustering import MIN_KIND, MOST_KINDS, OTHER_PATTERN, same_product
-from rfpca_cli.detection.kinds.folders import accepting
-from rfpca_cli.detection.kinds.routing import Kind, Router, examples_from, look_like_noise
+from rfpca_cli.detection.kinds.routing import Kind, Router, accepting, examples_from, look_like_noise
 from rfpca_cli.detection.model import Acceptance, Model, remembered
 from rfpca_cli.detection.patches.fitting import AcceptedPatches
 from rfpca_cli.detection.scoring import Dispatched, map_dispatched, preparations_in

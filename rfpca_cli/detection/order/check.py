@@ -17,7 +17,7 @@ from rfpca_cli.detection.order.deciding import is_a_run
 from rfpca_cli.detection.order.describing import described
 from rfpca_cli.detection.order.judging import REASONS, SENTENCES, Judgement, Records, judge_run
 from rfpca_cli.detection.results import Explanation, Predictions
-from rfpca_cli.detection.views.distance import EXTREME
+from rfpca_cli.detection.views.overall import EXTREME
 from rfpca_cli.errors import FitError, RfpcaError
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights
 from rfpca_cli.matrix_t.items import Block, Fingerprints, fingerprints, slices

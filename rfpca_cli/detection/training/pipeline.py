@@ -15,7 +15,7 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.examples import Description, describe
 from rfpca_cli.detection.explain.changes import statistics_of_pictures
-from rfpca_cli.detection.explain.intervals import NormalSpectra
+from rfpca_cli.detection.explain.explainer import NormalSpectra
 from rfpca_cli.detection.features.extractor import Batch, Features
 from rfpca_cli.detection.in_sample import InSampleCorrection
 from rfpca_cli.detection.reference import PROTOTYPES, Candidates, NeighbourIndex
