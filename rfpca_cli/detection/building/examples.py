@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints
-from rfpca_cli.detection.calibration import TAIL_SHARE, Calibration, Statistic, Tail
+from rfpca_cli.detection.calibration import KNOTS, TAIL_SHARE, Calibration, Statistic, Tail
 from rfpca_cli.detection.detector import Detector
 from rfpca_cli.detection.examples import Description, Direction, Examples, describe
 from rfpca_cli.detection.model import Model, remembered
 from rfpca_cli.detection.reference import NO_SLOT
 from rfpca_cli.detection.scoring import Dispatched, map_dispatched
-from rfpca_cli.detection.training.selection import MOST_FAULTY, calibrate_clean, calibrate_mixed
+from rfpca_cli.detection.training.selection import calibrate_clean
 from rfpca_cli.errors import RfpcaError
 from rfpca_cli.matrix_t.items import PATCH_SUMMARY
 from rfpca_cli.parallel.run import FitCache, Outcome, Run
@@ -125,14 +125,18 @@ def _learn(
     corrections = np.zeros(detector.neighbour_index.count)
     learnt = Examples(directions, tail, detector.calibration, seen, corrections, shifts=np.zeros(1))
     corrections[slots[normal]] = (positions - learnt.positions(description))[normal]
-    learnt = replace(learnt, calibration=_calibration(learnt.joined(scores, positions), clean=clean))
+    learnt = replace(learnt, calibration=_calibration(learnt.joined(scores, positions), scores, clean=clean))
     return learnt, learnt.calibrated(examples.scores, np.sum(of_examples, axis=0)) if count > 1 else examples.scores
 
 
-def _calibration(joined: Floats, *, clean: bool) -> Calibration:
+def _calibration(joined: Floats, scores: Floats, *, clean: bool) -> Calibration:
+    calibration, _ = calibrate_clean(joined, STATISTICS)
     if clean:
-        return calibrate_clean(joined, STATISTICS)[0]
-    return calibrate_mixed(joined, STATISTICS, np.ones(len(joined), bool), MOST_FAULTY * len(joined))
+        return calibration
+    # The detector's `scores` already allow for a mixed folder's faults. So each rank keeps the score that it had.
+    levels = 1 + 1 / len(scores) - np.geomspace(1, 1 / len(scores), 4 * KNOTS)
+    knots = np.quantile(calibration.statistic_scores(joined), levels)
+    return replace(calibration, joined_tail=Tail(knots, np.quantile(scores, levels), 1 / np.log(10), support=None))
 
 
 def _fisher(fitted: Floats, normal: Bools, examples: Floats) -> tuple[Direction, Floats, Floats]:
