@@ -96,7 +96,8 @@ def with_strays(found: Clusters, thumbnails: Floats, *, clean: bool) -> Clusters
     distances = thumbnail_distances(thumbnails, median_of(thumbnails)[None])[:, 0]
     usual = float(np.median(distances))
     far = distances > STRAY * usual
-    if len(found.kinds) > 1 or far.mean() > MOST_STRAYS or distances[far].sum() <= STRAY_VARIANCE * distances.sum():
+    are_few = far.mean() <= MOST_STRAYS and np.count_nonzero(~far) >= MIN_KIND
+    if len(found.kinds) > 1 or not are_few or distances[far].sum() <= STRAY_VARIANCE * distances.sum():
         return found
     if not clean:  # a state lasts, and a lone far item may be a rare normal one
         far &= np.convolve(far, [1, 0, 1], "same") > 0
