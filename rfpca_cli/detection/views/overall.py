@@ -114,7 +114,8 @@ class Distance:
         features = case.features
         overall, quiet, grain = case.departures
         too_near = case.scores[NEAR] > CLEAR_SCORE or case.strongest == NEAR
-        if too_near or grain < -self.lost_grain or (case.normaliser is not None and _has_soft_edges(features)):
+        mean_shows_focus = case.normaliser is not None and not len(self.offsets)  # accepted pictures may be softer
+        if too_near or grain < -self.lost_grain or (mean_shows_focus and _has_soft_edges(features)):
             return case.explained("too-smooth", TOO_SMOOTH, partial(missing_detail, features))
         too_far = case.scores[FAR] > CLEAR_SCORE or case.strongest == FAR
         if too_far and quiet > self.evenness * overall:
