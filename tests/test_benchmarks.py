@@ -69,6 +69,12 @@ FIGURES = {
         "speed": Figure("beside pandas", "files", 20, 20),
         "sound": Figure("Sound in windows", "peak MiB", 30, 1000),
     },
+    "quality.stacks": {
+        "planted": Figure("Stacks", "single faults", 0.9, 1),
+        "harder": Figure("Harder faults", "dead to the end", 0.9, 1),
+        "choice": Figure("Photographs", "taken for a run", 0, 0),
+        "speed": Figure("--memory 128M", "to those of `--order off`", 0.1, 5),
+    },
     "quality.examples": {
         "photos": Figure("Photographs: AUROC", "10", 0.75, 1),
         "pretrained": Figure("--pretrained: AUROC", "10", 0.75, 1),
