@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from rfpca_cli import RFPCA
+from rfpca_cli import RFPCA, screen
 from rfpca_cli.detection.reference import components
 from tests.data import datasets, faults, scenes, trials
 from tests.support import pictures, public, rfpca, write_npy
@@ -52,6 +52,12 @@ def test_items_that_the_papers_weight_condemns_are_flagged(count):
     done = rfpca("score", write_npy("a.npy", faces))
     assert done.column("weight")[-count:].max() < 0.01
     assert done.column("score")[-count:].min() > 5
+
+
+@pytest.mark.slow
+def test_good_tightenings_with_a_long_tail_are_not_flagged_by_the_dozen():
+    rows = screen(public(trials.mixed, "tightening", 10, 0).reference)
+    assert rows.summary.flagged <= 0.08 * len(rows)
 
 
 def test_components_are_scipys():

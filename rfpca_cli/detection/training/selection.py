@@ -177,7 +177,8 @@ def select_mixed(fitter: EnsembleFitter) -> Selection:
 
     long_tailed = np.mean(calibration.scores(fit.evidence[ungrouped]) > DEFAULT_THRESHOLD) > LONG_TAIL_SHARE
     known_faults = ~inliers if long_tailed else ~ungrouped
-    are_many = known_faults.mean() > RARE_SHARE  # so that not all would be flagged if they counted as doubtful
+    # A few count as doubtful like any others, and a long tail may have a small group's worth of outliers.
+    are_many = known_faults.mean() > (GROUP_SHARE if long_tailed else RARE_SHARE)
     calibration = calibration.with_doubtful(fit.evidence[~known_faults] if are_many else fit.evidence)
     flagged = calibration.scores(fit.evidence) > calibration.default_threshold
     return Selection(fit, calibration, notable=grouped & flagged)
