@@ -34,7 +34,11 @@ FAR_RANGES, FAR_DEVIATIONS = 2, 3  # a point is far off beyond so many ranges of
 
 def choose_sensors(recordings: Sequence[Recording], settings: ReadSettings) -> tuple[Sensors, list[str]]:
     """The sensors of the files with the commonest header, and the warnings."""
-    chooser = _Chooser(_spelt_alike(recordings), settings)
+    if recordings[0].kind == "array":  # they get the longest spelling of their names on which the most files agree
+        by_spelling = zip(*(names.spellings(each.header) for each in recordings), strict=True)
+        headers = max(by_spelling, key=lambda some: max(Counter(map(frozenset, some)).values()))
+        recordings = [replace(each, header=tuple(header)) for each, header in zip(recordings, headers, strict=True)]
+    chooser = _Chooser(recordings, settings)
     sensors = chooser.points() if settings.item_per_row else chooser.sensors()
     return sensors, chooser.warnings
 
@@ -182,7 +186,11 @@ class _Chooser:
         alike = [each for each in recordings if each.header == usual]
         self._first = alike[0]
         self._header = names.labelled(usual, self._first.noun)
-        self._files = _examples(alike)
+        self._files = []
+        some = () if self._first.kind == "sound" else examples_among(alike)
+        for recording in some:
+            with suppress(UnreadableError, OSError), np.errstate(all="ignore"):  # it gets its row when it is read
+                self._files.append(recording.examples(EXAMPLE_CELLS // len(some)))
         self._columns = [_Column(name, [file[at] for file in self._files]) for at, name in enumerate(usual)]
         requested = self._positions(settings.columns or (), "--columns")
         excluded = self._positions(settings.exclude, "--exclude")
@@ -342,27 +350,6 @@ class _Chooser:
         jump = abs(np.median(self._columns[end].values) - levels[0])
         if jump > FAR_RANGES * np.ptp(levels) + FAR_DEVIATIONS * self._columns[rest[0]].values.std():
             self._warn([end], "taken as a point of the curve, though it lies far off; --exclude leaves it out")
-
-
-def _spelt_alike(recordings: Sequence[Recording]) -> Sequence[Recording]:
-    """The recordings. Arrays get the longest spelling of their names on which the most files agree."""
-    if recordings[0].kind != "array":
-        return recordings
-    by_spelling = zip(*(names.spellings(each.header) for each in recordings), strict=True)
-    headers = max(by_spelling, key=lambda some: max(Counter(map(frozenset, some)).values()))
-    return [replace(each, header=tuple(header)) for each, header in zip(recordings, headers, strict=True)]
-
-
-def _examples(recordings: Sequence[Recording]) -> list[list[ColumnExample]]:
-    """For each of a few files, an example of each column. Sound needs none."""
-    if recordings[0].kind == "sound":
-        return []
-    some = examples_among(recordings)
-    found = []
-    for recording in some:
-        with suppress(UnreadableError, OSError), np.errstate(all="ignore"):  # it gets its row when it is read
-            found.append(recording.examples(EXAMPLE_CELLS // len(some)))
-    return found
 
 
 def _joined(arrays: Iterable[Numbers]) -> Floats:

@@ -44,9 +44,9 @@ class RecordingPreparation(Preparation):
     @classmethod
     def choose(cls, catalog: Catalog, sensors: Sensors, settings: PrepareSettings) -> Self:
         count = len(sensors.names)
-        if length := sensors.window or len(sensors.points or ()):
-            stretched = False
-        else:
+        length = sensors.window or len(sensors.points or ())
+        stretched = False
+        if not length:
             length, _, stretched = _timeline_of(catalog, sensors)
         size = working_size((length, count), settings.size) if settings.size else (min(length, SIZE_CAP), count)
         most_rows = min(length, MAX_SIDE)

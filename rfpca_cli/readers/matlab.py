@@ -64,7 +64,7 @@ def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Sou
             listing = ", ".join(f"{name} ({matlab_class})" for name, matlab_class in others.items())
             raise NotItemsError(f"{error.cause}, only {listing}" if others else error.cause, error.remedy) from None
 
-    return probe_arrays(path, shapes, hints, open_array=open_array, rates_of=rates_of, choose_stack=choose_stack)
+    return probe_arrays(path, shapes, hints, open_array, rates_of, choose_stack)
 
 
 def _list_variables(file: Any) -> list[tuple[str, Dimensions, str]]:

@@ -35,7 +35,6 @@ from rfpca_cli.readers.values import check_dtype
 OWN_COMMENT = f"# {OWN_ATTRIBUTE} projection".encode()
 SHORT_LINE_BYTES = 1 << 14  # it is quicker to read through this many than to seek over them
 BLOCK_BYTES = 1 << 22
-SHAPES_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,6 @@ class Header:
         return self.offset + math.prod(self.dimensions) * self.dtype.itemsize
 
     def fields(self, path: str, hints: Hints) -> dict[str, Any]:
-        """The fields of this array's source."""
         fields = array_fields(path, self.dimensions, self.dtype, hints)
         scattered = fields["layout"].stored_item_axis(reversed_axes=self.column_major)
         grain = SCATTERED_GRAIN if scattered else 1
@@ -140,9 +138,7 @@ def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Sou
         return with_notes(sources, [note])
 
     shapes = {"": largest.dimensions}
-    return probe_arrays(
-        path, shapes, hints, open_array=open_array, rates_of=lambda _: (), choose_stack=lambda: ([""], [])
-    )
+    return probe_arrays(path, shapes, hints, open_array, rates_of=lambda _: (), choose_stack=lambda: ([""], []))
 
 
 def probe_npz(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Source]:
@@ -164,14 +160,10 @@ def probe_npz(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list
                 raise UnreadableError(CUT_SHORT)
             return [Member(dataset=name, unpacked=hints.shared.setdefault("npz", Unpacked()), **fields)]
 
-        return probe_arrays(
-            path,
-            shapes,
-            hints,
-            open_array=open_array,
-            rates_of=lambda _: rates_in_scalars(shapes, lambda name: np.load(archive.open(f"{name}.npy"))),
-            choose_stack=lambda: choose_array(path, shapes, hints),
-        )
+        def rates_of(_: list[str]) -> list[float]:
+            return rates_in_scalars(shapes, lambda name: np.load(archive.open(f"{name}.npy")))
+
+        return probe_arrays(path, shapes, hints, open_array, rates_of, lambda: choose_array(path, shapes, hints))
 
 
 def _headers(file: BinaryIO, size: int) -> tuple[list[Header], bytes | None]:
@@ -210,7 +202,7 @@ def _batches(path: str, headers: list[Header], largest: Header, size: int, hints
             raise UnreadableError(CUT_SHORT)
     if not unread:
         return sources
-    listing = ", ".join(unread[:SHAPES_LISTED])
+    listing = ", ".join(unread[:5])
     return with_notes(sources, [f"{path} also holds arrays of another shape, which were not read: {listing}"])
 
 

@@ -26,6 +26,7 @@ SPACING_NAME = re.compile(r"(?:wf)?increment|dt|deltat|sampl(?:e|ing)(?:interval
 
 OpenArray = Callable[[str, Hints], Sequence[Source]]  # the sources of the array with this name
 RatesOf = Callable[[list[str]], Iterable[float]]  # the sampling rates that the file states for these arrays
+ChooseStack = Callable[[], tuple[list[str], list[str]]]  # the stack's pieces, usually one, and notes on what was left
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,18 +52,9 @@ class Signal(Recording):
 
 
 def probe_arrays(
-    path: str,
-    shapes: Shapes,
-    hints: Hints,
-    *,
-    open_array: OpenArray,
-    rates_of: RatesOf,
-    choose_stack: Callable[[], tuple[list[str], list[str]]],
+    path: str, shapes: Shapes, hints: Hints, open_array: OpenArray, rates_of: RatesOf, choose_stack: ChooseStack
 ) -> list[Source]:
-    """Describe the signal among a file's arrays, or else the stack.
-
-    `choose_stack` gives the names of the stack's pieces, of which there is usually one, and notes on what was left.
-    """
+    """Describe the signal among a file's arrays, or else the stack."""
     if holds_signal(shapes, hints):
         return probe_signal(path, shapes, open_array, rates_of, hints)
     names, notes = choose_stack()

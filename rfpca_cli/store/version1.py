@@ -38,6 +38,7 @@ WHOLE_SHARE = 0.5  # of what all of an item's places have in common, this much i
 
 # The attributes and the folders of arrays in which a file holds the detector.
 COUNTS = ("prototype_count", "seen_count", "calibration_count")
+SEEN = ("fingerprints", "evidence", "slots")
 FOLDERS = ("filters/", "reference/", "calibration/", "seen/")
 
 NEIGHBOURS = 8
@@ -161,7 +162,6 @@ class FilterBank(Texture):
 
 
 def load_detector(model: MatrixT, channels: int, attributes: dict[str, Any], arrays: dict[str, Numbers]) -> "Detector":
-    """The detector that a format 1 file's attributes and arrays describe."""
     units_and_bases = [arrays[f"filters/{name}"] for name in ("row_units", "col_units", "row_basis", "col_basis")]
     row_units, col_units, row_basis, col_basis = units_and_bases
     filters = FilterBank(row_units, col_units, row_basis, col_basis, np.empty(0), channels=channels).about(model.mean)
@@ -177,10 +177,10 @@ def load_detector(model: MatrixT, channels: int, attributes: dict[str, Any], arr
         Tail(knots, scores, scale, support if math.isfinite(support) else None)
         for knots, scores, scale, support in zip(*by_field, strict=True)
     )
-    seen = [arrays[f"seen/{name}"][: attributes["seen_count"]] for name in ("fingerprints", "evidence", "slots")]
+    prints, evidence, slots = (arrays[f"seen/{name}"][: attributes["seen_count"]] for name in SEEN)
     counts = {name: attributes[name] for name in COUNTS}
     own_arrays = {name: array for name, array in arrays.items() if name.startswith(FOLDERS)}
-    return Detector(model, filters, reference, tails, joined_tail, Seen(*seen), stored=(counts, own_arrays))
+    return Detector(model, filters, reference, tails, joined_tail, prints, evidence, slots, stored=(counts, own_arrays))
 
 
 @dataclass(frozen=True)
@@ -227,19 +227,6 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Seen:
-    """The calibration sample's evidence, taken while each item was held out.
-
-    An item that helped to make the model looks too typical under it. So it is recognised by its fingerprint, and gets
-    the verdict that it would have had as a new item.
-    """
-
-    prints: Fingerprints  # ascending
-    evidence: Floats
-    slots: Ints  # each item's place among the prototypes, or NO_SLOT
-
-
-@dataclass(frozen=True)
 class Detector:
     """The `Scorer` of format 1."""
 
@@ -253,7 +240,11 @@ class Detector:
     reference: Reference
     tails: list[Tail]  # one for each statistic
     joined_tail: Tail
-    seen: Seen
+    # The calibration sample, measured while each item was held out. An item that helped to make the model looks too
+    # typical under it. So it is recognised by its fingerprint, and gets the verdict that it would have had as new.
+    seen_prints: Fingerprints  # ascending
+    seen_evidence: Floats
+    seen_slots: Ints  # each item's place among the prototypes, or NO_SLOT
     stored: tuple[dict[str, Any], dict[str, Numbers]]  # its attributes and arrays as read, to be saved again
 
     @property
@@ -277,11 +268,11 @@ class Detector:
         weights, log_distances, shares, features = map(np.concatenate, zip(*by_chunk, strict=True))
 
         prints = fingerprints(block)
-        seen_at = np.minimum(np.searchsorted(self.seen.prints, prints), len(self.seen.prints) - 1)
-        is_seen = self.seen.prints[seen_at] == prints
-        departures = self.reference.departures(features, shares, np.where(is_seen, self.seen.slots[seen_at], NO_SLOT))
+        seen_at = np.minimum(np.searchsorted(self.seen_prints, prints), len(self.seen_prints) - 1)
+        is_seen = self.seen_prints[seen_at] == prints
+        departures = self.reference.departures(features, shares, np.where(is_seen, self.seen_slots[seen_at], NO_SLOT))
         evidence = self._evidence(log_distances, departures)
-        evidence[is_seen] = self.seen.evidence[seen_at[is_seen]]
+        evidence[is_seen] = self.seen_evidence[seen_at[is_seen]]
         columns = evidence.T.astype(np.float64)
         statistics = np.column_stack([tail.exact_scores(columns[at]) for at, tail in enumerate(self.tails)])
         scores = self.joined_tail.exact_scores((statistics - HANDICAPS).max(axis=1))

@@ -78,7 +78,10 @@ def choose_normaliser(
     grey = grey_of(pictures)
     alignment = _alignment(grey, given.input_shape, settings.align)
     unshifted = grey if alignment is None else alignment.unshifted(grey, alignment.poses(grey))
-    black, white = converter.black_and_white(given.white)
+    black, white = 0.0, None  # the converted levels of no light and of clipping, for channels with their own units
+    if isinstance(converter.base, float) and isinstance(converter.unit, float):
+        black = -converter.base / converter.unit
+        white = None if given.white is None else (given.white - converter.base) / converter.unit
     light = Light.of(pictures, unshifted, black, white, settings.light_tolerance / 100)
     if light is None and alignment is None and given.channels == 1 and not settings.pretrained:
         return True, None

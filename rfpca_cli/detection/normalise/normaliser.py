@@ -165,12 +165,6 @@ class PictureConverter:
                 np.multiply(planes, np.float32(1 / self.unit), out=pictures)
         return np.clip(pictures, -MAX_VALUE, MAX_VALUE, out=pictures)
 
-    def black_and_white(self, white: int | None) -> tuple[float, float | None]:
-        """The converted levels of no light, and of clipping. Channels with their own units share no white."""
-        if isinstance(self.unit, np.ndarray) or isinstance(self.base, np.ndarray):
-            return 0.0, None
-        return -self.base / self.unit, None if white is None else (white - self.base) / self.unit
-
     @property
     def relative_units(self) -> Floats:
         """The unit of each column of a prepared item, as a share of the largest."""

@@ -36,8 +36,6 @@ from rfpca_cli.readers.values import CfEncoding
 MAX_DEPTH = 32
 PIECE_NAME = re.compile(r"data_\d{6}")  # how a Dectris master file names the pieces of one run
 MATLAB_INTERNALS = ("#refs#", "#subsystem#")
-LINKS_IN_ERROR = 5
-LINKS_IN_NOTES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,14 +68,8 @@ def probe(path: str, file: BinaryIO, format_name: str, hints: Hints) -> list[Sou
         if OWN_ATTRIBUTE in root.attrs:
             raise OwnFileError("it is a model, a projection or maps that rfpca wrote", "Give a model with --model.")
         opened = OpenFile(path, root, matlab=format_name == "MAT73")
-        return probe_arrays(
-            path,
-            opened.contents.shapes if hints.settings.window else {},  # only a signal is sure to need the whole walk
-            hints,
-            open_array=opened.open_array,
-            rates_of=opened.rates_of,
-            choose_stack=lambda: opened.choose_stack(hints),
-        )
+        shapes = opened.contents.shapes if hints.settings.window else {}  # only a signal is sure to need the whole walk
+        return probe_arrays(path, shapes, hints, opened.open_array, opened.rates_of, lambda: opened.choose_stack(hints))
 
 
 class Contents:
@@ -125,8 +117,6 @@ class Contents:
 
 @dataclass
 class OpenFile:
-    """A file that is being probed."""
-
     path: str
     root: h5py.File
     matlab: bool
@@ -162,12 +152,12 @@ class OpenFile:
         if hints.settings.dataset is None and lost and not has_signal_stack:
             raise self._broken_link(lost[0])
         broken = contents.broken_links
-        aside = f", and these links are broken: {', '.join(broken[:LINKS_IN_ERROR])}" if broken else ""
+        aside = f", and these links are broken: {', '.join(broken[:5])}" if broken else ""
         try:
             names, notes = choose_array(self.path, contents.shapes, hints, preferred=signals, aside=aside)
         except UnreadableError as error:
             raise self._explained(error, hints.settings.dataset or "") from None
-        notes += [f"{self.path}: the link {link} is broken; reading {names[0]}" for link in broken[:LINKS_IN_NOTES]]
+        notes += [f"{self.path}: the link {link} is broken; reading {names[0]}" for link in broken[:3]]
         return names, notes
 
     def _explained(self, error: UnreadableError, wanted: str) -> UnreadableError:

@@ -150,7 +150,9 @@ def find_header(rows: Rows, start: int, block: ReadingsBlock, known: Collection[
     if known:
         matches.update({at: sum(name_key(cell) in known for cell in rows[at]) for at in range(start + 1)})
     has_known_names = matches[start] > max(len(known) / 2, matches[start - 1])
-    if has_known_names or _counts_from_0(rows[start]):
+    filled = [cell for cell in rows[start] if cell]
+    counts_from_0 = len(filled) > 2 and filled == list(map(str, range(len(filled))))  # as pandas names columns
+    if has_known_names or counts_from_0:
         return start
     if per_row:
         for at in range(max(start - 1, 0), start + 1):
@@ -196,12 +198,6 @@ def _names_every_column(cells: list[str], block: ReadingsBlock) -> bool:
     """Whether a row has a name for each column of readings but the first, which may be an index."""
     named = all(at < len(cells) and cells[at] and type_of(cells[at]) is not CellType.DATE for at in block.core if at)
     return named and block.tally(cells).misfits > 0
-
-
-def _counts_from_0(cells: list[str]) -> bool:
-    """Whether the row is 0, 1, 2 and so on, which is how pandas writes columns that have no names."""
-    numbers = [cell for cell in cells if cell]
-    return len(numbers) > 2 and numbers == list(map(str, range(len(numbers))))
 
 
 def _is_axis(rows: Rows, at: int, block: ReadingsBlock) -> bool:
