@@ -19,7 +19,7 @@ from rfpca_cli.api.arguments import (
     with_keywords,
     wrong_type,
 )
-from rfpca_cli.api.estimator import RFPCA, adopt_model, fitted_model, options_for, parameters_of
+from rfpca_cli.api.estimator import RFPCA, fitted_model, options_for, parameters_of
 from rfpca_cli.detection.building.accept import accept_items, check_adaptable
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model import Model
@@ -84,7 +84,7 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
 
     def rows_for(used: Model) -> RowSink:
         if known is None:
-            adopt_model(estimator, used)
+            estimator._adopt(used)
         return _RowsAndWarnings(listener)
 
     model_path = os.fspath(model) if isinstance(model, str | os.PathLike) else None
@@ -139,7 +139,7 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
         model = fit_to_keep(
             opener, catalog, find if len(examples) else None, threshold=known.chosen_threshold, like=known
         )
-        return adopt_model(estimator, model)
+        return estimator._adopt(model)
 
 
 @with_keywords(READING)
@@ -211,7 +211,7 @@ def accept(inputs: Inputs, model: RFPCA | Path, **options: Any) -> RFPCA:
     with Warnings() as listener:
         opener = Opener.of({**options_for(estimator, known), **given}, listener, known)
         with opener.run(any_catalog(opener, inputs, "inputs", "X", "fine")) as run:
-            wider = adopt_model(copy.copy(estimator), accept_items(run, known))
+            wider = copy.copy(estimator)._adopt(accept_items(run, known))
     return wider.set_params(network=options.get("network") or wider.network)
 
 

@@ -48,7 +48,6 @@ from rfpca_cli.prepare.masks import stored_mask
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.store.loading import load_model
 
-Estimator = TypeVar("Estimator", bound="RFPCA")
 AnySink = TypeVar("AnySink", bound=Sink)
 
 PARAMETERS = {
@@ -103,16 +102,6 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
 
     __doc__ = documenting(__doc__, PARAMETERS)
 
-    mean_: Floats
-    rowcov_: Floats
-    colcov_: Floats
-    df_: float
-    log_likelihood_: float
-    n_iter_: int
-    converged_: bool
-    n_set_aside_: int
-    sensors_: tuple[str, ...] | None
-    n_features_in_: int
     _postponed: tuple[Given, ArrayLike] | None = None  # the options and items of the fit that will make the detector
 
     @with_keywords(PARAMETERS)
@@ -142,7 +131,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             find_examples = None if faulty is None else partial(array_catalog, X=faulty, name="faulty")
             model = fit_to_keep(opener, self._catalog(opener, X), find_examples, threshold=None)
             _warn_if_reduced(listener, model.preparation, opener.preparing)
-        return adopt_model(self, model)
+        return self._adopt(model)
 
     @takes_items
     def expected_weights(self, X: ArrayLike) -> Floats:
@@ -203,7 +192,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             return self.fit(X).transform(X)
         given = self._given()
         with self._run(X, None, given=given, scores=False) as (_, model):
-            adopt_model(self, model)
+            self._adopt(model)
         self._postpone(given, X)
         return self.transform(X)
 
@@ -233,7 +222,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
             The pretrained network's weights, for a machine with no internet.
         """
         model = load_model(path_of(path, "path"))
-        return adopt_model(cls(network=network, **parameters_of(model)), model)
+        return cls(network=network, **parameters_of(model))._adopt(model)
 
     @property
     def offset_(self) -> float:
@@ -255,6 +244,22 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags = replace(tags.input_tags, two_d_array=False, three_d_array=True, allow_nan=True)
         return tags
+
+    def _adopt(self, model: Model) -> Self:
+        """Make this the fitted model."""
+        self._model = model
+        self._postponed = None
+        self.mean_ = model.matrix_t.mean
+        self.rowcov_ = model.matrix_t.rowcov
+        self.colcov_ = model.matrix_t.colcov
+        self.df_ = model.matrix_t.df
+        self.log_likelihood_ = model.provenance.log_likelihood
+        self.n_iter_ = model.provenance.iterations
+        self.converged_ = model.provenance.converged
+        self.n_set_aside_ = model.provenance.set_aside
+        self.sensors_ = model.preparation.sensor_names
+        self.n_features_in_ = model.preparation.input_shape[0]
+        return self
 
     def _given(self, *names: str) -> Given:
         """Check these parameters, or by default all, and return them as options."""
@@ -284,7 +289,7 @@ class RFPCA(OutlierMixin, Decomposition):  # type: ignore[misc]
         flagging = self._flagging()
         with self._run(X, model) as (run, used):
             if model is None:
-                adopt_model(self, used)
+                self._adopt(used)
             counts = Counts(used, flagging.rule(used.threshold))
             screen_run(run, used, counts.rule, [counts, RunWatch(counts, run.listener), sink])
         return sink
@@ -366,27 +371,10 @@ def parameters_of(model: Model) -> dict[str, Any]:
     }
 
 
-def adopt_model(estimator: Estimator, model: Model) -> Estimator:
-    """Make this the estimator's fitted model."""
-    estimator._model = model
-    estimator._postponed = None
-    estimator.mean_ = model.matrix_t.mean
-    estimator.rowcov_ = model.matrix_t.rowcov
-    estimator.colcov_ = model.matrix_t.colcov
-    estimator.df_ = model.matrix_t.df
-    estimator.log_likelihood_ = model.provenance.log_likelihood
-    estimator.n_iter_ = model.provenance.iterations
-    estimator.converged_ = model.provenance.converged
-    estimator.n_set_aside_ = model.provenance.set_aside
-    estimator.sensors_ = model.preparation.sensor_names
-    estimator.n_features_in_ = model.preparation.input_shape[0]
-    return estimator
-
-
 def fitted_model(estimator: RFPCA) -> Model:
     """The estimator's model with its detector, which is fitted here if the first fit put that off."""
     if estimator._postponed is not None:
         given, items = estimator._postponed
         with estimator._run(items, None, given=given, for_new_items=True) as (_, model):
-            adopt_model(estimator, model)
+            estimator._adopt(model)
     return estimator._fitted()

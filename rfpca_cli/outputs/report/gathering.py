@@ -25,7 +25,7 @@ from rfpca_cli.errors import UnreadableError
 from rfpca_cli.inputs.catalog import Catalog
 from rfpca_cli.inputs.marks import empty_marks, entry_of
 from rfpca_cli.matrix_t.items import COPY, Block
-from rfpca_cli.options import ReadSettings
+from rfpca_cli.options import ReadSettings, Sensors
 from rfpca_cli.options.declaring import given_for
 from rfpca_cli.outputs.report import save_page
 from rfpca_cli.outputs.report.cards import Card, Entry, Recordings, card_of
@@ -212,8 +212,9 @@ def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, pr
     entry = Entry(row, item, detector, values=values, source=source, identity=entry_of(source, index))
     if preparation.sensors is not None:
         entry = replace(entry, recorded=recorded(source, index))
-        with suppress(UnreadableError, OSError):  # its file has changed since it was scored
-            entry = _with_times(entry, preparation)
+        if isinstance(source, Recording):
+            with suppress(UnreadableError, OSError):  # its file has changed since it was scored
+                entry = _with_times(entry, source, preparation.sensors)
     if finding is None:
         return entry
     entry = replace(entry, heat=finding.heat, sentence=finding.sentence, posed_normal=finding.posed_normal)
@@ -230,11 +231,9 @@ def _entry(catalog: Catalog, preparation: Preparation, candidate: _Candidate, pr
     return replace(entry, crop=crop_around(stored, row.box, depth_ratio(source, preparation)))
 
 
-def _with_times(entry: Entry, preparation: Preparation) -> Entry:
+def _with_times(entry: Entry, source: Recording, sensors: Sensors) -> Entry:
     """Add what the time axis of a recording with named sensors shows."""
-    source, index, sensors = entry.source, entry.row.index, preparation.sensors
-    if sensors is None or not isinstance(source, Recording):
-        return entry
+    index = entry.row.index
     last = (source.shape[0] if entry.recorded is None else len(entry.recorded)) - 1
     times = source.moments(index, 0, last // 2) + source.moments(index, last, last)[1:]
     if source.time is not None:
