@@ -16,7 +16,6 @@ import numpy as np
 from benchmarks.common import main, print_table
 from rfpca_cli import RFPCA, RfpcaWarning, screen
 from rfpca_cli.api.arguments import any_catalog
-from rfpca_cli.api.estimator import adopt_model
 from rfpca_cli.detection.building.examples import with_examples
 from rfpca_cli.detection.building.fit import fit_model
 from rfpca_cli.detection.model import Model
@@ -50,7 +49,7 @@ def _fitted(reference: Batch, *, pretrained: bool = False) -> tuple[Model, Teach
 
 
 def _scores(model: Model, batch: Batch) -> np.ndarray:
-    return np.array([row.score for row in screen(batch, adopt_model(RFPCA(n_jobs=1), model), threshold=1e9)])
+    return np.array([row.score for row in screen(batch, RFPCA(n_jobs=1)._adopt(model), threshold=1e9)])
 
 
 def _figures(good: np.ndarray, faulty: np.ndarray) -> np.ndarray:
