@@ -75,7 +75,7 @@ def _measure(trial: Trial, *, quick: bool, pretrained: bool = False) -> np.ndarr
             model = taught(faulty[chosen] if isinstance(faulty, np.ndarray) else [faulty[at] for at in chosen])
             gains[row] += _figures(_scores(model, good), _scores(model, faulty)[rest])
             gains[row] -= _figures(plain_good, plain_faulty[rest])
-    return _figures(plain_good, plain_faulty) + gains / draws
+    return np.clip(_figures(plain_good, plain_faulty) + gains / draws, 0, 1)
 
 
 def _print(title: str, figures: dict[str, np.ndarray]) -> None:
