@@ -10,7 +10,7 @@ from PIL import Image
 
 from rfpca_cli import RFPCA, screen
 from tests.cluster import local_cluster
-from tests.data import datasets, stacks
+from tests.data import datasets, scenes, stacks
 from tests.support import ROOT, pictures, public, refused, rfpca, write_folder, write_hdf5, write_npy
 
 RUN = "frames of a run"
@@ -68,6 +68,20 @@ def test_a_lasting_fault_is_flagged_and_named(start, stop):
     assert_found(flagged_by(done), dead)
     assert f"a fault lasts from a.npy, item {dead[0]} to a.npy, item {dead[-1]} " in done.err
     assert "verdict: faults" in done.err
+
+
+@pytest.mark.parametrize("bad", [range(3), range(8), range(30), range(142, 150)], ids=str)
+def test_dark_frames_at_an_end_of_a_flickering_run(bad):
+    frames = scenes.flicker(np.random.default_rng(1), 150)
+    frames[bad] //= 3
+    assert_found(flagged_in(frames), bad)
+
+
+@pytest.mark.parametrize("bad", [range(30), range(40, 80), range(90, 120)], ids=str)
+def test_a_long_stretch_of_garbage_is_no_other_scene(bad):
+    frames = stacks.steady(120, SIDE)
+    frames[bad] = np.random.default_rng(0).uniform(0, 2 * frames.mean(), frames[bad].shape)
+    assert_found(flagged_in(frames), bad)
 
 
 def test_a_lasting_fault_beside_a_bad_frame_and_a_stretch_of_garbage():
@@ -197,6 +211,15 @@ def test_the_report_shows_the_nearest_good_frames():
     page = Path("page.html").read_text()
     for caption in ("1 frame before", "1 frame after", "16 frames before", "16 frames after"):
         assert f"<figcaption>{caption}</figcaption>" in page
+
+
+@pytest.mark.filterwarnings("ignore:too few items")
+def test_a_patch_is_placed_at_itself_and_not_at_a_real_moving_edge():
+    frames = public(stacks.real, "xray_tomo").copy()
+    frames[50, 20:30, 40:50] = frames.max()
+    found = screen(frames)[50]
+    assert (found.outlier, found.reason) == (True, "spot")
+    assert found.place == pytest.approx((25, 45), abs=5)
 
 
 def test_real_repeats_are_found():

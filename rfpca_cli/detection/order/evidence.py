@@ -29,7 +29,6 @@ LEAST_SCALE = 0.1
 FAULTY_SCORE = 2.5  # frames that score higher are left out of the calibration
 CALIBRATION_ROUNDS, TAIL_SHARE = 4, 0.3
 
-
 # The parts of a change.
 PLACES, ROWS, COLUMNS, WHOLE = (
     np.s_[..., rows, cols] for rows, cols in product([slice(-1), slice(-1, None)], repeat=2)
@@ -45,9 +44,11 @@ class Window:
 
     @cached_property
     def gaps(self) -> Floats:
-        """The length of each step, which is over 1 where frames were left out."""
-        gaps = np.diff(self.positions)
-        return np.clip(gaps / np.median(gaps), 1, MOST_GAP).reshape(-1, 1, 1, 1, 1)
+        """The length of each step. It is over 1 where frames were left out, as far as the run's changes add up."""
+        gaps, steps = np.diff(self.positions), self.steps[:, 0]
+        strides = sliding_window_view(steps, MOST_GAP, axis=0).sum(axis=-1)
+        near, far = (np.median(np.abs(each).mean(axis=(1, 2, 3))) for each in (steps, strides))
+        return np.clip(gaps / np.median(gaps), 1, np.clip(far / (near or 1), 1, MOST_GAP)).reshape(-1, 1, 1, 1, 1)
 
     @cached_property
     def steps(self) -> Floats:
@@ -98,14 +99,13 @@ class Window:
     def peaks(self) -> tuple[Floats, Ints]:
         """(n, 3) twice: each frame's highest pixel, row and column in units, and where those are."""
         heights, places = [], []
-        frames = np.arange(len(self.records))
         for name in PEAKS:
             own = np.nan_to_num(self.records[name]).astype(np.float64)
             # Where counts are so low that most blocks have no spike, their highest one gives the unit.
             least = _usual(own.max(axis=(1, 2, 3))) / 8 or own.max() / 1000 or 1
             scaled = (own / np.maximum(_units(own), least)).reshape(len(own), -1)
             heights.append(scaled.max(axis=1))
-            places.append(self.records[f"{name}_at"].reshape(len(own), -1)[frames, scaled.argmax(axis=1)])
+            places.append(self.records[f"{name}_at"].reshape(len(own), -1)[np.arange(len(own)), scaled.argmax(axis=1)])
         return np.stack(heights, axis=1), np.stack(places, axis=1)
 
 

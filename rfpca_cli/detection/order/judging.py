@@ -84,7 +84,7 @@ def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCal
         heights, peaks = (each[own] for each in window.peaks())
         evidence.append(np.hstack([broad, heights]).astype(np.float32))
         _explain(found, at, departures)
-        narrow = heights.max(axis=1) > broad[:, 4:].max(axis=1)
+        narrow = heights.max(axis=1) > broad.max(axis=1)
         found.reasons[at[narrow]] = highest = heights.argmax(axis=1)[narrow]
         found.peaks[at[narrow]] = peaks[narrow, highest]
     joined = np.concatenate(evidence)

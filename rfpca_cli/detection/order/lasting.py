@@ -20,8 +20,8 @@ LEAST_PLACES = 0.03  # their share
 BLANK_CHANGE = 0.1  # of the mean level
 LEFT_OVER = 0.5  # of a jump, once it counts as undone
 LASTING_SCORE = 3.3
-# A jump that is never undone condemns many frames on its own evidence. So it must be this abrupt, this many times the
-# size of earlier ones, and this many interquartile ranges in this share of its clear places.
+# A jump that is never undone must be this abrupt to condemn half the run, and less so for fewer frames. It must also be
+# this many times the size of earlier ones, and this many interquartile ranges in this share of its clear places.
 LONE_ABRUPTNESS, STANDS_OUT, OUTSIDE, OUTSIDE_SHARE = 12, 3, 2, 0.3
 SAMPLED = 24  # frames of a stretch
 TRIED_AS_NORMAL, LEAST_NORMAL = 5, 0.2  # the longest segments, and their least length as a share of the first's
@@ -51,10 +51,6 @@ class Jump:
         return self.abruptness > CLEAR_ABRUPTNESS and (self.blanks != 0 or _is_wide(self.clear))
 
     @property
-    def size(self) -> float:
-        return float(np.linalg.norm(self.change / self.units))
-
-    @property
     def blanks(self) -> int:
         """1 if places go dead or saturated at it, and −1 if they come back."""
         levels = np.nan_to_num(self.sides["level"])
@@ -62,16 +58,6 @@ class Jump:
         moved = np.abs(levels[1] - levels[0]) > BLANK_CHANGE * np.abs(levels).mean()
         before, after = (blank & moved).mean(axis=(1, 2, 3))
         return int(after - before > LEAST_PLACES) - int(before - after > LEAST_PLACES)
-
-    @property
-    def changes_scene(self) -> bool:
-        """Whether both sides show something, and their slopes have little in common."""
-        levels = self.sides["level"]
-        before, after = np.nan_to_num(np.hstack([np.diff(levels, axis=axis).reshape(2, -1) for axis in (2, 3)]))
-        faint, strong = sorted([np.abs(before).sum(), np.abs(after).sum()])
-        shared = np.minimum(np.abs(before), np.abs(after))
-        agreed = (shared * np.sign(before) * np.sign(after)).sum()
-        return bool(not self.blanks and strong < SCENE_CONTRAST * faint and agreed < SCENE_AGREEMENT * shared.sum())
 
 
 @dataclass(frozen=True)
@@ -96,13 +82,18 @@ class StretchFinder:
         while True:
             found = self._stretches([jump for jump in jumps if jump.at not in cuts])
             long = [each for each in found if len(each.positions) >= SCENE_FRAMES and not each.first.blanks]
-            scenes = [each for each in long if each.first.changes_scene]
+            scenes = [each for each in long if self._is_a_scene(each)]
             common = _frames_in(scenes) >= SCENE_SHARE * self.count
             further = {each.first.at for each in scenes if common or not each.undone}
             further |= {each.first.at for each in long} & joins
             if not further:
                 return bursts + found, sorted(cuts)
             cuts |= further
+
+    def _is_a_scene(self, stretch: Stretch) -> bool:
+        """Whether it shows something else, and keeps to it. Garbage changes at every frame."""
+        middle = stretch.positions[len(stretch.positions) // 2]
+        return _changes_scene(stretch.first.sides) and not _changes_scene(self.records(middle + np.arange(2)))
 
     def _without_bursts(self, jumps: list[Jump]) -> tuple[list[Stretch], list[Jump]]:
         """The short stretches between two jumps that undo each other, and the other jumps."""
@@ -130,9 +121,8 @@ class StretchFinder:
             if blank[at] == blank[longest].min() or (found and all(stretch.undone for stretch in found)):
                 choices.append(found)
         minorities = [found for found in choices if 2 * _frames_in(found) <= self.count]
-        if not minorities:
-            return min(choices, key=_frames_in)
-        return max(minorities, key=lambda found: _frames_in([stretch for stretch in found if stretch.undone]))
+        least = min(choices, key=_frames_in)
+        return max(minorities, key=lambda found: _frames_in([each for each in found if each.undone]), default=least)
 
     def _around(self, normal: range, jumps: list[Jump]) -> list[Stretch]:
         earlier = [replace(jump, change=-jump.change) for jump in reversed(jumps) if jump.at <= normal.start]
@@ -149,13 +139,13 @@ class StretchFinder:
                 yield self._stretch(first, last.at, _shared(first, last), undone=True)
                 jumps = jumps[jumps.index(last) + 1 :]
             elif first.matters:
-                stands_out = first.blanks or (
-                    first.abruptness > LONE_ABRUPTNESS and first.size > STANDS_OUT * unexplained
-                )
-                if stands_out and self._stays_outside(first, normal, range(*sorted([first.at, end]))):
+                rest, size = range(*sorted([first.at, end])), float(np.linalg.norm(first.change / first.units))
+                abrupt = first.abruptness > LONE_ABRUPTNESS * min(2 * len(rest) / self.count, 1)
+                stands_out = first.blanks or (abrupt and size > STANDS_OUT * unexplained)
+                if stands_out and self._stays_outside(first, normal, rest):
                     yield self._stretch(first, end, first.change / first.units, undone=False)
                     return
-                unexplained = max(unexplained, first.size)
+                unexplained = max(unexplained, size)
 
     def _partner(self, first: Jump, later: list[Jump]) -> Jump | None:
         """The jump that ends the stretch which the first begins."""
@@ -172,10 +162,8 @@ class StretchFinder:
 
     def _stretch(self, first: Jump, stop: int, departure: Floats, *, undone: bool) -> Stretch:
         positions = range(*sorted([first.at, stop]))
-        score = self._score(departure)
-        if len(positions) > BURST:  # it has passed stricter tests than its score
-            score = max(score, LASTING_SCORE)
-        return Stretch(positions, score, departure, first, undone)
+        least = LASTING_SCORE if len(positions) > BURST or not undone else -math.inf  # it has passed stricter tests
+        return Stretch(positions, max(self._score(departure), least), departure, first, undone)
 
     def _stays_outside(self, jump: Jump, normal: range, rest: range) -> bool:
         """Whether the frames after a jump keep away from the normal ones. After a drift is corrected, they do not."""
@@ -185,6 +173,15 @@ class StretchFinder:
         apart = (np.median(values[SAMPLED:], axis=0) - middle) / np.where(jump.clear, jump.change, np.nan)
         outside = (apart > LEFT_OVER) & (np.abs(jump.change) > OUTSIDE * (high - low))
         return _is_wide(outside) and bool(outside.sum() > OUTSIDE_SHARE * jump.clear.sum())
+
+
+def _changes_scene(pair: Numbers) -> bool:
+    """Whether the frames of these two records both show something, and their slopes have little in common."""
+    before, after = np.nan_to_num(np.hstack([np.diff(pair["level"], axis=axis).reshape(2, -1) for axis in (2, 3)]))
+    faint, strong = sorted([np.abs(before).sum(), np.abs(after).sum()])
+    shared = np.minimum(np.abs(before), np.abs(after))
+    agreed = (shared * np.sign(before) * np.sign(after)).sum()
+    return bool(strong < SCENE_CONTRAST * faint and agreed < SCENE_AGREEMENT * shared.sum())
 
 
 def _is_wide(cells: Bools) -> bool:
