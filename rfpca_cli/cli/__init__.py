@@ -40,8 +40,9 @@ def main() -> None:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_program)
-    for name, command in COMMANDS.items():
-        _register(app, name, command)
+    # Typer takes a noticeable time over each command's options, so it is shown only the command that was named.
+    for name in COMMANDS.keys() & sys.argv[1:2] or COMMANDS:
+        _register(app, name, COMMANDS[name])
     try:
         app(prog_name="rfpca")
     finally:

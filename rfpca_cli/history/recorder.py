@@ -24,8 +24,7 @@ from rfpca_cli.inputs.marks import read_marks
 from rfpca_cli.outputs.contents import Content, content_in
 from rfpca_cli.outputs.summary import Summary
 from rfpca_cli.parallel.run import Run
-from rfpca_cli.readers.formats import is_note
-from rfpca_cli.readers.references import references_of
+from rfpca_cli.readers.formats import is_note, references_of
 
 MOST_NAMED = 20  # of the files with one suffix that were not screened
 

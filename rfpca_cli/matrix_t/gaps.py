@@ -95,7 +95,7 @@ class Filler:
 
     def fill(self, residuals: Floats, holes: Bools, block: Block) -> Uncertainty:
         """Overwrite the holes in the `block`'s `residuals` with their conditional means."""
-        some = holes.any(axis=(1, 2))
+        some = np.asarray(holes.any(axis=(1, 2)))
         if not some.any():
             return Uncertainty()
         if not some.all():

@@ -19,7 +19,7 @@ from rfpca_cli.errors import RfpcaError, describe
 from rfpca_cli.inputs.files import identity_of
 from rfpca_cli.interruption import raise_if_interrupted
 from rfpca_cli.outputs.contents import Content, content_in
-from rfpca_cli.readers.references import references_of
+from rfpca_cli.readers.formats import references_of
 from rfpca_cli.store.container import pack
 from rfpca_cli.store.layout import content_of
 
