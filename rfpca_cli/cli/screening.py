@@ -240,7 +240,8 @@ def _sum_up(job: ScreenJob, messages: Messages, *, exit_verdict: bool) -> None:
     outputs = *job.whole_files, job.map_folder, job.files.summary
     if written := [path for path in outputs if path is not None and path != job.files.keep]:  # that has its own note
         line += f"; wrote {' and '.join(written)}"
-    if exit_verdict and counts.verdict not in ("empty", "normal"):
+    # No exit status shows `unclear`, so it is printed even under --quiet.
+    if counts.verdict == "unclear" or (exit_verdict and counts.verdict in VERDICT_STATUSES):
         messages.warn(line)
     else:
         messages.note(line)
