@@ -90,7 +90,7 @@ def _command(work: str, example: str, further: list[Option], first: Sequence[Opt
 class Detect(ScreenOptions):
     """Print rows for the flagged items alone, worst first.
 
-    By default about 1 normal item in 100 is flagged too; --false-alarms changes that.
+    About 1 normal item in 40 is flagged too, or 1 in 100 in a run or after --clean; --false-alarms changes that.
     """
 
 

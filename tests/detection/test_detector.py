@@ -94,7 +94,7 @@ def test_the_ends_of_a_wandering_condition_are_not_taken_for_faults(scene):
     rates = []
     for seed in range(4):
         trial = trials.fixed_camera(scenes.SCENES[scene], seed)
-        model = RFPCA().fit(trial.reference)
+        model = RFPCA(threshold=2).fit(trial.reference)  # a stated 1%
         assert model.converged_
         rates.append(np.mean(model.predict(trial.batches["normal"][:500]) < 0))
     assert np.mean(rates) <= 0.03

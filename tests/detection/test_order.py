@@ -231,3 +231,9 @@ def test_real_repeats_are_found():
 @pytest.mark.slow
 def test_faces_that_are_sorted_by_person_are_no_run():
     assert RUN not in rfpca("score", write_npy("faces.npy", public(datasets.faces)[0][:200]), "--size", "56x46").err
+
+
+def test_the_frames_beside_a_dead_module_of_a_real_scan_are_not_blamed():
+    frames = public(stacks.real, "xray_tomo").copy()
+    frames[55:70, 60:80] = 0
+    assert flagged_in(frames) & set(range(50, 75)) == set(range(55, 70))

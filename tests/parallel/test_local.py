@@ -32,7 +32,7 @@ def test_memory_stays_far_below_the_size_of_the_data():
 
 def test_each_image_is_decoded_once(tmp_path, monkeypatch):
     folder, decoded, read = write_folder(tmp_path, pictures(120)), [], Picture.read
-    monkeypatch.setattr(Picture, "read", lambda *arguments: decoded.append(1) or read(*arguments))
+    monkeypatch.setattr(Picture, "read", lambda *args, **more: decoded.append(1) or read(*args, **more))
     screen(folder, RFPCA())
     assert len(decoded) == 120
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints, Numbers
+from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.evidence import FAULTY_SCORE, PLACES, RunCalibration, Window, statistics
 from rfpca_cli.detection.order.lasting import BURST, Jump, StretchFinder
 from rfpca_cli.options import DEFAULT_THRESHOLD
@@ -51,8 +51,11 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
     grid = records(distinct[:1])["level"].shape[2:]
     count = len(changed)
     found = Judgement(np.zeros(count), np.zeros(count, np.int8), np.zeros((count, *grid), np.uint8), np.full(count, -1))
-    calibration = _judge_frames(found, records, distinct)
-    _judge_stretches(found, records, distinct[found.scores[distinct] < FAULTY_SCORE], calibration, joins)
+    calibration, evidence = _judge_frames(found, records, distinct)
+    passing = found.scores[distinct] < FAULTY_SCORE
+    inside = _judge_stretches(found, records, distinct[passing], calibration, joins)[distinct]
+    beside = ~inside & (np.convolve(inside, [1, 0, 1])[1:-1] > 0)
+    found.scores[distinct[beside]] = calibration(evidence / ONE_SIDED)[beside]
     repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
     for values in (found.scores, found.reasons, found.maps, found.peaks):
         values[repeats] = values[originals]
@@ -76,7 +79,7 @@ def _windows(records: Records, positions: Ints) -> Iterator[tuple[Window, int, s
         yield Window(records(wider), wider), start, slice(own[0] - start, own[-1] + 1 - start)
 
 
-def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCalibration:
+def _judge_frames(found: Judgement, records: Records, positions: Ints) -> tuple[RunCalibration, Floats]:
     evidence = []
     for window, start, own in _windows(records, positions):
         at, departures = positions[start:][own], window.departures[own]
@@ -94,13 +97,16 @@ def _judge_frames(found: Judgement, records: Records, positions: Ints) -> RunCal
     beside = np.maximum(np.r_[0, scores[:-1]], np.r_[scores[1:], 0])
     joined[beside > np.maximum(scores, FAULTY_SCORE) + 1] /= ONE_SIDED
     found.scores[positions] = calibration(joined)
-    return calibration
+    return calibration, joined
 
 
 def _judge_stretches(
     found: Judgement, records: Records, positions: Ints, calibration: RunCalibration, joins: set[int]
-) -> None:
-    """`positions` leave out the frames that are bad on their own, whose steps in and out would count as jumps."""
+) -> Bools:
+    """Returns which frames lie in a faulty stretch.
+
+    `positions` leave out the frames that are bad on their own, whose steps in and out would count as jumps.
+    """
     jumps = []
     for window, start, own in _windows(records, positions):
         abruptness = window.abruptness().max(axis=1)
@@ -110,11 +116,14 @@ def _judge_stretches(
     finder = StretchFinder(len(positions), lambda some: records(positions[some]), calibration)
     stretches, cuts = finder(jumps, set(np.searchsorted(positions, list(joins)).tolist()))
     found.cuts.extend(positions[cuts].tolist())
+    inside = np.zeros(len(found.scores), bool)
     for stretch in stretches:
         frames = range(positions[stretch.positions[0]], positions[stretch.positions[-1]] + 1)
         at = frames.start + np.flatnonzero(found.scores[frames] < stretch.score)
         found.scores[at], found.peaks[at] = stretch.score, -1
         _explain(found, at, stretch.departure[None])
+        inside[frames] = True
+    return inside
 
 
 def _explain(found: Judgement, at: Ints, departures: Floats) -> None:
