@@ -54,7 +54,7 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
     calibration, evidence = _judge_frames(found, records, distinct)
     passing = found.scores[distinct] < FAULTY_SCORE
     inside = _judge_stretches(found, records, distinct[passing], calibration, joins)[distinct]
-    beside = ~inside & (np.convolve(inside, [1, 0, 1])[1:-1] > 0)
+    beside = _beside_stretches(records, distinct, inside)
     found.scores[distinct[beside]] = calibration(evidence / ONE_SIDED)[beside]
     repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
     for values in (found.scores, found.reasons, found.maps, found.peaks):
@@ -124,6 +124,17 @@ def _judge_stretches(
         _explain(found, at, stretch.departure[None])
         inside[frames] = True
     return inside
+
+
+def _beside_stretches(records: Records, positions: Ints, inside: Bools) -> list[int]:
+    """The frames that border on a faulty stretch, and that are more like the frame on their other side."""
+    beside = []
+    for at in (1 + np.flatnonzero(~inside[1:-1] & (inside[:-2] != inside[2:]))).tolist():
+        levels = records(positions[at - 1 : at + 2])["level"].reshape(3, -1).astype(np.float64)
+        before, after = np.nansum(np.square(np.diff(levels, axis=0)), axis=1)
+        if (before > after) == inside[at - 1]:
+            beside.append(at)
+    return beside
 
 
 def _explain(found: Judgement, at: Ints, departures: Floats) -> None:
