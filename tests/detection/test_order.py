@@ -70,6 +70,21 @@ def test_a_lasting_fault_is_flagged_and_named(start, stop):
     assert "verdict: faults" in done.err
 
 
+@pytest.mark.parametrize("bad", [range(40, 100), range(10, 100), range(85)], ids=str)
+@pytest.mark.parametrize("value", [0, -1, 700])
+@pytest.mark.parametrize("area", [np.s_[10:13], np.s_[:, 7], np.s_[6:11, 10:16]], ids=["rows", "column", "rectangle"])
+def test_the_side_with_a_blank_area_is_faulty_though_it_is_longer_and_fills_no_place(area, value, bad):
+    frames = stacks.steady(100, 26)[:, :22].astype(np.float32)
+    frames[bad.start : bad.stop, *np.index_exp[area]] = value
+    assert_found(flagged_in(frames), bad)
+
+
+def test_a_black_background_is_no_fault_where_garbage_has_filled_it():
+    frames = np.pad(stacks.steady(100, 24), [(0, 0), (12, 12), (12, 12)])
+    frames[:10] = np.random.default_rng(0).uniform(0, frames.max(), frames[:10].shape)
+    assert_found(flagged_in(frames), range(10))
+
+
 @pytest.mark.parametrize("bad", [range(3), range(8), range(30), range(142, 150)], ids=str)
 def test_dark_frames_at_an_end_of_a_flickering_run(bad):
     frames = scenes.flicker(np.random.default_rng(1), 150)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Numbers
+from rfpca_cli.arrays import Bools, Floats, Numbers
 from rfpca_cli.readers.resampling import resize
 
 PLACES, LEAST_PIXELS = 16, 4  # along a frame's side, and along a place's
@@ -45,11 +45,8 @@ def _fields(pieces: list[Numbers], count: int) -> dict[str, Numbers]:
     fields = {name: np.stack([band[name] for band in bands], axis=2) for name in bands[0]}
     columns = _narrow_spikes(fields.pop("column_steps").sum(axis=2, keepdims=True), axes=(3,))
     height, at = _peaks(columns, across)
-    return fields | {
-        "column": height[:, :, None],
-        "column_at": at[:, :, None],
-        "changed": fields["changed"].sum(axis=(1, 2)),
-    }
+    changed = fields["changed"].sum(axis=(1, 2))
+    return fields | {"column": height[:, :, None], "column_at": at[:, :, None], "changed": changed}
 
 
 def _band(with_rims: Floats, top: int, across: int) -> dict[str, Numbers]:
@@ -66,6 +63,7 @@ def _band(with_rims: Floats, top: int, across: int) -> dict[str, Numbers]:
     return {
         "level": resize(frames, (1, across))[:, :, 0].astype(np.float64),
         "detail": resize(slopes, (1, across))[:, :, 0].astype(np.float32),  # the mean difference of adjacent pixels
+        "blank": resize(_blank(frames, steps[:, :, 1:-1] == 0), (1, across))[:, :, 0].astype(np.float16),
         "observed": observed[:, :, 0].astype(np.float16),
         "changed": (steps[:-1, :, 1:-1] != 0).sum(axis=(2, 3)),  # pixels, since the frame before
         "spot": spot,
@@ -74,6 +72,16 @@ def _band(with_rims: Floats, top: int, across: int) -> dict[str, Numbers]:
         "row_at": row_at + np.int32(top),
         "column_steps": steps[:, :, 1:-1].sum(axis=2),
     }
+
+
+def _blank(frames: Floats, still: Bools) -> Bools:
+    """The pixels that equal two in line with them and one in time, at an extreme value or the commonest of such."""
+    down, across = ((frames == np.roll(frames, 1, axis)) & (frames == np.roll(frames, -1, axis)) for axis in (2, 3))
+    blank: Bools = (down | across) & (still[:-1] | still[1:])
+    for at in map(tuple, np.argwhere(blank.any(axis=(2, 3)))):
+        values, counts = np.unique(frames[at][blank[at]], return_counts=True)
+        blank[at] &= np.isin(frames[at], [values[counts.argmax()], np.nanmin(frames[at]), np.nanmax(frames[at])])
+    return blank
 
 
 def _narrow_spikes(steps: Floats, axes: tuple[int, ...]) -> Floats:

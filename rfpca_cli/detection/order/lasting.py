@@ -17,7 +17,7 @@ BURST = 5  # frames; a longer stretch must also differ by an amount that matters
 CLEAR_UNITS, CLEAR_ABRUPTNESS = 5, 4
 MATTERS = (0.05, 0.2)  # the least change of a level, as a share of it, and of the log of the detail
 LEAST_PLACES = 0.03  # their share
-BLANK_CHANGE = 0.1  # of the mean level
+BLANK_SHARE, BACKGROUND = 0.6, 0.25  # of the places that change; the share of a frame that a blank background fills
 LEFT_OVER = 0.5  # of a jump, once it counts as undone
 LASTING_SCORE = 3.3
 # A jump that is never undone must be this abrupt to condemn half the run, and less so for fewer frames. It must also be
@@ -50,14 +50,16 @@ class Jump:
     def matters(self) -> bool:
         return self.abruptness > CLEAR_ABRUPTNESS and (self.blanks != 0 or _is_wide(self.clear))
 
-    @property
+    @cached_property
     def blanks(self) -> int:
-        """1 if places go dead or saturated at it, and −1 if they come back."""
-        levels = np.nan_to_num(self.sides["level"])
-        blank = (self.sides["detail"] == 0) & ((levels <= 0) | (levels >= 0.999 * levels.max()))
-        moved = np.abs(levels[1] - levels[0]) > BLANK_CHANGE * np.abs(levels).mean()
-        before, after = (blank & moved).mean(axis=(1, 2, 3))
-        return int(after - before > LEAST_PLACES) - int(before - after > LEAST_PLACES)
+        """1 if most of the change is where pixels go dead, constant or saturated, and −1 if they come back there."""
+        (level, detail), least = self.change[PLACES], CLEAR_UNITS * self.units[PLACES]
+        for way, (live, blank) in ((1, self.sides["blank"]), (-1, self.sides["blank"][::-1])):
+            moved = (np.abs(level) > least[0]) | (-way * detail > np.maximum(least[1], MATTERS[1]))
+            lost = moved & (blank > 2 * live)
+            if lost.sum() > BLANK_SHARE * moved.sum() and (lost.mean() >= LEAST_PLACES or _is_wide(self.clear)):
+                return way
+        return 0
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,10 @@ class StretchFinder:
 
     def _is_a_scene(self, stretch: Stretch) -> bool:
         """Whether it shows something else, and keeps to it. Garbage changes at every frame."""
-        middle = stretch.positions[len(stretch.positions) // 2]
-        return _changes_scene(stretch.first.sides) and not _changes_scene(self.records(middle + np.arange(2)))
+        return _changes_scene(stretch.first.sides) and not _changes_scene(self._middle(stretch.positions))
+
+    def _middle(self, positions: range) -> Numbers:
+        return self.records(positions[(len(positions) - 1) // 2] + np.arange(2))
 
     def _without_bursts(self, jumps: list[Jump]) -> tuple[list[Stretch], list[Jump]]:
         """The short stretches between two jumps that undo each other, and the other jumps."""
@@ -114,7 +118,10 @@ class StretchFinder:
         segments = [range(*edges) for edges in pairwise([0, *(jump.at for jump in strong), self.count])]
         blank = np.cumsum([0, *(jump.blanks for jump in strong)])
         longest = sorted(range(len(segments)), key=lambda at: -len(segments[at]))[:TRIED_AS_NORMAL]
-        longest = [at for at in longest if len(segments[at]) >= LEAST_NORMAL * len(segments[longest[0]])]
+        live = [at for at in longest if blank[at] < blank[longest[0]] and len(segments[at]) > BURST]
+        if live and self._middle(segments[longest[0]])["blank"].mean() > BACKGROUND:  # garbage may have filled it
+            live = [at for at in live if not _changes_scene(self._middle(segments[at]))]
+        longest = [at for at in longest if at in live or len(segments[at]) >= LEAST_NORMAL * len(segments[longest[0]])]
         choices = []
         for at in longest:
             found = self._around(segments[at], jumps)
