@@ -90,5 +90,6 @@ def test_a_chance_gap_in_the_brightness_of_a_few_items_does_not_end_their_range(
     rates = []
     for seed in (0, 3, 4, 10):  # these draws of 25 have such a gap
         trial = public(trials.fashion, seed)
-        rates.append(np.mean(RFPCA().fit(trial.reference[:25]).predict(trial.batches["normal"]) < 0))
+        model = RFPCA(threshold=2).fit(trial.reference[:25])  # a stated 1%
+        rates.append(np.mean(model.predict(trial.batches["normal"]) < 0))
     assert np.mean(rates) <= 0.04
