@@ -105,8 +105,8 @@ def test_over_a_fortnight_the_cron_recipe_mails_only_when_someone_should_look():
     for night, batch in enumerate(np.split(frames[150:].astype(float), 14)):
         if night == 3:
             batch[::10, 28:33, 30:35] = 255
-        if night >= 8:  # the camera grows noisier
-            batch += random.normal(0, 0.3 * (min(night, 12) - 7), batch.shape)
+        if night >= 8:  # the camera grows noisier, and is steady on the nights that the new model learns from
+            batch += random.normal(0, 0.375 * (min(night, 11) - 7), batch.shape)
         if night != 5:
             write_folder(camera / f"night{night}", np.clip(batch, 0, 255).round().astype(np.uint8))
         if night == 6:  # the run is killed while it waits to write its report
