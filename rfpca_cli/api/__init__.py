@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -91,6 +91,9 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
     job = ScreenJob(opener, flagging, files, rows_for, model_path=model_path)
     with listener, job.history_open():
         job.screen(any_catalog(opener, inputs, "inputs", "X") if files.history is None else inputs)
+    if model is not None and job.counts.model.by_order:  # the order judges these frames alone, and no later ones
+        silent = replace(opener, listener=Listener())
+        estimator._adopt(fit_to_keep(silent, any_catalog(silent, inputs, "inputs", "X"), None, threshold=None))
     rows = Rows(job.rows.rows)
     rows.summary = job.summary()
     return rows

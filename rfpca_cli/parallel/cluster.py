@@ -126,7 +126,8 @@ class Cluster:
             raise
         except (Exception, CancelledError) as error:
             raise RfpcaError(
-                f"the Dask cluster at {self._address} failed: {describe(error)}", "See its logs, then run again."
+                f"the Dask cluster at {self._address} failed: {describe(error)}",
+                "See its logs, check that every worker has the same packages, and run again.",
             ) from None
 
 

@@ -252,3 +252,21 @@ def test_the_frames_beside_a_dead_module_of_a_real_scan_are_not_blamed():
     frames = public(stacks.real, "xray_tomo").copy()
     frames[55:70, 60:80] = 0
     assert flagged_in(frames) & set(range(50, 75)) == set(range(55, 70))
+
+
+def test_an_estimator_that_has_screened_a_run_can_judge_other_frames():
+    frames, model = stacks.steady(140, SIDE), RFPCA()
+    frames[[10, 120], 20:30] = 0
+    assert screen(frames[:60], model)[10].outlier
+    later = model.predict(frames[60:])
+    assert later.tolist() == RFPCA().fit(frames[:60]).predict(frames[60:]).tolist()
+    assert (later[10], later[60]) == (1, -1)
+
+
+def test_frames_of_another_size_in_a_run_are_named():
+    frames = (stacks.steady(40, SIDE) // 16).astype(np.uint8)
+    write_folder(Path("in"), frames)
+    Image.fromarray(frames[30]).resize((40, 40)).save("in/frame30.png")
+    said = rfpca("score", "in").err
+    assert RUN in said
+    assert "1 image of another size" in said

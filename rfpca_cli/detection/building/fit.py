@@ -27,6 +27,7 @@ from rfpca_cli.options import FitSettings, Rank, given_in
 from rfpca_cli.options.declaring import flag_of
 from rfpca_cli.parallel.run import Run
 from rfpca_cli.parallel.stack import Stack
+from rfpca_cli.prepare.pictures import conversion_warnings
 from rfpca_cli.prepare.preparation import Preparation
 from rfpca_cli.version import __version__
 
@@ -116,6 +117,8 @@ def _order_of(run: Run, settings: FitSettings, *, for_new_items: bool) -> Order 
 
 
 def _by_order(run: Run, model: Model, order: Order) -> Model:
+    for warning in conversion_warnings(run.catalog, model.preparation, [model.preparation.input_shape]):
+        run.listener.warn(warning)
     scorer = OrderScorer(order, model.matrix_t, Whitener(model.matrix_t, triangular=True), model.preparation)
     sizes = fit_sizes(run, 0, order.ids, model.preparation)
     return replace(model, submodels=(Submodel(scorer, model.preparation, (sizes,) if sizes else ()),), by_order=True)
