@@ -83,11 +83,11 @@ def measured(variants: list[str], case: Case) -> dict[str, list[float]]:
         with ExitStack() as patches:
             for part in [] if variant == WHOLE else variant.split("+"):
                 patches.enter_context(turned_off(part))
-            scores, seconds = timed_scores(trial, clean=case.clean)
+            scores, threshold, seconds = timed_scores(trial, clean=case.clean)
         normal = scores.pop(NORMAL)
-        each = [[auroc(normal, faulty), np.mean(faulty > 2)] for faulty in scores.values()]
+        each = [[auroc(normal, faulty), np.mean(faulty > threshold)] for faulty in scores.values()]
         found = np.mean(each or [[np.nan, np.nan]], axis=0)
-        figures[variant] = [*found, np.mean(normal > 2), seconds]
+        figures[variant] = [*found, np.mean(normal > threshold), seconds]
     return figures
 
 

@@ -9,11 +9,11 @@ from rfpca_cli import RFPCA, screen
 from tests.data.trials import Trial
 
 
-def timed_scores(trial: Trial, *, clean: bool) -> tuple[dict[str, np.ndarray], float]:
-    """Each batch's scores under a model with no kinds, and the CPU seconds that fitting and scoring took."""
+def timed_scores(trial: Trial, *, clean: bool) -> tuple[dict[str, np.ndarray], float, float]:
+    """Each batch's scores under a model with no kinds, its threshold, and the CPU seconds of fitting and scoring."""
     start = time.process_time()
     model = RFPCA(clean=clean, size=trial.size, kinds="off", n_jobs=1)
     with warnings.catch_warnings(action="ignore"):
         screen(trial.reference, model)
         scores = {name: np.array([row.score for row in screen(batch, model)]) for name, batch in trial.batches.items()}
-    return scores, time.process_time() - start
+    return scores, -model.offset_, time.process_time() - start
