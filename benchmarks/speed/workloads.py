@@ -41,6 +41,7 @@ def _workloads(scratch: Path, *, quick: bool) -> dict[str, tuple[Path | None, li
 
 def _ready(program: tuple, reference: Path | None, arguments: list, stem: Path) -> list:
     """The arguments, with a model of this program's own. The output goes to `stem`."""
+    stem.unlink(missing_ok=True)  # a model may not replace a table, nor a table a model
     if MODEL in arguments:
         return [stem if each is MODEL else each for each in arguments]
     if reference is not None:
