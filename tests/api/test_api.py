@@ -29,6 +29,7 @@ def test_the_public_names():
     assert all(hasattr(rfpca_cli, name) for name in rfpca_cli.__all__)
 
 
+@pytest.mark.slow
 def test_the_estimator_and_the_command_line_agree():
     data = SAMPLES / "sensors.npy"
     items, done = np.load(data), rfpca("score", data, "--seed", 3, "--threshold", 1.5)

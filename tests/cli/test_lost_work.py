@@ -41,6 +41,7 @@ def test_earlier_results_are_replaced(grey_model):
             rfpca("history", "h.db", "--items", "--format", form, "-o", f"items.{form}")
 
 
+@pytest.mark.slow
 def test_no_output_replaces_a_file_of_another_sort(grey_model):
     data = write_npy("a.npy", pictures(12))
     screen(data, grey_model, history="h.db")

@@ -15,6 +15,7 @@ def info(model):
     return json.loads(rfpca("info", model, "--json").out)
 
 
+@pytest.mark.slow
 def test_a_stored_threshold_is_the_default_everywhere():
     write_npy("a.npy", items := pictures(120))
     rfpca("fit", "a.npy", "--threshold", 0.5, "-o", "model")

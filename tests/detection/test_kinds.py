@@ -113,6 +113,7 @@ def test_the_report_the_maps_and_evaluate_follow_the_kinds(line):
     )
 
 
+@pytest.mark.slow
 def test_dask_and_a_small_budget_give_the_same_rows(line, tmp_path):
     root, model, _ = line
     expected = rfpca("score", root / "bad", "-m", model)

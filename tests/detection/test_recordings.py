@@ -104,6 +104,7 @@ def test_a_long_log(log):
     assert "line 9002" in done.err
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_a_log():
     block = "".join(f"{a:.12f},{b:.12f}\n" for a, b in np.random.default_rng(0).normal(size=(20_011, 2)))
     Path("short.csv").write_text("a,b\n" + block * 10)

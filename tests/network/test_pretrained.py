@@ -245,6 +245,7 @@ def test_varied_pictures_get_the_advice_to_use_it(tmp_path):
     assert "--pretrained is likely to find more" in rfpca("detect", write_folder(tmp_path, surfaces(20, seed=0))).err
 
 
+@pytest.mark.slow
 def test_each_kind_has_its_own_memory_bank():
     frames = [pictures(27, (32, 32)), 255 - pictures(27, (32, 32), seed=1).mT]
     model = RFPCA(clean=True, pretrained=True).fit(np.concatenate([each[:25] for each in frames]))

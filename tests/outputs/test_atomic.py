@@ -60,6 +60,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, earlier, arguments)
     assert os.listdir("out") == [output.name]
 
 
+@pytest.mark.slow
 def test_an_output_never_replaces_an_input(tmp_path, grey_model):
     folder, data = write_folder(tmp_path / "f", pictures(9)), write_npy(tmp_path / "a.npy", pictures(9))
     os.link(data, "alias.npy")

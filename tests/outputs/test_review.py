@@ -54,6 +54,7 @@ def flagged_by(model, *inputs):
     return {(Path(row["source"]).name, int(row["index"])) for row in rfpca("detect", *inputs, "-m", model).rows}
 
 
+@pytest.mark.slow
 def test_the_command_learns_from_the_corrected_marks_and_leaves_the_old_model_whole(opened):
     rfpca("fit", write_npy("the reference.npy", pictures(150)), "--clean", "-o", "line.rfpca")
     old = Path("line.rfpca").read_bytes()

@@ -21,6 +21,7 @@ def cluster(tmp_path_factory):
         yield started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", ["hdf5", "images"])
 def test_two_workers_give_the_local_results(tmp_path, cluster, container):
     items = pictures(5000 if container == "hdf5" else 150)

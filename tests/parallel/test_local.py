@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.parallel.local import submit_ahead
@@ -20,6 +21,7 @@ def test_threads_and_spilling_change_no_byte(tmp_path):
     assert not any((tmp_path / "spill").iterdir())
 
 
+@pytest.mark.slow
 def test_memory_stays_far_below_the_size_of_the_data():
     stack = np.lib.format.open_memmap("large.npy", "w+", np.float64, (50_000, 32, 32))
     for start in range(0, len(stack), 5000):

@@ -134,6 +134,7 @@ def test_a_worker_may_die_while_it_sends_a_result(grey_model, stack):
     assert found == rfpca(*arguments, "--jobs", 1).out
 
 
+@pytest.mark.slow
 def test_tables_are_parsed_by_workers_for_a_fit_too():
     folders = [SAMPLES / "cycles"] * 12
     Path("signal.py").write_text("open('imported from the current folder', 'w')")

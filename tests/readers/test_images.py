@@ -192,6 +192,7 @@ def test_other_depths_and_sizes_are_brought_to_the_majoritys_and_counted(tmp_pat
     assert done.err.count("3 images of another bit depth") == done.err.count("2 images of another size") == 1
 
 
+@pytest.mark.slow
 def test_long_sides_are_averaged_alike_for_images_and_arrays(tmp_path):
     items = pictures(30, (256, 20))
     expected = rfpca("score", write_npy(tmp_path / "half.npy", items.reshape(30, 128, 2, 20).mean(axis=2)))

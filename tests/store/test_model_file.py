@@ -66,6 +66,7 @@ def test_the_version_is_checked_first_and_then_the_sizes(grey_model):
         RFPCA.load("model")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["version1-grey", "version2-accepted"])
 def test_a_right_checksum_does_not_excuse_a_wrong_structure(name):
     unpack_release(name)
