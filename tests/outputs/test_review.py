@@ -46,6 +46,11 @@ def press(page, keys):
         page.keyboard.press(key)
 
 
+def reload(page):
+    page.wait_for_timeout(500)  # the browser writes its local storage in the background
+    page.reload()
+
+
 def marks_shown(page):
     return page.eval_on_selector_all(".cards article", "cards => cards.map(card => card.dataset.mark)")
 
@@ -107,7 +112,7 @@ def test_marked_items_of_a_folder_and_a_stack_are_evaluated_and_accepted(opened,
     cards.nth(5).get_by_role("button", name="fine").click()
     cards.nth(2).focus()
     press(page, "fxfu")
-    page.reload()
+    reload(page)
     assert page.inner_text("#tally") == "3 fine, 1 faulty, 2 not marked"
     fine = {(HOSTILE, 0), ("stack.npy", 0), ("stack.npy", 3)}
     assert saved(page) == dict.fromkeys(fine, "fine") | {("stack.npy", 1): "faulty"}
@@ -133,7 +138,7 @@ def test_marks_stay_with_unchanged_items_in_a_new_report_and_in_a_loaded_file(op
     saved(page)
     items[1] = spotted(1, 2)[0]
     elsewhere, _ = opened(write_npy("a.npy", items[:3]), "-m", grey_model)
-    page.reload()
+    reload(page)
     assert marks_shown(page) == ["fine", "none", "faulty"]
 
     elsewhere.select_option("#order", "input")
