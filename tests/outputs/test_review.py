@@ -242,3 +242,13 @@ def test_no_other_script_may_run(browser):
     Path("page.html").write_text(Path("page.html").read_text().replace("<h1>", "<script>window.ran = 1</script><h1>"))
     (page := browser.new_page()).goto(Path("page.html").resolve().as_uri())
     assert (page.evaluate("window.ran"), page.is_visible("#save")) == (None, True)
+
+
+def test_quick_saves_around_a_reload_get_different_names(opened, grey_model):
+    page, _ = opened(write_npy("a.npy", spotted(1, 1)), "-m", grey_model)
+    press(page, "jx")
+    saved(page)
+    saved(page)
+    reload(page)
+    saved(page)
+    assert len(list(Path("Downloads").iterdir())) == 3

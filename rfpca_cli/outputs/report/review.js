@@ -147,11 +147,12 @@
     }
   }
 
-  // The local time, as in 20250131-142500. No two saves get the same, or the browser would rename the second.
+  // The local time, as in 20250131-142500-125. With the milliseconds, saves from two pages get different names too.
+  // The browser would rename a second file of one name, and the command shown would then read the first.
   function newStamp() {
-    lastSaved = Math.max(Date.now(), lastSaved + 1000);
+    lastSaved = Math.max(Date.now(), lastSaved + 1);
     const local = new Date(lastSaved - new Date().getTimezoneOffset() * 60_000);
-    return local.toISOString().slice(0, 19).replace(/[-:]/g, "").replace("T", "-");
+    return local.toISOString().slice(0, 23).replace(/[-:]/g, "").replace(/[T.]/g, "-");
   }
 
   function download() {
