@@ -8,7 +8,6 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from pkgutil import walk_packages
@@ -70,10 +69,6 @@ def _serve():
     own = (each.name for each in walk_packages(import_module("rfpca_cli").__path__, "rfpca_cli."))
     for name in (*LIBRARIES, *(each for each in own if not each.startswith(NOT_IMPORTED))):
         import_module(name)
-    with suppress(SystemExit):  # Typer imports much only when it first parses an option
-        app = import_module("typer").Typer()
-        app.command()(lambda number=0: None)
-        app([])
     gc.freeze()  # a collection in a forked process would copy every page
     for line in sys.stdin:
         arguments, cwd, environment, files = json.loads(line)

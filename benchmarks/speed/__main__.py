@@ -89,7 +89,7 @@ def images(scratch: Path, *, quick: bool) -> None:
     contests = [
         {"Pillow loop": [*PYTHON, PILLOW_LOOP, folder], "`score` with a model": [*RFPCA, "score", folder, "-m", model]},
         {
-            "importing numpy, h5py, PIL and typer": [*PYTHON, "import numpy, h5py, PIL.Image, typer"],
+            "importing numpy, h5py, PIL and click": [*PYTHON, "import numpy, h5py, PIL.Image, click"],
             "`score` on one image": [*RFPCA, "score", min(folder.iterdir()), "-m", model],
         },
         {"`detect`": [*RFPCA, "detect", folder]}

@@ -1,4 +1,4 @@
-"""The program: it gives the commands to Typer, and turns every way of ending into an exit status.
+"""The program: it gives the commands to Click, and turns every way of ending into an exit status.
 
 Nothing heavy is imported until a command runs, so that --help is instant.
 """
@@ -12,10 +12,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pkgutil import resolve_name
-from typing import Annotated, Any, NoReturn
+from typing import Any, NoReturn
 
-import typer
-from typer.core import TyperCommand
+import click
 
 from rfpca_cli.cli.commands import COMMANDS, Command
 from rfpca_cli.cli.messages import Messages, say
@@ -32,19 +31,10 @@ INPUT_HELP = "Each INPUT is a folder, an image, a video, a table, a sound file, 
 
 def main() -> None:
     _set_up_process()
-    app = typer.Typer(
-        add_completion=False,
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    )
-    app.callback()(_program)
-    # Typer takes a noticeable time over each command's options, so it is shown only the command that was named.
-    for name in COMMANDS.keys() & sys.argv[1:2] or COMMANDS:
-        _register(app, name, COMMANDS[name])
+    for name, command in COMMANDS.items():
+        _program.add_command(_SectionedCommand(name, command))
     try:
-        app(prog_name="rfpca")
+        _program(prog_name="rfpca")
     finally:
         gc.freeze()  # a last collection at the exit would add a sixth to the time that scoring one file takes
 
@@ -64,15 +54,15 @@ def _set_up_process() -> None:
     os.close(descriptor)
 
 
-def _show_version(value: object) -> None:
-    if value:
-        print(f"rfpca {__version__}")
-        raise typer.Exit
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        """List the commands with the most used first. Click would sort them."""
+        return list(COMMANDS)
 
 
-def _program(
-    *, version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False
-) -> None:
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, message="rfpca %(version)s", help="Print the version.")
+def _program() -> None:
     """Find the odd ones out in a pile of same-shaped images, arrays or recordings.
 
     It reads folders of images, video, NPY, NPZ, HDF5 and MATLAB files, tables and sound.
@@ -86,41 +76,56 @@ def _program(
     """
 
 
-def _register(app: typer.Typer, name: str, command: Command) -> None:
-    def run(**uses: Any) -> None:
+class _SectionedCommand(click.Command):
+    """One of COMMANDS, whose --help lists its options in sections."""
+
+    def __init__(self, name: str, command: Command) -> None:
+        paragraphs = [inspect.getdoc(command.declared) or ""]
+        if any(option.value == "INPUT" for option in command.options):
+            paragraphs.append(INPUT_HELP)
+        paragraphs.append(f"\b\nExample:\n  {command.example}")
+        parameters = list(map(_as_parameter, command.options))
+        super().__init__(name, callback=self._run, params=parameters, help="\n\n".join(paragraphs))
+        self._command = command
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        """Hide the nameless argument by which `evaluate` catches stray paths."""
+        return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections = {option.name: option.section for option in self._command.options}
+        records: dict[Section, list[tuple[str, str]]] = {section: [] for section in Section}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                records[sections.get(parameter.name, Section.MAIN)].append(record)
+        for section, its_records in records.items():
+            if its_records:
+                with formatter.section(section.value):
+                    formatter.write_dl(its_records)
+
+    def _run(self, **uses: Any) -> None:
+        command = self._command
         with _ending_cleanly(), Messages(quiet=bool(uses.get("quiet"))) as messages:
             given = {
                 option.name: _typed_value(option, uses[option.name], messages)
                 for option in command.options
-                if uses[option.name] is not None
+                if uses[option.name] not in (False, ())
             }
             work = resolve_name(f"{__name__}.{command.work}")
             work(settings_from(command.declared, given), given, messages)
 
-    parameters = list(map(_as_parameter, command.options))
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    paragraphs = [inspect.getdoc(command.declared) or ""]
-    if any(option.value == "INPUT" for option in command.options):
-        paragraphs.append(INPUT_HELP)
-    paragraphs.append(f"\b\nExample:\n  {command.example}")
-    app.command(name, cls=_SectionedCommand, help="\n\n".join(paragraphs))(run)
 
-
-def _as_parameter(option: Option) -> inspect.Parameter:
-    """The option as a parameter of a Typer command. Typer gives the text of each use, and `_typed_value` reads it."""
+def _as_parameter(option: Option) -> click.Parameter:
+    """Click gives the text of each use of the option, and `_typed_value` reads it."""
+    required = option.default is REQUIRED
     if option.section is Section.ARGUMENT:
-        typed: Any = list[str] | None if option.repeated else str
-        details = typer.Argument(metavar=option.value, hidden=True)
-    else:
-        typed = bool | None if option.value is None else list[str] | None
-        names = filter(None, [option.flag, option.short])
-        section = option.section.value
-        details = typer.Option(*names, metavar=option.value, help=option.help, rich_help_panel=section)
-    default = inspect.Parameter.empty if option.default is REQUIRED else None
-    return inspect.Parameter(
-        option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[typed, details]
-    )
+        if option.repeated:
+            return click.Argument([option.name], nargs=-1, metavar=f"[{option.value}]...")
+        return click.Argument([option.name], metavar=option.value)
+    names = list(filter(None, [option.name, option.flag, option.short]))
+    if option.value is None:
+        return click.Option(names, is_flag=True, help=option.help)
+    return click.Option(names, multiple=True, required=required, metavar=option.value, help=option.help)
 
 
 def _typed_value(option: Option, uses: Any, messages: Messages) -> Any:
@@ -135,24 +140,6 @@ def _typed_value(option: Option, uses: Any, messages: Messages) -> Any:
     if unused := [text for text in uses if text != last]:
         messages.warn(f"{option.flag} is given more than once, so {last} is used, and not {', '.join(unused)}")
     return option.from_text(last)
-
-
-class _SectionedCommand(TyperCommand):
-    """A command whose --help has plain sections. Typer's own panels show Python types, and squeeze the text."""
-
-    def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        """Hide the nameless argument by which `evaluate` catches stray paths."""
-        return [piece for piece in super().collect_usage_pieces(ctx) if piece != "[]..."]
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        by_section: dict[str, list[tuple[str, str]]] = {section.value: [] for section in Section}
-        for parameter in self.get_params(ctx):
-            if (record := parameter.get_help_record(ctx)) is not None:
-                by_section[getattr(parameter, "rich_help_panel", None) or Section.MAIN.value].append(record)
-        for section, records in by_section.items():
-            if records:
-                with formatter.section(section):
-                    formatter.write_dl(records)
 
 
 @contextmanager
