@@ -7,19 +7,8 @@ from rfpca_cli.errors import RfpcaError, RfpcaWarning
 from rfpca_cli.version import __version__
 
 if TYPE_CHECKING:
-    from rfpca_cli.api import (
-        RFPCA,
-        Evaluation,
-        Row,
-        Rows,
-        Summary,
-        accept,
-        evaluate,
-        read_items,
-        read_runs,
-        refit,
-        screen,
-    )
+    from rfpca_cli.api import Evaluation, Row, Rows, Summary, accept, evaluate, read_items, read_runs, refit, screen
+    from rfpca_cli.api.estimator import RFPCA
 
 __all__ = [
     "RFPCA",
@@ -41,6 +30,8 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Import the API on first use. The command line starts here too, and must not wait for scikit-learn."""
+    if name == "RFPCA":
+        return import_module("rfpca_cli.api.estimator").RFPCA
     if name in __all__:
         return getattr(import_module("rfpca_cli.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -101,7 +101,12 @@ CALLS = {
     "list(api.screen(X, model))": f"result[{FAULT}].outlier",
     "api.refit(X, model)": "result.mean_.shape == X.shape[1:]",
 }
-LOADING = "RFPCA = api.RFPCA; X = np.load('frames.npy'); model = RFPCA.load('0.rfpca').set_params(n_jobs=1)"
+LOADING = """
+RFPCA = api.RFPCA
+X = np.load('frames.npy')
+model = RFPCA.load('0.rfpca').set_params(n_jobs=1)
+RFPCA.load('0.rfpca').mahalanobis(X[:1])  # a process's first call looks for BLAS, which belongs with the imports
+"""
 
 
 class Case(NamedTuple):

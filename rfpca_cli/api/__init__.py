@@ -1,11 +1,15 @@
-"""The commands as functions, which take files or an array in memory. Import these names from rfpca_cli."""
+"""The commands as functions, which take files or an array in memory. Import these names from rfpca_cli.
+
+The estimator is imported only by a call that takes or returns one, since scikit-learn takes longer to import than
+a small job takes to run.
+"""
 
 import copy
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rfpca_cli.api.arguments import (
     Inputs,
@@ -19,7 +23,6 @@ from rfpca_cli.api.arguments import (
     with_keywords,
     wrong_type,
 )
-from rfpca_cli.api.estimator import RFPCA, fitted_model, options_for, parameters_of
 from rfpca_cli.detection.building.accept import accept_items, check_adaptable
 from rfpca_cli.detection.evaluation import Evaluation
 from rfpca_cli.detection.model import Model
@@ -35,11 +38,15 @@ from rfpca_cli.jobs.opening import Opener
 from rfpca_cli.jobs.screen import ScreenJob
 from rfpca_cli.listener import Listener
 from rfpca_cli.options import FitSettings, Flagging, ReadSettings, Resources, ScreenFiles
-from rfpca_cli.options.declaring import options_of, settings_from
+from rfpca_cli.options.declaring import Given, options_of, settings_from
 from rfpca_cli.outputs.summary import Summary
 from rfpca_cli.parallel.run import Run
+from rfpca_cli.store.loading import load_model
 
-__all__ = ["RFPCA", "Evaluation", "Row", "Summary"]  # public too, besides what is defined here
+if TYPE_CHECKING:
+    from rfpca_cli.api.estimator import RFPCA
+
+__all__ = ["Evaluation", "Row", "Summary"]  # public too, besides what is defined here
 
 READING = {each.name: each for each in (*options_of(ReadSettings), *options_of(Resources, "scheduler", "network"))}
 SCREENING = {each.name: each for each in (*options_of(Flagging), *options_of(ScreenFiles, "history"))} | READING
@@ -53,7 +60,7 @@ class Rows(list[Row]):
 
 
 @with_keywords(SCREENING)
-def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) -> Rows:
+def screen(inputs: Inputs, model: "RFPCA | Path | None" = None, **options: Any) -> Rows:
     """A list with a `Row` for every item, in input order, as `rfpca score` gives them. Its `summary` has the verdict.
 
     Parameters
@@ -70,28 +77,33 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
     >>> [row.source for row in screen("tonight", "line3.rfpca") if row.outlier]
     """
     given = given_by(options, SCREENING)
-    estimator = RFPCA() if model is None else _estimator(model)
-    known = fitted_model(estimator) if estimator.__sklearn_is_fitted__() else None
+    model_path = os.fspath(model) if isinstance(model, str | os.PathLike) else None
+    estimator = None if model is None or model_path is not None else _estimator(model)
+    known: Model | None = None
+    defaults: Given = {}
+    if estimator is not None and not estimator.__sklearn_is_fitted__():
+        defaults = estimator._given()
+    elif model is not None:
+        known, defaults = _fitted(model)
     flagging = settings_from(Flagging, given)
-    if flagging == Flagging():
+    if estimator is not None and flagging == Flagging():
         flagging = estimator._flagging()
     files = settings_from(ScreenFiles, given)
     inputs = paths_or_array(inputs, "inputs")
     if files.history is not None and (known is None or not is_paths(inputs)):
         raise RfpcaError("a history needs files and a fitted model", "Give both, or leave history out.")
     listener = Warnings()
-    opener = Opener.of({**options_for(estimator, known), **given}, listener, known)
+    opener = Opener.of({**defaults, **given}, listener, known)
 
     def rows_for(used: Model) -> RowSink:
-        if known is None:
+        if estimator is not None and known is None:
             estimator._adopt(used)
         return _RowsAndWarnings(listener)
 
-    model_path = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     job = ScreenJob(opener, flagging, files, rows_for, model_path=model_path)
     with listener, job.history_open():
         job.screen(any_catalog(opener, inputs, "inputs", "X") if files.history is None else inputs)
-    if model is not None and job.counts.model.by_order:  # the order judges these frames alone, and no later ones
+    if estimator is not None and job.counts.model.by_order:  # the order judges these frames alone, and no later ones
         silent = replace(opener, listener=Listener())
         estimator._adopt(fit_to_keep(silent, any_catalog(silent, inputs, "inputs", "X"), None, threshold=None))
     rows = Rows(job.rows.rows)
@@ -100,7 +112,7 @@ def screen(inputs: Inputs, model: RFPCA | Path | None = None, **options: Any) ->
 
 
 @with_keywords(READING)
-def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, **options: Any) -> RFPCA:
+def refit(inputs: Inputs, like: "RFPCA | Path", *, faulty: Inputs | None = None, **options: Any) -> "RFPCA":
     """A new estimator that is fitted on these items with an earlier model's options, as by `rfpca fit --like`.
 
     Parameters
@@ -117,6 +129,8 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
     --------
     >>> refit("last_week", "line3.rfpca").save("candidate.rfpca")
     """
+    from rfpca_cli.api.estimator import RFPCA, fitted_model, parameters_of
+
     given = given_by(options, READING)
     earlier = _estimator(like)
     known = fitted_model(earlier)
@@ -128,7 +142,7 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
             parameters[name] = chosen[name]
     estimator = RFPCA(**parameters)
     with Warnings() as listener:
-        fitting = options_for(estimator, None)
+        fitting = estimator._given()
         # A parameter of None is a choice too, and must not be filled in from the earlier model.
         given = {**asdict(FitSettings()), **fitting, **given}
         opener = Opener.of(given, listener, like=known)
@@ -149,9 +163,9 @@ def refit(inputs: Inputs, like: RFPCA | Path, *, faulty: Inputs | None = None, *
 def evaluate(
     normal: Inputs,
     faulty: Inputs | Mapping[str, Inputs] | None,
-    model: RFPCA | Path,
+    model: "RFPCA | Path",
     *,
-    against: RFPCA | Path | None = None,
+    against: "RFPCA | Path | None" = None,
     **options: Any,
 ) -> Evaluation:
     """Measure a model on items that you have sorted, and recommend a threshold, as `rfpca evaluate` does.
@@ -174,9 +188,8 @@ def evaluate(
     >>> result.auroc, result.best_threshold
     """
     given = given_by(options, READING)
-    estimator = _estimator(model)
-    known = fitted_model(estimator)
-    second = None if against is None else fitted_model(_estimator(against))
+    known, defaults = _fitted(model)
+    second = None if against is None else _fitted(against)[0]
     named = _named_inputs(faulty)
     normal = paths_or_array(normal, "normal")
 
@@ -185,12 +198,12 @@ def evaluate(
         return any_catalog(opener, normal, "normal", "normal", "fine"), catalogs
 
     with Warnings() as listener:
-        opener = Opener.of({**options_for(estimator, known), **given}, listener, known, against=second)
+        opener = Opener.of({**defaults, **given}, listener, known, against=second)
         return evaluate_model(opener, catalogs_for, second, "the model")
 
 
 @with_keywords(READING)
-def accept(inputs: Inputs, model: RFPCA | Path, **options: Any) -> RFPCA:
+def accept(inputs: Inputs, model: "RFPCA | Path", **options: Any) -> "RFPCA":
     """A new estimator that also takes these items as normal, as `rfpca accept` makes it.
 
     The items that the model was fitted on are not needed, and still pass. `model` itself is left as it was.
@@ -209,10 +222,10 @@ def accept(inputs: Inputs, model: RFPCA | Path, **options: Any) -> RFPCA:
     """
     given = given_by(options, READING)
     estimator = _estimator(model)
-    known = fitted_model(estimator)
+    known, defaults = _fitted(estimator)
     check_adaptable(known, "the model" if model is estimator else str(model))
     with Warnings() as listener:
-        opener = Opener.of({**options_for(estimator, known), **given}, listener, known)
+        opener = Opener.of({**defaults, **given}, listener, known)
         with opener.run(any_catalog(opener, inputs, "inputs", "X", "fine")) as run:
             wider = copy.copy(estimator)._adopt(accept_items(run, known))
     return wider.set_params(network=options.get("network") or wider.network)
@@ -253,7 +266,21 @@ class _RowsAndWarnings(RowSink):
         self._listener.raise_pending()
 
 
-def _estimator(model: object) -> RFPCA:
+def _fitted(model: "RFPCA | Path") -> tuple[Model, Given]:
+    """The model of a file or of an estimator, and the options that come with it."""
+    if isinstance(model, str | os.PathLike):
+        return load_model(path_of(model, "model")), {}
+
+    from rfpca_cli.api.estimator import fitted_model, options_for
+
+    estimator = _estimator(model)
+    known = fitted_model(estimator)
+    return known, options_for(estimator, known)
+
+
+def _estimator(model: object) -> "RFPCA":
+    from rfpca_cli.api.estimator import RFPCA
+
     if isinstance(model, RFPCA):
         return model
     if not isinstance(model, str | os.PathLike):

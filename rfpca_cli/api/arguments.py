@@ -14,11 +14,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any, Self, TypeVar
+from types import UnionType
+from typing import Any, Self, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from rfpca_cli.arrays import Numbers
 from rfpca_cli.errors import RfpcaError, RfpcaWarning, UnreadableError, describe
@@ -55,15 +55,19 @@ def validated(value: Any, kind: Any, name: str, expected: str, *, numbers_as_tex
         plain = os.fsdecode(value)
     if isinstance(plain, str) and "\0" in plain:  # no path or name can hold one
         raise wrong_type(name, value, expected)
+    if type(plain) in (get_args(kind) if isinstance(kind, UnionType) else [kind]):
+        return plain  # as most values are, so most scripts need not wait for pydantic's import
     try:
-        return _adapter(kind, numbers_as_text=numbers_as_text).validate_python(plain)
-    except ValidationError:
+        return _validator(kind, numbers_as_text=numbers_as_text)(plain)
+    except ValueError:
         raise wrong_type(name, value, expected) from None
 
 
 @cache
-def _adapter(kind: Any, *, numbers_as_text: bool) -> TypeAdapter[Any]:
-    return TypeAdapter(kind, config=ConfigDict(coerce_numbers_to_str=numbers_as_text))
+def _validator(kind: Any, *, numbers_as_text: bool) -> Callable[[Any], Any]:
+    from pydantic import ConfigDict, TypeAdapter
+
+    return TypeAdapter(kind, config=ConfigDict(coerce_numbers_to_str=numbers_as_text)).validate_python
 
 
 def path_of(value: object, name: str) -> str:

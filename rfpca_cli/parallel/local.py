@@ -25,6 +25,7 @@ from rfpca_cli.prepare.loading import Loaded, Part
 
 TASKS_PER_THREAD = 2
 ALLOCATOR_HINT_BYTES = 30 << 20
+_LIMITING = threading.Lock()
 
 # A part in whatever form its engine keeps it: a Loaded, a function that returns one (such as a Part), or a Dask future.
 Handle = Any
@@ -56,8 +57,12 @@ class Threads:
 
     def __enter__(self) -> Self:
         tune_allocator()
-        limit_blas = partial(_thread_pools().limit, limits=1, user_api="blas")
-        self._cleanup.enter_context(limit_blas())
+        limit_blas = None
+        with _LIMITING:
+            # A call that overlaps another finds the limit set. If it restored that at its end, it would stay for good.
+            if any(library["num_threads"] > 1 for library in _blas().info()):
+                limit_blas = partial(_blas().limit, limits=1)
+                self._cleanup.enter_context(limit_blas())
         # Some builds of BLAS keep a limit for each thread.
         self._pool = ThreadPoolExecutor(self._jobs, initializer=limit_blas)
         self._cleanup.callback(self.store.close)
@@ -145,9 +150,9 @@ class Store:
 
 
 @cache
-def _thread_pools() -> Any:
-    """Finding them takes longer than a small call does. Only NumPy's is used, and that is loaded by now."""
-    return ThreadpoolController()
+def _blas() -> Any:
+    """Finding the libraries takes longer than a small call does. Only NumPy's is used, and that is loaded by now."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def submit_ahead(submit: Callable[[Any], Result], arguments: Iterable[Any], ahead: int) -> Iterator[Result]:

@@ -4,6 +4,8 @@ import inspect
 import logging
 import os
 import pickle
+import subprocess
+import sys
 import warnings
 from functools import partial
 
@@ -16,10 +18,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rfpca_cli
 from rfpca_cli import RFPCA, RfpcaError, RfpcaWarning, accept, evaluate, screen
+from rfpca_cli.parallel.local import Threads
 from tests.support import pictures
 
 ITEMS = pictures(40, (6, 5))
@@ -145,3 +148,20 @@ def test_a_call_changes_no_setting_of_the_process():
     before = settings()
     RFPCA().fit_predict(ITEMS)
     assert settings() == before
+
+
+def test_overlapping_calls_give_the_threads_of_blas_back():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        first, second = Threads(1, 0).__enter__(), Threads(1, 0).__enter__()
+        first.__exit__()
+        assert list(second.in_order(abs, [-1])) == [1]
+        second.__exit__()
+        assert threadpool_info() == before
+
+
+def test_screening_files_does_not_wait_for_the_import_of_scikit_learn(tmp_path):
+    np.save(tmp_path / "items.npy", ITEMS)
+    RFPCA().fit(ITEMS).save(tmp_path / "model")
+    script = "import sys, rfpca_cli; print(len(rfpca_cli.screen('items.npy', 'model')), 'sklearn' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).split() == [b"40", b"False"]
