@@ -53,10 +53,12 @@ class Stack:
     def select(self, ids: Ints, preparation: Preparation | None = None) -> "Stack":
         """The items with these ascending ids, gathered in this process; perhaps by the preparation of their kind."""
         own = replace(self, preparation=preparation or self.preparation)
-        starts = [span.start for span in self.spans]
-        needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
         picked = partial(_picked, self.preparation, own.preparation, ids)
-        return own.holding(self.engine.map(picked, [self.handles[at] for at in needed]), len(ids))
+        return own.holding(self.engine.map(picked, self._handles_of(ids)), len(ids))
+
+    def map_some(self, function: Callable[[Block], Result], ids: Ints) -> Iterator[Result]:
+        """As `map`, but over the items with these ids alone. Only the parts that hold them are loaded."""
+        return self.engine.map(partial(_on_some, function, self.preparation, ids), self._handles_of(ids))
 
     def holding(self, blocks: Iterator[Block], expected: int) -> "Stack":
         """A stack in this process of these blocks, which have about `expected` items between them."""
@@ -73,6 +75,11 @@ class Stack:
         """Those of a few items that can be used, as one block. `ids` ascend, and are not empty."""
         return Block.joined(list(self.select(ids, preparation).map(lambda block: block)))
 
+    def _handles_of(self, ids: Ints) -> list[Handle]:
+        starts = [span.start for span in self.spans]
+        needed = sorted({bisect_right(starts, item) - 1 for item in ids.tolist()})
+        return [self.handles[at] for at in needed]
+
     def _joined(self, blocks: list[Block]) -> Loaded:
         block = Block.joined(blocks)
         observed = (~np.isnan(block.values)).sum(axis=(1, 2)) if block.gaps else None
@@ -86,6 +93,10 @@ def _with_warnings(function: Callable[[Loaded], Result], loaded: Loaded) -> tupl
 
 def _on_block(function: Callable[[Block], Result], preparation: Preparation, loaded: Loaded) -> Result:
     return function(loaded.finish(preparation)[0])
+
+
+def _on_some(function: Callable[[Block], Result], preparation: Preparation, ids: Ints, loaded: Loaded) -> Result:
+    return function(_picked(preparation, preparation, ids, loaded))
 
 
 def _picked(common: Preparation, own: Preparation, ids: Ints, loaded: Loaded) -> Block:

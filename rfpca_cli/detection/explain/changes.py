@@ -11,7 +11,7 @@ from rfpca_cli.detection.explain.heat import distance_heat
 from rfpca_cli.detection.results import ImageStatistics
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.start import MAD_TO_DEVIATION
-from rfpca_cli.matrix_t.items import LENGTHS, Block
+from rfpca_cli.matrix_t.items import CACHE_CELLS, LENGTHS, Block, slices
 from rfpca_cli.matrix_t.whitening import Whitener
 from rfpca_cli.options import Shape
 
@@ -35,13 +35,18 @@ ONE_WAY = 0.7  # it reads higher or lower if its mean residual is this share of 
 @np.errstate(all="ignore")
 def statistics_of_pictures(values: Floats, channels: int) -> ImageStatistics:
     """The image statistics of prepared pictures, (n, rows, cols × channels)."""
+    in_cache = slices(len(values), CACHE_CELLS // values[0].size)
+    logs = np.concatenate([_log_statistics(values[some], channels) for some in in_cache])
+    medians = np.median(logs, axis=0)
+    return ImageStatistics(medians, MAD_TO_DEVIATION * np.median(np.abs(logs - medians), axis=0))
+
+
+def _log_statistics(values: Floats, channels: int) -> Floats:
     planes = values.reshape(*values.shape[:2], channels, -1).astype(np.float64)
     grey = planes.mean(axis=2)
     levels = _observed_mean(planes, axes=(1, 3))
     tint = levels[:, 0] / levels[:, -1]
-    logs = np.log(np.column_stack([levels.mean(axis=1), tint, _sharpness(grey), _grain(grey)]) + 1e-9)
-    medians = np.median(logs, axis=0)
-    return ImageStatistics(medians, MAD_TO_DEVIATION * np.median(np.abs(logs - medians), axis=0))
+    return np.log(np.column_stack([levels.mean(axis=1), tint, _sharpness(grey), _grain(grey)]) + 1e-9)
 
 
 def statistics_of_mean(model: MatrixT, channels: int) -> ImageStatistics:

@@ -215,7 +215,7 @@ def _deal_folds(ids: Ints, inliers: Bools, shape: Shape, seed: int) -> Folds:
 
 def _normalised(items: Items, folds: Folds, normalise: Callable[[Block], Batch], workers: Workers) -> Batches:
     """Normalise the pictures once, and keep them in batches that each hold items of one fold."""
-    chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks()]))
+    chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks(3 * PART_CELLS)]))
     fetches = []
     for batch in workers.mapper(Batch.joined, _by_fold(chunks, folds)):
         fetches.append(workers.keep(batch, batch.nbytes))

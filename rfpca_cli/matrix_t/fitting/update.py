@@ -11,12 +11,14 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats
 from rfpca_cli.matrix_t.distribution import MatrixT
 from rfpca_cli.matrix_t.fitting.moments import Moments
+from rfpca_cli.matrix_t.items import slices
 
 # A line's variance is at least this times the floor. Otherwise the rare item that reaches into a blank border would
 # dwarf every other.
 VARIANCE_OVER_FLOOR = 200
 MIN_TYPICAL_RATIO = 1e-3  # a typical line's ratio of variance to usual change, as a share of the greatest
 EDGE_LINES = 4
+BAND_ROWS = 64
 MAX_FAR_SHARE = 0.8  # the most of a step that is put down to gross outliers
 
 
@@ -187,5 +189,11 @@ def _extrapolated(step: Floats, far: Floats) -> Floats:
     return step + (directions * to_come) @ directions.T
 
 
-def _transformed(transform: Floats, covariance: Floats) -> Floats:
-    return transform @ covariance @ transform.T
+def _transformed(lower: Floats, symmetric: Floats) -> Floats:
+    """lower @ symmetric @ lower', a band of rows at a time, which skips the zeros and the repeated half."""
+    result = np.empty_like(symmetric)
+    for band in slices(len(lower), BAND_ROWS):
+        before = slice(band.stop)
+        result[band, before] = lower[band, before] @ symmetric[before, before] @ lower[before, before].T
+        result[: band.start, band] = result[band, : band.start].T
+    return result
