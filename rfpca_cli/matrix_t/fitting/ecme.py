@@ -17,7 +17,7 @@ from rfpca_cli.arrays import Floats
 from rfpca_cli.errors import FitError
 from rfpca_cli.matrix_t.distribution import MatrixT, expected_weights
 from rfpca_cli.matrix_t.fitting.moments import DF_RANGE, Moments, block_moments
-from rfpca_cli.matrix_t.fitting.update import Rules, gain_of, halfway, joint_step, safe_step, step_vector
+from rfpca_cli.matrix_t.fitting.update import Rules, halfway, joint_step, safe_step, step_vector
 from rfpca_cli.matrix_t.items import Items
 from rfpca_cli.matrix_t.whitening import Whitener, single_is_safe
 
@@ -181,9 +181,12 @@ def _extrapolate(steps: list[_Step]) -> MatrixT | None:
         df=df,
     )
     try:
-        return mixed if gain_of(mixed, last) < MAX_LEAP else None
+        leap = -step_vector(mixed, last)
     except np.linalg.LinAlgError:
         return None
+    # While the steps grow, they cancel best at the point that they are leaving. Going back there would never end.
+    backwards = (moves[-1] + leap) @ moves[-1] < 0
+    return None if backwards or not leap @ leap < MAX_LEAP else mixed
 
 
 def _resolution(model: MatrixT) -> float:
