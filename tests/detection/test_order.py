@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from rfpca_cli import RFPCA, screen
 from tests.cluster import local_cluster
@@ -153,6 +154,15 @@ def test_colour_masks_and_missing_cells():
     flagged = flagged_by(rfpca("score", write_npy("a.npy", frames), "--mask", write_npy("mask.npy", mask)))
     assert_found(flagged, [20, 30], spare=2)
     assert not flagged & {35, 50, 64, 65, 70}
+
+
+@pytest.mark.parametrize("share", [0.05, 0.4])
+def test_scattered_gaps_do_not_decide_what_is_a_run(share):
+    random = np.random.default_rng(0)
+    gaps = random.random((40, SIDE, SIDE)) < share
+    heap = 1000 + gaussian_filter(random.normal(0, 100, gaps.shape), (0, 3, 3))
+    for frames, is_a_run in ((heap, False), (stacks.steady(40, SIDE, 0), True)):
+        assert (RUN in rfpca("score", write_npy("a.npy", np.where(gaps, np.nan, frames))).err) == is_a_run
 
 
 def test_unreadable_and_odd_sized_files_in_a_run():

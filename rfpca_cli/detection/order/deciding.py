@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from rfpca_cli.arrays import Floats, Ints
+from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.detection.order.describing import PLACES
 from rfpca_cli.matrix_t.items import Block
 from rfpca_cli.parallel.stack import Stack
@@ -53,18 +53,17 @@ def _probes(stack: Stack, ids: Ints, lag: int) -> list[Probe]:
 
 
 def _frames(channels: int, block: Block) -> list[tuple[int, Floats]]:
-    """Each item by its id, as planes of at most the usual working size, with 0 in its gaps."""
+    """Each item by its id, as planes of at most the usual working size."""
     count, rows, width = block.values.shape
     planes = block.values.reshape(count, rows, channels, width // channels).swapaxes(1, 2)
     frames = np.asarray(resize(planes, working_size(planes.shape[2:], None)), np.result_type(planes, np.float32))
-    if block.gaps:
-        frames = np.where(np.isnan(frames), 0, frames)
     return list(zip(block.ids.tolist(), frames, strict=True))
 
 
 def _near_over_far(probe: Probe) -> float:
-    first, *later = probe
-    near, far = (float(np.abs(resize(each - first, (PLACES, PLACES))).sum(dtype=np.float64)) for each in later)
+    first, *later = (resize(frame, (PLACES, PLACES)).astype(np.float64) for frame in probe)
+    steps = np.abs(later - first)
+    near, far = steps.sum(axis=(1, 2, 3), where=~np.isnan(steps).any(axis=0)).tolist()
     return near / far if far else math.inf
 
 
@@ -73,16 +72,29 @@ def _move_away(ratios: Floats) -> bool:
 
 
 def _differ_by_noise(first: Floats, second: Floats) -> bool:
-    """Whether two frames differ only by their brightness, and by what nearby pixels do not share."""
-    steps = _contrast(first) - _contrast(second)
-    directions = (steps, steps.mT)
-    shared = max(sum(np.vdot(each[..., reach:], each[..., :-reach]) for each in directions) for reach in NOISE_REACH)
-    return bool(shared / len(directions) < NOISE_CORRELATION * np.vdot(steps, steps))
+    """Whether two frames differ only by their brightness, and by what nearby pixels do not share.
+
+    Only the cells that both have are compared, since scattered gaps would look like noise.
+    """
+    observed = ~(np.isnan(first) | np.isnan(second))
+    steps = _contrast(first, observed) - _contrast(second, observed)
+    shared = max(
+        _mean_product(steps, observed, reach) + _mean_product(steps.mT, observed.mT, reach) for reach in NOISE_REACH
+    )
+    return shared / 2 < NOISE_CORRELATION * _mean_product(steps, observed, reach=0)
 
 
-def _contrast(frame: Floats) -> Floats:
-    """A frame about each channel's mean, scaled to a sum of squares of 1."""
-    contrast = frame.astype(np.float64, order="C")
-    contrast -= contrast.mean(axis=(1, 2), keepdims=True)
+def _contrast(frame: Floats, observed: Bools) -> Floats:
+    """A frame about each channel's mean, scaled to a sum of squares of 1. It is 0 where it is not observed."""
+    contrast = np.where(observed, frame, 0).astype(np.float64)
+    contrast -= contrast.sum(axis=(1, 2), keepdims=True) / np.maximum(observed.sum(axis=(1, 2), keepdims=True), 1)
+    contrast *= observed
     contrast /= np.linalg.norm(contrast) or 1
     return contrast
+
+
+def _mean_product(steps: Floats, observed: Bools, reach: int) -> float:
+    """The mean product of observed cells that lie this far apart in a row."""
+    left, right = np.s_[..., : max(steps.shape[-1] - reach, 0)], np.s_[..., reach:]
+    pairs = int(np.count_nonzero(observed[left] & observed[right]))
+    return float(np.vdot(steps[left], steps[right])) / max(pairs, 1)
