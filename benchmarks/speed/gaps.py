@@ -1,15 +1,16 @@
 """The section of `speed` that sets masks and gaps against the same frames with nothing missing."""
 
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from scipy.linalg import solve
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import print_table
+from benchmarks.speed.racing import race
 from rfpca_cli import RFPCA as Estimator
+from tests.data import datasets
 from tests.harness import RFPCA, column
 
 
@@ -29,11 +30,9 @@ def _holes(random: np.random.Generator, count: int, side: int) -> dict[str, np.n
     }
 
 
-def _cpu_seconds(*arguments: object) -> float:
-    before = os.times()
-    subprocess.run([*RFPCA, *map(str, arguments), "--jobs", "1", "-q"], check=True, capture_output=True)
-    after = os.times()
-    return after.children_user + after.children_system - before.children_user - before.children_system
+def _seconds(*arguments: object) -> float:
+    [(seconds, _)] = race([[*RFPCA, *arguments]], rounds=1)
+    return seconds
 
 
 def _distance_error(model: Estimator, item: np.ndarray, weight: float) -> float:
@@ -53,17 +52,25 @@ def _distance_error(model: Estimator, item: np.ndarray, weight: float) -> float:
 def gaps(scratch: Path, *, quick: bool) -> None:
     random = np.random.default_rng(0)
     count, side = (20, 32) if quick else (500, 128)
-    items = gaussian_filter(random.normal(0, 60, (count, side, side)), (0, 2, 2))
-    items += random.normal(100, 1, items.shape)
+    blotches = gaussian_filter(random.normal(0, 60, (count, side, side)), (0, 2, 2))
+    _time_gaps(scratch, "synthetic frames", blotches + random.normal(100, 1, blotches.shape), random)
+    if not quick:
+        paths = sorted((datasets.cells_folder() / "images").iterdir())[:count]
+        cells = [Image.open(path).resize((side, side), Image.Resampling.BOX) for path in paths]
+        _time_gaps(scratch, "solar cells", np.array(cells), random)
+
+
+def _time_gaps(scratch: Path, scene: str, items: np.ndarray, random: np.random.Generator) -> None:
+    count, side, _ = items.shape
     data, model, table = scratch / "items.npy", scratch / "model", scratch / "scores.csv"
     rows, plain = [], None
     for name, holes in _holes(random, count, side).items():
         np.save(data, np.where(holes, np.nan, items).astype(np.float32))
-        fit = _cpu_seconds("fit", data, "-o", model)
-        score = _cpu_seconds("score", data, "-m", model, "-o", table)
+        fit = _seconds("fit", data, "-o", model)
+        score = _seconds("score", data, "-m", model, "-o", table)
         plain = plain or (fit, score)
         error = _distance_error(Estimator.load(model), np.load(data)[0], column(table.read_text(), "weight")[0])
         assert error < 1e-3, name
         rows.append([name, f"{fit / plain[0]:.1f}", f"{score / plain[1]:.1f}", f"{error:.0e}"])
-    title = f"Masks and gaps: CPU time, over {plain[0]:.1f} s to fit and {plain[1]:.1f} s to score {count} frames"
+    title = f"Masks and gaps: time, over {plain[0]:.1f} s to fit and {plain[1]:.1f} s to score {count} {scene}"
     print_table(title, ["", "fit", "score", "error of δ"], rows)

@@ -12,7 +12,8 @@ from rfpca_cli.matrix_t.distribution import triangular_inverse
 
 MAX_STEPS = 2000  # of conjugate gradients, which usually take under 30
 LOOK_BACK = 6  # the error that is left is estimated by the gain of the latest steps: one in this many
-NEARLY_DIAGONAL = 0.02  # a preconditioner with less than this sum of squares beside each 1 is not worth inverting
+LEAST_OBSERVED = 1e-4  # a smaller share of the cells nearby is lost in rounding
+NEGLIGIBLE_SHARE = 1e-12
 ROUNDING = 10  # times the precision of the first δ is the least that a later one can be known to be
 LINES_PER_LOG_DET = 4  # of each side, for one estimate
 
@@ -87,7 +88,7 @@ class Staircase:
 
 
 class ConjugateGradients:
-    """Solves for any gaps, with a Kronecker preconditioner."""
+    """Solves for any gaps, with a Kronecker preconditioner that is scaled by how deep in a gap each cell lies."""
 
     def __init__(self, row_precision: Floats, col_precision: Floats, holes: Bools, dtype: np.dtype) -> None:
         self.cells = int(np.count_nonzero(holes))
@@ -97,25 +98,31 @@ class ConjugateGradients:
         self._right = col_precision.astype(dtype)
         self._row_preconditioner = _preconditioner(row_precision, self._inside)
         self._col_preconditioner = _preconditioner(col_precision, self._inside.T)
+        self._row_shares = _shares(self._row_preconditioner)
+        self._col_shares = _shares(self._col_preconditioner)
+        missing_nearby = self._local_means(self._inside)
+        self._depths = missing_nearby * self._inside
+        self._observed_nearby = np.maximum(1 - missing_nearby, LEAST_OBSERVED)
 
-    def solve(self, target: Floats, distance: float, tolerance: float) -> Floats:
-        """Solve for one item. Each step lowers its δ from `distance`, until that is within a share `tolerance`."""
+    def solve(self, target: Floats, distance: float, tolerance: float, observed: Floats | None = None) -> Floats:
+        """Solve for one item. Each step lowers its δ from `distance`, until that is within a share `tolerance`.
+
+        `observed` has the item's residuals on these lines, with 0 in the gaps. Their local means are the first guess.
+        """
         least_distance = distance * ROUNDING * float(np.finfo(target.dtype).eps)
         remainder = target * self._inside
         solution = np.zeros_like(remainder)
+        if observed is not None:
+            guess = self._local_means(observed) / self._observed_nearby * self._inside
+            distance -= self._step(guess, np.vdot(guess, remainder), solution, remainder)
         direction = self._preconditioned(remainder)
         size = np.vdot(remainder, direction)
         gains: list[float] = []
         while size > 0 and len(gains) < MAX_STEPS:
-            image = self._left @ direction @ self._right
-            image *= self._inside
-            length = size / np.vdot(direction, image)
-            solution += length * direction
-            gains.append(float(length * size))
+            gains.append(self._step(direction, size, solution, remainder))
             distance -= gains[-1]
             if not sum(gains[-1 - len(gains) // LOOK_BACK :]) > tolerance * max(distance, least_distance):
                 break
-            remainder -= length * image
             downhill = self._preconditioned(remainder)
             previous_size, size = size, np.vdot(remainder, downhill)
             direction *= size / previous_size
@@ -131,25 +138,47 @@ class ConjugateGradients:
         log_det += _log_det_by_lines(self._right, self._holes, random)
         return Spread(rows * to_mean, cols * to_mean, log_det)
 
+    def _step(self, direction: Floats, slope: np.floating, solution: Floats, remainder: Floats) -> float:
+        """Move `solution` to the least δ along a direction, and `remainder` with it. Returns by how much δ fell."""
+        image = self._left @ direction @ self._right
+        curvature = np.vdot(direction, image)
+        if not curvature > 0:
+            return 0
+        length = slope / curvature
+        image *= self._inside
+        image *= length
+        remainder -= image
+        solution += np.multiply(direction, length, out=image)
+        return float(length * slope)
+
     def _preconditioned(self, remainder: Floats) -> Floats:
-        if self._row_preconditioner is not None:
-            remainder = self._row_preconditioner @ remainder
-        if self._col_preconditioner is not None:
-            remainder = remainder @ self._col_preconditioner
-        return remainder * self._inside
+        downhill = self._row_preconditioner @ (remainder * self._depths) @ self._col_preconditioner
+        downhill *= self._depths
+        return downhill
+
+    def _local_means(self, cells: Floats) -> Floats:
+        return self._row_shares @ cells @ self._col_shares.T
 
 
-def _preconditioner(precision: Floats, inside: Floats) -> Floats | None:
+def _preconditioner(precision: Floats, inside: Floats) -> Floats:
     """The inverse of the rows' precision, in which two rows are coupled only as far as their gaps coincide.
 
-    That is exact for a rectangle, and tends to the identity for scattered cells. None stands for the identity.
+    That is exact for a rectangle, and tends to the identity for a few scattered cells. The denser the gaps, the more of
+    the coupling is kept, since it then also acts by way of other missing cells.
     """
     coinciding = inside @ inside.T
     norms = np.sqrt(np.diag(coinciding), dtype=np.float64)
-    tapered = precision * coinciding / norms / norms[:, None]
-    if np.vdot(tapered, tapered) < (1 + NEARLY_DIAGONAL) * len(tapered):
-        return None
-    return np.linalg.inv(tapered).astype(inside.dtype)
+    density = float(inside.mean())
+    tapered = precision * (density + (1 - density) * coinciding / norms / norms[:, None])
+    whitener = triangular_inverse(np.linalg.cholesky(tapered)).astype(inside.dtype)
+    return whitener.T @ whitener
+
+
+def _shares(covariance: Floats) -> Floats:
+    """Weights that average each line with those that vary with it."""
+    squares = np.square(covariance)
+    squares[squares < NEGLIGIBLE_SHARE] = 0  # denormal floats are very slow
+    return squares / squares.sum(axis=1, keepdims=True)
 
 
 def _log_det_by_lines(precision: Floats, lines: Bools, random: np.random.Generator) -> float:

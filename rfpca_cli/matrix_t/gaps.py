@@ -23,7 +23,7 @@ SINGLE_NOISE_GAIN = 1e5  # a solver amplifies rounding by the square of this, so
 ITEMS_PER_DRAW = 3  # where P_mm⁻¹ has to be simulated, one item in this many stands for the others
 # How far δ may lie above that of the observed cells, as a share of it: in a fit, for a weight, and for the fill's sake.
 ROUGH = 1e-2
-CLOSE = 1e-4
+CLOSE = 5e-4
 EXACT = 1e-12
 
 
@@ -118,7 +118,7 @@ class Filler:
             if isinstance(gaps.solver, ConjugateGradients):
                 for item, target in zip(members, targets, strict=True):
                     distance = float(np.vdot(emptied[item], pulls[item]))
-                    target[:] = gaps.solver.solve(target, distance, self._tolerance)
+                    target[:] = gaps.solver.solve(target, distance, self._tolerance, emptied[item].take(cells))
                     if self._fitting and len(unsure) % ITEMS_PER_DRAW == 0:
                         drawn.append(gaps)
                     unsure.append(item)
