@@ -4,6 +4,7 @@ A pass starts on threads. If it proves to be long and to leave cores idle, loky 
 a thread once it is ready. So a short job never waits for one, and the parent stays at work as one of the `jobs`.
 """
 
+import itertools
 import os
 import pickle
 import signal
@@ -11,9 +12,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from importlib import import_module
 from queue import SimpleQueue
 from typing import Any
 
@@ -30,7 +32,7 @@ WORTH_SECONDS = 0.5
 PARTS_PER_WORKER = 2  # so that it always has its next part
 WORKER_BYTES = 48 << 20  # the interpreter and the libraries
 TRACKER_BYTES = 24 << 20  # loky's two resource trackers, which are processes too
-MODELS_PER_WORKER = 2  # the pickle, and the model that is made from it
+MODELS_PER_WORKER = 2  # the model, and what scoring adds to its caches
 # loky's processes must not import from the user's current folder, or warn of the semaphores of a killed parent.
 START_VARIABLES = {"PYTHONSAFEPATH": "1", "PYTHONWARNINGS": "ignore"}
 
@@ -57,68 +59,78 @@ class Processes(Threads):
         return self._stream_with_workers(partial(apply, function), handles)
 
     def _stream_with_workers(self, work: Callable[[Handle], Result], handles: Sequence[Handle]) -> Iterator[Result]:
-        pool = _MixedPool(work, self._pool, jobs=self._jobs, threads=self._useful_threads(handles))
+        threads = self._useful_threads(handles)
+        pool = _MixedPool(work, self._pool, self._jobs, threads, parts=len(handles), spare_bytes=self._spare_bytes)
         self._cleanup.callback(pool.close)  # in case the caller stops early
-        workers = pool.workers_within(self._spare_bytes)
-        began = time.monotonic()
-        cpu_began = time.process_time()
-        futures = submit_ahead(pool.submit, handles, ahead=TASKS_PER_THREAD * PARTS_PER_WORKER * self._jobs)
-        for done, future in enumerate(futures, 1):
-            result = future.result()
-            spent = time.monotonic() - began
-            idle = spent - (time.process_time() - cpu_began) / self._jobs
-            idle_to_come = idle * (len(handles) - done) / done
-            if workers > 0 and spent > WATCHED_SECONDS and idle_to_come > WORTH_SECONDS:
-                pool.add_workers(workers)
-                workers = 0
-            yield result
+        for future in submit_ahead(pool.submit, handles, ahead=TASKS_PER_THREAD * PARTS_PER_WORKER * self._jobs):
+            yield future.result()
         pool.close()
 
 
 class _MixedPool:
     """The threads and workers of one pass. Each part goes to whichever has a free slot first."""
 
-    def __init__(self, work: Callable[[Handle], Any], local: ThreadPoolExecutor, jobs: int, threads: int) -> None:
+    def __init__(
+        self,
+        work: Callable[[Handle], Any],
+        local: ThreadPoolExecutor,
+        jobs: int,
+        threads: int,
+        *,
+        parts: int,
+        spare_bytes: int,
+    ) -> None:
         self._work = work
-        self._pickled = pickle.dumps(work, pickle.HIGHEST_PROTOCOL)  # before any thread adds to the model's caches
+        self._pickled = _pickled(work)  # before any thread adds to the model's caches
+        model_bytes = sum(piece.nbytes for piece in self._pickled)
+        self._most_workers = spare_bytes // (WORKER_BYTES + MODELS_PER_WORKER * model_bytes)
         self._jobs = jobs
         self._threads = threads
         self._local = local
         # These threads only wait. `local` does the work, since each thread that works keeps the memory that it frees.
         self._waiters = ThreadPoolExecutor(PARTS_PER_WORKER * jobs)
+        self._starter = ThreadPoolExecutor(1)
         self._slots: SimpleQueue[_Worker | None] = SimpleQueue()  # None is a slot in this process
         for _ in range(threads):
             self._slots.put(None)
         self._replaced_threads = threading.Semaphore(0)  # counts the local slots that are to be given up
-        self._starting: list[Future[None]] = []
         self._workers: list[_Worker] = []
         self._closed = False
-
-    def workers_within(self, nbytes: int) -> int:
-        """How many workers this much memory holds, beside the parent's pickle of the model."""
-        model_bytes = len(self._pickled)
-        return (nbytes - model_bytes) // (WORKER_BYTES + MODELS_PER_WORKER * model_bytes)
+        self._parts = parts
+        self._finished = itertools.count(1)
+        self._began = time.monotonic()
+        self._cpu_began = time.process_time()
 
     def submit(self, handle: Handle) -> Future[Any]:
         return self._waiters.submit(self._run, handle)
 
-    def add_workers(self, most: int) -> None:
-        """Start workers in the background. If that fails, the threads go on alone."""
-        self._starting.append(self._local.submit(self._start_workers, most))
-
     def close(self) -> None:
         self._closed = True
-        wait(self._starting)
+        self._starter.shutdown()
         while self._workers:
             self._workers.pop().kill()
         self._waiters.shutdown(cancel_futures=True)
-        self._pickled = b""
 
-    def _start_workers(self, most: int) -> None:
+    def _consider_workers(self) -> None:
+        """Start workers in the background, if the parts so far show that they would pay. If that fails, the threads go on."""
+        done = next(self._finished)
+        spent = time.monotonic() - self._began
+        idle = spent - (time.process_time() - self._cpu_began) / self._jobs
+        idle_to_come = idle * (self._parts - done) / done
+        if self._most_workers > 0 and spent > WATCHED_SECONDS and idle_to_come > WORTH_SECONDS:
+            with suppress(RuntimeError):  # the pool is closing
+                self._starter.submit(self._start_workers)
+
+    def _start_workers(self) -> None:
         jobs = min(self._jobs, loky.cpu_count())  # this also knows a container's quota
-        for number in range(1, min(most, jobs - 1) + 1):
-            worker = _Worker(self._pickled)
-            self._workers.append(worker)
+        count = min(self._most_workers, jobs - 1)
+        self._most_workers = 0
+        if count < 1:  # another part's thread has asked first
+            return
+        for _ in range(count):
+            self._workers.append(_Worker(pieces=len(self._pickled)))
+        for number, worker in enumerate(self._workers, 1):
+            worker.send(self._pickled)
             replaces_thread = self._threads + number > self._jobs
             worker.ready.add_done_callback(partial(self._add_slots, worker, replaces_thread=replaces_thread))
 
@@ -140,7 +152,9 @@ class _MixedPool:
         try:
             if self._closed:
                 raise CancelledError
-            return self._local.submit(self._work, handle).result()
+            result = self._local.submit(self._work, handle).result()
+            self._consider_workers()
+            return result
         finally:
             if not self._replaced_threads.acquire(blocking=False):
                 self._slots.put(None)
@@ -149,7 +163,8 @@ class _MixedPool:
 class _Worker:
     """One worker process. It has an executor of its own, since a death breaks a whole executor."""
 
-    def __init__(self, pickled_work: bytes) -> None:
+    def __init__(self, pieces: int) -> None:
+        """It starts the process, which then waits for so many pieces of its pickled work."""
         from multiprocessing import Pipe
 
         # The worker exits when the parent's end of this pipe closes, which it does however the parent ends.
@@ -158,12 +173,17 @@ class _Worker:
             self._executor = loky.ProcessPoolExecutor(
                 max_workers=1,
                 initializer=_initializer(),
-                initargs=(lifeline,),
+                initargs=(lifeline, pieces),
                 env=dict.fromkeys(BLAS_VARIABLES, "1"),
             )
-            self.ready: Future[None] = self._executor.submit(_receive_work, pickled_work)
+            self.ready: Future[None] = self._executor.submit(tune_allocator)
         # While the parent holds this end open, loky waits for ever for the rest of a dead worker's result.
         self._executor._result_queue._writer.close()
+
+    def send(self, pickled_work: list[memoryview]) -> None:
+        with suppress(OSError):  # it has died, and will never be ready
+            for piece in pickled_work:
+                self._lifeline.send_bytes(piece)
 
     def run(self, part: Part | Loaded) -> Any:
         return self._executor.submit(_run_work, part).result()
@@ -171,6 +191,13 @@ class _Worker:
     def kill(self) -> None:
         self._lifeline.close()
         self._executor.shutdown(kill_workers=True)
+
+
+def _pickled(work: Callable[[Handle], Any]) -> list[memoryview]:
+    """The pickle, and then the memory of each of its arrays. Nothing large is copied, in case no worker needs it."""
+    buffers: list[pickle.PickleBuffer] = []
+    head = pickle.dumps(work, pickle.HIGHEST_PROTOCOL, buffer_callback=buffers.append)
+    return [memoryview(head), *(buffer.raw() for buffer in buffers)]
 
 
 @contextmanager
@@ -185,10 +212,10 @@ def _default_environment(variables: dict[str, str]) -> Iterator[None]:
             os.environ.pop(name, None)
 
 
-def _initializer() -> Callable[[Any], None]:
+def _initializer() -> Callable[[Any, int], None]:
     """A worker's first code. loky sends a nested function by value, so it runs before the slow import of NumPy."""
 
-    def initialize(lifeline: Any) -> None:
+    def initialize(lifeline: Any, pieces: int) -> None:
         def exit_with_parent() -> None:
             with suppress(OSError):
                 lifeline.poll(None)
@@ -198,15 +225,16 @@ def _initializer() -> Callable[[Any], None]:
         nowhere = os.open(os.devnull, os.O_WRONLY)
         os.dup2(nowhere, 1)
         os.dup2(nowhere, 2)
+        head, *buffers = (bytearray(lifeline.recv_bytes()) for _ in range(pieces))
         threading.Thread(target=exit_with_parent, daemon=True).start()
+        import_module("rfpca_cli.parallel.workers")._receive_work(head, buffers)  # by name, so that it is imported last
 
     return initialize
 
 
-def _receive_work(pickled_work: bytes) -> None:
+def _receive_work(head: bytearray, buffers: list[bytearray]) -> None:
     global _work
-    _work = pickle.loads(pickled_work)
-    tune_allocator()
+    _work = pickle.loads(head, buffers=buffers)
 
 
 def _run_work(part: Part | Loaded) -> Any:
