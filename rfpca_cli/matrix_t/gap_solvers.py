@@ -11,7 +11,8 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.matrix_t.distribution import triangular_inverse
 
 MAX_STEPS = 2000  # of conjugate gradients, which usually take under 30
-LOOK_BACK = 6  # the error that is left is estimated by the gain of the latest steps: one in this many
+MARGIN = 3  # on the estimate of the error that is left
+NEARLY_DIAGONAL = 0.05  # a preconditioner with less than this sum of squares beside each 1 is not worth inverting
 LEAST_OBSERVED = 1e-4  # a smaller share of the cells nearby is lost in rounding
 NEGLIGIBLE_SHARE = 1e-12
 ROUNDING = 10  # times the precision of the first δ is the least that a later one can be known to be
@@ -88,7 +89,7 @@ class Staircase:
 
 
 class ConjugateGradients:
-    """Solves for any gaps, with a Kronecker preconditioner that is scaled by how deep in a gap each cell lies."""
+    """Solves for any gaps."""
 
     def __init__(self, row_precision: Floats, col_precision: Floats, holes: Bools, dtype: np.dtype) -> None:
         self.cells = int(np.count_nonzero(holes))
@@ -96,13 +97,7 @@ class ConjugateGradients:
         self._inside = holes.astype(dtype)
         self._left = row_precision.astype(dtype)
         self._right = col_precision.astype(dtype)
-        self._row_preconditioner = _preconditioner(row_precision, self._inside)
-        self._col_preconditioner = _preconditioner(col_precision, self._inside.T)
-        self._row_shares = _shares(self._row_preconditioner)
-        self._col_shares = _shares(self._col_preconditioner)
-        missing_nearby = self._local_means(self._inside)
-        self._depths = missing_nearby * self._inside
-        self._observed_nearby = np.maximum(1 - missing_nearby, LEAST_OBSERVED)
+        self._preconditioner = _Preconditioner.of(row_precision, col_precision, self._inside)
 
     def solve(self, target: Floats, distance: float, tolerance: float, observed: Floats | None = None) -> Floats:
         """Solve for one item. Each step lowers its δ from `distance`, until that is within a share `tolerance`.
@@ -112,16 +107,20 @@ class ConjugateGradients:
         least_distance = distance * ROUNDING * float(np.finfo(target.dtype).eps)
         remainder = target * self._inside
         solution = np.zeros_like(remainder)
-        if observed is not None:
-            guess = self._local_means(observed) / self._observed_nearby * self._inside
+        if observed is not None and self._preconditioner is not None:
+            guess = self._preconditioner.interpolated(observed) * self._inside
             distance -= self._step(guess, np.vdot(guess, remainder), solution, remainder)
         direction = self._preconditioned(remainder)
         size = np.vdot(remainder, direction)
-        gains: list[float] = []
-        while size > 0 and len(gains) < MAX_STEPS:
-            gains.append(self._step(direction, size, solution, remainder))
-            distance -= gains[-1]
-            if not sum(gains[-1 - len(gains) // LOOK_BACK :]) > tolerance * max(distance, least_distance):
+        longest = 0.0
+        for _ in range(MAX_STEPS):
+            if not size > 0:
+                break
+            gain = self._step(direction, size, solution, remainder)
+            distance -= gain
+            # What is left is at most `size` over the least eigenvalue, and the longest step estimates its inverse.
+            longest = max(longest, gain / size)
+            if not MARGIN * longest * size > tolerance * max(distance, least_distance):
                 break
             downhill = self._preconditioned(remainder)
             previous_size, size = size, np.vdot(remainder, downhill)
@@ -152,16 +151,44 @@ class ConjugateGradients:
         return float(length * slope)
 
     def _preconditioned(self, remainder: Floats) -> Floats:
-        downhill = self._row_preconditioner @ (remainder * self._depths) @ self._col_preconditioner
+        return remainder.copy() if self._preconditioner is None else self._preconditioner(remainder)
+
+
+class _Preconditioner:
+    """Stands in for P_mm⁻¹: a Kronecker product, scaled by how deep in a gap each cell lies."""
+
+    def __init__(self, row_precision: Floats, col_precision: Floats, inside: Floats) -> None:
+        self._rows = _inverse(row_precision, inside.dtype)
+        self._cols = _inverse(col_precision, inside.dtype)
+        self._row_shares = _shares(self._rows)
+        self._col_shares = _shares(self._cols)
+        missing_nearby = self._local_means(inside)
+        self._depths = missing_nearby * inside
+        self._observed_nearby = np.maximum(1 - missing_nearby, LEAST_OBSERVED)
+
+    @classmethod
+    def of(cls, row_precision: Floats, col_precision: Floats, inside: Floats) -> "_Preconditioner | None":
+        """None if the missing cells hardly affect one another."""
+        factors = _tapered(row_precision, inside), _tapered(col_precision, inside.T)
+        if all(np.vdot(factor, factor) < (1 + NEARLY_DIAGONAL) * len(factor) for factor in factors):
+            return None
+        return cls(*factors, inside)
+
+    def __call__(self, remainder: Floats) -> Floats:
+        downhill = self._rows @ (remainder * self._depths) @ self._cols
         downhill *= self._depths
         return downhill
+
+    def interpolated(self, observed: Floats) -> Floats:
+        """The mean of the observed cells near each cell."""
+        return self._local_means(observed) / self._observed_nearby
 
     def _local_means(self, cells: Floats) -> Floats:
         return self._row_shares @ cells @ self._col_shares.T
 
 
-def _preconditioner(precision: Floats, inside: Floats) -> Floats:
-    """The inverse of the rows' precision, in which two rows are coupled only as far as their gaps coincide.
+def _tapered(precision: Floats, inside: Floats) -> Floats:
+    """The rows' precision, in which two rows are coupled only as far as their gaps coincide.
 
     That is exact for a rectangle, and tends to the identity for a few scattered cells. The denser the gaps, the more of
     the coupling is kept, since it then also acts by way of other missing cells.
@@ -169,8 +196,11 @@ def _preconditioner(precision: Floats, inside: Floats) -> Floats:
     coinciding = inside @ inside.T
     norms = np.sqrt(np.diag(coinciding), dtype=np.float64)
     density = float(inside.mean())
-    tapered = precision * (density + (1 - density) * coinciding / norms / norms[:, None])
-    whitener = triangular_inverse(np.linalg.cholesky(tapered)).astype(inside.dtype)
+    return precision * (density + (1 - density) * coinciding / norms / norms[:, None])
+
+
+def _inverse(precision: Floats, dtype: np.dtype) -> Floats:
+    whitener = triangular_inverse(np.linalg.cholesky(precision)).astype(dtype)
     return whitener.T @ whitener
 
 

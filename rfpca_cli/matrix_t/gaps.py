@@ -23,8 +23,10 @@ SINGLE_NOISE_GAIN = 1e5  # a solver amplifies rounding by the square of this, so
 ITEMS_PER_DRAW = 3  # where P_mm⁻¹ has to be simulated, one item in this many stands for the others
 # How far δ may lie above that of the observed cells, as a share of it: in a fit, for a weight, and for the fill's sake.
 ROUGH = 1e-2
-CLOSE = 5e-4
+CLOSE = 1e-4
 EXACT = 1e-12
+# A solver can overlook a few directions for many steps. In an item of fewer cells, those are a larger share of δ.
+SMALL_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Filler:
 
     def __init__(self, model: MatrixT, dtype: np.dtype, tolerance: float, *, fitting: bool) -> None:
         self._fitting = fitting
-        self._tolerance = tolerance
+        self._tolerance = tolerance if fitting else tolerance * min(model.mean.size / SMALL_CELLS, 1) ** 2
         single_will_do = model.rows.noise_gain * model.cols.noise_gain < SINGLE_NOISE_GAIN
         self._dtype = dtype if single_will_do else np.dtype(np.float64)
         self._masks: dict[bytes, _Gaps] = {}  # the latest one

@@ -8,8 +8,8 @@ from scipy.stats import multivariate_t
 
 from rfpca_cli import RFPCA
 from rfpca_cli.matrix_t.gap_solvers import Staircase
-from tests.data import synthetic
-from tests.support import pictures, refused, relative_error, rfpca, write_npy
+from tests.data import datasets, synthetic
+from tests.support import pictures, public, refused, relative_error, rfpca, write_npy
 
 
 def marginal(model, item):
@@ -190,6 +190,17 @@ def test_gaps_of_any_shape_give_the_distance_of_the_observed_cells_in_any_batch(
     twice = model.explain(np.concatenate([items[::-1], items]))[8:]
     assert [row.weight for row in twice] == pytest.approx([row.weight for row in alone], rel=1e-6)
     assert [row.score for row in twice] == pytest.approx([row.score for row in alone], abs=1e-4)
+
+
+def test_ragged_gaps_in_real_recordings_whose_sensors_are_nearly_alike():
+    items = public(datasets.auslan)["train"]
+    model = RFPCA(df=6).fit(items)
+    field = gaussian_filter(np.random.default_rng(0).normal(size=items.shape), (0, 3, 3))
+    items = np.where(field > np.median(field, axis=(1, 2), keepdims=True), np.nan, items)[:200]
+    exact = (6 + np.isfinite(items).sum(axis=(1, 2))) / (6 + model.mahalanobis(items))
+    usable = np.flatnonzero(np.isfinite(exact))
+    assert exact[usable[0]] == pytest.approx(dense_weight(model, items[usable[0]]), rel=1e-6)
+    assert model.expected_weights(items)[usable] == pytest.approx(exact[usable], rel=3e-4)
 
 
 def test_a_fit_with_a_staircase_of_gaps_is_that_of_the_dense_inverse(monkeypatch):
