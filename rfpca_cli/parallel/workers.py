@@ -112,7 +112,7 @@ class _MixedPool:
         self._waiters.shutdown(cancel_futures=True)
 
     def _consider_workers(self) -> None:
-        """Start workers in the background, if the parts so far show that they would pay. If that fails, the threads go on."""
+        """Start workers in the background, if they would pay. If that fails, the threads go on alone."""
         done = next(self._finished)
         spent = time.monotonic() - self._began
         idle = spent - (time.process_time() - self._cpu_began) / self._jobs

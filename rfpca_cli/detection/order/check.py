@@ -63,7 +63,8 @@ def find_order(run: Run, *, forced: bool) -> Order | None:
     joins = [first for first, length in zip(accumulate(lengths), lengths[1:], strict=False) if length > 1]
     with closing(Store(run.memory // MEMORY_SHARE)) as store:
         records, changed = _kept_records(run, ids, store)
-        return Order(ids, judge_run(records, changed, set(np.searchsorted(ids, joins).tolist())))
+        join_positions = set(np.searchsorted(ids, joins).tolist())
+        return Order(ids, judge_run(records, changed, join_positions, stack.local.in_order))
 
 
 def _identities(block: Block) -> tuple[Ints, Fingerprints]:

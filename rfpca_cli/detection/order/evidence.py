@@ -5,7 +5,6 @@ last row and column are margins, which hold the means of the others and so show 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rfpca_cli.arrays import Floats, Ints, Numbers
 from rfpca_cli.detection.calibration import Tail
 from rfpca_cli.detection.order.describing import PEAKS, spikes
+from rfpca_cli.matrix_t.distribution import unlocked_property
 
 # All are checked by `python -m benchmarks.quality.stacks`.
 TREND_STEPS, NEARBY_STEPS = 7, 9  # the running medians that give the smooth change, and the unit where things move
@@ -42,7 +42,7 @@ class Window:
     records: Numbers
     positions: Ints  # in the run
 
-    @cached_property
+    @unlocked_property
     def gaps(self) -> Floats:
         """The length of each step. It is over 1 where frames were left out, as far as the run's changes add up."""
         gaps, steps = np.diff(self.positions), self.steps[:, 0]
@@ -50,19 +50,19 @@ class Window:
         near, far = (np.median(np.abs(each).mean(axis=(1, 2, 3))) for each in (steps, strides))
         return np.clip(gaps / np.median(gaps), 1, np.clip(far / (near or 1), 1, MOST_GAP)).reshape(-1, 1, 1, 1, 1)
 
-    @cached_property
+    @unlocked_property
     def steps(self) -> Floats:
         """The change from each frame to the next. A place has none where cells go missing or come back."""
         steps = np.nan_to_num(np.diff(levels_and_details(self.records), axis=0), posinf=0, neginf=0)
         lost = np.abs(np.diff(self.records["observed"].astype(np.float32), axis=0))
         return with_margins(steps * (lost <= 3 * _usual(lost))[:, None])
 
-    @cached_property
+    @unlocked_property
     def abrupt(self) -> Floats:
         """The steps without the smooth change."""
         return self.steps - self.gaps * _running_median(self.steps / self.gaps, TREND_STEPS)
 
-    @cached_property
+    @unlocked_property
     def units(self) -> Floats:
         """The usual size of each abrupt step."""
         sizes = np.abs(self.abrupt) / self.gaps
@@ -78,7 +78,7 @@ class Window:
             units[part] *= np.maximum(busy / np.maximum(np.median(busy, axis=0), 1), 1)
         return units * self.gaps
 
-    @cached_property
+    @unlocked_property
     def departures(self) -> Floats:
         """Each frame's spike, in units. It must also stand out from the next few, or one between two bad ones would."""
         steps, units = self.abrupt, self.units

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.evidence import FAULTY_SCORE, PLACES, RunCalibration, Window, statistics
 from rfpca_cli.detection.order.lasting import BURST, Jump, StretchFinder
+from rfpca_cli.matrix_t.items import Mapper, Result
 from rfpca_cli.options import DEFAULT_THRESHOLD
 
 WINDOW, MARGIN = 200, 12  # frames that are measured together, and those that are looked at on each side of them
@@ -44,16 +46,16 @@ class Judgement:
     cuts: list[int] = field(default_factory=list)  # where another run begins
 
 
-def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
+def judge_run(records: Records, changed: Ints, joins: set[int], mapper: Mapper) -> Judgement:
     """`changed` counts each frame's pixels that differ from the frame before. `joins` are where stacks follow on."""
     is_new = np.r_[True, changed[1:] > 0]
     distinct = np.flatnonzero(is_new)
     grid = records(distinct[:1])["level"].shape[2:]
     count = len(changed)
     found = Judgement(np.zeros(count), np.zeros(count, np.int8), np.zeros((count, *grid), np.uint8), np.full(count, -1))
-    calibration, evidence = _judge_frames(found, records, distinct)
+    calibration, evidence = _judge_frames(found, records, distinct, mapper)
     passing = found.scores[distinct] < FAULTY_SCORE
-    inside = _judge_stretches(found, records, distinct[passing], calibration, joins)[distinct]
+    inside = _judge_stretches(found, records, distinct[passing], calibration, joins, mapper)[distinct]
     beside = _beside_stretches(records, distinct, inside)
     found.scores[distinct[beside]] = calibration(evidence / ONE_SIDED)[beside]
     repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
@@ -71,26 +73,31 @@ def judge_run(records: Records, changed: Ints, joins: set[int]) -> Judgement:
     return found
 
 
-def _windows(records: Records, positions: Ints) -> Iterator[tuple[Window, int, slice]]:
-    """Overlapping windows of these frames, each with the number of frames before it and the slice that is its own."""
-    for own in np.array_split(np.arange(len(positions)), -(-len(positions) // WINDOW)):
+def _map_windows(
+    function: Callable[[Window, int, slice], Result], records: Records, positions: Ints, mapper: Mapper
+) -> Iterator[Result]:
+    """Call it with overlapping windows of these frames, the number of frames before each, and its own slice."""
+
+    def on_window(own: Ints) -> Result:
         start = max(own[0] - MARGIN, 0)
         wider = positions[start : own[-1] + 1 + MARGIN]
-        yield Window(records(wider), wider), start, slice(own[0] - start, own[-1] + 1 - start)
+        return function(Window(records(wider), wider), start, slice(own[0] - start, own[-1] + 1 - start))
+
+    return mapper(on_window, np.array_split(np.arange(len(positions)), -(-len(positions) // WINDOW)))
 
 
-def _judge_frames(found: Judgement, records: Records, positions: Ints) -> tuple[RunCalibration, Floats]:
-    evidence = []
-    for window, start, own in _windows(records, positions):
+def _judge_frames(found: Judgement, records: Records, positions: Ints, mapper: Mapper) -> tuple[RunCalibration, Floats]:
+    def evidence_of(window: Window, start: int, own: slice) -> Floats:
         at, departures = positions[start:][own], window.departures[own]
         broad = statistics(departures)
         heights, peaks = (each[own] for each in window.peaks())
-        evidence.append(np.hstack([broad, heights]).astype(np.float32))
         _explain(found, at, departures)
         narrow = heights.max(axis=1) > broad.max(axis=1)
         found.reasons[at[narrow]] = highest = heights.argmax(axis=1)[narrow]
         found.peaks[at[narrow]] = peaks[narrow, highest]
-    joined = np.concatenate(evidence)
+        return np.hstack([broad, heights]).astype(np.float32)
+
+    joined = np.concatenate(list(_map_windows(evidence_of, records, positions, mapper)))
     joined[[0, -1]] /= ONE_SIDED
     calibration = RunCalibration.fit(joined)
     scores = calibration(joined)
@@ -101,18 +108,13 @@ def _judge_frames(found: Judgement, records: Records, positions: Ints) -> tuple[
 
 
 def _judge_stretches(
-    found: Judgement, records: Records, positions: Ints, calibration: RunCalibration, joins: set[int]
+    found: Judgement, records: Records, positions: Ints, calibration: RunCalibration, joins: set[int], mapper: Mapper
 ) -> Bools:
     """Returns which frames lie in a faulty stretch.
 
     `positions` leave out the frames that are bad on their own, whose steps in and out would count as jumps.
     """
-    jumps = []
-    for window, start, own in _windows(records, positions):
-        abruptness = window.abruptness().max(axis=1)
-        for at in (own.start + np.flatnonzero(abruptness[own] > LEAST_ABRUPTNESS)).tolist():
-            parts = window.abrupt[at], window.units[at], window.records[at : at + 2]
-            jumps.append(Jump(start + at + 1, abruptness[at], *(part.copy() for part in parts)))
+    jumps = list(chain.from_iterable(_map_windows(_jumps_in, records, positions, mapper)))
     finder = StretchFinder(len(positions), lambda some: records(positions[some]), calibration)
     stretches, cuts = finder(jumps, set(np.searchsorted(positions, list(joins)).tolist()))
     found.cuts.extend(positions[cuts].tolist())
@@ -124,6 +126,15 @@ def _judge_stretches(
         _explain(found, at, stretch.departure[None])
         inside[frames] = True
     return inside
+
+
+def _jumps_in(window: Window, start: int, own: slice) -> list[Jump]:
+    jumps = []
+    abruptness = window.abruptness().max(axis=1)
+    for at in (own.start + np.flatnonzero(abruptness[own] > LEAST_ABRUPTNESS)).tolist():
+        parts = window.abrupt[at], window.units[at], window.records[at : at + 2]
+        jumps.append(Jump(start + at + 1, abruptness[at], *(part.copy() for part in parts)))
+    return jumps
 
 
 def _beside_stretches(records: Records, positions: Ints, inside: Bools) -> list[int]:

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from rfpca_cli.errors import RfpcaError, UnreadableError, install_hint
+from rfpca_cli.readers.source import OWN_ATTRIBUTE
 
 Node: TypeAlias = h5py.Group | h5py.Dataset
 
@@ -91,6 +92,8 @@ def linked_files(path: str) -> list[str]:
     """
     found: list[str] = []
     with open_hdf5(path) as root:
+        if str(attribute(root, OWN_ATTRIBUTE)) == "model":  # it has many datasets, and is read from no other file
+            return []
         names: list[bytes] = []
         root.id.links.visit(names.append)
         for name in names:
