@@ -39,10 +39,10 @@ def tell_of_order(run: Run, order: Order, *, for_new_items: bool, clean: bool) -
     listener, found = run.listener, order.judgement
     if not for_new_items:
         use = "each is compared with its neighbours"
-    elif clean:
+    elif clean or not len(order.flagged):
         use = "all are taken as normal"
     else:
-        use = f"the {len(order.flagged):,} that differ from their neighbours are left out"
+        use = f"those that differ from their neighbours are left out: {len(order.flagged):,}"
     listener.note(f"the items are the frames of a run, and {use} (--order changes this)")
 
     def name(position: int) -> str:
