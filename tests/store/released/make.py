@@ -26,11 +26,11 @@ from scipy.io import wavfile
 from scipy.ndimage import gaussian_filter
 
 from sample_data.make import RECORDING_FAULTS, key, press_cycle
-from tests.data import cycles, faults
+from tests.data import cycles, faults, stacks
 from tests.store.released import FOLDER
 from tests.support import ROOT, pictures, report_cards, write_folder
 
-RELEASES = {1: "6ea30f6", 2: "d72e057", 3: "17799c8", 4: "2f040d5"}  # the commit that released each format
+RELEASES = {1: "6ea30f6", 2: "d72e057", 3: "17799c8", 4: "2f040d5", 5: "35b648d"}  # a commit that writes each format
 LARGE_ARRAY = 2000  # cells
 KEPT_BITS = {np.dtype("f2"): 3, np.dtype("f4"): 4, np.dtype("f8"): 16}  # of a large array's mantissas
 COMPRESSION = [{"id": lzma.FILTER_LZMA2, "preset": 9, "lc": 2, "lp": 2}]  # for values of four bytes
@@ -197,6 +197,31 @@ def kinds():
     return ["reference", "--clean", "--tile", "16"]
 
 
+def frames():
+    """A steady run of four channels at twice the working size, so that single pixels are checked too."""
+    run = np.stack([stacks.steady(38, 32, seed) for seed in range(4)], axis=3)
+    run[-3, 20, 9, 3] *= 2
+    run[-2, 4:12, 16:28, 1] //= 2
+    run[-1] //= 3
+    np.save("reference.npy", run[:32])
+    np.save("batch/items.npy", run[31:])
+    return ["reference.npy", "--size", "16x16"]
+
+
+def examples():
+    """Two products named by their folders, with examples of faults. The batch has a misfiled and a small item."""
+    shape = (18, 18)
+    products = {"light": pictures(24, shape), "dark": 255 - pictures(24, shape, seed=1)[:, ::-1]}
+    for name, items in products.items():
+        items[-4:, 5:8, 8:11] ^= 32
+        write_folder(Path("reference", name), items[:18])
+        write_folder(Path("batch", name), items[17:21])
+        write_folder(Path("faults", name), items[21:])
+    Image.fromarray(products["dark"][19]).save("batch/light/misfiled.png")
+    Image.fromarray(products["dark"][19]).resize((9, 6)).save("batch/dark/small.png")
+    return ["reference", "--clean", "--kinds", "folders", "--faulty", "faults"]
+
+
 # The formats that each case is kept in.
 CASES = {
     grey: (1, 2, 3, 4),
@@ -209,12 +234,16 @@ CASES = {
     sound: (3, 4),
     spectra: (3,),
     kinds: (4,),
+    frames: (5,),
+    examples: (5,),
 }
 
 
 def round_large_arrays(path):
-    """Round them in place, and renew the checksum as docs/model-file.md describes it."""
+    """Round them in place, rename the working folder, and renew the checksum as docs/model-file.md describes it."""
     with h5py.File(path, "r+") as file:
+        if (folder := os.getcwdb()) in file.attrs["provenance"]:
+            file.attrs["provenance"] = np.bytes_(file.attrs["provenance"].replace(folder, b"/data"))
         names = []
         file.visit(names.append)
         datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
