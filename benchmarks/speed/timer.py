@@ -66,7 +66,7 @@ def main() -> None:
     for name in (*LIBRARIES, *(each for each in own if not each.endswith(("__main__", "cluster")))):
         with suppress(ImportError):
             import_module(name)
-    with suppress(SystemExit):  # Typer imports much only when it first parses an option
+    with suppress(ImportError, SystemExit):  # earlier checkouts use Typer, which imports much at its first parse
         app = import_module("typer").Typer()
         app.command()(lambda number=0: None)
         app([])
