@@ -12,7 +12,7 @@ from rfpca_cli.matrix_t.distribution import triangular_inverse
 
 MAX_STEPS = 2000  # of conjugate gradients, which usually take under 50
 MARGIN = 3  # on the estimate of the error that is left
-NEARLY_DIAGONAL = 0.2  # a preconditioner with less than this sum of squares beside each 1 saves less than it costs
+NEARLY_DIAGONAL = 0.1  # a preconditioner with less than this sum of squares beside each 1 saves less than it costs
 LEAST_OBSERVED = 1e-4  # a smaller share of the cells nearby is lost in rounding
 NEGLIGIBLE_SHARE = 1e-12
 ROUNDING = 10  # times the precision of the first δ is the least that a later one can be known to be
