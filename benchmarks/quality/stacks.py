@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.common import main, print_table
 from benchmarks.speed.racing import race
+from rfpca_cli import screen
 from tests.data import datasets, stacks
 from tests.harness import RFPCA, column, rfpca
 from tests.launcher import launch
@@ -64,6 +65,17 @@ def harder(scratch: Path, *, quick: bool) -> None:
         table("Further simulated stacks", scratch, stacks.FURTHER, PROTOCOL, seeds=1)
 
 
+def verdicts(_: Path, *, quick: bool) -> None:
+    """`ultrasound` is left out, since it has faults of its own."""
+    rows = []
+    for name in ("spheres",) if quick else (name for name in STANDARD if name != "ultrasound"):
+        frames = STANDARD[name]()
+        spoilt = [stacks.with_faults(frames, {len(frames) // 3: fault})[0] for fault in range(1 if quick else 6)]
+        found = [screen(each).summary.verdict for each in spoilt]
+        rows.append([name, screen(frames).summary.verdict, f"{found.count('faults')} of {len(found)}"])
+    print_table("Verdicts", ["stack", "with no faults", "`faults`, with one bad frame"], rows)
+
+
 def choice(scratch: Path, *, quick: bool) -> None:
     def is_a_run(path: Path) -> bool:
         done = launch(["fit", str(path), "--output", str(scratch / "model"), "--max-iter", "1", "--align", "off"])
@@ -99,4 +111,4 @@ def speed(scratch: Path, *, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (planted, harder, choice, speed)})
+    main(__doc__, {section.__name__: section for section in (planted, harder, verdicts, choice, speed)})

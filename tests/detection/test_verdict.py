@@ -9,7 +9,7 @@ from scipy.stats import betabinom, false_discovery_control, gamma
 
 from rfpca_cli import RFPCA, screen
 from rfpca_cli.detection.monitoring.verdict import MEAN_EXCESS, Histogram, chance_of_excess
-from tests.data import datasets, fault_free, trials
+from tests.data import datasets, fault_free, stacks, trials
 from tests.support import pictures, public, refused, rfpca, write_npy
 
 
@@ -55,6 +55,13 @@ def test_one_gross_item_is_not_lost_in_a_large_batch():
     assert screen(items[201:], model).summary.verdict == "normal"
     rows = screen(items[200:], model)
     assert (rows[0].score > 20, rows.summary.verdict) == (True, "faults")
+
+
+@pytest.mark.parametrize("fault", range(6), ids=["dimmed", "dark", "hit", "shifted", "blurred", "torn"])
+def test_one_bad_frame_in_a_run_is_not_put_down_to_chance(fault):
+    frames = stacks.steady(300, 48, seed=fault)
+    assert screen(frames).summary.verdict == "normal"
+    assert screen(stacks.with_faults(frames, {100: fault})[0]).summary.verdict == "faults"
 
 
 def test_a_frozen_logger_and_dead_sensors_are_faults():

@@ -22,6 +22,9 @@ SUGGESTIVE = 0.05
 # A sum loses one item in a large batch. So an item is a fault by itself if it scores this, and 2 more for each power of
 # ten in the batch's size.
 GROSS_SCORE = 6.0
+# That margin is for the long tails of normal items. The scores of a run's frames have none, so there a frame is a fault
+# if a normal run has one as high with this chance. Checked by `python -m benchmarks.quality.stacks verdicts`.
+GROSS_IN_A_RUN = SIGNIFICANT / 10
 
 
 class Histogram:
@@ -58,8 +61,10 @@ def has_changed(scores: Histogram, references: float) -> bool:
     return bool(chances_of_more(raised, items, 10**-RAISED_SCORE, references)[-1] < SIGNIFICANT)
 
 
-def has_gross_item(scores: Histogram, threshold: float) -> bool:
-    return scores.above(max(GROSS_SCORE + 2 * math.log10(scores.counts.total()), threshold)) > 0
+def has_gross_item(scores: Histogram, threshold: float, *, by_order: bool) -> bool:
+    items = scores.counts.total()
+    gross = math.log10(items / GROSS_IN_A_RUN) if by_order else GROSS_SCORE + 2 * math.log10(items)
+    return scores.above(max(gross, threshold)) > 0
 
 
 def chance_of_excess(scores: Histogram, base: float, rate: float, references: float) -> float:
