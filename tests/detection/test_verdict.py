@@ -64,6 +64,14 @@ def test_one_bad_frame_in_a_run_is_not_put_down_to_chance(fault):
     assert screen(stacks.with_faults(frames, {100: fault})[0]).summary.verdict == "faults"
 
 
+def test_one_dark_frame_among_hundreds_is_not_put_down_to_chance():
+    frames = stacks.steady(500, 48)
+    model = RFPCA().fit(frames[:200])
+    assert screen(frames[200:], model).summary.verdict == "normal"
+    frames[300] //= 3
+    assert screen(frames[200:], model).summary.verdict == "faults"
+
+
 def test_a_frozen_logger_and_dead_sensors_are_faults():
     items = fault_free.curves(np.random.default_rng(0), 140)
     model, night = RFPCA().fit(items[:120]), items[120:]

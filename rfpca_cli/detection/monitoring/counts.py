@@ -86,9 +86,9 @@ class Counts(Sink):
         chance = self._chance(threshold)
         clean = self.model.has_clean_reference
         # In a mixed folder that is its own reference, any number of mild flags may be rare normal items.
-        only_mild = self._were_fitted and not clean and not self.scores.above(verdict.GROSS_SCORE)
+        only_mild = self._were_fitted and not clean and not self.scores.above(verdict.MOST_MILD)
         has_gross_item = verdict.has_gross_item(self.scores, threshold, by_order=self.model.by_order)
-        if (chance < verdict.SIGNIFICANT and not only_mild) or has_gross_item:
+        if (chance < verdict.SIGNIFICANT or has_gross_item) and not only_mild:
             return "faults"
         doubtful = chance < verdict.SUGGESTIVE or (self._were_fitted and self.flagged > FEW_FLAGS)
         return "unclear" if doubtful and not clean else "normal"

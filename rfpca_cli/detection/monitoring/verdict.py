@@ -19,9 +19,10 @@ BASE_SCORE = 1.2  # the test adds up each score's excess over this
 MEAN_EXCESS = 0.5  # of real normal items; an exact chance would give 1 / ln 10 = 0.43
 SIGNIFICANT = 0.01
 SUGGESTIVE = 0.05
+MOST_MILD = 6.0  # a rare normal item in a mixed folder can score this
 # A sum loses one item in a large batch. So an item is a fault by itself if it scores this, and 2 more for each power of
-# ten in the batch's size.
-GROSS_SCORE = 6.0
+# ten in the batch's size. On the scenes of `false_alarms`, that condemns a further batch in 200 at most.
+GROSS_SCORE = 4.0
 # That margin is for the long tails of normal items. The scores of a run's frames have none, so there a frame is a fault
 # if a normal run has one as high with this chance. Checked by `python -m benchmarks.quality.stacks verdicts`.
 GROSS_IN_A_RUN = SIGNIFICANT / 10
