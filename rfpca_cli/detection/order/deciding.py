@@ -61,7 +61,7 @@ def _frames(channels: int, block: Block) -> list[tuple[int, Floats]]:
 
 
 def _near_over_far(probe: Probe) -> float:
-    first, *later = (resize(frame, (PLACES, PLACES)).astype(np.float64) for frame in probe)
+    first, *later = _within_one(np.array([resize(frame, (PLACES, PLACES)) for frame in probe]))
     steps = np.abs(later - first)
     near, far = steps.sum(axis=(1, 2, 3), where=~np.isnan(steps).any(axis=0)).tolist()
     return near / far if far else math.inf
@@ -86,11 +86,16 @@ def _differ_by_noise(first: Floats, second: Floats) -> bool:
 
 def _contrast(frame: Floats, observed: Bools) -> Floats:
     """A frame about each channel's mean, scaled to a sum of squares of 1. It is 0 where it is not observed."""
-    contrast = np.where(observed, frame, 0).astype(np.float64)
+    contrast = _within_one(np.where(observed, frame, 0))
     contrast -= contrast.sum(axis=(1, 2), keepdims=True) / np.maximum(observed.sum(axis=(1, 2), keepdims=True), 1)
     contrast *= observed
     contrast /= np.linalg.norm(contrast) or 1
     return contrast
+
+
+def _within_one(values: Floats) -> Floats:
+    """The values in float64, scaled so that no sum or square of them can overflow."""
+    return values.astype(np.float64) / (np.abs(values).max(initial=0, where=~np.isnan(values)) or 1)
 
 
 def _mean_product(steps: Floats, observed: Bools, reach: int) -> float:
