@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 from collections import Counter
@@ -84,6 +85,7 @@ def test_the_command_learns_from_the_corrected_marks_and_leaves_the_old_model_wh
     newer, said = run_as_shown(page)
     facts = json.loads(rfpca("info", newer, "--json").out)
     assert (facts["items"], facts["examples"], "give them again" in said) == (151, 3, False)
+    assert re.fullmatch(r"line-\d{8}-\d{6}-\d{3}", Path(newer).stem)  # the new stamp replaces the old one
 
 
 @pytest.mark.parametrize(("key", "items", "examples"), [("f", 160, 0), ("x", 159, 1)])

@@ -48,7 +48,7 @@ GALLERY_BYTES = 8_000_000
 INPUTS_LISTED = 5
 FOLD_FROM = 6  # this many flags for lighting or position get a folded section of their own
 
-STAMP = re.compile(r"-\d{8}-\d{6}$")  # as review.js makes it
+STAMP = re.compile(r"-\d{8}-\d{6}-\d{3}$")  # the date, time and milliseconds that review.js adds to a name
 
 
 class _Candidate(NamedTuple):
