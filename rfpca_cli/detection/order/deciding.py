@@ -30,11 +30,11 @@ def is_a_run(stack: Stack, ids: Ints) -> bool:
     if _move_away(ratios):
         return True
     restless = []
-    changes = 0
+    unsteady = 0
     for first, second, third in probes:
         steady = _differ_by_noise(first, second)
-        changes += not steady
-        if changes > (1 - MOST) * len(probes):
+        unsteady += not steady
+        if (len(probes) - unsteady) / len(probes) < MOST:  # even if all the rest are steady
             return False
         restless.append(not (steady or _differ_by_noise(second, third) or _differ_by_noise(first, third)))
     # A line that pauses also gives many steps of noise alone. But its other items all differ, and in no order.
@@ -61,6 +61,7 @@ def _frames(channels: int, block: Block) -> list[tuple[int, Floats]]:
 
 
 def _near_over_far(probe: Probe) -> float:
+    """How far the second frame lies from the first, as a share of how far the third does."""
     first, *later = _within_one(np.array([resize(frame, (PLACES, PLACES)) for frame in probe]))
     steps = np.abs(later - first)
     near, far = steps.sum(axis=(1, 2, 3), where=~np.isnan(steps).any(axis=0)).tolist()
