@@ -56,7 +56,7 @@ def validated(value: Any, kind: Any, name: str, expected: str, *, numbers_as_tex
     if isinstance(plain, str) and "\0" in plain:  # no path or name can hold one
         raise wrong_type(name, value, expected)
     if type(plain) in (get_args(kind) if isinstance(kind, UnionType) else [kind]):
-        return plain  # as most values are, so most scripts need not wait for pydantic's import
+        return plain  # it has the right type already, so pydantic need not be imported
     try:
         return _validator(kind, numbers_as_text=numbers_as_text)(plain)
     except ValueError:

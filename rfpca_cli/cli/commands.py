@@ -23,7 +23,7 @@ FORMATS = ("csv", "tsv", "jsonl", "table", "paths")
 
 class Command(NamedTuple):
     declared: type  # the dataclass of its own options, whose docstring is its help
-    work: str  # the function in this package that is given those, all the options and the messages
+    work: str  # the function that carries it out, as "module:name" within this package
     example: str
     options: list[Option]
 
@@ -58,7 +58,7 @@ class ScreenOptions:
     exit_code: bool = flag(Section.RESULTS, "Exit with 1 if anything was flagged.")
     exit_verdict: bool = flag(
         Section.UNATTENDED,
-        "Exit with 3 if the verdict is faults, and with 4 if it is changed. Even -q then prints these, and unclear.",
+        "Exit with 3 if the verdict is faults, and with 4 if it is changed. Either is then printed even under -q.",
     )
 
 

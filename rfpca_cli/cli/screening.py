@@ -48,7 +48,15 @@ def screen(options: ScreenOptions, given: Given, messages: Messages) -> None:
         file = None if files.output is None else cleanup
         return _PrintedRows(output, file, job.counts.rule, flagged_only, paths=form == "paths", needs=needs)
 
-    job = ScreenJob(opener, flagging, files, rows_for, common.model, common.files_from, flagged_only)
+    job = ScreenJob(
+        opener,
+        flagging,
+        files,
+        rows_for,
+        model_path=common.model,
+        file_list=common.files_from,
+        flagged_only=flagged_only,
+    )
     with job.history_open(), cleanup:
         absent = _screen_inputs(job, common, messages)
 

@@ -276,7 +276,11 @@ def items_in(database: Database, run: int | None = None, *, flagged_only: bool =
 
 def _stored(text: str) -> str | bytes:
     """Text as SQLite can hold it. A name that is not UTF-8 is kept as its bytes, which `os.fsdecode` turns back."""
-    return text if text.isascii() or text.encode(errors="ignore").decode() == text else os.fsencode(text)
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return os.fsencode(text)
+    return text
 
 
 def _paths(joined: bytes | None) -> list[str]:

@@ -11,9 +11,10 @@ from rfpca_cli.arrays import Bools, Floats, Ints
 from rfpca_cli.matrix_t.distribution import triangular_inverse
 
 MAX_STEPS = 2000  # of conjugate gradients, which usually take under 50
-MARGIN = 3  # on the estimate of the error that is left
-NEARLY_DIAGONAL = 0.1  # a preconditioner with less than this sum of squares beside each 1 saves less than it costs
-LEAST_OBSERVED = 1e-4  # a smaller share of the cells nearby is lost in rounding
+MARGIN = 3  # the estimate of the remaining error is multiplied by this, since it can be too low
+# A preconditioner costs more than it saves if, in a mean row, the squares off its diagonal add up to less than this.
+NEARLY_DIAGONAL = 0.1
+LEAST_OBSERVED = 1e-4  # the least share of observed cells that a local mean is divided by
 NEGLIGIBLE_SHARE = 1e-12
 ROUNDING = 10  # times the precision of the first δ is the least that a later one can be known to be
 LINES_PER_LOG_DET = 4  # of each side, for one estimate
@@ -118,7 +119,8 @@ class ConjugateGradients:
                 break
             gain = self._step(direction, size, solution, remainder)
             distance -= gain
-            # What is left is at most `size` over the least eigenvalue, and the longest step estimates its inverse.
+            # δ can still fall by at most `size` over the least eigenvalue of the preconditioned system. The longest
+            # step length so far is an estimate of 1 over that eigenvalue.
             longest = max(longest, gain / size)
             if not MARGIN * longest * size > tolerance * max(distance, least_distance):
                 break

@@ -25,7 +25,8 @@ ITEMS_PER_DRAW = 3  # where P_mm⁻¹ has to be simulated, one item in this many
 ROUGH = 1e-2
 CLOSE = 1e-4
 EXACT = 1e-12
-# A solver can overlook a few directions for many steps. In an item of fewer cells, those are a larger share of δ.
+# Conjugate gradients can stall while a few directions are still unsolved. In a small item those hold a large share of
+# δ, so an item with fewer cells than this gets a tighter tolerance.
 SMALL_CELLS = 4096
 
 

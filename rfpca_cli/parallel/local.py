@@ -59,7 +59,7 @@ class Threads:
         tune_allocator()
         limit_blas = None
         with _LIMITING:
-            # A call that overlaps another finds the limit set. If it restored that at its end, it would stay for good.
+            # If another call has set the limit, leave it alone, or this call would restore one thread at its end.
             if any(library["num_threads"] > 1 for library in _blas().info()):
                 limit_blas = partial(_blas().limit, limits=1)
                 self._cleanup.enter_context(limit_blas())

@@ -125,7 +125,7 @@ class _MixedPool:
         jobs = min(self._jobs, loky.cpu_count())  # this also knows a container's quota
         count = min(self._most_workers, jobs - 1)
         self._most_workers = 0
-        if count < 1:  # another part's thread has asked first
+        if count < 1:  # they have been started already, or the container has one CPU
             return
         for _ in range(count):
             self._workers.append(_Worker(pieces=len(self._pickled)))
@@ -164,7 +164,7 @@ class _Worker:
     """One worker process. It has an executor of its own, since a death breaks a whole executor."""
 
     def __init__(self, pieces: int) -> None:
-        """It starts the process, which then waits for so many pieces of its pickled work."""
+        """Start the process. It waits until `send` has given it this many pieces of the pickled work."""
         from multiprocessing import Pipe
 
         # The worker exits when the parent's end of this pipe closes, which it does however the parent ends.
@@ -227,7 +227,8 @@ def _initializer() -> Callable[[Any, int], None]:
         os.dup2(nowhere, 2)
         head, *buffers = (bytearray(lifeline.recv_bytes()) for _ in range(pieces))
         threading.Thread(target=exit_with_parent, daemon=True).start()
-        import_module("rfpca_cli.parallel.workers")._receive_work(head, buffers)  # by name, so that it is imported last
+        # Naming the function directly would make loky import this module, and so NumPy, before the lines above.
+        import_module("rfpca_cli.parallel.workers")._receive_work(head, buffers)
 
     return initialize
 

@@ -35,6 +35,7 @@ from rfpca_cli.readers.values import check_dtype
 OWN_COMMENT = f"# {OWN_ATTRIBUTE} projection".encode()
 SHORT_LINE_BYTES = 1 << 14  # it is quicker to read through this many than to seek over them
 BLOCK_BYTES = 1 << 22
+SHAPES_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -202,7 +203,7 @@ def _batches(path: str, headers: list[Header], largest: Header, size: int, hints
             raise UnreadableError(CUT_SHORT)
     if not unread:
         return sources
-    listing = ", ".join(unread[:5])
+    listing = ", ".join(unread[:SHAPES_LISTED])
     return with_notes(sources, [f"{path} also holds arrays of another shape, which were not read: {listing}"])
 
 

@@ -56,9 +56,13 @@ class Texture:
     def _per_unit(self) -> Floats:
         return 1 / np.outer(self.row_units, self.col_units)
 
+    @cached_property
+    def _per_unit_single(self) -> Floats:
+        return self._per_unit.astype(np.float32)
+
     def level(self, whitened: Whitened) -> Floats:
         """The map LEVEL: the residual in its lines' units."""
-        per_unit = self._per_unit.astype(np.float32) if whitened.residuals.dtype == np.float32 else self._per_unit
+        per_unit = self._per_unit_single if whitened.residuals.dtype == np.float32 else self._per_unit
         return (whitened.residuals * per_unit).astype(np.float32, copy=False)
 
     def floors(self, magnitude_floor: float, slope_floor: float) -> Floats:

@@ -20,11 +20,12 @@ MEAN_EXCESS = 0.5  # of real normal items; an exact chance would give 1 / ln 10 
 SIGNIFICANT = 0.01
 SUGGESTIVE = 0.05
 MOST_MILD = 6.0  # a rare normal item in a mixed folder can score this
-# A sum loses one item in a large batch. So an item is a fault by itself if it scores this, and 2 more for each power of
-# ten in the batch's size. On the scenes of `false_alarms`, that condemns a further batch in 200 at most.
+# The sum of a large batch hardly shows one bad item. So an item also gives `faults` by itself if it scores GROSS_SCORE,
+# plus 2 for each power of ten in the batch's size. In the fault-free scenes of the benchmark `false_alarms`, this adds
+# at most one wrong verdict in 200 batches.
 GROSS_SCORE = 4.0
-# That margin is for the long tails of normal items. The scores of a run's frames have none, so there a frame is a fault
-# if a normal run has one as high with this chance. Checked by `python -m benchmarks.quality.stacks verdicts`.
+# That limit is high because normal photographs and recordings sometimes score very high. The frames of a run do not. So
+# their limit is the score that some frame of a normal run reaches with this chance. Checked by `stacks verdicts`.
 GROSS_IN_A_RUN = SIGNIFICANT / 10
 
 

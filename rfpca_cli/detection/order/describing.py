@@ -75,7 +75,11 @@ def _band(with_rims: Floats, top: int, across: int) -> dict[str, Numbers]:
 
 
 def _blank(frames: Floats, still: Bools) -> Bools:
-    """The pixels that equal two in line with them and one in time, at an extreme value or the commonest of such."""
+    """The pixels that look dead, stuck or saturated.
+
+    Such a pixel equals both its neighbours in a row or a column, and itself in the frame before or after. Its value is
+    also the frame's lowest or highest, or the commonest among those pixels.
+    """
     down, across = ((frames == np.roll(frames, 1, axis)) & (frames == np.roll(frames, -1, axis)) for axis in (2, 3))
     blank: Bools = (down | across) & (still[:-1] | still[1:])
     for at in map(tuple, np.argwhere(blank.any(axis=(2, 3)))):

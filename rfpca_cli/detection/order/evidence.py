@@ -44,7 +44,10 @@ class Window:
 
     @unlocked_property
     def gaps(self) -> Floats:
-        """The length of each step. It is over 1 where frames were left out, as far as the run's changes add up."""
+        """How many usual steps each step spans, which is over 1 where frames were left out.
+
+        It is capped by how much more the run changes over several frames than over one. In a steady scene that is 1.
+        """
         gaps, steps = np.diff(self.positions), self.steps[:, 0]
         strides = sliding_window_view(steps, MOST_GAP, axis=0).sum(axis=-1)
         near, far = (np.median(np.abs(each).mean(axis=(1, 2, 3))) for each in (steps, strides))

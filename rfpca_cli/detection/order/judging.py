@@ -9,6 +9,7 @@ import numpy as np
 from rfpca_cli.arrays import Bools, Floats, Ints, Numbers
 from rfpca_cli.detection.order.evidence import FAULTY_SCORE, PLACES, RunCalibration, Window, statistics
 from rfpca_cli.detection.order.lasting import BURST, Jump, StretchFinder
+from rfpca_cli.inputs.catalog import runs_of
 from rfpca_cli.matrix_t.items import Mapper, Result
 from rfpca_cli.options import DEFAULT_THRESHOLD
 
@@ -61,8 +62,8 @@ def judge_run(records: Records, changed: Ints, joins: set[int], mapper: Mapper) 
     repeats, originals = np.flatnonzero(~is_new), distinct[np.cumsum(is_new)[~is_new] - 1]
     for values in (found.scores, found.reasons, found.maps, found.peaks):
         values[repeats] = values[originals]
-    edges = np.flatnonzero(np.diff(found.scores > DEFAULT_THRESHOLD, prepend=False, append=False))
-    found.lasting.extend(range(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if stop - start > BURST)
+    flagged = np.flatnonzero(found.scores > DEFAULT_THRESHOLD)
+    found.lasting.extend(frames for frames in runs_of(flagged) if len(frames) > BURST)
     quiet, usual = np.quantile(changed[distinct], [0.05, 0.5])
     if len(set(originals)) < MOST_REPEATING * len(distinct) and quiet > LEAST_CHANGED * usual:
         # The more pixels change even in a quiet frame, the less likely it is that none does.
@@ -76,7 +77,10 @@ def judge_run(records: Records, changed: Ints, joins: set[int], mapper: Mapper) 
 def _map_windows(
     function: Callable[[Window, int, slice], Result], records: Records, positions: Ints, mapper: Mapper
 ) -> Iterator[Result]:
-    """Call it with overlapping windows of these frames, the number of frames before each, and its own slice."""
+    """Apply `function` to overlapping windows of these frames.
+
+    It is given the window, the number of frames before it, and the slice of it that leaves out the overlaps.
+    """
 
     def on_window(own: Ints) -> Result:
         start = max(own[0] - MARGIN, 0)

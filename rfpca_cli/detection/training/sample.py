@@ -31,6 +31,7 @@ from rfpca_cli.options import FitSettings, Shape
 EXAMPLE_CELLS = 2_000_000
 EXAMPLES = range(12, 33)
 PART_CELLS = 240_000  # in a batch of normalised pictures, since work on a few items at a time is mostly overhead
+INPUT_CELLS = 3 * PART_CELLS  # that are normalised at once: a batch's worth of pictures with three channels
 
 # The folds hold this many items, times the ratio of an item's sides, since each factor is estimated from the lines
 # across it. More would cost time and find no more faults. The other items take no part in the model.
@@ -215,7 +216,7 @@ def _deal_folds(ids: Ints, inliers: Bools, shape: Shape, seed: int) -> Folds:
 
 def _normalised(items: Items, folds: Folds, normalise: Callable[[Block], Batch], workers: Workers) -> Batches:
     """Normalise the pictures once, and keep them in batches that each hold items of one fold."""
-    chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks(3 * PART_CELLS)]))
+    chunks = chain.from_iterable(items.map(lambda block: [normalise(chunk) for chunk in block.chunks(INPUT_CELLS)]))
     fetches = []
     for batch in workers.mapper(Batch.joined, _by_fold(chunks, folds)):
         fetches.append(workers.keep(batch, batch.nbytes))

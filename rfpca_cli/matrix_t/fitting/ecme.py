@@ -184,7 +184,7 @@ def _extrapolate(steps: list[_Step]) -> MatrixT | None:
         leap = -step_vector(mixed, last)
     except np.linalg.LinAlgError:
         return None
-    # While the steps grow, they cancel best at the point that they are leaving. Going back there would never end.
+    # While the steps grow, the mix points back to where they came from. Following it would make the fit go in circles.
     backwards = (moves[-1] + leap) @ moves[-1] < 0
     return None if backwards or not leap @ leap < MAX_LEAP else mixed
 

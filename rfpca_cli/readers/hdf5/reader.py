@@ -36,6 +36,8 @@ from rfpca_cli.readers.values import CfEncoding
 MAX_DEPTH = 32
 PIECE_NAME = re.compile(r"data_\d{6}")  # how a Dectris master file names the pieces of one run
 MATLAB_INTERNALS = ("#refs#", "#subsystem#")
+LINKS_IN_ERROR = 5
+LINKS_IN_NOTES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,12 +154,12 @@ class OpenFile:
         if hints.settings.dataset is None and lost and not has_signal_stack:
             raise self._broken_link(lost[0])
         broken = contents.broken_links
-        aside = f", and these links are broken: {', '.join(broken[:5])}" if broken else ""
+        aside = f", and these links are broken: {', '.join(broken[:LINKS_IN_ERROR])}" if broken else ""
         try:
             names, notes = choose_array(self.path, contents.shapes, hints, preferred=signals, aside=aside)
         except UnreadableError as error:
             raise self._explained(error, hints.settings.dataset or "") from None
-        notes += [f"{self.path}: the link {link} is broken; reading {names[0]}" for link in broken[:3]]
+        notes += [f"{self.path}: the link {link} is broken; reading {names[0]}" for link in broken[:LINKS_IN_NOTES]]
         return names, notes
 
     def _explained(self, error: UnreadableError, wanted: str) -> UnreadableError:
